@@ -77,13 +77,18 @@ def convolve(values: Tensor, weight: Tensor, bias: Tensor | None, wraps: Wraps) 
     size = weight.shape[1]
     if size == 3 and any(wraps):
         values = _Wrap.apply(values, wraps)
+    batch = values.contiguous()[None]
+    if size == 3 and values.requires_grad and values.is_cpu and len(values) % 2 == 0:
+        # Torch gives a small batch of one to a kernel that is three times slower.
+        middle = len(values) // 2
+        batch = torch.stack([values[: middle + 1], values[middle - 1 :]])
     result = torch.nn.functional.conv3d(
-        values.contiguous()[None].permute(0, 4, 1, 2, 3),
+        batch.permute(0, 4, 1, 2, 3),
         weight.to(values.dtype).permute(0, 4, 1, 2, 3),
         None if bias is None else bias.to(values.dtype),
         stride=2 if size == 2 else 1,
     )
-    return result[0].permute(1, 2, 3, 0)
+    return result.permute(0, 2, 3, 4, 1).flatten(0, 1)
 
 
 def unfold_channels(values: Tensor) -> Tensor:

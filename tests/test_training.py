@@ -13,11 +13,14 @@ from coca_mpi.emulator.model_file import load_model
 from coca_mpi.initial.lpt import lpt_fields
 from coca_mpi.parallel.fft import SlabFFT
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.linear_field import linear_modes
 from coca_mpi.simulation.setup import resolve
 from coca_mpi.simulation.start import global_stepper
 from coca_mpi.training import adjoint, loop
+from coca_mpi.training.losses import errors
+from coca_mpi.training.peaks import highest_peak, peak_modes
 from coca_mpi.training.recipe import TEST_SEEDS, load_recipe
-from coca_mpi.training.rollout import Rollout
+from coca_mpi.training.rollout import Rollout, lattice
 from coca_mpi.training.samples import run_reference, transformed
 from coca_mpi.training.universes import Universes
 
@@ -100,6 +103,33 @@ def test_a_transformed_sample_is_itself_a_solution(sample, seed):
     np.testing.assert_allclose(
         next(stepper.snapshots([1.0])).x, moved.x[-1].reshape(3, -1), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("size", [32.0, 64.0])
+def test_an_added_peak_has_the_height_of_one_in_a_large_box(size):
+    def filtered(modes, size):
+        n = np.fft.fftfreq(len(modes), size / len(modes) / (2 * np.pi)) ** 2
+        squares = n[:, None, None] + n[:, None] + n[: modes.shape[2]]
+        return np.fft.irfftn(modes * np.exp(-18 * squares), norm="forward")
+
+    config = load_config({"box": {"particles": 96, "size": 480}})
+    spectrum = resolve(config).spectrum
+    large = filtered(linear_modes(SlabFFT(Team(), 96), config, spectrum), 480)
+    height = filtered(peak_modes(spectrum, size, 16), size).max()
+    assert height == pytest.approx(large.std(), rel=0.04)
+    assert highest_peak(config) == pytest.approx(large.max(), rel=1e-4)
+
+
+def test_a_tilt_makes_large_scales_count_for_more(sample):
+    long, short = (0.02 * torch.sin(2 * np.pi * n * lattice(8) / 8) for n in (1, 2))
+    x = 0.5 + long + short
+    waves = replace(sample, x=x[None].numpy(), p=x[None].numpy())
+
+    def cost(wave, tilt):
+        return errors(waves, 0, x + 0.1 * wave, x, tilt).density.item()
+
+    assert cost(long, 0) / cost(short, 0) == pytest.approx(1, rel=0.05)
+    assert cost(long, 2) / cost(short, 2) == pytest.approx(4, rel=0.05)
 
 
 def test_the_three_sets_of_seeds_cannot_meet():

@@ -3,7 +3,7 @@
 Each solve shows the residual acceleration: how far true gravity is from what the frame expects.
 Acting over the gap between two solves, it displaces a particle by an amount that the integrator
 sees only roughly. Moments of those displacements are the indicators, and a model's file holds
-their regression on the true errors of validation runs.
+their regression on the true errors of validation runs, and small networks that correct it.
 """
 
 from itertools import pairwise
@@ -19,6 +19,9 @@ from coca_mpi.simulation.setup import Setup
 
 CONTINUOUS = 10  # how many indicators come before those that only name the schedule
 _SCHEDULES = 20
+LINEAR = CONTINUOUS + _SCHEDULES + 3  # how many the regression uses; its correction uses all
+_HISTORY = 8  # points at which each moment is read, from the first solve to the last
+LARGEST_CORRECTION = 3.0  # of the logarithm of an error
 _FLOOR = 1e-4
 
 
@@ -66,15 +69,36 @@ def indicators(setup: Setup, moments: dict[int, np.ndarray], end: float) -> np.n
     )
     schedule[time.forces if tuned else 0 if time.forces == time.steps else -2] = 1
     schedule[-1] = end < 0.75
-    return np.concatenate(
-        [np.log(np.add(sizes, _FLOOR)), np.log(np.abs(biases) + 0.05), schedule, [1.0]]
-    )
+    linear = [np.log(np.add(sizes, _FLOOR)), np.log(np.abs(biases) + 0.05), schedule, [1.0]]
+    # A cluster that the gaps disturb shows in how the moments rise and fall between solves.
+    series = [*np.log(np.array([np.sqrt(gg), gggg**0.25, typical, extreme]) + _FLOOR)]
+    series += [np.arcsinh(rg / gg / strength), np.arcsinh(rggg / gggg / strength)]
+    places = np.linspace(0, len(stages) - 1, _HISTORY)
+    history = [np.interp(places, np.arange(len(stages)), values) for values in series]
+    setting = [config.box.particles, config.box.cell, config.cosmology.omega_m, end, len(stages)]
+    return np.concatenate([*linear, *history, np.log(setting), [time.placement == "last"]])
+
+
+def standardised(gauge: dict[str, Any], readings: np.ndarray) -> np.ndarray:
+    """The networks' inputs. A box larger than any that they saw counts as the largest."""
+    return (np.clip(readings, *gauge["range"]) - gauge["centre"]) / gauge["spread"]
+
+
+def _correction(layers: list[list[Any]], values: np.ndarray) -> np.ndarray:
+    *hidden, (weights, biases) = layers
+    for matrix, offsets in hidden:
+        values = np.dot(matrix, values) + offsets
+        values = values * (1 + np.tanh(values / 2)) / 2  # SiLU
+    return LARGEST_CORRECTION * np.tanh(np.dot(weights, values) + biases)
 
 
 def predict(gauge: dict[str, Any], readings: np.ndarray) -> Errors:
-    return Errors(
-        *(float(np.exp(np.minimum(readings @ gauge[name], 0))) for name in Errors._fields)
-    )
+    """Older models have the regression alone."""
+    logarithms = np.array([readings[:LINEAR] @ gauge[name] for name in Errors._fields])
+    if networks := gauge.get("networks"):
+        inputs = standardised(gauge, readings)
+        logarithms += np.mean([_correction(layers, inputs) for layers in networks], axis=0)
+    return Errors(*np.exp(np.minimum(logarithms, 0)).tolist())
 
 
 def estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] | None:

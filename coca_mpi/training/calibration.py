@@ -14,6 +14,7 @@ from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.accuracy import Errors
 from coca_mpi.simulation.linear_theory import spectrum_of
 from coca_mpi.training.gauge_fit import fit_gauge
+from coca_mpi.training.gauge_runs import observe
 from coca_mpi.training.recipe import VALIDATION_SEEDS, Recipe
 from coca_mpi.training.trials import TIMES, Trial
 
@@ -126,8 +127,8 @@ def _with_velocities(bench: _Bench, model: Model, forces: int, change: np.ndarra
     return _with_tuning(model, forces, replace(tuning, closing=closing))
 
 
-def calibrate(team: Team, recipe: Recipe, model: Model) -> Model:
-    """With corrected force weights, recommended numbers of forces and a gauge. Collective."""
+def _with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
+    """With corrected force weights, and recommended numbers of forces."""
     bench, cases = _Bench(team, recipe, model), []
     for index, setting in enumerate(bench.settings):
         corrections, accurate, safe = {}, [], []
@@ -155,5 +156,11 @@ def calibrate(team: Team, recipe: Recipe, model: Model) -> Model:
         fallback = forces if mean.excess <= 1.5 else model.steps
         needed = min(accurate, default=fallback)
         cases.append(Case(setting, needed, min(safe, default=max(needed, forces)), corrections))
-    model = replace(model, cases=tuple(cases))
-    return replace(model, gauge=fit_gauge(team, [trial for _, trial in bench.trials], model))
+    return replace(model, cases=tuple(cases))
+
+
+def calibrate(team: Team, recipe: Recipe, model: Model) -> Model:
+    """With its cases and its gauge. Collective."""
+    model = _with_cases(team, recipe, model)
+    runs = observe(team, recipe, model)
+    return replace(model, gauge=team.on_leader(lambda: fit_gauge(runs)))

@@ -1,66 +1,99 @@
-"""Calibrates the error gauge on validation runs, good and deliberately bad."""
+"""Fits the error gauge to validation runs.
 
-from collections.abc import Iterator, Sequence
+A linear regression gives the trend, which holds far from those runs. Small networks correct it by
+a bounded factor, and so learn what a rare cluster does to one seed.
+"""
+
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from coca_mpi.emulator.model import Model
-from coca_mpi.parallel.bfloat import as_float32
-from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.accuracy import Errors
-from coca_mpi.simulation.gauge import CONTINUOUS, predict
-from coca_mpi.training.trials import Outcome, Trial
+from coca_mpi.simulation.gauge import CONTINUOUS, LARGEST_CORRECTION, LINEAR, predict, standardised
+from coca_mpi.training.gauge_runs import Observations
 
-_RUNS = 8  # for each trial
 _FALSE_ALARMS = 0.02  # the share of accurate validation runs that may draw a warning
 _SMALLEST = Errors(power=2e-3, decorrelation=3e-4)  # differences below these do not matter
+_FOLDS = 5  # networks, each of which is judged on the universes that it never saw
+_WIDTH, _BATCH, _STEPS, _CHECK = 32, 256, 4000, 100
+_RATE, _DECAY = 0.01, 0.1
 
 
-def _outcomes(trial: Trial, model: Model, rng: np.random.Generator) -> Iterator[Outcome]:
-    steps, frame = model.steps, as_float32(trial.frame(model))
-    usual = sorted({n for case in model.cases for n in (case.forces, case.cautious_forces)})
-    for forces in usual[:3]:
-        yield trial.run(model, forces)
-    for _ in range(_RUNS):
-        forces = int(np.clip(np.exp(rng.uniform(0, np.log(steps))), 1, steps))
-        kind, times = rng.random(), (0.5 if rng.random() < 0.2 else 1.0,)
-        if kind < 0.4:
-            yield trial.run(model, forces, times=times)
-        elif kind < 0.5:
-            yield trial.run(model, forces, placement="last")
-        elif kind < 0.65:
-            count = int(rng.integers(3, 2 * steps))
-            yield trial.run(model, count, steps=count, times=times)
-        else:
-            # Too weak, too strong, or meant for another part of the box.
-            damage = np.float32(np.exp(rng.uniform(np.log(0.05), np.log(3))))
-            wrong = (-frame, frame, np.roll(frame, frame.shape[1] // 3, axis=1))[rng.integers(3)]
-            yield trial.run(model, forces, frame=frame + damage * wrong, times=times)
-
-
-def regress(readings: np.ndarray, errors: np.ndarray) -> dict[str, Any]:
-    """Ridge regression of log errors, (runs, 2), on the indicators, and the warning threshold."""
-    ridge = np.diag(np.where(np.arange(readings.shape[1]) < CONTINUOUS, 0.3, 0.1))
+def _trend(readings: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Ridge weights, (LINEAR, 2)."""
+    ridge = np.diag(np.where(np.arange(LINEAR) < CONTINUOUS, 0.3, 0.1))
     ridge[-1, -1] = 1e-6
-    targets = np.log(np.clip(errors, _SMALLEST, 1))
-    weights = np.linalg.solve(readings.T @ readings + ridge, readings.T @ targets)
+    readings = readings[:, :LINEAR]
+    return np.linalg.solve(readings.T @ readings + ridge, readings.T @ targets)
+
+
+def _deviance(outputs: Tensor, targets: Tensor) -> Tensor:
+    """Least at the mean error, not the median: a small chance of a large error then counts."""
+    shortfall = targets[:, :2] - LARGEST_CORRECTION * torch.tanh(outputs[:, :2])
+    return (shortfall.exp() - shortfall - 1).mean()
+
+
+def _network(inputs: Tensor, targets: Tensor, held_out: Tensor) -> list[list[Any]]:
+    """Each layer's weights and biases, from the step that did best on the `held_out` runs.
+
+    `targets` are the logarithms of the errors over their trend, and then the signed error in
+    P(k), which is only there to teach the hidden layers.
+    """
+    sizes = [(inputs.shape[1], _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, 3)]
+    first, second, last = layers = [torch.nn.Linear(*size) for size in sizes]
+    for parameter in last.parameters():
+        torch.nn.init.zeros_(parameter)
+    network = torch.nn.Sequential(first, torch.nn.SiLU(), second, torch.nn.SiLU(), last)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_DECAY)
+    seen, least = torch.nonzero(~held_out)[:, 0], float("inf")
+    best: list[list[Tensor]] = []
+    for step in range(_STEPS + 1):
+        if step % _CHECK == 0:
+            with torch.no_grad():
+                score = float(_deviance(network(inputs[held_out]), targets[held_out]))
+                if score < least or not best:
+                    least, best = score, [[p.clone() for p in x.parameters()] for x in layers]
+        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
+        batch = seen[torch.randint(len(seen), (_BATCH,))]
+        outputs, wanted = network(inputs[batch]), targets[batch]
+        signed = torch.nn.functional.smooth_l1_loss(outputs[:, 2], wanted[:, 2])
+        (_deviance(outputs, wanted) + 0.5 * signed).backward()
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+        optimiser.step()
+        optimiser.zero_grad()
+    best[-1] = [values[:2] for values in best[-1]]
+    return [[values.double().round(decimals=4).tolist() for values in layer] for layer in best]
+
+
+def held_out_estimates(gauge: dict[str, Any], runs: Observations) -> np.ndarray:
+    """Each run's estimate as a share of the tolerances, by the network that never saw it."""
+    alone = [{**gauge, "networks": [[*map(_arrays, layers)]]} for layers in gauge["networks"]]
+    pairs = zip(runs.readings, runs.universe % _FOLDS, strict=True)
+    return np.array([predict(alone[fold], row).excess for row, fold in pairs])
+
+
+def _arrays(layer: list[Any]) -> list[np.ndarray]:
+    return [np.array(values) for values in layer]
+
+
+def fit_gauge(runs: Observations) -> dict[str, Any]:
+    """What a model's file holds as its `gauge`."""
+    logarithms = np.log(np.clip(runs.errors, _SMALLEST, 1))
+    weights = _trend(runs.readings, logarithms)
+    trend = runs.readings[:, :LINEAR] @ weights
     gauge: dict[str, Any] = dict(zip(Errors._fields, weights.T.tolist(), strict=True))
-    pairs = zip(readings, errors, strict=True)
-    calm = [predict(gauge, row).excess for row, true in pairs if Errors(*true).excess <= 1]
-    return {**gauge, "threshold": float(np.clip(np.quantile(calm or [1], 1 - _FALSE_ALARMS), 1, 3))}
+    gauge["range"] = [runs.readings.min(0).tolist(), runs.readings.max(0).tolist()]
+    gauge["centre"] = runs.readings.mean(0).tolist()
+    gauge["spread"] = np.maximum(runs.readings.std(0), 0.1).tolist()
 
+    inputs = torch.tensor(standardised(gauge, runs.readings), dtype=torch.float32)
+    targets = torch.tensor(np.c_[logarithms - trend, np.arcsinh(100 * runs.bias)]).float()
+    folds = torch.tensor(runs.universe % _FOLDS)
+    torch.manual_seed(0)
+    gauge["networks"] = [_network(inputs, targets, folds == fold) for fold in range(_FOLDS)]
 
-def observations(
-    team: Team, trials: Sequence[Trial], model: Model
-) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(team.rank)
-    outcomes = [outcome for trial in trials for outcome in _outcomes(trial, model, rng)]
-    mine = [(o.indicators, Errors.of(o.spectra[-1:])) for o in outcomes if o.indicators is not None]
-    readings, errors = zip(*(pair for share in team.gather(mine) for pair in share), strict=True)
-    return np.array(readings), np.array(errors)
-
-
-def fit_gauge(team: Team, trials: Sequence[Trial], model: Model) -> dict[str, Any]:
-    """Collective."""
-    return regress(*observations(team, trials, model))
+    accurate = np.array([Errors(*errors).excess <= 1 for errors in runs.errors]) & runs.fair
+    calm = held_out_estimates(gauge, runs)[accurate] if accurate.any() else [1]
+    return {**gauge, "threshold": float(np.clip(np.quantile(calm, 1 - _FALSE_ALARMS), 1, 3))}

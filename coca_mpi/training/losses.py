@@ -50,10 +50,11 @@ def density_errors(x: Tensor, truth: Tensor, side: int, size: float) -> tuple[Te
     return power(ours - theirs) / reference, power(ours) / reference - 1
 
 
-def errors(sample: Sample, index: int, x: Tensor, p: Tensor) -> Errors:
-    """Of the state (x, p) at the sample's time number `index`."""
+def errors(sample: Sample, index: int, x: Tensor, p: Tensor, tilt: float = 0.0) -> Errors:
+    """Of the state (x, p) at the sample's time number `index`. Shells weigh as 1 / k^tilt."""
     true_x, true_p = (torch.from_numpy(v[index]).view(3, -1) for v in (sample.x, sample.p))
     scatter, bias = density_errors(x, true_x, sample.box.particles, sample.box.size)
     mean_square = torch.nn.functional.mse_loss
-    density = scatter.mean() + _POWER_WEIGHT * bias.square().mean()
+    weights = torch.arange(1, len(bias) + 1) ** -float(tilt)
+    density = (scatter + _POWER_WEIGHT * bias.square()) @ weights / weights.sum()
     return Errors(density, mean_square(x, true_x), mean_square(p, true_p))

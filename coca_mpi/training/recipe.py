@@ -40,6 +40,7 @@ class Training:
     last: tuple[int, ...] = key((), several(whole(1, 64), 0, 64))
     lead: float = key(0.3, number(0, 0.9))
     frame_first: float = key(0.2, number(0, 1))
+    tilt: float = key(0.0, number(0, 4))
     reuse: int = key(10, whole(1, 1000))
     simulations: tuple[int, ...] = key((100, 50, 50), several(whole(1, 10**5), 3, 3))
     data: str | None = key(None, PATH)
@@ -55,6 +56,11 @@ class Calibration:
     particles: int = key(48, _SIDE)
     reference_steps: int = key(100, whole(1, 1000))
     velocities: bool = key(True, FLAG)
+    gauge_seeds: int | None = key(None, whole(5, 10**5))
+
+    @property
+    def gauge_universes(self) -> int:
+        return self.gauge_seeds or 20 * self.seeds
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,10 @@ from coca_mpi.gravity.mesh import SharedMesh
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.initial.lpt import TIDAL, lpt_fields
 from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes
-from coca_mpi.parallel.fft import SlabFFT, frequencies
+from coca_mpi.parallel.fft import SlabFFT
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
-
-_PEAK_RADIUS = 6.0  # Mpc/h, of a Gaussian filter
+from coca_mpi.training.peaks import peak_modes
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Box:
     spectrum: LinearSpectrum
     amplitude: float = 1.0
     bulk_flow: bool = False
-    peak: float = 0.0  # the height, in standard deviations, of a peak added to the field
+    peak: float = 0.0  # the height of an added peak, in standard deviations of an endless field
 
     def resized(self, particles: int, mesh: int) -> "Box":
         """With cells of the same size."""
@@ -99,15 +98,6 @@ def _cola(background: Background, a_start: float, steps: int) -> list[Stage]:
     return leapfrog_stages(operators, times, NO_NETWORK, last_forces(steps, steps), comoving=True)
 
 
-def _peak(box: Box, amplitudes: np.ndarray) -> np.ndarray:
-    """The modes of the mean field around a one-sigma peak on the scale of a rich cluster."""
-    n = frequencies(box.particles) ** 2
-    squares = n[:, None, None] + n[:, None] + n
-    window = np.exp(-0.5 * squares * (2 * np.pi * _PEAK_RADIUS / box.size) ** 2)
-    shape = amplitudes[squares] ** 2 * window
-    return shape[..., : box.particles // 2 + 1] / np.sqrt(np.sum(shape * window))
-
-
 def run_reference(box: Box, steps: int, times: Sequence[float]) -> Sample:
     """Run COLA with a force at each of `steps`."""
     n = box.particles
@@ -115,7 +105,7 @@ def run_reference(box: Box, steps: int, times: Sequence[float]) -> Sample:
     amplitudes = mode_amplitudes(box.spectrum, box.size, n) * np.float32(box.amplitude)
     modes = gaussian_modes(Noise(box.seed), amplitudes, n, fft.rows)
     if box.peak:
-        modes += box.peak * _peak(box, amplitudes)
+        modes += box.peak * box.amplitude * peak_modes(box.spectrum, box.size, n)
     psi, tidal = lpt_fields(fft, modes)
     flow = np.random.default_rng(box.seed).normal(size=3) * box.missing_flow() * box.bulk_flow
     psi[:3] += flow[:, None, None, None].astype(np.float32)

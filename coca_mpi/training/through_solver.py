@@ -93,8 +93,9 @@ class ThroughSolver(Objective):
 
     def _errors(self, sample: Sample, frame: Tensor, schedule: tuple[int, bool]) -> Tensor:
         """Shape (times, 3)."""
-        states = self.rollout(sample, frame, *schedule)
-        return torch.stack([torch.stack(errors(sample, i, *s)) for i, s in enumerate(states)])
+        states, tilt = self.rollout(sample, frame, *schedule), self.recipe.training.tilt
+        measured = [errors(sample, index, x, p, tilt) for index, (x, p) in enumerate(states)]
+        return torch.stack([torch.stack(row) for row in measured])
 
     def forward(self, iteration: int, rank: int) -> Tensor:
         training = self.recipe.training

@@ -8,7 +8,8 @@ from coca_mpi.training.recipe import TRAINING_SEEDS, VALIDATION_SEEDS, Recipe
 from coca_mpi.training.samples import Box
 
 _COSMOLOGIES = 5  # values of Ωm; each has its own growth factors and integrator tables
-_WITH_PEAK, _WITH_FLOW = 0.2, 0.8  # shares of the boxes
+_WITH_PEAK, _WITH_FLOW = 0.25, 0.8  # shares of the boxes
+_OVERSHOOT = 0.25  # of a range; draws beyond its ends fall on them, where a model is weakest
 
 
 class Universes:
@@ -45,14 +46,15 @@ class Universes:
         rng, domain = np.random.default_rng([seed, 1]), self.domain
         background, spectrum = self._cosmologies[rng.integers(len(self._cosmologies))]
         cell, sigma_8 = (
-            low * (high / low) ** rng.random() for low, high in (domain.cell, domain.sigma_8)
+            low * (high / low) ** min(max(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT), 0), 1)
+            for low, high in (domain.cell, domain.sigma_8)
         )
         if rng.random() < 0.5:
             background, spectrum = self._own
             cell = float(np.clip(self.recipe.box.cell, *domain.cell))
             sigma_8 = float(np.clip(spectrum.sigma_8, *domain.sigma_8))
         particles = int(rng.choice(self.recipe.training.particles))
-        peak = rng.uniform(3, 4.8) if rng.random() < _WITH_PEAK else 0.0
+        peak = rng.uniform(2.5, 4.5) if rng.random() < _WITH_PEAK else 0.0
         return Box(
             seed, particles, particles * cell, self.recipe.mesh_for(particles), domain.kernel,
             domain.mesh_offset, domain.a_start, background, spectrum, sigma_8 / spectrum.sigma_8,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from coca_mpi.config.schema import Config
 from coca_mpi.simulation.accuracy import with_method
 
+RARE = "rare clusters"
 MISSPECIFIED = {"omega_b": 0.03, "omega_m": 0.35, "h": 0.7, "n_s": 0.99, "sigma_8": 0.9}
 
 
@@ -26,13 +27,20 @@ class Run(NamedTuple):
     def config(self, base: Config) -> Config:
         if self.family in PLAIN:
             method, spacing = PLAIN[self.family]
-            return with_method(base, method, int(self.number), spacing=spacing)
+            config = with_method(base, method, int(self.number), spacing=spacing)
+            standard = self.family == "COLA standard"
+            return config.changed("time", discretisation="standard") if standard else config
         method, placement, model = FRAMED[self.family]
         config = with_method(base, method, base.time.steps, self.number, placement)
         return config.changed("emulator", model=model or base.emulator.model)
 
 
-PLAIN = {"COLA even": ("cola", "a"), "FastPM": ("fastpm", "a"), "BullFrog": ("bullfrog", "growth")}
+PLAIN = {
+    "COLA even": ("cola", "a"),
+    "COLA standard": ("cola", "a"),
+    "FastPM": ("fastpm", "a"),
+    "BullFrog": ("bullfrog", "growth"),
+}
 FRAMED = {
     "COCA": ("coca", "spread", None),
     "COCA last": ("coca", "last", None),
@@ -52,6 +60,7 @@ class Case(NamedTuple):
     a: float = 1.0
     shared: bool = False  # whether all ranks run each seed together
     detailed: bool = False
+    rarity: int = 1  # it takes one test seed in this many: those with the highest peaks
 
 
 def _runs(base: Config, **families: tuple[int | str, ...]) -> list[Run]:
@@ -70,7 +79,8 @@ def cases(base: Config, seeds: int, paper_seeds: int, large_seeds: int) -> list[
     main = _runs(
         base, COCA=("auto", 3, 4, 5, 6, 8), COCA_last=(0, 2, 4, 6, 8, 10, 20),
         COLA_last=(0, 4, 8, 12, 20), displacement_net=(0,), COLA_even=(3, 5, 7, 9, 11, 15, 19),
-        FastPM=(4, 6, 8, 12, 16, 20), BullFrog=(4, 6, 8, 12, 16, 20),
+        COLA_standard=(4, 5, 6, 7, 8, 11, 15), FastPM=(4, 6, 8, 12, 16, 20),
+        BullFrog=(4, 6, 8, 12, 16, 20),
     )  # fmt: skip
     other = _runs(base, COCA=("auto",), COCA_last=(0, 4, 8), COLA_last=(8,), displacement_net=(0,))
     variants = {
@@ -90,6 +100,7 @@ def cases(base: Config, seeds: int, paper_seeds: int, large_seeds: int) -> list[
             "misspecified", base.changed("cosmology", **MISSPECIFIED), other, seeds, detailed=True
         ),
         *(Case(name, config, auto, seeds) for name, config in variants.items()),
+        Case(RARE, base, _runs(base, COCA=("auto", 3, 4)), seeds, rarity=20),
         Case("z = 1", base.changed("output", redshifts=(1.0,)), auto, seeds, a=0.5),
         Case(f"{4 * side}^3 in {large.box.size:g} Mpc/h", large, auto, large_seeds, shared=True),
     ]

@@ -12,10 +12,12 @@ from matplotlib.figure import Figure
 from coca_mpi.analysis.bispectrum import angles, squeezed
 from coca_mpi.simulation.accuracy import DECORRELATION_TOLERANCE, POWER_TOLERANCE
 from coca_mpi.simulation.clock import SIMULATING
+from coca_mpi.validation.experiments import PLAIN
 from coca_mpi.validation.measure import TIMES
 from coca_mpi.validation.summary import Results, gauge_readings
 
 _K = "k [h/Mpc]"
+_NETWORKS = {"frame": "our net", "paper": "paper net"}
 _TITLES = {
     "COLA last": "COLA, forces last",
     "COCA last": "COCA, forces last",
@@ -105,7 +107,7 @@ def _momentum(cases: Results) -> Figure:
     left.set_ylabel(r"$\varpi$ = std(p − p$_{LPT}$) / D$\mathcal{H}$ [Mpc/h]")
     for case, name in (("base", "frame"), ("paper net", "paper")):
         if case in cases:
-            _curve(right, cases[case]["curves"][f"rmse {name}"], f'model "{name}"')
+            _curve(right, cases[case]["curves"][f"rmse {name}"], _NETWORKS[name])
     right.set(ylabel="RMSE of the emulated velocity [km/s]", ylim=(0, None))
     left.legend()
     right.legend()
@@ -122,8 +124,10 @@ def _emulator_slices(pictures: dict[str, np.ndarray]) -> Figure:
     panels = {"target": pictures["target"]}
     for name in ("frame", "paper"):
         if f"predicted {name}" in pictures:
-            panels[f'"{name}"'] = pictures[f"predicted {name}"]
-            panels[f'error of "{name}"'] = pictures["target"] - pictures[f"predicted {name}"]
+            panels[_NETWORKS[name]] = pictures[f"predicted {name}"]
+            panels[f"error of {_NETWORKS[name]}"] = (
+                pictures["target"] - pictures[f"predicted {name}"]
+            )
     figure, axes = _grid(3, 1 + len(panels), 2.2, 2.2)
     _image(axes[1, 0], pictures["input"], "linear density", cmap="PuOr_r")
     axes[0, 0].axis("off")
@@ -163,7 +167,7 @@ def _integrators(runs: Results) -> Figure:
     for axes, (measure, tolerance), label in zip(
         columns, measures.items(), ("|ΔP / P|", "1 − r²"), strict=True
     ):
-        for family in ("COCA", "COCA last", "COLA last", "COLA even", "FastPM", "BullFrog"):
+        for family in ("COCA", "COCA last", "COLA last", *PLAIN):
             ladder = _family(runs, family).values()
             errors = [run["density"]["mean"][measure] for run in ladder]
             axes.semilogy([run["solves"] for run in ladder], errors, ".-", label=family)

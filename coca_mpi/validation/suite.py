@@ -16,6 +16,7 @@ from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.progress import quiet
 from coca_mpi.simulation.setup import prepare
 from coca_mpi.simulation.start import predictor_for
+from coca_mpi.training.peaks import highest_peak
 from coca_mpi.training.recipe import TEST_SEEDS
 from coca_mpi.validation import summary
 from coca_mpi.validation.experiments import Case, Run, cases
@@ -26,13 +27,27 @@ from coca_mpi.validation.plots import plots
 log = logging.getLogger(__name__)
 
 
+def _numbers(team: Team, case: Case) -> list[int]:
+    """The case's test seeds, in order. Collective."""
+    pool = range(TEST_SEEDS, TEST_SEEDS + case.seeds * case.rarity)
+    if case.rarity == 1:
+        return list(pool)
+    with team.together():
+        mine = [
+            (highest_peak(case.config.changed("initial", seed=number)), number)
+            for number in pool[team.rank :: team.size]
+        ]
+    ranked = sorted(pair for share in team.gather(mine) for pair in share)
+    return sorted(number for _, number in ranked[-case.seeds :])
+
+
 def _seeds(team: Team, case: Case) -> list[Seed]:
     """Each rank takes whole seeds, unless the box is one for all of them."""
-    numbers = range(TEST_SEEDS, TEST_SEEDS + case.seeds)
+    numbers = _numbers(team, case)
 
     def measured(ranks: Team, number: int) -> Seed:
         if team.leads:
-            log.info("  seed %d of %d", number - TEST_SEEDS + 1, case.seeds)
+            log.info("  seed %d of %d", numbers.index(number) + 1, case.seeds)
         return measure(ranks, case, number)
 
     if case.shared:

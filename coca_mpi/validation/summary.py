@@ -8,6 +8,7 @@ import numpy as np
 
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.simulation.accuracy import Errors
+from coca_mpi.validation.experiments import PLAIN, RARE
 from coca_mpi.validation.measure import Measured, Seed
 
 Results = dict[str, Any]
@@ -135,7 +136,7 @@ def _base_rows(runs: Results) -> Iterator[Results]:
     yield _accuracy(
         "Displacement emulator", "P 3% at k = 0.4, 9% at 0.7", runs["displacement net, 0"], None
     )
-    for family in ("COLA even", "FastPM", "BullFrog"):
+    for family in PLAIN:
         ladder = [run for label, run in runs.items() if label.startswith(f"{family},")]
         accurate = [run for run in ladder if Errors(**run["density"]["mean"]).excess <= 1]
         if ladder:
@@ -154,6 +155,10 @@ def table(cases: Results) -> list[Results]:
                 rows.append(
                     _accuracy("Paper's network, last 10 forces", "1% in P and r²", run, None)
                 )
+        elif name == RARE:
+            for label, title in (("COCA, auto", "default settings"), ("COCA, 4", "4 forces")):
+                if run := case["runs"].get(label):
+                    rows.append(_accuracy(f"Seeds with rare clusters, {title}", "", run, None))
         elif name != "base":
             paper = "1% with n_f = 8" if name == "misspecified" else ""
             rows.append(
@@ -162,20 +167,28 @@ def table(cases: Results) -> list[Results]:
     return rows
 
 
-def gauge_readings(cases: Results) -> list[Results]:
-    return [r for case in cases.values() for run in case["runs"].values() for r in run["gauge"]]
+def gauge_readings(cases: Results, prefix: str = "") -> list[Results]:
+    """Of the runs whose label starts with `prefix`."""
+    runs = (
+        run for c in cases.values() for label, run in c["runs"].items() if label.startswith(prefix)
+    )
+    return [reading for run in runs for reading in run["gauge"]]
 
 
 def gauge_score(cases: Results) -> Results:
-    """How often the gauge warned, by how a single run's true error compares with the tolerances."""
-    readings = gauge_readings(cases)
-    excess = np.array([Errors(**reading["true"]).excess for reading in readings])
-    warned = np.array([reading["warning"] for reading in readings], bool)
-    bands = {
-        "accurate": excess <= 1,
-        "marginal": (excess > 1) & (excess <= _OUTLIER),
-        "outlier": excess > _OUTLIER,
-    }
+    """How often the gauge warned, by how a single run's true error compares with the tolerances.
+
+    An outlier among the runs with spread forces is an unlucky seed: their mean is close to right.
+    """
+
+    def count(low: float, high: float, prefix: str = "") -> Results:
+        readings = gauge_readings(cases, prefix)
+        warned = [r["warning"] for r in readings if low < Errors(**r["true"]).excess <= high]
+        return {"runs": len(warned), "warned": sum(warned)}
+
     return {
-        name: {"runs": int(b.sum()), "warned": int(warned[b].sum())} for name, b in bands.items()
+        "accurate": count(-np.inf, 1),
+        "marginal": count(1, _OUTLIER),
+        "outlier": count(_OUTLIER, np.inf),
+        "outlier with spread forces": count(_OUTLIER, np.inf, "COCA, "),
     }

@@ -4,6 +4,7 @@ A linear regression gives the trend, which holds far from those runs. Small netw
 a bounded factor, and so learn what a rare cluster does to one seed.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -49,13 +50,14 @@ def _network(inputs: Tensor, targets: Tensor, held_out: Tensor) -> list[list[Any
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_DECAY)
     seen, least = torch.nonzero(~held_out)[:, 0], float("inf")
     best: list[list[Tensor]] = []
-    for step in range(_STEPS + 1):
+    steps = min(_STEPS, _CHECK * math.ceil(len(seen) / _CHECK))
+    for step in range(steps + 1):
         if step % _CHECK == 0:
             with torch.no_grad():
                 score = float(_deviance(network(inputs[held_out]), targets[held_out]))
                 if score < least or not best:
                     least, best = score, [[p.clone() for p in x.parameters()] for x in layers]
-        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
+        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / steps)
         batch = seen[torch.randint(len(seen), (_BATCH,))]
         outputs, wanted = network(inputs[batch]), targets[batch]
         signed = torch.nn.functional.smooth_l1_loss(outputs[:, 2], wanted[:, 2])

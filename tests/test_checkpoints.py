@@ -130,6 +130,27 @@ def test_a_changed_config_or_input_is_refused_by_name(cli, crashed, tmp_path):
     )
 
 
+@pytest.mark.parametrize("words", [(), ("--seeds", "3-4")], ids=["one", "ensemble"])
+def test_a_run_keeps_the_model_that_an_earlier_release_picked(cli, monkeypatch, tmp_path, words):
+    words = [*options({**CONFIG, "time": {"placement": "last", "forces": 2}}), *words]
+    with monkeypatch.context() as earlier:
+        earlier.setattr("coca_mpi.emulator.catalogue._automatic", lambda config: "frame")
+        assert cli(*words, "--set", "output.directory=whole")[0] == 0
+        earlier.setattr("coca_mpi.simulation.stopping.seconds_in", lambda text: 0)
+        assert cli(*words, "--set", 'checkpoint.wall_time="00:00:01"')[0] == 75
+
+    def models():
+        return {json.loads(path.read_text())["model"] for path in reports}
+
+    assert cli(*words, "--resume")[0] == 0
+    reports = list((tmp_path / "output").rglob("run.json"))
+    for path in reports:
+        assert_same(path.parent, "whole" / path.parent.relative_to(tmp_path / "output"))
+    assert models() == {"frame"}
+    assert cli(*words, "--overwrite")[0] == 0
+    assert models() == {"frame-2"}
+
+
 def test_a_full_disk_leaves_the_last_checkpoint_whole(cli, crashed, tmp_path, monkeypatch):
     crashed(2)
 

@@ -16,6 +16,7 @@ from coca_mpi.emulator.catalogue import find_model, shipped_models
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.emulator.model import Setting
 from coca_mpi.emulator.model_file import load_model, save_model
+from coca_mpi.emulator.network import convolve
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.styled import StyledVNet
 from coca_mpi.parallel.regions import cube
@@ -97,6 +98,29 @@ def test_a_run_outside_the_models_range_goes_on_with_a_warning(change, cause, ca
         result = alone(settings(16, "coca", **change))
     assert cause in result.report["warnings"][0] and "raise time.forces" in caplog.text
     assert np.isfinite(result.positions).all()
+
+
+def test_a_shipped_model_never_changes_under_its_name():
+    """Checkpoints name their model by these checksums."""
+    assert {name: find_model(name).checksum for name in shipped_models()} == {
+        "displacement": 588844575, "fast": 1328993513, "fine-mesh": 968578033,
+        "frame": 2022356582, "frame-2": 2082075518, "paper": 2257632308,
+    }  # fmt: skip
+
+
+@pytest.mark.parametrize("planes", [4, 5, 6])
+@pytest.mark.parametrize("wraps", [(True, True, True), (False, True, False)])
+def test_a_convolution_and_its_gradients_are_torchs_own(planes, wraps):
+    torch.manual_seed(planes)
+    values, weight = torch.randn(planes, 3, 4, 2), torch.randn(5, 3, 3, 3, 2)
+    inputs = values.requires_grad_(), weight.requires_grad_()
+    widths = [int(w) for w in wraps[::-1] for _ in range(2)]
+    padded = torch.nn.functional.pad(values.permute(3, 0, 1, 2)[None], widths, "circular")
+    expected = torch.conv3d(padded, weight.permute(0, 4, 1, 2, 3))[0].permute(1, 2, 3, 0)
+    ours = convolve(values, weight, None, wraps)
+    torch.testing.assert_close(ours, expected)
+    gradients = [torch.autograd.grad(result.sin().sum(), inputs) for result in (ours, expected)]
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
 def test_shipped_models_are_small_and_say_how_they_were_made():

@@ -102,6 +102,16 @@ def test_a_job_array_equals_one_run(cli, tmp_path, monkeypatch):
     assert json.loads((tmp_path / "output/run.json").read_text())["tiles"]["count"] == 8
 
 
+def test_a_job_array_keeps_the_model_that_an_earlier_release_picked(cli, tmp_path, monkeypatch):
+    words = options(settings(16, "coca", tiling=SMALL, time={"forces": 2}))
+    with monkeypatch.context() as earlier:
+        earlier.setattr("coca_mpi.emulator.catalogue._automatic", lambda config: "frame")
+        assert cli("prepare", *words)[0] == 0
+    assert cli("prepare", "--resume", *words)[0] == 0
+    assert cli("tiles", *words)[0] == cli("stitch", *words)[0] == 0
+    assert json.loads((tmp_path / "output/run.json").read_text())["model"] == "frame"
+
+
 def test_tiles_that_do_not_divide_the_box_still_cover_it():
     layout = Layout(load_config(settings(22, tiling={**SMALL, "tile": 15})))
     assert layout.count == 27 and sum(layout.tile(n).size for n in range(27)) == 22**3

@@ -10,6 +10,7 @@ from coca_mpi.errors import InputError
 
 _FOLDER = Path(__file__).parent / "models"
 _FEWEST_FORCES_FOR_FAST = 3
+_SUCCESSORS = {"frame": "frame-2"}
 
 
 def shipped_models() -> dict[str, Path]:
@@ -22,7 +23,12 @@ def _automatic(config: Config) -> str:
     forces = config.time.forces
     few = forces != "auto" and forces < min(_FEWEST_FORCES_FOR_FAST, config.time.steps)
     # The fast model counts on forces throughout the run; the other's frame holds by itself.
-    return "frame" if few or config.time.placement == "last" else "fast"
+    return "frame-2" if few or config.time.placement == "last" else "fast"
+
+
+def was_automatic(name: str, config: Config) -> bool:
+    """Whether an earlier release picked the model `name` for this config's "auto"."""
+    return config.emulator.model == "auto" and _SUCCESSORS.get(name) == _automatic(config)
 
 
 def find_model(name_or_path: str) -> Model:

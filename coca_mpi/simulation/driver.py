@@ -29,6 +29,10 @@ from coca_mpi.simulation.warm_up import warm_up
 log = logging.getLogger(__name__)
 
 
+def _continued(team: Team, config: Config) -> Config:
+    return team.on_leader(lambda: folder.continued(config, [config.output.directory]))
+
+
 def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
     """The last checks, and only then anything that removes files. Returns the run's state."""
     setup = job.setup
@@ -86,6 +90,7 @@ def run(
     signals: list[int] | None = None,
 ) -> Result:  # fmt: skip
     """`write` makes files, and `keep` returns the particles. Collective."""
+    config = _continued(team, config) if write and resume else config
     clock, setup = clock or Clock(), prepare(team, config, model)
     check_memory(team, setup, keep)
     team.traffic = Traffic()
@@ -131,7 +136,7 @@ def _prepared_folder(job: Job) -> Path:
 
 def prepare_step(team: Team, config: Config, overwrite: bool, resume: bool, clock: Clock) -> None:
     """The first of a job array's three steps: the global fields. Collective."""
-    job = _scola_job(team, config, clock, [])
+    job = _scola_job(team, _continued(team, config) if resume else config, clock, [])
     check_memory(team, job.setup, keep=False)
     job.predictor = predictor_for(team, job.setup)
     if _open_folder(job, overwrite, resume) != "finished":
@@ -145,14 +150,14 @@ def tiles_step(
     team: Team, config: Config, numbers: Sequence[int], clock: Clock, signals: list[int]
 ) -> None:
     """The second: any of the tiles, with no network and no word to other jobs. Collective."""
-    job = _scola_job(team, config, clock, signals)
+    job = _scola_job(team, _continued(team, config), clock, signals)
     check_memory(team, job.setup, keep=False)
     run_tiles(job, _prepared_folder(job), numbers)
 
 
 def stitch_step(team: Team, config: Config, clock: Clock) -> None:
     """The third. Outputs that an earlier attempt completed are kept. Collective."""
-    job = _scola_job(team, config, clock, [])
+    job = _scola_job(team, _continued(team, config), clock, [])
     work = _prepared_folder(job)
     if _open_folder(job, overwrite=False, resume=True) != "finished":
         stitch(job, work)

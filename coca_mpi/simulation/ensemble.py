@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from coca_mpi.config.schema import Config
@@ -34,6 +35,9 @@ def run_seeds(
         raise InputError(f"--groups {groups} needs as many ranks, and there are {team.size}")
     if config.initial.field or config.initial.white_noise:
         raise InputError("--seeds would change nothing, since the initial field comes from a file")
+    if resume:
+        folders = [_for_seed(config, seed).output.directory for seed in seeds]
+        config = team.on_leader(partial(folder.continued, config, folders))
     setup = prepare(team, config)
     known = warnings_for(setup)
 

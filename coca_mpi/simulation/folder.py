@@ -3,9 +3,12 @@
 import json
 import re
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from coca_mpi.config.schema import Config
+from coca_mpi.emulator.catalogue import was_automatic
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import PARTIAL, check_version, prepare_folder, write_json, writing
 from coca_mpi.io.gadget import file_names
@@ -58,6 +61,16 @@ def _read_record(path: Path) -> dict[str, Any] | None:
         raise
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def continued(config: Config, folders: Iterable[str]) -> Config:
+    """The config to go on with: work in `folders` keeps the model that "auto" began it with."""
+    paths = (Path(folder, name) for folder in folders for name in (REPORT, _MARKER))
+    if record := next(filter(None, map(_read_record, paths)), None):
+        model = record["config"].get("emulator", {}).get("model", "")
+        if was_automatic(model, config):
+            return config.changed("emulator", model=model)
+    return config
 
 
 def inspect(setup: Setup, overwrite: bool, resume: bool) -> str:

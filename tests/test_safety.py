@@ -10,12 +10,13 @@ from helpers import PMWD, alone, numpy_errors, options, rms, settings
 
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import save_model
+from coca_mpi.training.recipe import VALIDATION_SEEDS
 
 
 @pytest.fixture(scope="module")
 def bad_model(tmp_path_factory):
     """The shipped network with its last layer's rows shuffled."""
-    model, path = find_model("fast"), tmp_path_factory.mktemp("bad") / "bad.safetensors"
+    model, path = find_model("fast-2"), tmp_path_factory.mktemp("bad") / "bad.safetensors"
     head = np.random.default_rng(0).permutation(model.weights["head.weight"])
     save_model(replace(model, weights={**model.weights, "head.weight": 2 * head}), path)
     return str(path)
@@ -45,13 +46,28 @@ def test_the_gauge_warns_of_a_bad_frame(cli, bad_model, tmp_path):
 @pytest.mark.parametrize(
     ("time", "warns"), [({}, False), ({"forces": "all"}, False), ({"forces": 2}, True)]
 )
-def test_the_gauge_tracks_the_true_error(time, warns):
-    result = alone({"time": time, "emulator": {"model": "fast"}})
+@pytest.mark.parametrize("model", ["fast-2", "fast"])  # the older gauge has no networks
+def test_the_gauge_tracks_the_true_error(model, time, warns):
+    result = alone({"time": time, "emulator": {"model": model}})
     reference = alone({"time": {"method": "cola", "steps": 100}})
     decorrelation = numpy_errors(result, reference, 128, 64)[1].max()
     reading = result.report["error_gauge"]
     assert reading["warning"] == warns == bool(result.report["warnings"])
     assert 1 / 4 < reading["decorrelation"] / decorrelation < 4
+
+
+@pytest.mark.parametrize(
+    ("seed", "forces", "outlier"),
+    [(501208, 4, True), (501332, 4, True), (501332, 6, False), (500000, 4, False)],
+)
+def test_the_gauge_flags_a_seed_that_a_rare_cluster_upsets(seed, forces, outlier):
+    """Neither the network nor the gauge was fitted to these validation seeds."""
+    initial = {"seed": VALIDATION_SEEDS + seed}
+    result = alone({"initial": initial, "time": {"forces": forces}})
+    reference = alone({"initial": initial, "time": {"method": "cola", "steps": 100}})
+    bias = numpy_errors(result, reference, 128, 64)[0]
+    assert bias[-1] < -0.04 if outlier else np.abs(bias).max() < 0.01
+    assert result.report["error_gauge"]["warning"] == outlier
 
 
 def test_there_is_no_gauge_without_a_force():

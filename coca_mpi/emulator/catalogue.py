@@ -10,7 +10,7 @@ from coca_mpi.errors import InputError
 
 _FOLDER = Path(__file__).parent / "models"
 _FEWEST_FORCES_FOR_FAST = 3
-_SUCCESSORS = {"frame": "frame-2"}
+_SUCCESSORS = {"fast": "fast-2", "fine-mesh": "fine-mesh-2", "frame": "frame-2"}
 
 
 def shipped_models() -> dict[str, Path]:
@@ -19,11 +19,11 @@ def shipped_models() -> dict[str, Path]:
 
 def _automatic(config: Config) -> str:
     if config.box.mesh > math.sqrt(2) * config.box.particles:
-        return "fine-mesh"
+        return "fine-mesh-2"
     forces = config.time.forces
     few = forces != "auto" and forces < min(_FEWEST_FORCES_FOR_FAST, config.time.steps)
     # The fast model counts on forces throughout the run; the other's frame holds by itself.
-    return "frame-2" if few or config.time.placement == "last" else "fast"
+    return "frame-2" if few or config.time.placement == "last" else "fast-2"
 
 
 def was_automatic(name: str, config: Config) -> bool:

@@ -39,8 +39,8 @@ class Setting(NamedTuple):
 class Case(NamedTuple):
     """A setting that was run on validation seeds.
 
-    `forces` made the mean over seeds accurate today; `cautious_forces` also at z = 1, and the worst
-    seed too.
+    `forces` made the mean over seeds accurate today; `cautious_forces` also at z = 1, and today's
+    P(k) in nine single seeds of ten.
     `corrections`, by number of forces, are its own changes to the tuning; see `corrected`.
     """
 

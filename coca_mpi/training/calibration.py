@@ -11,7 +11,7 @@ from coca_mpi.analysis.power import Spectra
 from coca_mpi.dynamics.schedule import Tuning
 from coca_mpi.emulator.model import CORRECTIONS, Case, Model, Setting
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import Errors
+from coca_mpi.simulation.accuracy import POWER_TOLERANCE, Errors
 from coca_mpi.simulation.linear_theory import spectrum_of
 from coca_mpi.training.gauge_fit import fit_gauge
 from coca_mpi.training.gauge_runs import observe
@@ -21,7 +21,7 @@ from coca_mpi.training.trials import TIMES, Trial
 log = logging.getLogger(__name__)
 
 _MARGIN = 0.9  # of the tolerances, which the mean over a few seeds must keep within
-_WORST_POWER = 0.03
+_MOST_SEEDS = 0.9  # a share, since the worst seed only gets worse as seeds are added
 _CANDIDATES = (4, 5, 6, 8)  # numbers of forces that may be recommended
 _PROBE = 0.03
 _OWN_SHARE = 3  # the recipe's own set-up gets this many times the seeds of the others
@@ -141,15 +141,16 @@ def _with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
                     model = _with_velocities(bench, model, forces, change)
                 trial = _with_tuning(model, forces, model.corrected(forces, change))
             early, today = bench.spectra(index, trial, forces, times=(0.5, 1.0))
-            mean, worst = Errors.of(today), Errors.worst(today).power
+            mean, singles = Errors.of(today), [Errors.of([seed]).power for seed in today]
+            steady = bool(np.quantile(singles, _MOST_SEEDS) <= POWER_TOLERANCE)
             if mean.excess <= _MARGIN:
                 accurate.append(forces)
-                safe += [forces] * (worst <= _WORST_POWER and Errors.of(early).excess <= _MARGIN)
+                safe += [forces] * (steady and Errors.of(early).excess <= _MARGIN)
             if team.leads:
                 log.info(
                     "cell %.3g, omega_m %.3g, sigma_8 %.3g, %d forces: power %.2f%% (worst seed "
                     "%.1f%%), 1 - r^2 %.4f; at z = 1, %.2f%% and %.4f", *setting, forces,
-                    100 * mean.power, 100 * worst, mean.decorrelation,
+                    100 * mean.power, 100 * max(singles), mean.decorrelation,
                     100 * Errors.of(early).power, Errors.of(early).decorrelation,
                 )  # fmt: skip
         # Failing all else: the most that were tried if they came close, or every force.

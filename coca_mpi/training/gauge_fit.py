@@ -16,7 +16,7 @@ from coca_mpi.simulation.gauge import CONTINUOUS, LARGEST_CORRECTION, LINEAR, pr
 from coca_mpi.training.gauge_runs import Observations
 
 _FALSE_ALARMS = 0.02  # the share of accurate validation runs that may draw a warning
-_THRESHOLDS = (1, 2)  # past twice the tolerances, a run is nearly always inaccurate
+_THRESHOLDS = (1, 2)  # past twice the tolerances, over four runs in five are inaccurate
 _SMALLEST = Errors(power=2e-3, decorrelation=3e-4)  # differences below these do not matter
 _FOLDS = 5  # networks, each of which is judged on the universes that it never saw
 _WIDTH, _BATCH, _STEPS, _CHECK = 32, 256, 4000, 100
@@ -99,4 +99,7 @@ def fit_gauge(runs: Observations) -> dict[str, Any]:
 
     accurate = np.array([Errors(*errors).excess <= 1 for errors in runs.errors]) & runs.fair
     calm = held_out_estimates(gauge, runs)[accurate] if accurate.any() else [1]
-    return {**gauge, "threshold": float(np.clip(np.quantile(calm, 1 - _FALSE_ALARMS), *_THRESHOLDS))}
+    return {
+        **gauge,
+        "threshold": float(np.clip(np.quantile(calm, 1 - _FALSE_ALARMS), *_THRESHOLDS)),
+    }

@@ -33,7 +33,8 @@ def _buffers(team: Team, config: Config) -> tuple[list[dict[str, float]], np.nda
         judged = Spectra(*(column[both.k <= highest_k(config.box)] for column in both))
         rows.append({"buffer": buffer, **Errors.of([judged])._asdict()})
         if buffer == _BUFFER:
-            residual = tiled.slice(8) / whole.slice(8) - 1
+            ours, theirs = tiled.slice(8), whole.slice(8)
+            residual = (ours - theirs) / np.where(theirs > 0, theirs, np.nan)  # voids can be empty
     return rows, residual
 
 

@@ -10,7 +10,7 @@ from coca_mpi.errors import InputError
 
 _FOLDER = Path(__file__).parent / "models"
 _FEWEST_FORCES_FOR_FAST = 3
-_SUCCESSORS = {"fast": "fast-2", "fine-mesh": "fine-mesh-2", "frame": "frame-2"}
+_PREDECESSORS = {"fast-2": ("fast",), "fine-mesh-2": ("fine-mesh",), "frame-2": ("frame",)}
 
 
 def shipped_models() -> dict[str, Path]:
@@ -28,7 +28,7 @@ def _automatic(config: Config) -> str:
 
 def was_automatic(name: str, config: Config) -> bool:
     """Whether an earlier release picked the model `name` for this config's "auto"."""
-    return config.emulator.model == "auto" and _SUCCESSORS.get(name) == _automatic(config)
+    return config.emulator.model == "auto" and name in _PREDECESSORS.get(_automatic(config), ())
 
 
 def find_model(name_or_path: str) -> Model:

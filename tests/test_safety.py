@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +21,11 @@ def bad_model(tmp_path_factory):
     head = np.random.default_rng(0).permutation(model.weights["head.weight"])
     save_model(replace(model, weights={**model.weights, "head.weight": 2 * head}), path)
     return str(path)
+
+
+@cache
+def reference(**initial):
+    return alone({"initial": initial, "time": {"method": "cola", "steps": 100}})
 
 
 def test_a_bad_frame_still_converges_to_the_reference(bad_model, pmwd_field):
@@ -49,8 +55,7 @@ def test_the_gauge_warns_of_a_bad_frame(cli, bad_model, tmp_path):
 @pytest.mark.parametrize("model", ["fast-2", "fast"])  # the older gauge has no networks
 def test_the_gauge_tracks_the_true_error(model, time, warns):
     result = alone({"time": time, "emulator": {"model": model}})
-    reference = alone({"time": {"method": "cola", "steps": 100}})
-    decorrelation = numpy_errors(result, reference, 128, 64)[1].max()
+    decorrelation = numpy_errors(result, reference(), 128, 64)[1].max()
     reading = result.report["error_gauge"]
     assert reading["warning"] == warns == bool(result.report["warnings"])
     assert 1 / 4 < reading["decorrelation"] / decorrelation < 4
@@ -64,8 +69,7 @@ def test_the_gauge_flags_a_seed_that_a_rare_cluster_upsets(seed, forces, outlier
     """Neither the network nor the gauge was fitted to these validation seeds."""
     initial = {"seed": VALIDATION_SEEDS + seed}
     result = alone({"initial": initial, "time": {"forces": forces}})
-    reference = alone({"initial": initial, "time": {"method": "cola", "steps": 100}})
-    bias = numpy_errors(result, reference, 128, 64)[0]
+    bias = numpy_errors(result, reference(**initial), 128, 64)[0]
     assert bias[-1] < -0.04 if outlier else np.abs(bias).max() < 0.01
     assert result.report["error_gauge"]["warning"] == outlier
 

@@ -19,6 +19,7 @@ from coca_mpi.emulator.model_file import load_model, save_model
 from coca_mpi.emulator.network import convolve
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.styled import StyledVNet
+from coca_mpi.io.formats import VERSIONS
 from coca_mpi.parallel.regions import cube
 
 EXACT = {"precision": "float32", "device": "cpu"}
@@ -146,7 +147,7 @@ def test_a_damaged_model_is_a_clear_error(damage, tmp_path):
 
 def test_a_model_from_a_later_version_says_so(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr("coca_mpi.io.files.FORMAT_VERSION", 2)
+        later.setitem(VERSIONS, "model", 2)
         save_model(replace(find_model("fast")), tmp_path / "new.safetensors")
     with pytest.raises(InputError, match="format version 2.*upgrade"):
         load_model(tmp_path / "new.safetensors")

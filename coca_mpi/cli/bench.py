@@ -17,7 +17,8 @@ from coca_mpi.cli.configs import config_writing_to
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Box, Config
 from coca_mpi.io.figures import save_figure
-from coca_mpi.io.files import claim_files, write_json
+from coca_mpi.io.files import claim_files
+from coca_mpi.io.formats import write_json
 from coca_mpi.parallel.fft_engines import best_engine
 from coca_mpi.parallel.team import Team
 from coca_mpi.parallel.threads import usable_cores
@@ -31,6 +32,7 @@ def _write(path: Path, config: Config, ranks: int, outcome: Outcome) -> None:
     machine = {"machine": platform.machine(), "cores": usable_cores(), "fft_engine": best_engine()}
     tables = as_tables(config)
     write_json(
+        "benchmark",
         path,
         {"config": tables, "ranks": ranks, **machine, "summary": outcome.lines, **outcome.numbers},
     )

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.model_file import load_model
 from coca_mpi.errors import InputError
@@ -48,7 +49,7 @@ def model_for(config: Config) -> Model:
     return find_model(_automatic(config) if wanted == "auto" else wanted)
 
 
-def departures(model: Model, config: Config, sigma_8: float) -> list[str]:
+def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[str]:
     """One warning for each way in which a run lies outside what the model was trained for."""
     domain, box, gravity = model.domain, config.box, config.gravity
     found = [
@@ -56,7 +57,7 @@ def departures(model: Model, config: Config, sigma_8: float) -> list[str]:
         for label, value, (low, high) in (
             ("the cell size in Mpc/h (box.size / box.particles)", box.cell, domain.cell),
             ("cosmology.omega_m", config.cosmology.omega_m, domain.omega_m),
-            ("cosmology.sigma_8", sigma_8, domain.sigma_8),
+            ("cosmology.sigma_8", spectrum.sigma_8, domain.sigma_8),
         )
         if not 0.995 * low <= value <= 1.005 * high
     ]

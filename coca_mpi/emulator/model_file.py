@@ -16,7 +16,8 @@ from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.schedule import Tuning
 from coca_mpi.emulator.model import Case, Domain, Model, Setting
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import atomic, check_version, stamp
+from coca_mpi.io.files import atomic
+from coca_mpi.io.formats import check_version, stamp
 
 _NETWORK, _BASIS = "network/", "basis/"
 
@@ -36,7 +37,7 @@ def save_model(model: Model, path: Path) -> None:
     }
     plain = ("architecture", "steps", "lead", "cases", "gauge", "training")
     card = json.dumps({
-        **stamp(),
+        **stamp("model"),
         **{name: getattr(model, name) for name in plain},
         "domain": dataclasses.asdict(model.domain),
         "tunings": tunings,
@@ -76,7 +77,7 @@ def _load(path: Path, modified: int, size: int) -> Model:
     if metadata.get("sha256") != _digest(metadata.get("coca_mpi", ""), tensors):
         raise ValueError("its checksum does not match")
     card = json.loads(metadata["coca_mpi"])
-    check_version(card["format_version"], path)
+    check_version("model", card["format_version"], path)
 
     def group(prefix: str) -> dict[str, np.ndarray]:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import atomic, check_version, stamp
+from coca_mpi.io.files import atomic
+from coca_mpi.io.formats import check_version, stamp
 
 _CARD = "card.json"
 
@@ -19,9 +20,11 @@ class Damaged(InputError):
     """A stored file that is missing, cut short or corrupt."""
 
 
-def save_archive(path: Path, card: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def save_archive(
+    kind: str, path: Path, card: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> None:
     with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_CARD, json.dumps({**stamp(), **card}))
+        archive.writestr(_CARD, json.dumps({**stamp(kind), **card}))
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, values, allow_pickle=False)
@@ -30,11 +33,11 @@ def save_archive(path: Path, card: Mapping[str, Any], arrays: Mapping[str, np.nd
 class Archive:
     """Opens the file anew for each read, and checks whatever it reads."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, kind: str, path: Path) -> None:
         self.path = path
         with self._open() as archive:
             self.card: dict[str, Any] = json.loads(archive.read(_CARD))
-        check_version(self.card.get("format_version"), path)
+        check_version(kind, self.card.get("format_version"), path)
 
     @contextmanager
     def _open(self) -> Iterator[zipfile.ZipFile]:

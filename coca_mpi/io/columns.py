@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from coca_mpi.io.files import stamp, write_text
+from coca_mpi.io.files import write_text
+from coca_mpi.io.formats import stamp
 
 
 def format_columns(
@@ -16,7 +17,7 @@ def format_columns(
     """Comment lines, then one row for each element of the columns."""
     # Escaped, so that a line break in a user's file name cannot end a comment.
     comments = [note.encode("unicode_escape").decode() for note in notes]
-    comments += [json.dumps(stamp(config)), "  ".join(columns)]
+    comments += [json.dumps(stamp("table", config)), "  ".join(columns)]
     rows = (
         " ".join(f"{value:.8e}" for value in row) for row in zip(*columns.values(), strict=True)
     )

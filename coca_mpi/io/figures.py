@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from coca_mpi.io.files import atomic, stamp
+from coca_mpi.io.files import atomic
+from coca_mpi.io.formats import stamp
 
 
 def save_figure(figure: Figure, path: Path, config: dict[str, Any] | None = None) -> None:
     with atomic(path) as file:
-        metadata = {"Description": json.dumps(stamp(config))}
+        metadata = {"Description": json.dumps(stamp("figure", config))}
         figure.savefig(file, format="png", dpi=110, metadata=metadata)
 
 

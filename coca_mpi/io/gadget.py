@@ -15,7 +15,8 @@ import h5py
 import numpy as np
 
 from coca_mpi.cosmology.background import CRITICAL_DENSITY
-from coca_mpi.io.files import partial_name, stamp_hdf5, sync, writing
+from coca_mpi.io.files import partial_name, sync, writing
+from coca_mpi.io.formats import stamp_hdf5
 from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
 from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
@@ -127,7 +128,7 @@ def _create(path: Path, header: Header, count: int, total: int, files: int) -> d
     def describe(file: h5py.File) -> None:
         file.create_group("Header").attrs.update(header.attributes(count, total, files))
         file.create_group("Units").attrs.update(_UNITS)
-        stamp_hdf5(file, header.config)
+        stamp_hdf5("snapshot", file, header.config)
 
     return lay_out(path, datasets, describe)
 

@@ -7,7 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from coca_mpi.io.files import partial_name, stamp_hdf5, sync, writing
+from coca_mpi.io.files import partial_name, sync, writing
+from coca_mpi.io.formats import stamp_hdf5
 from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
 from coca_mpi.parallel.team import Team
 
@@ -22,7 +23,7 @@ def write_grid(
     before = sum(team.gather(slab.nbytes)[: team.rank])
 
     def describe(file: h5py.File) -> None:
-        stamp_hdf5(file, config)
+        stamp_hdf5("grid", file, config)
         info = {"rank": np.int32(1), "time": a}
         for axis in range(3):
             info |= {f"L{axis}": size, f"corner{axis}": 0.0, f"N{axis}": np.int32(side)}

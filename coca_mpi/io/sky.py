@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from coca_mpi.io.files import FORMAT_VERSION, partial_name, writing
+from coca_mpi.io.files import partial_name, writing
+from coca_mpi.io.formats import VERSIONS
 from coca_mpi.version import __version__
 
 
@@ -29,7 +30,7 @@ def write_map(
     """`mass` is in 1e10 Msun/h for each pixel."""
     import healpy
 
-    header = [*cards.items(), ("FORMATV", FORMAT_VERSION), ("COCAMPI", __version__)]
+    header = [*cards.items(), ("FORMATV", VERSIONS["shell"]), ("COCAMPI", __version__)]
     header.append(("CONFIG", json.dumps(config)))
     with writing(path):
         healpy.write_map(

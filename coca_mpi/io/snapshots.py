@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import check_version, open_hdf5
+from coca_mpi.io.files import open_hdf5
+from coca_mpi.io.formats import check_version
 from coca_mpi.io.gadget import file_names
 from coca_mpi.parallel.regions import Region
 
@@ -31,7 +32,7 @@ class StoredSnapshot:
         first = next((path for path in options if path.is_file()), Path(name))
         with open_hdf5(first) as file:
             if "coca_mpi" in file:
-                check_version(file["coca_mpi"].attrs.get("format_version"), first)
+                check_version("snapshot", file["coca_mpi"].attrs.get("format_version"), first)
             try:
                 header = file["Header"].attrs
                 high = header.get("NumPart_Total_HighWord", [0, 0])[1]

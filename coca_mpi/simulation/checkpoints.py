@@ -66,7 +66,7 @@ def save_checkpoint(
             partial.mkdir(exist_ok=True)
 
     def publish() -> None:
-        save_archive(partial / _MANIFEST, card, {})
+        save_archive("checkpoint", partial / _MANIFEST, card, {})
         with writing(final):
             os.rename(partial, final)
         for old in matching(folder, _PATTERN)[:-2]:
@@ -75,7 +75,12 @@ def save_checkpoint(
     try:
         team.on_leader(begin)
         with team.together():
-            save_archive(partial / f"rank_{team.rank:05d}.npz", {"index": stepper.index}, arrays)
+            save_archive(
+                "checkpoint",
+                partial / f"rank_{team.rank:05d}.npz",
+                {"index": stepper.index},
+                arrays,
+            )
         team.on_leader(publish)
     except RunError as error:
         team.on_leader(lambda: remove(partial))
@@ -101,7 +106,7 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
         stored = Region(tuple(lo), tuple(hi))
         shared = stored.overlap(block)
         if shared.size:
-            archive = Archive(path / f"rank_{rank:05d}.npz")
+            archive = Archive("checkpoint", path / f"rank_{rank:05d}.npz")
             if archive.card["index"] != card["index"]:
                 raise Damaged(f"{archive.path} belongs to another checkpoint")
             for name, target in arrays.items():
@@ -111,13 +116,13 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
 
 
 def _load(team: Team, setup: Setup, path: Path) -> Saved:
-    card = team.on_leader(lambda: Archive(path / _MANIFEST).card)
+    card = team.on_leader(lambda: Archive("checkpoint", path / _MANIFEST).card)
     setup.check_same(card, str(path))
     parts = [Part(*part) for part in card["parts"]]
     with team.together():
         arrays = _read_block(path, card, blocks(setup.config.box.particles, team.size)[team.rank])
         for part in parts[team.rank :: team.size]:
-            Archive(path.parent / SPOOL / part.name).verify()
+            Archive("light-cone part", path.parent / SPOOL / part.name).verify()
     moments = {
         int(index): np.array(values) * team.leads for index, values in card["moments"].items()
     }

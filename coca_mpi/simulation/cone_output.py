@@ -39,7 +39,7 @@ def joined(batches: Sequence[Batch]) -> Batch:
 
 
 def read_part(folder: Path, part: Part) -> Batch:
-    archive = Archive(folder / part.name)
+    archive = Archive("light-cone part", folder / part.name)
     return Batch(*(archive[name] for name in Batch._fields))
 
 
@@ -79,7 +79,7 @@ class ConeWatcher:
             name = f"{node:05d}_{self.label}_{len(self.parts):05d}.npz"
             with writing(self.folder):
                 self.folder.mkdir(exist_ok=True)
-            save_archive(self.folder / name, {}, batch._asdict())
+            save_archive("light-cone part", self.folder / name, {}, batch._asdict())
             self.parts.append(Part(name, len(batch.ids), *self.nodes[node - 1 : node + 1]))
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import prepare_folder, write_json
+from coca_mpi.io.files import prepare_folder
+from coca_mpi.io.formats import write_json
 from coca_mpi.parallel.team import Team, Traffic
 from coca_mpi.simulation import folder
 from coca_mpi.simulation.clock import Clock
@@ -55,7 +56,9 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
 def _finish(job: Job, keep_tiles: bool = False) -> None:
     job.result.report = conclude(job)
     if job.write:
-        job.team.on_leader(lambda: write_json(job.folder / folder.REPORT, job.result.report))
+        job.team.on_leader(
+            lambda: write_json("run record", job.folder / folder.REPORT, job.result.report)
+        )
         job.team.on_leader(lambda: folder.tidy(job.folder, keep_tiles))
 
 

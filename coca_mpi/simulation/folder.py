@@ -10,7 +10,8 @@ from typing import Any
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.catalogue import was_automatic
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import PARTIAL, check_version, prepare_folder, write_json, writing
+from coca_mpi.io.files import PARTIAL, prepare_folder, writing
+from coca_mpi.io.formats import check_version, write_json
 from coca_mpi.io.gadget import file_names
 from coca_mpi.simulation.setup import Setup
 
@@ -55,7 +56,7 @@ def has_particle_file(stem: Path) -> bool:
 def _read_record(path: Path) -> dict[str, Any] | None:
     try:
         record = json.loads(path.read_text())
-        check_version(record["format_version"], path)
+        check_version("run record", record["format_version"], path)
         return {name: record[name] for name in ("config", "checksums")}
     except InputError:
         raise
@@ -106,7 +107,7 @@ def claim(setup: Setup, state: str) -> None:
             *matching(folder, _RESULTS),
         ):
             remove(path)
-        write_json(folder / _MARKER, setup.record)
+        write_json("run record", folder / _MARKER, setup.record)
     for path in folder.glob(f".*{PARTIAL}"):
         remove(path)
 

@@ -3,7 +3,7 @@
 import logging
 from typing import Any
 
-from coca_mpi.io.files import stamp
+from coca_mpi.io.formats import stamp
 from coca_mpi.io.sky import has_healpy
 from coca_mpi.parallel.regions import blocks, rank_grid
 from coca_mpi.simulation import gauge
@@ -81,7 +81,7 @@ def conclude(job: Job) -> dict[str, Any]:
     estimate = gauge.estimate(setup, readings)
     advice = [gauge.advice(setup, estimate)] if estimate and estimate["warning"] else []
     report: dict[str, Any] = {
-        **stamp(),
+        **stamp("run record"),
         **setup.record,
         "ranks": team.size,
         "threads": team.threads,

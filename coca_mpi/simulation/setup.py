@@ -208,7 +208,7 @@ def resolve(
         config = _resolve_model(config, spectrum.sigma_8, model)
         checksums["emulator.model"] = model.checksum
         if config.time.forces < config.time.steps:  # with every force, the frame drops out
-            warnings = departures(model, config, spectrum.sigma_8)
+            warnings = departures(model, config, spectrum)
     else:
         model = None
     setup = Setup(config, background, spectrum, model, tuple(warnings), checksums)

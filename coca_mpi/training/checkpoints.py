@@ -10,7 +10,8 @@ import safetensors.torch
 
 from coca_mpi.config.reader import first_difference
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import atomic, check_version, stamp
+from coca_mpi.io.files import atomic
+from coca_mpi.io.formats import check_version, stamp
 from coca_mpi.training.objective import Objective
 
 # A resumed training may run elsewhere, for longer, and may calibrate differently.
@@ -38,7 +39,7 @@ def save_checkpoint(
     for number, optimiser in enumerate(objective.optimisers):
         for index, state in optimiser.state_dict()["state"].items():
             tensors |= {f"optimiser{number}/{index}/{name}": v for name, v in state.items()}
-    card = json.dumps({**stamp(recipe), "history": asdict(history)})
+    card = json.dumps({**stamp("training state", recipe), "history": asdict(history)})
     with atomic(path) as file:
         plain = {name: value.cpu().contiguous() for name, value in tensors.items()}
         file.write(safetensors.torch.save(plain, {"coca_mpi": card}))
@@ -51,7 +52,7 @@ def load_checkpoint(path: Path, objective: Objective, recipe: dict[str, Any]) ->
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}): train again with --overwrite") from None
-    check_version(card["format_version"], path)
+    check_version("training state", card["format_version"], path)
     if change := first_difference(card["config"], recipe, _FREE):
         raise InputError(f"cannot resume from {path}: {change}")
     objective.load_state_dict(

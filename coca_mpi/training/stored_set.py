@@ -11,7 +11,8 @@ import numpy as np
 
 from coca_mpi.config.reader import as_tables, first_difference
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import atomic, open_hdf5, prepare_folder, read_stamp, stamp_hdf5
+from coca_mpi.io.files import atomic, open_hdf5, prepare_folder
+from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.recipe import TEST_SEEDS
 from coca_mpi.training.samples import Box, Sample, run_reference
@@ -62,13 +63,15 @@ class StoredSet:
             for entry in entries[team.rank :: team.size]:
                 if not entry.path.exists():
                     self._write(entry)
-                elif change := first_difference(read_stamp(entry.path), self._settings):
+                elif change := first_difference(
+                    read_stamp("training set", entry.path), self._settings
+                ):
                     raise InputError(f"{entry.path} belongs to another recipe: {change}")
 
     def _write(self, entry: Entry) -> None:
         sample = run_reference(entry.box, self.recipe.training.reference_steps, self.times)
         with atomic(entry.path) as raw, h5py.File(raw, "w") as file:
-            stamp_hdf5(file, self._settings)
+            stamp_hdf5("training set", file, self._settings)
             file.attrs.update(
                 seed=entry.box.seed, size=entry.box.size, times=json.dumps(self.times)
             )

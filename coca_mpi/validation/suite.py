@@ -9,7 +9,8 @@ from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.io.figures import save_figure
-from coca_mpi.io.files import claim_files, stamp, write_json, write_text
+from coca_mpi.io.files import claim_files, write_text
+from coca_mpi.io.formats import stamp, write_json
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.accuracy import highest_k
 from coca_mpi.simulation.driver import run
@@ -92,7 +93,7 @@ def validate(
         if case.name in ("base", "paper net"):
             pictures |= outcomes[0].pictures
     results = {
-        **stamp(tables),
+        **stamp("validation", tables),
         "ranks": team.size,
         "first_seed": TEST_SEEDS,
         "k_max": highest_k(base.box),
@@ -103,7 +104,7 @@ def validate(
     }
 
     def write() -> None:
-        write_json(folder / "validation.json", results)
+        write_json("validation", folder / "validation.json", results)
         drawn = list(plots(results, pictures))
         for plot in drawn:
             save_figure(plot.figure, folder / f"{plot.name}.png", tables)

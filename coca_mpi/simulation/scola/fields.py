@@ -30,7 +30,9 @@ class Fields:
     """Prepared fields: Ψ1 and Ψ2, the linear potential, and the network's output if any."""
 
     def __init__(self, job: Job, folder: Path) -> None:
-        job.setup.check_same(Archive(folder / MANIFEST).card, f"the fields in {folder}")
+        job.setup.check_same(
+            Archive("sCOLA fields", folder / MANIFEST).card, f"the fields in {folder}"
+        )
         self.psi, self.potential = (
             DiskField(folder / f"{name}.npy") for name in ("psi", "potential")
         )
@@ -175,6 +177,8 @@ def prepare_fields(job: Job, folder: Path) -> None:
     if job.predictor is not None:
         job.clock.switch("network")
         passes.frame()
-    job.team.on_leader(lambda: save_archive(folder / MANIFEST, job.setup.record, {}))
+    job.team.on_leader(
+        lambda: save_archive("sCOLA fields", folder / MANIFEST, job.setup.record, {})
+    )
     if job.team.leads:
         log.info("prepared the global fields in %s", folder)

@@ -48,7 +48,7 @@ def stitch(job: Job, folder: Path) -> None:
 
     def pieces(output: int) -> Iterator[Piece]:
         for number in mine:
-            archive = Archive(tile_path(folder, number))
+            archive = Archive("tile", tile_path(folder, number))
             x = archive[f"x{output}"]
             yield Piece(
                 layout.tile(number), Particles(x, archive[f"p{output}"], displacement_range(x))

@@ -31,10 +31,10 @@ def tile_path(folder: Path, number: int) -> Path:
 def finished_tile(folder: Path, number: int) -> Archive | None:
     """Its file, if that and its light-cone parts are there and whole."""
     try:
-        archive = Archive(tile_path(folder, number))
+        archive = Archive("tile", tile_path(folder, number))
         archive.verify()
         for name, *_ in archive.card["parts"]:
-            Archive(folder / name).verify()
+            Archive("light-cone part", folder / name).verify()
     except Damaged:
         return None
     return archive
@@ -117,7 +117,7 @@ def run_tile(job: Job, fields: Fields, folder: Path, layout: Layout, number: int
         "parts": watcher.parts if watcher else [],
         "seconds": sum(clock.seconds.values()) - sum(before.values()),
     }
-    save_archive(tile_path(folder, number), card, arrays)
+    save_archive("tile", tile_path(folder, number), card, arrays)
 
 
 def run_tiles(job: Job, folder: Path, numbers: Sequence[int]) -> None:

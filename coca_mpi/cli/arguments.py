@@ -135,7 +135,7 @@ def build_parser() -> argparse.ArgumentParser:
         commands[name].add_argument("config", nargs="?", metavar="CONFIG", help="a TOML file")
         commands[name].add_argument(
             "--set", action="append", default=[], dest="overrides", metavar="section.key=VALUE",
-            help="override one key; VALUE is TOML, and a bare word is a string",
+            help="override one key; VALUE is TOML, but needs no quotes or brackets",
         )  # fmt: skip
     for name in ("run", "prepare", "train"):
         commands[name].add_argument(

@@ -1,72 +1,79 @@
 """From a TOML file, a mapping and `--set` options to checked sections."""
 
 import dataclasses
-import difflib
 import os
 import re
 import reprlib
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, NamedTuple, TypeVar, get_type_hints
 
-from coca_mpi.config import limits
+from coca_mpi.config import hints, limits
+from coca_mpi.config.syntax import parse_document, parse_value, unquoted
 from coca_mpi.config.text import read_text
+from coca_mpi.config.values import Kind
 from coca_mpi.errors import InputError
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 T = TypeVar("T")
 
-_STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)"""
+
+class _Layer(NamedTuple):
+    """Tables from one source, the folder that their paths start from, and a file's lines."""
+
+    tables: Mapping[str, Any]
+    folder: Path
+    lines: Sequence[str] = ()
+
+    def place_of(self, key: str, value: Any) -> str:
+        """For a message: the line that sets `key`, if only one can be meant."""
+        found = [
+            f" (line {number}: {line.strip()[:100]!r})"
+            for number, line in enumerate(self.lines, 1)
+            if _canonical(line.partition("=")[0]) == key and str(value) in line
+        ]
+        return found[0] if len(found) == 1 else ""
 
 
-def _as_toml(text: str) -> str:
-    """Respell what Fortran and Python users type, outside strings: 1.28D2, .5, 5. and True."""
-    parts = re.split(_STRING_OR_COMMENT, text)
-    for index in range(0, len(parts), 2):
-        part = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", parts[index])
-        part = re.sub(r"(?<![\w.])\.(?=\d)", "0.", part)
-        part = re.sub(r"(?<=\d)\.(?=[eE][-+]?\d|[^\w.]|$)", ".0", part)
-        parts[index] = re.sub(r"(?i)\b(true|false)\b", lambda word: word[0].lower(), part)
-    return "".join(parts)
-
-
-def _parse(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError:
-        return tomllib.loads(_as_toml(text))
-
-
-def _read_file(path: Path) -> dict[str, Any]:
+def _read_file(path: Path) -> _Layer:
     text = read_text(path, "config", limits.CONFIG_BYTES)
+    lines = text.split("\n")
     try:
-        return _parse(text)
+        return _Layer(parse_document(text), path.absolute().parent, lines)
     except (ValueError, RecursionError) as error:
-        line = re.search(r"at line (\d+)", str(error))
-        lines = text.split("\n")
-        quoted = f": {lines[min(int(line[1]), len(lines)) - 1].strip()[:100]!r}" if line else ""
+        number = re.search(r"at line (\d+)", str(error))
+        line = lines[min(int(number[1]), len(lines)) - 1].strip()[:100] if number else ""
+        quoted = f": {line!r}{hints.for_line(line)}" if line else ""
         raise InputError(f"the config {path} is not valid TOML. {error}{quoted}") from None
 
 
-def _read_override(option: str) -> dict[str, Any]:
+def _read_override(option: str, known: list[str]) -> _Layer:
     name, equals, text = option.partition("=")
     section, dot, key = name.strip().partition(".")
     if not (equals and dot):
-        raise InputError(f"--set takes section.key=VALUE, not {option!r}")
+        hint = f"; {hints.for_key(_canonical(name), text, known)}" if equals else ""
+        raise InputError(f"--set takes section.key=VALUE, not {option!r}{hint}")
+    return _Layer({section: {key: unquoted(text)}}, Path.cwd())
+
+
+def _unknown(name: str, value: Any, known: list[str]) -> InputError:
+    return InputError(f"unknown config key {name[:100]!r}; {hints.for_key(name, value, known)}")
+
+
+def _converted(name: str, kind: Kind, value: Any, layer: _Layer) -> Any:
     try:
-        parsed = _parse(f"value = {text}")
-        value = parsed["value"] if len(parsed) == 1 else text
-    except (ValueError, RecursionError):
-        value = text.strip()
-    return {section: {key: value}}
-
-
-def _unknown(name: str, known: list[str]) -> InputError:
-    last = name.rpartition(".")[2]
-    same = [option for option in known if option.rpartition(".")[2] == last]
-    nearest = (same or difflib.get_close_matches(name[:100], known, 1, cutoff=0))[0]
-    return InputError(f"unknown config key {name[:100]!r}; did you mean {nearest!r}?")
+        converted = kind.convert(value, layer.folder)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except (ValueError, OverflowError, OSError):
+        place = layer.place_of(name.partition(".")[2], value)
+        meant = parse_value(value) if isinstance(value, str) else value
+        shown = reprlib.repr(meant if isinstance(meant, int | float | list) else value)
+        hint = hints.for_value(name, meant)
+        raise InputError(f"{name} must be {kind.expected}, not {shown}{place}{hint}") from None
+    if layer.lines and isinstance(converted, str) and re.search(r"[\b\t\n\f\r]", str(value)):
+        raise InputError(f"{name} reads as {reprlib.repr(value)}; {hints.BACKSLASH}")
+    return converted
 
 
 def _canonical(name: object) -> str:
@@ -81,44 +88,46 @@ def read_sections(schema: type[T], source: Source, overrides: Sequence[str] = ()
         for section, fields in sections.items()
         for field in dataclasses.fields(fields)
     }
-    layers: list[tuple[Mapping[str, Any], Path]] = []
+    layers: list[_Layer] = []
     if isinstance(source, Mapping):
-        layers.append((source, Path.cwd()))
+        layers.append(_Layer(source, Path.cwd()))
     elif isinstance(source, str | os.PathLike):
-        layers.append((_read_file(Path(source)), Path(source).absolute().parent))
+        layers.append(_read_file(Path(source)))
     elif source is not None:
         raise InputError(f"a config is a path or a dict of sections, not {reprlib.repr(source)}")
-    layers += [(_read_override(option), Path.cwd()) for option in overrides]
+    layers += [_read_override(option, list(kinds)) for option in overrides]
 
-    given: dict[str, tuple[Any, Path]] = {}
-    for layer, folder in layers:
+    given: dict[str, tuple[Any, _Layer]] = {}
+    for layer in layers:
         seen = set()
-        for title, table in layer.items():
+        for title, table in layer.tables.items():
             section = _canonical(title)
             if not isinstance(table, Mapping) and section in sections:
-                raise InputError(f"{section} is a section: write [{section}] above its keys")
+                hint = hints.by_meaning(section, table)
+                raise InputError(
+                    f"{section} is a section: write [{section}] above its keys"
+                    + (f"; {hint}" if hint else "")
+                )
             if not isinstance(table, Mapping):
-                raise _unknown(section, list(kinds))
+                raise _unknown(section, table, list(kinds))
             if not table and section not in sections:
-                raise _unknown(section, list(sections))
+                raise InputError(
+                    f"unknown config section {section[:100]!r}; there are {', '.join(sections)}"
+                )
             for key, value in table.items():
                 name = f"{section}.{_canonical(key)}"
                 if name not in kinds:
-                    raise _unknown(name, list(kinds))
+                    raise _unknown(name, value, list(kinds))
                 if name in seen:
                     raise InputError(f"{name} is given twice")
                 seen.add(name)
-                given[name] = value, folder
+                given[name] = value, layer
 
     values: dict[str, dict[str, Any]] = {section: {} for section in sections}
-    for name, (value, folder) in given.items():
+    for name, (value, layer) in given.items():
         section, _, key = name.partition(".")
-        try:
-            if value is not None:
-                values[section][key] = kinds[name].convert(value, folder)
-        except (ValueError, OverflowError, OSError):
-            expected = kinds[name].expected
-            raise InputError(f"{name} must be {expected}, not {reprlib.repr(value)}") from None
+        if value is not None:
+            values[section][key] = _converted(name, kinds[name], value, layer)
     return schema(**{section: sections[section](**keys) for section, keys in values.items()})
 
 
@@ -130,16 +139,36 @@ def as_tables(config: Any) -> dict[str, dict[str, Any]]:
     }
 
 
+def _completed(record: Mapping[str, Any], schema: type | None) -> dict[str, dict[str, Any]]:
+    """An earlier `as_tables`, with the keys that it lacks at their defaults."""
+    from coca_mpi.config.schema import Config, with_defaults  # which imports this module
+
+    config = (schema or Config)()
+    for section, defaults in as_tables(config).items():
+        stored = record.get(section, {})
+        config = config.changed(section, **{key: stored[key] for key in defaults if key in stored})
+    return as_tables(with_defaults(config))
+
+
 def first_difference(
-    before: Mapping[str, Any], now: Mapping[str, Any], free: Sequence[str] = ()
+    before: Mapping[str, Any],
+    now: Mapping[str, Any],
+    free: Sequence[str] = (),
+    schema: type | None = None,
 ) -> str | None:
     """Describe a key whose value changed between two `as_tables`, or return None.
 
-    `free` names sections and keys that may change. So may any key that `before` does not have.
+    `free` names sections and keys that may change. A key that `before` lacks is newer than it, and
+    must have its default in `schema` (`Config` unless given), which keeps the old behaviour.
     """
+    completed = _completed(before, schema)
     for section, keys in now.items():
+        old = {**completed.get(section, {}), **before.get(section, {})}
         for key, value in keys.items():
-            old = before.get(section, {}).get(key, value)
-            if old != value and section not in free and f"{section}.{key}" not in free:
-                return f"{section}.{key} was {old!r} and is now {value!r}"
+            if section in free or f"{section}.{key}" in free:
+                continue
+            if key not in old:
+                return f"{section}.{key} was not recorded and is now {value!r}"
+            if old[key] != value:
+                return f"{section}.{key} was {old[key]!r} and is now {value!r}"
     return None

@@ -178,13 +178,14 @@ def load_config(source: Source = None, overrides: Sequence[str] = ()) -> Config:
 
 
 def checked(config: AnyConfig) -> AnyConfig:
-    config = _with_defaults(config)
+    config = with_defaults(config)
     for check in (_check_box, _check_initial, _check_tiling, _check_lightcone):
         check(config)
     return config
 
 
-def _with_defaults(config: AnyConfig) -> AnyConfig:
+def with_defaults(config: AnyConfig) -> AnyConfig:
+    """Fill in the defaults that depend on other keys."""
     time = config.time
     config = config.changed("box", mesh=config.box.mesh or config.box.particles)
     if config.cosmology.sigma_8 is None and not config.initial.uses_table:

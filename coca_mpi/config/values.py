@@ -9,9 +9,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from coca_mpi.config.paths import expanded
+from coca_mpi.config.syntax import parse_list, parse_value
+from coca_mpi.errors import InputError
+
+_FLAG_WORDS = {
+    **dict.fromkeys(("true", "t", ".true.", "yes", "on", "1"), True),
+    **dict.fromkeys(("false", "f", ".false.", "no", "off", "0"), False),
+}
+
 
 class Kind(NamedTuple):
-    """`convert(value, folder)` raises ValueError unless the value is `expected`."""
+    """`convert(value, folder)` raises ValueError unless the value is `expected`.
+
+    The value may be text as it was typed. An InputError gives a reason of its own.
+    """
 
     expected: str
     convert: Callable[[Any, Path], Any]
@@ -29,6 +41,7 @@ def _require(condition: bool) -> None:
 
 def number(low: float, high: float) -> Kind:
     def convert(value: Any, folder: Path) -> float:
+        value = parse_value(value) if isinstance(value, str) else value
         _require(isinstance(value, numbers.Real) and not isinstance(value, bool))
         _require(low <= value <= high)
         return float(value)
@@ -38,6 +51,7 @@ def number(low: float, high: float) -> Kind:
 
 def whole(low: int, high: int, multiple: int = 1) -> Kind:
     def convert(value: Any, folder: Path) -> int:
+        value = parse_value(value) if isinstance(value, str) else value
         number(-math.inf, math.inf).convert(value, folder)
         _require(low <= value <= high and value % multiple == 0)
         return int(value)
@@ -61,6 +75,8 @@ def either(*kinds: Kind) -> Kind:
         for kind in kinds:
             try:
                 return kind.convert(value, folder)
+            except InputError:
+                raise
             except ValueError:
                 continue
         raise ValueError
@@ -73,6 +89,7 @@ def several(kind: Kind, fewest: int, most: int) -> Kind:
 
     def convert(value: Any, folder: Path) -> tuple[Any, ...]:
         value = value.tolist() if hasattr(value, "tolist") else value
+        value = parse_list(value) if isinstance(value, str) else value
         items = value if isinstance(value, list | tuple) else [value]
         _require(fewest <= len(items) <= most)
         return tuple(kind.convert(item, folder) for item in items)
@@ -83,17 +100,18 @@ def several(kind: Kind, fewest: int, most: int) -> Kind:
 
 def _flag(value: Any, folder: Path) -> bool:
     if isinstance(value, str):
-        value = {"true": True, "false": False}.get(value.strip().lower())
+        value = _FLAG_WORDS.get(value.strip().lower(), parse_value(value))
     _require(isinstance(value, bool))
     return value
 
 
 def _path(value: Any, folder: Path) -> str:
     if isinstance(value, int) and not isinstance(value, bool):
-        value = str(value)  # --set output.directory=42
+        value = str(value)
     _require(isinstance(value, str | os.PathLike))
     text = os.fspath(value)
     _require(bool(text.strip()) and "\0" not in text and len(text) < 4096)
+    text = expanded(text) if isinstance(value, str) else text
     return os.path.join(folder, os.path.expanduser(text))
 
 
@@ -113,7 +131,7 @@ def seconds_in(duration: str) -> int:
 
 
 def _duration(value: Any, folder: Path) -> str:
-    text = str(value).strip()  # TOML reads an unquoted 11:50:00 as a time of day
+    text = str(value).strip()  # it may be a datetime.time
     _require(seconds_in(text) > 0)
     return text
 

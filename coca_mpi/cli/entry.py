@@ -7,24 +7,33 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
 
-from coca_mpi.cli import process
-from coca_mpi.cli.arguments import COMMANDS, parse
+from coca_mpi.cli import interrupts
+from coca_mpi.cli.pipes import forgiving_output
 from coca_mpi.errors import SharedError, Stopped
 from coca_mpi.parallel.launcher import launched_first
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    with interrupts.watching(), forgiving_output():
+        return _run(words)
+
+
+def _run(words: Sequence[str] | None) -> int:
+    """Its imports are here so that Ctrl-C is already watched for while they load."""
     started = time.monotonic()
+    from coca_mpi.cli import process
+
     process.note_signals()
     process.limit_thread_pools()
     process.share_crowded_cores()
     process.keep_freed_memory()
     process.start_log()
+    from coca_mpi.cli.arguments import COMMANDS, parse
     from coca_mpi.parallel.team import joined
 
     speaks = launched_first()
     try:
-        with joined() as team:
+        with joined() as team, interrupts.ending_if_interrupted():
             speaks = team.leads
             try:
                 with nullcontext() if speaks else redirect_stdout(io.StringIO()):

@@ -1,7 +1,6 @@
 """Settings of the whole process, which a command may make but a library may not."""
 
 import ctypes
-import io
 import logging
 import os
 import signal
@@ -61,8 +60,6 @@ class _Plain(logging.Formatter):
 
 def start_log() -> None:
     """Progress goes to standard output, and warnings to standard error."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     progress, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
     progress.addFilter(lambda record: record.levelno < logging.WARNING)
     warnings.setLevel(logging.WARNING)

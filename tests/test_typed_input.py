@@ -57,10 +57,16 @@ def test_a_hint_goes_by_meaning(typed, option, hint):
         typed(option)
 
 
-@pytest.mark.parametrize("key", ["omega_x", "omega_mu", "sigma_12", "n_t", "w1", "cs2_fld"])
-def test_another_quantity_gets_no_spelling_hint(key):
-    with pytest.raises(InputError, match=r"\[cosmology\] has omega_m, omega_b"):
-        load_config({"cosmology": {key: 1}})
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cosmology.omega_x", "cosmology.omega_mu", "cosmology.sigma_12", "cosmology.n_t",
+        "cosmology.w1", "initial.file", "box.particle_type",
+    ],
+)  # fmt: skip
+def test_another_quantity_gets_no_spelling_hint(name):
+    with pytest.raises(InputError, match=r"; \[\w+\] has \w+, "):
+        load_config(None, [f"{name}=1"])
 
 
 def test_hints_name_only_keys_that_exist():

@@ -34,8 +34,9 @@ def _misspells(typed: str, name: str) -> bool:
             return False
     if sorted(typed) == sorted(name) and len(name) > _LONGEST_SUBSCRIPT:
         return typed[0] == name[0]
-    short = min(len(typed), len(name)) <= _LONGEST_SUBSCRIPT
-    return not short and SequenceMatcher(None, typed, name).ratio() >= _LEAST_LIKENESS
+    if min(len(typed), len(name)) <= _LONGEST_SUBSCRIPT or abs(len(typed) - len(name)) > 1:
+        return False
+    return SequenceMatcher(None, typed, name).ratio() >= _LEAST_LIKENESS
 
 
 def _advice(meaning: Meaning, value: Any) -> str:
@@ -72,7 +73,7 @@ def for_key(name: str, value: Any, known: Sequence[str]) -> str:
     return (
         _offer([key for key in same if key in near or _misspells(section, key.partition(".")[0])])
         or by_meaning(name[:100], value)
-        or _offer([key for key in alike if key in near] or same or alike)
+        or _offer([key for key in alike if key in near] or same or ([] if near else alike))
         or listed
         or "docs/config.md lists the keys"
     )

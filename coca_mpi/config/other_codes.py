@@ -30,7 +30,11 @@ MEANINGS = (
         "ptcl_spacing cell_size box.cell box.spacing", "box.size",
         "It is the spacing in Mpc/h times box.particles",
     ),
-    Meaning("nmesh pmgrid n_cells", "box.mesh", "It is the force mesh per side"),
+    Meaning(
+        "particle_mass ptcl_mass", None,
+        "the mass follows from box.size, box.particles and cosmology.omega_m",
+    ),
+    Meaning("nmesh mesh_size pmgrid n_cells", "box.mesh", "It is the force mesh per side"),
     Meaning(
         "ngrid gridsize", None,
         "box.particles is the lattice per side, and box.mesh the force mesh per side",
@@ -79,7 +83,7 @@ MEANINGS = (
         f"the built-in primordial spectrum is a power law; for another, {_TABLE}",
     ),
     Meaning(
-        "m_nu* sum_mnu m_ncdm n_ncdm omega_ncdm omega_nu* omnuh2 onu0 n_nu num_massive* "
+        "m_nu* sum_mnu *ncdm omega_nu* omnuh2 onu0 n_nu num_massive* "
         "massive_neutrinos nu_mass* neutrino*",
         None,
         "massive neutrinos are not simulated: count their density in cosmology.omega_m, and "
@@ -107,12 +111,13 @@ MEANINGS = (
     Meaning("fnl*", None, "the field is Gaussian, unless you give your own as initial.field"),
     Meaning("random_seed rng_seed iseed", "initial.seed"),
     Meaning(
-        "initial.redshift initial.z time.redshift z_start z_ini z_init z_initial z_in z_i z_ic "
+        "initial.redshift initial.z initial.z0 time.redshift z_start z_ini z_init z_initial z_ic "
+        "z_in z_i "
         "z_begin init_redshift initial_redshift start_redshift starting_redshift redshift_start",
         "initial.a_start", "It is a scale factor, 1 / (1 + z)", lambda z: 1 / (1 + z),
     ),
     Meaning(
-        "time_begin a_ini a_init a_initial a_i a_begin initial.a initial.scale_factor",
+        "time_begin a_ini a_init a_initial a_i a_begin initial.a initial.a0 initial.scale_factor",
         "initial.a_start",
     ),
     Meaning(
@@ -149,7 +154,7 @@ MEANINGS = (
         "It is a count, from initial.a_start to a = 1 as time.spacing lays them out",
     ),
     Meaning(
-        "a_nbody_maxstep max_size_timestep min_size_timestep", "time.steps",
+        "dt da step_size a_nbody_maxstep max_size_timestep min_size_timestep", "time.steps",
         "It is a count, not a step's length",
     ),
     Meaning("force_mode use_cola integrator time.mode time.solver", "time.method"),

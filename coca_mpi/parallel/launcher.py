@@ -52,7 +52,11 @@ def _start_under_pmix() -> None:
 
     build = MPI.Get_library_version()
     if build.startswith("MPICH Version") and "pmix" not in build.lower():
-        raise _mismatch("the launcher speaks PMIx")
+        if "MPI_LOCALNRANKS" not in os.environ:
+            raise _mismatch("the launcher speaks PMIx")
+        # MPICH's own mpirun started this rank, through an srun whose variables it passed on.
+        for name in [name for name in os.environ if name.startswith("PMIX_")]:
+            del os.environ[name]
     if not MPI.Is_initialized():
         MPI.Init_thread()
 

@@ -1,6 +1,5 @@
 """The ranks that work on one job."""
 
-import os
 import sys
 import time
 import traceback
@@ -13,6 +12,7 @@ import numpy as np
 
 from coca_mpi.errors import SharedError
 from coca_mpi.parallel.launcher import world
+from coca_mpi.parallel.placement import Place, find_place
 
 T = TypeVar("T")
 ROUND_BYTES = 1 << 24
@@ -31,16 +31,23 @@ class Team:
     """A communicator, or one process with no MPI at all. Methods are collective unless noted.
 
     `threads` is how many this rank may run, and `round_bytes` the size of its largest message,
-    far below the 2 GiB at which MPI's counts overflow.
+    far below the 2 GiB at which MPI's counts overflow. `place` is that of the team it came from.
     """
 
-    def __init__(self, comm: Any = None, threads: int = 1, round_bytes: int = ROUND_BYTES) -> None:
+    def __init__(
+        self, comm: Any = None, threads: int = 1, round_bytes: int = ROUND_BYTES,
+        place: Place | None = None,
+    ) -> None:  # fmt: skip
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.threads = threads
         self.round_bytes = round_bytes
         self.traffic = Traffic()
+        self._place = place or find_place(comm)
+
+    def _part(self, comm: Any) -> "Team":
+        return Team(comm, self.threads, self.round_bytes, self._place)
 
     @property
     def leads(self) -> bool:
@@ -49,7 +56,7 @@ class Team:
 
     def alone(self) -> "Team":
         """This rank as a team of one. Not collective."""
-        return Team(None, self.threads)
+        return self._part(None)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's small value, on every rank."""
@@ -83,7 +90,7 @@ class Team:
         with self.together():
             try:
                 if self.rank < count:
-                    result = work(Team(comm, self.threads, self.round_bytes))
+                    result = work(self._part(comm))
             except SharedError:
                 self.rest()
                 raise
@@ -140,24 +147,42 @@ class Team:
             return
         comm = self.comm.Split(index, self.rank)
         try:
-            yield index, Team(comm, self.threads, self.round_bytes)
+            yield index, self._part(comm)
         finally:
             comm.Free()
 
-    @contextmanager
-    def queue(self, count: int) -> Iterator[Iterator[int]]:
-        """Deals out range(count): each rank gets the next number whenever it asks."""
-        if self.size == 1:
-            yield iter(range(count))
-            return
+    def _counter(self) -> Any:
+        """A one-sided window on a zero at the leader, or None unless every rank can use one."""
         from mpi4py import MPI
 
-        window = MPI.Win.Allocate(8 * self.leads, 8, comm=self.comm)
-        if self.leads:
+        try:
+            window = MPI.Win.Allocate(8 * self.leads, 8, comm=self.comm)
             window.Lock(0)
-            window.Put(np.zeros(1, np.int64), 0)
+            window.Fetch_and_op(np.zeros(1, np.int64), np.empty(1, np.int64), 0, op=MPI.REPLACE)
             window.Unlock(0)
-        self.barrier()
+        except (MPI.Exception, NotImplementedError):
+            window = None
+        # A window that only some ranks hold is abandoned, since freeing it would wait for all.
+        return window if all(self.gather(window is not None)) else None
+
+    def _share_of(self, count: int) -> Iterator[int]:
+        """One from each round of `size` numbers. The order turns, so that no rank is left with
+        all of a lattice's costly side."""
+        for turn, first in enumerate(range(0, count, self.size)):
+            if (number := first + (self.rank + turn) % self.size) < count:
+                yield number
+
+    @contextmanager
+    def queue(self, count: int) -> Iterator[Iterator[int]]:
+        """Deals out range(count): each rank gets the next number whenever it asks.
+
+        Where MPI has no one-sided windows, each gets an equal share that is fixed beforehand.
+        """
+        window = self._counter() if self.size > 1 else None
+        if window is None:
+            yield self._share_of(count)
+            return
+        from mpi4py import MPI
 
         def take() -> int:
             taken = np.zeros(1, np.int64)
@@ -178,26 +203,9 @@ class Team:
         if self.size > 1:
             self.comm.Iprobe()
 
-    def place_on_node(self) -> tuple[int, int]:
-        """This rank's index among the job's ranks on its node, and their number."""
-        for index_name, count_name in _NODE_VARIABLES:
-            # The launcher also counts ranks outside this team, which share the same devices.
-            if index_name in os.environ and count_name in os.environ:
-                return int(os.environ[index_name]), int(os.environ[count_name])
-        if self.size == 1:
-            return 0, 1
-        from mpi4py import MPI
-
-        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        place = node.Get_rank(), node.Get_size()
-        node.Free()
-        return place
-
-
-_NODE_VARIABLES = (
-    ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
-    ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
-)
+    def place_on_node(self) -> Place:
+        """Among all of the job's ranks, whichever team they are in. Not collective."""
+        return self._place
 
 
 @contextmanager

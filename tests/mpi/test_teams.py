@@ -1,0 +1,51 @@
+"""Teams under launchers and libraries that offer less than the bundled MPICH does."""
+
+import pytest
+from mpi4py import MPI
+
+from coca_mpi.parallel.team import Team, joined
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize("lacking", ["nobody", "everybody", "the last rank"])
+@pytest.mark.parametrize("count", [0, 1, 7, 13])
+def test_a_queue_deals_each_number_once_with_or_without_windows(team, monkeypatch, lacking, count):
+    real = MPI.Win
+
+    class Lacking:
+        @staticmethod
+        def Allocate(*sizes, comm):
+            if lacking == "the last rank":
+                window = real.Allocate(*sizes, comm=comm)
+                made.append(window)
+                if team.rank < team.size - 1:
+                    return window
+            raise MPI.Exception(MPI.ERR_WIN)
+
+    made = []
+    if lacking != "nobody":
+        monkeypatch.setattr(MPI, "Win", Lacking)
+    with team.queue(count) as queue:
+        mine = list(queue)
+    shares = team.gather(mine)
+    for window in made:
+        window.Free()
+    assert sorted(number for share in shares for number in share) == list(range(count))
+    if lacking != "nobody":
+        assert max(map(len, shares)) - min(map(len, shares)) <= 1
+
+
+def test_every_team_keeps_the_place_that_its_rank_has_in_the_world(monkeypatch):
+    """As under srun, which sets none of mpirun's variables. All ranks are on one node."""
+    for name in ("MPI_LOCALRANKID", "OMPI_COMM_WORLD_LOCAL_RANK"):
+        monkeypatch.delenv(name, raising=False)
+    with joined() as world:
+        expected = world.rank, world.size
+        with world.groups(min(2, world.size)) as (_, group):
+            teams = [world, group, group.alone(), Team()]
+            places = [each.place_on_node() for each in teams]
+        with joined(MPI.COMM_SELF) as own:
+            places.append(own.place_on_node())
+        first = world.on_first(1, lambda part: part.place_on_node())
+        assert all(world.gather(places == [expected] * 5)) and first == (0, world.size)

@@ -10,6 +10,9 @@
 
 cd "$PBS_O_WORKDIR" || exit
 export OMP_NUM_THREADS=1
+if tmrsh=$(command -v pbs_tmrsh); then  # so that the bundled mpirun needs no ssh
+    export HYDRA_LAUNCHER=rsh HYDRA_LAUNCHER_EXEC=$tmrsh
+fi
 .venv/bin/mpirun -n "$(wc -l <"$PBS_NODEFILE")" .venv/bin/python -m coca_mpi run "$CONFIG" \
     --resume --set checkpoint.wall_time=00:55:00
 status=$?

@@ -11,10 +11,15 @@
 #SBATCH --open-mode=append
 
 export OMP_NUM_THREADS=${SLURM_CPUS_PER_TASK:-1}
+export SLURM_MPI_TYPE=none  # for the bundled mpirun; remove it if you launch with srun
 .venv/bin/mpirun -n "$SLURM_NTASKS" .venv/bin/python -m coca_mpi run "$@" \
     --resume --set checkpoint.wall_time=00:55:00
 status=$?
 if [ $status -eq 75 ]; then  # stopped at a checkpoint
-    scontrol requeue "$SLURM_JOB_ID"
+    job=$SLURM_JOB_ID
+    if [ "$job" = "${SLURM_ARRAY_JOB_ID:-}" ]; then  # this ID alone would name the whole array
+        job+=_$SLURM_ARRAY_TASK_ID
+    fi
+    scontrol requeue "$job"
 fi
 exit $status

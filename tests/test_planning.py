@@ -5,9 +5,10 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT, command, options, settings
+from helpers import MPIRUN, ROOT, command, options, settings
 
 from coca_mpi.config.schema import load_config
+from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import resources
 from coca_mpi.simulation.setup import resolve
 
@@ -138,12 +139,14 @@ def test_a_sites_mpi_works_once_mpi4py_is_pointed_at_it(tmp_path):
         sys.executable,
         "-m",
         "coca_mpi",
-        *options(settings(8)),
+        *options(settings(8, time={"steps": 2}, tiling={"mode": "scola", "tile": 8, "buffer": 4})),
     ]
     as_root = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "OMPI_MCA_btl": "self,vader",
+        "OMPI_MCA_btl": "self,tcp",
+        "OMPI_MCA_osc": "^sm,ucx,pt2pt",  # as between nodes, where it has no one-sided windows
+        "OMPI_MCA_btl_tcp_if_include": "lo",
     }
 
     def launch(**variables):
@@ -175,3 +178,23 @@ def test_ranks_times_threads_never_exceeds_the_cores(monkeypatch):
     assert [setup._threads(config, ranks, ranks) for ranks in (1, 3, 16, 40)] == [16, 5, 1, 1]
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     assert setup._threads(config, 1, 1) == 3
+
+
+@pytest.mark.parametrize(("node", "ranks"), [(0, 4), (2, 4), (3, 3), (4, 2)])
+def test_a_rank_on_its_own_learns_its_place_from_srun(monkeypatch, node, ranks):
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x3),3,2")
+    monkeypatch.setenv("SLURM_NODEID", str(node))
+    monkeypatch.setenv("SLURM_LOCALID", "1")
+    assert Team().place_on_node() == (1, ranks)
+    monkeypatch.setenv("SLURM_PTY_PORT", "1")
+    assert Team().place_on_node() == (0, 1)
+
+
+def test_the_bundled_mpirun_works_with_the_variables_of_an_srun_above_it():
+    program = "from coca_mpi.parallel.launcher import world; print(world().allreduce(1))"
+    done = subprocess.run(
+        [MPIRUN, "-n", "2", sys.executable, "-c", program],
+        env={**os.environ, "PMIX_RANK": "0", "PMIX_NAMESPACE": "slurm.pmix.5.0"},
+        stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60,
+    )  # fmt: skip
+    assert done.returncode == 0 and done.stdout.count("2") == 2, done.stderr

@@ -1,18 +1,21 @@
 """Submits generated scripts to a real one-node Slurm on the loopback interface.
 
-It needs root, and Debian's slurm-wlm and munge. Opt in with COCA_MPI_SLURM=1.
+It needs root, and Debian's slurm-wlm, munge and libpmix-dev. Opt in with COCA_MPI_SLURM=1.
 """
 
 import json
 import os
+import shlex
+import shutil
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, alone, command, options, read_particles, settings
+from helpers import ROOT, alone, command, command_line, options, read_particles, settings
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("COCA_MPI_SLURM"), reason="opt in with COCA_MPI_SLURM=1"
@@ -36,6 +39,8 @@ SelectType=select/cons_tres
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 ReturnToService=2
+MpiDefault=pmix
+MaxArraySize=3
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
 PartitionName=main Nodes=ALL Default=YES State=UP
 """
@@ -60,7 +65,7 @@ def slurm(tmp_path_factory):
     (folder / "slurm.conf").write_text(SLURM_CONF.format(host=host, ports=ports, folder=folder))
     (folder / "key").write_bytes(os.urandom(64))
     (folder / "key").chmod(0o600)
-    environment = {**os.environ, "SLURM_CONF": str(folder / "slurm.conf")}
+    environment = {**os.environ, "SLURM_CONF": str(folder / "slurm.conf"), "UCX_NET_DEVICES": "lo"}
 
     def call(*words, cwd=None):
         return subprocess.run(
@@ -111,9 +116,55 @@ def test_a_signalled_job_requeues_itself_and_finishes(slurm, tmp_path):
     )
 
 
-def test_an_scola_array_runs_through(slurm, tmp_path):
+def test_a_cancelled_job_stays_cancelled(slurm, tmp_path):
+    config = settings(16, time={"steps": 5000}, checkpoint={"every": 100})
+    job = submit(slurm, tmp_path, config, "--time", "01:00:00")
+    wait_for(lambda: list(tmp_path.glob("output/checkpoint_*")))
+    slurm("scancel", job)
+    wait_for(lambda: slurm("squeue", "-h", "-j", job, "-o", "%t") not in ("R", "CG"))
+    assert "JobState=CANCELLED" in slurm("scontrol", "show", "job", job)
+    assert not (tmp_path / "output/run.json").exists()
+
+
+def test_steps_outlive_the_warning_and_the_last_task_requeues_only_itself(slurm, tmp_path):
+    config = settings(16, time={"steps": 100}, tiling={"mode": "scola", "tile": 8, "buffer": 8})
+    first = submit(slurm, tmp_path, config, "--array", 2, "--time", "01:00:00")
+    wait_for((tmp_path / "output").exists)
+    slurm("scancel", "--batch", "--signal=USR1", first)
+    array = int(first) + 2  # the trial submission takes a number too
+    wait_for(lambda: slurm("squeue", "-h", "-j", f"{array}_1", "-o", "%t") == "R")
+    wait_for(lambda: list(tmp_path.glob("output/*/tile_000001.npz")))
+    slurm("scancel", "--batch", "--signal=USR1", f"{array}_1")
+    wait_for(lambda: slurm("squeue", "-h", "-j", f"{array}_1", "-o", "%t") == "PD")
+    assert "Restarts=0" in slurm("scontrol", "show", "job", f"{array}_0")
+    slurm("scontrol", "update", f"JobId={array}_1", "StartTime=now")
+    wait_for((tmp_path / "output/run.json").exists)
+
+
+def test_the_bundled_mpirun_works_in_a_script_of_ones_own(slurm, tmp_path):
+    line = shlex.join(command_line(*options(settings(8)), ranks=2))
+    slurm(
+        "sbatch", "--wait", "--ntasks=2", "--mem=2G", "--output=log", "--wrap", line, cwd=tmp_path
+    )
+    assert "2 ranks" in (tmp_path / "log").read_text() and (tmp_path / "output/run.json").exists()
+
+
+@pytest.mark.skipif(not shutil.which("mpirun.openmpi"), reason="needs Debian's Open MPI")
+def test_under_srun_every_team_knows_its_place_on_the_node(slurm):
+    program = """
+from coca_mpi.parallel.team import Team, joined
+before = Team().place_on_node()
+with joined() as team, team.groups(2) as (_, group):
+    print(*before, *group.place_on_node(), *Team().place_on_node())
+"""
+    variables = "--export=ALL,MPI4PY_LIBMPI=libmpi.so.40,OMPI_MCA_btl=^tcp"
+    printed = slurm("srun", "-n", 2, "--mem=1G", variables, sys.executable, "-c", program)
+    assert sorted(printed.splitlines()) == ["0 2 0 2 0 2", "1 2 1 2 1 2"]
+
+
+def test_an_scola_array_is_cut_to_the_sites_limit_and_runs_through(slurm, tmp_path):
     config = settings(16, tiling={"mode": "scola", "tile": 16, "buffer": 8})
-    submit(slurm, tmp_path, config, "--array", 3)
+    submit(slurm, tmp_path, config, "--array", 2000)
     wait_for((tmp_path / "output/run.json").exists)
     expected = alone(config)
     np.testing.assert_array_equal(

@@ -45,6 +45,17 @@ def _plan(setup: Setup, arguments: Namespace) -> None:
         print("to check that it fits, give --node-memory and --ranks-per-node")
 
 
+def _gpu_settings(setup: Setup) -> list[str]:
+    """Overrides that make a job which pays for GPUs fail, if it cannot use them."""
+    if setup.model is None:
+        log.warning('the GPUs of --gpus-per-node will be idle: only time.method = "coca" uses them')
+    elif setup.config.emulator.device == "cpu":
+        log.warning('the GPUs of --gpus-per-node will be idle, since emulator.device is "cpu"')
+    else:
+        return ["emulator.device=cuda"]
+    return []
+
+
 def _job(setup: Setup, arguments: Namespace) -> None:
     config, memory = setup.config, (arguments.node_memory or _NODE_GB) * 2**30
     most = arguments.ranks_per_node or arguments.gpus_per_node or _RANKS_PER_NODE
@@ -59,7 +70,8 @@ def _job(setup: Setup, arguments: Namespace) -> None:
     if arguments.node_memory:
         _refuse_unless_fits(setup, ranks, per_node, memory)
     words = [str(Path(arguments.config).absolute())] if arguments.config else []
-    words += [word for override in arguments.overrides for word in ("--set", override)]
+    overrides = arguments.overrides + (_gpu_settings(setup) if arguments.gpus_per_node else [])
+    words += [word for override in overrides for word in ("--set", override)]
     array = arguments.array
     if array is None and config.tiling.mode == "scola":
         array = min(_ARRAY_JOBS, Layout(config).count)

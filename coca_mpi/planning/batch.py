@@ -6,6 +6,7 @@ import shlex
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from coca_mpi.config.values import seconds_in
 from coca_mpi.errors import InputError
@@ -14,16 +15,37 @@ from coca_mpi.simulation.setup import Setup
 
 _MEMORY_MARGIN = 1.3
 _TIME_MARGIN = 8  # over the model, for output and for slower cores
+_SLURM_ARRAY_JOBS = 1001  # the default of MaxArraySize
+_PBS_ARRAY_JOBS = 10000  # the default of max_array_size
 
-# The launcher runs in the background so that the shell can pass a warning signal on to it.
+# The launcher runs in the background so that the shell can pass a signal on to it. A signal cuts
+# `wait` short, so it is asked again. A cancelled run also leaves a checkpoint and exits with 75.
 _SUPERVISE = """\
+trap : USR1  # the warning of the time limit must not end a step that cannot stop early
+cancelled=
+
 supervise() {
+    local child signalled
     "$@" &
-    local child=$! status
-    trap 'kill -USR1 $child' USR1 TERM
-    while wait $child; status=$?; [ $status -gt 128 ] && kill -0 $child 2>/dev/null; do :; done
-    return $status
+    child=$!
+    trap 'signalled=yes; kill -USR1 $child 2>/dev/null' USR1
+    trap 'signalled=yes cancelled=yes; kill -USR1 $child 2>/dev/null' TERM
+    while signalled=; wait $child; status=$?; [ -n "$signalled" ]; do :; done
+}
+
+out_of_time() {
+    [ $status -eq 75 ] && [ -z "$cancelled" ]
 }"""
+
+# The bundled mpirun reaches other nodes with srun, whose MPI plug-in must stay out of it, or with
+# ssh, which many PBS sites forbid.
+_FOR_MPIRUN = {
+    "slurm": "export SLURM_MPI_TYPE=none",
+    "pbs": """\
+if tmrsh=$(command -v pbs_tmrsh); then
+    export HYDRA_LAUNCHER=rsh HYDRA_LAUNCHER_EXEC=$tmrsh
+fi""",
+}
 
 
 @dataclass(frozen=True)
@@ -89,7 +111,7 @@ def _directives(request: Request, memory_mb: int, limit: str, lead: int) -> list
             f"--cpus-per-task={r.threads}", f"--mem={memory_mb}M", f"--time={limit}",
             f"--signal=B:USR1@{lead}", "--requeue", "--open-mode=append",
         ]  # fmt: skip
-        options += [f"--ntasks-per-node={r.per_node}"] * (r.nodes > 1 and r.ranks % r.per_node == 0)
+        options += [f"--ntasks-per-node={r.per_node}"] * (r.nodes > 1)
         options += [f"--gpus-per-node={r.gpus}"] * bool(r.gpus)
         options += [f"--account={r.account}"] * bool(r.account) + [f"--partition={r.queue}"] * bool(
             r.queue
@@ -122,57 +144,82 @@ def _launcher(request: Request) -> str:
     return shlex.join([*words, "-n", str(request.ranks)])
 
 
+def _resumable(command: str, again: str) -> list[str]:
+    return [f"supervise {command}", "if out_of_time; then", f"    {again}", "fi", "exit $status"]
+
+
 def _single(request: Request, launch: str) -> list[str]:
     again = 'scontrol requeue "$SLURM_JOB_ID"' if request.scheduler == "slurm" else 'qsub "$0"'
-    return [
-        f'supervise {launch} "${{coca[@]}}" run "${{settings[@]}}" --resume',
-        "status=$?",
-        "if [ $status -eq 75 ]; then  # stopped at a checkpoint",
-        f"    {again}",
-        "fi",
-        "exit $status",
-    ]
+    return _resumable(f'{launch} "${{coca[@]}}" run "${{settings[@]}}" --resume', again)
+
+
+class _ArrayWords(NamedTuple):
+    """A scheduler's shell code for an array: which step this is, lines for before and after the
+    preparation, a task's share of the tiles, and what it does when it is out of time."""
+
+    step: str
+    check: list[str]
+    submit: list[str]
+    part: str
+    again: str
+
+
+def _slurm_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
+    one = f"--nodes=1 --ntasks=1 --ntasks-per-node=1 --mem={memory_mb}M"
+    one += " --gpus-per-node=0" * bool(request.gpus)
+    return _ArrayWords(
+        step="${1:-prepare}",
+        check=[
+            "most=$(scontrol show config | sed -n 's/^MaxArraySize *= *//p')",
+            f"most=${{most:-{_SLURM_ARRAY_JOBS}}}",
+            f"jobs=$(({jobs} < most ? {jobs} : most))",
+            f'array=("--array=0-$((jobs - 1))" {one} "$0" tiles "$jobs")',
+            'sbatch --test-only "${array[@]}" || exit',
+        ],
+        submit=[
+            'tiles=$(sbatch --parsable "${array[@]}") || exit',
+            'sbatch --dependency="afterok:${tiles%%;*}" "$0" stitch',
+        ],
+        part=f"$SLURM_ARRAY_TASK_ID/${{2:-{jobs}}}",
+        # The last task's SLURM_JOB_ID names the whole array.
+        again='scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"',
+    )
+
+
+def _pbs_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
+    jobs = min(jobs, _PBS_ARRAY_JOBS)
+    one = f"-l select=1:ncpus={request.threads}:mpiprocs=1:mem={memory_mb}mb"
+    return _ArrayWords(
+        step="${STEP:-prepare}",
+        check=[],
+        submit=[
+            f'tiles=$(qsub {f"-J 0-{jobs - 1} " * (jobs > 1)}{one} -v STEP=tiles "$0") || exit',
+            'qsub -W "depend=afterok:$tiles" -v STEP=stitch "$0"',
+        ],
+        part=f"${{PBS_ARRAY_INDEX:-0}}/{jobs}",
+        again='echo "out of time: submit this script again" >&2',
+    )
 
 
 def _array(request: Request, launch: str, memory_mb: int) -> list[str]:
     """The script prepares the fields, then submits itself for the tiles and for the stitching."""
-    jobs, threads = request.array or 1, request.threads
-    if request.scheduler == "slurm":
-        one = (
-            f"--nodes=1 --ntasks=1 --ntasks-per-node=1 --mem={memory_mb}M"
-            + " --gpus-per-node=0" * bool(request.gpus)
-        )
-        step, index = "${1:-prepare}", "SLURM_ARRAY_TASK_ID"
-        submit = [
-            f'tiles=$(sbatch --parsable --array=0-{jobs - 1} {one} "$0" tiles) || exit',
-            'sbatch --dependency="afterok:${tiles%%;*}" "$0" stitch',
-        ]
-        again = '[ $status -ne 75 ] || scontrol requeue "$SLURM_JOB_ID"'
-    else:
-        one = f"-l select=1:ncpus={threads}:mpiprocs=1:mem={memory_mb}mb"
-        step, index = "${STEP:-prepare}", "{PBS_ARRAY_INDEX:-0}"
-        submit = [
-            f'tiles=$(qsub {f"-J 0-{jobs - 1} " * (jobs > 1)}{one} -v STEP=tiles "$0") || exit',
-            'qsub -W "depend=afterok:$tiles" -v STEP=stitch "$0"',
-        ]
-        again = '[ $status -ne 75 ] || echo "out of time: submit this script again" >&2'
-    return [
-        f'case "{step}" in',
-        "prepare)",
-        f'    {launch} "${{coca[@]}}" prepare "${{settings[@]}}" --resume || exit',
-        *(f"    {line}" for line in submit),
-        "    ;;",
-        "tiles)",
-        f'    supervise "${{coca[@]}}" tiles "${{settings[@]}}" --part "${index}/{jobs}"',
-        "    status=$?",
-        f"    {again}",
-        "    exit $status",
-        "    ;;",
-        "stitch)",
-        f'    {launch} "${{coca[@]}}" stitch "${{settings[@]}}"',
-        "    ;;",
-        "esac",
-    ]
+    words_for = _slurm_array if request.scheduler == "slurm" else _pbs_array
+    words = words_for(request, request.array or 1, memory_mb)
+    steps = {
+        "prepare": [
+            *words.check,
+            f'{launch} "${{coca[@]}}" prepare "${{settings[@]}}" --resume || exit',
+            *words.submit,
+        ],
+        "tiles": _resumable(
+            f'"${{coca[@]}}" tiles "${{settings[@]}}" --part "{words.part}"', words.again
+        ),
+        "stitch": [f'{launch} "${{coca[@]}}" stitch "${{settings[@]}}"'],
+    }
+    lines = [f'case "{words.step}" in']
+    for name, body in steps.items():
+        lines += [f"{name})", *(f"    {line}" for line in body), "    ;;"]
+    return [*lines, "esac"]
 
 
 def batch_script(setup: Setup, plan: Plan, request: Request) -> str:
@@ -188,6 +235,7 @@ def batch_script(setup: Setup, plan: Plan, request: Request) -> str:
         "",
         f"cd {shlex.quote(str(Path.cwd()))} || exit",
         f"export OMP_NUM_THREADS={request.threads}",
+        *[_FOR_MPIRUN[request.scheduler]] * (not request.launcher),
         f"coca=({shlex.quote(sys.executable)} -m coca_mpi)",
         f"settings=({shlex.join(settings)})",
         "",

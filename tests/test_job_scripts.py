@@ -1,0 +1,156 @@
+"""The shell logic of job scripts, with stand-ins for the scheduler and for the simulation."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import pytest
+from helpers import MPIRUN, ROOT, options, settings
+
+SCOLA = options(settings(8, tiling={"mode": "scola", "tile": 8}))
+
+# It notes its words, sends $SIGNALS to the job's shell, and stops as a run does when told to.
+SIMULATION = """
+echo "coca $* MPI=$SLURM_MPI_TYPE" >> calls
+trap 'stopped=yes' USR1
+for name in $SIGNALS; do
+    kill -$name "$(cat shell)"
+done
+while [ -n "$STOPS" ] && [ -z "$stopped" ]; do sleep 0.01; done
+exit ${STATUS:-0}
+"""
+STAND_INS = {
+    "python": SIMULATION,
+    "mpirun": 'shift 2; exec "$@"',
+    "sbatch": 'echo sbatch "$@" >> calls; echo 77; exit ${REFUSAL:-0}',
+    "qsub": 'echo qsub "$@" >> calls; echo 77',
+    "scontrol": 'if [ "$1" = show ]; then echo "$SITE"; else echo scontrol "$@" >> calls; fi',
+}
+
+
+def install(folder, name, body):
+    (folder / name).write_text(f"#!/bin/bash\n{body}\n")
+    (folder / name).chmod(0o755)
+
+
+@pytest.fixture
+def tools(tmp_path):
+    folder = tmp_path / ".venv/bin"
+    folder.mkdir(parents=True)
+    for name, body in STAND_INS.items():
+        install(folder, name, body)
+    return folder
+
+
+@pytest.fixture
+def script(cli, tools, monkeypatch):
+    def write(scheduler, *words):
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "executable", str(tools / "python"))
+            code, text, error = cli("job", "--scheduler", scheduler, *words)
+        assert code == 0, error
+        return text
+
+    return write
+
+
+@pytest.fixture
+def start(tmp_path, tools):
+    """Runs a script as job 5; returns its exit code and the calls that it made."""
+
+    def run(text, *words, **variables):
+        (tmp_path / "job.sh").write_text(text)
+        (tmp_path / "calls").write_text("")
+        done = subprocess.run(
+            ["bash", "-c", 'echo $$ > shell; exec bash job.sh "$@"', "-", *words],
+            env={"PATH": f"{tools}:{os.defpath}", "SLURM_JOB_ID": "5", **variables},
+            cwd=tmp_path, stdin=subprocess.DEVNULL, timeout=60,
+        )  # fmt: skip
+        return done.returncode, (tmp_path / "calls").read_text()
+
+    return run
+
+
+def test_slurms_mpi_plug_in_is_kept_from_the_bundled_mpirun_but_not_from_srun(script, start, tools):
+    for text in (script("slurm", *SCOLA, "--array", 0), (ROOT / "launch/slurm.sh").read_text()):
+        assert "MPI=none" in start(text, SLURM_MPI_TYPE="pmix", SLURM_NTASKS="2")[1]
+    install(tools, "srun", 'shift 3; exec "$@"')
+    assert (
+        "MPI=pmix" in start(script("slurm", *SCOLA, "--launcher", "srun"), SLURM_MPI_TYPE="pmix")[1]
+    )
+
+
+@pytest.mark.parametrize(("scheduler", "again"), [("slurm", "requeue 5"), ("pbs", "qsub")])
+@pytest.mark.parametrize("signals", ["USR1", "TERM", "USR1 TERM"])
+def test_a_warned_job_goes_on_and_a_cancelled_one_does_not(
+    script, start, scheduler, again, signals
+):
+    text = script(scheduler, *options(settings(8)))
+    code, calls = start(text, SIGNALS=signals, STOPS="yes", STATUS="75")
+    assert code == 75 and (again in calls) == (signals == "USR1")
+
+
+def test_an_array_task_requeues_itself_alone_unless_cancelled(script, start):
+    last = {"SLURM_ARRAY_JOB_ID": "5", "SLURM_ARRAY_TASK_ID": "2", "STATUS": "75"}
+    text = script("slurm", *SCOLA, "--array", 3)
+    for each in (text, (ROOT / "launch/slurm.sh").read_text()):
+        assert start(each, "tiles", SLURM_NTASKS="1", **last)[1].endswith("requeue 5_2\n")
+    assert "requeue" not in start(text, "tiles", SIGNALS="TERM", STOPS="yes", **last)[1]
+
+
+@pytest.mark.parametrize(
+    ("site", "jobs"), [("", 1001), ("MaxArraySize   = 300", 300), ("MaxArraySize = 9000", 2000)]
+)
+def test_an_array_is_cut_to_the_sites_limit_and_still_shares_out_every_tile(
+    script, start, site, jobs
+):
+    text = script("slurm", *SCOLA, "--array", 2000)
+    code, calls = start(text, SITE=site)
+    submitted = re.search(rf"--parsable --array=0-{jobs - 1} .* job.sh (.*)", calls)
+    assert code == 0 and submitted
+    assert f"--part 7/{jobs} " in start(text, *submitted[1].split(), SLURM_ARRAY_TASK_ID="7")[1]
+
+
+def test_an_array_that_slurm_refuses_fails_before_the_preparation(script, start):
+    code, calls = start(script("slurm", *SCOLA), REFUSAL="1")
+    assert code == 1 and "coca" not in calls
+
+
+def test_no_node_gets_more_ranks_than_its_memory_was_sized_for(script):
+    text = script("slurm", *options(settings(8)), "--ranks", 7, "--ranks-per-node", 4)
+    assert "--nodes=2\n" in text and "--ntasks-per-node=4\n" in text
+
+
+@pytest.mark.parametrize("step", ["prepare", "stitch"])
+def test_steps_that_cannot_stop_outlive_the_warning_but_not_a_cancellation(script, start, step):
+    text = script("slurm", *SCOLA)
+    code, calls = start(text, step, SIGNALS="USR1")
+    assert code == 0 and ("afterok:77" in calls) == (step == "prepare")
+    code, calls = start(text, step, SIGNALS="TERM")
+    assert code == -signal.SIGTERM and "--parsable" not in calls
+
+
+def test_under_pbs_the_bundled_mpirun_needs_no_ssh(script, start, tools, tmp_path):
+    """The real mpirun, to which a second loopback address is another node."""
+    install(tools, "mpirun", f'exec "{MPIRUN}" -localhost 127.0.0.1 "$@"')
+    install(tools, "pbs_tmrsh", 'echo "tmrsh $1" >> calls; shift; exec bash -c "$*"')
+    for name in ("ssh", "rsh"):
+        install(tools, name, "exit 255")
+    (tmp_path / "nodes").write_text("127.0.0.1\n127.0.0.2\n")
+    site = {"PBS_NODEFILE": str(tmp_path / "nodes"), "PBS_O_WORKDIR": str(tmp_path)}
+    site |= {"PBS_JOBID": "5", "SLURM_JOB_ID": "", "HYDRA_LAUNCHER_EXEC": str(tools / "ssh")}
+    generated = script("pbs", *options(settings(8)), "--ranks", 2, "--ranks-per-node", 1)
+    for text in (generated, (ROOT / "launch/pbs.sh").read_text()):
+        code, calls = start(text, **site)
+        assert code == 0 and "tmrsh 127.0.0.2" in calls and calls.count("coca -m") == 2
+
+
+def test_a_job_with_gpus_must_use_them_or_say_that_it_will_not(cli, script, start):
+    coca, gpus = options(settings(16, "coca")), ("--gpus-per-node", 1)
+    assert "emulator.device=cuda" in start(script("slurm", *coca, *gpus))[1]
+    assert "emulator.device" not in script("slurm", *coca)
+    for words in (options(settings(8)), [*coca, "--set", "emulator.device=cpu"]):
+        code, text, warned = cli("job", "--scheduler", "pbs", *words, *gpus)
+        assert code == 0 and "will be idle" in warned and "cuda" not in text

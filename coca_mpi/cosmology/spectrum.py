@@ -1,5 +1,6 @@
 """The linear matter power spectrum today."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -7,15 +8,25 @@ from scipy.interpolate import Akima1DInterpolator
 
 from coca_mpi.cosmology import eisenstein_hu
 
+_NO_POWER = 1e-30  # the factor that stands for zero, and still has a logarithm
+
 
 class LinearSpectrum:
     """P in (Mpc/h)³ tabulated at rising k in h/Mpc, continued as power laws past both ends.
 
-    Callers check that the table covers the modes they need; the continuation serves σ8.
+    Callers check that the table covers the modes they need; the continuation serves σ8. There is no
+    power outside `band`. `doubts` are warnings about the user's table that it came from.
     """
 
-    def __init__(self, k: np.ndarray, power: np.ndarray, source: str) -> None:
-        self.k, self.power, self.source = k, power, source
+    def __init__(
+        self,
+        k: np.ndarray,
+        power: np.ndarray,
+        source: str,
+        band: tuple[float, float] = (0.0, math.inf),
+    ) -> None:
+        self.k, self.power, self.source, self.band = k, power, source, band
+        self.doubts: tuple[str, ...] = ()
         log_k, log_p = np.log(k), np.log(power)
         self._log_power = Akima1DInterpolator(log_k, log_p, method="makima")
         self._ends = log_k[[0, -1]]
@@ -28,7 +39,8 @@ class LinearSpectrum:
         log_k = np.log(k)
         inside = np.clip(log_k, *self._ends)
         slope = np.where(log_k < inside, *self._slopes)
-        return np.exp(self._log_power(inside) + slope * (log_k - inside))
+        power = np.exp(self._log_power(inside) + slope * (log_k - inside))
+        return power * np.where((k < self.band[0]) | (k > self.band[1]), _NO_POWER, 1.0)
 
     def sigma(self, radius: float) -> float:
         """The rms density in spheres of `radius` Mpc/h, on a fixed grid that cannot fail."""
@@ -40,7 +52,7 @@ class LinearSpectrum:
 
     def scaled(self, factor: float) -> "LinearSpectrum":
         """With the amplitude of the field, not of the power, multiplied by `factor`."""
-        return LinearSpectrum(self.k, self.power * factor**2, self.source)
+        return LinearSpectrum(self.k, self.power * factor**2, self.source, self.band)
 
     def normalised(self, sigma_8: float) -> "LinearSpectrum":
         return self.scaled(sigma_8 / self.sigma_8)

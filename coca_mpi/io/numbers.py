@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,11 +17,17 @@ _WITH_COMMA = re.compile(r"[-+]?\d*,?\d+(?:[eEdD][-+]?\d+)?|[-+]?(?:nan|inf)", r
 
 
 class Numbers(NamedTuple):
-    """`values` is (rows, columns), `lines` each row's line number, `header` the text above."""
+    """`values` is (rows, columns), `lines` each row's line number, `header` the text above
+    the rows, and `remarks` the comments beside and below them."""
 
     values: np.ndarray
     lines: np.ndarray
     header: list[str]
+    remarks: list[str]
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
 
 
 def _cells(text: str) -> list[str]:
@@ -56,6 +63,13 @@ def _starts_with_number(cells: list[str]) -> bool:
         return False
 
 
+def _lies_in_rows(rows: list[list[float]]) -> bool:
+    """Whether k runs along the first row, as `np.savetxt(path, [k, P])` leaves it."""
+    if len(rows) < 2 or len(rows[0]) < 4 or (len(rows) >= 4 and len(rows[0]) <= 2 * len(rows)):
+        return False
+    return all(a <= b for a, b in pairwise(rows[0])) or all(a >= b for a, b in pairwise(rows[0]))
+
+
 def read_numbers(path: Path) -> Numbers:
     """Any row that cannot be understood is an error, with its line; none is skipped."""
     lines = read_text(path, "table", limits.TABLE_BYTES).split("\n")
@@ -63,7 +77,7 @@ def read_numbers(path: Path) -> Numbers:
         raise InputError(f"the table {path} has more than the limit of {limits.TABLE_ROWS} rows")
     rows: list[list[float]] = []
     numbers: list[int] = []
-    header, marks = [], dict[str, int]()
+    header, remarks, marks = [], [], dict[str, int]()
 
     def refuse(number: int, problem: str) -> InputError:
         return InputError(f"{path}, line {number}: {problem}: {lines[number - 1].strip()[:80]!r}")
@@ -71,7 +85,8 @@ def read_numbers(path: Path) -> Numbers:
     for number, line in enumerate(lines, 1):
         if len(line) > 100_000:
             raise refuse(number, "the line is too long")
-        cells = _cells(_COMMENT.split(line, maxsplit=1)[0].strip())
+        data, *comment = _COMMENT.split(line, maxsplit=1)
+        cells = _cells(data.strip())
         try:
             row = [_number(cell) for cell in cells]
         except ValueError:
@@ -82,7 +97,9 @@ def read_numbers(path: Path) -> Numbers:
             row = []
         if not rows and (len(row) < 2 or row == list(range(len(row)))):
             header += [line] if line.strip() else []  # a title, a row count or column numbers
-        elif row:
+            continue
+        remarks += comment
+        if row:
             if rows and len(row) != len(rows[0]):
                 raise refuse(
                     number, f"{len(row)} columns, where line {numbers[0]} has {len(rows[0])}"
@@ -96,6 +113,9 @@ def read_numbers(path: Path) -> Numbers:
         raise refuse(
             max(marks.values()), "points and commas are mixed, so a decimal mark is unclear"
         )
+    remarks = list(dict.fromkeys(remarks))
+    if _lies_in_rows(rows):
+        return Numbers(np.array(rows).T, np.full(len(rows[0]), numbers[-1]), header, remarks)
     if len(rows) < 4:
         raise InputError(f"the table {path} needs at least 4 rows of two or more numbers")
-    return Numbers(np.array(rows), np.array(numbers), header)
+    return Numbers(np.array(rows), np.array(numbers), header, remarks)

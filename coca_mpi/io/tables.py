@@ -1,25 +1,40 @@
 """Linear theory tables: which layout one has, and the spectrum that it holds."""
 
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.config.schema import Initial
+from coca_mpi.config.schema import Cosmology, Initial
+from coca_mpi.cosmology.shapes import SAME_SHAPE, misfit
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.errors import InputError
 from coca_mpi.io.numbers import Numbers, read_numbers
+from coca_mpi.io.table_header import Header
 
 _CAMB_TOTAL_MATTER = 7
+_TOTAL_TITLES = ("d_m", "d_tot", r"(?:-?t_?|delta_|transfer_)?tot(?:al)?(?:/k2)?")
+_PLAIN_LAYOUTS = ("k-p", "k-delta2", "camb-transfer", "class-transfer")
+_LOG_LAYOUTS = ("log-k-log-p", "log-k-log-delta2")
+_RECOGNISED = 3 * SAME_SHAPE  # a misfit that another cosmology gives, but no other quantity
+_STEEPEST = 4  # |d ln P / d ln k|, for telling rounded k from different spectra at one k
 
 
 class Table(NamedTuple):
-    """A transfer table gives a shape only. `redshift` is what the header claims, if anything."""
+    """A transfer table gives a shape only. `doubts` are warnings about how it was read.
+
+    `unit_factor` would bring P to (Mpc/h)³, if the header gives P and k in unlike units.
+    `rounded_below` is the highest k, in h/Mpc, that several rows shared.
+    """
 
     spectrum: LinearSpectrum
     has_amplitude: bool
-    redshift: float | None
+    header: Header
+    doubts: list[str]
+    unit_factor: float
+    rounded_below: float
 
 
 def _check(path: Path, table: Numbers, good: np.ndarray, problem: str) -> None:
@@ -27,71 +42,123 @@ def _check(path: Path, table: Numbers, good: np.ndarray, problem: str) -> None:
         raise InputError(f"{path}, line {table.lines[np.argmin(good)]}: {problem}")
 
 
+def _rows(table: Numbers, chosen: np.ndarray | slice) -> Numbers:
+    return table._replace(values=table.values[chosen], lines=table.lines[chosen])
+
+
 def _in_order(path: Path, table: Numbers) -> Numbers:
-    """With k rising, and without a spreadsheet's row numbers or repeated rows."""
-    values, lines = table.values, table.lines
+    """With k never falling, and without a spreadsheet's row numbers, repeated rows or k = 0."""
+    values = table.values
     if values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1):
-        values = values[:, 1:]
+        table = table._replace(values=(values := values[:, 1:]))
     _check(path, table, np.isfinite(values[:, 0]), "k is not a finite number")
-    fresh = np.append(True, np.any(values[1:] != values[:-1], axis=1))
-    order = 1 if np.median(np.diff(values[fresh, 0], append=values[-1, 0])) >= 0 else -1
-    table = Numbers(values[fresh][::order], lines[fresh][::order], table.header)
-    rising = np.append(True, np.diff(table.values[:, 0]) > 0)
+    table = _rows(table, np.append(True, np.any(values[1:] != values[:-1], axis=1)))
+    if np.sign(np.diff(table.values[:, 0])).sum() < 0:
+        table = _rows(table, slice(None, None, -1))
+    rising = np.append(True, np.diff(table.values[:, 0]) >= 0)
     _check(path, table, rising, "k must only rise or only fall; give one redshift to a file")
-    if len(table.lines) < 4:
-        raise InputError(f"the table {path} needs at least 4 different rows")
+    if table.values[0, 0] == 0:
+        table = _rows(table, table.values[:, 0] > 0)
+    if len(np.unique(table.values[:, 0])) < 4:
+        raise InputError(f"the table {path} needs at least 4 different k, in its first column")
     return table
 
 
+def _spectrum(
+    layout: str, k: np.ndarray, values: np.ndarray, c: Cosmology, per_mpc: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """k in h/Mpc and P in (Mpc/h)³, from two columns."""
+    with np.errstate(all="ignore"):
+        if layout in _LOG_LAYOUTS:
+            k, values = 10**k, 10**values
+        if layout.endswith("delta2"):
+            values = 2 * np.pi**2 * values / k**3
+        elif layout.endswith("transfer"):
+            values = k ** (c.n_s - 4 if layout == "class-transfer" else c.n_s) * values**2
+        return (k / c.h, values * c.h**3) if per_mpc else (k, values)
+
+
+def _readings(
+    k: np.ndarray, values: np.ndarray, c: Cosmology, logarithms: bool
+) -> dict[tuple[str, bool], float]:
+    """The misfit to the cosmology for each layout, with k in h/Mpc (False) or 1/Mpc (True)."""
+    return {
+        (layout, per_mpc): misfit(*_spectrum(layout, k, values, c, per_mpc), c)
+        for layout in (_LOG_LAYOUTS if logarithms else _PLAIN_LAYOUTS)
+        for per_mpc in (False, True)
+    }
+
+
+def _resembled(k: np.ndarray, values: np.ndarray, c: Cosmology) -> str | None:
+    """The one layout in which a column has about the cosmology's shape."""
+    if k[0] > 0.05 or k[-1] < 0.1:  # away from the turnover, any power law resembles something
+        return None
+    readings = _readings(k, values, c, logarithms=False)
+    close = {layout for (layout, _), value in readings.items() if value < _RECOGNISED}
+    return close.pop() if len(close) == 1 else None
+
+
 def _first_slope(x: np.ndarray, y: np.ndarray) -> float:
-    return float((y[2] - y[0]) / (x[2] - x[0]))
+    third = np.unique(x, return_index=True)[1][2]
+    return float((y[third] - y[0]) / (x[third] - x[0]))
 
 
-def _layout(path: Path, table: Numbers) -> str:
+def _total_column(titles: list[str], width: int) -> int | None:
+    for pattern in _TOTAL_TITLES if len(titles) == width else ():
+        for column, title in enumerate(titles, 1):
+            if re.fullmatch(pattern, title):
+                return column
+    return None
+
+
+def _layout(path: Path, table: Numbers, header: Header, c: Cosmology) -> str:
     k, second = table.values[:, 0], table.values[:, 1]
     width = table.values.shape[1]
-    if k[0] < 0 and np.count_nonzero(k < 0) > 1:
-        likely = "log-k-log-delta2" if _first_slope(k, second) > 2 else "log-k-log-p"
+    if np.count_nonzero(k < 0) > 1:
+        readings = _readings(k, second, c, logarithms=True)
+        likely, _ = min(readings, key=readings.__getitem__)
         raise InputError(
             f"{path} holds logarithms, which may be of P (MP-GenIC) or of Delta^2 (N-GenIC, "
-            f'2LPTic). Its slope suggests initial.table_layout = "{likely}"; set that key to '
+            f'2LPTic). Its shape suggests initial.table_layout = "{likely}"; set that key to '
             "log-k-log-p or log-k-log-delta2"
         )
+    _check(path, table, k > 0, "k must be positive")
     if width > 2 and np.all(table.values[:3, 1:3] < 0):
         return "class-transfer"
     with np.errstate(all="ignore"):
         slope = _first_slope(np.log(k), np.log(np.abs(second)))
     flat = k[0] < 3e-3 and abs(slope) < 0.1 and abs(second[-1]) < 0.3 * second[0]
-    if width in (7, 13) and flat:
-        return "camb-transfer"
-    if width > 2 or flat:
-        layout = "camb-transfer" if flat else "k-p"
+    likely = _resembled(k, second, c) or ("camb-transfer" if flat and width > 2 else "k-p")
+    titled = _total_column(header.titles(width), width)
+    if likely == "camb-transfer" and (width in (7, 13) or (titled and width > 2)):
+        return likely
+    if likely == "k-delta2" and width == 2 and header.says_delta2:
+        return likely
+    if likely == "k-delta2":
+        raise InputError(
+            f"column 2 of {path} has the shape of Delta^2 = k^3 P / (2 pi^2). Give it alone "
+            'beside k, under the titles "k Delta^2", or convert it to P. If it is P, set '
+            'initial.table_layout to "k-p"'
+        )
+    if width > 2 or likely != "k-p":
         raise InputError(
             f"the layout of {path}, with {width} columns, is not clear. If column 2 holds "
-            f'{"a transfer function" if flat else "P"}, set initial.table_layout = "{layout}" and '
-            "initial.table_column = 2; the layouts are in docs/initial-conditions.md"
-        )
-    if k[0] < 3e-3 and 3.5 < slope < 4.5:
-        raise InputError(
-            f"column 2 of {path} rises as k^{slope:.1f}, like Delta^2 = k^3 P / (2 pi^2). Convert "
-            'it to P, or if it is P, set initial.table_layout = "k-p"'
+            f"{'P' if likely == 'k-p' else 'a transfer function'}, set initial.table_layout = "
+            f'"{likely}" and initial.table_column = 2; the layouts are in '
+            "docs/initial-conditions.md"
         )
     return "k-p"
 
 
-def _class_column(path: Path, table: Numbers) -> int:
-    titles = next(
-        (
-            t
-            for line in reversed(table.header)
-            if (t := re.findall(r"\d+:([a-z]\S*)", line.lower()))
-        ),
-        [],
-    )
-    titles, width = [title.strip('",;') for title in titles], table.values.shape[1]
-    for name in ("d_m", "d_tot"):
-        if len(titles) == width and name in titles:
-            return titles.index(name) + 1
+def _column(path: Path, table: Numbers, header: Header, layout: str) -> int:
+    width = table.values.shape[1]
+    if width == 2 or not layout.endswith("transfer"):
+        return 2
+    titles = header.titles(width)
+    if column := _total_column(titles, width):
+        return column
+    if layout == "camb-transfer":
+        return _CAMB_TOTAL_MATTER
     last_density = 1 + int(np.argmin(np.append(table.values[0, 1:] < 0, False)))
     raise InputError(
         f"{path} is a CLASS transfer table, but its {len(titles)} titles do not say which of its "
@@ -100,49 +167,101 @@ def _class_column(path: Path, table: Numbers) -> int:
     )
 
 
-def _per_mpc(path: Path, table: Numbers, units: str) -> bool:
-    titles = table.header[-1].lower() if table.header else ""
-    without_h = re.search(r"1/mpc|mpc\^?[({]?-1", titles) and not re.search(
-        r"(?<![a-z])h(?![a-z])|hmpc", titles
-    )
-    if units == "auto" and without_h:
+def _check_units(path: Path, header: Header, fits_per_mpc: bool) -> None:
+    """Where a header names both units, the table's shape says which one k has."""
+    units = header.k_units
+    if units == {"1/kpc"}:
         raise InputError(
-            f'the titles of {path} give k in 1/Mpc: set initial.table_units = "1/Mpc", or "h/Mpc" '
-            "if they are wrong"
+            f"the header of {path} gives k per kpc: convert the table to h/Mpc, or if the header "
+            'is wrong, set initial.table_units to "h/Mpc"'
         )
-    return units == "1/mpc"
+    only_power_says = not units and header.power_has_h is False
+    if units == {"1/Mpc"} or (fits_per_mpc and ("1/Mpc" in units or only_power_says)):
+        raise InputError(
+            f'the header of {path} gives units without h: set initial.table_units = "1/Mpc", or '
+            '"h/Mpc" if it is wrong'
+        )
 
 
-def read_table(initial: Initial, n_s: float, h: float) -> Table:
-    """`n_s` is used for transfer tables only, and `h` for tables in 1/Mpc."""
+def _shape_doubts(
+    path: Path, readings: dict[tuple[str, bool], float], used: tuple[str, bool], wide: bool
+) -> list[str]:
+    own, best = readings[used], min(readings, key=readings.__getitem__)
+    if own <= SAME_SHAPE or math.isinf(own):
+        return []
+    remedies = []
+    if readings[best] < min(own / 2, _RECOGNISED):
+        if best[0] == "k-delta2" != used[0]:
+            remedies.append('the titles "k Delta^2" and no initial.table_layout')
+        elif best[0] != used[0]:
+            remedies.append(f'initial.table_layout = "{best[0]}"')
+        if best[1] != used[1]:
+            remedies.append(f'initial.table_units = "{"1/Mpc" if best[1] else "h/Mpc"}"')
+    check = (
+        f"{'initial.table_column, ' if wide else ''}that the table is linear, its units "
+        "(initial.table_units), and cosmology.omega_m, omega_b, h and n_s"
+    )
+    advice = (
+        f"It fits with {' and '.join(remedies)}; otherwise check [cosmology]"
+        if remedies
+        else f"Unless that is meant, check {check}"
+    )
+    return [
+        f"the shape of {path} is far from the stated cosmology's: their ratio varies with k by a "
+        f"factor of {math.exp(min(own, 700)):.3g}. {advice}"
+    ]
+
+
+def _merged(
+    path: Path, table: Numbers, k: np.ndarray, power: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """One row for each k, where k was printed with too few digits, and the highest such k."""
+    distinct, first, counts = np.unique(k, return_index=True, return_counts=True)
+    if len(distinct) < 4:
+        raise InputError(f"the table {path} needs at least 4 different k with power above zero")
+    if len(distinct) == len(k):
+        return k, power, 0.0
+    log_p = np.log(power)
+    spread = np.maximum.reduceat(log_p, first) - np.minimum.reduceat(log_p, first)
+    rounding = (spread <= _STEEPEST * np.gradient(np.log(distinct))) & (np.ptp(counts) > 0)
+    _check(path, table, np.repeat(rounding, counts), "k is repeated; give one redshift to a file")
+    return distinct, np.exp(np.add.reduceat(log_p, first) / counts), distinct[counts > 1][-1]
+
+
+def read_table(initial: Initial, cosmology: Cosmology) -> Table:
+    """The cosmology gives n_s to transfer tables, h to those in 1/Mpc, and a shape to expect."""
     path = Path(initial.power_spectrum)
     table = _in_order(path, read_numbers(path))
-    layout = _layout(path, table) if initial.table_layout == "auto" else initial.table_layout
-    column = initial.table_column or (_CAMB_TOTAL_MATTER if layout == "camb-transfer" else 2)
-    if layout == "class-transfer" and initial.table_column is None:
-        column = _class_column(path, table)
-    if column > table.values.shape[1]:
+    header, layout, width = Header(table.header, table.remarks), initial.table_layout, table.width
+    if layout == "auto":
+        layout = _layout(path, table, header, cosmology)
+    column = initial.table_column or _column(path, table, header, layout)
+    if column > width:
         raise InputError(f"{path} has no column {column}: set initial.table_column")
 
-    k, values = table.values[:, 0], table.values[:, column - 1]
-    _check(path, table, np.isfinite(values), f"column {column} is not a finite number")
-    with np.errstate(all="ignore"):
-        if layout.startswith("log"):
-            k, values = 10**k, 10**values
-        _check(path, table, (k > 1e-30) & (k < 1e30), "k must be positive and of a sensible size")
-        power = {
-            "log-k-log-delta2": 2 * np.pi**2 * values / k**3,
-            "camb-transfer": k**n_s * values**2,
-            "class-transfer": k ** (n_s - 4) * values**2,
-        }.get(layout, values)
+    columns, per_mpc = table.values[:, [0, column - 1]].T, initial.table_units == "1/mpc"
+    _check(path, table, np.isfinite(columns[1]), f"column {column} is not a finite number")
+    k, power = _spectrum(layout, columns[0], columns[1], cosmology, per_mpc)
+    _check(path, table, (k > 1e-30) & (k < 1e30), "k must be positive and of a sensible size")
+    filled = np.flatnonzero(power)
+    kept = slice(filled[0], filled[-1] + 1) if len(filled) else slice(None)
+    band = (k[kept][0] if kept.start else 0.0, k[kept][-1] if power[-1] == 0 else math.inf)
+    table, k, power = _rows(table, kept), k[kept], power[kept]
     _check(path, table, (power > 0) & (power < 1e100), "the power must be positive and finite")
-    if _per_mpc(path, table, initial.table_units):
-        k, power = k / h, power * h**3
+    k, power, rounded_below = _merged(path, table, k, power)
 
-    transfer = layout.endswith("transfer")
+    readings = _readings(columns[0], columns[1], cosmology, layout in _LOG_LAYOUTS)
+    if initial.table_units == "auto":
+        _check_units(path, header, readings[layout, True] < readings[layout, False])
+    doubts = _shape_doubts(path, readings, (layout, per_mpc), width > 2)
+
+    transfer, unit_factor = layout.endswith("transfer"), 1.0
+    if layout.endswith("-p") and header.power_has_h == per_mpc:
+        unit_factor = cosmology.h ** (-3 if per_mpc else 3)
     source = (
-        f"{path.name}, layout {layout}, column {column}{f', n_s = {n_s:g}' if transfer else ''}, "
+        f"{path.name}, layout {layout}, column {column}"
+        f"{f', n_s = {cosmology.n_s:g}' if transfer else ''}, "
         f"{len(k)} rows, k = {k[0]:.3g} to {k[-1]:.3g} h/Mpc"
     )
-    claim = re.search(r"redshift z ?= ?(\d+\.?\d*)", "\n".join(table.header).lower())
-    return Table(LinearSpectrum(k, power, source), not transfer, float(claim[1]) if claim else None)
+    spectrum = LinearSpectrum(k, power, source, (0.0, math.inf) if initial.extrapolate else band)
+    return Table(spectrum, not transfer, header, doubts, unit_factor, rounded_below)

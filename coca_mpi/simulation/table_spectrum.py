@@ -1,0 +1,201 @@
+"""From a user's table to the spectrum today, with a warning for whatever is in doubt."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from coca_mpi.config.schema import DEFAULT_SIGMA_8, Config
+from coca_mpi.cosmology.background import Background, radiation_density
+from coca_mpi.cosmology.shapes import continued
+from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.errors import InputError
+from coca_mpi.io.table_header import redshifts_in
+from coca_mpi.io.tables import Table, read_table
+
+_POSSIBLE_SIGMA_8 = (0.55, 1.3)  # outside this, a table is not taken for today's without a key
+_USUAL_SIGMA_8 = (0.74, 0.92)  # from WMAP's lowest to the Millennium run's
+_SAME_SIGMA_8 = 0.003  # a relative difference that is not worth a word
+_SAME_PARAMETER = 0.02  # likewise, between a header's cosmology and the config's
+_SAME_CONTINUATION = 0.1  # likewise, in ln P past the end of a table
+
+
+def _within(value: float, bounds: tuple[float, float]) -> bool:
+    return bounds[0] <= value <= bounds[1]
+
+
+def _growth(background: Background, redshift: float) -> float:
+    return float(background.growth(1 / (1 + redshift)))
+
+
+def _radiation_doubts(config: Config, background: Background, sigma_8: float) -> list[str]:
+    """`sigma_8` is the table's own."""
+    c, redshift = config.cosmology, config.initial.table_redshift or 0.0
+    if c.radiation:
+        return []
+    radiating = replace(background, omega_r=radiation_density(c.h, c.n_eff))
+    used, other = (sigma_8 / _growth(each, redshift) for each in (background, radiating))
+    if math.isclose(used, other, rel_tol=_SAME_SIGMA_8):
+        return []
+    return [
+        f"{config.initial.power_spectrum} is grown from z = {redshift:g} without radiation, to "
+        f"sigma_8 = {used:.4g}. That is right if it was scaled back in the same way. If CAMB or "
+        f"CLASS wrote it for that redshift, set cosmology.radiation = true, which gives {other:.4g}"
+    ]
+
+
+def _grown_doubts(
+    config: Config, background: Background, table: Table, sigma_8: float, redshift: float
+) -> list[str]:
+    path, claims = config.initial.power_spectrum, table.header.redshifts
+    doubts = _radiation_doubts(config, background, sigma_8)
+    today = sigma_8 / _growth(background, redshift)
+    if claims and not any(math.isclose(1 + z, 1 + redshift, rel_tol=0.01) for z in claims):
+        doubts.append(
+            f"initial.table_redshift is {redshift:g}, but the header of {path} says "
+            f"z = {claims[0]:g}; the key is followed"
+        )
+    if not _within(today, _POSSIBLE_SIGMA_8):
+        doubts.append(
+            f"{path} gives sigma_8 = {today:.4g} today. Unless that is meant, check "
+            "initial.table_redshift and initial.table_units, or set cosmology.sigma_8"
+        )
+    return doubts
+
+
+def _as_it_is_doubts(
+    config: Config, background: Background, table: Table, sigma_8: float
+) -> list[str]:
+    """For a table that no key dates or rescales. Refuses one that cannot be today's."""
+    path, claims = config.initial.power_spectrum, table.header.redshifts
+    possible = any(_within(each, _POSSIBLE_SIGMA_8) for each in (sigma_8, table.spectrum.sigma_8))
+    earlier = [z for z in claims if z > 0]
+    borne_out = [z for z in earlier if _within(sigma_8 / _growth(background, z), _POSSIBLE_SIGMA_8)]
+    if borne_out and not (0 in claims and _within(sigma_8, _USUAL_SIGMA_8)):
+        raise InputError(
+            f"{path} has sigma_8 = {sigma_8:.4g}, and its header says z = {borne_out[0]:g}. To "
+            f"grow it to today, set initial.table_redshift = {borne_out[0]:g}; to use it as it "
+            "is, set that key to 0"
+        )
+    if not possible:
+        raise InputError(
+            f"{path} has sigma_8 = {sigma_8:.4g}, so it seems to be for another redshift or in "
+            "other units. Give its redshift as initial.table_redshift (0 keeps it as it is; an "
+            "early table from CAMB or CLASS also needs cosmology.radiation), or rescale it, such "
+            "as with cosmology.sigma_8 = 0.81"
+        )
+    named = [] if claims else [z for z in redshifts_in(Path(path).stem) if z > 0]
+    if earlier or named:
+        cause = f"its {'header' if earlier else 'name'} says z = {(earlier or named)[0]:g}"
+    elif not _within(sigma_8, _USUAL_SIGMA_8):
+        cause = f"today's is near {DEFAULT_SIGMA_8:.2f}"
+    else:
+        return []
+    return [
+        f"{path} is taken to be at z = 0, with sigma_8 = {sigma_8:.4g}, though {cause}. Give its "
+        "redshift as initial.table_redshift (0 if it is today's), and check initial.table_units"
+    ]
+
+
+def _check_amplitude(config: Config, table: Table, sigma_8: float) -> None:
+    """That a table which keeps its amplitude has one, in the units that it was read in."""
+    path, c = config.initial.power_spectrum, config.cosmology
+    if not table.has_amplitude:
+        raise InputError(
+            f"{path} is a transfer table, which has no amplitude: set one, such as "
+            f"cosmology.sigma_8 = 0.81, and check cosmology.n_s (now {c.n_s:g})"
+        )
+    converted = sigma_8 * math.sqrt(table.unit_factor)
+    undated = config.initial.table_redshift is None and not any(table.header.redshifts)
+    if undated and _within(converted, _USUAL_SIGMA_8) and not _within(sigma_8, _USUAL_SIGMA_8):
+        raise InputError(
+            f"the header of {path} gives only one of k and P in units with h. In those units "
+            f"its amplitude is cosmology.sigma_8 = {converted:.4g}: set that key"
+        )
+
+
+def _header_doubts(config: Config, table: Table) -> list[str]:
+    path, c, doubts = config.initial.power_spectrum, config.cosmology, []
+    for key, stated in table.header.cosmology.items():
+        value = getattr(c, key)
+        meanings = (value, value * c.h**2) if key == "omega_m" else (value,)
+        if not any(math.isclose(stated, each, rel_tol=_SAME_PARAMETER) for each in meanings):
+            doubts.append(f"cosmology.{key} is {value:g}, but the header of {path} says {stated:g}")
+    if table.header.says_nonlinear and table.doubts:
+        doubts.append(f"the header of {path} calls it non-linear; a run needs the linear spectrum")
+    if table.unit_factor != 1 and c.sigma_8 is None:
+        doubts.append(
+            f"the header of {path} gives only one of k and P in units with h, but both are read "
+            "alike. If the header is right, give the amplitude as cosmology.sigma_8"
+        )
+    return doubts
+
+
+def _range_doubts(config: Config, table: Table, completed: LinearSpectrum) -> list[str]:
+    """Refuses a table that lacks some of the box's modes, unless it may be continued."""
+    initial, own, doubts = config.initial, table.spectrum, []
+    path, span = initial.power_spectrum, f"k = {own.k[0]:.3g} to {own.k[-1]:.3g} h/Mpc"
+    low, high = needed = box_wavenumbers(config)
+    short = np.array([own.k[0] > low * (1 + 1e-6), own.k[-1] < high * (1 - 1e-6)])
+    zeroed = np.array([own.band[0] > 0, own.band[1] < math.inf])
+    if not math.isclose(own.sigma_8, completed.sigma_8, rel_tol=_SAME_SIGMA_8):
+        if config.cosmology.sigma_8 is None:
+            effect = "Only the reported figure is in doubt, since the table keeps its amplitude"
+        else:
+            change = (completed.sigma_8 / own.sigma_8) ** 2 - 1
+            effect = f"cosmology.sigma_8 may then put P off by {change:+.1%}: use a longer table"
+            if table.has_amplitude:
+                effect += ", or leave out that key to keep the table's amplitude"
+        doubts.append(f"{path} covers only {span}, so its sigma_8 rests on extrapolation. {effect}")
+    if initial.field:
+        return doubts
+    if (short & ~zeroed).any() and not initial.extrapolate:
+        raise InputError(
+            f"{path} covers {span}, but this box needs {low:.3g} to {high:.3g}. Use a longer "
+            "table, or continue it as a power law with initial.extrapolate = true"
+        )
+    if (short & zeroed).any():
+        doubts.append(
+            f"{path} is zero outside {span}, so this box's modes there get no power. If the zeros "
+            "are padding, continue it as a power law with initial.extrapolate = true"
+        )
+    for k in np.array(needed)[short & ~zeroed]:
+        if abs(math.log(ratio := float(own(k) / completed(k)))) > _SAME_CONTINUATION:
+            doubts.append(
+                f"initial.extrapolate continues {path} to k = {k:.3g} h/Mpc with {ratio:.3g} times "
+                "the power that the stated cosmology's shape gives: use a longer table"
+            )
+    if table.rounded_below >= low:
+        doubts.append(
+            f"rows of {path} share one k up to {table.rounded_below:.3g} h/Mpc, and were averaged: "
+            "save k with more digits"
+        )
+    return doubts
+
+
+def box_wavenumbers(config: Config) -> tuple[float, float]:
+    """The least and the greatest k of the lattice, in h/Mpc."""
+    return 2 * math.pi / config.box.size, math.sqrt(3) * math.pi / config.box.cell
+
+
+def table_spectrum(config: Config, background: Background) -> LinearSpectrum:
+    table = read_table(config.initial, config.cosmology)
+    own, wanted, redshift = table.spectrum, config.cosmology.sigma_8, config.initial.table_redshift
+    # A short table's amplitude is judged with the cosmology's shape past its ends.
+    completed = continued(own, config.cosmology)
+    doubts = table.doubts + _header_doubts(config, table)
+    if wanted is not None:
+        today = own.normalised(wanted)
+    else:
+        _check_amplitude(config, table, completed.sigma_8)
+        if redshift is None:
+            today = own
+            doubts += _as_it_is_doubts(config, background, table, completed.sigma_8)
+        else:
+            today = own.scaled(1 / _growth(background, redshift))
+            doubts += _grown_doubts(config, background, table, completed.sigma_8, redshift)
+    if today is not own and table.has_amplitude:
+        today.source += f", scaled from its own sigma_8 of {own.sigma_8:.4g}"
+    today.doubts = (*doubts, *_range_doubts(config, table, completed))
+    return today

@@ -16,6 +16,7 @@ TRUE = fitted_spectrum(0.3111, 0.049, 0.6766, 0.9665, 0.81)
 K = np.geomspace(1e-4, 50, 300)
 P = TRUE(K)
 T = np.sqrt(P / K**0.9665)
+H = 0.6766
 PROBES = np.array([0.004, 0.06, 0.3, 2.0])
 
 
@@ -39,6 +40,7 @@ def following_advice(path):
 
 
 CLASS_TITLES = "1:k (h/Mpc)  2:d_g  3:d_cdm  4:d_m  5:d_tot  6:phi"
+CLASS_AS_CAMB = "1:k (h/Mpc) " + " ".join(f"{n}:-T_x/k2" for n in range(2, 9)) + " 9:-T_tot/k2"
 CLASS_COLUMNS = [K, -K, -(K**2) * T * (1 + K), -(K**2) * T, -(K**2) * T, K]
 
 
@@ -48,7 +50,11 @@ CLASS_COLUMNS = [K, -K, -(K**2) * T * (1 + K), -(K**2) * T, -(K**2) * T, K]
         ([K, P], "k/h P", []),
         ([K, P], "Matter power spectrum P(k) at redshift z=0\n1:k (h/Mpc)  2:P (Mpc/h)^3", []),
         ([K, P / 6000], "", ["another redshift"]),
-        ([K, P / 1.6], "Matter power spectrum P(k) at redshift z=0.5", ["says z = 0.5"]),
+        (
+            [K, P * Background(0.3111).growth(1 / 1.5) ** 2],
+            "Matter power spectrum P(k) at redshift z=0.5",
+            ["says z = 0.5"],
+        ),
         ([K, *[T * (1 + K)] * 5, T], "", ["no amplitude"]),
         ([K, *[T * (1 + K)] * 5, T, *[K] * 6], "k/h CDM", ["no amplitude"]),
         (CLASS_COLUMNS, CLASS_TITLES, ["no amplitude"]),
@@ -56,6 +62,14 @@ CLASS_COLUMNS = [K, -K, -(K**2) * T * (1 + K), -(K**2) * T, -(K**2) * T, K]
         ([np.log10(K), np.log10(P)], "", ["logarithms"]),
         ([np.log10(K), np.log10(K**3 * P / (2 * np.pi**2))], "", ["logarithms"]),
         ([K, P, P * 3], "", ["not clear"]),
+        ([K[K > 0.0035], T[K > 0.0035]], "", ["not clear", "no amplitude"]),
+        ([K, K**3 * P / (2 * np.pi**2)], "k Delta^2", []),
+        ([K, T * (1 + K), *[0 * K] * 6, T], CLASS_AS_CAMB, ["no amplitude"]),
+        ([np.append(0, K), np.append(0, P)], "", []),
+        ([K, P * (K < 20)], "", []),
+        ([np.geomspace(1e-4, 50, 900).round(4), TRUE(np.geomspace(1e-4, 50, 900))], "", []),
+        ([K, P / H**3], "k [h/Mpc]  P [Mpc^3]", ["only one of k and P"]),
+        ([K * H, P], "k [1/Mpc]  P [(Mpc/h)^3]", ["without h", "only one of k and P"]),
         ([K, T], "", ["not clear", "no amplitude"]),
         ([K * 0.6766, P / 0.6766**3], "k [1/Mpc]  P [Mpc^3]", ["1/Mpc"]),
         ([np.arange(300), K, P], "", []),
@@ -68,6 +82,97 @@ def test_every_layout_is_read_or_says_how_to_read_it(tmp_path, columns, header, 
         c in m for c, m in zip(causes, messages, strict=True)
     )
     np.testing.assert_allclose(spectrum(PROBES), TRUE(PROBES), rtol=3e-3)
+
+
+def saved(tmp_path, k, values, header="", footer="", name="table.dat"):
+    np.savetxt(tmp_path / name, np.c_[k, values], header=header, footer=footer, encoding="utf-8")
+    return tmp_path / name
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["Units: k in 1/Mpc, P in Mpc^3\nk P", "k (1 / Mpc)  P (Mpc3)", "h = 0.6766; k [Mpc^-1]",
+     "k [Mpc⁻¹]", r"$k\,[\mathrm{Mpc}^{-1}]$", "k_per_Mpc,P", "k in inverse Mpc", "k [Mpc**-1]",
+     "P in Mpc^3", "converted from h/Mpc to 1/Mpc"],
+)  # fmt: skip
+@pytest.mark.parametrize("place", ["header", "footer"])
+def test_units_without_h_are_seen_wherever_they_are_stated(tmp_path, text, place):
+    path = saved(tmp_path, K * H, P / H**3, **{place: text})
+    with pytest.raises(InputError, match='table_units = "1/Mpc"'):
+        read(path, "cosmology.sigma_8=0.81")
+    spectrum = read(path, "initial.table_units=1/Mpc")
+    assert spectrum.sigma_8 == pytest.approx(0.81, rel=1e-3) and not spectrum.doubts
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["Linear power at z = 0.5\nk P", "redshift = 0.5", "Redshift: 0,5", "a = 0.66667", "k P(z=0.5)",
+     "scale factor 0.66667", "k,Pk_z0p5", "z_pk = 5e-1, z_reio = 7.7", "z=0.5; sigma8(z=0)=0.81"],
+)  # fmt: skip
+def test_a_redshift_is_seen_however_it_is_stated(tmp_path, header):
+    path = saved(tmp_path, K, P * Background(0.3111).growth(1 / 1.5) ** 2, header)
+    spectrum, (message,) = following_advice(path)
+    assert "table_redshift" in message and not spectrum.doubts
+    assert spectrum.sigma_8 == pytest.approx(0.81, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["H0 = 67.66 km/s/Mpc, k_pivot = 0.05 /Mpc", "z_reio = 7.7, w_a = 0.1, wa = 0.1, z = 0",
+     "k [h Mpc^-1] P [h^-3 Mpc^3]", "k [h Mpc⁻¹]  P [Mpc³/h³]", "k_h_per_Mpc,P_Mpc3_h3",
+     "converted from 1/Mpc to h/Mpc", "Omega_m = 0.3111, n_s = 0.9665, a = 1", "size 300"],
+)  # fmt: skip
+def test_an_innocent_header_raises_no_doubt(tmp_path, header):
+    assert not read(saved(tmp_path, K, P, header)).doubts
+
+
+@pytest.mark.parametrize(
+    ("k", "values", "header", "keys", "cause"),
+    [
+        (K * H, P / H**3, "", ["cosmology.sigma_8=0.81"], 'table_units = "1/Mpc"'),
+        (K, P, "", ["initial.table_units=1/Mpc"], 'table_units = "h/Mpc"'),
+        (K, P * 0.6, "", [], "table_redshift"),
+        (K, P, "", ["initial.table_redshift=9"], "check initial.table_redshift"),
+        (K, P * 0.6, "z = 0.5", ["initial.table_redshift=1"], "says z = 0.5"),
+        (K, P, "Omega_m = 0.29", [], "cosmology.omega_m"),
+        (K, P * (1 + 4 * K), "", [], "the table is linear"),
+        (K, K**-2.0, "", ["cosmology.sigma_8=0.8"], "Unless that is meant"),
+        (K, 1 + 0 * K, "", ["cosmology.sigma_8=0.8"], "Unless that is meant"),
+        (K, T, "", ["cosmology.sigma_8=0.8", "initial.table_layout=k-p"], '"camb-transfer"'),
+        (K, P * (K < 1), "", [], "get no power"),
+        (K[K < 0.2], P[K < 0.2], "", ["cosmology.sigma_8=0.81", "box.size=4000"], "rests on extra"),
+    ],
+)
+def test_a_doubtful_table_runs_with_a_warning(tmp_path, k, values, header, keys, cause):
+    assert cause in "\n".join(read(saved(tmp_path, k, values, header), *keys).doubts)
+
+
+def test_zeros_are_a_cut_unless_the_table_is_continued(tmp_path):
+    path = saved(tmp_path, K, P * (K < 1))
+    assert read(path)(1.3) < 1e-20
+    assert read(path, "initial.extrapolate=true")(1.3) == pytest.approx(TRUE(1.3), rel=0.05)
+
+
+def test_an_early_table_names_radiation_and_is_right_with_it(tmp_path):
+    growth = Background(0.3111, omega_r=9.14e-5).growth(0.01)
+    path, early = saved(tmp_path, K, P * growth**2), "initial.table_redshift=99"
+    assert "cosmology.radiation = true" in read(path, early).doubts[0]
+    spectrum = read(path, early, "cosmology.radiation=true")
+    assert spectrum.sigma_8 == pytest.approx(0.81, rel=1e-3) and not spectrum.doubts
+    assert f"its own sigma_8 of {0.81 * growth:.3g}"[:-1] in spectrum.source
+
+
+def test_an_untitled_delta_squared_is_refused_wherever_it_starts(tmp_path):
+    path = saved(tmp_path, K[K > 0.005], (K**3 * P / (2 * np.pi**2))[K > 0.005])
+    with pytest.raises(InputError, match="shape of Delta"):
+        read(path, "cosmology.sigma_8=0.81")
+
+
+def test_k_may_run_along_a_row_but_not_hold_two_spectra(tmp_path):
+    np.savetxt(tmp_path / "rows.dat", [K, P])
+    np.testing.assert_array_equal(read(tmp_path / "rows.dat").power, P)
+    with pytest.raises(InputError, match="one redshift to a file"):
+        read(saved(tmp_path, K.repeat(2), np.c_[P, 0.9 * P].ravel()))
 
 
 def test_a_table_keeps_its_amplitude_unless_told(tmp_path):
@@ -114,6 +219,7 @@ def test_a_table_reads_the_same_however_it_was_saved(
     "text", ["{k} nan", "{k} -3.0", "{k} 0", "{k} inf", "nan 5.0", "{k} 1.2.3", "{k} 1,234.5"]
 )
 def test_a_bad_row_is_refused_with_its_line(tmp_path, line, text):
+    line = 150 if text == "{k} 0" else line  # zeros at either end are a cut or padding
     rows = [f"{k:.6e} {p:.6e}" for k, p in zip(K, P, strict=True)]
     rows[line - 1] = text.format(k=f"{K[line - 1]:.6e}")
     (tmp_path / "bad.dat").write_text("\n".join(rows))

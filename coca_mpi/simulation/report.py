@@ -40,9 +40,8 @@ def describe(setup: Setup, ranks: int) -> list[str]:
     if config.initial.field:
         lines.append(f"linear field: {config.initial.field}")
     else:
-        lines.append(
-            f"linear spectrum: {setup.spectrum.source}; sigma_8 = {setup.spectrum.sigma_8:.4g}"
-        )
+        sigma_8 = f"; sigma_8 = {setup.field_sigma_8:.4g}" if setup.field_sigma_8 else ""
+        lines.append(f"linear spectrum: {setup.spectrum.source}{sigma_8}")
     if config.tiling.mode == "scola":
         layout = Layout(config)
         lines.append(
@@ -90,7 +89,7 @@ def conclude(job: Job) -> dict[str, Any]:
         "model": setup.model.name if setup.model else None,
         "fft_engine": setup.config.parallel.fft_engine,
         "force_solves": setup.solves_until(setup.end),
-        "sigma_8": setup.spectrum.sigma_8,
+        "sigma_8": setup.field_sigma_8,
         "error_gauge": estimate,
         "warnings": warnings_for(setup) + advice,
         **job.extras,

@@ -29,7 +29,8 @@ from coca_mpi.io.sky import has_healpy
 from coca_mpi.parallel.fft_engines import best_engine, has_fftw
 from coca_mpi.parallel.team import Team
 from coca_mpi.parallel.threads import usable_cores
-from coca_mpi.simulation.linear_field import check_field
+from coca_mpi.simulation.field_checks import FieldVerdict, check_field
+from coca_mpi.simulation.key_checks import early_start, idle_keys
 from coca_mpi.simulation.linear_theory import background_of, spectrum_of
 
 _PARTICLES_PER_THREAD = 1 << 18  # below this, handing work to a thread costs more than it saves
@@ -51,6 +52,12 @@ class Setup:
     model: Model | None
     warnings: tuple[str, ...]
     checksums: dict[str, int] = field(default_factory=dict)  # of input files, by config key
+    verdict: FieldVerdict | None = None  # on the user's field, once `prepare` has read it
+
+    @property
+    def field_sigma_8(self) -> float | None:
+        """None for a user's field whose spectrum is not the stated one in shape."""
+        return self.verdict.sigma_8 if self.verdict else self.spectrum.sigma_8
 
     @cached_property
     def tables(self) -> dict[str, Any]:
@@ -224,4 +231,7 @@ def prepare(team: Team, config: Config, model: Model | None = None) -> Setup:
     spectrum = None if fitted else team.on_leader(lambda: spectrum_of(config))
     with team.together():
         setup = resolve(config.changed("parallel", threads=team.threads), model, spectrum)
-    return replace(setup, checksums=setup.checksums | check_field(team, config))
+    verdict = check_field(team, config, setup.spectrum)
+    doubts = (*verdict.warnings, *setup.spectrum.doubts, *early_start(config), *idle_keys(config))
+    checksums, warnings = setup.checksums | verdict.checksums, setup.warnings + doubts
+    return replace(setup, checksums=checksums, warnings=warnings, verdict=verdict)

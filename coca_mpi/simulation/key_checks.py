@@ -1,0 +1,74 @@
+"""Warnings about a config's keys: those that do nothing in this run, and an early start."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+
+from coca_mpi.config.schema import Config
+
+_EARLY_START = 0.04  # before this, a mesh as coarse as the lattice loses a few per cent more power
+
+
+def _keys(config: Config, section: str, but: str = "") -> str:
+    return " ".join(each.name for each in fields(getattr(config, section)) if each.name != but)
+
+
+def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
+    """A section, those of its keys that this run does not use, and why."""
+    initial, time, cone, output = config.initial, config.time, config.lightcone, config.output
+    if not initial.uses_table:
+        keys = "table_layout table_column table_units table_redshift extrapolate"
+        yield "initial", keys, "initial.power_spectrum is not a table"
+    elif config.cosmology.sigma_8 is not None:
+        yield "initial", "table_redshift", "cosmology.sigma_8 sets the amplitude"
+    if not initial.field:
+        yield "initial", "field_scale_factor", "there is no initial.field"
+    if initial.field or initial.white_noise:
+        yield "initial", "seed", "the phases come from a file"
+    if not config.cosmology.radiation and initial.power_spectrum != "camb":
+        yield "cosmology", "n_eff", "cosmology.radiation is false"
+    if time.method != "coca":
+        yield "emulator", _keys(config, "emulator"), f'time.method is "{time.method}"'
+    if time.method in ("fastpm", "bullfrog") and time.discretisation == "modified":
+        yield "time", "discretisation", f'time.method is "{time.method}"'
+    if time.forces == time.steps and time.method != "coca":
+        yield "time", "placement", "every step has a force"
+    if time.forces == 0 and time.method != "coca":
+        yield "gravity", _keys(config, "gravity"), "time.forces is 0"
+    if config.tiling.mode == "scola":
+        yield "checkpoint", "every", "sCOLA keeps each finished tile instead"
+    else:
+        yield "tiling", _keys(config, "tiling", but="mode"), 'tiling.mode is not "scola"'
+    if cone.z_max is None:
+        yield "lightcone", _keys(config, "lightcone"), "lightcone.z_max is not set"
+    else:
+        if cone.half_angle == 180:
+            yield "lightcone", "direction", "lightcone.half_angle is 180, the full sky"
+        if not cone.shells:
+            yield "lightcone", "nside", "lightcone.shells is 0"
+    if not output.redshifts:
+        yield "output", "subsample density_grid power_mesh interlace", "output.redshifts is empty"
+    if cone.z_max is None and not (output.redshifts and (output.particles or output.subsample)):
+        yield "output", "files", "no particles are written"
+
+
+def idle_keys(config: Config) -> list[str]:
+    """A warning for each key that is not at its default, and yet changes nothing."""
+    defaults = Config()
+    return [
+        f"{section}.{key} has no effect, since {reason}"
+        for section, keys, reason in _idle(config)
+        for key in keys.split()
+        if getattr(getattr(config, section), key) != getattr(getattr(defaults, section), key)
+    ]
+
+
+def early_start(config: Config) -> list[str]:
+    box, time, a_start = config.box, config.time, config.initial.a_start
+    early_forces = time.forces == time.steps or (time.forces != 0 and time.placement == "spread")
+    if a_start >= _EARLY_START or box.mesh >= 2 * box.particles or not early_forces:
+        return []
+    return [
+        f"initial.a_start = {a_start:g} loses small-scale power: a mesh of {box.mesh} is too weak "
+        "near the lattice spacing, and an early start lets it act for longer. Use "
+        f"initial.a_start = 0.05, or box.mesh = {2 * box.particles}"
+    ]

@@ -4,12 +4,15 @@ Each peer runs once to compile, and is then timed from its white noise to its fi
 nothing written. It gets cloud-in-cell, 2LPT, fixed steps and the fastest of its own solvers.
 """
 
+import importlib.metadata
+import importlib.util
 import json
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 from unittest.mock import patch
 
@@ -63,7 +66,19 @@ def _pysco(job: Job, mesh: int) -> dict[str, float]:
         return {name: _timed(partial(run, name), job["repeats"]) for name in ("fft", "fft_7pt")}
 
 
+def _supply_pkg_resources() -> None:
+    """jax-cosmo 0.1.0 reads its own version with this module, which setuptools no longer has."""
+    if "pkg_resources" in sys.modules or importlib.util.find_spec("pkg_resources"):
+        return
+    module = sys.modules["pkg_resources"] = ModuleType("pkg_resources")
+    vars(module).update(
+        get_distribution=importlib.metadata.distribution,
+        DistributionNotFound=importlib.metadata.PackageNotFoundError,
+    )
+
+
 def _jaxpm(job: Job, mesh: int) -> dict[str, float]:
+    _supply_pkg_resources()
     import jax
     import jax.numpy as jnp
     import jax_cosmo

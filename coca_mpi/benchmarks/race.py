@@ -1,4 +1,7 @@
-"""Time to an accurate result: each method at the cheapest settings that get there."""
+"""Time to an accurate result: each method at the cheapest settings that get there.
+
+The settings are picked on validation seeds, and their errors are reported on test seeds.
+"""
 
 from typing import Any
 
@@ -9,7 +12,7 @@ from coca_mpi.simulation.accuracy import REFERENCE_STEPS, Errors, Fields, with_m
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.results import pieces_of
 from coca_mpi.simulation.setup import resolve
-from coca_mpi.training.recipe import TEST_SEEDS
+from coca_mpi.training.recipe import TEST_SEEDS, VALIDATION_SEEDS
 
 _MOST_STEPS = 60
 # The (spacing, discretisation) pairs that each plain integrator may pick from, usual one first.
@@ -23,9 +26,8 @@ _VARIANTS = {
 class _Course:
     """One box and mesh, with its references. Remembers every run that it is asked to judge."""
 
-    def __init__(self, team: Team, config: Config, seeds: int) -> None:
-        self.team, self.config = team, config
-        self._seeds = range(TEST_SEEDS, TEST_SEEDS + seeds)
+    def __init__(self, team: Team, config: Config, seeds: range) -> None:
+        self.team, self.config, self._seeds = team, config, seeds
         reference = with_method(config, "cola", REFERENCE_STEPS)
         self._references = [self._run(reference, seed)[0] for seed in self._seeds]
         self.points: list[dict[str, Any]] = []
@@ -34,7 +36,7 @@ class _Course:
         result = run(self.team, config.changed("initial", seed=seed))
         return Fields(self.team, config.box, pieces_of(result.snapshots[-1])[0]), result.report
 
-    def accurate(self, config: Config) -> bool:
+    def errors(self, config: Config) -> Errors:
         spectra, seconds = [], []
         for seed, reference in zip(self._seeds, self._references, strict=True):
             fields, report = self._run(config, seed)
@@ -45,7 +47,10 @@ class _Course:
             **report["config"]["time"], "solves": report["force_solves"], "seconds": min(seconds),
             **errors._asdict(), "excess": errors.excess,
         })  # fmt: skip
-        return errors.excess <= 1
+        return errors
+
+    def accurate(self, config: Config) -> bool:
+        return self.errors(config).excess <= 1
 
     def cheapest(self, method: str) -> Config | None:
         """Climbs in steps with the usual settings, then lets every variant try to undercut."""
@@ -72,8 +77,10 @@ class _Course:
         return next(filter(self.accurate, ladder), None)
 
 
-def _race(team: Team, config: Config, repeats: int, seeds: int) -> dict[str, Any]:
-    course = _Course(team, config, seeds)
+def _race(
+    team: Team, config: Config, repeats: int, picking: range, judging: range
+) -> dict[str, Any]:
+    course = _Course(team, config, picking)
     found = {
         "coca": course.cheapest_coca(),
         **{method: course.cheapest(method) for method in _VARIANTS},
@@ -81,36 +88,51 @@ def _race(team: Team, config: Config, repeats: int, seeds: int) -> dict[str, Any
     for forces in (3, 8):
         course.accurate(with_method(config, "coca", 20, forces))
     winners = {method: best for method, best in found.items() if best is not None}
+    points = course.points
+    course = _Course(team, config, judging)
+    errors = {method: course.errors(best) for method, best in winners.items()}
     timed = fastest(team, winners, repeats)
     best = {
         method: {
             "spacing": c.time.spacing,
             "discretisation": c.time.discretisation,
             **timed[method],
+            **errors[method]._asdict(),
+            "accurate": errors[method].excess <= 1,
         }
         for method, c in winners.items()
     }
-    return {"best": best, "runs": course.points}
+    return {"best": best, "runs": points}
 
 
 def race(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
     numbers, lines = {}, []
+    picking = range(VALIDATION_SEEDS, VALIDATION_SEEDS + seeds)
+    judging = range(TEST_SEEDS, TEST_SEEDS + seeds)
     figure, columns = grid(2)
     for axes, factor in zip(columns, (1, 2), strict=True):
         title = f"mesh = {factor} x particles"
         result = numbers[title] = _race(
-            team, resized(config, config.box.particles, factor), repeats, seeds
+            team, resized(config, config.box.particles, factor), repeats, picking, judging
         )
         for method in ("coca", *_VARIANTS):
             points = [(p["seconds"], p["excess"]) for p in result["runs"] if p["method"] == method]
             axes.loglog(*zip(*points, strict=True), "o", markersize=4, label=method)
         axes.axhspan(0, 1, color="0.9", zorder=0)
-        axes.set(title=title, xlabel="seconds, network included", ylabel="error / tolerance")
+        axes.set(
+            title=title,
+            xlabel="seconds, network included",
+            ylabel="error / tolerance on validation seeds",
+        )
         axes.legend()
         for method, best in result["best"].items():
             coca = result["best"].get("coca", best)["simulate"]
             lines.append(
                 f"{title}, {method}: {best['simulate']:.3f} s with {best['solves']} solves "
-                f"({best['spacing']} spacing), {best['simulate'] / coca:.2f} x the time of coca"
+                f"({best['spacing']} spacing), {best['simulate'] / coca:.2f} x the time of coca; "
+                f"on test seeds P(k) {100 * best['power']:.2f}%, "
+                f"1 - r^2 {best['decorrelation']:.4f}"
+                + ("" if best["accurate"] else ", which is NOT accurate")
             )
-    return Outcome({"seeds": seeds, **numbers}, figure, lines)
+    used = {"seeds": seeds, "picked_on": list(picking), "reported_on": list(judging)}
+    return Outcome({**used, **numbers}, figure, lines)

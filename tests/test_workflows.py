@@ -5,7 +5,8 @@ import tracemalloc
 
 import numpy as np
 import psutil
-from helpers import alone, options, settings
+import pytest
+from helpers import alone, numpy_errors, options, settings
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.simulation.setup import resolve
@@ -13,11 +14,14 @@ from coca_mpi.simulation.setup import resolve
 
 def test_validate_writes_a_page_that_stands_alone(cli, tmp_path):
     words = options({"box": {"particles": 12, "size": 24}, "output": {"directory": "<b>here"}})
-    assert cli("validate", "--quick", *words)[0] == 0
+    code, printed, _ = cli("validate", "--quick", *words)
+    assert code == 0
     results = json.loads((tmp_path / "<b>here/validation.json").read_text())
     page = (tmp_path / "<b>here/index.html").read_text()
     assert page.count("data:image/png") == 11 and not re.search(r'(src|href)="(?!data:)', page)
     assert "<b>here" not in page and all(row["ours"] in page for row in results["table"])
+    for text in (printed, page, results["reference"]):
+        assert "particle-mesh run on the same mesh, not full N-body" in text
     runs = results["cases"]["base"]["runs"]
     errors = [
         runs[name]["density"]["mean"]["decorrelation"]
@@ -43,11 +47,23 @@ def test_bench_writes_numbers_and_plots(cli, tmp_path):
     assert {path.name for path in (tmp_path / "benchmark").iterdir()} == {
         f"{p}.{e}" for p in parts for e in ("json", "png")
     }
-    race = json.loads((tmp_path / "benchmark/race.json").read_text())["mesh = 1 x particles"]
+    results = json.loads((tmp_path / "benchmark/race.json").read_text())
+    race = results["mesh = 1 x particles"]
     accurate = [
         run["steps"] for run in race["runs"] if run["method"] == "bullfrog" and run["excess"] <= 1
     ]
     assert race["best"]["bullfrog"]["solves"] == min(accurate)
+
+    assert not set(results["picked_on"]) & set(results["reported_on"])
+    best = race["best"]["bullfrog"]
+    winner = {"steps": best["solves"], "spacing": best["spacing"]}
+    initial = {"seed": results["reported_on"][0]}
+    bias, _ = numpy_errors(
+        alone(settings(16, "bullfrog", initial=initial, time=winner)),
+        alone(settings(16, initial=initial, time={"steps": 100})), 32, 16,
+    )  # fmt: skip
+    assert best["power"] == pytest.approx(np.abs(bias).max(), rel=0.1)
+    assert best["power"] not in [run["power"] for run in race["runs"]]
 
 
 def test_repeated_calls_set_nothing_up_again_and_leak_nothing():

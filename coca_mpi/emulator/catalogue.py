@@ -3,14 +3,16 @@
 import math
 from pathlib import Path
 
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, Time
 from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.emulator.cosmology_seen import unseen_cosmology
 from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.model_file import load_model
 from coca_mpi.errors import InputError
 
 _FOLDER = Path(__file__).parent / "models"
 _FEWEST_FORCES_FOR_FAST = 3
+_TRAINED_STEPPING = {"spacing": "a", "discretisation": "modified"}
 _PREDECESSORS = {"fast-2": ("fast",), "fine-mesh-2": ("fine-mesh",), "frame-2": ("frame",)}
 
 
@@ -49,6 +51,17 @@ def model_for(config: Config) -> Model:
     return find_model(_automatic(config) if wanted == "auto" else wanted)
 
 
+def _other_stepping(model: Model, time: Time) -> list[str]:
+    """Training always steps in the same way, so another model is no remedy."""
+    return [
+        f"time.{key} is {getattr(time, key)!r}, but the model {model.name!r} was trained for "
+        f"{trained!r}. P(k) may be a few percent off, unseen by the error gauge: set time.{key} = "
+        f'"{trained}"'
+        for key, trained in _TRAINED_STEPPING.items()
+        if getattr(time, key) != trained and time.forces > 0
+    ]
+
+
 def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[str]:
     """One warning for each way in which a run lies outside what the model was trained for."""
     domain, box, gravity = model.domain, config.box, config.gravity
@@ -75,7 +88,8 @@ def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[s
         )
         if value != trained
     ]
+    found += unseen_cosmology(model, config.cosmology, spectrum)
     advice = (
         "The run may be less accurate: raise time.forces, or make a model with `coca-mpi train`"
     )
-    return [f"{cause}. {advice}" for cause in found]
+    return [f"{cause}. {advice}" for cause in found] + _other_stepping(model, config.time)

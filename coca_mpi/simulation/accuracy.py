@@ -16,6 +16,7 @@ from coca_mpi.simulation.results import Piece
 POWER_TOLERANCE = 0.01
 DECORRELATION_TOLERANCE = 0.005
 REFERENCE_STEPS = 100
+REFERENCE = "a many-step particle-mesh run on the same mesh, not full N-body"
 
 
 def highest_k(box: Box) -> float:

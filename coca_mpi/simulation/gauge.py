@@ -4,6 +4,7 @@ Each solve shows the residual acceleration: how far true gravity is from what th
 Acting over the gap between two solves, it displaces a particle by an amount that the integrator
 sees only roughly. Moments of those displacements are the indicators, and a model's file holds
 their regression on the true errors of validation runs, and small networks that correct it.
+Those errors are against a particle-mesh run, so the mesh's own error is no part of the estimate.
 """
 
 from itertools import pairwise
@@ -12,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from coca_mpi.dynamics.leapfrog import Operators
-from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import Errors, highest_k
+from coca_mpi.simulation.accuracy import REFERENCE, Errors, highest_k
 from coca_mpi.simulation.setup import Setup
 
 CONTINUOUS = 10  # how many indicators come before those that only name the schedule
@@ -102,19 +102,28 @@ def predict(gauge: dict[str, Any], readings: np.ndarray) -> Errors:
 
 
 def estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] | None:
-    """The largest errors in P(k) and in 1 - r² of this one run, and whether they are too large."""
-    if readings is None or setup.model is None:
+    """The largest errors in P(k) and in 1 - r² of this one run, and whether they are too large.
+
+    None if the run solved for no force, or its model has no gauge.
+    """
+    if readings is None or setup.model is None or not setup.model.gauge:
         return None
-    gauge = setup.model.gauge or find_model("frame").gauge  # the indicators suit any frame
-    if not gauge:
-        return None
+    gauge = setup.model.gauge
     errors = predict(gauge, np.nan_to_num(readings, nan=10, posinf=10))
-    return {**errors._asdict(), "warning": bool(errors.excess > gauge["threshold"])}
+    return {
+        **errors._asdict(),
+        "warning": bool(errors.excess > gauge["threshold"]),
+        "reference": REFERENCE,
+        "omits_tiling": setup.config.tiling.mode == "scola",
+    }
 
 
 def in_words(reading: dict[str, Any]) -> str:
     power, decorrelation = reading["power"], reading["decorrelation"]
-    return f"P(k) within about {100 * power:.1f}%, 1 - r^2 about {decorrelation:.2g}"
+    return (
+        f"P(k) within about {100 * power:.1f}%, 1 - r^2 about {decorrelation:.2g}, against "
+        f"{REFERENCE}" + ("; this leaves out the tiling's error" if reading["omits_tiling"] else "")
+    )
 
 
 def advice(setup: Setup, reading: dict[str, Any]) -> str:

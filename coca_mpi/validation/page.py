@@ -7,6 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from coca_mpi.simulation.accuracy import REFERENCE, REFERENCE_STEPS
 from coca_mpi.validation.plots import Plot
 from coca_mpi.validation.summary import Results
 
@@ -47,7 +48,9 @@ def page(results: Results, plots: Sequence[Plot], folder: Path) -> str:
     seeds = ", ".join(f"{name}: {case['seeds']}" for name, case in results["cases"].items())
     introduction = (
         f"{box['particles']}³ particles in {box['size']:g} Mpc/h on a mesh of {box['mesh']}³, "
-        f"against 100-step COLA with the same mesh. Figures are the largest error up to "
+        f"without tiling. The reference is {REFERENCE_STEPS}-step COLA: {REFERENCE}. The mesh's "
+        "own error, which is far larger on small scales, is in none of these figures. They are "
+        "the largest error up to "
         f"k = {results['k_max']:.2g} h/Mpc of the mean over test seeds. The paper is Bartlett, "
         "Chiarenza, Doeser & Leclercq, arXiv:2409.02154; its n_f forces take n_f + 1 solves."
     )

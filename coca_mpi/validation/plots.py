@@ -268,5 +268,5 @@ def plots(results: Results, pictures: dict[str, np.ndarray]) -> Iterator[Plot]:
         _timing(results["timing"]),
     )
     yield Plot(
-        "gauge", "The error gauge", "Every COCA run above that solved for a force.", _gauge(cases)
+        "gauge", "The error gauge", "The COCA runs above that have an estimate.", _gauge(cases)
     )

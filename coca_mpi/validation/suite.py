@@ -12,7 +12,7 @@ from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import claim_files, write_text
 from coca_mpi.io.formats import stamp, write_json
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import highest_k
+from coca_mpi.simulation.accuracy import REFERENCE, highest_k
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.progress import quiet
 from coca_mpi.simulation.setup import prepare
@@ -95,6 +95,7 @@ def validate(
     results = {
         **stamp("validation", tables),
         "ranks": team.size,
+        "reference": REFERENCE,
         "first_seed": TEST_SEEDS,
         "k_max": highest_k(base.box),
         "table": summary.table(measured),
@@ -109,6 +110,7 @@ def validate(
         for plot in drawn:
             save_figure(plot.figure, folder / f"{plot.name}.png", tables)
         write_text(folder / "index.html", page(results, drawn, folder))
+        log.info("errors are against %s", REFERENCE)
         for row in results["table"]:
             log.info("%-44s %s%s", row["test"], row["ours"], "  MISSED" * (row["met"] is False))
         log.info("wrote %s", folder / "index.html")

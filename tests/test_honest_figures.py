@@ -22,7 +22,8 @@ def warnings_of(model=None, **sections):
 
 
 def test_the_gauge_names_its_reference(cli, tmp_path):
-    _, printed, warned = cli(*options(settings(16, "coca", time={"forces": 1}, box={"size": 16})))
+    too_few = settings(16, "coca", time={"steps": 2, "forces": "all"})
+    _, printed, warned = cli(*options(too_few))
     (line,) = [line for line in printed.splitlines() if "error gauge: " in line]
     for text in (line, warned):
         assert "particle-mesh run on the same mesh" in text and "not full N-body" in text

@@ -6,10 +6,12 @@ import tracemalloc
 import numpy as np
 import psutil
 import pytest
-from helpers import alone, numpy_errors, options, settings
+from helpers import alone, options, settings
 
 from coca_mpi.config.schema import load_config
+from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.universe import Universe
 
 
 def test_validate_writes_a_page_that_stands_alone(cli, tmp_path):
@@ -58,11 +60,10 @@ def test_bench_writes_numbers_and_plots(cli, tmp_path):
     best = race["best"]["bullfrog"]
     winner = {"steps": best["solves"], "spacing": best["spacing"]}
     initial = {"seed": results["reported_on"][0]}
-    bias, _ = numpy_errors(
-        alone(settings(16, "bullfrog", initial=initial, time=winner)),
-        alone(settings(16, initial=initial, time={"steps": 100})), 32, 16,
-    )  # fmt: skip
-    assert best["power"] == pytest.approx(np.abs(bias).max(), rel=0.1)
+    config = load_config(settings(16, "bullfrog", initial=initial, time=winner))
+    universe = Universe(Team().alone(), config)
+    spectra = universe.evolve(config).fields[0].against(universe.reference()[0])
+    assert best["power"] == pytest.approx(np.abs(spectra.ratio - 1).max(), rel=0.01)
     assert best["power"] not in [run["power"] for run in race["runs"]]
 
 

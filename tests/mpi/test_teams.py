@@ -48,4 +48,4 @@ def test_every_team_keeps_the_place_that_its_rank_has_in_the_world(monkeypatch):
         with joined(MPI.COMM_SELF) as own:
             places.append(own.place_on_node())
         first = world.on_first(1, lambda part: part.place_on_node())
-        assert all(world.gather(places == [expected] * 5)) and first == (0, world.size)
+    assert places == [expected] * 5 and first == (0, world.size)

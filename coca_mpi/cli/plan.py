@@ -2,9 +2,11 @@
 
 import logging
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 from coca_mpi.cli.configs import config_of
+from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.team import Team
 from coca_mpi.parallel.threads import usable_cores
@@ -45,15 +47,15 @@ def _plan(setup: Setup, arguments: Namespace) -> None:
         print("to check that it fits, give --node-memory and --ranks-per-node")
 
 
-def _gpu_settings(setup: Setup) -> list[str]:
-    """Overrides that make a job which pays for GPUs fail, if it cannot use them."""
-    if setup.model is None:
+def _for_gpus(config: Config) -> Config:
+    """A job that pays for GPUs is sized for them, and fails if it cannot use them."""
+    if config.time.method != "coca":
         log.warning('the GPUs of --gpus-per-node will be idle: only time.method = "coca" uses them')
-    elif setup.config.emulator.device == "cpu":
+    elif config.emulator.device == "cpu":
         log.warning('the GPUs of --gpus-per-node will be idle, since emulator.device is "cpu"')
     else:
-        return ["emulator.device=cuda"]
-    return []
+        return config.changed("emulator", device="cuda")
+    return config
 
 
 def _job(setup: Setup, arguments: Namespace) -> None:
@@ -70,7 +72,7 @@ def _job(setup: Setup, arguments: Namespace) -> None:
     if arguments.node_memory:
         _refuse_unless_fits(setup, ranks, per_node, memory)
     words = [str(Path(arguments.config).absolute())] if arguments.config else []
-    overrides = arguments.overrides + (_gpu_settings(setup) if arguments.gpus_per_node else [])
+    overrides = arguments.overrides + ["emulator.device=cuda"] * (config.emulator.device == "cuda")
     words += [word for override in overrides for word in ("--set", override)]
     array = arguments.array
     if array is None and config.tiling.mode == "scola":
@@ -86,5 +88,8 @@ def _job(setup: Setup, arguments: Namespace) -> None:
 
 
 def execute(team: Team, arguments: Namespace) -> None:
-    setup = prepare(team, config_of(team, arguments))
+    config = config_of(team, arguments)
+    if arguments.command == "job" and arguments.gpus_per_node:
+        config = team.on_leader(partial(_for_gpus, config))
+    setup = prepare(team, config)
     team.on_leader(lambda: (_plan if arguments.command == "plan" else _job)(setup, arguments))

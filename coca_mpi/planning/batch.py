@@ -18,19 +18,25 @@ _TIME_MARGIN = 8  # over the model, for output and for slower cores
 _SLURM_ARRAY_JOBS = 1001  # the default of MaxArraySize
 _PBS_ARRAY_JOBS = 10000  # the default of max_array_size
 
-# The launcher runs in the background so that the shell can pass a signal on to it. A signal cuts
-# `wait` short, so it is asked again. A cancelled run also leaves a checkpoint and exits with 75.
+# The launcher runs in the background so that the shell can pass a signal on to it. It is polled,
+# because bash can lose an exit code if a signal interrupts `wait`. A cancelled run also leaves a
+# checkpoint and exits with 75.
 _SUPERVISE = """\
-trap : USR1  # the warning of the time limit must not end a step that cannot stop early
-cancelled=
+stop= cancelled=
+trap 'stop=yes' USR1  # the warning of the time limit; steps that cannot stop early go on
 
 supervise() {
-    local child signalled
+    trap 'stop=yes cancelled=yes' TERM
     "$@" &
-    child=$!
-    trap 'signalled=yes; kill -USR1 $child 2>/dev/null' USR1
-    trap 'signalled=yes cancelled=yes; kill -USR1 $child 2>/dev/null' TERM
-    while signalled=; wait $child; status=$?; [ -n "$signalled" ]; do :; done
+    local child=$!
+    while sleep 0.2; kill -0 $child 2>/dev/null; do
+        if [ -n "$stop" ]; then
+            stop=
+            kill -USR1 $child
+        fi
+    done
+    wait $child
+    status=$?
 }
 
 out_of_time() {

@@ -125,10 +125,21 @@ def test_a_convolution_and_its_gradients_are_torchs_own(planes, wraps):
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
-def test_shipped_models_are_small_and_say_how_they_were_made():
-    for name, path in shipped_models().items():
-        assert path.stat().st_size < (10e6 if name in ("paper", "displacement") else 5e6)
-        assert load_model(path).training["cpu_seconds"] > 60
+@pytest.mark.parametrize("name", list(shipped_models()))
+def test_a_shipped_model_is_small_and_its_frame_beats_2lpt(name):
+    """With no force solved, all that it adds to 2LPT comes from the network's weights."""
+    large = name in ("paper", "displacement")
+    assert shipped_models()[name].stat().st_size < (10e6 if large else 5e6)
+    box = {"mesh": round(16 * find_model(name).domain.mesh_factor)}
+    truth, lpt, frame = (
+        alone(settings(16, method, box=box, **more)).displacements
+        for method, more in (
+            ("cola", {"time": {"steps": 20}}),
+            ("cola", {"time": {"forces": 0}}),
+            ("coca", {"time": {"forces": 0}, "emulator": {**EXACT, "model": name}}),
+        )
+    )
+    assert rms(frame - truth) < 0.75 * rms(lpt - truth)
 
 
 @pytest.mark.parametrize("damage", ["cut", "flip", "text", "pickle", "huge"])

@@ -24,8 +24,9 @@ def build_network(architecture: dict[str, Any]) -> Network:
 @lru_cache(maxsize=4)
 def trained_network(model: Model, device: Device) -> Network:
     try:
-        with torch.random.fork_rng(devices=[]):  # the caller's random numbers are not ours to use
-            network = build_network(model.architecture)
+        # The caller's random numbers are not ours to use, nor its default device and type.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            network = build_network(model.architecture).float()
         network.load_state_dict({k: torch.from_numpy(v.copy()) for k, v in model.weights.items()})
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(

@@ -1,6 +1,7 @@
 """Runs a network over a rank's block, tile by tile, and stitches the result."""
 
 import logging
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from coca_mpi.emulator.features import channel_count, fold_tile, unfold_tile, wr
 from coca_mpi.emulator.integer_vnet import integer_vnet
 from coca_mpi.emulator.network import Network
 from coca_mpi.emulator.one_pass import OnePassVNet
+from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.emulator.tiles import Tiling
 from coca_mpi.errors import RunError
 from coca_mpi.parallel.exchange import exchange
@@ -23,6 +25,12 @@ from coca_mpi.parallel.threads import in_parts
 log = logging.getLogger(__name__)
 _CPU_TILE_BYTES = 200 << 20  # larger tiles recompute less padding, but fall out of the cache
 _INTEGER_TILE_BYTES = 450 << 20  # the fixed-point network works row by row, so it minds less
+# The CPU allocator, cuDNN and cuBLAS raise a plain RuntimeError. cuDNN passes over each algorithm
+# whose workspace does not fit, and then says only that it found none.
+_SIGNS_OF_NO_MEMORY = (
+    "out of memory", "can't allocate memory", "bad_alloc", "ALLOC_FAILED", "ALLOCATION_FAILED",
+    "unable to find an engine", "Unable to find a valid cuDNN algorithm",
+)  # fmt: skip
 
 
 def _as_numpy(tensor: torch.Tensor) -> np.ndarray:
@@ -30,10 +38,8 @@ def _as_numpy(tensor: torch.Tensor) -> np.ndarray:
 
 
 def _is_out_of_memory(error: BaseException) -> bool:
-    """The CPU allocator and cuDNN raise a plain RuntimeError."""
-    signs = ("out of memory", "can't allocate memory", "ALLOC_FAILED")
     known = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return known or any(sign in str(error) for sign in signs)
+    return known or any(sign in str(error) for sign in _SIGNS_OF_NO_MEMORY)
 
 
 class Predictor:
@@ -47,8 +53,11 @@ class Predictor:
             device = replace(device, integers=False)
         self.network, self.device, self.tile, self.threads = network, device, tile, threads
         self.storage = np.float32 if device.precision == "float32" else np.uint16
-        # On a GPU two tiles are in flight, so that one's copies overlap the other's arithmetic.
-        self._streams = [torch.cuda.Stream(device.torch_device) for _ in range(2 * device.is_gpu)]
+        streams = TILES_IN_FLIGHT * device.is_gpu
+        self._streams = [torch.cuda.Stream(device.torch_device) for _ in range(streams)]
+        self._buffers: dict[int, torch.Tensor] = {}  # by the stream's place in that list
+        self._turn = 0
+        self._channels = max(channel_count(network.inputs), network.outputs)
         self._budget = device.budget()
 
     def tiling(self, block: Region, side: int) -> Tiling:
@@ -57,9 +66,12 @@ class Predictor:
             return whole.cubes(self.tile)
         in_flight = len(self._streams) * self.network.values_per_particle
         values = max(1, in_flight or self.network.streamed_values_per_particle)
-        each = values * np.dtype(self.storage).itemsize
+        width = np.dtype(self.storage).itemsize
+        each = values * width
         particles = self._budget // each
-        if not self.device.is_gpu:
+        if self.device.is_gpu:
+            particles = min(particles, AUTO_BUFFER_BYTES // (self._channels * width))
+        else:
             # Never so small, by choice, that a tile is mostly padding.
             best = _INTEGER_TILE_BYTES if self.device.integers else _CPU_TILE_BYTES
             particles = min(particles, max(best // each, (6 * whole.padding) ** 3))
@@ -101,16 +113,17 @@ class Predictor:
                 except (RuntimeError, MemoryError) as error:
                     if not _is_out_of_memory(error):
                         raise
+                    cause = str(error).partition("\n")[0] or type(error).__name__
                 else:
                     break
-                tiling = self._smaller(tiling)
+                tiling = self._smaller(tiling, cause)
                 waiting = deque(part for tile in waiting for part in tiling.tiles(tile))
         return fields
 
-    def _smaller(self, tiling: Tiling) -> Tiling:
+    def _smaller(self, tiling: Tiling, cause: str) -> Tiling:
         smaller = tiling.halved()
         if smaller is None:
-            raise RunError(f"{self.device.torch_device} has no memory for even the smallest tile")
+            raise RunError(f"{self.device.torch_device} cannot run even the smallest tile: {cause}")
         if self.device.is_gpu:
             torch.cuda.synchronize(self.device.torch_device)
             torch.cuda.empty_cache()
@@ -130,6 +143,16 @@ class Predictor:
             flying.popleft()()
             waiting.popleft()
 
+    def _buffer(self, turn: int, tiling: Tiling) -> torch.Tensor:
+        """A stream's flat pinned buffer. Torch never gives pinned memory back, so buffers made
+        to measure for each tile would pile up."""
+        dtype = self.device.dtype
+        size = buffer_bytes(tiling.largest_input, self._channels, dtype.itemsize) // dtype.itemsize
+        if turn not in self._buffers or len(self._buffers[turn]) < size:
+            pinned = self.device.is_gpu
+            self._buffers[turn] = torch.empty(size, dtype=dtype, device="cpu", pin_memory=pinned)
+        return self._buffers[turn]
+
     def _launch(
         self, inputs: np.ndarray, tiling: Tiling, tile: Region, fields: np.ndarray
     ) -> Callable[[], None]:
@@ -144,9 +167,12 @@ class Predictor:
             arguments = inputs, source.tolist(), shape, tiling.wraps, fields, target.tolist()
             return lambda: integers.run(*arguments, self.threads)
 
-        def read(lo: int, hi: int) -> torch.Tensor:
+        def read(lo: int, hi: int, buffer: torch.Tensor | None = None) -> torch.Tensor:
             size = (len(inputs) * fold**3, hi - lo, *shape[1:])
-            planes = torch.empty(size, dtype=device.dtype, pin_memory=device.is_gpu)
+            if buffer is None:
+                planes = torch.empty(size, dtype=device.dtype, device="cpu")
+            else:
+                planes = buffer[: math.prod(size)].view(size)
             fold_tile(inputs, source + lo * down, fold, _as_numpy(planes))
             return planes
 
@@ -155,11 +181,13 @@ class Predictor:
 
         if not self._streams:
             return lambda: self.network.stream(read, write, shape, tiling.wraps)
-        self._streams.reverse()
-        stream = self._streams[0]
+        self._turn = (self._turn + 1) % len(self._streams)
+        stream, buffer = self._streams[self._turn], self._buffer(self._turn, tiling)
         with torch.cuda.stream(stream):
-            planes = read(0, shape[0]).to(device.torch_device, non_blocking=True)
-            result = self.network(planes, tiling.wraps).contiguous().to("cpu", non_blocking=True)
+            planes = read(0, shape[0], buffer).to(device.torch_device, non_blocking=True)
+            output = self.network(planes, tiling.wraps).contiguous()
+            # A stream works in order, so the inputs have left the buffer by then.
+            result = buffer[: output.numel()].view(output.shape).copy_(output, non_blocking=True)
 
         def finish() -> None:
             stream.synchronize()

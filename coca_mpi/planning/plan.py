@@ -2,10 +2,18 @@
 
 from typing import NamedTuple
 
+from coca_mpi.errors import InputError
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost
 from coca_mpi.simulation.report import describe, warnings_for
-from coca_mpi.simulation.resources import cone_particles, disk_space, in_words, memory_per_rank
+from coca_mpi.simulation.resources import (
+    cone_particles,
+    disk_space,
+    in_words,
+    memory_per_node,
+    memory_per_rank,
+    on_gpus,
+)
 from coca_mpi.simulation.scola.layout import Layout
 from coca_mpi.simulation.setup import Setup
 
@@ -17,34 +25,43 @@ class Plan(NamedTuple):
     seconds: float  # modelled, output left out
 
 
-def _network_tiles(setup: Setup, ranks: int) -> str:
+def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
+    """A line on the tiles, and whether they go to a GPU."""
     from coca_mpi.emulator.architectures import trained_network
     from coca_mpi.emulator.devices import choose_device
     from coca_mpi.emulator.inference import Predictor
 
     assert setup.model is not None
     options, side = setup.config.emulator, setup.config.box.particles
-    device = choose_device("auto", options.precision, 0, 1)
+    label = f"network: model {setup.model.name!r}"
+    try:
+        device = choose_device(options.device, options.precision, 0, 1)
+    except InputError:
+        if options.device != "cuda" or options.precision == "int16":
+            raise
+        # A login node seldom has the GPUs of the nodes that it plans for.
+        return f"{label}, on GPUs; there is none here to size its tiles for", True
     predictor = Predictor(trained_network(setup.model, device), device, options.tile)
     tiling = predictor.tiling(blocks(side, ranks)[0], side)
     shape = " x ".join(map(str, tiling.shape))
     tiles = f"{tiling.count} tiles of {shape} a rank on this {device.torch_device.type}"
-    return f"network: model {setup.model.name!r}, {tiles}"
+    return f"{label}, {tiles}", device.is_gpu
 
 
 def make_plan(setup: Setup, ranks: int) -> Plan:
-    config, memory, disk = setup.config, memory_per_rank(setup, ranks), disk_space(setup)
+    config, disk, uses_gpu = setup.config, disk_space(setup), False
     lines, warnings = describe(setup, ranks), warnings_for(setup)
     if setup.model is not None:
-        lines.append(_network_tiles(setup, ranks))
+        line, uses_gpu = _network_tiles(setup, ranks)
+        lines.append(line)
+    placed = on_gpus(setup) if uses_gpu else setup
+    memory, total = memory_per_rank(placed, ranks), memory_per_node(placed, ranks, ranks)
     if setup.cone is not None:
         far = setup.cone.radius(setup.cone.a_far)
         lines.append(
             f"light-cone: about {cone_particles(setup):.3g} particles, out to {far:.0f} Mpc/h"
         )
-    lines.append(
-        f"memory: about {in_words(memory)} a rank, {in_words(memory * ranks)} on all {ranks}"
-    )
+    lines.append(f"memory: about {in_words(memory)} a rank, {in_words(total)} on all {ranks}")
     lines.append(
         f"disk: {in_words(disk.results)} of output, and {in_words(disk.working)} more while running"
     )

@@ -21,6 +21,10 @@ from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
 _PER_PART = 1 << 20
+_PIXELS_PER_SUM = 1 << 16
+# Bytes for each pixel. Every rank holds one shell in float64. The leader also holds the picture's
+# total in float32, and the three copies of the shell that healpy and astropy make to write it.
+SHELL_BYTES, LEADERS_MAP_BYTES = 8, 4 + 3 * 8
 
 
 class Part(NamedTuple):
@@ -101,21 +105,32 @@ def write_lightcone(team: Team, setup: Setup, spool: Path, parts: Sequence[Part]
         _write_shells(team, setup, spool, parts[team.rank :: team.size])
 
 
+def _nside(setup: Setup) -> int:
+    """With "auto", pixels are about two lattice cells wide at the far edge."""
+    config, cone = setup.config, setup.cone
+    assert cone is not None
+    if config.lightcone.nside != "auto":
+        return int(config.lightcone.nside)
+    cells = cone.radius(cone.a_far) / (2 * config.box.cell)
+    return 1 << int(np.clip(round(math.log2(cells)), 2, 10))
+
+
+def map_pixels(setup: Setup) -> int:
+    """Of each shell's map; 0 if the run writes none."""
+    writes = setup.cone is not None and setup.config.lightcone.shells and sky.has_healpy()
+    return 12 * _nside(setup) ** 2 if writes else 0
+
+
 def _write_shells(team: Team, setup: Setup, spool: Path, parts: Sequence[Part]) -> None:
     """Shells of equal comoving thickness, nearest first."""
     config, cone = setup.config, setup.cone
     assert cone is not None
-    folder, count, nside = (
-        Path(config.output.directory),
-        config.lightcone.shells,
-        config.lightcone.nside,
-    )
+    folder, count, nside = Path(config.output.directory), config.lightcone.shells, _nside(setup)
     edges = np.linspace(cone.radius(cone.a_near), cone.radius(cone.a_far), count + 1)
-    if nside == "auto":  # pixels about two lattice cells wide at the far edge
-        nside = 1 << int(np.clip(round(math.log2(edges[-1] / (2 * config.box.cell))), 2, 10))
     times = np.geomspace(cone.a_near, cone.a_far, 2000)
     redshifts = np.interp(edges, cone.background.comoving_distance(times), 1 / times - 1)
-    unit, total = header_for(setup, 1.0).particle_mass, np.zeros(12 * nside**2)
+    unit, mass = header_for(setup, 1.0).particle_mass, np.empty(map_pixels(setup))
+    total = np.zeros(len(mass) if team.leads else 0, np.float32)  # only for the picture
 
     def offsets(shell: int) -> Iterator[np.ndarray]:
         for part in parts:
@@ -127,16 +142,20 @@ def _write_shells(team: Team, setup: Setup, spool: Path, parts: Sequence[Part]) 
                 yield offset[np.searchsorted(edges[1:-1], np.linalg.norm(offset, axis=1)) == shell]
 
     for shell in range(count):
-        counts = np.zeros(len(total))
+        mass[:] = 0
         with team.together():
             for offset in offsets(shell):
-                sky.pixel_counts(nside, offset, counts)
-        mass = unit * team.sum(counts)
-        total += mass
+                sky.pixel_counts(nside, offset, mass)
+        for start in range(0, len(mass), _PIXELS_PER_SUM):
+            pixels = mass[start : start + _PIXELS_PER_SUM]
+            pixels[:] = unit * team.sum(pixels)
+        if team.leads:
+            total += mass
         cards = {"CHI_MIN": edges[shell], "CHI_MAX": edges[shell + 1], "PARTMASS": unit}
         cards |= {"Z_MIN": redshifts[shell], "Z_MAX": redshifts[shell + 1]}
         with team.together():
             if team.leads:
                 sky.write_map(folder / f"shell_{shell:03d}.fits", mass, cards, setup.tables)
+    del mass, pixels
     title = f"Mass from z = {config.lightcone.z_min:g} to {config.lightcone.z_max:g}"
     team.on_leader(lambda: sky.draw_sky(folder / "sky.png", total, title, setup.tables))

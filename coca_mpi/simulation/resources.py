@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import numpy as np
 import psutil
 
 from coca_mpi.config.schema import Config
+from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.cone_output import LEADERS_MAP_BYTES, SHELL_BYTES, map_pixels
 from coca_mpi.simulation.outputs import POWER_BYTES, power_mesh
 from coca_mpi.simulation.scola.fields import PASS_BYTES
 from coca_mpi.simulation.scola.layout import SMALLEST_TILE, Layout, work_folder
@@ -20,6 +23,7 @@ from coca_mpi.simulation.setup import Setup
 _INTERPRETER, _TORCH = 260 << 20, 560 << 20  # bytes; torch's includes one tile of the network
 _STATE = 24  # bytes for a particle's x and p, and as many for its Ψ1 and Ψ2
 _STORED = 32  # bytes for a particle in a snapshot
+_TILE_MARGIN = 2 * (24 + 4)  # particles: the widest padding of a shipped network, and its stride
 
 
 def in_words(size: float) -> str:
@@ -38,12 +42,33 @@ def reach(setup: Setup, points: int) -> float:
     return float(deviation * np.sqrt(2 * np.log(max(points * box.cell**3 / 1000, 3))))
 
 
+def _network_channels(setup: Setup) -> tuple[int, int]:
+    return (0, 0) if setup.model is None else (12, 3 * setup.model.basis.rank + 1)
+
+
 def network_bytes(setup: Setup) -> tuple[int, int]:
     """For each particle, of the network's inputs and of its outputs."""
-    if setup.model is None:
-        return 0, 0
+    inputs, outputs = _network_channels(setup)
     width = 4 if setup.config.emulator.precision == "float32" else 2
-    return 12 * width, (3 * setup.model.basis.rank + 1) * width
+    return inputs * width, outputs * width
+
+
+def on_gpus(setup: Setup) -> Setup:
+    """The same run, once it is known that its network will be on GPUs."""
+    return replace(setup, config=setup.config.changed("emulator", device="cuda"))
+
+
+def pinned_memory(setup: Setup, ranks: int) -> int:
+    """The most bytes that a rank pins for its GPU, and then holds until it exits."""
+    options, side = setup.config.emulator, setup.config.box.particles
+    if setup.model is None or options.device != "cuda":
+        return 0
+    longest = side if options.tile == "auto" else options.tile
+    shape = (side,) * 3 if setup.config.tiling.mode == "scola" else blocks(side, ranks)[0].shape
+    particles = math.prod(min(length, longest) + _TILE_MARGIN for length in shape)
+    width = 2 if options.precision == "bfloat16" else 4  # "auto" is float32 on older GPUs
+    size = buffer_bytes(particles, max(_network_channels(setup)), width)
+    return TILES_IN_FLIGHT * (min(size, AUTO_BUFFER_BYTES) if options.tile == "auto" else size)
 
 
 def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
@@ -97,7 +122,15 @@ def memory_per_rank(setup: Setup, ranks: int, keep: bool = False) -> float:
     else:
         arrays = _global_memory(setup, ranks, max(0, kept - 1))
     cone = 2 * (_STORED + 4) * cone_particles(setup) / ranks * keep
-    return _INTERPRETER + _TORCH * (setup.model is not None) + arrays + cone
+    libraries = _INTERPRETER + _TORCH * (setup.model is not None)
+    maps = (SHELL_BYTES + LEADERS_MAP_BYTES) * map_pixels(setup)
+    return libraries + arrays + cone + maps + pinned_memory(setup, ranks)
+
+
+def memory_per_node(setup: Setup, ranks: int, per_node: int, keep: bool = False) -> float:
+    """Peak bytes on the leader's node, where only that one rank writes maps."""
+    spared = (per_node - 1) * LEADERS_MAP_BYTES * map_pixels(setup)
+    return per_node * memory_per_rank(setup, ranks, keep) - spared
 
 
 def cone_particles(setup: Setup) -> float:
@@ -116,6 +149,7 @@ def disk_space(setup: Setup) -> Disk:
     each = _STORED * count * (output.particles + (output.subsample or 0))
     cone = (_STORED + 4) * cone_particles(setup)
     results = len(output.redshifts) * (each + 4 * (output.density_grid or 0) ** 3) + cone
+    results += SHELL_BYTES * map_pixels(setup) * config.lightcone.shells
     inputs, outputs = network_bytes(setup)
     if config.tiling.mode == "scola":
         tiles = _STATE * count * len(output.redshifts) + cone
@@ -147,13 +181,13 @@ def memory_refusal(
     setup: Setup, ranks: int, per_node: int, available: float, keep: bool = False
 ) -> str | None:
     """Why the run cannot fit on nodes of `available` bytes, and what would; None if it can."""
-    needed = per_node * memory_per_rank(setup, ranks, keep)
+    needed = memory_per_node(setup, ranks, per_node, keep)
     if needed <= available:
         return None
 
     def fits(config: Config, count: int = ranks) -> bool:
         changed = Setup(config, setup.background, setup.spectrum, setup.model, ())
-        return per_node * memory_per_rank(changed, count, keep) <= available
+        return memory_per_node(changed, count, per_node, keep) <= available
 
     config, options = setup.config, []
     if more := next(
@@ -169,6 +203,10 @@ def memory_refusal(
                 f"and tiling.memory_gb = {budget:g}"
             )
             break
+    if map_pixels(setup) and config.lightcone.nside != "auto":
+        coarser = (config.lightcone.nside >> n for n in range(1, 5) if config.lightcone.nside >> n)
+        if nside := next((n for n in coarser if fits(config.changed("lightcone", nside=n))), None):
+            options.append(f"lightcone.nside = {nside}")
     side, factor = config.box.particles, config.box.mesh / config.box.particles
     while side > 16 and not fits(config.changed("box", particles=side, mesh=round(side * factor))):
         side = int(side * 0.9) // 16 * 16
@@ -192,7 +230,7 @@ def check_memory(team: Team, setup: Setup, keep: bool) -> None:
         node_memory() + (per_node - 1) * (_INTERPRETER + _TORCH * (setup.model is not None)) // 2
     )
     with team.together():
-        if per_node * memory_per_rank(setup, team.size, keep) > allowance:
+        if memory_per_node(setup, team.size, per_node, keep) > allowance:
             raise InputError(memory_refusal(setup, team.size, per_node, node_memory(), keep))
 
 

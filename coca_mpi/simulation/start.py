@@ -16,6 +16,7 @@ from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.clock import Clock
 from coca_mpi.simulation.linear_field import linear_modes
+from coca_mpi.simulation.resources import check_memory, on_gpus
 from coca_mpi.simulation.setup import Setup
 
 if TYPE_CHECKING:
@@ -36,6 +37,9 @@ def predictor_for(team: Team, setup: Setup) -> Predictor | None:
     # Ranks on unlike processors must still exchange the same type.
     if len(set(team.gather(device.precision))) > 1:
         device = choose_device(options.device, "float32", *place)
+    if options.device == "auto" and any(team.gather(device.is_gpu)):
+        check_memory(team, on_gpus(setup), keep=False)
+    device.make_current()
     with team.together():
         network = trained_network(setup.model, device)
     # Every rank measures free memory before any of them fills it with tiles.

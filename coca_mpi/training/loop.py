@@ -97,6 +97,7 @@ def train(team: Team, recipe: Recipe, resume: bool = False, overwrite: bool = Fa
     torch.set_num_threads(1 if threads == "auto" else threads)
     with team.together():
         device = choose_device(recipe.emulator.device, recipe.emulator.precision, *place)
+    device.make_current()
     resuming = team.on_leader(lambda: _claim(folder, resume, overwrite))
     with team.together():
         way = PaperTraining if recipe.network.architecture == "paper" else ThroughSolver

@@ -160,8 +160,10 @@ class ThroughSolver(Objective):
         for forces in counts[team.rank :: team.size]:
             self._fit_tuning(forces, samples, frames)
         for place, forces in enumerate(counts):
-            state = team.gather(self.rollout.tuning(forces).state_dict())[place % team.size]
-            self.rollout.tuning(forces).load_state_dict(state)
+            tuning = self.rollout.tuning(forces)
+            # A CUDA tensor would arrive on the sender's GPU.
+            mine = {name: values.cpu() for name, values in tuning.state_dict().items()}
+            tuning.load_state_dict(team.gather(mine)[place % team.size])
 
     def _fit_tuning(self, forces: int, samples: list[Sample], frames: list[Tensor]) -> None:
         tuning, iterations = self.rollout.tuning(forces), self.recipe.calibration.iterations

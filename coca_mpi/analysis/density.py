@@ -1,13 +1,29 @@
 """The cloud-in-cell density of particles, on slabs."""
 
+import math
+
 import numpy as np
 
 from coca_mpi.gravity.mesh import SharedMesh
+from coca_mpi.parallel.exchange import exchange
 from coca_mpi.parallel.fft import SlabFFT, frequencies
+from coca_mpi.parallel.jit import kernel
 from coca_mpi.parallel.regions import Region, slabs
+from coca_mpi.parallel.routing import route
 from coca_mpi.parallel.team import Team
 
 _PICTURE_PIXELS = 2048
+
+
+@kernel
+def _deposit(cells: np.ndarray, corner: np.ndarray, window: np.ndarray) -> None:
+    """Add particles at `cells` (n, 3) to a window whose first node is at `corner`."""
+    for row in range(len(cells)):
+        x, y, z = cells[row, 0] - corner[0], cells[row, 1] - corner[1], cells[row, 2] - corner[2]
+        for i in range(math.floor(x), math.floor(x) + 2):
+            for j in range(math.floor(y), math.floor(y) + 2):
+                for k in range(math.floor(z), math.floor(z) + 2):
+                    window[i, j, k] += (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
 
 
 class Density:
@@ -33,6 +49,22 @@ class Density:
             counts = mesh.deposit(x, span)
             counts *= np.float32((self.side / self.particles) ** 3)
             total += counts
+        return self
+
+    def add_positions(self, positions: np.ndarray, size: float, count: int) -> "Density":
+        """Add this rank's share (n, 3) of any `count` particles in [0, size). Collective."""
+        layout = slabs(self.side, self.team.size)
+        cells = positions * (self.side / size)
+        cells %= self.side
+        owners = np.searchsorted([slab.hi[0] for slab in layout], cells[:, 0], "right")
+        (cells,) = route(self.team, owners, cells)
+        windows = [slab.grown(2) for slab in layout]
+        mine = windows[self.team.rank]
+        for total, offset in zip(self._meshes, (0.0, 0.5), strict=False):
+            counts = np.zeros(mine.shape, np.float32)
+            _deposit(cells, np.add(mine.lo, offset), counts)
+            counts *= np.float32(self.side**3 / count)
+            exchange(self.team, self.side, windows, counts, layout, total, add=True)
         return self
 
     def modes(self, fft: SlabFFT) -> np.ndarray:

@@ -58,7 +58,7 @@ def spectra(
     return Spectra(2 * np.pi / size * radius / modes, modes, *(size**3 * p / modes for p in powers))
 
 
-def estimator_notes(side: int, size: float, particles: int, interlaced: bool) -> list[str]:
+def estimator_notes(side: int, size: float, particles: float, interlaced: bool) -> list[str]:
     """What a reader needs, to compare a density spectrum with another code's."""
     return [
         f"Cloud-in-cell on {side}^3, {'interlaced' if interlaced else 'not interlaced'}, divided "

@@ -6,13 +6,12 @@ import numpy as np
 
 from coca_mpi.analysis.bispectrum import Bispectrum, angles, opening, squeezed
 from coca_mpi.analysis.density import Density
+from coca_mpi.analysis.lattice import check_lattice, onto_lattice
 from coca_mpi.analysis.power import estimator_notes, spectra
 from coca_mpi.analysis.velocity import divergence_modes, velocity_field
 from coca_mpi.errors import InputError
-from coca_mpi.gravity.mesh import displacement_range
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.parallel.fft import SlabFFT
-from coca_mpi.parallel.regions import blocks
 
 
 class Table(NamedTuple):
@@ -23,15 +22,16 @@ class Table(NamedTuple):
 def _fields(
     fft: SlabFFT, snapshot: StoredSnapshot, interlace: bool, velocity: bool
 ) -> dict[str, np.ndarray]:
-    team, side = fft.team, snapshot.side
-    block = blocks(side, team.size)[team.rank]
-    with team.together():
-        x, v = snapshot.read(block)
-    density = Density(team, side, fft.side, interlace).add(block, x, displacement_range(x))
-    fields = {"power": density.modes(fft)}
+    team, side, header = fft.team, snapshot.side, snapshot.header
+    particles = snapshot.read(team, positions_only=not velocity)
+    density = Density(team, side, fft.side, interlace)
+    fields = {
+        "power": density.add_positions(particles.positions, header.size, header.count).modes(fft)
+    }
     if velocity:
-        flow = velocity_field(team, block, side, x, v, fft.side)
-        fields["velocity"] = divergence_modes(fft, flow, snapshot.size)
+        slab, x, v = onto_lattice(team, snapshot, particles)
+        flow = velocity_field(team, slab, side, x, v, fft.side)
+        fields["velocity"] = divergence_modes(fft, flow, header.size)
     return fields
 
 
@@ -39,15 +39,17 @@ def measure_snapshots(
     fft: SlabFFT, snapshots: list[StoredSnapshot], interlace: bool, velocity: bool, bispectrum: bool
 ) -> dict[str, Table]:
     """Tables by name. A second snapshot is the reference. Collective."""
-    first, size = snapshots[0], snapshots[0].size
-    if not np.isclose(snapshots[-1].size, size):
-        raise InputError(f"the boxes differ: {size:g} and {snapshots[-1].size:g} Mpc/h")
+    size, other_size = snapshots[0].header.size, snapshots[-1].header.size
+    if not np.isclose(other_size, size):
+        raise InputError(f"the boxes differ: {size:g} and {other_size:g} Mpc/h")
+    for snapshot in snapshots if velocity else ():
+        check_lattice(snapshot)
     fields = [_fields(fft, snapshot, interlace, velocity) for snapshot in snapshots]
     about = [" against ".join(str(snapshot.files[0]) for snapshot in snapshots)]
     notes = {
         "power": [
             "Density, P in (Mpc/h)^3",
-            *estimator_notes(fft.side, size, first.side, interlace),
+            *estimator_notes(fft.side, size, snapshots[0].header.count ** (1 / 3), interlace),
         ],
         "velocity": ["Divergence of the simplex-in-cell velocity, P in (km/s)^2 Mpc/h"],
     }

@@ -18,7 +18,7 @@ def execute(team: Team, arguments: Namespace) -> None:
     paths = {name: Path(arguments.output or ".", f"{name}.txt") for name in wanted if wanted[name]}
     if arguments.output:
         team.on_leader(lambda: claim_files(paths.values(), arguments.overwrite))
-    fft = SlabFFT(team, arguments.mesh or snapshots[0].side)
+    fft = SlabFFT(team, arguments.mesh or max(snapshots[0].side, 2))
     interlace = not arguments.no_interlace
     tables = measure_snapshots(fft, snapshots, interlace, arguments.velocity, arguments.bispectrum)
 

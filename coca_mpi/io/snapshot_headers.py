@@ -1,0 +1,133 @@
+"""What a GADGET or SWIFT HDF5 file says of its box, its cosmology and its units."""
+
+import logging
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from coca_mpi.cosmology.background import CRITICAL_DENSITY
+from coca_mpi.errors import InputError
+
+log = logging.getLogger(__name__)
+_MPC, _GADGET_MASS, _KM = 3.085678e24, 1.989e43, 1e5  # cm, g (1e10 Msun), cm
+_MASS_UNIT = 1e10  # Msun/h, that of CRITICAL_DENSITY
+_TYPICAL_OMEGA_M = 0.3
+# Shares of the box's matter that the particles may hold. Baryons and neutrinos take the rest.
+_EXPECTED_SHARE, _SHARE_WITHOUT_OMEGA_M, _POSSIBLE_SHARE = (0.7, 1.1), (0.1, 4.0), (1e-5, 4.0)
+
+
+@dataclass(frozen=True)
+class SnapshotHeader:
+    """`count` particles of `particle_mass` Msun/h in `size` Mpc/h, at the scale factor `a`.
+
+    What the file does not state is None.
+    """
+
+    size: float
+    a: float
+    omega_m: float | None
+    omega_lambda: float | None
+    h: float | None
+    particle_mass: float | None
+    count: int
+
+
+def stated(file: h5py.File, *names: str) -> float | None:
+    """The first of the attributes that any of the codes' groups holds, as a scalar or an array."""
+    for name in names:
+        for group in ("Units", "Header", "Cosmology", "Parameters"):
+            if group in file and name in file[group].attrs:
+                return float(np.ravel(file[group].attrs[name])[0])
+    return None
+
+
+def _rounded(ratio: float) -> float:
+    """Codes differ in the last digits of the parsec and of the Sun's mass."""
+    power = 10.0 ** round(math.log10(ratio))
+    return power if math.isclose(ratio, power, rel_tol=1e-3) else ratio
+
+
+def _count(file: h5py.File) -> int:
+    header = file["Header"].attrs
+    low, high = header["NumPart_Total"][1], header.get("NumPart_Total_HighWord", [0, 0])[1]
+    return int(low) if int(low) >> 32 else int(low) % (1 << 32) + (int(high) << 32)
+
+
+def _scale_factor(file: h5py.File, path: Path) -> float:
+    a, redshift = stated(file, "Scale-factor"), stated(file, "Redshift")
+    a = a or (stated(file, "Time") if redshift is None else 1 / (1 + redshift))
+    if not (a and a > 0) or stated(file, "Cosmological run", "ComovingIntegrationOn") == 0:
+        raise InputError(f"{path} has no scale factor: it is not from a cosmological run")
+    return a
+
+
+def _units(file: h5py.File, path: Path, a: float) -> tuple[float | None, float, float, float]:
+    """The file's units in Mpc/h (None if unstated), Msun/h and peculiar km/s, and h (or 0)."""
+    h = stated(file, "h", "HubbleParam") or 0.0
+    if swift_length := stated(file, "Unit length in cgs (U_L)"):
+        if not h:
+            raise InputError(f"{path} is in units without h: add HubbleParam to its /Header")
+        grams = stated(file, "Unit mass in cgs (U_M)") or _GADGET_MASS
+        seconds = stated(file, "Unit time in cgs (U_t)") or swift_length / _KM
+        mass = _MASS_UNIT * _rounded(grams / _GADGET_MASS)
+        return _rounded(swift_length / _MPC) * h, mass * h, swift_length / seconds / _KM, h
+    mass = _MASS_UNIT * _rounded((stated(file, "UnitMass_in_g") or _GADGET_MASS) / _GADGET_MASS)
+    speed = (stated(file, "UnitVelocity_in_cm_per_s") or _KM) / _KM
+    centimetres = stated(file, "UnitLength_in_cm")
+    length = _rounded(centimetres / _MPC) if centimetres else None
+    if length and (hubble := stated(file, "Hubble")):
+        # GADGET-4 can drop h from its units, by moving it from HubbleParam into Hubble.
+        moved = hubble * speed / length / 100
+        length, mass, h = length * moved, mass * moved, h * moved
+    return length, mass, speed * math.sqrt(a), h
+
+
+def _length_by_mass(
+    path: Path, length: float | None, box: float, mass: float, omega_m: float | None
+) -> float:
+    """The unit of length in Mpc/h, found from or checked by all particles' `mass` in Msun/h."""
+
+    def share(unit: float) -> float:
+        density = _MASS_UNIT * CRITICAL_DENSITY * (omega_m or _TYPICAL_OMEGA_M)
+        return mass / (density * (unit * box) ** 3)
+
+    least, most = _EXPECTED_SHARE if omega_m else _SHARE_WITHOUT_OMEGA_M
+    if length is None:
+        for unit in (1e-3, 1.0):
+            if least < share(unit) < most:
+                return unit
+        raise InputError(
+            f"{path} states no unit of length, and its particle mass fits neither kpc/h nor "
+            "Mpc/h: add UnitLength_in_cm to its /Header"
+        )
+    if mass and not least < share(length) < most:
+        finding = f"the particles of {path} hold {share(length):.3g} times the box's matter"
+        if not _POSSIBLE_SHARE[0] < share(length) < _POSSIBLE_SHARE[1]:
+            raise InputError(f"{finding}: correct its unit of length or of mass")
+        log.warning("%s: check its units, unless it is a subsample", finding)
+    return length
+
+
+def read_header(
+    file: h5py.File, path: Path, stored_mass: float
+) -> tuple[SnapshotHeader, float, float]:
+    """The header, and the factors that give Mpc/h and peculiar km/s.
+
+    `stored_mass` is a particle's, in the file's unit, or 0 if it has none.
+    """
+    sides = np.ravel(file["Header"].attrs.get("BoxSize", stated(file, "BoxSize") or 0))
+    box, count = float(sides[0]), _count(file)
+    if not (0 < box < math.inf and np.allclose(sides, box)):
+        raise InputError(f"{path} is not a periodic cube: its BoxSize is {sides.tolist()}")
+    a, omega_m = _scale_factor(file, path), stated(file, "Omega0", "Omega_m")
+    if omega_m is None and (omega_cdm := stated(file, "Omega_cdm")):
+        omega_m = omega_cdm + (stated(file, "Omega_b") or 0)
+    length, mass_unit, speed, h = _units(file, path, a)
+    mass = stored_mass * mass_unit
+    length = _length_by_mass(path, length, box, mass * count, omega_m)
+    omega_lambda = stated(file, "OmegaLambda", "Omega_lambda")
+    header = SnapshotHeader(box * length, a, omega_m, omega_lambda, h or None, mass or None, count)
+    return header, length, speed

@@ -100,6 +100,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, crashed, tmp_pat
     shutil.copytree(tmp_path / "output", tmp_path / "hopeless")
     code, _, warned = cli(*options(CONFIG), "--resume")
     assert code == 0 and "falling back to checkpoint_00004" in warned
+    shutil.move("output/damaged_1_checkpoint_00005", "set_aside")
     assert_same("output", "whole")
 
     shutil.rmtree(tmp_path / "hopeless/checkpoint_00004")

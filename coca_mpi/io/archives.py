@@ -1,5 +1,6 @@
 """Arrays with a JSON card, as .npz: atomic, versioned, and checksummed by the zip format."""
 
+import errno
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -9,15 +10,34 @@ from typing import Any
 
 import numpy as np
 
-from coca_mpi.errors import InputError
+from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
 
 _CARD = "card.json"
+_OF_THE_FILE = (None, errno.ENOENT, errno.EINVAL)  # no system error, no file, a corrupt offset
 
 
 class Damaged(InputError):
     """A stored file that is missing, cut short or corrupt."""
+
+
+def _unreadable(path: Path, error: BaseException) -> RunError:
+    cause = "there is not enough memory" if isinstance(error, MemoryError) else error
+    return RunError(f"cannot read {path}: {cause}. It is left as it is: try again")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Tell a file that is `Damaged` from a machine that cannot read it just now."""
+    try:
+        yield
+    except Exception as error:
+        # zipfile reports a failed read as a bad file, with the true cause behind it.
+        for cause in (error, error.__context__):
+            if isinstance(cause, MemoryError) or getattr(cause, "errno", None) not in _OF_THE_FILE:
+                raise _unreadable(path, cause or error) from None
+        raise Damaged(f"{path} is missing or damaged ({error})") from None
 
 
 def save_archive(
@@ -35,26 +55,22 @@ class Archive:
 
     def __init__(self, kind: str, path: Path) -> None:
         self.path = path
-        with self._open() as archive:
+        with reading(path), zipfile.ZipFile(path) as archive:
             self.card: dict[str, Any] = json.loads(archive.read(_CARD))
         check_version(kind, self.card.get("format_version"), path)
 
-    @contextmanager
-    def _open(self) -> Iterator[zipfile.ZipFile]:
-        try:
-            with zipfile.ZipFile(self.path) as archive:
-                yield archive
-        except Exception as error:  # corrupt bytes can fail in any way at all
-            raise Damaged(f"{self.path} is missing or damaged ({error})") from None
-
     def __getitem__(self, name: str) -> np.ndarray:
-        with self._open() as archive, archive.open(f"{name}.npy") as member:
-            values = np.lib.format.read_array(member, allow_pickle=False)
-            if member.read(1):  # the checksum is compared only at the end
-                raise ValueError("an array is shorter than its data")
-            return values
+        try:
+            with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
+                values = np.lib.format.read_array(member, allow_pickle=False)
+                if member.read(1):  # the checksum is compared only at the end
+                    raise ValueError("an array is shorter than its data")
+                return values
+        except Exception as error:  # corrupt bytes can fail in any way, so the checksum decides
+            self.verify()
+            raise _unreadable(self.path, error) from None
 
     def verify(self) -> None:
-        with self._open() as archive:
+        with reading(self.path), zipfile.ZipFile(self.path) as archive:
             if name := archive.testzip():
                 raise ValueError(f"the checksum of {name} does not match")

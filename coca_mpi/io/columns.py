@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.errors import InputError
 from coca_mpi.io.files import write_text
 from coca_mpi.io.formats import stamp
 
@@ -28,3 +29,11 @@ def write_columns(
     path: Path, notes: Sequence[str], columns: Mapping[str, np.ndarray], config: dict[str, Any]
 ) -> None:
     write_text(path, format_columns(notes, columns, config))
+
+
+def read_columns_config(path: Path) -> dict[str, Any]:
+    """The config that `write_columns` recorded."""
+    for line in path.read_text(errors="replace").splitlines():
+        if line.startswith('# {"format_version"'):
+            return json.loads(line[2:])["config"]
+    raise InputError(f"{path} was not written by coca_mpi")

@@ -1,70 +1,126 @@
-"""Periodic fields too large for memory, as .npy files that any process reads a part of."""
+"""Periodic fields too large for memory, in files that many processes write and read parts of.
 
+A file holds a JSON header and then bricks. A brick is one channel of a column along z, followed by
+its checksums. One process writes it, and it starts on a page of its own, since an NFS client
+rewrites whole pages. Version 1 was a plain .npy file: one brick a channel, and no checksums.
+"""
+
+import itertools
+import json
+import math
 import mmap
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from coca_mpi.io.archives import Damaged
+from coca_mpi.io.archives import Damaged, reading
 from coca_mpi.io.files import sync, writing
 from coca_mpi.io.raw_hdf5 import write_at
 from coca_mpi.parallel.exchange import overlaps
 from coca_mpi.parallel.regions import Region
 
+PAGE = 1 << 16  # bytes; the largest that clusters use
+_RUN = 64  # values along z that share a checksum, so that a tile checks little more than it reads
+_MAPPED = 32 << 20  # bytes; pages that were read count as our memory until they are given back
+
+
+def _checksums(values: np.ndarray) -> np.ndarray:
+    """The sum of the bits of each run along z, plus one, so that unwritten zeros fail."""
+    words = values.view(f"u{values.itemsize}")
+    starts = np.arange(0, words.shape[-1], _RUN)
+    return np.add.reduceat(words, starts, axis=-1, dtype=words.dtype) + 1
+
 
 class DiskField:
-    """An array of shape (channels, n, n, depth)."""
+    """An array of shape (channels, n, n, depth), in bricks that are `brick` wide in x and y."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        try:
-            array = np.load(path, mmap_mode="r", allow_pickle=False)
-        except (OSError, ValueError, EOFError) as error:
-            raise Damaged(f"{path} is missing or damaged ({error})") from None
-        self.shape, self.dtype, self._offset = array.shape, array.dtype, array.offset
+        self.path, self._checked = path, path.suffix != ".npy"
+        with reading(path):
+            if self._checked:
+                with open(path, "rb") as file:
+                    header = json.loads(file.readline(PAGE))
+                self.shape, self.brick = tuple(header["shape"]), tuple(header["brick"])
+                self.dtype, self._start = np.dtype(header["dtype"]), PAGE
+            else:
+                array = np.load(path, mmap_mode="r", allow_pickle=False)
+                self.shape, self.brick = array.shape, array.shape[1:3]
+                self.dtype, self._start = array.dtype, array.offset
+        channels, side, _, depth = self.shape
+        self._grid = (channels, *(-(-side // width) for width in self.brick))
+        self._row = depth + self._checked * -(-depth // _RUN)  # a row's checksums follow its values
+        self._stride = math.prod(self.brick) * self._row * self.dtype.itemsize
+        if self._checked:
+            self._stride += -self._stride % PAGE
+        self._length = self._start + math.prod(self._grid) * self._stride
 
     @staticmethod
-    def create(path: Path, shape: tuple[int, ...], dtype: Any) -> None:
-        with writing(path):
-            np.lib.format.open_memmap(path, "w+", dtype, shape)
+    def create(path: Path, shape: tuple[int, ...], dtype: Any, brick: tuple[int, int]) -> None:
+        header = {"shape": shape, "brick": brick, "dtype": np.dtype(dtype).str}
+        with writing(path), open(path, "wb") as file:
+            file.write(json.dumps(header).encode() + b"\n")
+            file.flush()
+            file.truncate(DiskField(path)._length)
+
+    def _offset(self, channel: int, x: int, y: int) -> int:
+        """Of the brick that holds the row at (x, y)."""
+        place = channel, x // self.brick[0], y // self.brick[1]
+        return self._start + int(np.ravel_multi_index(place, self._grid)) * self._stride
+
+    def _cut(self, region: Region) -> Iterator[Region]:
+        """A region inside the field, in parts that lie in one brick and are small enough to map."""
+        planes = max(1, _MAPPED // (self.brick[1] * self._row * self.dtype.itemsize))
+        edges = [
+            {lo, hi, *range(lo + -lo % width, hi, width)}
+            for lo, hi, width in zip(*region, self.brick, strict=False)
+        ]
+        edges[0].update(range(region.lo[0], region.hi[0], planes))
+        for xs, ys in itertools.product(*(itertools.pairwise(sorted(each)) for each in edges)):
+            yield Region((xs[0], ys[0], region.lo[2]), (xs[1], ys[1], region.hi[2]))
+
+    def _read_part(self, memory: mmap.mmap, channel: int, part: Region) -> np.ndarray:
+        (x, y, near), (nx, ny, _), far, depth = part.lo, part.shape, part.hi[2], self.shape[3]
+        offset = self._offset(channel, x, y)
+        brick = np.ndarray((*self.brick, self._row), self.dtype, memory, offset)
+        rows = brick[x % self.brick[0] :, y % self.brick[1] :][:nx, :ny]
+        if self._checked:
+            first, last = near // _RUN, -(-far // _RUN)
+            found = _checksums(rows[..., first * _RUN : min(last * _RUN, depth)])
+            if (found != rows[..., depth + first : depth + last].view(found.dtype)).any():
+                raise Damaged(f"{self.path} is damaged (a checksum does not match)")
+        return rows[..., near:far]
 
     def read(self, region: Region, channels: slice = slice(None)) -> np.ndarray:
         """Shape (channels, *region.shape). The region may reach past the edges."""
         chosen = range(self.shape[0])[channels]
         out = np.empty((len(chosen), *region.shape), self.dtype)
-        pieces = overlaps(Region((0, 0, 0), self.shape[1:]), region, self.shape[1])
-        with open(self.path, "rb") as file:
-            memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        array = np.ndarray(self.shape, self.dtype, memory, self._offset)
-        # Pages that have been read count as this process's memory until they are given back.
-        batch = max(1, (32 << 20) // array[0, 0].nbytes)
-        for channel, target in zip(chosen, out, strict=True):
-            for piece in pieces:
-                source, part = (
-                    piece.of(array[channel], piece.source),
-                    piece.of(target, piece.target),
-                )
-                for lo in range(0, len(source), batch):
-                    part[lo : lo + batch] = source[lo : lo + batch]
+        with reading(self.path), open(self.path, "rb") as file:
+            memory = mmap.mmap(file.fileno(), self._length, access=mmap.ACCESS_READ)
+        for piece in overlaps(Region((0, 0, 0), self.shape[1:]), region, self.shape[1]):
+            stored = Region(piece.source, tuple(np.add(piece.source, piece.shape).tolist()))
+            for part in self._cut(stored):
+                for channel, target in zip(chosen, out, strict=True):
+                    values = self._read_part(memory, channel, part)
+                    piece.of(target, piece.target)[part.within(stored)] = values
                     memory.madvise(mmap.MADV_DONTNEED)
         return out
 
     def write(self, channel: int, corner: tuple[int, int], values: np.ndarray) -> None:
-        """Store values, (channels, x, y, depth), from that channel and that (x, y) on.
+        """Store the bricks at that (x, y), (channels, x, y, depth), from that channel on.
 
         Not through a map, for which a full disk would be a crash rather than an error.
         """
-        _, side, _, depth = self.shape
-        row_bytes = depth * self.dtype.itemsize
+        depth, plane_bytes = self.shape[3], self.brick[1] * self._row * self.dtype.itemsize
+        rows = np.empty((values.shape[2], self._row), self.dtype)
         with writing(self.path), open(self.path, "r+b") as file:
-            for index, planes in enumerate(values.astype(self.dtype, copy=False), channel):
-                for x, rows in enumerate(planes, corner[0]):
-                    write_at(
-                        file,
-                        self._offset + ((index * side + x) * side + corner[1]) * row_bytes,
-                        rows,
-                    )
+            for index, brick in enumerate(values, channel):
+                offset = self._offset(index, *corner)
+                for x, plane in enumerate(brick):
+                    rows[:, :depth] = plane
+                    rows[:, depth:] = _checksums(rows[:, :depth]).view(self.dtype)
+                    write_at(file, offset + x * plane_bytes, rows)
 
     def sync(self) -> None:
         with writing(self.path), open(self.path, "r+b") as file:

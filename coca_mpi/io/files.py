@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -53,6 +54,15 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as file:
         file.write(text.encode(errors="backslashreplace"))
+
+
+def file_and_dataset(location: str) -> tuple[Path, str | None]:
+    """Those of ics.h5:/delta. A colon may also be part of a path."""
+    if not Path(location).is_file():
+        for colon in reversed([match.start() for match in re.finditer(":", location)]):
+            if Path(location[:colon]).is_file():
+                return Path(location[:colon]), location[colon + 1 :]
+    return Path(location), None
 
 
 def open_hdf5(path: Path) -> h5py.File:

@@ -19,7 +19,7 @@ VERSIONS = {
     "light-cone part": 1,
     "model": 1,
     "run record": 1,
-    "sCOLA fields": 1,
+    "sCOLA fields": 2,
     "shell": 1,
     "snapshot": 1,
     "table": 1,

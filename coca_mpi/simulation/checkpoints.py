@@ -12,15 +12,21 @@ from coca_mpi.errors import InputError, RunError
 from coca_mpi.gravity.mesh import displacement_range
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.io.files import partial_name, writing
+from coca_mpi.io.removal import remove, set_aside
 from coca_mpi.parallel.regions import Region, blocks
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.cone_output import ConeWatcher, Part
-from coca_mpi.simulation.folder import SPOOL, matching, remove
+from coca_mpi.simulation.folder import (
+    CHECKPOINT_MANIFEST,
+    CHECKPOINTS,
+    SPOOL,
+    drop_old_checkpoints,
+    matching,
+)
 from coca_mpi.simulation.gauge import total_moments
 from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
-_PATTERN, _MANIFEST = r"checkpoint_\d{5,}", "manifest.npz"
 
 
 class Saved(NamedTuple):
@@ -66,11 +72,10 @@ def save_checkpoint(
             partial.mkdir(exist_ok=True)
 
     def publish() -> None:
-        save_archive("checkpoint", partial / _MANIFEST, card, {})
+        save_archive("checkpoint", partial / CHECKPOINT_MANIFEST, card, {})
         with writing(final):
             os.rename(partial, final)
-        for old in matching(folder, _PATTERN)[:-2]:
-            _discard(old)
+        drop_old_checkpoints(folder)
 
     try:
         team.on_leader(begin)
@@ -88,14 +93,6 @@ def save_checkpoint(
             f"{error}. Earlier checkpoints are whole: make room, then use --resume"
         ) from None
     return final
-
-
-def _discard(path: Path) -> None:
-    """Renamed first, so that a kill cannot leave half a checkpoint under its name."""
-    with writing(path):
-        remove(partial_name(path))
-        os.rename(path, partial_name(path))
-    remove(partial_name(path))
 
 
 def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np.ndarray]:
@@ -116,7 +113,7 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
 
 
 def _load(team: Team, setup: Setup, path: Path) -> Saved:
-    card = team.on_leader(lambda: Archive("checkpoint", path / _MANIFEST).card)
+    card = team.on_leader(lambda: Archive("checkpoint", path / CHECKPOINT_MANIFEST).card)
     setup.check_same(card, str(path))
     parts = [Part(*part) for part in card["parts"]]
     with team.together():
@@ -133,7 +130,7 @@ def load_checkpoint(team: Team, setup: Setup) -> Saved | None:
     """The newest that is whole, or None if none was ever written. Collective."""
     folder = Path(setup.config.output.directory)
     damaged: dict[Path, Damaged] = {}
-    for path in reversed(team.on_leader(lambda: matching(folder, _PATTERN))):
+    for path in reversed(team.on_leader(lambda: matching(folder, CHECKPOINTS))):
         try:
             saved = _load(team, setup, path)
         except Damaged as error:
@@ -142,8 +139,8 @@ def load_checkpoint(team: Team, setup: Setup) -> Saved | None:
         with team.together():
             if team.leads:
                 for broken, reason in damaged.items():
-                    log.warning("%s; falling back to %s", reason, path.name)
-                    _discard(broken)
+                    kept = set_aside(broken).name
+                    log.warning("%s; kept as %s, falling back to %s", reason, kept, path.name)
                 log.info("resuming from %s", path.name)
         return saved
     if damaged:

@@ -11,16 +11,18 @@ from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import prepare_folder
 from coca_mpi.io.formats import write_json
+from coca_mpi.io.removal import remove
 from coca_mpi.parallel.team import Team, Traffic
 from coca_mpi.simulation import folder
 from coca_mpi.simulation.clock import Clock
+from coca_mpi.simulation.folder import FIELDS_MANIFEST, work_folder
 from coca_mpi.simulation.global_mode import run_global
 from coca_mpi.simulation.job import Job
 from coca_mpi.simulation.report import announce, conclude
 from coca_mpi.simulation.resources import check_disk, check_memory
 from coca_mpi.simulation.results import Result
-from coca_mpi.simulation.scola.fields import MANIFEST, prepare_fields
-from coca_mpi.simulation.scola.layout import Layout, work_folder
+from coca_mpi.simulation.scola.fields import prepare_fields
+from coca_mpi.simulation.scola.layout import Layout
 from coca_mpi.simulation.scola.stitching import stitch
 from coca_mpi.simulation.scola.tiles import run_tiles
 from coca_mpi.simulation.setup import prepare
@@ -40,13 +42,10 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
 
     def on_leader() -> str:
         state = folder.inspect(setup, overwrite, resume)
-        scola = setup.config.tiling.mode == "scola"
-        if scola:
+        if setup.config.tiling.mode == "scola":
             prepare_folder(work_folder(setup.config).parent)
         if state == "new":
-            check_disk(setup, folder.size_of_output(job.folder))
-            if scola:
-                folder.remove(work_folder(setup.config))
+            check_disk(setup, folder.size_of_output(setup.config))
         folder.claim(setup, state)
         return state
 
@@ -59,7 +58,7 @@ def _finish(job: Job, keep_tiles: bool = False) -> None:
         job.team.on_leader(
             lambda: write_json("run record", job.folder / folder.REPORT, job.result.report)
         )
-        job.team.on_leader(lambda: folder.tidy(job.folder, keep_tiles))
+        job.team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles))
 
 
 def _run_scola(job: Job) -> None:
@@ -83,8 +82,8 @@ def _run_scola(job: Job) -> None:
         stitch(job, work)
         _finish(job)
     finally:
-        if team.leads and (job.result.report or not job.write):
-            folder.remove(work)
+        if team.leads and not job.write:
+            remove(work)
 
 
 def run(
@@ -108,7 +107,7 @@ def run(
     )
     state = _open_folder(job, overwrite, resume) if write else "new"
     if state == "finished":
-        team.on_leader(lambda: folder.tidy(job.folder, keep_tiles=True))
+        team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles=True))
         if team.leads:
             log.info("the run in %s has already finished", job.folder)
         return Result(
@@ -132,7 +131,7 @@ def _scola_job(team: Team, config: Config, clock: Clock, signals: list[int]) -> 
 
 def _prepared_folder(job: Job) -> Path:
     work = work_folder(job.setup.config)
-    if not job.team.on_leader((work / MANIFEST).exists):
+    if not job.team.on_leader((work / FIELDS_MANIFEST).exists):
         raise InputError(f"{work} holds no prepared fields: run `coca-mpi prepare` first")
     return work
 

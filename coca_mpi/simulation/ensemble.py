@@ -44,7 +44,7 @@ def run_seeds(
     def check_folders() -> None:
         setups = [replace(setup, config=_for_seed(setup.config, seed)) for seed in seeds]
         states = [folder.inspect(each, overwrite, resume) for each in setups]
-        replaced = sum(folder.size_of_output(Path(each.config.output.directory)) for each in setups)
+        replaced = sum(folder.size_of_output(each.config) for each in setups)
         check_disk(setup, replaced * (not resume), runs=states.count("new"))
         for warning in known:
             log.warning("%s", warning)

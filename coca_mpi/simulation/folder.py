@@ -1,47 +1,74 @@
-"""Which files in the output folder are a run's, and what may be done to them."""
+"""Which files are a run's, and which of them a command may remove.
+
+Results and unfinished work go only on --overwrite. Unfinished work also goes once the run that it
+belongs to has finished. Inputs, and files under other names, are never touched.
+"""
 
 import json
 import re
-import shutil
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.catalogue import was_automatic
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import PARTIAL, prepare_folder, writing
-from coca_mpi.io.formats import check_version, write_json
+from coca_mpi.io.archives import Archive, Damaged, reading
+from coca_mpi.io.columns import read_columns_config
+from coca_mpi.io.files import PARTIAL, file_and_dataset, partial_name, prepare_folder
+from coca_mpi.io.formats import check_version, read_stamp, write_json
 from coca_mpi.io.gadget import file_names
+from coca_mpi.io.removal import remove, spare_inputs
 from coca_mpi.simulation.setup import Setup
 
 REPORT = "run.json"
 SPOOL = ".lightcone_parts"
-TILES = "scola_tiles"
+CHECKPOINTS, CHECKPOINT_MANIFEST = r"checkpoint_\d{5,}", "manifest.npz"
+FIELDS_MANIFEST = "fields.npz"
+_TILES = "scola_tiles"
 _MARKER = ".unfinished.json"
-_WORKING = re.compile(rf"checkpoint_\d{{5,}}|{re.escape(SPOOL)}|{TILES}")
-_RESULTS = re.compile(
+_WORKING = rf"{CHECKPOINTS}|{re.escape(SPOOL)}|{_TILES}"
+_RESULTS = (
     r"((snapshot|subsample)_\d{3,}|lightcone)(\.\d+)?\.hdf5"
     r"|power_\d{3,}\.txt|density_\d{3,}\.(png|hdf5)|shell_\d{3,}\.fits|sky\.png"
 )
+_HALF_WRITTEN = (
+    rf"\.({_WORKING}|{_RESULTS}|{re.escape(REPORT)}|{re.escape(_MARKER)}){re.escape(PARTIAL)}"
+)
 
 
-def matching(folder: Path, pattern: re.Pattern[str] | str) -> list[Path]:
+def matching(folder: Path, pattern: str) -> list[Path]:
     paths = folder.iterdir() if folder.is_dir() else ()
     return sorted(path for path in paths if re.fullmatch(pattern, path.name))
 
 
-def size_of_output(folder: Path) -> int:
-    inner = [path for top in matching(folder, _WORKING) for path in top.rglob("*")]
-    return sum(path.lstat().st_size for path in (*matching(folder, _RESULTS), *inner))
+def work_folder(config: Config) -> Path:
+    """Of sCOLA's fields and tiles. Runs that share tiling.scratch each get their own in it."""
+    output = Path(config.output.directory).absolute()
+    if config.tiling.scratch is None:
+        return output / _TILES
+    return Path(config.tiling.scratch) / f"{_TILES}_{zlib.crc32(bytes(output)):08x}"
 
 
-def remove(path: Path) -> None:
-    with writing(path):
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
+def _working(config: Config) -> list[Path]:
+    """What only an unfinished run needs, wherever it is kept."""
+    found = matching(Path(config.output.directory), _WORKING)
+    in_scratch = config.tiling.mode == "scola" and config.tiling.scratch is not None
+    return [*found, work_folder(config)] if in_scratch and work_folder(config).exists() else found
+
+
+def _everything(config: Config) -> list[Path]:
+    """The report comes first, since a run that has lost anything else is not finished."""
+    folder = Path(config.output.directory)
+    return [*matching(folder, re.escape(REPORT)), *matching(folder, _RESULTS), *_working(config)]
+
+
+def size_of_output(config: Config) -> int:
+    return sum(
+        path.lstat().st_size for top in _everything(config) for path in (top, *top.rglob("*"))
+    )
 
 
 def has_particle_file(stem: Path) -> bool:
@@ -54,14 +81,30 @@ def has_particle_file(stem: Path) -> bool:
 
 
 def _read_record(path: Path) -> dict[str, Any] | None:
-    try:
-        record = json.loads(path.read_text())
-        check_version("run record", record["format_version"], path)
-        return {name: record[name] for name in ("config", "checksums")}
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+    """None if it is missing or corrupt. A failure to read it is an error."""
+    with suppress(Damaged):
+        with reading(path):
+            record = json.loads(path.read_text())
+            version = record["format_version"]
+            record = {name: record[name] for name in ("config", "checksums")}
+        check_version("run record", version, path)
+        return record
+    return None
+
+
+def _own_records(config: Config) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """What the results and the unfinished work each say of the run that made them."""
+    for path in _everything(config):
+        with suppress(Damaged):
+            if re.fullmatch(CHECKPOINTS, path.name):
+                yield path, Archive("checkpoint", path / CHECKPOINT_MANIFEST).card
+            elif path.name.startswith(_TILES):
+                yield path, Archive("sCOLA fields", path / FIELDS_MANIFEST).card
+        if path.suffix == ".txt":
+            yield path, {"config": read_columns_config(path), "checksums": {}}
+        elif path.suffix == ".hdf5":
+            kind = "grid" if path.name.startswith("density") else "snapshot"
+            yield path, {"config": read_stamp(kind, path), "checksums": {}}
 
 
 def continued(config: Config, folders: Iterable[str]) -> Config:
@@ -74,46 +117,62 @@ def continued(config: Config, folders: Iterable[str]) -> Config:
     return config
 
 
+def _inputs(config: Config) -> dict[str, str | None]:
+    """The files that a run reads, by config key. A field's name may end in :/dataset."""
+    initial = config.initial
+    names = {"initial.power_spectrum": initial.power_spectrum, "initial.field": initial.field}
+    names |= {"initial.white_noise": initial.white_noise, "emulator.model": config.emulator.model}
+    return {key: name and str(file_and_dataset(name)[0]) for key, name in names.items()}
+
+
 def inspect(setup: Setup, overwrite: bool, resume: bool) -> str:
     """Whether the run is "new", "unfinished" or "finished". Refuses one that may not go ahead."""
-    folder = Path(setup.config.output.directory)
+    config, folder = setup.config, Path(setup.config.output.directory)
     prepare_folder(folder)
-    working = matching(folder, _WORKING)
-    existing = [*matching(folder, re.escape(REPORT)), *matching(folder, _RESULTS), *working]
+    existing = _everything(config)
+    spare_inputs(existing, _inputs(config))
     if resume and existing:
         for name, state in ((REPORT, "finished"), (_MARKER, "unfinished")):
             if record := _read_record(folder / name):
                 setup.check_same(record, f"the run in {folder}")
                 return state
-        if working:  # checkpoints and tiles carry records of their own
+        if _working(config):  # the hidden marker is easily lost in a copy
+            for path, record in _own_records(config):
+                setup.check_same(record, str(path))
             return "unfinished"
     if existing and not overwrite:
-        go_on = "--resume to go on with it, " if (folder / _MARKER).exists() else ""
+        go_on = "--resume to go on with it, " if _working(config) or _unfinished(folder) else ""
         raise InputError(
-            f"{folder} already holds output ({existing[0].name}): pass {go_on}--overwrite to "
-            "replace it, or choose another output.directory"
+            f"{existing[0].parent} already holds output ({existing[0].name}): pass {go_on}"
+            "--overwrite to replace it, or choose another output.directory"
         )
     return "new"
 
 
+def _unfinished(folder: Path) -> bool:
+    return (folder / _MARKER).exists()
+
+
 def claim(setup: Setup, state: str) -> None:
-    """Make the folder ready. Files that are not a run's are never touched."""
-    folder = Path(setup.config.output.directory)
+    """Make the folder ready for a run in the `state` that `inspect` has allowed."""
+    config, folder = setup.config, Path(setup.config.output.directory)
     if state == "new":
-        for path in (
-            folder / REPORT,
-            folder / _MARKER,
-            *matching(folder, _WORKING),
-            *matching(folder, _RESULTS),
-        ):
+        for path in (folder / _MARKER, *_everything(config)):
             remove(path)
-        write_json("run record", folder / _MARKER, setup.record)
-    for path in folder.glob(f".*{PARTIAL}"):
+    for path in (*matching(folder, _HALF_WRITTEN), partial_name(work_folder(config))):
         remove(path)
+    if state != "finished" and not _unfinished(folder):
+        write_json("run record", folder / _MARKER, setup.record)
 
 
-def tidy(folder: Path, keep_tiles: bool = False) -> None:
-    """Remove what only an unfinished run needs."""
-    for path in (*matching(folder, _WORKING), folder / _MARKER):
-        if not (keep_tiles and path.name == TILES):
+def tidy(config: Config, keep_tiles: bool = False) -> None:
+    """Once the report is written: remove what only an unfinished run needs."""
+    for path in (*_working(config), Path(config.output.directory, _MARKER)):
+        if not (keep_tiles and path.name.startswith(_TILES)):
             remove(path)
+
+
+def drop_old_checkpoints(folder: Path) -> None:
+    """Two are kept, in case the newest is damaged."""
+    for path in matching(folder, CHECKPOINTS)[:-2]:
+        remove(path)

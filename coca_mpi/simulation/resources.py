@@ -15,9 +15,10 @@ from coca_mpi.errors import InputError
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.cone_output import LEADERS_MAP_BYTES, SHELL_BYTES, map_pixels
+from coca_mpi.simulation.folder import work_folder
 from coca_mpi.simulation.outputs import POWER_BYTES, power_mesh
 from coca_mpi.simulation.scola.fields import PASS_BYTES
-from coca_mpi.simulation.scola.layout import SMALLEST_TILE, Layout, work_folder
+from coca_mpi.simulation.scola.layout import SMALLEST_TILE, Layout
 from coca_mpi.simulation.setup import Setup
 
 _INTERPRETER, _TORCH = 260 << 20, 560 << 20  # bytes; torch's includes one tile of the network
@@ -153,7 +154,7 @@ def disk_space(setup: Setup) -> Disk:
     inputs, outputs = network_bytes(setup)
     if config.tiling.mode == "scola":
         tiles = _STATE * count * len(output.redshifts) + cone
-        return Disk(results, (_STATE + 4 + outputs) * count + max((12 + inputs) * count, tiles))
+        return Disk(results, (_STATE + 4 + outputs) * count + max((16 + inputs) * count, tiles))
     kept = 3 if config.checkpoint.every else int(bool(config.checkpoint.wall_time))
     return Disk(results, kept * (_STATE * (2 + bool(setup.cone)) + outputs) * count + cone)
 

@@ -9,7 +9,7 @@ import safetensors
 import safetensors.torch
 
 from coca_mpi.config.reader import first_difference
-from coca_mpi.errors import InputError
+from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
 from coca_mpi.training.objective import Objective
@@ -50,7 +50,9 @@ def load_checkpoint(path: Path, objective: Objective, recipe: dict[str, Any]) ->
         with safetensors.safe_open(path, "pt") as file:
             card = json.loads(file.metadata()["coca_mpi"])
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
+    except OSError as error:
+        raise RunError(f"cannot read {path}: {error}. It is left as it is: try again") from None
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}): train again with --overwrite") from None
     check_version("training state", card["format_version"], path)
     if change := first_difference(card["config"], recipe, _FREE):

@@ -1,14 +1,11 @@
 """The tiles of a box, and where their files are kept."""
 
 import math
-import zlib
-from pathlib import Path
 
 import numpy as np
 
 from coca_mpi.config.schema import Config
 from coca_mpi.parallel.regions import Region, split
-from coca_mpi.simulation.folder import TILES
 
 SMALLEST_BUFFER, SMALLEST_TILE = 25.0, 50.0  # Mpc/h; Leclercq et al. 2020
 
@@ -52,14 +49,6 @@ class Layout:
             )
             if value < least
         ]
-
-
-def work_folder(config: Config) -> Path:
-    """Runs that share tiling.scratch each get a folder of their own in it."""
-    output = Path(config.output.directory).absolute()
-    if config.tiling.scratch is None:
-        return output / TILES
-    return Path(config.tiling.scratch) / f"{TILES}_{zlib.crc32(bytes(output)):08x}"
 
 
 def ranges(numbers: list[int]) -> str:

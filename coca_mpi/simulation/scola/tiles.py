@@ -7,12 +7,13 @@ import numpy as np
 
 from coca_mpi.dynamics.frames import lpt_displacement
 from coca_mpi.dynamics.stepper import Particles, Stepper
-from coca_mpi.errors import Stopped
+from coca_mpi.errors import InputError, Stopped
 from coca_mpi.gravity.dirichlet import DirichletGravity, lattice_under, mesh_window
 from coca_mpi.gravity.mesh import displacement_range
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.parallel.regions import Region
 from coca_mpi.simulation.cone_output import ConeWatcher
+from coca_mpi.simulation.folder import FIELDS_MANIFEST
 from coca_mpi.simulation.job import Job
 from coca_mpi.simulation.progress import progress
 from coca_mpi.simulation.scola.fields import Fields
@@ -135,7 +136,13 @@ def run_tiles(job: Job, folder: Path, numbers: Sequence[int]) -> None:
         for place in queue:
             taken += 1
             if finished_tile(folder, numbers[place]) is None:
-                run_tile(job, fields, folder, layout, numbers[place])
+                try:
+                    run_tile(job, fields, folder, layout, numbers[place])
+                except Damaged as error:
+                    raise InputError(
+                        f"{error}: delete {folder / FIELDS_MANIFEST} and go on with --resume, "
+                        "which makes the fields again and keeps the finished tiles"
+                    ) from None
                 reason = deadline.reason()
             show(place + 1, "")
             if reason:

@@ -277,3 +277,16 @@ def test_a_short_read_does_not_leave_zeros(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "open", short_open, raising=False)
     with files.open_hdf5(tmp_path / "field.h5") as file:
         np.testing.assert_array_equal(file["delta"][:], values)
+
+
+def test_training_does_not_replace_the_model_that_it_starts_from(cli):
+    from coca_mpi.emulator.catalogue import shipped_models
+
+    os.mkdir("training")
+    shutil.copy(shipped_models()["fast"], "training/model.safetensors")
+    given = {
+        "training": {"start": "training/model.safetensors"},
+        "output": {"directory": "training"},
+    }
+    code, _, error = cli("train", "--overwrite", *options(given))
+    assert code == 2 and "training.start" in error and "would remove" in error

@@ -26,7 +26,7 @@ DEFAULT_SIGMA_8 = 0.8102
 KERNEL = choice("finite-difference", "spectral")
 DEVICE = choice("auto", "cpu", "cuda")
 PRECISION = choice("auto", "float32", "bfloat16", "int16")
-LAYOUTS = ("k-p", "camb-transfer", "class-transfer", "log-k-log-p", "log-k-log-delta2")
+LAYOUTS = ("k-p", "k-delta2", "camb-transfer", "class-transfer", "log-k-log-p", "log-k-log-delta2")
 METHODS = ("coca", "cola", "pm", "fastpm", "bullfrog")
 
 

@@ -1,6 +1,5 @@
 """A user's field on the lattice, from .npy, .npz or HDF5, read a few planes at a time."""
 
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,35 +12,10 @@ import h5py
 import numpy as np
 
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import open_hdf5
+from coca_mpi.io.files import file_and_dataset, open_hdf5
 from coca_mpi.io.npz_member import CompressedCube, member_shapes, open_member
 
 _BATCH_VALUES = 1 << 21
-
-
-def _split(location: str) -> tuple[Path, str | None]:
-    """The file and dataset of ics.h5:/delta. A colon may also be part of a path."""
-    if not Path(location).is_file():
-        for colon in reversed([match.start() for match in re.finditer(":", location)]):
-            if Path(location[:colon]).is_file():
-                return Path(location[:colon]), location[colon + 1 :]
-    return Path(location), None
-
-
-def _long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(length for length in shape if length != 1)
-
-
-def _chosen(shapes: dict[str, tuple[int, ...]], path: Path, name: str | None) -> str:
-    """The array that is named, or else the file's only cube."""
-    if name and name.lstrip("/") in shapes:
-        return name.lstrip("/")
-    cubes = [key for key, shape in shapes.items() if len(_long_axes(shape)) == 3]
-    if not name and len(cubes) == 1:
-        return cubes[0]
-    problem = f"has no dataset {name!r}" if name else "does not hold exactly one 3-D dataset"
-    advice = f"; name one of {cubes[:8]}, as in {path.name}:/{cubes[0]}" if cubes else ""
-    raise InputError(f"{path} {problem}{advice}")
 
 
 def _dataset(file: h5py.File, path: Path, name: str | None) -> h5py.Dataset:
@@ -70,7 +44,7 @@ class LatticeField:
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
-        path, name = _split(self.location)
+        path, name = file_and_dataset(self.location)
         if not path.is_file():
             raise InputError(f"{self.key}: there is no file {self.location}")
         try:

@@ -13,6 +13,7 @@ from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
 from coca_mpi.training.objective import Objective
+from coca_mpi.training.recipe import Recipe
 
 # A resumed training may run elsewhere, for longer, and may calibrate differently.
 _FREE = ("output", "emulator", "parallel", "calibration", "training.iterations", "training.data")
@@ -55,7 +56,7 @@ def load_checkpoint(path: Path, objective: Objective, recipe: dict[str, Any]) ->
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}): train again with --overwrite") from None
     check_version("training state", card["format_version"], path)
-    if change := first_difference(card["config"], recipe, _FREE):
+    if change := first_difference(card["config"], recipe, _FREE, Recipe):
         raise InputError(f"cannot resume from {path}: {change}")
     objective.load_state_dict(
         {name.removeprefix("model/"): v for name, v in tensors.items() if name.startswith("model/")}

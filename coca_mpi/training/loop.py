@@ -16,6 +16,7 @@ from coca_mpi.emulator.model_file import save_model
 from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import prepare_folder
+from coca_mpi.io.removal import spare_inputs
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.calibration import calibrate
 from coca_mpi.training.checkpoints import History, load_checkpoint, save_checkpoint
@@ -29,9 +30,10 @@ log = logging.getLogger(__name__)
 _MODEL, _STATE, _CURVES = "model.safetensors", "training_state.safetensors", "losses.png"
 
 
-def _claim(folder: Path, resume: bool, overwrite: bool) -> bool:
+def _claim(folder: Path, start: str | None, resume: bool, overwrite: bool) -> bool:
     """Whether there is a checkpoint to go on from."""
     prepare_folder(folder)
+    spare_inputs([folder / _MODEL], {"training.start": start})
     if resume and (folder / _STATE).exists():
         return True
     for name in (_MODEL, _STATE):
@@ -98,7 +100,7 @@ def train(team: Team, recipe: Recipe, resume: bool = False, overwrite: bool = Fa
     with team.together():
         device = choose_device(recipe.emulator.device, recipe.emulator.precision, *place)
     device.make_current()
-    resuming = team.on_leader(lambda: _claim(folder, resume, overwrite))
+    resuming = team.on_leader(lambda: _claim(folder, recipe.training.start, resume, overwrite))
     with team.together():
         way = PaperTraining if recipe.network.architecture == "paper" else ThroughSolver
         objective = way(recipe, device)

@@ -64,7 +64,7 @@ class StoredSet:
                 if not entry.path.exists():
                     self._write(entry)
                 elif change := first_difference(
-                    read_stamp("training set", entry.path), self._settings
+                    read_stamp("training set", entry.path), self._settings, schema=Recipe
                 ):
                     raise InputError(f"{entry.path} belongs to another recipe: {change}")
 

@@ -107,7 +107,6 @@ def test_a_signalled_job_requeues_itself_and_finishes(slurm, tmp_path):
     wait_for(lambda: list(tmp_path.glob("output/checkpoint_*")))
     slurm("scancel", "--batch", "--signal=USR1", job)
     wait_for(lambda: slurm("squeue", "-h", "-o", "%t") == "PD")
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
     wait_for((tmp_path / "output/run.json").exists)
     log = (tmp_path / f"slurm-{job}.out").read_text()
     assert "stopped on SIGUSR1" in log and "resuming from" in log and "2 ranks" in log
@@ -137,7 +136,6 @@ def test_steps_outlive_the_warning_and_the_last_task_requeues_only_itself(slurm,
     slurm("scancel", "--batch", "--signal=USR1", f"{array}_1")
     wait_for(lambda: slurm("squeue", "-h", "-j", f"{array}_1", "-o", "%t") == "PD")
     assert "Restarts=0" in slurm("scontrol", "show", "job", f"{array}_0")
-    slurm("scontrol", "update", f"JobId={array}_1", "StartTime=now")
     wait_for((tmp_path / "output/run.json").exists)
 
 

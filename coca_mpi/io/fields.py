@@ -18,6 +18,22 @@ from coca_mpi.io.npz_member import CompressedCube, member_shapes, open_member
 _BATCH_VALUES = 1 << 21
 
 
+def _long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(length for length in shape if length != 1)
+
+
+def _chosen(shapes: dict[str, tuple[int, ...]], path: Path, name: str | None) -> str:
+    """The array that is named, or else the file's only cube."""
+    if name and name.lstrip("/") in shapes:
+        return name.lstrip("/")
+    cubes = [key for key, shape in shapes.items() if len(_long_axes(shape)) == 3]
+    if not name and len(cubes) == 1:
+        return cubes[0]
+    problem = f"has no dataset {name!r}" if name else "does not hold exactly one 3-D dataset"
+    advice = f"; name one of {cubes[:8]}, as in {path.name}:/{cubes[0]}" if cubes else ""
+    raise InputError(f"{path} {problem}{advice}")
+
+
 def _dataset(file: h5py.File, path: Path, name: str | None) -> h5py.Dataset:
     if name and isinstance(file.get(name), h5py.Dataset):
         return file[name]

@@ -14,7 +14,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.files import atomic, open_hdf5, prepare_folder
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.parallel.team import Team
-from coca_mpi.training.recipe import TEST_SEEDS
+from coca_mpi.training.recipe import TEST_SEEDS, Recipe
 from coca_mpi.training.samples import Box, Sample, run_reference
 from coca_mpi.training.universes import Universes
 

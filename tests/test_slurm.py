@@ -87,6 +87,9 @@ def slurm(tmp_path_factory):
                 wait_for((folder / "munge.socket").exists, 10)
             wait_for(lambda: call("sinfo", "-h", "-o", "%t") == "idle", 30)
             yield call
+            # A job that outlived the daemons would never end.
+            call("scancel", "--partition=main")
+            wait_for(lambda: not call("squeue", "-h"), 60)
         finally:
             for daemon in reversed(daemons):
                 daemon.terminate()

@@ -52,3 +52,23 @@ def test_the_fitted_spectrum_describes_the_field_that_pmwd_drew():
     )
     for part in np.array_split(whitened[np.argsort(k)], 4):
         assert part.mean() == pytest.approx(1, abs=3 * np.sqrt(2 / len(part)))
+
+
+# T(k) from `modelEisenstein98` in Colossus 1.4.0 (Diemer 2018), with a CMB at 2.7255 K.
+COLOSSUS = {
+    (0.3111, 0.049, 0.6766): [
+        0.99229, 0.780864, 0.435987, 0.272197, 0.20428, 0.131848, 0.098283, 0.0553988, 0.0141981,
+        0.00149468, 9.05274e-05,
+    ],
+    (0.2, 0.08, 0.8): [
+        0.987419, 0.708684, 0.279864, 0.131832, 0.106505, 0.0503184, 0.0442378, 0.0214733,
+        0.00496829, 0.00048613, 2.79624e-05,
+    ],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("cosmology", COLOSSUS)
+def test_the_fitted_spectrum_has_the_shape_that_another_code_gives(cosmology):
+    k = np.array([0.001, 0.01, 0.03, 0.05, 0.07, 0.1, 0.13, 0.2, 0.5, 2, 10])
+    ratio = fitted_spectrum(*cosmology, 0.96, 0.8)(k) / (k**0.96 * np.square(COLOSSUS[cosmology]))
+    np.testing.assert_allclose(ratio, ratio[0], rtol=1e-4)

@@ -76,3 +76,16 @@ def test_the_gauge_flags_a_seed_that_a_rare_cluster_upsets(seed, forces, outlier
 
 def test_there_is_no_gauge_without_a_force():
     assert alone(settings(16, "coca", time={"forces": 0})).report["error_gauge"] is None
+
+
+def test_each_added_force_mends_more_of_a_bad_frame(bad_model):
+    """With fewer forces than steps, the frame does not cancel."""
+    truth = alone(settings(16, time={"steps": 100})).displacements
+
+    def error(forces):
+        config = settings(16, "coca", time={"forces": forces}, emulator={"model": bad_model})
+        return rms(alone(config).displacements - truth)
+
+    errors = [error(forces) for forces in (0, 4, 8, 16)]
+    assert all(later < 0.8 * earlier for earlier, later in pairwise(errors)), errors
+    assert errors[-1] < errors[0] / 5, errors

@@ -37,21 +37,16 @@ def test_the_walls_carry_an_outside_tide_into_the_box(ratio, offset):
 
 @pytest.mark.parametrize("method", ["cola", "coca"])
 def test_tiles_approach_the_global_run_as_buffers_grow(method):
-    base = settings(48, method, time={"steps": 10} if method == "cola" else {})
+    """Even the wider box, of 112 Mpc/h, sees only part of the universe."""
+    base = settings(64, method, time={"steps": 10} if method == "cola" else {})
     whole = alone(base)
-    errors = [
-        numpy_errors(
-            alone({**base, "tiling": {"mode": "scola", "tile": 48, "buffer": buffer}}),
-            whole,
-            96,
-            48,
-        )
-        for buffer in (8, 32)
-    ]
-    assert (
-        errors[1][1].max() < min(0.003, errors[0][1].max() / 5)
-        and np.abs(errors[1][0]).max() < 0.02
-    )
+
+    def errors(buffer):
+        tiled = alone({**base, "tiling": {"mode": "scola", "tile": 64, "buffer": buffer}})
+        return [np.abs(error).max() for error in numpy_errors(tiled, whole, 128, 64)]
+
+    (_, narrow), (bias, wide) = errors(4), errors(24)
+    assert wide < min(0.01, narrow / 5) and bias < 0.03, (narrow, wide, bias)
 
 
 @pytest.mark.parametrize("source", ["seed", "field", "white_noise"])

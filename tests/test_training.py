@@ -220,3 +220,27 @@ def test_the_papers_training_stores_its_simulations_and_learns(target, tmp_path)
     assert (
         0.01 < rms(framed.displacements - alone(settings(8, time={"forces": 0})).displacements) < 10
     )
+
+
+@pytest.mark.parametrize("varied", ["network", "mixture", "tuning"])
+def test_gradients_through_a_whole_rollout_match_finite_differences(sample, varied):
+    torch.manual_seed(2)
+    rollout, network = Rollout(3, 20, 0.3, 0.05), (0.1 * torch.randn(10, 512)).requires_grad_()
+    parameters = {
+        "network": [network],
+        "mixture": [rollout.mixture],
+        "tuning": list(rollout.tuning(4).parameters()),
+    }[varied]
+
+    def loss():
+        return sum((x.double() ** 2 + p**2).sum() for x, p in rollout(sample, network, 4))
+
+    gradients = torch.autograd.grad(loss(), parameters)
+    slope = sum(gradient.square().sum() for gradient in gradients).sqrt().item()
+    ends = []
+    with torch.no_grad():
+        for step in (0.01, -0.02):
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter += step * gradient / slope
+            ends.append(loss().item())
+    assert (ends[0] - ends[1]) / 0.02 == pytest.approx(slope, rel=0.02)

@@ -16,7 +16,7 @@ from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.linear_field import linear_modes
 from coca_mpi.simulation.setup import resolve
 from coca_mpi.simulation.start import global_stepper
-from coca_mpi.training import adjoint, loop
+from coca_mpi.training import adjoint, loop, paper
 from coca_mpi.training.losses import errors
 from coca_mpi.training.peaks import highest_peak, peak_modes
 from coca_mpi.training.recipe import TEST_SEEDS, load_recipe
@@ -201,7 +201,9 @@ def test_ranks_train_one_model_on_different_data(tmp_path):
 
 
 @pytest.mark.parametrize("target", ["momentum", "displacement"])
-def test_the_papers_training_stores_its_simulations_and_learns(target, tmp_path):
+def test_the_papers_training_stores_its_simulations_and_learns(target, tmp_path, monkeypatch):
+    trained = []
+    monkeypatch.setattr(paper.PaperTraining, "finish", lambda self, team: trained.append(self))
     network = {"architecture": "paper", "channels": 4, "target": target}
     training = {
         "simulations": [3, 2, 1],
@@ -216,10 +218,27 @@ def test_the_papers_training_stores_its_simulations_and_learns(target, tmp_path)
     assert h5py.File(files[0])["p"].shape == (20, 3, 8, 8, 8)
     losses = load_model(path).training["validation"]
     assert losses[-1] < losses[0]
-    framed = alone(settings(8, "coca", emulator={"model": str(path)}, time={"forces": 0}))
-    assert (
-        0.01 < rms(framed.displacements - alone(settings(8, time={"forces": 0})).displacements) < 10
+
+    # A run with the stored model and no forces must give what the training predicted.
+    (objective,) = trained
+    sample = objective.data.read(objective.data.test[0], -1)
+    with torch.no_grad():
+        inputs = paper.folded_inputs(objective.network, sample.psi, sample.tidal)
+        (output,) = objective.network.styled([inputs], [1.0])
+    scale = objective._scale(sample.box.background, 1.0, *objective.theta.tolist())
+    predicted = (scale * output.numpy()).reshape(3, -1).T * 2  # cells of 2 Mpc/h
+    np.save(tmp_path / "delta.npy", sample.tidal[:3].sum(0))
+    given = {"initial": {"field": tmp_path / "delta.npy"}, "time": {"forces": 0}}
+    emulator = {"model": str(path), "precision": "float32"}
+    framed, plain = (
+        alone(settings(8, "coca", emulator=emulator, **given)),
+        alone(settings(8, **given)),
     )
+    if target == "momentum":
+        found = (framed.velocities - plain.velocities) / 100
+    else:
+        found = framed.displacements - plain.displacements
+    assert rms(found - predicted) < 0.01 * rms(predicted)
 
 
 @pytest.mark.parametrize("varied", ["network", "mixture", "tuning"])

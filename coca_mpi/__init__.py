@@ -7,8 +7,8 @@ from coca_mpi.errors import InputError, RunError
 from coca_mpi.version import __version__
 
 if TYPE_CHECKING:
+    from coca_mpi.output.results import Result, Snapshot
     from coca_mpi.simulation.api import simulate
-    from coca_mpi.simulation.results import Result, Snapshot
 
 __all__ = ["InputError", "Result", "RunError", "Snapshot", "__version__", "simulate"]
 

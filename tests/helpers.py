@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 import coca_mpi
-from coca_mpi.parallel.fft_engines import has_fftw
+from coca_mpi.mesh.fft_engines import has_fftw
 
 ROOT = Path(__file__).parent.parent
 PMWD = np.load(Path(__file__).parent / "data" / "pmwd_32.npz")

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 from helpers import alone, settings
 
+from coca_mpi.analysis.accuracy import FourierFields
 from coca_mpi.analysis.bispectrum import Bispectrum, opening
 from coca_mpi.analysis.power import spectra
 from coca_mpi.analysis.velocity import divergence_modes, velocity_field
 from coca_mpi.config.schema import Box
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.output.results import pieces_of
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import Fields
-from coca_mpi.simulation.results import pieces_of
 
 SIDE, SIZE = 32, 128.0
 THETA = np.array([0.0, 0.9, 2.0, np.pi])
@@ -57,7 +57,7 @@ def test_the_power_of_particles_matches_pylians():
     shared = np.sqrt(n[:, None, None] + n[:, None] + n[: SIDE // 2 + 1]) % 1 < 0.5
     delta = np.fft.irfftn(np.fft.rfftn(counts - 1) * shared).astype(np.float32)
     theirs = library.Pk(delta, SIZE, 0, "CIC", 1, False)
-    modes = Fields(Team(), Box(SIZE, SIDE), *pieces_of(result.snapshots[0])).delta
+    modes = FourierFields(Team(), Box(SIZE, SIDE), *pieces_of(result.snapshots[0])).delta
     ours = spectra(fft, SIZE, modes * shared)
     expected = theirs.Pk[:, 0] * theirs.Nmodes3D
     np.testing.assert_allclose((ours.first * ours.modes)[:15], expected[:15], rtol=1e-4)

@@ -137,7 +137,7 @@ def test_a_run_keeps_the_model_that_an_earlier_release_picked(cli, monkeypatch, 
     with monkeypatch.context() as earlier:
         earlier.setattr("coca_mpi.emulator.catalogue._automatic", lambda config: "frame")
         assert cli(*words, "--set", "output.directory=whole")[0] == 0
-        earlier.setattr("coca_mpi.simulation.stopping.seconds_in", lambda text: 0)
+        earlier.setattr("coca_mpi.output.stopping.seconds_in", lambda text: 0)
         assert cli(*words, "--set", 'checkpoint.wall_time="00:00:01"')[0] == 75
 
     def models():
@@ -176,7 +176,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(cli, crashed, tmp_path, mo
 def test_a_short_wall_time_still_makes_progress(cli, tiling, monkeypatch):
     words = options({**CONFIG, "tiling": tiling, "checkpoint": {"wall_time": "00:00:01"}})
     assert cli(*options({**CONFIG, "tiling": tiling}), "--set", "output.directory=whole")[0] == 0
-    monkeypatch.setattr("coca_mpi.simulation.stopping.seconds_in", lambda text: 0)
+    monkeypatch.setattr("coca_mpi.output.stopping.seconds_in", lambda text: 0)
     codes = [cli(*words, "--resume")[0]]
     while codes[-1] == 75 and len(codes) < 12:
         codes.append(cli(*words, "--resume")[0])

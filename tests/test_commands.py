@@ -101,7 +101,7 @@ def test_info_lists_the_engine_and_the_models(cli):
 
 
 def test_kernels_compile_with_nowhere_to_cache():
-    from coca_mpi.parallel.jit import kernel
+    from coca_mpi.kernels.jit import kernel
 
     namespace = {}
     exec("def double(x): return 2 * x", namespace)  # has no file, so numba finds no cache folder

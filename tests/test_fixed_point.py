@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from coca_mpi import InputError
 from coca_mpi.emulator import devices
 from coca_mpi.emulator.inference import Predictor
-from coca_mpi.emulator.integer_layer import ONE, IntegerLayer, has_avx2, paired
+from coca_mpi.emulator.int16.layer import ONE, IntegerLayer, has_avx2, paired
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.styled import StyledVNet
-from coca_mpi.parallel.bfloat import as_float32
+from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.regions import cube
 
 pytestmark = pytest.mark.skipif(not has_avx2(), reason="needs AVX2")

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coca_mpi.errors import RunError
-from coca_mpi.gravity.mesh import SharedMesh, displacement_range
 from coca_mpi.gravity.periodic import PeriodicGravity
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
 

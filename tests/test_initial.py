@@ -7,7 +7,7 @@ from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import fitted_spectrum
 from coca_mpi.initial.lpt import lpt_fields
 from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
 
 

@@ -7,10 +7,10 @@ from helpers import alone, numpy_errors, options, read_particles, rms, settings
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.gravity.dirichlet import DirichletGravity, lattice_under, mesh_window
-from coca_mpi.gravity.mesh import displacement_range
+from coca_mpi.mesh.shared import displacement_range
 from coca_mpi.parallel.regions import Region
 from coca_mpi.simulation.scola import tiles
-from coca_mpi.simulation.scola.layout import Layout
+from coca_mpi.simulation.scola.layout import ScolaTiles
 
 SMALL = {"mode": "scola", "tile": 16, "buffer": 8}
 
@@ -108,6 +108,6 @@ def test_a_job_array_keeps_the_model_that_an_earlier_release_picked(cli, tmp_pat
 
 
 def test_tiles_that_do_not_divide_the_box_still_cover_it():
-    layout = Layout(load_config(settings(22, tiling={**SMALL, "tile": 15})))
+    layout = ScolaTiles(load_config(settings(22, tiling={**SMALL, "tile": 15})))
     assert layout.count == 27 and sum(layout.tile(n).size for n in range(27)) == 22**3
     assert len(layout.warnings()) == 2

@@ -8,8 +8,9 @@ from helpers import settings
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.io import sky
+from coca_mpi.output import lightcone as cone_output
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation import cone_output, resources
+from coca_mpi.simulation import resources
 from coca_mpi.simulation.setup import resolve
 
 healpy = pytest.importorskip("healpy")

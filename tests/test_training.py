@@ -10,10 +10,10 @@ from coca_mpi import InputError
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import load_model
+from coca_mpi.initial.linear_field import linear_modes
 from coca_mpi.initial.lpt import lpt_fields
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_field import linear_modes
 from coca_mpi.simulation.setup import resolve
 from coca_mpi.simulation.start import global_stepper
 from coca_mpi.training import adjoint, loop, paper

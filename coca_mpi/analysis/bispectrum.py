@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from coca_mpi.parallel.fft import SlabFFT, frequencies
+from coca_mpi.mesh.fft import SlabFFT, frequencies
 
 Triangle = tuple[float, float, float]  # sides in h/Mpc
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from coca_mpi.gravity.mesh import SharedMesh
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.mesh.fft import SlabFFT, frequencies
+from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.parallel.exchange import exchange
-from coca_mpi.parallel.fft import SlabFFT, frequencies
-from coca_mpi.parallel.jit import kernel
 from coca_mpi.parallel.regions import Region, slabs
 from coca_mpi.parallel.routing import route
 from coca_mpi.parallel.team import Team

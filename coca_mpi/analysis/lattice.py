@@ -31,7 +31,7 @@ def check_lattice(snapshot: StoredSnapshot) -> None:
 def _points(team: Team, snapshot: StoredSnapshot, ids: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Lattice indices (3, n), whichever ID comes first and whichever axis runs fastest."""
     side, count = snapshot.side, snapshot.header.count
-    ranges = team.gather([int(ids.min()), int(ids.max())] if len(ids) else [])
+    ranges = team.allgather([int(ids.min()), int(ids.max())] if len(ids) else [])
     ends = [end for pair in ranges for end in pair]
     if max(ends) - min(ends) != count - 1:
         raise _no_lattice(snapshot, "has IDs that are not consecutive")

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.parallel.fft import SlabFFT
-from coca_mpi.parallel.jit import kernel
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.mesh.fft import SlabFFT
 
 
 class Spectra(NamedTuple):

@@ -11,10 +11,10 @@ from coca_mpi.analysis.power import estimator_notes, spectra
 from coca_mpi.analysis.velocity import divergence_modes, velocity_field
 from coca_mpi.errors import InputError
 from coca_mpi.io.snapshots import StoredSnapshot
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
 
 
-class Table(NamedTuple):
+class NotedColumns(NamedTuple):
     notes: list[str]
     columns: dict[str, np.ndarray]
 
@@ -37,7 +37,7 @@ def _fields(
 
 def measure_snapshots(
     fft: SlabFFT, snapshots: list[StoredSnapshot], interlace: bool, velocity: bool, bispectrum: bool
-) -> dict[str, Table]:
+) -> dict[str, NotedColumns]:
     """Tables by name. A second snapshot is the reference. Collective."""
     size, other_size = snapshots[0].header.size, snapshots[-1].header.size
     if not np.isclose(other_size, size):
@@ -59,7 +59,7 @@ def measure_snapshots(
         columns = {"k[h/Mpc]": both.k, "P": both.first, "modes": both.modes}
         if len(snapshots) > 1:
             columns |= {"P_reference": both.second, "P_cross": both.cross, "r^2": both.r_squared}
-        tables[name] = Table(about + notes[name], columns)
+        tables[name] = NotedColumns(about + notes[name], columns)
     if bispectrum:
         # The paper's triangles reach 1 h/Mpc; a coarser mesh would alias them.
         k_max = min(1.0, 0.64 * np.pi * fft.side / size)
@@ -71,5 +71,5 @@ def measure_snapshots(
         layout = (
             f"squeezed triangles, then {len(angles())} angles from 0 to 180 degrees; k in h/Mpc"
         )
-        tables["bispectrum"] = Table([*about, f"Reduced bispectrum: {layout}"], columns)
+        tables["bispectrum"] = NotedColumns([*about, f"Reduced bispectrum: {layout}"], columns)
     return tables

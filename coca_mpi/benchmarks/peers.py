@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import with_method
 from coca_mpi.benchmarks.peer_runs import PEERS
-from coca_mpi.benchmarks.timing import Outcome, fastest, grid, resized
+from coca_mpi.benchmarks.timing import Benchmark, fastest, grid, resized
 from coca_mpi.config.schema import Config
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import with_method
 from coca_mpi.simulation.linear_theory import spectrum_of
 
 _STEPS = 20
@@ -50,7 +50,7 @@ def _time_peer(name: str, config: Config, cores: int) -> list[dict[str, float]] 
         return json.loads(request.with_suffix(".out").read_text())
 
 
-def peers(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
+def peers(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     titles = [f"mesh = {factor} x particles" for factor in _FACTORS]
     configs = [
         with_method(resized(config, config.box.particles, f), "cola", _STEPS) for f in _FACTORS
@@ -78,4 +78,4 @@ def peers(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
     for axes, title in zip(columns, titles, strict=True):
         axes.bar_label(axes.bar(list(seconds[title]), list(seconds[title].values())), fmt="%.2f")
         axes.set(title=title, ylabel=f"seconds for {_STEPS} steps on {team.size} cores")
-    return Outcome(numbers, figure, lines)
+    return Benchmark(numbers, figure, lines)

@@ -5,12 +5,12 @@ The settings are picked on validation seeds, and their errors are reported on te
 
 from typing import Any
 
-from coca_mpi.benchmarks.timing import Outcome, default_coca, fastest, grid, resized
+from coca_mpi.analysis.accuracy import REFERENCE_STEPS, Errors, FourierFields, with_method
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized
 from coca_mpi.config.schema import Config
+from coca_mpi.output.results import pieces_of
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import REFERENCE_STEPS, Errors, Fields, with_method
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.results import pieces_of
 from coca_mpi.simulation.setup import resolve
 from coca_mpi.training.recipe import TEST_SEEDS, VALIDATION_SEEDS
 
@@ -32,9 +32,11 @@ class _Course:
         self._references = [self._run(reference, seed)[0] for seed in self._seeds]
         self.points: list[dict[str, Any]] = []
 
-    def _run(self, config: Config, seed: int) -> tuple[Fields, dict[str, Any]]:
+    def _run(self, config: Config, seed: int) -> tuple[FourierFields, dict[str, Any]]:
         result = run(self.team, config.changed("initial", seed=seed))
-        return Fields(self.team, config.box, pieces_of(result.snapshots[-1])[0]), result.report
+        return FourierFields(
+            self.team, config.box, pieces_of(result.snapshots[-1])[0]
+        ), result.report
 
     def errors(self, config: Config) -> Errors:
         spectra, seconds = [], []
@@ -105,7 +107,7 @@ def _race(
     return {"best": best, "runs": points}
 
 
-def race(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
+def race(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     numbers, lines = {}, []
     picking = range(VALIDATION_SEEDS, VALIDATION_SEEDS + seeds)
     judging = range(TEST_SEEDS, TEST_SEEDS + seeds)
@@ -135,4 +137,4 @@ def race(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
                 + ("" if best["accurate"] else ", which is NOT accurate")
             )
     used = {"seeds": seeds, "picked_on": list(picking), "reported_on": list(judging)}
-    return Outcome({**used, **numbers}, figure, lines)
+    return Benchmark({**used, **numbers}, figure, lines)

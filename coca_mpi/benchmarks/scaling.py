@@ -8,10 +8,10 @@ from pathlib import Path
 
 from scipy.fft import next_fast_len
 
-from coca_mpi.benchmarks.timing import Outcome, default_coca, fastest, grid, resized
+from coca_mpi.analysis.accuracy import with_method
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized
 from coca_mpi.config.schema import Config
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import with_method
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resources import memory_per_rank
 from coca_mpi.simulation.setup import resolve
@@ -21,7 +21,7 @@ def rank_counts(most: int) -> list[int]:
     return sorted({most, *(1 << power for power in range(most.bit_length()))})
 
 
-def scaling(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
+def scaling(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     side, coca = config.box.particles, default_coca(config)
     counts, large = rank_counts(team.size), resized(coca, 2 * side)
     sides = {n: 4 * next_fast_len(round(side * n ** (1 / 3) / 4), real=True) for n in counts}
@@ -60,7 +60,7 @@ def scaling(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
         f"weak-scaling efficiency on {team.size} ranks: {efficiency[-1]:.2f}",
         f"time per particle from {side}^3 to {2 * side}^3: {100 * growth:+.0f}%",
     ]
-    return Outcome(numbers, figure, lines)
+    return Benchmark(numbers, figure, lines)
 
 
 def _forget_peak() -> bool:
@@ -73,7 +73,7 @@ def _forget_peak() -> bool:
     return False
 
 
-def memory(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
+def memory(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     side = config.box.particles
     figure, (axes,) = grid(1, 6)
     numbers, lines = {}, []
@@ -105,4 +105,4 @@ def memory(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
         )
     axes.set(xlabel="million particles", ylabel="peak MB, summed over ranks", ylim=(0, None))
     axes.legend()
-    return Outcome(numbers, figure, lines)
+    return Benchmark(numbers, figure, lines)

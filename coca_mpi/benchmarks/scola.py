@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import Errors, highest_k, with_method
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import Spectra, spectra
-from coca_mpi.benchmarks.timing import Outcome, default_coca, grid
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid
 from coca_mpi.config.schema import Config
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.output.results import pieces_of
+from coca_mpi.output.snapshots import density_of
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import Errors, highest_k, with_method
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.outputs import density_of
-from coca_mpi.simulation.results import pieces_of
 from coca_mpi.training.recipe import TEST_SEEDS
 
 _TILE, _BUFFER, _BUFFERS = 64.0, 32.0, (8.0, 16.0, 24.0, 32.0, 48.0)  # Mpc/h
@@ -55,7 +55,7 @@ def _deep_cone(team: Team, config: Config) -> dict[str, Any]:
     }
 
 
-def scola(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
+def scola(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     config = config.changed("initial", seed=TEST_SEEDS)
     figure, (curves, *slices) = grid(3, 4.3)
     numbers: dict[str, Any] = {}
@@ -98,4 +98,4 @@ def scola(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
         f"solves in {cone['seconds']:.1f} s, "
         f"against {full['force_solves']} in {full['seconds']:.1f} s"
     )
-    return Outcome(numbers, figure, lines)
+    return Benchmark(numbers, figure, lines)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from coca_mpi.benchmarks.timing import Outcome, default_coca, fastest, grid, resized, shortest
+from coca_mpi.analysis.accuracy import with_method
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized, shortest
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.arithmetic import operations_per_particle, product_rate
-from coca_mpi.parallel.fft_engines import has_fftw
+from coca_mpi.mesh.fft_engines import has_fftw
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import with_method
 from coca_mpi.simulation.setup import resolve
 from coca_mpi.simulation.start import predictor_for
 
@@ -84,7 +84,7 @@ def _measure(team: Team, config: Config, repeats: int) -> dict[str, Any]:
     }
 
 
-def stages(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
+def stages(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     rows = team.on_first(1, lambda one: _measure(one, config, repeats))
     figure, (axes,) = grid(1, 7.5)
     places = np.arange(len(rows))
@@ -102,4 +102,4 @@ def stages(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
         f"({row['limit_ns']:.1f} ns)"
         for name, row in rows.items()
     ]
-    return Outcome({"fft": "FFTW" if has_fftw() else "SciPy", "stages": rows}, figure, lines)
+    return Benchmark({"fft": "FFTW" if has_fftw() else "SciPy", "stages": rows}, figure, lines)

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
+from coca_mpi.analysis.accuracy import with_method
 from coca_mpi.config.schema import Config
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import with_method
 from coca_mpi.simulation.driver import run
 
 Seconds = dict[str, float]
 
 
-class Outcome(NamedTuple):
+class Benchmark(NamedTuple):
     """One benchmark's numbers, its plot, and its headline figures in words."""
 
     numbers: dict[str, Any]

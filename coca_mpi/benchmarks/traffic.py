@@ -3,7 +3,7 @@
 from functools import partial
 
 from coca_mpi.benchmarks.scaling import rank_counts
-from coca_mpi.benchmarks.timing import Outcome, default_coca, grid, resized
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid, resized
 from coca_mpi.config.schema import Config
 from coca_mpi.parallel.team import Team
 from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost
@@ -31,7 +31,7 @@ def _projection(config: Config) -> list[dict[str, float]]:
     return rows
 
 
-def traffic(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
+def traffic(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     config, rows, lines = default_coca(config), [], []
     for ranks in rank_counts(team.size)[1:]:
         sent, model = (
@@ -66,4 +66,4 @@ def traffic(team: Team, config: Config, repeats: int, seeds: int) -> Outcome:
     right.set(title="a model, not a measurement", xlabel="ranks", ylabel="seconds")
     right.legend()
     assumed = {"bytes_per_second": BANDWIDTH, "seconds_per_message": LATENCY}
-    return Outcome({"counted": rows, "assumed": assumed, "modelled": projection}, figure, lines)
+    return Benchmark({"counted": rows, "assumed": assumed, "modelled": projection}, figure, lines)

@@ -11,7 +11,7 @@ from coca_mpi.benchmarks.race import race
 from coca_mpi.benchmarks.scaling import memory, scaling
 from coca_mpi.benchmarks.scola import scola
 from coca_mpi.benchmarks.stages import stages
-from coca_mpi.benchmarks.timing import Outcome, resized
+from coca_mpi.benchmarks.timing import Benchmark, resized
 from coca_mpi.benchmarks.traffic import traffic
 from coca_mpi.cli.configs import config_writing_to
 from coca_mpi.config.reader import as_tables
@@ -19,16 +19,16 @@ from coca_mpi.config.schema import Box, Config
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import claim_files
 from coca_mpi.io.formats import write_json
-from coca_mpi.parallel.fft_engines import best_engine
+from coca_mpi.kernels.threads import usable_cores
+from coca_mpi.mesh.fft_engines import best_engine
+from coca_mpi.output.progress import quiet
 from coca_mpi.parallel.team import Team
-from coca_mpi.parallel.threads import usable_cores
-from coca_mpi.simulation.progress import quiet
 
 log = logging.getLogger(__name__)
 _PARTS = {part.__name__: part for part in (stages, race, peers, scaling, memory, traffic, scola)}
 
 
-def _write(path: Path, config: Config, ranks: int, outcome: Outcome) -> None:
+def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:
     machine = {"machine": platform.machine(), "cores": usable_cores(), "fft_engine": best_engine()}
     tables = as_tables(config)
     write_json(

@@ -7,10 +7,10 @@ from importlib import metadata
 from coca_mpi.emulator.catalogue import shipped_models
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.emulator.model_file import load_model
-from coca_mpi.parallel.fft_engines import best_engine
+from coca_mpi.kernels.threads import usable_cores
+from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.parallel.launcher import mpi_library
 from coca_mpi.parallel.team import Team
-from coca_mpi.parallel.threads import usable_cores
 from coca_mpi.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "numba", "torch", "h5py", "mpi4py", "mpi4py-fft", "camb", "healpy")
@@ -25,7 +25,7 @@ def _version(package: str) -> str:
 
 def execute(team: Team, arguments: Namespace) -> None:
     device = choose_device("auto", "auto", *team.place_on_node())
-    devices = team.gather(f"{device.torch_device} ({device.precision})")
+    devices = team.allgather(f"{device.torch_device} ({device.precision})")
     if not team.leads:
         return
     lines = {

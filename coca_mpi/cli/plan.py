@@ -8,12 +8,12 @@ from pathlib import Path
 from coca_mpi.cli.configs import config_of
 from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
+from coca_mpi.kernels.threads import usable_cores
 from coca_mpi.parallel.team import Team
-from coca_mpi.parallel.threads import usable_cores
 from coca_mpi.planning.batch import Request, batch_script
 from coca_mpi.planning.plan import make_plan
 from coca_mpi.simulation.resources import check_disk, memory_refusal, node_memory
-from coca_mpi.simulation.scola.layout import Layout
+from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup, prepare
 
 log = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ def _job(setup: Setup, arguments: Namespace) -> None:
     words += [word for override in overrides for word in ("--set", override)]
     array = arguments.array
     if array is None and config.tiling.mode == "scola":
-        array = min(_ARRAY_JOBS, Layout(config).count)
+        array = min(_ARRAY_JOBS, ScolaTiles(config).count)
     request = Request(
         arguments.scheduler, words, ranks, per_node, arguments.threads, arguments.gpus_per_node,
         arguments.time, array, arguments.launcher, arguments.name, arguments.account,

@@ -7,7 +7,7 @@ import signal
 import sys
 from contextlib import suppress
 
-from coca_mpi.parallel.threads import usable_cores
+from coca_mpi.kernels.threads import usable_cores
 
 _POOLS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3

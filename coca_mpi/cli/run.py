@@ -14,7 +14,7 @@ def execute(team: Team, arguments: Namespace) -> None:
         raise InputError("--groups shares out the seeds of --seeds, which is missing")
     checkpointing = bool(config.checkpoint.every or config.checkpoint.wall_time)
     signals = stop_signals(terminate_too=checkpointing or arguments.resume)
-    from coca_mpi.simulation.clock import Clock
+    from coca_mpi.output.clock import Clock
     from coca_mpi.simulation.driver import run
     from coca_mpi.simulation.ensemble import run_seeds
 

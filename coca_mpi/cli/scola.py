@@ -5,10 +5,10 @@ from argparse import Namespace
 from coca_mpi.cli.configs import config_of
 from coca_mpi.cli.process import stop_signals
 from coca_mpi.errors import InputError
+from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import driver
-from coca_mpi.simulation.clock import Clock
-from coca_mpi.simulation.scola.layout import Layout
+from coca_mpi.simulation.scola.layout import ScolaTiles
 
 
 def execute(team: Team, arguments: Namespace) -> None:
@@ -18,7 +18,7 @@ def execute(team: Team, arguments: Namespace) -> None:
     elif arguments.command == "stitch":
         driver.stitch_step(team, config, clock)
     else:
-        count, (part, parts) = Layout(config).count, arguments.part
+        count, (part, parts) = ScolaTiles(config).count, arguments.part
         numbers = arguments.select or range(count)
         if max(numbers) >= count:
             raise InputError(f"--select names tile {max(numbers)}, but the last is {count - 1}")

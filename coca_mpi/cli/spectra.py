@@ -7,7 +7,7 @@ from coca_mpi.analysis.snapshot_spectra import measure_snapshots
 from coca_mpi.io.columns import format_columns
 from coca_mpi.io.files import claim_files, write_text
 from coca_mpi.io.snapshots import StoredSnapshot
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
 
 

@@ -88,7 +88,7 @@ class Time:
 
 
 @dataclass(frozen=True)
-class Gravity:
+class GravityOptions:
     kernel: str = key("finite-difference", KERNEL)
     mesh_offset: float = key(0.5, number(0, 1))
 
@@ -108,7 +108,7 @@ class Parallel:
 
 
 @dataclass(frozen=True)
-class Tiling:
+class TilingOptions:
     mode: str = key("global", choice("global", "scola"))
     tile: float = key(64.0, number(0.01, 1e6))
     buffer: float = key(32.0, number(0, 1e6))
@@ -151,10 +151,10 @@ class Config:
     cosmology: Cosmology = field(default_factory=Cosmology)
     initial: Initial = field(default_factory=Initial)
     time: Time = field(default_factory=Time)
-    gravity: Gravity = field(default_factory=Gravity)
+    gravity: GravityOptions = field(default_factory=GravityOptions)
     emulator: Emulator = field(default_factory=Emulator)
     parallel: Parallel = field(default_factory=Parallel)
-    tiling: Tiling = field(default_factory=Tiling)
+    tiling: TilingOptions = field(default_factory=TilingOptions)
     lightcone: Lightcone = field(default_factory=Lightcone)
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     output: Output = field(default_factory=Output)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from coca_mpi.parallel.bfloat import widen
-from coca_mpi.parallel.jit import inline, kernel
-from coca_mpi.parallel.prefetch import prefetch
+from coca_mpi.kernels.bfloat import widen
+from coca_mpi.kernels.jit import inline, kernel
+from coca_mpi.kernels.prefetch import prefetch
 
 _RUN = 512  # particles whose intermediate values stay in the first-level cache
 MOMENTS = 7

@@ -9,7 +9,7 @@ import numpy as np
 
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.stepper import Particles
-from coca_mpi.parallel.jit import exact_kernel
+from coca_mpi.kernels.jit import exact_kernel
 from coca_mpi.parallel.regions import Region
 
 _TABLE = 513

@@ -9,8 +9,8 @@ import numpy as np
 
 from coca_mpi.dynamics.kick_drift import MOMENTS, kick_drift
 from coca_mpi.dynamics.stages import Move, Stage
+from coca_mpi.kernels.threads import in_parts
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.threads import in_parts
 
 _CHUNK = 1 << 14  # particles whose accelerations stay in a core's cache
 

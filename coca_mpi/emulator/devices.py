@@ -10,7 +10,7 @@ from typing import Any
 import psutil
 import torch
 
-from coca_mpi.emulator.integer_layer import has_avx2
+from coca_mpi.emulator.int16.layer import has_avx2
 from coca_mpi.errors import InputError
 
 log = logging.getLogger(__name__)

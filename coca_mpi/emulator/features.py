@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from coca_mpi.parallel.bfloat import narrow
-from coca_mpi.parallel.jit import kernel
+from coca_mpi.kernels.bfloat import narrow
+from coca_mpi.kernels.jit import kernel
 
 LPT_CHANNELS = 12
 

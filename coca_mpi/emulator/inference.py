@@ -11,16 +11,16 @@ import torch
 
 from coca_mpi.emulator.devices import Device
 from coca_mpi.emulator.features import channel_count, fold_tile, unfold_tile, write_feature
-from coca_mpi.emulator.integer_vnet import integer_vnet
+from coca_mpi.emulator.int16.vnet import integer_vnet
 from coca_mpi.emulator.network import Network
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
-from coca_mpi.emulator.tiles import Tiling
+from coca_mpi.emulator.tiles import NetworkTiles
 from coca_mpi.errors import RunError
+from coca_mpi.kernels.threads import in_parts
 from coca_mpi.parallel.exchange import exchange
 from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
-from coca_mpi.parallel.threads import in_parts
 
 log = logging.getLogger(__name__)
 _CPU_TILE_BYTES = 200 << 20  # larger tiles recompute less padding, but fall out of the cache
@@ -60,8 +60,8 @@ class Predictor:
         self._channels = max(channel_count(network.inputs), network.outputs)
         self._budget = device.budget()
 
-    def tiling(self, block: Region, side: int) -> Tiling:
-        whole = Tiling.whole(block, side, self.network.stride, self.network.padding)
+    def tiling(self, block: Region, side: int) -> NetworkTiles:
+        whole = NetworkTiles.whole(block, side, self.network.stride, self.network.padding)
         if isinstance(self.tile, int):
             return whole.cubes(self.tile)
         in_flight = len(self._streams) * self.network.values_per_particle
@@ -88,11 +88,11 @@ class Predictor:
 
     def gather_inputs(
         self, team: Team, side: int, slabs: Sequence[Region], psi: np.ndarray, tidal: np.ndarray,
-        tiling: Tiling,
+        tiling: NetworkTiles,
     ) -> np.ndarray:  # fmt: skip
         """The inputs on `tiling.held`, from Ψ1, Ψ2 and the tidal field on slabs. Collective."""
         slab, held = slabs[team.rank], tiling.held
-        wanted = team.gather(held)
+        wanted = team.allgather(held)
         inputs = np.empty((channel_count(self.network.inputs), *held.shape), self.storage)
         nested = slab.size > 0 and held.overlap(slab) == slab and held.shape[1:] == slab.shape[1:]
         spare = None if nested else np.empty(slab.shape, self.storage)
@@ -102,7 +102,7 @@ class Predictor:
             exchange(team, side, slabs, source, wanted, target, nested=nested)
         return inputs
 
-    def predict(self, inputs: np.ndarray, tiling: Tiling) -> np.ndarray:
+    def predict(self, inputs: np.ndarray, tiling: NetworkTiles) -> np.ndarray:
         """The frame's fields, (outputs, *block). Out of memory, it halves the tiles and goes on."""
         fields = np.empty((self.network.outputs, *tiling.block.shape), self.storage)
         waiting = deque(tiling.tiles())
@@ -120,7 +120,7 @@ class Predictor:
                 waiting = deque(part for tile in waiting for part in tiling.tiles(tile))
         return fields
 
-    def _smaller(self, tiling: Tiling, cause: str) -> Tiling:
+    def _smaller(self, tiling: NetworkTiles, cause: str) -> NetworkTiles:
         smaller = tiling.halved()
         if smaller is None:
             raise RunError(f"{self.device.torch_device} cannot run even the smallest tile: {cause}")
@@ -133,7 +133,7 @@ class Predictor:
         return smaller
 
     def _work_through(
-        self, waiting: deque[Region], inputs: np.ndarray, tiling: Tiling, fields: np.ndarray
+        self, waiting: deque[Region], inputs: np.ndarray, tiling: NetworkTiles, fields: np.ndarray
     ) -> None:
         """A tile leaves `waiting` only once its result is stored."""
         flying: deque[Callable[[], None]] = deque()
@@ -143,7 +143,7 @@ class Predictor:
             flying.popleft()()
             waiting.popleft()
 
-    def _buffer(self, turn: int, tiling: Tiling) -> torch.Tensor:
+    def _buffer(self, turn: int, tiling: NetworkTiles) -> torch.Tensor:
         """A stream's flat pinned buffer. Torch never gives pinned memory back, so buffers made
         to measure for each tile would pile up."""
         dtype = self.device.dtype
@@ -154,7 +154,7 @@ class Predictor:
         return self._buffers[turn]
 
     def _launch(
-        self, inputs: np.ndarray, tiling: Tiling, tile: Region, fields: np.ndarray
+        self, inputs: np.ndarray, tiling: NetworkTiles, tile: Region, fields: np.ndarray
     ) -> Callable[[], None]:
         """Start on a tile, and return the function that finishes it."""
         fold, padded, device = self.network.fold, tiling.padded(tile), self.device

@@ -36,7 +36,7 @@ class Setting(NamedTuple):
     sigma_8: float
 
 
-class Case(NamedTuple):
+class CalibratedCase(NamedTuple):
     """A setting that was run on validation seeds.
 
     `forces` made the mean over seeds accurate today; `cautious_forces` also at z = 1, and today's
@@ -62,7 +62,7 @@ class Model:
     steps: int
     lead: float
     tunings: dict[int, Tuning] = field(default_factory=dict)
-    cases: tuple[Case, ...] = ()
+    cases: tuple[CalibratedCase, ...] = ()
     gauge: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] = field(default_factory=dict)
 
@@ -81,7 +81,7 @@ class Model:
     def recommended_forces(self, setting: Setting, box_size: float, only_today: bool) -> int:
         """What the nearest validated setting needed, or the more of two if neither is close."""
 
-        def distance(case: Case) -> float:
+        def distance(case: CalibratedCase) -> float:
             return math.hypot(
                 math.log(setting.cell / case.setting.cell) / 0.35,
                 (setting.omega_m - case.setting.omega_m) / 0.1,

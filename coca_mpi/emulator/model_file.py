@@ -14,7 +14,7 @@ import safetensors.numpy
 from coca_mpi.config import limits
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.schedule import Tuning
-from coca_mpi.emulator.model import Case, Domain, Model, Setting
+from coca_mpi.emulator.model import CalibratedCase, Domain, Model, Setting
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
@@ -91,7 +91,9 @@ def _load(path: Path, modified: int, size: int) -> Model:
         for forces, tuning in card["tunings"].items()
     }
     cases = tuple(
-        Case(Setting(*setting), forces, cautious, {int(n): c for n, c in corrections.items()})
+        CalibratedCase(
+            Setting(*setting), forces, cautious, {int(n): c for n, c in corrections.items()}
+        )
         for setting, forces, cautious, corrections in card["cases"]
     )
     return Model(

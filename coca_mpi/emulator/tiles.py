@@ -8,7 +8,7 @@ from coca_mpi.parallel.regions import Region
 
 
 @dataclass(frozen=True)
-class Tiling:
+class NetworkTiles:
     """Tiles of at most `shape` particles over `block`, in a periodic lattice of `side`³.
 
     Tiles start at multiples of `stride`, so the result does not depend on their shape.
@@ -21,7 +21,7 @@ class Tiling:
     shape: tuple[int, ...]
 
     @classmethod
-    def whole(cls, block: Region, side: int, stride: int, padding: int) -> "Tiling":
+    def whole(cls, block: Region, side: int, stride: int, padding: int) -> "NetworkTiles":
         tiling = cls(block, side, stride, padding, ())
         return replace(tiling, shape=tiling.aligned.shape)
 
@@ -78,7 +78,7 @@ class Tiling:
         ]
         return [Region(*zip(*runs, strict=True)) for runs in itertools.product(*axes)]
 
-    def cubes(self, length: int) -> "Tiling":
+    def cubes(self, length: int) -> "NetworkTiles":
         """With tiles of `length` a side, rounded up to the stride."""
         length = -(-length // self.stride) * self.stride
         return replace(self, shape=tuple(min(length, whole) for whole in self.aligned.shape))
@@ -93,7 +93,7 @@ class Tiling:
                 options.append(replace(self, shape=shape))
         return min(options, key=lambda option: option.largest_input, default=None)
 
-    def fitted(self, particles: int) -> "Tiling":
+    def fitted(self, particles: int) -> "NetworkTiles":
         """Halved until a padded tile has at most `particles`, or can get no smaller."""
         tiling = self
         while tiling.largest_input > particles and (smaller := tiling.halved()):

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from coca_mpi.cosmology.background import Background
-from coca_mpi.gravity import cic
-from coca_mpi.gravity.mesh import paint
+from coca_mpi.mesh import cic
+from coca_mpi.mesh.shared import paint
 from coca_mpi.parallel.regions import Region
 
 

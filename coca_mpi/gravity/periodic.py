@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from coca_mpi.gravity import cic
-from coca_mpi.gravity.mesh import SharedMesh
-from coca_mpi.parallel.fft import SlabFFT, derivative
-from coca_mpi.parallel.poisson import InverseLaplacian
+from coca_mpi.mesh import cic
+from coca_mpi.mesh.fft import SlabFFT, derivative
+from coca_mpi.mesh.greens import InverseLaplacian
+from coca_mpi.mesh.shared import SharedMesh
 
 
 class PeriodicGravity:

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coca_mpi.parallel.fft import SlabFFT, derivative, wavenumbers
-from coca_mpi.parallel.jit import kernel
-from coca_mpi.parallel.poisson import InverseLaplacian
-from coca_mpi.parallel.threads import in_parts
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.kernels.threads import in_parts
+from coca_mpi.mesh.fft import SlabFFT, derivative, wavenumbers
+from coca_mpi.mesh.greens import InverseLaplacian
 
 # Orders of the derivative along x, y and z.
 GRADIENT = ((1, 0, 0), (0, 1, 0), (0, 0, 1))

@@ -10,8 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.parallel.jit import inline, kernel
-from coca_mpi.parallel.threads import in_parts
+from coca_mpi.kernels.jit import inline, kernel
+from coca_mpi.kernels.threads import in_parts
 
 
 @inline

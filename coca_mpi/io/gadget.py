@@ -170,7 +170,7 @@ def write_particles(
     Ranks that share a file take turns. The first file gets its name last, so if it is there,
     all are.
     """
-    counts = team.gather(count)
+    counts = team.allgather(count)
     edges = file_edges(counts, files)
     names = file_names(stem, len(edges) - 1)
     starts = np.cumsum([0, *counts]).tolist()

@@ -20,7 +20,7 @@ def write_grid(
 ) -> None:
     """Each rank's float32 planes in turn, for a box of `size` Mpc/h. Collective."""
     side, partial = slab.shape[1], partial_name(path)
-    before = sum(team.gather(slab.nbytes)[: team.rank])
+    before = sum(team.allgather(slab.nbytes)[: team.rank])
 
     def describe(file: h5py.File) -> None:
         stamp_hdf5("grid", file, config)

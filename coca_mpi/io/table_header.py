@@ -54,7 +54,7 @@ def redshifts_in(text: str) -> list[float]:
     return list(dict.fromkeys(z for z in stated if z <= 1e4))
 
 
-class Header:
+class TableHeader:
     """`above` is the text before the first row, and `among` that beside or below the rows."""
 
     def __init__(self, above: Sequence[str], among: Sequence[str] = ()) -> None:

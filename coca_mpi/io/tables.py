@@ -12,7 +12,7 @@ from coca_mpi.cosmology.shapes import SAME_SHAPE, misfit
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.errors import InputError
 from coca_mpi.io.numbers import Numbers, read_numbers
-from coca_mpi.io.table_header import Header
+from coca_mpi.io.table_header import TableHeader
 
 _CAMB_TOTAL_MATTER = 7
 _TOTAL_TITLES = ("d_m", "d_tot", r"(?:-?t_?|delta_|transfer_)?tot(?:al)?(?:/k2)?")
@@ -31,7 +31,7 @@ class Table(NamedTuple):
 
     spectrum: LinearSpectrum
     has_amplitude: bool
-    header: Header
+    header: TableHeader
     doubts: list[str]
     unit_factor: float
     rounded_below: float
@@ -111,7 +111,7 @@ def _total_column(titles: list[str], width: int) -> int | None:
     return None
 
 
-def _layout(path: Path, table: Numbers, header: Header, c: Cosmology) -> str:
+def _layout(path: Path, table: Numbers, header: TableHeader, c: Cosmology) -> str:
     k, second = table.values[:, 0], table.values[:, 1]
     width = table.values.shape[1]
     if np.count_nonzero(k < 0) > 1:
@@ -150,7 +150,7 @@ def _layout(path: Path, table: Numbers, header: Header, c: Cosmology) -> str:
     return "k-p"
 
 
-def _column(path: Path, table: Numbers, header: Header, layout: str) -> int:
+def _column(path: Path, table: Numbers, header: TableHeader, layout: str) -> int:
     width = table.values.shape[1]
     if width == 2 or not layout.endswith("transfer"):
         return 2
@@ -167,7 +167,7 @@ def _column(path: Path, table: Numbers, header: Header, layout: str) -> int:
     )
 
 
-def _check_units(path: Path, header: Header, fits_per_mpc: bool) -> None:
+def _check_units(path: Path, header: TableHeader, fits_per_mpc: bool) -> None:
     """Where a header names both units, the table's shape says which one k has."""
     units = header.k_units
     if units == {"1/kpc"}:
@@ -232,7 +232,11 @@ def read_table(initial: Initial, cosmology: Cosmology) -> Table:
     """The cosmology gives n_s to transfer tables, h to those in 1/Mpc, and a shape to expect."""
     path = Path(initial.power_spectrum)
     table = _in_order(path, read_numbers(path))
-    header, layout, width = Header(table.header, table.remarks), initial.table_layout, table.width
+    header, layout, width = (
+        TableHeader(table.header, table.remarks),
+        initial.table_layout,
+        table.width,
+    )
     if layout == "auto":
         layout = _layout(path, table, header, cosmology)
     column = initial.table_column or _column(path, table, header, layout)

@@ -1,1 +1,1 @@
-"""Ranks, threads, regions of a grid and the slab FFT. Only this package calls MPI."""
+"""Ranks and their messages. The only package that calls MPI."""

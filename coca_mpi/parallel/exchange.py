@@ -12,7 +12,7 @@ from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
 
 
-class Piece(NamedTuple):
+class Overlap(NamedTuple):
     """One box of points: its corner in the source array, in the target array, and its shape."""
 
     source: tuple[int, ...]
@@ -25,7 +25,7 @@ class Piece(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def overlaps(held: Region, wanted: Region, side: int) -> tuple[Piece, ...]:
+def overlaps(held: Region, wanted: Region, side: int) -> tuple[Overlap, ...]:
     """Every overlap of `wanted` with a periodic image of `held`."""
     axes = []
     for lo, hi, want_lo, want_hi in zip(*held, *wanted, strict=True):
@@ -37,10 +37,10 @@ def overlaps(held: Region, wanted: Region, side: int) -> tuple[Piece, ...]:
         if not runs:
             return ()
         axes.append(runs)
-    return tuple(Piece(*zip(*runs, strict=True)) for runs in itertools.product(*axes))
+    return tuple(Overlap(*zip(*runs, strict=True)) for runs in itertools.product(*axes))
 
 
-def _halved(piece: Piece, limit: int) -> Iterator[Piece]:
+def _halved(piece: Overlap, limit: int) -> Iterator[Overlap]:
     if math.prod(piece.shape) <= limit:
         yield piece
         return
@@ -51,12 +51,12 @@ def _halved(piece: Piece, limit: int) -> Iterator[Piece]:
         source[axis] += skip
         target[axis] += skip
         shape[axis] = length
-        yield from _halved(Piece(tuple(source), tuple(target), tuple(shape)), limit)
+        yield from _halved(Overlap(tuple(source), tuple(target), tuple(shape)), limit)
 
 
-def bundles(pieces: Sequence[Piece], limit: int) -> list[list[Piece]]:
+def bundles(pieces: Sequence[Overlap], limit: int) -> list[list[Overlap]]:
     """Group pieces into messages of at most `limit` points, cutting any that are larger."""
-    grouped: list[list[Piece]] = []
+    grouped: list[list[Overlap]] = []
     room = 0
     for whole in pieces:
         for piece in _halved(whole, limit):
@@ -68,7 +68,7 @@ def bundles(pieces: Sequence[Piece], limit: int) -> list[list[Piece]]:
     return grouped
 
 
-def _message(bundle: list[Piece], like: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+def _message(bundle: list[Overlap], like: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """A flat buffer for a bundle, and its view for each piece."""
     shapes = [piece.shape + like.shape[3:] for piece in bundle]
     edges = [0, *itertools.accumulate(map(math.prod, shapes))]
@@ -95,7 +95,7 @@ def exchange(
     into the other, and the points that they share are left alone. Sums are made in a fixed order.
     """
 
-    def deliver(piece: Piece, values: np.ndarray) -> None:
+    def deliver(piece: Overlap, values: np.ndarray) -> None:
         view = piece.of(target, piece.target)
         if add:
             view += values

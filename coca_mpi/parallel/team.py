@@ -58,11 +58,11 @@ class Team:
         """This rank as a team of one. Not collective."""
         return self._part(None)
 
-    def gather(self, value: T) -> list[T]:
+    def allgather(self, value: T) -> list[T]:
         """Every rank's small value, on every rank."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
-    def share(self, value: T) -> T:
+    def bcast(self, value: T) -> T:
         """The leader's small value."""
         return value if self.size == 1 else self.comm.bcast(value)
 
@@ -97,7 +97,7 @@ class Team:
             self.rest()
         if comm is not None:
             comm.Free()
-        return self.share(result)
+        return self.bcast(result)
 
     def swap(self, sends: Sequence[Message], receives: Sequence[Message]) -> None:
         """Send and receive contiguous arrays, each paired with its peer's rank."""
@@ -126,7 +126,7 @@ class Team:
             yield
         except SharedError as error:
             failure = error
-        for other in self.gather(failure):
+        for other in self.allgather(failure):
             if other is not None:
                 raise failure or other
 
@@ -136,7 +136,7 @@ class Team:
         with self.together():
             if self.leads:
                 result = work()
-        return self.share(result)
+        return self.bcast(result)
 
     @contextmanager
     def groups(self, count: int) -> Iterator[tuple[int, "Team"]]:
@@ -163,7 +163,7 @@ class Team:
         except (MPI.Exception, NotImplementedError):
             window = None
         # A window that only some ranks hold is abandoned, since freeing it would wait for all.
-        return window if all(self.gather(window is not None)) else None
+        return window if all(self.allgather(window is not None)) else None
 
     def _share_of(self, count: int) -> Iterator[int]:
         """One from each round of `size` numbers. The order turns, so that no rank is left with

@@ -14,7 +14,7 @@ from coca_mpi.simulation.resources import (
     memory_per_rank,
     on_gpus,
 )
-from coca_mpi.simulation.scola.layout import Layout
+from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
 
@@ -66,7 +66,7 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
         f"disk: {in_words(disk.results)} of output, and {in_words(disk.working)} more while running"
     )
     if config.tiling.mode == "scola":
-        layout = Layout(config)
+        layout = ScolaTiles(config)
         seconds = global_cost(setup, 1).compute_seconds * layout.overlap / min(ranks, layout.count)
         if ranks > layout.count:
             warnings.append(f"{ranks - layout.count} ranks will have no tile")

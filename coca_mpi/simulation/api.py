@@ -4,9 +4,9 @@ from typing import Any
 
 from coca_mpi.config.reader import Source
 from coca_mpi.config.schema import load_config
+from coca_mpi.output.results import Result
 from coca_mpi.parallel.team import joined
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.results import Result
 
 
 def simulate(

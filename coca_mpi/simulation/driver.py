@@ -12,17 +12,17 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.files import prepare_folder
 from coca_mpi.io.formats import write_json
 from coca_mpi.io.removal import remove
+from coca_mpi.output import folder
+from coca_mpi.output.clock import Clock
+from coca_mpi.output.folder import FIELDS_MANIFEST, work_folder
+from coca_mpi.output.results import Result
 from coca_mpi.parallel.team import Team, Traffic
-from coca_mpi.simulation import folder
-from coca_mpi.simulation.clock import Clock
-from coca_mpi.simulation.folder import FIELDS_MANIFEST, work_folder
 from coca_mpi.simulation.global_mode import run_global
 from coca_mpi.simulation.job import Job
 from coca_mpi.simulation.report import announce, conclude
 from coca_mpi.simulation.resources import check_disk, check_memory
-from coca_mpi.simulation.results import Result
 from coca_mpi.simulation.scola.fields import prepare_fields
-from coca_mpi.simulation.scola.layout import Layout
+from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.scola.stitching import stitch
 from coca_mpi.simulation.scola.tiles import run_tiles
 from coca_mpi.simulation.setup import prepare
@@ -75,10 +75,10 @@ def _run_scola(job: Job) -> None:
 
     work = team.on_leader(make_folder)
     try:
-        if not all(team.gather(work.is_dir())):
+        if not all(team.allgather(work.is_dir())):
             raise InputError(f"some ranks cannot see {work}: put tiling.scratch on a shared disk")
         prepare_fields(job, work)
-        run_tiles(job, work, range(Layout(config).count))
+        run_tiles(job, work, range(ScolaTiles(config).count))
         stitch(job, work)
         _finish(job)
     finally:

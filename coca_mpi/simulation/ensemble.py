@@ -8,15 +8,15 @@ from pathlib import Path
 
 from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError, Stopped
+from coca_mpi.output import folder
+from coca_mpi.output.clock import Clock
+from coca_mpi.output.progress import quiet
+from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation import folder
-from coca_mpi.simulation.clock import Clock
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.progress import quiet
 from coca_mpi.simulation.report import warnings_for
 from coca_mpi.simulation.resources import check_disk
 from coca_mpi.simulation.setup import prepare
-from coca_mpi.simulation.stopping import Deadline
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,9 @@ def run_seeds(
     ran = False
     with team.groups(groups) as (index, group), team.together():
         for seed in seeds[index::groups]:
-            if ran and (reason := next(filter(None, group.gather(deadline.reason(units=1))), None)):
+            if ran and (
+                reason := next(filter(None, group.allgather(deadline.reason(units=1))), None)
+            ):
                 raise Stopped(f"stopped {reason}; go on with --resume")
             ran = not (
                 resume

@@ -9,11 +9,11 @@ import numpy as np
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_field import given_field
 from coca_mpi.initial.sampled_modes import Comparison, SampledModes
 from coca_mpi.io.fields import LatticeField
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_field import given_field
 from coca_mpi.simulation.linear_theory import background_of
 
 _TOLERANCE = 0.08  # in power, beyond cosmic variance: room for the fitted spectrum's error
@@ -63,7 +63,9 @@ def _survey(team: Team, field: LatticeField, config: Config) -> _Survey:
         _check_description(field, config)
     modes.sums = team.sum(modes.sums.view(np.float64)).view(complex)
     mean, mean_square = team.sum(moments) / field.side**3
-    return _Survey(sum(team.gather(checksum)), mean, mean_square, min(team.gather(lowest)), modes)
+    return _Survey(
+        sum(team.allgather(checksum)), mean, mean_square, min(team.allgather(lowest)), modes
+    )
 
 
 def _amplitude_doubt(config: Config, ratio: float, sigma_8: float) -> str:

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import REFERENCE, Errors, highest_k
 from coca_mpi.dynamics.leapfrog import Operators
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import REFERENCE, Errors, highest_k
 from coca_mpi.simulation.setup import Setup
 
 CONTINUOUS = 10  # how many indicators come before those that only name the schedule
@@ -27,7 +27,7 @@ _FLOOR = 1e-4
 
 def total_moments(team: Team, moments: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Summed over ranks, by stage. Collective."""
-    ranks = team.gather(moments)
+    ranks = team.allgather(moments)
     stages = sorted({index for rank in ranks for index in rank})
     return {index: np.sum([rank[index] for rank in ranks if index in rank], 0) for index in stages}
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.errors import Stopped
-from coca_mpi.simulation.checkpoints import load_checkpoint, save_checkpoint
-from coca_mpi.simulation.cone_output import ConeWatcher, joined, read_part, write_lightcone
-from coca_mpi.simulation.folder import SPOOL
+from coca_mpi.output.checkpoints import load_checkpoint, save_checkpoint
+from coca_mpi.output.folder import SPOOL
+from coca_mpi.output.lightcone import ConeWatcher, joined, read_part, write_lightcone
+from coca_mpi.output.progress import progress
+from coca_mpi.output.results import Piece, Snapshot
+from coca_mpi.output.snapshots import Recorder
+from coca_mpi.output.stopping import Deadline
 from coca_mpi.simulation.job import Job
-from coca_mpi.simulation.outputs import Recorder
-from coca_mpi.simulation.progress import progress
-from coca_mpi.simulation.results import Piece, Snapshot
 from coca_mpi.simulation.start import frame_fields, global_stepper
-from coca_mpi.simulation.stopping import Deadline
 from coca_mpi.simulation.timeline import Event, timeline
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def _checkpoint(
 ) -> None:
     """Between a drift and the next force solve: save if it is time to, and stop if asked to."""
     team, setup, every = job.team, job.setup, job.setup.config.checkpoint.every
-    reason = next((reason for reason in team.gather(deadline.reason()) if reason), None)
+    reason = next((reason for reason in team.allgather(deadline.reason()) if reason), None)
     times = [
         stage.force_time or 0.0 for stage in setup.stages[stepper.index - 1 : stepper.index + 1]
     ]
@@ -98,7 +98,7 @@ def run_global(job: Job, resuming: bool) -> None:
     if watcher is None:
         return
     if job.write:
-        parts = [part for parts in team.gather(watcher.parts) for part in parts]
+        parts = [part for parts in team.allgather(watcher.parts) for part in parts]
         write_lightcone(team, setup, job.folder / SPOOL, parts)
     if job.keep:
         spooled = [read_part(job.folder / SPOOL, part) for part in watcher.parts]

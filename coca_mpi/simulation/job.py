@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coca_mpi.output.clock import Clock
+from coca_mpi.output.results import Result
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.clock import Clock
-from coca_mpi.simulation.results import Result
 from coca_mpi.simulation.setup import Setup
 
 if TYPE_CHECKING:

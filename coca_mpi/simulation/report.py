@@ -5,11 +5,11 @@ from typing import Any
 
 from coca_mpi.io.formats import stamp
 from coca_mpi.io.sky import has_healpy
+from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.parallel.regions import blocks, rank_grid
 from coca_mpi.simulation import gauge
-from coca_mpi.simulation.clock import peak_memory_mb
 from coca_mpi.simulation.job import Job
-from coca_mpi.simulation.scola.layout import Layout
+from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ def warnings_for(setup: Setup) -> list[str]:
     """Those that are known before the run."""
     config, found = setup.config, list(setup.warnings)
     if config.tiling.mode == "scola":
-        found += Layout(config).warnings()
+        found += ScolaTiles(config).warnings()
     if setup.cone and config.lightcone.shells and not has_healpy():
         found.append(
             "no mass shells will be written: `pip install healpy`, or set lightcone.shells = 0"
@@ -43,7 +43,7 @@ def describe(setup: Setup, ranks: int) -> list[str]:
         sigma_8 = f"; sigma_8 = {setup.field_sigma_8:.4g}" if setup.field_sigma_8 else ""
         lines.append(f"linear spectrum: {setup.spectrum.source}{sigma_8}")
     if config.tiling.mode == "scola":
-        layout = Layout(config)
+        layout = ScolaTiles(config)
         lines.append(
             f"sCOLA: {layout.count} tiles of up to {layout.tile(0).shape[0]}^3 particles, with "
             f"buffers of {layout.buffer}; the overlap costs {layout.overlap:.1f} times the work"
@@ -94,8 +94,8 @@ def conclude(job: Job) -> dict[str, Any]:
         "warnings": warnings_for(setup) + advice,
         **job.extras,
         "seconds": job.clock.slowest(team),
-        "peak_rss_mb": team.gather(peak_memory_mb()),
-        "sent": team.gather(vars(team.traffic).copy()),
+        "peak_rss_mb": team.allgather(peak_memory_mb()),
+        "sent": team.allgather(vars(team.traffic).copy()),
     }
     if team.leads:
         if estimate:

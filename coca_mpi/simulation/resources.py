@@ -12,13 +12,13 @@ import psutil
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.errors import InputError
+from coca_mpi.output.folder import work_folder
+from coca_mpi.output.lightcone import LEADERS_MAP_BYTES, SHELL_BYTES, map_pixels
+from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.cone_output import LEADERS_MAP_BYTES, SHELL_BYTES, map_pixels
-from coca_mpi.simulation.folder import work_folder
-from coca_mpi.simulation.outputs import POWER_BYTES, power_mesh
 from coca_mpi.simulation.scola.fields import PASS_BYTES
-from coca_mpi.simulation.scola.layout import SMALLEST_TILE, Layout
+from coca_mpi.simulation.scola.layout import SMALLEST_TILE, ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
 _INTERPRETER, _TORCH = 260 << 20, 560 << 20  # bytes; torch's includes one tile of the network
@@ -106,7 +106,7 @@ def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
 
 
 def _scola_memory(setup: Setup, ranks: int, kept: int) -> float:
-    config, box, layout = setup.config, setup.config.box, Layout(setup.config)
+    config, box, layout = setup.config, setup.config.box, ScolaTiles(setup.config)
     each = 3 * _STATE + network_bytes(setup)[1] + 8 + 28 * (box.mesh / box.particles) ** 3
     tile = each * layout.box(0).size + _STATE * layout.tile(0).size * (2 + len(config.output_times))
     plane = PASS_BYTES * box.particles**2

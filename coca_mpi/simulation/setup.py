@@ -26,9 +26,9 @@ from coca_mpi.emulator.catalogue import departures, model_for
 from coca_mpi.emulator.model import Model, Setting
 from coca_mpi.errors import InputError
 from coca_mpi.io.sky import has_healpy
-from coca_mpi.parallel.fft_engines import best_engine, has_fftw
+from coca_mpi.kernels.threads import usable_cores
+from coca_mpi.mesh.fft_engines import best_engine, has_fftw
 from coca_mpi.parallel.team import Team
-from coca_mpi.parallel.threads import usable_cores
 from coca_mpi.simulation.field_checks import FieldVerdict, check_field
 from coca_mpi.simulation.key_checks import early_start, idle_keys
 from coca_mpi.simulation.linear_theory import background_of, spectrum_of
@@ -226,7 +226,7 @@ def resolve(
 def prepare(team: Team, config: Config, model: Model | None = None) -> Setup:
     """`resolve` on every rank, with the user's field checked and threads chosen. Collective."""
     _, local_ranks = team.place_on_node()
-    team.threads = min(team.gather(_threads(config, local_ranks, team.size)))
+    team.threads = min(team.allgather(_threads(config, local_ranks, team.size)))
     fitted = config.initial.power_spectrum == "eisenstein-hu"
     spectrum = None if fitted else team.on_leader(lambda: spectrum_of(config))
     with team.together():

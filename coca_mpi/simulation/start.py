@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coca_mpi.dynamics.stepper import Stepper
-from coca_mpi.gravity.mesh import SharedMesh
 from coca_mpi.gravity.periodic import PeriodicGravity
+from coca_mpi.initial.linear_field import linear_modes
 from coca_mpi.initial.lpt import lpt_fields
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.shared import SharedMesh
+from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.exchange import redistribute
-from coca_mpi.parallel.fft import SlabFFT
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.clock import Clock
-from coca_mpi.simulation.linear_field import linear_modes
 from coca_mpi.simulation.resources import check_memory, on_gpus
 from coca_mpi.simulation.setup import Setup
 
@@ -35,9 +35,9 @@ def predictor_for(team: Team, setup: Setup) -> Predictor | None:
     with team.together():
         device = choose_device(options.device, options.precision, *place)
     # Ranks on unlike processors must still exchange the same type.
-    if len(set(team.gather(device.precision))) > 1:
+    if len(set(team.allgather(device.precision))) > 1:
         device = choose_device(options.device, "float32", *place)
-    if options.device == "auto" and any(team.gather(device.is_gpu)):
+    if options.device == "auto" and any(team.allgather(device.is_gpu)):
         check_memory(team, on_gpus(setup), keep=False)
     device.make_current()
     with team.together():

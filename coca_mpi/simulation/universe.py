@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import REFERENCE_STEPS, FourierFields, with_method
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.model import Model
+from coca_mpi.output.clock import Clock
+from coca_mpi.output.results import Piece
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import gauge
-from coca_mpi.simulation.accuracy import REFERENCE_STEPS, Fields, with_method
-from coca_mpi.simulation.clock import Clock
-from coca_mpi.simulation.results import Piece
 from coca_mpi.simulation.setup import Setup, resolve
 from coca_mpi.simulation.start import frame_fields, global_stepper, predictor_for
 
 
 class Evolved(NamedTuple):
     setup: Setup
-    fields: list[Fields]  # one for each time
+    fields: list[FourierFields]  # one for each time
     solves: int
     indicators: np.ndarray | None  # see `gauge`
 
@@ -51,11 +51,13 @@ class Universe:
         frame = self.frame(setup) if frame is None else frame
         stepper = global_stepper(self.team, setup, self.lpt, frame)
         states = zip(stepper.snapshots(times), times, strict=True)
-        fields = [Fields(self.team, config.box, Piece(stepper.block, s), a) for s, a in states]
+        fields = [
+            FourierFields(self.team, config.box, Piece(stepper.block, s), a) for s, a in states
+        ]
         moments = gauge.total_moments(self.team, stepper.moments)
         return Evolved(setup, fields, stepper.index, gauge.indicators(setup, moments, times[-1]))
 
     def reference(
         self, times: Sequence[float] = (1.0,), steps: int = REFERENCE_STEPS
-    ) -> list[Fields]:
+    ) -> list[FourierFields]:
         return self.evolve(with_method(self.config, "cola", steps), times).fields

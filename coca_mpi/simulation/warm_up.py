@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import spectra
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.clock import Clock
 from coca_mpi.simulation.setup import Setup
 from coca_mpi.simulation.start import frame_fields, global_stepper
 
@@ -25,7 +25,7 @@ def warm_up(team: Team, setup: Setup, predictor: Predictor | None) -> None:
     config = setup.config
     precision = predictor and predictor.device.precision
     variant = (config.gravity.kernel, config.parallel.fft_engine, precision)
-    if all(team.gather(variant in _warmed)):
+    if all(team.allgather(variant in _warmed)):
         return
     for turn in (True, False):
         if team.leads == turn:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coca_mpi.parallel.fft import SlabFFT, derivative
-from coca_mpi.parallel.jit import inline, kernel
-from coca_mpi.parallel.poisson import InverseLaplacian
+from coca_mpi.kernels.jit import inline, kernel
+from coca_mpi.mesh.fft import SlabFFT, derivative
+from coca_mpi.mesh.greens import InverseLaplacian
 from coca_mpi.parallel.team import Team
 
 _STAGGER = 80  # added to rows whose length may be a power of two, or they share cache sets

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import POWER_TOLERANCE, Errors
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.dynamics.schedule import Tuning
-from coca_mpi.emulator.model import CORRECTIONS, Case, Model, Setting
+from coca_mpi.emulator.model import CORRECTIONS, CalibratedCase, Model, Setting
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import POWER_TOLERANCE, Errors
 from coca_mpi.simulation.linear_theory import spectrum_of
 from coca_mpi.training.gauge_fit import fit_gauge
 from coca_mpi.training.gauge_runs import observe
@@ -62,7 +62,7 @@ class _Bench:
         mine = [
             trial.run(model, forces, **options).spectra for i, trial in self.trials if i == index
         ]
-        seeds = [seed for share in self.team.gather(mine) for seed in share]
+        seeds = [seed for share in self.team.allgather(mine) for seed in share]
         return [list(at_time) for at_time in zip(*seeds, strict=True)]
 
 
@@ -156,7 +156,9 @@ def _with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
         # Failing all else: the most that were tried if they came close, or every force.
         fallback = forces if mean.excess <= 1.5 else model.steps
         needed = min(accurate, default=fallback)
-        cases.append(Case(setting, needed, min(safe, default=max(needed, forces)), corrections))
+        cases.append(
+            CalibratedCase(setting, needed, min(safe, default=max(needed, forces)), corrections)
+        )
     return replace(model, cases=tuple(cases))
 
 

@@ -18,10 +18,10 @@ def data_parallel(team: Team, module: torch.nn.Module, folder: Path) -> Iterator
     if team.size == 1:
         yield module
         return
-    if len(set(team.gather(socket.gethostname()))) == 1:
+    if len(set(team.allgather(socket.gethostname()))) == 1:
         loopbacks = [name for _, name in socket.if_nameindex() if name.startswith("lo")]
         os.environ.setdefault("GLOO_SOCKET_IFNAME", loopbacks[0])
-    meeting = folder / f".ranks{team.share(os.getpid())}"
+    meeting = folder / f".ranks{team.bcast(os.getpid())}"
     store = torch.distributed.FileStore(str(meeting), team.size)
     # Gloo takes tensors from any device, and lets several ranks share one GPU.
     torch.distributed.init_process_group("gloo", store=store, rank=team.rank, world_size=team.size)

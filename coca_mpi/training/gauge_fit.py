@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coca_mpi.simulation.accuracy import Errors
+from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.simulation.gauge import CONTINUOUS, LARGEST_CORRECTION, LINEAR, predict, standardised
 from coca_mpi.training.gauge_runs import Observations
 

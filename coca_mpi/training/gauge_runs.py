@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.model import Model
-from coca_mpi.parallel.bfloat import as_float32
+from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import Errors
 from coca_mpi.training.peaks import highest_peak
 from coca_mpi.training.recipe import VALIDATION_SEEDS, Recipe
-from coca_mpi.training.trials import TIMES, Outcome, Trial
+from coca_mpi.training.trials import TIMES, Trial
 from coca_mpi.training.universes import Universes
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ def _universe(universes: Universes, number: int, fair: bool, rng: np.random.Gene
 
 def _usual_runs(
     trial: Trial, recipe: Recipe, model: Model, rng: np.random.Generator
-) -> Iterator[Outcome]:
+) -> Iterator[Trial]:
     """The schedules that the model was trained for or recommends; one also to an earlier time."""
     recommended = (n for case in model.cases for n in (case.forces, case.cautious_forces))
     spread = {*recipe.training.forces, *recommended} - {0, model.steps}
@@ -66,7 +66,7 @@ def _usual_runs(
         yield trial.run(model, forces, placement=placement, times=(rng.choice(TIMES[:-1]),))
 
 
-def _odd_runs(trial: Trial, model: Model, rng: np.random.Generator) -> Iterator[Outcome]:
+def _odd_runs(trial: Trial, model: Model, rng: np.random.Generator) -> Iterator[Trial]:
     steps, frame = model.steps, as_float32(trial.frame(model))
     for _ in range(_ODD_RUNS):
         forces = int(np.clip(np.exp(rng.uniform(0, np.log(steps))), 1, steps))
@@ -101,7 +101,7 @@ def observe(team: Team, recipe: Recipe, model: Model) -> Observations:
         numbers = range(first, min(first + 100, count))
         with team.together():
             mine = {n: list(_rows(universes, model, n)) for n in numbers[team.rank :: team.size]}
-        everyone = {n: found for share in team.gather(mine) for n, found in share.items()}
+        everyone = {n: found for share in team.allgather(mine) for n, found in share.items()}
         rows += [row for n in numbers for row in everyone[n]]
         if team.leads:
             log.info("error gauge: %d of %d universes", numbers.stop, count)

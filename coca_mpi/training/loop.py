@@ -122,7 +122,7 @@ def train(team: Team, recipe: Recipe, resume: bool = False, overwrite: bool = Fa
             team.on_leader(save)
 
     objective.finish(team)
-    model = team.share(objective.model())
+    model = team.bcast(objective.model())
     if recipe.calibration.seeds and recipe.network.target == "momentum":
         model = calibrate(team, recipe, model)
     record = {**model.training, "recipe": tables, "ranks": team.size, **asdict(history)}

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coca_mpi.parallel.fft import frequencies
+from coca_mpi.mesh.fft import frequencies
 from coca_mpi.training.adjoint import Paint
 from coca_mpi.training.rollout import lattice
 from coca_mpi.training.samples import Sample
@@ -15,7 +15,7 @@ from coca_mpi.training.samples import Sample
 _POWER_WEIGHT = 15.0  # a 1% error in P(k) then costs about as much as 1 - r² = 0.0015
 
 
-class Errors(NamedTuple):
+class LossTerms(NamedTuple):
     """Mean squares. Those of fields are relative, and averaged over shells in k."""
 
     density: Tensor
@@ -50,11 +50,11 @@ def density_errors(x: Tensor, truth: Tensor, side: int, size: float) -> tuple[Te
     return power(ours - theirs) / reference, power(ours) / reference - 1
 
 
-def errors(sample: Sample, index: int, x: Tensor, p: Tensor, tilt: float = 0.0) -> Errors:
+def errors(sample: Sample, index: int, x: Tensor, p: Tensor, tilt: float = 0.0) -> LossTerms:
     """Of the state (x, p) at the sample's time number `index`. Shells weigh as 1 / k^tilt."""
     true_x, true_p = (torch.from_numpy(v[index]).view(3, -1) for v in (sample.x, sample.p))
     scatter, bias = density_errors(x, true_x, sample.box.particles, sample.box.size)
     mean_square = torch.nn.functional.mse_loss
     weights = torch.arange(1, len(bias) + 1) ** -float(tilt)
     density = (scatter + _POWER_WEIGHT * bias.square()) @ weights / weights.sum()
-    return Errors(density, mean_square(x, true_x), mean_square(p, true_p))
+    return LossTerms(density, mean_square(x, true_x), mean_square(p, true_p))

@@ -14,7 +14,7 @@ _SIDE = whole(8, 512, multiple=4)
 
 
 @dataclass(frozen=True)
-class Network:
+class NetworkOptions:
     architecture: str = key("one-pass", choice("one-pass", "paper"))
     widths: tuple[int, ...] = key((64, 16, 32), several(whole(1, 512), 3, 3))
     depths: tuple[int, ...] = key((1, 2, 1), several(whole(0, 16), 3, 3))
@@ -70,7 +70,7 @@ class TrainingOutput(Output):
 
 @dataclass(frozen=True)
 class Recipe(Config):
-    network: Network = field(default_factory=Network)
+    network: NetworkOptions = field(default_factory=NetworkOptions)
     training: Training = field(default_factory=Training)
     calibration: Calibration = field(default_factory=Calibration)
     output: TrainingOutput = field(default_factory=TrainingOutput)

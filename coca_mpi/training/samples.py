@@ -13,18 +13,18 @@ from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
 from coca_mpi.dynamics.schedule import last_forces, step_times
 from coca_mpi.dynamics.stages import Stage
 from coca_mpi.dynamics.stepper import Stepper
-from coca_mpi.gravity.mesh import SharedMesh
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.initial.lpt import TIDAL, lpt_fields
 from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.peaks import peak_modes
 
 
 @dataclass(frozen=True)
-class Box:
+class TrainingBox:
     """One periodic simulation. `size` is in Mpc/h; `amplitude` scales the linear field."""
 
     seed: int
@@ -40,7 +40,7 @@ class Box:
     bulk_flow: bool = False
     peak: float = 0.0  # the height of an added peak, in standard deviations of an endless field
 
-    def resized(self, particles: int, mesh: int) -> "Box":
+    def resized(self, particles: int, mesh: int) -> "TrainingBox":
         """With cells of the same size."""
         return replace(
             self, particles=particles, mesh=mesh, size=self.size * particles / self.particles
@@ -60,7 +60,7 @@ class Sample:
     `psi` and `tidal` are (6, n, n, n). `flow`, (3,), is the uniform part of Ψ1.
     """
 
-    box: Box
+    box: TrainingBox
     psi: np.ndarray
     tidal: np.ndarray
     flow: np.ndarray
@@ -76,7 +76,7 @@ class Sample:
 class _FallingGravity(PeriodicGravity):
     """Adds the uniform pull of waves longer than the box, which moves it across the mesh."""
 
-    def __init__(self, box: Box, flow: np.ndarray) -> None:
+    def __init__(self, box: TrainingBox, flow: np.ndarray) -> None:
         team = Team()
         mesh = SharedMesh(team, cube(box.particles), box.particles, box.mesh, box.mesh_offset)
         super().__init__(mesh, SlabFFT(team, box.mesh), box.kernel)
@@ -98,7 +98,7 @@ def _cola(background: Background, a_start: float, steps: int) -> list[Stage]:
     return leapfrog_stages(operators, times, NO_NETWORK, last_forces(steps, steps), comoving=True)
 
 
-def run_reference(box: Box, steps: int, times: Sequence[float]) -> Sample:
+def run_reference(box: TrainingBox, steps: int, times: Sequence[float]) -> Sample:
     """Run COLA with a force at each of `steps`."""
     n = box.particles
     fft = SlabFFT(Team(), n)

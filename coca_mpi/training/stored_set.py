@@ -15,7 +15,7 @@ from coca_mpi.io.files import atomic, open_hdf5, prepare_folder
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.recipe import TEST_SEEDS, Recipe
-from coca_mpi.training.samples import Box, Sample, run_reference
+from coca_mpi.training.samples import Sample, TrainingBox, run_reference
 from coca_mpi.training.universes import Universes
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _SHAPING = ("particles", "reference_steps", "cell", "omega_m", "sigma_8", "seed"
 
 class Entry(NamedTuple):
     path: Path
-    box: Box
+    box: TrainingBox
 
 
 class StoredSet:

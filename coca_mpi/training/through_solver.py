@@ -22,7 +22,7 @@ from coca_mpi.training.objective import Objective
 from coca_mpi.training.predict import folded_inputs, unfolded
 from coca_mpi.training.recipe import Recipe
 from coca_mpi.training.rollout import LearntTuning, Rollout
-from coca_mpi.training.samples import Box, Sample, run_reference, transformed
+from coca_mpi.training.samples import Sample, TrainingBox, run_reference, transformed
 
 _TIMES = (*(round(0.15 + 0.05 * i, 2) for i in range(17)), 1.0)
 _EARLY_TIMES = 5  # that each simulation keeps
@@ -76,7 +76,7 @@ class ThroughSolver(Objective):
         self.network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
         self.rollout.start_from(model.basis, model.tunings)
 
-    def _reference(self, box: Box) -> Sample:
+    def _reference(self, box: TrainingBox) -> Sample:
         early = np.array([a for a in _TIMES[:-1] if a > box.a_start + 0.04])
         odds = np.minimum(early, 0.4) / np.minimum(early, 0.4).sum()  # little happens early on
         rng = np.random.default_rng([box.seed, 2])
@@ -163,7 +163,7 @@ class ThroughSolver(Objective):
             tuning = self.rollout.tuning(forces)
             # A CUDA tensor would arrive on the sender's GPU.
             mine = {name: values.cpu() for name, values in tuning.state_dict().items()}
-            tuning.load_state_dict(team.gather(mine)[place % team.size])
+            tuning.load_state_dict(team.allgather(mine)[place % team.size])
 
     def _fit_tuning(self, forces: int, samples: list[Sample], frames: list[Tensor]) -> None:
         tuning, iterations = self.rollout.tuning(forces), self.recipe.calibration.iterations

@@ -5,7 +5,7 @@ import numpy as np
 from coca_mpi.emulator.model import Domain
 from coca_mpi.simulation.linear_theory import background_of, spectrum_of
 from coca_mpi.training.recipe import TRAINING_SEEDS, VALIDATION_SEEDS, Recipe
-from coca_mpi.training.samples import Box
+from coca_mpi.training.samples import TrainingBox
 
 _COSMOLOGIES = 5  # values of Ωm; each has its own growth factors and integrator tables
 _WITH_PEAK, _WITH_FLOW = 0.25, 0.8  # shares of the boxes
@@ -32,13 +32,13 @@ class Universes:
         self._cosmologies = [(background_of(config), spectrum_of(config)) for config in configs]
         self._own = background_of(recipe), spectrum_of(recipe)
 
-    def training(self, index: int) -> Box:
+    def training(self, index: int) -> TrainingBox:
         return self.box(TRAINING_SEEDS + self.recipe.training.seed * 10**9 + index)
 
-    def validation(self, index: int) -> Box:
+    def validation(self, index: int) -> TrainingBox:
         return self.box(VALIDATION_SEEDS + index)
 
-    def box(self, seed: int) -> Box:
+    def box(self, seed: int) -> TrainingBox:
         """Half are the recipe's own set-up; the others are spread over its ranges.
 
         Small boxes lack the bulk flows and the rare clusters of a survey, so these are added.
@@ -55,7 +55,7 @@ class Universes:
             sigma_8 = float(np.clip(spectrum.sigma_8, *domain.sigma_8))
         particles = int(rng.choice(self.recipe.training.particles))
         peak = rng.uniform(2.5, 4.5) if rng.random() < _WITH_PEAK else 0.0
-        return Box(
+        return TrainingBox(
             seed, particles, particles * cell, self.recipe.mesh_for(particles), domain.kernel,
             domain.mesh_offset, domain.a_start, background, spectrum, sigma_8 / spectrum.sigma_8,
             bool(rng.random() < _WITH_FLOW), peak,

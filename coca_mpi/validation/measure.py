@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import FourierFields, highest_k
 from coca_mpi.analysis.bispectrum import Bispectrum, opening, squeezed
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.dynamics.frames import TimeBasis, lpt_momentum
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model import Model
-from coca_mpi.parallel.bfloat import as_float32
+from coca_mpi.initial.linear_field import linear_modes
+from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import gauge
-from coca_mpi.simulation.accuracy import Fields, highest_k
-from coca_mpi.simulation.linear_field import linear_modes
 from coca_mpi.simulation.setup import Setup
 from coca_mpi.simulation.universe import Universe
 from coca_mpi.validation.experiments import Case
@@ -53,7 +53,7 @@ def _today_only(model: Model) -> Model:
 
 
 def _frame_errors(
-    seed: Seed, name: str, universe: Universe, setup: Setup, references: list[Fields]
+    seed: Seed, name: str, universe: Universe, setup: Setup, references: list[FourierFields]
 ) -> None:
     """The residual momentum and a network's prediction of it, as velocities in km/s."""
     frame, background, box = universe.frame(setup), setup.background, setup.config.box

@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from coca_mpi.simulation.accuracy import REFERENCE, REFERENCE_STEPS
+from coca_mpi.analysis.accuracy import REFERENCE, REFERENCE_STEPS
 from coca_mpi.validation.plots import Plot
 from coca_mpi.validation.summary import Results
 

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from coca_mpi.analysis.accuracy import DECORRELATION_TOLERANCE, POWER_TOLERANCE
 from coca_mpi.analysis.bispectrum import angles, squeezed
-from coca_mpi.simulation.accuracy import DECORRELATION_TOLERANCE, POWER_TOLERANCE
-from coca_mpi.simulation.clock import SIMULATING
+from coca_mpi.output.clock import SIMULATING
 from coca_mpi.validation.experiments import PLAIN
 from coca_mpi.validation.measure import TIMES
 from coca_mpi.validation.summary import Results, gauge_readings

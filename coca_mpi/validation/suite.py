@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import REFERENCE, highest_k
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import claim_files, write_text
 from coca_mpi.io.formats import stamp, write_json
+from coca_mpi.output.progress import quiet
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.accuracy import REFERENCE, highest_k
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.progress import quiet
 from coca_mpi.simulation.setup import prepare
 from coca_mpi.simulation.start import predictor_for
 from coca_mpi.training.peaks import highest_peak
@@ -38,7 +38,7 @@ def _numbers(team: Team, case: Case) -> list[int]:
             (highest_peak(case.config.changed("initial", seed=number)), number)
             for number in pool[team.rank :: team.size]
         ]
-    ranked = sorted(pair for share in team.gather(mine) for pair in share)
+    ranked = sorted(pair for share in team.allgather(mine) for pair in share)
     return sorted(number for _, number in ranked[-case.seeds :])
 
 
@@ -57,7 +57,7 @@ def _seeds(team: Team, case: Case) -> list[Seed]:
         mine = {n: measured(team.alone(), n) for n in numbers[team.rank :: team.size]}
     for number in mine.keys() - {TEST_SEEDS}:
         mine[number].pictures.clear()
-    everyone = {number: seed for share in team.gather(mine) for number, seed in share.items()}
+    everyone = {number: seed for share in team.allgather(mine) for number, seed in share.items()}
     return [everyone[number] for number in numbers]
 
 

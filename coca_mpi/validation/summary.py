@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.analysis.power import Spectra
-from coca_mpi.simulation.accuracy import Errors
 from coca_mpi.validation.experiments import PLAIN, RARE
 from coca_mpi.validation.measure import Measured, Seed
 

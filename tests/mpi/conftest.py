@@ -15,4 +15,4 @@ def team():
 @pytest.fixture
 def folder(team, tmp_path_factory):
     """One new folder for all the ranks."""
-    return Path(team.share(str(tmp_path_factory.mktemp("ranks")) if team.leads else None))
+    return Path(team.bcast(str(tmp_path_factory.mktemp("ranks")) if team.leads else None))

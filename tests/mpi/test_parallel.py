@@ -7,10 +7,10 @@ from mpi4py import MPI
 import coca_mpi
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots
 from coca_mpi.config.schema import load_config
-from coca_mpi.gravity.mesh import SharedMesh, displacement_range
 from coca_mpi.io.snapshots import StoredSnapshot
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.exchange import exchange
-from coca_mpi.parallel.fft import SlabFFT
 from coca_mpi.parallel.regions import Region, blocks, cube
 from coca_mpi.planning.cost_model import global_cost
 from coca_mpi.simulation.driver import run
@@ -84,7 +84,7 @@ def test_particles_depend_on_neither_ranks_nor_engine(team, config, engine):
     team.round_bytes = 30000
     shared = run(team, load_config({**config, "parallel": {"fft_engine": engine}}))
     serial = alone({**config, "parallel": {"fft_engine": "portable"}})
-    assert sorted(np.concatenate(team.gather(shared.ids))) == list(serial.ids)
+    assert sorted(np.concatenate(team.allgather(shared.ids))) == list(serial.ids)
     for ours, theirs in zip(shared.snapshots, serial.snapshots, strict=True):
         np.testing.assert_allclose(
             ours.displacements, theirs.displacements[ours.ids - 1], atol=1e-4
@@ -128,7 +128,9 @@ def test_scola_and_its_cone_do_not_depend_on_ranks(team, folder):
     config = settings(22, "coca", tiling=tiling, lightcone={"z_max": 0.012, "shells": 0})
     shared, serial = coca_mpi.simulate(config), alone(config)
     for ours, theirs in ((shared, serial), (shared.lightcone, serial.lightcone)):
-        np.testing.assert_array_equal(np.concatenate(team.gather(ours.positions)), theirs.positions)
+        np.testing.assert_array_equal(
+            np.concatenate(team.allgather(ours.positions)), theirs.positions
+        )
 
 
 def test_a_global_cone_does_not_depend_on_ranks(team, folder):

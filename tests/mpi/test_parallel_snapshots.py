@@ -5,7 +5,7 @@ from snapshot_files import IDS, store
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots
 from coca_mpi.errors import InputError
 from coca_mpi.io.snapshots import StoredSnapshot
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
 
 
 @pytest.mark.parametrize(("count", "mesh"), [(1000, 11), (997, 3)])

@@ -28,7 +28,7 @@ def test_a_queue_deals_each_number_once_with_or_without_windows(team, monkeypatc
         monkeypatch.setattr(MPI, "Win", Lacking)
     with team.queue(count) as queue:
         mine = list(queue)
-    shares = team.gather(mine)
+    shares = team.allgather(mine)
     for window in made:
         window.Free()
     assert sorted(number for share in shares for number in share) == list(range(count))

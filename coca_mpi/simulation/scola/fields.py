@@ -13,21 +13,21 @@ import numpy as np
 import scipy.fft
 
 from coca_mpi.emulator.features import channel_count
+from coca_mpi.initial.linear_field import convert_modes, drawn_modes, given_field
 from coca_mpi.initial.lpt import GRADIENT, TIDAL, derivative_factors, second_order_source
 from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.io.removal import remove
-from coca_mpi.parallel.poisson import InverseLaplacian
+from coca_mpi.mesh.greens import InverseLaplacian
+from coca_mpi.output.folder import FIELDS_MANIFEST
 from coca_mpi.parallel.regions import Region
-from coca_mpi.simulation.folder import FIELDS_MANIFEST
 from coca_mpi.simulation.job import Job
-from coca_mpi.simulation.linear_field import convert_modes, drawn_modes, given_field
 
 log = logging.getLogger(__name__)
 PASS_BYTES = 120  # for each lattice point in memory during a pass
 
 
-class Fields:
+class PreparedFields:
     """Prepared fields: Ψ1 and Ψ2, the linear potential, and the network's output if any."""
 
     def __init__(self, job: Job, folder: Path) -> None:

@@ -10,7 +10,7 @@ from coca_mpi.parallel.regions import Region, split
 SMALLEST_BUFFER, SMALLEST_TILE = 25.0, 50.0  # Mpc/h; Leclercq et al. 2020
 
 
-class Layout:
+class ScolaTiles:
     """Tiles are whole particles wide, as near to tiling.tile as divides the box almost evenly."""
 
     def __init__(self, config: Config) -> None:

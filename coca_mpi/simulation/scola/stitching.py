@@ -9,14 +9,14 @@ import numpy as np
 
 from coca_mpi.dynamics.stepper import Particles
 from coca_mpi.errors import InputError
-from coca_mpi.gravity.mesh import displacement_range
 from coca_mpi.io.archives import Archive
+from coca_mpi.mesh.shared import displacement_range
+from coca_mpi.output.lightcone import Part, joined, read_part, write_lightcone
+from coca_mpi.output.results import Piece, Snapshot
+from coca_mpi.output.snapshots import Recorder
 from coca_mpi.parallel.regions import split
-from coca_mpi.simulation.cone_output import Part, joined, read_part, write_lightcone
 from coca_mpi.simulation.job import Job
-from coca_mpi.simulation.outputs import Recorder
-from coca_mpi.simulation.results import Piece, Snapshot
-from coca_mpi.simulation.scola.layout import Layout, ranges
+from coca_mpi.simulation.scola.layout import ScolaTiles, ranges
 from coca_mpi.simulation.scola.tiles import finished_tile, tile_path
 from coca_mpi.simulation.timeline import timeline
 
@@ -30,7 +30,7 @@ def _cards(job: Job, folder: Path, mine: range) -> list[dict[str, Any]]:
             else:
                 job.setup.check_same(archive.card, str(archive.path))
                 cards.append({k: v for k, v in archive.card.items() if k not in job.setup.record})
-    missing = [number for share in job.team.gather(missing) for number in share]
+    missing = [number for share in job.team.allgather(missing) for number in share]
     if missing:
         raise InputError(
             f"{len(missing)} tiles are missing or damaged in {folder}: make them with "
@@ -41,7 +41,7 @@ def _cards(job: Job, folder: Path, mine: range) -> list[dict[str, Any]]:
 
 def stitch(job: Job, folder: Path) -> None:
     """Ranks take runs of tiles in order, so files do not depend on the rank count. Collective."""
-    team, setup, layout = job.team, job.setup, Layout(job.setup.config)
+    team, setup, layout = job.team, job.setup, ScolaTiles(job.setup.config)
     job.clock.switch("output")
     mine = range(*split(layout.count, team.size)[team.rank])
     cards = _cards(job, folder, mine)
@@ -66,7 +66,7 @@ def stitch(job: Job, folder: Path) -> None:
         parts = [Part(*part) for card in cards for part in card["parts"]]
         if job.write:
             write_lightcone(
-                team, setup, folder, [part for share in team.gather(parts) for part in share]
+                team, setup, folder, [part for share in team.allgather(parts) for part in share]
             )
         if job.keep:
             job.result.lightcone = joined([read_part(folder, part) for part in parts])

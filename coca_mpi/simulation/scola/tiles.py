@@ -9,16 +9,16 @@ from coca_mpi.dynamics.frames import lpt_displacement
 from coca_mpi.dynamics.stepper import Particles, Stepper
 from coca_mpi.errors import InputError, Stopped
 from coca_mpi.gravity.dirichlet import DirichletGravity, lattice_under, mesh_window
-from coca_mpi.gravity.mesh import displacement_range
 from coca_mpi.io.archives import Archive, Damaged, save_archive
+from coca_mpi.mesh.shared import displacement_range
+from coca_mpi.output.folder import FIELDS_MANIFEST
+from coca_mpi.output.lightcone import ConeWatcher
+from coca_mpi.output.progress import progress
+from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Region
-from coca_mpi.simulation.cone_output import ConeWatcher
-from coca_mpi.simulation.folder import FIELDS_MANIFEST
 from coca_mpi.simulation.job import Job
-from coca_mpi.simulation.progress import progress
-from coca_mpi.simulation.scola.fields import Fields
-from coca_mpi.simulation.scola.layout import Layout
-from coca_mpi.simulation.stopping import Deadline
+from coca_mpi.simulation.scola.fields import PreparedFields
+from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.timeline import Event, timeline
 
 # Mpc/h by which a particle may stray beyond the 2LPT displacements of its whole tile.
@@ -41,7 +41,7 @@ def finished_tile(folder: Path, number: int) -> Archive | None:
     return archive
 
 
-def _needed_events(job: Job, fields: Fields, tile: Region) -> list[Event]:
+def _needed_events(job: Job, fields: PreparedFields, tile: Region) -> list[Event]:
     """Every snapshot, and the cone's nodes only while the cone can be inside this tile."""
     setup, events = job.setup, timeline(job.setup)
     if setup.cone is None:
@@ -63,7 +63,7 @@ def _needed_events(job: Job, fields: Fields, tile: Region) -> list[Event]:
     return [e for e in events if e.is_snapshot or (met and met[0] - 1 <= e.number <= met[-1])]
 
 
-def _stepper(job: Job, fields: Fields, box: Region) -> Stepper:
+def _stepper(job: Job, fields: PreparedFields, box: Region) -> Stepper:
     setup, threads = job.setup, job.team.threads
     mesh = setup.config.box.mesh / setup.config.box.particles, setup.config.gravity.mesh_offset
     (potential,) = fields.potential.read(lattice_under(mesh_window(box, *mesh), *mesh))
@@ -82,7 +82,9 @@ def _own(particles: Particles, tile: Region, box: Region) -> Particles:
     return Particles(x, p, displacement_range(x))
 
 
-def run_tile(job: Job, fields: Fields, folder: Path, layout: Layout, number: int) -> None:
+def run_tile(
+    job: Job, fields: PreparedFields, folder: Path, layout: ScolaTiles, number: int
+) -> None:
     clock, tile, box = job.clock, layout.tile(number), layout.box(number)
     before = dict(clock.seconds)
     clock.switch("initial")
@@ -123,9 +125,9 @@ def run_tile(job: Job, fields: Fields, folder: Path, layout: Layout, number: int
 
 def run_tiles(job: Job, folder: Path, numbers: Sequence[int]) -> None:
     """Each rank takes the next unfinished tile when it is free. Collective."""
-    team, layout = job.team, Layout(job.setup.config)
+    team, layout = job.team, ScolaTiles(job.setup.config)
     with team.together():
-        fields = Fields(job, folder)
+        fields = PreparedFields(job, folder)
     deadline, reason = Deadline(job.setup.config, job.clock, job.signals), None
     taken = 0
     with (
@@ -147,7 +149,7 @@ def run_tiles(job: Job, folder: Path, numbers: Sequence[int]) -> None:
             show(place + 1, "")
             if reason:
                 break
-    reasons, counts = zip(*team.gather((reason, taken)), strict=True)
+    reasons, counts = zip(*team.allgather((reason, taken)), strict=True)
     if sum(counts) < len(numbers):
         why = next(reason for reason in reasons if reason)
         raise Stopped(f"stopped {why}; finished tiles are kept, and --resume goes on from them")

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from coca_mpi.parallel.fft_engines import batch_planes, best_engine, engine
+from coca_mpi.kernels.threads import in_parts
+from coca_mpi.mesh.fft_engines import batch_planes, best_engine, engine
 from coca_mpi.parallel.regions import slabs, split
 from coca_mpi.parallel.team import Team
-from coca_mpi.parallel.threads import in_parts
 
 Filter = Callable[[np.ndarray, int], None]
 Output = tuple[np.ndarray | None, np.ndarray]

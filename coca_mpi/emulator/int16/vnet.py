@@ -5,13 +5,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from coca_mpi.emulator.integer_layer import ONE, IntegerLayer, padded_width, paired
+from coca_mpi.emulator.int16.layer import ONE, IntegerLayer, padded_width, paired
 from coca_mpi.emulator.network import Wraps, crop
 from coca_mpi.emulator.one_pass import Layer, OnePassVNet
-from coca_mpi.parallel.bfloat import narrow, widen
-from coca_mpi.parallel.jit import kernel
-from coca_mpi.parallel.prefetch import prefetch
-from coca_mpi.parallel.threads import in_parts
+from coca_mpi.kernels.bfloat import narrow, widen
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.kernels.prefetch import prefetch
+from coca_mpi.kernels.threads import in_parts
 
 _CACHED_VOXELS = 1024  # of the widest level
 

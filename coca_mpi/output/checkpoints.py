@@ -9,20 +9,20 @@ import numpy as np
 
 from coca_mpi.dynamics.stepper import Particles, Stepper
 from coca_mpi.errors import InputError, RunError
-from coca_mpi.gravity.mesh import displacement_range
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.io.files import partial_name, writing
 from coca_mpi.io.removal import remove, set_aside
-from coca_mpi.parallel.regions import Region, blocks
-from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.cone_output import ConeWatcher, Part
-from coca_mpi.simulation.folder import (
+from coca_mpi.mesh.shared import displacement_range
+from coca_mpi.output.folder import (
     CHECKPOINT_MANIFEST,
     CHECKPOINTS,
     SPOOL,
     drop_old_checkpoints,
     matching,
 )
+from coca_mpi.output.lightcone import ConeWatcher, Part
+from coca_mpi.parallel.regions import Region, blocks
+from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.gauge import total_moments
 from coca_mpi.simulation.setup import Setup
 
@@ -59,11 +59,11 @@ def save_checkpoint(
     card = {
         **setup.record,
         "index": stepper.index,
-        "blocks": team.gather(stepper.block),
+        "blocks": team.allgather(stepper.block),
         "arrays": {name: (len(values), values.dtype.name) for name, values in arrays.items()},
         "moments": {i: m.tolist() for i, m in total_moments(team, stepper.moments).items()},
         "parts": [
-            part for parts in team.gather(watcher.parts if watcher else []) for part in parts
+            part for parts in team.allgather(watcher.parts if watcher else []) for part in parts
         ],
     }
 

@@ -6,7 +6,7 @@ from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.initial.noise import Noise, colour, gaussian_modes, mode_amplitudes, restyle
 from coca_mpi.io.fields import LatticeField
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.simulation.linear_theory import background_of
 
 

@@ -15,11 +15,11 @@ from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.gadget import Batch, Header, write_particles
 from coca_mpi.io.grids import write_grid
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.output.folder import has_particle_file
+from coca_mpi.output.results import Piece, batches
 from coca_mpi.parallel.regions import EMPTY, Region
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.folder import has_particle_file
-from coca_mpi.simulation.results import Piece, batches
 from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ def density_of(
 ) -> Density:
     """From this rank's `count` pieces; ranks may have different numbers. Collective."""
     total, nothing = Density(team, particles, side, interlace), Piece(EMPTY, Particles.empty(0))
-    for block, state in islice(chain(pieces, repeat(nothing)), max(team.gather(count))):
+    for block, state in islice(chain(pieces, repeat(nothing)), max(team.allgather(count))):
         total.add(block, state.x, state.span)
     return total
 
@@ -91,7 +91,7 @@ class Recorder:
             write_particles(team, stem, header_for(self.setup, a), count, stream(), output.files)
         if output.subsample and (stem := wanted("subsample_{}")):
             count = sum(len(batch.ids) for batch in stream(output.subsample))
-            header = header_for(self.setup, a, sum(team.gather(count)))
+            header = header_for(self.setup, a, sum(team.allgather(count)))
             write_particles(team, stem, header, count, stream(output.subsample), output.files)
         if output.density_grid and (path := wanted("density_{}.hdf5")):
             contrast = density(output.density_grid, False).values

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
-from coca_mpi.parallel.jit import kernel
+from coca_mpi.kernels.jit import kernel
 
 ONE = 256  # values saturate at ±128; the shipped models reach about 80, with cells of 1 Mpc/h
 LANES = 16  # channels are padded to a multiple of this

@@ -51,7 +51,7 @@ class Clock:
         """Each figure on the rank where it is largest. Collective."""
         self.switch(self._current)
         simulate = sum(self.seconds[stage] for stage in SIMULATING)
-        ranks = team.gather({**self.seconds, "simulate": simulate, "total": self.elapsed})
+        ranks = team.allgather({**self.seconds, "simulate": simulate, "total": self.elapsed})
         return {name: max(rank[name] for rank in ranks) for name in ranks[0]}
 
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from coca_mpi.errors import RunError
-from coca_mpi.gravity import cic
+from coca_mpi.kernels.threads import in_parts
+from coca_mpi.mesh import cic
 from coca_mpi.parallel.exchange import exchange
 from coca_mpi.parallel.regions import EMPTY, Region, slabs
 from coca_mpi.parallel.team import Team
-from coca_mpi.parallel.threads import in_parts
 
 
 def displacement_range(x: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ class SharedMesh:
         slab = self.slabs[self.team.rank]
         sane = bool(np.all(np.abs(span) * self.ratio < 1 << 21))
         region, period = self._window_for(span) if sane and self.block.size else (EMPTY, (0, 0, 0))
-        gathered = self.team.gather(region if sane else None)
+        gathered = self.team.allgather(region if sane else None)
         self.windows = [window for window in gathered if window is not None]
         if len(self.windows) < self.team.size:
             raise RunError(

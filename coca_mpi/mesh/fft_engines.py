@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from coca_mpi.parallel.jit import kernel
+from coca_mpi.kernels.jit import kernel
 
 _BATCH_POINTS = 1 << 15
 Plan = Callable[[], object]

@@ -5,7 +5,7 @@ import time
 
 from coca_mpi.config.schema import Config
 from coca_mpi.config.values import seconds_in
-from coca_mpi.simulation.clock import Clock
+from coca_mpi.output.clock import Clock
 
 
 class Deadline:

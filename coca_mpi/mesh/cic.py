@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.gravity.stencil import GROUP, add_particle, central_differences
-from coca_mpi.parallel.jit import inline, kernel
-from coca_mpi.parallel.prefetch import prefetch
+from coca_mpi.kernels.jit import inline, kernel
+from coca_mpi.kernels.prefetch import prefetch
+from coca_mpi.mesh.stencil import GROUP, add_particle, central_differences
 from coca_mpi.parallel.regions import Region
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from coca_mpi.parallel.fft import wavenumbers
-from coca_mpi.parallel.jit import kernel
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.mesh.fft import wavenumbers
 
 
 @kernel

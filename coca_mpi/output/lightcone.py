@@ -13,10 +13,10 @@ from coca_mpi.io import sky
 from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.files import writing
 from coca_mpi.io.gadget import Batch, particle_ids, write_particles
+from coca_mpi.output.folder import has_particle_file
+from coca_mpi.output.snapshots import header_for
 from coca_mpi.parallel.regions import Region, split
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.folder import has_particle_file
-from coca_mpi.simulation.outputs import header_for
 from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import Spectra, spectra
 from coca_mpi.analysis.velocity import divergence_modes, velocity_field
 from coca_mpi.config.schema import AnyConfig, Box
-from coca_mpi.parallel.fft import SlabFFT
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.output.results import Piece
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.results import Piece
 
 POWER_TOLERANCE = 0.01
 DECORRELATION_TOLERANCE = 0.005
@@ -36,7 +36,7 @@ def with_method(
     )  # fmt: skip
 
 
-class Fields:
+class FourierFields:
     """The Fourier fields of one snapshot on the particle lattice, made when first used.
 
     Every property is collective.
@@ -66,7 +66,7 @@ class Fields:
         velocity = velocity_field(self.team, block, side, state.x, v, side)
         return divergence_modes(self.fft, velocity, self.box.size)
 
-    def against(self, reference: "Fields", name: str = "delta") -> Spectra:
+    def against(self, reference: "FourierFields", name: str = "delta") -> Spectra:
         """Spectra of "delta" or "theta", in the shells that accuracy is judged on."""
         both = spectra(self.fft, self.box.size, getattr(self, name), getattr(reference, name))
         count = max(1, np.count_nonzero(both.k <= highest_k(self.box)))

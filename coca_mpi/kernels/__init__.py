@@ -1,0 +1,1 @@
+"""Helpers for compiled loops: numba's options, threads, prefetching and bfloat16."""

@@ -1,0 +1,1 @@
+"""Grids: FFTs, Green's functions, mass assignment and stencils."""

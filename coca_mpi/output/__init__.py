@@ -1,0 +1,1 @@
+"""What a run leaves behind: its observers, its results and its folder."""

@@ -11,7 +11,7 @@ import pytest
 from helpers import command, command_line, options, periodic, read_particles, settings
 
 from coca_mpi.io import archives
-from coca_mpi.simulation import global_mode
+from coca_mpi.output import checkpoints
 
 CONFIG = settings(
     14, "coca", time={"forces": 6}, checkpoint={"every": 1}, output={"redshifts": [1.5, 0.1, 0]},
@@ -40,7 +40,7 @@ def crashed(cli, monkeypatch):
     """Runs CONFIG until just after the checkpoint of a given stage."""
 
     def until(stage, config=CONFIG):
-        save = global_mode.save_checkpoint
+        save = checkpoints.save_checkpoint
 
         def save_and_crash(team, setup, stepper, watcher):
             path = save(team, setup, stepper, watcher)
@@ -49,7 +49,7 @@ def crashed(cli, monkeypatch):
             return path
 
         with monkeypatch.context() as patch, pytest.raises(Crash):
-            patch.setattr(global_mode, "save_checkpoint", save_and_crash)
+            patch.setattr(checkpoints, "save_checkpoint", save_and_crash)
             cli(*options(config))
 
     assert cli(*options(CONFIG), "--set", "output.directory=whole")[0] == 0

@@ -14,10 +14,12 @@ from coca_mpi.training.recipe import load_recipe
 
 LAYERS = [
     {"errors", "version"},
-    {"cosmology", "parallel", "config"},
+    {"parallel", "kernels", "config"},
+    {"cosmology", "mesh"},
     {"initial", "emulator", "gravity", "dynamics", "analysis", "io"},
+    {"output"},
     {"simulation"},
-    {"training", "validation", "benchmarks", "planning"},
+    {"training", "calibration", "validation", "benchmarks", "planning"},
     {"cli", "__init__", "__main__"},
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,7 +8,7 @@ from helpers import settings
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.io import sky
-from coca_mpi.output import lightcone as cone_output
+from coca_mpi.output import lightcone
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import resources
 from coca_mpi.simulation.setup import resolve
@@ -26,7 +26,7 @@ def setup_of(folder, shells=2, nside=NSIDE):
 def peak_bytes(team, setup, folder):
     tracemalloc.start()
     try:
-        cone_output._write_shells(team, setup, folder, [])
+        lightcone._write_shells(team, setup.config, setup.cone, folder, [])
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

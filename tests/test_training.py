@@ -10,10 +10,11 @@ from coca_mpi import InputError
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import load_model
-from coca_mpi.initial.linear_field import linear_modes
 from coca_mpi.initial.lpt import lpt_fields
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.linear_theory import linear_modes
+from coca_mpi.simulation.loop import particles_at
 from coca_mpi.simulation.setup import resolve
 from coca_mpi.simulation.start import global_stepper
 from coca_mpi.training import adjoint, loop, paper
@@ -87,7 +88,7 @@ def test_training_goes_through_the_same_dynamics_as_a_run(sample, forces, placem
     stepper = global_stepper(
         Team(), resolve(config, model), sample.psi.reshape(6, -1), network.numpy()
     )
-    for state, (x, p) in zip(stepper.snapshots(sample.times), expected, strict=True):
+    for state, (x, p) in zip(particles_at(stepper, sample.times), expected, strict=True):
         np.testing.assert_allclose(state.x, x, atol=2e-5)
         np.testing.assert_allclose(state.p, p, atol=2e-5)
 
@@ -101,7 +102,7 @@ def test_a_transformed_sample_is_itself_a_solution(sample, seed):
         Team(), resolve(load_config(settings(8, time={"steps": 8}))), psi.reshape(6, -1), None
     )
     np.testing.assert_allclose(
-        next(stepper.snapshots([1.0])).x, moved.x[-1].reshape(3, -1), atol=1e-4
+        particles_at(stepper, [1.0])[0].x, moved.x[-1].reshape(3, -1), atol=1e-4
     )
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import Spectra, spectra
 from coca_mpi.analysis.velocity import divergence_modes, velocity_field
-from coca_mpi.config.schema import AnyConfig, Box
+from coca_mpi.config.schema import Box
+from coca_mpi.cosmology.units import km_per_s
+from coca_mpi.dynamics.particles import Particles
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.output.results import Piece
 from coca_mpi.parallel.team import Team
 
 POWER_TOLERANCE = 0.01
@@ -24,26 +25,14 @@ def highest_k(box: Box) -> float:
     return min(1.0, 0.64 * np.pi / box.cell)
 
 
-def with_method(
-    config: AnyConfig, method: str, steps: int, forces: int | str | None = None,
-    placement: str = "spread", spacing: str = "a",
-) -> AnyConfig:  # fmt: skip
-    """The same universe under another integrator; by default with a force at every step."""
-    return config.changed(
-        "time", method=method, steps=steps, forces=steps if forces is None else forces,
-        placement=placement, spacing=spacing,
-        discretisation="standard" if method == "pm" else "modified",
-    )  # fmt: skip
-
-
 class FourierFields:
     """The Fourier fields of one snapshot on the particle lattice, made when first used.
 
     Every property is collective.
     """
 
-    def __init__(self, team: Team, box: Box, piece: Piece, a: float = 1.0) -> None:
-        self.team, self.box, self.piece, self.a = team, box, piece, a
+    def __init__(self, team: Team, box: Box, particles: Particles, a: float = 1.0) -> None:
+        self.team, self.box, self.particles, self.a = team, box, particles, a
 
     @property
     def fft(self) -> SlabFFT:
@@ -51,8 +40,8 @@ class FourierFields:
 
     @property
     def density(self) -> Density:
-        side, (block, state) = self.box.particles, self.piece
-        return Density(self.team, side, side).add(block, state.x, state.span)
+        side, state = self.box.particles, self.particles
+        return Density(self.team, side, side).add(state.block, state.x, state.span)
 
     @cached_property
     def delta(self) -> np.ndarray:
@@ -61,9 +50,9 @@ class FourierFields:
     @cached_property
     def theta(self) -> np.ndarray:
         """∇·v in km/s per Mpc/h."""
-        side, (block, state) = self.box.particles, self.piece
-        v = state.p * np.float32(100 * self.box.cell / self.a)
-        velocity = velocity_field(self.team, block, side, state.x, v, side)
+        side, state = self.box.particles, self.particles
+        v = state.p * np.float32(km_per_s(self.box.cell, self.a))
+        velocity = velocity_field(self.team, state.block, side, state.x, v, side)
         return divergence_modes(self.fft, velocity, self.box.size)
 
     def against(self, reference: "FourierFields", name: str = "delta") -> Spectra:

@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import with_method
 from coca_mpi.benchmarks.peer_runs import PEERS
 from coca_mpi.benchmarks.timing import Benchmark, fastest, grid, resized
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, with_method
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.linear_theory import spectrum_of
 

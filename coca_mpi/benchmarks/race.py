@@ -5,9 +5,9 @@ The settings are picked on validation seeds, and their errors are reported on te
 
 from typing import Any
 
-from coca_mpi.analysis.accuracy import REFERENCE_STEPS, Errors, FourierFields, with_method
+from coca_mpi.analysis.accuracy import REFERENCE_STEPS, Errors, FourierFields
 from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, with_method
 from coca_mpi.output.results import pieces_of
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
@@ -35,7 +35,7 @@ class _Course:
     def _run(self, config: Config, seed: int) -> tuple[FourierFields, dict[str, Any]]:
         result = run(self.team, config.changed("initial", seed=seed))
         return FourierFields(
-            self.team, config.box, pieces_of(result.snapshots[-1])[0]
+            self.team, config.box, pieces_of(result.snapshots[-1]).load(0)
         ), result.report
 
     def errors(self, config: Config) -> Errors:

@@ -8,9 +8,8 @@ from pathlib import Path
 
 from scipy.fft import next_fast_len
 
-from coca_mpi.analysis.accuracy import with_method
 from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, with_method
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resources import memory_per_rank

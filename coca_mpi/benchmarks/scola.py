@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import Errors, highest_k, with_method
+from coca_mpi.analysis.accuracy import Errors, highest_k
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import Spectra, spectra
 from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, with_method
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import pieces_of
 from coca_mpi.output.snapshots import density_of
@@ -21,7 +21,7 @@ _TILE, _BUFFER, _BUFFERS = 64.0, 32.0, (8.0, 16.0, 24.0, 32.0, 48.0)  # Mpc/h
 
 def _density(team: Team, config: Config) -> Density:
     pieces, side = pieces_of(run(team, config).snapshots[-1]), config.box.particles
-    return density_of(team, side, side, False, pieces, len(pieces))
+    return density_of(team, side, side, False, pieces)
 
 
 def _buffers(team: Team, config: Config) -> tuple[list[dict[str, float]], np.ndarray]:

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from coca_mpi.analysis.accuracy import with_method
 from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized, shortest
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, with_method
 from coca_mpi.emulator.arithmetic import operations_per_particle, product_rate
 from coca_mpi.mesh.fft_engines import has_fftw
 from coca_mpi.parallel.team import Team

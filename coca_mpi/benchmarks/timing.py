@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from coca_mpi.analysis.accuracy import with_method
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, with_method
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
 

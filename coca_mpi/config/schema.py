@@ -177,6 +177,18 @@ def load_config(source: Source = None, overrides: Sequence[str] = ()) -> Config:
     return checked(read_sections(Config, source, overrides))
 
 
+def with_method(
+    config: AnyConfig, method: str, steps: int, forces: int | str | None = None,
+    placement: str = "spread", spacing: str = "a",
+) -> AnyConfig:  # fmt: skip
+    """The same universe under another integrator; by default with a force at every step."""
+    return config.changed(
+        "time", method=method, steps=steps, forces=steps if forces is None else forces,
+        placement=placement, spacing=spacing,
+        discretisation="standard" if method == "pm" else "modified",
+    )  # fmt: skip
+
+
 def checked(config: AnyConfig) -> AnyConfig:
     config = with_defaults(config)
     for check in (_check_box, _check_initial, _check_tiling, _check_lightcone):

@@ -1,5 +1,7 @@
 """The fused kick and drift: one pass over the particles for a whole stage."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from coca_mpi.kernels.bfloat import widen
@@ -8,6 +10,18 @@ from coca_mpi.kernels.prefetch import prefetch
 
 _RUN = 512  # particles whose intermediate values stay in the first-level cache
 MOMENTS = 7
+
+
+class Factors(NamedTuple):
+    """The numbers of a `Stage` and its `Move`. Until a run has `started`, x and p hold nothing."""
+
+    gravity: np.float32
+    gate: np.float32
+    x_p: np.float32
+    x_r: np.float32
+    p_p: np.float32
+    p_r: np.float32
+    started: bool
 
 
 @inline
@@ -68,27 +82,25 @@ def _widen_span(values: np.ndarray, count: int, span: np.ndarray, axis: int) -> 
 @kernel
 def kick_drift(
     x: np.ndarray, p: np.ndarray, lpt: np.ndarray, network: np.ndarray, first: int, count: int,
-    g: np.ndarray, scalars: np.ndarray, weights: np.ndarray,
+    g: np.ndarray, on_mesh: np.ndarray, counted: np.ndarray, factors: Factors, weights: np.ndarray,
     x_out: np.ndarray, p_out: np.ndarray, span: np.ndarray, moments: np.ndarray,
 ) -> None:  # fmt: skip
     """Apply a `Move` to `count` particles from `first` on. The outputs may be x and p.
 
     x, p: (3, particles). lpt: (6, particles). network: (3K, particles), then a gate if one is
-    used. g: (5, count): four rows from gravity, then 1 where a particle counts in `moments`.
-    scalars: gravity, gate, x_p, x_r, p_p, p_r, and whether x
-    and p hold a state yet. weights: (2 + K, 3), of each field in r, x and p.
+    used. g: (3, count). on_mesh, counted: (count,), 1 where a particle feels gravity, and where
+    it counts in `moments`. weights: (2 + K, 3), of each field in r, x and p.
 
     span: (2, 3) uint32, updated with the bits of the most negative and most positive x.
     moments: sums of g², r², r g, g⁴, r⁴, r g³ and 1 over components, or empty to skip them.
     """
-    gravity, gate, x_p, x_r = scalars[0], scalars[1], scalars[2], scalars[3]
-    p_p, p_r, started = scalars[4], scalars[5], scalars[6] != 0
+    gravity, gate, x_p, x_r, p_p, p_r, started = factors
     r, dx = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
     dp, scale = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
     for done in range(0, count, _RUN):
         length = min(_RUN, count - done)
         lo, hi = first + done, first + done + length
-        inside = g[3, done:]
+        inside = on_mesh[done:]
         for i in range(length):
             scale[i] = inside[i]
         if gate != 0:
@@ -97,12 +109,12 @@ def kick_drift(
                 s = widen(signal[i])
                 scale[i] *= np.float32(1) + gate * s / (np.float32(1) + abs(s))
         for axis in range(3):
-            pull, old_x, old_p = g[axis, done:], x[axis, lo:hi], p[axis, lo:hi]
+            force, old_x, old_p = g[axis, done:], x[axis, lo:hi], p[axis, lo:hi]
             _fetch_next(old_x)
             _fetch_next(old_p)
             if started:
                 for i in range(length):
-                    r[i] = gravity * pull[i]
+                    r[i] = gravity * force[i]
                     dx[i] = old_x[i] + x_p * old_p[i]
                     dp[i] = p_p * old_p[i]
             else:
@@ -112,7 +124,7 @@ def kick_drift(
             for j in range(len(weights) - 2):
                 _add_field(network[3 * j + axis, lo:hi], weights[2 + j], r, dx, dp)
             if len(moments):
-                _add_moments(pull, r, g[4, done:], length, moments)
+                _add_moments(force, r, counted[done:], length, moments)
             new_x, new_p = x_out[axis, lo:], p_out[axis, lo:]
             for i in range(length):
                 impulse = r[i] * scale[i]

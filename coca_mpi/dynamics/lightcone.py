@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.cosmology.background import Background
-from coca_mpi.dynamics.stepper import Particles
+from coca_mpi.cosmology.units import km_per_s
+from coca_mpi.dynamics.particles import Particles
 from coca_mpi.kernels.jit import exact_kernel
 from coca_mpi.parallel.regions import Region
 
@@ -118,9 +119,10 @@ class Cone:
         return shifts[(nearest <= far) & (farthest >= near) & (off_axis <= self.half_angle + width)]
 
     def crossings(
-        self, block: Region, early: float, before: Particles, late: float, after: Particles
+        self, early: float, before: Particles, late: float, after: Particles
     ) -> Iterator[Crossings]:
         """Between two neighbouring `nodes`, in batches."""
+        block = after.block
         if not block.size:
             return
         background, cell = self.background, self.size / self.side
@@ -130,7 +132,7 @@ class Cone:
             -np.linspace(radii[0], radii[1], _TABLE), -background.comoving_distance(fine), fine
         )
         start, end = background.growth([early, late])
-        to_km_per_s = 100 * cell * background.growth_momentum(a) / (a * (end - start))
+        to_km_per_s = km_per_s(cell, a) * background.growth_momentum(a) / (end - start)
         table = np.stack([(background.growth(a) - start) / (end - start), a, to_km_per_s], axis=1)
         slopes = (end - start) / background.growth_momentum([early, late])
         span = np.array(

@@ -10,11 +10,14 @@ the network's. A stage solves for gravity g once, forms the impulse r, and is li
 Steps without a force only change these numbers, so they cost nothing.
 """
 
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+_SAME_TIME = 1e-12
 
 
 class Move(NamedTuple):
@@ -41,3 +44,17 @@ class Stage:
     gate: float
     advance: Move
     sample: Callable[[float], Move]
+
+
+def stage_at(stages: Sequence[Stage], a: float) -> int:
+    """The stage to sample at `a`, which is also the number of forces solved for by then.
+
+    An output at the very time of the next force waits for it: its kick sets the momentum.
+    """
+
+    def reaches(index: int) -> bool:
+        until = stages[index].until
+        waits = stages[index + 1].force_time == until
+        return a < until - _SAME_TIME if waits else a <= until + _SAME_TIME
+
+    return bisect_left(range(len(stages) - 1), True, key=reaches)

@@ -1,16 +1,17 @@
-"""One loop for every integrator, frame and kind of gravity."""
+"""Takes a block of particles through one stage at a time, under any kind of gravity."""
 
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from coca_mpi.dynamics.kick_drift import MOMENTS, kick_drift
+from coca_mpi.dynamics.kick_drift import MOMENTS, Factors, kick_drift
+from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stages import Move, Stage
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.parallel.regions import Region
+from coca_mpi.parallel.team import Team
 
 _CHUNK = 1 << 14  # particles whose accelerations stay in a core's cache
 
@@ -20,23 +21,8 @@ class Gravity(Protocol):
         """Find the field of particles at displacements `x`, which lie within `span`."""
 
     def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
-        """For rows of the block, write g into out[:3], and into out[3] whether it is known."""
-
-
-@dataclass
-class Particles:
-    """A block of the lattice at one time, in lattice cells. `x` and `p` are (3, particles).
-
-    `span`, (2, 3), bounds the displacements from below and above.
-    """
-
-    x: np.ndarray
-    p: np.ndarray
-    span: np.ndarray = field(default_factory=lambda: np.zeros((2, 3), np.float32))
-
-    @classmethod
-    def empty(cls, count: int) -> "Particles":
-        return cls(np.empty((3, count), np.float32), np.empty((3, count), np.float32))
+        """For rows of the block, write g into out[:3], and into out[3] 1 where it is known
+        and 0 where the particle has left the mesh. A row is a line of the lattice along z."""
 
 
 class Stepper:
@@ -53,7 +39,7 @@ class Stepper:
         self.stages, self.gravity, self.block, self.threads = stages, gravity, block, threads
         self.lpt = lpt
         self.network = np.empty((0, block.size), np.float32) if network is None else network
-        self.state = Particles.empty(block.size)
+        self.state = Particles.empty(block)
         self.index = 0
         self.moments: dict[int, np.ndarray] = {}  # by stage; see `kick_drift`
         self.counted: np.ndarray | None = None  # which particles are in them; by default all
@@ -72,26 +58,18 @@ class Stepper:
             self.gravity.solve(self.state.x, self.state.span, self.stage.force_time)
 
     def sample(self, a: float, final: bool = False) -> Particles:
-        """Displacements and full momenta at `a`. If `final`, they replace the stepper's state."""
-        out = self.state if final else Particles.empty(self.block.size)
-        return self._apply(self.stage.sample(a), out)
+        """Displacements and full momenta at `a`. A `final` sample ends the stepper's work: it
+        replaces the state, and the frame and the meshes make room for the outputs."""
+        out = self._apply(
+            self.stage.sample(a), self.state if final else Particles.empty(self.block)
+        )
+        if final:
+            del self.gravity, self.lpt, self.network
+        return out
 
     def advance(self) -> None:
         self._apply(self.stage.advance, self.state)
         self.index += 1
-
-    def snapshots(self, times: Sequence[float]) -> Iterator[Particles]:
-        """Run to the last of the rising scale factors `times`, yielding the particles at each."""
-        self.solve()
-        for number, a in enumerate(times, 1):
-            while not self.covers(a):
-                self.advance()
-                self.solve()
-            yield self.sample(a, final=number == len(times))
-
-    def covers(self, a: float) -> bool:
-        """Whether the current stage is the one to sample at `a`, if no earlier one was."""
-        return covers(self.stages, self.index, a)
 
     def _apply(self, move: Move, out: Particles) -> Particles:
         gauged = len(self.network) > 0 and self.stage.force_time is not None
@@ -111,14 +89,13 @@ class Stepper:
     ) -> np.ndarray:
         stage, length = self.stage, max(1, self.block.shape[2])
         forced = stage.force_time is not None
-        scalars = np.array(
-            [stage.gravity, stage.gate, move.x_p, move.x_r, move.p_p, move.p_r, forced], np.float32
-        )
+        numbers = stage.gravity, stage.gate, move.x_p, move.x_r, move.p_p, move.p_r
+        factors = Factors._make([*map(np.float32, numbers), forced])
         weights = np.stack([stage.impulse, move.x_fields, move.p_fields], 1).astype(np.float32)
         span = np.array([[-0.0] * 3, [0.0] * 3], np.float32).view(np.uint32)
         batch = max(1, _CHUNK // length)
-        g = np.zeros((5, batch * length + 16), np.float32)  # rows must not share cache sets
-        g[4] = 1
+        g = np.zeros((4, batch * length + 16), np.float32)  # rows must not share cache sets
+        everyone = np.ones(batch * length, np.float32)
         x, p = self.state.x, self.state.p
         for lo in range(start, stop, batch):
             hi = min(lo + batch, stop)
@@ -127,23 +104,16 @@ class Stepper:
                 self.gravity.read(x, lo, hi, g)
                 if start == 0:
                     self.read_seconds += time.monotonic() - before
-            if self.counted is not None:
-                g[4, : (hi - lo) * length] = self.counted[lo * length : hi * length]
+            counted = everyone if self.counted is None else self.counted[lo * length :]
             kick_drift(
-                x, p, self.lpt, self.network, lo * length, (hi - lo) * length, g, scalars, weights,
-                out.x, out.p, span, moments,
+                x, p, self.lpt, self.network, lo * length, (hi - lo) * length, g[:3], g[3], counted,
+                factors, weights, out.x, out.p, span, moments,
             )  # fmt: skip
         return span
 
 
-def covers(stages: Sequence[Stage], index: int, a: float) -> bool:
-    """Whether stage `index` reaches `a`.
-
-    An output at the very time of the next force waits for it: its kick sets the momentum.
-    """
-    if index == len(stages) - 1:
-        return True
-    until = stages[index].until
-    if stages[index + 1].force_time == until:
-        return a < until - 1e-12
-    return a <= until + 1e-12
+def total_moments(team: Team, moments: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """The steppers' `moments`, summed over ranks. Collective."""
+    ranks = team.allgather(moments)
+    stages = sorted({index for rank in ranks for index in rank})
+    return {index: np.sum([rank[index] for rank in ranks if index in rank], 0) for index in stages}

@@ -83,7 +83,7 @@ class NetworkTiles:
         length = -(-length // self.stride) * self.stride
         return replace(self, shape=tuple(min(length, whole) for whole in self.aligned.shape))
 
-    def halved(self) -> "Tiling | None":
+    def halved(self) -> "NetworkTiles | None":
         """With tiles half as long on the axis that saves most memory; None at the smallest."""
         options = []
         for axis, length in enumerate(self.shape):

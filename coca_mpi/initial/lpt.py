@@ -1,45 +1,39 @@
 """Second-order Lagrangian perturbation theory, with exact Fourier derivatives.
 
-Lengths are in lattice cells. A particle is at x = q - D1 Ψ1 + D2 Ψ2, where Ψ1 = ∇φ, Δφ = δ, and
-Ψ2 = ∇Δ⁻¹ Σ_{i<j} (φ,ii φ,jj - φ,ij²).
+Ψ1 = ∇φ with Δφ = δ, and Ψ2 = ∇Δ⁻¹ Σ_{i<j} (φ,ii φ,jj - φ,ij²). Signs are in `cosmology.units`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
+from coca_mpi.initial.passes import MemoryPasses, Passes
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.threads import in_parts
-from coca_mpi.mesh.fft import SlabFFT, derivative, wavenumbers
+from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.greens import InverseLaplacian
 
 # Orders of the derivative along x, y and z.
-GRADIENT = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+_GRADIENT = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 TIDAL = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
 
 
-def derivative_factors(side: int) -> list[np.ndarray]:
-    """What derivatives of order 0, 1 and 2 multiply the modes of one axis by."""
-    return [np.ones(side), derivative(side), -(wavenumbers(side) ** 2)]
+class LptStore(Protocol):
+    """Where the fields go, a run of planes at a time. Arrays are (6, planes, side, side)."""
 
+    def room(self, planes: int) -> np.ndarray:
+        """An array for Ψ1 and Ψ2."""
 
-def differentiate(
-    fft: SlabFFT, spectrum: np.ndarray, orders: Sequence[tuple[int, ...]], out: Sequence[np.ndarray]
-) -> None:
-    """Write the derivatives of a spectrum's field into the slabs `out`. Collective."""
-    factors = derivative_factors(fft.side)
-    depth = fft.side // 2 + 1
-    for along_x in sorted({order[0] for order in orders}):
-        outputs = [
-            (np.outer(factors[y], factors[z][:depth]) if y or z else None, field)
-            for (x, y, z), field in zip(orders, out, strict=True)
-            if x == along_x
-        ]
-        fft.synthesise(spectrum, factors[along_x] if along_x else None, outputs)
+    def first_order(self, lo: int, psi: np.ndarray, tidal: np.ndarray) -> None:
+        """Ψ1 is in psi[:3], and `tidal` is φ,ij."""
+
+    def second_order(self, lo: int, psi: np.ndarray) -> None:
+        """Ψ2 is in psi[3:]."""
 
 
 @kernel
-def second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+def _second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
     """The source of Ψ2 at points start to stop, from the tidal field of shape (6, points)."""
     xx, yy, zz = tidal[0, start:stop], tidal[1, start:stop], tidal[2, start:stop]
     xy, xz, yz = tidal[3, start:stop], tidal[4, start:stop], tidal[5, start:stop]
@@ -49,20 +43,60 @@ def second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: in
         source[i] = diagonal - xy[i] * xy[i] - xz[i] * xz[i] - yz[i] * yz[i]
 
 
+def solve_lpt(passes: Passes, density: Callable[[int, int], np.ndarray], store: LptStore) -> None:
+    """density(lo, hi) gives rows of the linear density's spectrum at a = 1. Collective."""
+    side = passes.side
+
+    def first_potential(lo: int, hi: int) -> None:
+        modes = density(lo, hi)
+        InverseLaplacian(side, 1.0)(modes, lo)
+        passes.put_modes(lo, modes, highest_order=2)
+
+    def first_order(lo: int, hi: int) -> None:
+        psi, tidal = store.room(hi - lo), np.empty((6, hi - lo, side, side), np.float32)
+        passes.take_derivatives(lo, _GRADIENT + TIDAL, [*psi[:3], *tidal])
+        store.first_order(lo, psi, tidal)
+        flat, source = tidal.reshape(6, -1), psi[3].reshape(-1)
+        in_parts(
+            passes.team.threads, source.size, lambda *run: _second_order_source(flat, source, *run)
+        )
+        passes.put_planes(lo, psi[3])
+
+    def second_potential(lo: int, hi: int) -> None:
+        modes = passes.take_modes(lo, hi)
+        InverseLaplacian(side, 1 / side**3)(modes, lo)
+        passes.put_modes(lo, modes, highest_order=1)
+
+    def second_order(lo: int, hi: int) -> None:
+        psi = store.room(hi - lo)
+        passes.take_derivatives(lo, _GRADIENT, list(psi[3:]))
+        store.second_order(lo, psi)
+
+    passes.over_rows(first_potential)
+    passes.over_planes(first_order)
+    passes.over_rows(second_potential)
+    passes.over_planes(second_order)
+
+
+class _InMemory:
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.psi = np.empty((6, *shape), np.float32)
+
+    def room(self, planes: int) -> np.ndarray:
+        return self.psi
+
+    def first_order(self, lo: int, psi: np.ndarray, tidal: np.ndarray) -> None:
+        self.tidal = tidal
+
+    def second_order(self, lo: int, psi: np.ndarray) -> None:
+        """It is in place already."""
+
+
 def lpt_fields(fft: SlabFFT, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ψ1 and Ψ2 as (6, *slab), and the tidal field φ,ij as (6, *slab). Collective.
 
-    `density` is the linear density's spectrum at a = 1; it is left holding that of φ.
+    `density` is this rank's rows of the linear density's spectrum at a = 1; it is overwritten.
     """
-    side, first_row = fft.side, fft.rows[0]
-    psi = np.empty((6, *fft.slab.shape), np.float32)
-    tidal = np.empty((6, *fft.slab.shape), np.float32)
-    InverseLaplacian(side, 1.0)(density, first_row)
-    differentiate(fft, density, GRADIENT + TIDAL, [*psi[:3], *tidal])
-
-    flat, source = tidal.reshape(6, -1), psi[3].reshape(-1)
-    in_parts(fft.team.threads, source.size, lambda a, b: second_order_source(flat, source, a, b))
-    second = fft.forward(psi[3])
-    InverseLaplacian(side, 1 / side**3)(second, first_row)
-    differentiate(fft, second, GRADIENT, list(psi[3:]))
-    return psi, tidal
+    store = _InMemory(fft.slab.shape)
+    solve_lpt(MemoryPasses(fft), lambda lo, hi: density, store)
+    return store.psi, store.tidal

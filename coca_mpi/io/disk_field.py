@@ -20,6 +20,7 @@ from coca_mpi.io.files import sync, writing
 from coca_mpi.io.raw_hdf5 import write_at
 from coca_mpi.parallel.exchange import overlaps
 from coca_mpi.parallel.regions import Region
+from coca_mpi.parallel.team import Team
 
 PAGE = 1 << 16  # bytes; the largest that clusters use
 _RUN = 64  # values along z that share a checksum, so that a tile checks little more than it reads
@@ -56,13 +57,22 @@ class DiskField:
             self._stride += -self._stride % PAGE
         self._length = self._start + math.prod(self._grid) * self._stride
 
-    @staticmethod
-    def create(path: Path, shape: tuple[int, ...], dtype: Any, brick: tuple[int, int]) -> None:
+    @classmethod
+    def create(
+        cls, team: Team, path: Path, shape: tuple[int, ...], dtype: Any, brick: tuple[int, int]
+    ) -> "DiskField":
+        """An empty field, in place of any that is there. Collective."""
         header = {"shape": shape, "brick": brick, "dtype": np.dtype(dtype).str}
-        with writing(path), open(path, "wb") as file:
-            file.write(json.dumps(header).encode() + b"\n")
-            file.flush()
-            file.truncate(DiskField(path)._length)
+
+        def lay_out() -> None:
+            with writing(path), open(path, "wb") as file:
+                file.write(json.dumps(header).encode() + b"\n")
+                file.flush()
+                file.truncate(cls(path)._length)
+
+        team.on_leader(lay_out)
+        with team.together():
+            return cls(path)
 
     def _offset(self, channel: int, x: int, y: int) -> int:
         """Of the brick that holds the row at (x, y)."""

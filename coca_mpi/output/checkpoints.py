@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coca_mpi.dynamics.stepper import Particles, Stepper
-from coca_mpi.errors import InputError, RunError
+from coca_mpi.dynamics.particles import Particles
+from coca_mpi.dynamics.stepper import Stepper, total_moments
+from coca_mpi.errors import InputError, RunError, Stopped
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.io.files import partial_name, writing
 from coca_mpi.io.removal import remove, set_aside
-from coca_mpi.mesh.shared import displacement_range
+from coca_mpi.output.clock import Clock
 from coca_mpi.output.folder import (
     CHECKPOINT_MANIFEST,
     CHECKPOINTS,
@@ -21,10 +22,11 @@ from coca_mpi.output.folder import (
     matching,
 )
 from coca_mpi.output.lightcone import ConeWatcher, Part
+from coca_mpi.output.observer import Observer
+from coca_mpi.output.record import RunRecord
+from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Region, blocks
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.gauge import total_moments
-from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
 
@@ -33,22 +35,43 @@ class Saved(NamedTuple):
     """This rank's share of a checkpoint. Moments and parts are the leader's alone."""
 
     stage: int
-    arrays: dict[str, np.ndarray]
+    state: Particles
+    lpt: np.ndarray
+    network: np.ndarray | None
     moments: dict[int, np.ndarray]
+    at_last_node: Particles | None  # of the light-cone
     parts: list[Part]
 
-    def particles(self, prefix: str = "") -> Particles | None:
-        if f"{prefix}x" not in self.arrays:
-            return None
-        x, p = self.arrays.pop(f"{prefix}x"), self.arrays.pop(f"{prefix}p")
-        return Particles(x, p, displacement_range(x))
+
+class Checkpointer(Observer):
+    """Saves every checkpoint.every steps, and saves and stops when the deadline says so."""
+
+    def __init__(
+        self, team: Team, record: RunRecord, step_times: np.ndarray, deadline: Deadline,
+        clock: Clock, watcher: ConeWatcher | None,
+    ) -> None:  # fmt: skip
+        self.team, self.record, self.step_times = team, record, step_times
+        self.deadline, self.clock, self.watcher = deadline, clock, watcher
+
+    def before_force(self, stepper: Stepper) -> None:
+        reason = next(filter(None, self.team.allgather(self.deadline.reason())), None)
+        every, stages = self.record.config.checkpoint.every, stepper.stages
+        times = [stage.force_time or 0.0 for stage in stages[stepper.index - 1 : stepper.index + 1]]
+        before, now = np.searchsorted(self.step_times[1:], np.add(times, 1e-12))
+        if reason or (every and now // every > before // every):
+            with self.clock.timing("output"):
+                path = save_checkpoint(self.team, self.record, stepper, self.watcher)
+            if reason:
+                raise Stopped(f"stopped {reason} at {path}; go on with --resume")
+            if self.team.leads:
+                log.info("wrote %s", path.name)
 
 
 def save_checkpoint(
-    team: Team, setup: Setup, stepper: Stepper, watcher: ConeWatcher | None
+    team: Team, record: RunRecord, stepper: Stepper, watcher: ConeWatcher | None
 ) -> Path:
     """The folder gets its name only once every rank is done. The one before is kept. Collective."""
-    folder = Path(setup.config.output.directory)
+    folder = Path(record.config.output.directory)
     final = folder / f"checkpoint_{stepper.index:05d}"
     partial = partial_name(final)
     arrays = {"x": stepper.state.x, "p": stepper.state.p, "lpt": stepper.lpt}
@@ -57,7 +80,7 @@ def save_checkpoint(
     if watcher is not None and watcher.previous is not None:
         arrays |= {"cone_x": watcher.previous.x, "cone_p": watcher.previous.p}
     card = {
-        **setup.record,
+        **record.card,
         "index": stepper.index,
         "blocks": team.allgather(stepper.block),
         "arrays": {name: (len(values), values.dtype.name) for name, values in arrays.items()},
@@ -112,27 +135,33 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
     return {name: values.reshape(len(values), -1) for name, values in arrays.items()}
 
 
-def _load(team: Team, setup: Setup, path: Path) -> Saved:
+def _load(team: Team, record: RunRecord, path: Path) -> Saved:
     card = team.on_leader(lambda: Archive("checkpoint", path / CHECKPOINT_MANIFEST).card)
-    setup.check_same(card, str(path))
+    record.check_same(card, str(path))
     parts = [Part(*part) for part in card["parts"]]
+    block = blocks(record.config.box.particles, team.size)[team.rank]
     with team.together():
-        arrays = _read_block(path, card, blocks(setup.config.box.particles, team.size)[team.rank])
+        arrays = _read_block(path, card, block)
         for part in parts[team.rank :: team.size]:
             Archive("light-cone part", path.parent / SPOOL / part.name).verify()
     moments = {
         int(index): np.array(values) * team.leads for index, values in card["moments"].items()
     }
-    return Saved(card["index"], arrays, moments, parts if team.leads else [])
+    state = Particles.of(block, arrays["x"], arrays["p"])
+    at_node = (
+        Particles.of(block, arrays["cone_x"], arrays["cone_p"]) if "cone_x" in arrays else None
+    )
+    frame = arrays["lpt"], arrays.get("network")
+    return Saved(card["index"], state, *frame, moments, at_node, parts if team.leads else [])
 
 
-def load_checkpoint(team: Team, setup: Setup) -> Saved | None:
+def load_checkpoint(team: Team, record: RunRecord) -> Saved | None:
     """The newest that is whole, or None if none was ever written. Collective."""
-    folder = Path(setup.config.output.directory)
+    folder = Path(record.config.output.directory)
     damaged: dict[Path, Damaged] = {}
     for path in reversed(team.on_leader(lambda: matching(folder, CHECKPOINTS))):
         try:
-            saved = _load(team, setup, path)
+            saved = _load(team, record, path)
         except Damaged as error:
             damaged[path] = error
             continue

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from coca_mpi.config.schema import Config
-from coca_mpi.emulator.catalogue import was_automatic
 from coca_mpi.errors import InputError
 from coca_mpi.io.archives import Archive, Damaged, reading
 from coca_mpi.io.columns import read_columns_config
@@ -21,7 +20,7 @@ from coca_mpi.io.files import PARTIAL, file_and_dataset, partial_name, prepare_f
 from coca_mpi.io.formats import check_version, read_stamp, write_json
 from coca_mpi.io.gadget import file_names
 from coca_mpi.io.removal import remove, spare_inputs
-from coca_mpi.simulation.setup import Setup
+from coca_mpi.output.record import RunRecord
 
 REPORT = "run.json"
 SPOOL = ".lightcone_parts"
@@ -107,14 +106,11 @@ def _own_records(config: Config) -> Iterator[tuple[Path, dict[str, Any]]]:
             yield path, {"config": read_stamp(kind, path), "checksums": {}}
 
 
-def continued(config: Config, folders: Iterable[str]) -> Config:
-    """The config to go on with: work in `folders` keeps the model that "auto" began it with."""
+def stored_model(folders: Iterable[str]) -> str | None:
+    """The name of the model that the first run found in `folders` was begun with."""
     paths = (Path(folder, name) for folder in folders for name in (REPORT, _MARKER))
-    if record := next(filter(None, map(_read_record, paths)), None):
-        model = record["config"].get("emulator", {}).get("model", "")
-        if was_automatic(model, config):
-            return config.changed("emulator", model=model)
-    return config
+    record = next(filter(None, map(_read_record, paths)), None)
+    return record["config"].get("emulator", {}).get("model") if record else None
 
 
 def _inputs(config: Config) -> dict[str, str | None]:
@@ -125,20 +121,20 @@ def _inputs(config: Config) -> dict[str, str | None]:
     return {key: name and str(file_and_dataset(name)[0]) for key, name in names.items()}
 
 
-def inspect(setup: Setup, overwrite: bool, resume: bool) -> str:
+def inspect(run: RunRecord, overwrite: bool, resume: bool) -> str:
     """Whether the run is "new", "unfinished" or "finished". Refuses one that may not go ahead."""
-    config, folder = setup.config, Path(setup.config.output.directory)
+    config, folder = run.config, Path(run.config.output.directory)
     prepare_folder(folder)
     existing = _everything(config)
     spare_inputs(existing, _inputs(config))
     if resume and existing:
         for name, state in ((REPORT, "finished"), (_MARKER, "unfinished")):
             if record := _read_record(folder / name):
-                setup.check_same(record, f"the run in {folder}")
+                run.check_same(record, f"the run in {folder}")
                 return state
         if _working(config):  # the hidden marker is easily lost in a copy
             for path, record in _own_records(config):
-                setup.check_same(record, str(path))
+                run.check_same(record, str(path))
             return "unfinished"
     if existing and not overwrite:
         go_on = "--resume to go on with it, " if _working(config) or _unfinished(folder) else ""
@@ -153,16 +149,16 @@ def _unfinished(folder: Path) -> bool:
     return (folder / _MARKER).exists()
 
 
-def claim(setup: Setup, state: str) -> None:
+def claim(run: RunRecord, state: str) -> None:
     """Make the folder ready for a run in the `state` that `inspect` has allowed."""
-    config, folder = setup.config, Path(setup.config.output.directory)
+    config, folder = run.config, Path(run.config.output.directory)
     if state == "new":
         for path in (folder / _MARKER, *_everything(config)):
             remove(path)
     for path in (*matching(folder, _HALF_WRITTEN), partial_name(work_folder(config))):
         remove(path)
     if state != "finished" and not _unfinished(folder):
-        write_json("run record", folder / _MARKER, setup.record)
+        write_json("run record", folder / _MARKER, run.card)
 
 
 def tidy(config: Config, keep_tiles: bool = False) -> None:

@@ -3,25 +3,30 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.dynamics.stepper import Particles
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config
+from coca_mpi.dynamics.lightcone import Cone
+from coca_mpi.dynamics.particles import Particles
 from coca_mpi.io import sky
 from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.files import writing
 from coca_mpi.io.gadget import Batch, particle_ids, write_particles
 from coca_mpi.output.folder import has_particle_file
+from coca_mpi.output.observer import Observer, Pieces
 from coca_mpi.output.snapshots import header_for
-from coca_mpi.parallel.regions import Region, split
+from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
 _PER_PART = 1 << 20
 _PIXELS_PER_SUM = 1 << 16
+_AUTO_NSIDE = 4, 1024  # the least and the most that "auto" gives
 # Bytes for each pixel. Every rank holds one shell in float64. The leader also holds the picture's
 # total in float32, and the three copies of the shell that healpy and astropy make to write it.
 SHELL_BYTES, LEADERS_MAP_BYTES = 8, 4 + 3 * 8
@@ -47,54 +52,61 @@ def read_part(folder: Path, part: Part) -> Batch:
     return Batch(*(archive[name] for name in Batch._fields))
 
 
-class ConeWatcher:
-    """Shown a block at each of the cone's nodes in turn, it spools the particles that crossed.
+class ConeWatcher(Observer):
+    """Shown a block at each of the cone's `nodes` in turn, it spools the particles that crossed.
 
-    Files go to `folder` and carry the `label`. With no folder, batches stay in `kept`.
+    Files go to `folder` and carry the `label`; with no folder, batches stay in memory. An sCOLA
+    tile needs only some of the run's nodes, from the one numbered `first`.
     """
 
-    def __init__(self, setup: Setup, block: Region, folder: Path | None, label: str) -> None:
-        assert setup.cone is not None
-        self.cone, self.nodes = setup.cone, setup.cone_nodes
-        self.block, self.folder, self.label = block, folder, label
+    def __init__(
+        self, team: Team, cone: Cone, nodes: Sequence[float], folder: Path | None, label: str,
+        first: int = 0,
+    ) -> None:  # fmt: skip
+        self.team, self.cone, self.times = team, cone, nodes
+        self.folder, self.label, self.first = folder, label, first
         self.previous: Particles | None = None
         self.parts: list[Part] = []
-        self.kept: list[Batch] = []
+        self._kept: list[Batch] = []
 
-    def see(self, node: int, particles: Particles) -> None:
-        if self.previous is not None:
-            early, late = self.nodes[node - 1 : node + 1]
-            waiting: list[Batch] = []
-            for points, *columns in self.cone.crossings(
-                self.block, early, self.previous, late, particles
-            ):
-                waiting.append(Batch(particle_ids(points, self.cone.side), *columns))
-                if sum(len(batch.ids) for batch in waiting) >= _PER_PART:
-                    self._spool(node, waiting)
-            self._spool(node, waiting)
-        self.previous = particles if node < len(self.nodes) - 1 else None
+    def observe(self, number: int, pieces: Pieces) -> None:
+        (particles,) = pieces
+        with self.team.together():
+            if self.previous is not None:
+                early, waiting = self.times[number - 1], list[Batch]()
+                for points, *rest in self.cone.crossings(early, self.previous, pieces.a, particles):
+                    waiting.append(Batch(particle_ids(points, self.cone.side), *rest))
+                    if sum(len(batch.ids) for batch in waiting) >= _PER_PART:
+                        self._spool(number, waiting)
+                self._spool(number, waiting)
+        self.previous = particles if number < len(self.times) - 1 else None
+
+    def crossed(self) -> Batch:
+        """Every particle that it has seen cross."""
+        folder = self.folder
+        return joined([read_part(folder, part) for part in self.parts] if folder else self._kept)
 
     def _spool(self, node: int, waiting: list[Batch]) -> None:
         batch = joined(waiting)
         waiting.clear()
         if self.folder is None:
-            self.kept.append(batch)
+            self._kept.append(batch)
         elif len(batch.ids):
-            name = f"{node:05d}_{self.label}_{len(self.parts):05d}.npz"
+            name = f"{self.first + node:05d}_{self.label}_{len(self.parts):05d}.npz"
             with writing(self.folder):
                 self.folder.mkdir(exist_ok=True)
             save_archive("light-cone part", self.folder / name, {}, batch._asdict())
-            self.parts.append(Part(name, len(batch.ids), *self.nodes[node - 1 : node + 1]))
+            self.parts.append(Part(name, len(batch.ids), *self.times[node - 1 : node + 1]))
 
 
-def write_lightcone(team: Team, setup: Setup, spool: Path, parts: Sequence[Part]) -> None:
-    """The particles, in order of time, and the shells. All ranks give all `parts`. Collective."""
-    config, cone = setup.config, setup.cone
-    assert cone is not None
-    folder, parts = Path(config.output.directory), sorted(parts)
+def write_lightcone(
+    team: Team, config: Config, cone: Cone, spool: Path, parts: Sequence[Part]
+) -> None:
+    """The particles, in order of time, and the shells, from each rank's `parts`. Collective."""
+    folder, parts = Path(config.output.directory), sorted(chain(*team.allgather(parts)))
     stem, mine = folder / "lightcone", parts[slice(*split(len(parts), team.size)[team.rank])]
     if not team.on_leader(lambda: has_particle_file(stem)):
-        header = header_for(setup, cone.a_near, lightcone=True)
+        header = header_for(config, cone.background, cone.a_near, lightcone=True)
         stream = (read_part(spool, part) for part in mine)
         write_particles(
             team, stem, header, sum(p.particles for p in mine), stream, config.output.files
@@ -102,34 +114,39 @@ def write_lightcone(team: Team, setup: Setup, spool: Path, parts: Sequence[Part]
     if team.leads:
         log.info("wrote the light-cone: %d particles", sum(part.particles for part in parts))
     if config.lightcone.shells and sky.has_healpy():
-        _write_shells(team, setup, spool, parts[team.rank :: team.size])
+        _write_shells(team, config, cone, spool, parts[team.rank :: team.size])
 
 
-def _nside(setup: Setup) -> int:
+def _nside(config: Config, cone: Cone) -> int:
     """With "auto", pixels are about two lattice cells wide at the far edge."""
-    config, cone = setup.config, setup.cone
-    assert cone is not None
     if config.lightcone.nside != "auto":
         return int(config.lightcone.nside)
     cells = cone.radius(cone.a_far) / (2 * config.box.cell)
-    return 1 << int(np.clip(round(math.log2(cells)), 2, 10))
+    return 1 << int(np.clip(round(math.log2(cells)), *np.log2(_AUTO_NSIDE)))
 
 
-def map_pixels(setup: Setup) -> int:
+def map_pixels(config: Config, cone: Cone | None) -> int:
     """Of each shell's map; 0 if the run writes none."""
-    writes = setup.cone is not None and setup.config.lightcone.shells and sky.has_healpy()
-    return 12 * _nside(setup) ** 2 if writes else 0
+    writes = config.lightcone.shells and sky.has_healpy()
+    return 12 * _nside(config, cone) ** 2 if cone and writes else 0
 
 
-def _write_shells(team: Team, setup: Setup, spool: Path, parts: Sequence[Part]) -> None:
+def _write_shells(
+    team: Team, config: Config, cone: Cone, spool: Path, parts: Sequence[Part]
+) -> None:
     """Shells of equal comoving thickness, nearest first."""
-    config, cone = setup.config, setup.cone
-    assert cone is not None
-    folder, count, nside = Path(config.output.directory), config.lightcone.shells, _nside(setup)
+    folder, count, nside = (
+        Path(config.output.directory),
+        config.lightcone.shells,
+        _nside(config, cone),
+    )
     edges = np.linspace(cone.radius(cone.a_near), cone.radius(cone.a_far), count + 1)
     times = np.geomspace(cone.a_near, cone.a_far, 2000)
     redshifts = np.interp(edges, cone.background.comoving_distance(times), 1 / times - 1)
-    unit, mass = header_for(setup, 1.0).particle_mass, np.empty(map_pixels(setup))
+    unit, mass = (
+        header_for(config, cone.background, 1.0).particle_mass,
+        np.empty(map_pixels(config, cone)),
+    )
     total = np.zeros(len(mass) if team.leads else 0, np.float32)  # only for the picture
 
     def offsets(shell: int) -> Iterator[np.ndarray]:
@@ -155,7 +172,7 @@ def _write_shells(team: Team, setup: Setup, spool: Path, parts: Sequence[Part]) 
         cards |= {"Z_MIN": redshifts[shell], "Z_MAX": redshifts[shell + 1]}
         with team.together():
             if team.leads:
-                sky.write_map(folder / f"shell_{shell:03d}.fits", mass, cards, setup.tables)
+                sky.write_map(folder / f"shell_{shell:03d}.fits", mass, cards, as_tables(config))
     del mass, pixels
     title = f"Mass from z = {config.lightcone.z_min:g} to {config.lightcone.z_max:g}"
-    team.on_leader(lambda: sky.draw_sky(folder / "sky.png", total, title, setup.tables))
+    team.on_leader(lambda: sky.draw_sky(folder / "sky.png", total, title, as_tables(config)))

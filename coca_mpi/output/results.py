@@ -1,30 +1,24 @@
 """What `simulate` returns, and the way from lattice units to physical ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from coca_mpi.config.schema import Box
-from coca_mpi.dynamics.stepper import Particles
+from coca_mpi.cosmology.units import km_per_s
+from coca_mpi.dynamics.particles import Particles
 from coca_mpi.io.gadget import Batch, lattice_points, particle_ids, wrapped
-from coca_mpi.parallel.regions import Region
+from coca_mpi.output.observer import Pieces
 
 _BATCH = 1 << 17
 
 
-class Piece(NamedTuple):
-    """A block of the lattice and the state of its particles."""
-
-    block: Region
-    particles: Particles
-
-
-def batches(piece: Piece, box: Box, a: float) -> Iterator[Batch]:
-    """A piece in physical units, a few rows at a time. Positions are not wrapped."""
-    block, particles = piece
+def batches(particles: Particles, box: Box, a: float) -> Iterator[Batch]:
+    """In physical units, a few rows at a time. Positions are not wrapped."""
+    block = particles.block
     length = block.shape[2]
     rows = block.size // length if block.size else 0
     step = max(1, _BATCH // max(1, length))
@@ -32,15 +26,15 @@ def batches(piece: Piece, box: Box, a: float) -> Iterator[Batch]:
         points = lattice_points(block, start, min(start + step, rows))
         part = slice(start * length, start * length + len(points))
         positions = (points + particles.x[:, part].T) * box.cell
-        velocities = particles.p[:, part].T * np.float32(100 * box.cell / a)
+        velocities = particles.p[:, part].T * np.float32(km_per_s(box.cell, a))
         yield Batch(particle_ids(points, box.particles), positions, velocities)
 
 
 class Snapshot:
     """This rank's particles at the scale factor `a`. Arrays are made when first read."""
 
-    def __init__(self, a: float, box: Box, pieces: Sequence[Piece]) -> None:
-        self.a, self._box, self._pieces = a, box, pieces
+    def __init__(self, box: Box, pieces: Pieces) -> None:
+        self.a, self._box, self._pieces = pieces.a, box, pieces
 
     @property
     def redshift(self) -> float:
@@ -69,11 +63,11 @@ class Snapshot:
     @cached_property
     def displacements(self) -> np.ndarray:
         """(n, 3) float32, Mpc/h from the lattice, never wrapped."""
-        parts = [np.empty((0, 3), np.float32), *(piece.particles.x.T for piece in self._pieces)]
+        parts = [np.empty((0, 3), np.float32), *(piece.x.T for piece in self._pieces)]
         return np.ascontiguousarray(np.concatenate(parts) * np.float32(self._box.cell))
 
 
-def pieces_of(snapshot: Snapshot) -> Sequence[Piece]:
+def pieces_of(snapshot: Snapshot) -> Pieces:
     """For the package's own workflows; users get arrays."""
     return snapshot._pieces
 

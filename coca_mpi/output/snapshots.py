@@ -1,7 +1,7 @@
 """The files of one output time."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice, repeat
 from pathlib import Path
 
@@ -9,33 +9,34 @@ import numpy as np
 
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import estimator_notes, spectra
+from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
-from coca_mpi.dynamics.stepper import Particles
+from coca_mpi.cosmology.background import Background
+from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.dynamics.particles import Particles
 from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.gadget import Batch, Header, write_particles
 from coca_mpi.io.grids import write_grid
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.folder import has_particle_file
-from coca_mpi.output.results import Piece, batches
-from coca_mpi.parallel.regions import EMPTY, Region
+from coca_mpi.output.observer import Observer, Pieces
+from coca_mpi.output.results import batches
+from coca_mpi.parallel.regions import EMPTY
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
 _SLICE = 16.0  # Mpc/h through which the picture looks
 POWER_BYTES = 28  # for each node of the power spectrum's mesh
 
-Pieces = Callable[[], Iterable[Piece]]
-
 
 def header_for(
-    setup: Setup, a: float, population: int | None = None, lightcone: bool = False
-) -> Header:
-    box, background = setup.config.box, setup.background
-    population = box.particles**3 if population is None else population
-    cosmology = background.omega_m, background.omega_de, setup.config.cosmology.h
-    return Header(a, box.size, population, *cosmology, setup.tables, lightcone)
+    config: Config, background: Background, a: float, population: int | None = None,
+    lightcone: bool = False,
+) -> Header:  # fmt: skip
+    population = config.box.particles**3 if population is None else population
+    cosmology = background.omega_m, background.omega_de, config.cosmology.h
+    return Header(a, config.box.size, population, *cosmology, as_tables(config), lightcone)
 
 
 def power_mesh(config: Config) -> int:
@@ -48,30 +49,26 @@ def power_mesh(config: Config) -> int:
     return side
 
 
-def density_of(
-    team: Team, particles: int, side: int, interlace: bool, pieces: Iterable[Piece], count: int
-) -> Density:
-    """From this rank's `count` pieces; ranks may have different numbers. Collective."""
-    total, nothing = Density(team, particles, side, interlace), Piece(EMPTY, Particles.empty(0))
-    for block, state in islice(chain(pieces, repeat(nothing)), max(team.allgather(count))):
-        total.add(block, state.x, state.span)
+def density_of(team: Team, particles: int, side: int, interlace: bool, pieces: Pieces) -> Density:
+    """Ranks may have different numbers of pieces. Collective."""
+    total, rounds = Density(team, particles, side, interlace), team.allgather(len(pieces.blocks))
+    for piece in islice(chain(pieces, repeat(Particles.empty(EMPTY))), max(rounds)):
+        total.add(piece.block, piece.x, piece.span)
     return total
 
 
-class Recorder:
-    """Writes outputs from pieces of the lattice, which it goes through more than once.
+class SnapshotWriter(Observer):
+    """A file that an interrupted run has already completed is left as it is."""
 
-    A file that an interrupted run has already completed is left as it is.
-    """
+    def __init__(
+        self, team: Team, config: Config, background: Background, spectrum: LinearSpectrum
+    ) -> None:
+        self.team, self.config, self.background, self.spectrum = team, config, background, spectrum
+        self.times, self.tables = config.output_times, as_tables(config)
+        self.folder = Path(config.output.directory)
 
-    def __init__(self, team: Team, setup: Setup) -> None:
-        self.team, self.setup, self.config = team, setup, setup.config
-        self.folder = Path(self.config.output.directory)
-
-    def record(self, number: int, blocks: list[Region], pieces: Pieces) -> None:
-        """Write output `number`, given this rank's pieces and their blocks. Collective."""
-        team, box, output = self.team, self.config.box, self.config.output
-        a = self.config.output_times[number]
+    def observe(self, number: int, pieces: Pieces) -> None:
+        team, box, output, a = self.team, self.config.box, self.config.output, pieces.a
 
         def wanted(name: str) -> Path | None:
             path = self.folder / name.format(f"{number:03d}")
@@ -79,24 +76,31 @@ class Recorder:
             return None if done else path
 
         def density(side: int, interlace: bool) -> Density:
-            return density_of(team, box.particles, side, interlace, pieces(), len(blocks))
+            return density_of(team, box.particles, side, interlace, pieces)
 
         def stream(share: float = 1.0) -> Iterator[Batch]:
-            for batch in (batch for piece in pieces() for batch in batches(piece, box, a)):
+            for batch in (batch for piece in pieces for batch in batches(piece, box, a)):
                 kept = slice(None) if share == 1 else uniform_by_id(batch.ids) < share
                 yield Batch(batch.ids[kept], batch.positions[kept], batch.velocities[kept])
 
         if output.particles and (stem := wanted("snapshot_{}")):
-            count = sum(block.size for block in blocks)
-            write_particles(team, stem, header_for(self.setup, a), count, stream(), output.files)
+            count = sum(block.size for block in pieces.blocks)
+            write_particles(
+                team,
+                stem,
+                header_for(self.config, self.background, a),
+                count,
+                stream(),
+                output.files,
+            )
         if output.subsample and (stem := wanted("subsample_{}")):
             count = sum(len(batch.ids) for batch in stream(output.subsample))
-            header = header_for(self.setup, a, sum(team.allgather(count)))
+            header = header_for(self.config, self.background, a, sum(team.allgather(count)))
             write_particles(team, stem, header, count, stream(output.subsample), output.files)
         if output.density_grid and (path := wanted("density_{}.hdf5")):
             contrast = density(output.density_grid, False).values
             contrast -= 1
-            write_grid(team, path, contrast, box.size, a, self.setup.tables)
+            write_grid(team, path, contrast, box.size, a, self.tables)
             del contrast
         if path := wanted("power_{}.txt"):
             measured = density(power_mesh(self.config), output.interlace)
@@ -117,12 +121,12 @@ class Recorder:
         def draw() -> None:
             from coca_mpi.io.figures import density_figure, save_figure
 
-            save_figure(density_figure(column, box.size, title), path, self.setup.tables)
+            save_figure(density_figure(column, box.size, title), path, self.tables)
 
         self.team.on_leader(draw)
 
     def _power(self, path: Path, a: float, density: Density) -> None:
-        box, setup = self.config.box, self.setup
+        box = self.config.box
         fft = SlabFFT(self.team, density.side, self.config.parallel.fft_engine)
         measured = spectra(fft, box.size, density.modes(fft))
         notes = estimator_notes(density.side, box.size, box.particles, self.config.output.interlace)
@@ -131,6 +135,6 @@ class Recorder:
             "k[h/Mpc]": measured.k,
             "P[(Mpc/h)^3]": measured.first,
             "modes": measured.modes,
-            "P_linear[(Mpc/h)^3]": setup.spectrum(measured.k) * setup.background.growth(a) ** 2,
+            "P_linear[(Mpc/h)^3]": self.spectrum(measured.k) * self.background.growth(a) ** 2,
         }
-        self.team.on_leader(lambda: write_columns(path, notes, columns, setup.tables))
+        self.team.on_leader(lambda: write_columns(path, notes, columns, self.tables))

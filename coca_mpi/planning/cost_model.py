@@ -72,7 +72,7 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
         inputs = [_padded(block, 1, _PADDING + 1, box.particles) for block in layout]
         count(12, _sent(rank, lattice[rank], inputs, box.particles, network_bytes(setup)[0] // 12))
 
-    solves = setup.solves_until(setup.end)
+    solves = setup.force_solves
     fields = 3 if setup.config.gravity.kernel == "spectral" else 1
     if solves:
         # Windows grow with the displacements; one of the mean size stands for them all.

@@ -4,6 +4,7 @@ import json
 import logging
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from coca_mpi.config.schema import Config
@@ -18,7 +19,7 @@ from coca_mpi.output.folder import FIELDS_MANIFEST, work_folder
 from coca_mpi.output.results import Result
 from coca_mpi.parallel.team import Team, Traffic
 from coca_mpi.simulation.global_mode import run_global
-from coca_mpi.simulation.job import Job
+from coca_mpi.simulation.job import Job, Products
 from coca_mpi.simulation.report import announce, conclude
 from coca_mpi.simulation.resources import check_disk, check_memory
 from coca_mpi.simulation.scola.fields import prepare_fields
@@ -32,36 +33,31 @@ from coca_mpi.simulation.warm_up import warm_up
 log = logging.getLogger(__name__)
 
 
-def _continued(team: Team, config: Config) -> Config:
-    return team.on_leader(lambda: folder.continued(config, [config.output.directory]))
-
-
 def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
     """The last checks, and only then anything that removes files. Returns the run's state."""
     setup = job.setup
 
     def on_leader() -> str:
-        state = folder.inspect(setup, overwrite, resume)
+        state = folder.inspect(setup.record, overwrite, resume)
         if setup.config.tiling.mode == "scola":
             prepare_folder(work_folder(setup.config).parent)
         if state == "new":
             check_disk(setup, folder.size_of_output(setup.config))
-        folder.claim(setup, state)
+        folder.claim(setup.record, state)
         return state
 
     return job.team.on_leader(on_leader)
 
 
-def _finish(job: Job, keep_tiles: bool = False) -> None:
-    job.result.report = conclude(job)
+def _finish(job: Job, products: Products, keep_tiles: bool = False) -> Result:
+    report = conclude(job, products)
     if job.write:
-        job.team.on_leader(
-            lambda: write_json("run record", job.folder / folder.REPORT, job.result.report)
-        )
+        job.team.on_leader(lambda: write_json("run record", job.folder / folder.REPORT, report))
         job.team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles))
+    return Result(products.snapshots, report, products.lightcone)
 
 
-def _run_scola(job: Job) -> None:
+def _run_scola(job: Job) -> Products:
     team, config = job.team, job.setup.config
 
     def make_folder() -> Path:
@@ -79,8 +75,7 @@ def _run_scola(job: Job) -> None:
             raise InputError(f"some ranks cannot see {work}: put tiling.scratch on a shared disk")
         prepare_fields(job, work)
         run_tiles(job, work, range(ScolaTiles(config).count))
-        stitch(job, work)
-        _finish(job)
+        return stitch(job, work)
     finally:
         if team.leads and not job.write:
             remove(work)
@@ -92,19 +87,12 @@ def run(
     signals: list[int] | None = None,
 ) -> Result:  # fmt: skip
     """`write` makes files, and `keep` returns the particles. Collective."""
-    config = _continued(team, config) if write and resume else config
-    clock, setup = clock or Clock(), prepare(team, config, model)
+    resumed = [config.output.directory] if write and resume else []
+    clock, setup = clock or Clock(), prepare(team, config, model, resumed)
     check_memory(team, setup, keep)
     team.traffic = Traffic()
-    job = Job(
-        team,
-        setup,
-        predictor_for(team, setup),
-        clock,
-        write,
-        keep,
-        [] if signals is None else signals,
-    )
+    signals = [] if signals is None else signals
+    job = Job(team, setup, predictor_for(team, setup), clock, write, keep, signals)
     state = _open_folder(job, overwrite, resume) if write else "new"
     if state == "finished":
         team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles=True))
@@ -116,17 +104,15 @@ def run(
     announce(job)
     warm_up(team, setup, job.predictor)
     if config.tiling.mode == "scola":
-        _run_scola(job)
-    else:
-        run_global(job, resuming=state == "unfinished")
-        _finish(job)
-    return job.result
+        return _finish(job, _run_scola(job))
+    return _finish(job, run_global(job, resuming=state == "unfinished"))
 
 
-def _scola_job(team: Team, config: Config, clock: Clock, signals: list[int]) -> Job:
+def _scola_job(team: Team, config: Config, resume: bool, clock: Clock, signals: list[int]) -> Job:
     if config.tiling.mode != "scola":
         raise InputError('this command is for sCOLA: set tiling.mode = "scola"')
-    return Job(team, prepare(team, config), None, clock, True, False, signals)
+    setup = prepare(team, config, resumed=[config.output.directory] if resume else [])
+    return Job(team, setup, None, clock, True, False, signals)
 
 
 def _prepared_folder(job: Job) -> Path:
@@ -138,9 +124,9 @@ def _prepared_folder(job: Job) -> Path:
 
 def prepare_step(team: Team, config: Config, overwrite: bool, resume: bool, clock: Clock) -> None:
     """The first of a job array's three steps: the global fields. Collective."""
-    job = _scola_job(team, _continued(team, config) if resume else config, clock, [])
+    job = _scola_job(team, config, resume, clock, [])
     check_memory(team, job.setup, keep=False)
-    job.predictor = predictor_for(team, job.setup)
+    job = replace(job, predictor=predictor_for(team, job.setup))
     if _open_folder(job, overwrite, resume) != "finished":
         announce(job)
         warm_up(team, job.setup, job.predictor)
@@ -152,17 +138,16 @@ def tiles_step(
     team: Team, config: Config, numbers: Sequence[int], clock: Clock, signals: list[int]
 ) -> None:
     """The second: any of the tiles, with no network and no word to other jobs. Collective."""
-    job = _scola_job(team, _continued(team, config), clock, signals)
+    job = _scola_job(team, config, True, clock, signals)
     check_memory(team, job.setup, keep=False)
     run_tiles(job, _prepared_folder(job), numbers)
 
 
 def stitch_step(team: Team, config: Config, clock: Clock) -> None:
     """The third. Outputs that an earlier attempt completed are kept. Collective."""
-    job = _scola_job(team, _continued(team, config), clock, [])
+    job = _scola_job(team, config, True, clock, [])
     work = _prepared_folder(job)
     if _open_folder(job, overwrite=False, resume=True) != "finished":
-        stitch(job, work)
-        _finish(job, keep_tiles=True)
+        _finish(job, stitch(job, work), keep_tiles=True)
     if team.leads:
         log.info("the outputs are complete, and %s may be deleted", work)

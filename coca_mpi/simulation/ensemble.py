@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from coca_mpi.config.schema import Config
@@ -35,15 +34,14 @@ def run_seeds(
         raise InputError(f"--groups {groups} needs as many ranks, and there are {team.size}")
     if config.initial.field or config.initial.white_noise:
         raise InputError("--seeds would change nothing, since the initial field comes from a file")
-    if resume:
-        folders = [_for_seed(config, seed).output.directory for seed in seeds]
-        config = team.on_leader(partial(folder.continued, config, folders))
-    setup = prepare(team, config)
+    folders = [_for_seed(config, seed).output.directory for seed in seeds]
+    setup = prepare(team, config, resumed=folders if resume else ())
+    config = config.changed("emulator", model=setup.config.emulator.model)  # one for all seeds
     known = warnings_for(setup)
 
     def check_folders() -> None:
         setups = [replace(setup, config=_for_seed(setup.config, seed)) for seed in seeds]
-        states = [folder.inspect(each, overwrite, resume) for each in setups]
+        states = [folder.inspect(each.record, overwrite, resume) for each in setups]
         replaced = sum(folder.size_of_output(each.config) for each in setups)
         check_disk(setup, replaced * (not resume), runs=states.count("new"))
         for warning in known:

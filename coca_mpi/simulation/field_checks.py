@@ -9,12 +9,11 @@ import numpy as np
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.errors import InputError
-from coca_mpi.initial.linear_field import given_field
 from coca_mpi.initial.sampled_modes import Comparison, SampledModes
 from coca_mpi.io.fields import LatticeField
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import background_of
+from coca_mpi.simulation.linear_theory import background_of, given_field
 
 _TOLERANCE = 0.08  # in power, beyond cosmic variance: room for the fitted spectrum's error
 _EARLIEST = 1e-4  # the least initial.field_scale_factor

@@ -14,7 +14,6 @@ import numpy as np
 
 from coca_mpi.analysis.accuracy import REFERENCE, Errors, highest_k
 from coca_mpi.dynamics.leapfrog import Operators
-from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.setup import Setup
 
 CONTINUOUS = 10  # how many indicators come before those that only name the schedule
@@ -23,13 +22,6 @@ LINEAR = CONTINUOUS + _SCHEDULES + 3  # how many the regression uses; its correc
 _HISTORY = 8  # points at which each moment is read, from the first solve to the last
 LARGEST_CORRECTION = 3.0  # of the logarithm of an error
 _FLOOR = 1e-4
-
-
-def total_moments(team: Team, moments: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Summed over ranks, by stage. Collective."""
-    ranks = team.allgather(moments)
-    stages = sorted({index for rank in ranks for index in rank})
-    return {index: np.sum([rank[index] for rank in ranks if index in rank], 0) for index in stages}
 
 
 def indicators(setup: Setup, moments: dict[int, np.ndarray], end: float) -> np.ndarray | None:

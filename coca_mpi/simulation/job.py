@@ -1,15 +1,18 @@
-"""What the two modes of running have in common."""
+"""What the two modes of running are given, and what they give back."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from coca_mpi.io.gadget import Batch
 from coca_mpi.output.clock import Clock
-from coca_mpi.output.results import Result
+from coca_mpi.output.observer import Keeper, Observer
+from coca_mpi.output.results import Snapshot
+from coca_mpi.output.snapshots import SnapshotWriter
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.setup import Setup
 
@@ -17,9 +20,9 @@ if TYPE_CHECKING:
     from coca_mpi.emulator.inference import Predictor
 
 
-@dataclass
+@dataclass(frozen=True)
 class Job:
-    """`write` makes files, `keep` fills `result`, and `signals` is as in `Deadline`."""
+    """`write` makes files, `keep` returns the particles, and `signals` is as in `Deadline`."""
 
     team: Team
     setup: Setup
@@ -28,10 +31,31 @@ class Job:
     write: bool
     keep: bool
     signals: list[int]
-    result: Result = field(default_factory=Result)
-    moments: dict[int, np.ndarray] = field(default_factory=dict)  # this rank's, for the gauge
-    extras: dict[str, object] = field(default_factory=dict)  # more keys for the report
 
     @property
     def folder(self) -> Path:
         return Path(self.setup.config.output.directory)
+
+
+class Products(NamedTuple):
+    """This rank's share of a run's results. `moments` are for the gauge, by stage."""
+
+    snapshots: list[Snapshot]
+    lightcone: Batch | None
+    moments: dict[int, np.ndarray]
+    tiles: dict[str, Any] | None = None  # sCOLA's totals, for the report
+
+
+class SnapshotOutputs:
+    """The observers of a job's snapshots. Both modes use these, so a new output is added here."""
+
+    def __init__(self, job: Job) -> None:
+        setup, self._box = job.setup, job.setup.config.box
+        self._keeper = Keeper(setup.snapshot_times if job.keep else ())
+        self.observers: list[Observer] = [self._keeper]
+        if job.write:
+            writer = SnapshotWriter(job.team, setup.config, setup.background, setup.spectrum)
+            self.observers.append(writer)
+
+    def snapshots(self) -> list[Snapshot]:
+        return [Snapshot(self._box, pieces) for pieces in self._keeper.kept]

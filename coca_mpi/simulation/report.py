@@ -3,12 +3,13 @@
 import logging
 from typing import Any
 
+from coca_mpi.dynamics.stepper import total_moments
 from coca_mpi.io.formats import stamp
 from coca_mpi.io.sky import has_healpy
 from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.parallel.regions import blocks, rank_grid
 from coca_mpi.simulation import gauge
-from coca_mpi.simulation.job import Job
+from coca_mpi.simulation.job import Job, Products
 from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
@@ -35,7 +36,7 @@ def describe(setup: Setup, ranks: int) -> list[str]:
     config, box = setup.config, setup.config.box
     lines = [
         f"{config.time.method}: {box.particles}^3 particles in {box.size:g} Mpc/h, mesh "
-        f"{box.mesh}^3, {config.time.steps} steps, {setup.solves_until(setup.end)} force solves"
+        f"{box.mesh}^3, {config.time.steps} steps, {setup.force_solves} force solves"
     ]
     if config.initial.field:
         lines.append(f"linear field: {config.initial.field}")
@@ -73,26 +74,26 @@ def announce(job: Job) -> None:
         log.warning("%s", warning)
 
 
-def conclude(job: Job) -> dict[str, Any]:
+def conclude(job: Job, products: Products) -> dict[str, Any]:
     """Log the outcome, and return the content of run.json. Collective."""
     team, setup, predictor = job.team, job.setup, job.predictor
-    readings = gauge.indicators(setup, gauge.total_moments(team, job.moments), setup.end)
+    readings = gauge.indicators(setup, total_moments(team, products.moments), setup.end)
     estimate = gauge.estimate(setup, readings)
     advice = [gauge.advice(setup, estimate)] if estimate and estimate["warning"] else []
     report: dict[str, Any] = {
         **stamp("run record"),
-        **setup.record,
+        **setup.record.card,
         "ranks": team.size,
         "threads": team.threads,
         "device": predictor.device.torch_device.type if predictor else "cpu",
         "precision": predictor.device.precision if predictor else None,
         "model": setup.model.name if setup.model else None,
         "fft_engine": setup.config.parallel.fft_engine,
-        "force_solves": setup.solves_until(setup.end),
+        "force_solves": setup.force_solves,
         "sigma_8": setup.field_sigma_8,
         "error_gauge": estimate,
         "warnings": warnings_for(setup) + advice,
-        **job.extras,
+        **({"tiles": products.tiles} if products.tiles else {}),
         "seconds": job.clock.slowest(team),
         "peak_rss_mb": team.allgather(peak_memory_mb()),
         "sent": team.allgather(vars(team.traffic).copy()),

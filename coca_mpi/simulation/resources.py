@@ -124,13 +124,13 @@ def memory_per_rank(setup: Setup, ranks: int, keep: bool = False) -> float:
         arrays = _global_memory(setup, ranks, max(0, kept - 1))
     cone = 2 * (_STORED + 4) * cone_particles(setup) / ranks * keep
     libraries = _INTERPRETER + _TORCH * (setup.model is not None)
-    maps = (SHELL_BYTES + LEADERS_MAP_BYTES) * map_pixels(setup)
+    maps = (SHELL_BYTES + LEADERS_MAP_BYTES) * map_pixels(setup.config, setup.cone)
     return libraries + arrays + cone + maps + pinned_memory(setup, ranks)
 
 
 def memory_per_node(setup: Setup, ranks: int, per_node: int, keep: bool = False) -> float:
     """Peak bytes on the leader's node, where only that one rank writes maps."""
-    spared = (per_node - 1) * LEADERS_MAP_BYTES * map_pixels(setup)
+    spared = (per_node - 1) * LEADERS_MAP_BYTES * map_pixels(setup.config, setup.cone)
     return per_node * memory_per_rank(setup, ranks, keep) - spared
 
 
@@ -150,7 +150,7 @@ def disk_space(setup: Setup) -> Disk:
     each = _STORED * count * (output.particles + (output.subsample or 0))
     cone = (_STORED + 4) * cone_particles(setup)
     results = len(output.redshifts) * (each + 4 * (output.density_grid or 0) ** 3) + cone
-    results += SHELL_BYTES * map_pixels(setup) * config.lightcone.shells
+    results += SHELL_BYTES * map_pixels(setup.config, setup.cone) * config.lightcone.shells
     inputs, outputs = network_bytes(setup)
     if config.tiling.mode == "scola":
         tiles = _STATE * count * len(output.redshifts) + cone
@@ -204,7 +204,7 @@ def memory_refusal(
                 f"and tiling.memory_gb = {budget:g}"
             )
             break
-    if map_pixels(setup) and config.lightcone.nside != "auto":
+    if map_pixels(setup.config, setup.cone) and config.lightcone.nside != "auto":
         coarser = (config.lightcone.nside >> n for n in range(1, 5) if config.lightcone.nside >> n)
         if nside := next((n for n in coarser if fits(config.changed("lightcone", nside=n))), None):
             options.append(f"lightcone.nside = {nside}")

@@ -3,15 +3,13 @@
 import math
 import os
 import zlib
-from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
 from coca_mpi.config import limits
-from coca_mpi.config.reader import as_tables, first_difference
 from coca_mpi.config.schema import Config, Time
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
@@ -20,26 +18,21 @@ from coca_mpi.dynamics.growth_time import growth_time_stages
 from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.dynamics.schedule import last_forces, spread_forces, step_times
-from coca_mpi.dynamics.stages import Stage
-from coca_mpi.dynamics.stepper import covers
-from coca_mpi.emulator.catalogue import departures, model_for
+from coca_mpi.dynamics.stages import Stage, stage_at
+from coca_mpi.emulator.catalogue import departures, model_for, was_automatic
 from coca_mpi.emulator.model import Model, Setting
 from coca_mpi.errors import InputError
 from coca_mpi.io.sky import has_healpy
 from coca_mpi.kernels.threads import usable_cores
 from coca_mpi.mesh.fft_engines import best_engine, has_fftw
+from coca_mpi.output.folder import stored_model
+from coca_mpi.output.record import RunRecord
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.field_checks import FieldVerdict, check_field
 from coca_mpi.simulation.key_checks import early_start, idle_keys
 from coca_mpi.simulation.linear_theory import background_of, spectrum_of
 
 _PARTICLES_PER_THREAD = 1 << 18  # below this, handing work to a thread costs more than it saves
-
-# What may differ when a stored run is taken up again, since the particles do not depend on it.
-_INCIDENTAL = (
-    "parallel", "checkpoint", "emulator.tile", "emulator.device", "emulator.precision",
-    "tiling.memory_gb", "tiling.scratch", "output.directory", "output.files",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -60,24 +53,8 @@ class Setup:
         return self.verdict.sigma_8 if self.verdict else self.spectrum.sigma_8
 
     @cached_property
-    def tables(self) -> dict[str, Any]:
-        return as_tables(self.config)
-
-    @property
-    def record(self) -> dict[str, Any]:
-        """What stored work carries, so that `check_same` can recognise it."""
-        return {"config": self.tables, "checksums": self.checksums}
-
-    def check_same(self, record: dict[str, Any], what: str) -> None:
-        """Refuse to go on from another run's `record`. An input file may move, but not change."""
-        stored = record["checksums"]
-        files = [key for key in self.checksums if key in stored]
-        change = first_difference(record["config"], self.tables, (*_INCIDENTAL, *files))
-        for key in files:
-            if change is None and stored[key] != self.checksums[key]:
-                change = f"the content of {key} has changed"
-        if change:
-            raise InputError(f"cannot go on from {what}: {change}")
+    def record(self) -> RunRecord:
+        return RunRecord(self.config, self.checksums)
 
     @cached_property
     def step_times(self) -> np.ndarray:
@@ -111,8 +88,14 @@ class Setup:
         so that no output depends on which others were asked for."""
         return max([*self.config.output_times, *self.cone_nodes], default=1.0)
 
-    def solves_until(self, a: float) -> int:
-        return bisect_left(range(len(self.stages)), True, key=lambda i: covers(self.stages, i, a))
+    @property
+    def snapshot_times(self) -> list[float]:
+        """A run with no output at all still ends with its state today."""
+        return self.config.output_times or ([] if self.cone else [1.0])
+
+    @property
+    def force_solves(self) -> int:
+        return stage_at(self.stages, self.end)
 
 
 def _setting(config: Config, sigma_8: float) -> Setting:
@@ -223,8 +206,16 @@ def resolve(
     return setup
 
 
-def prepare(team: Team, config: Config, model: Model | None = None) -> Setup:
-    """`resolve` on every rank, with the user's field checked and threads chosen. Collective."""
+def prepare(
+    team: Team, config: Config, model: Model | None = None, resumed: Sequence[str] = ()
+) -> Setup:
+    """`resolve` on every rank, with the user's field checked and threads chosen. Collective.
+
+    Work in the `resumed` folders keeps the model that "auto" began it with.
+    """
+    stored = team.on_leader(lambda: stored_model(resumed))
+    if stored and was_automatic(stored, config):
+        config = config.changed("emulator", model=stored)
     _, local_ranks = team.place_on_node()
     team.threads = min(team.allgather(_threads(config, local_ranks, team.size)))
     fitted = config.initial.power_spectrum == "eisenstein-hu"

@@ -8,7 +8,6 @@ import numpy as np
 
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.gravity.periodic import PeriodicGravity
-from coca_mpi.initial.linear_field import linear_modes
 from coca_mpi.initial.lpt import lpt_fields
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh
@@ -16,6 +15,7 @@ from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.linear_theory import linear_modes
 from coca_mpi.simulation.resources import check_memory, on_gpus
 from coca_mpi.simulation.setup import Setup
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import REFERENCE_STEPS, FourierFields, with_method
-from coca_mpi.config.schema import Config
+from coca_mpi.analysis.accuracy import REFERENCE_STEPS, FourierFields
+from coca_mpi.config.schema import Config, with_method
+from coca_mpi.dynamics.stepper import total_moments
 from coca_mpi.emulator.model import Model
 from coca_mpi.output.clock import Clock
-from coca_mpi.output.results import Piece
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import gauge
+from coca_mpi.simulation.loop import particles_at
 from coca_mpi.simulation.setup import Setup, resolve
 from coca_mpi.simulation.start import frame_fields, global_stepper, predictor_for
 
@@ -50,11 +51,9 @@ class Universe:
         setup = resolve(config, model)
         frame = self.frame(setup) if frame is None else frame
         stepper = global_stepper(self.team, setup, self.lpt, frame)
-        states = zip(stepper.snapshots(times), times, strict=True)
-        fields = [
-            FourierFields(self.team, config.box, Piece(stepper.block, s), a) for s, a in states
-        ]
-        moments = gauge.total_moments(self.team, stepper.moments)
+        states = zip(particles_at(stepper, times), times, strict=True)
+        fields = [FourierFields(self.team, config.box, state, a) for state, a in states]
+        moments = total_moments(self.team, stepper.moments)
         return Evolved(setup, fields, stepper.index, gauge.indicators(setup, moments, times[-1]))
 
     def reference(

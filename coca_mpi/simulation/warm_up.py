@@ -10,6 +10,7 @@ from coca_mpi.analysis.power import spectra
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.loop import particles_at
 from coca_mpi.simulation.setup import Setup
 from coca_mpi.simulation.start import frame_fields, global_stepper
 
@@ -41,7 +42,7 @@ def _tiny_run(setup: Setup, predictor: Predictor | None) -> None:
     )
     tiny, team = replace(setup, config=config), Team()
     stepper = global_stepper(team, tiny, *frame_fields(team, tiny, predictor, Clock()))
-    (state,) = stepper.snapshots([1.0])
+    (state,) = particles_at(stepper, [1.0])
     fft = SlabFFT(team, _SIDE, config.parallel.fft_engine)
     spectra(
         fft, 1.0, Density(team, _SIDE, _SIDE).add(stepper.block, state.x, state.span).modes(fft)

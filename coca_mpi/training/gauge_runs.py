@@ -13,7 +13,7 @@ from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.peaks import highest_peak
 from coca_mpi.training.recipe import VALIDATION_SEEDS, Recipe
-from coca_mpi.training.trials import TIMES, Trial
+from coca_mpi.training.trials import TIMES, Trial, TrialResult
 from coca_mpi.training.universes import Universes
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ def _universe(universes: Universes, number: int, fair: bool, rng: np.random.Gene
 
 def _usual_runs(
     trial: Trial, recipe: Recipe, model: Model, rng: np.random.Generator
-) -> Iterator[Trial]:
+) -> Iterator[TrialResult]:
     """The schedules that the model was trained for or recommends; one also to an earlier time."""
     recommended = (n for case in model.cases for n in (case.forces, case.cautious_forces))
     spread = {*recipe.training.forces, *recommended} - {0, model.steps}
@@ -66,7 +66,7 @@ def _usual_runs(
         yield trial.run(model, forces, placement=placement, times=(rng.choice(TIMES[:-1]),))
 
 
-def _odd_runs(trial: Trial, model: Model, rng: np.random.Generator) -> Iterator[Trial]:
+def _odd_runs(trial: Trial, model: Model, rng: np.random.Generator) -> Iterator[TrialResult]:
     steps, frame = model.steps, as_float32(trial.frame(model))
     for _ in range(_ODD_RUNS):
         forces = int(np.clip(np.exp(rng.uniform(0, np.log(steps))), 1, steps))

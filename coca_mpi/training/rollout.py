@@ -21,8 +21,7 @@ from coca_mpi.dynamics.schedule import (
     spread_forces,
     step_times,
 )
-from coca_mpi.dynamics.stages import Move, Stage
-from coca_mpi.dynamics.stepper import covers
+from coca_mpi.dynamics.stages import Move, Stage, stage_at
 from coca_mpi.training.adjoint import Accelerate, Field
 from coca_mpi.training.samples import Sample
 
@@ -74,7 +73,7 @@ def _script(
         if start is not None:
             rows.append((stage.impulse, which[index - 1] * background.growth_momentum(start)))
         samples = []
-        while pending and covers(stages, index, pending[0]):
+        while pending and stage_at(stages, pending[0]) <= index:
             a = pending.pop(0)
             move, closing = stage.sample(a), closing_share(start, a) if last else 0.0
             samples.append((move, closing))

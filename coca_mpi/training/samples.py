@@ -20,6 +20,7 @@ from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.loop import particles_at
 from coca_mpi.training.peaks import peak_modes
 
 
@@ -111,7 +112,7 @@ def run_reference(box: TrainingBox, steps: int, times: Sequence[float]) -> Sampl
     psi[:3] += flow[:, None, None, None].astype(np.float32)
     stages = _cola(box.background, box.a_start, steps)
     stepper = Stepper(stages, _FallingGravity(box, flow), cube(n), psi.reshape(6, -1))
-    states = list(stepper.snapshots(times))
+    states = particles_at(stepper, times)
     x = np.stack([state.x for state in states]).reshape(-1, 3, n, n, n)
     p = np.stack([state.p for state in states]).reshape(-1, 3, n, n, n)
     return Sample(box, psi, tidal, flow, tuple(times), x, p)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import with_method
 from coca_mpi.analysis.power import Spectra
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, with_method
 from coca_mpi.emulator.model import Model
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.setup import resolve
@@ -16,7 +15,7 @@ from coca_mpi.simulation.universe import Universe
 TIMES = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 
 
-class Trial(NamedTuple):
+class TrialResult(NamedTuple):
     """Spectra against the reference at each time, and the gauge's raw readings."""
 
     spectra: list[Spectra]
@@ -41,10 +40,12 @@ class Trial:
     def run(
         self, model: Model, forces: int, steps: int | None = None, placement: str = "spread",
         frame: np.ndarray | None = None, field: str = "delta", times: Sequence[float] = (1.0,),
-    ) -> Trial:  # fmt: skip
+    ) -> TrialResult:  # fmt: skip
         """COCA with another tuning, schedule or frame, at some of `TIMES`."""
         config = with_method(self._universe.config, "coca", steps or model.steps, forces, placement)
         references = [self._reference[a] for a in times]
         evolved = self._universe.evolve(config, [fields.a for fields in references], model, frame)
         pairs = zip(evolved.fields, references, strict=True)
-        return Trial([ours.against(theirs, field) for ours, theirs in pairs], evolved.indicators)
+        return TrialResult(
+            [ours.against(theirs, field) for ours, theirs in pairs], evolved.indicators
+        )

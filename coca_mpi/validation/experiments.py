@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from coca_mpi.analysis.accuracy import with_method
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, with_method
 
 RARE = "rare clusters"
 MISSPECIFIED = {"omega_b": 0.03, "omega_m": 0.35, "h": 0.7, "n_s": 0.99, "sigma_8": 0.9}

@@ -8,13 +8,14 @@ import numpy as np
 from coca_mpi.analysis.accuracy import FourierFields, highest_k
 from coca_mpi.analysis.bispectrum import Bispectrum, opening, squeezed
 from coca_mpi.analysis.power import Spectra
+from coca_mpi.cosmology.units import HUBBLE, km_per_s
 from coca_mpi.dynamics.frames import TimeBasis, lpt_momentum
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model import Model
-from coca_mpi.initial.linear_field import linear_modes
 from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import gauge
+from coca_mpi.simulation.linear_theory import linear_modes
 from coca_mpi.simulation.setup import Setup
 from coca_mpi.simulation.universe import Universe
 from coca_mpi.validation.experiments import Case
@@ -62,12 +63,14 @@ def _frame_errors(
     fields = as_float32(frame[: 3 * basis.rank]).reshape(basis.rank, 3, -1)
     scaling, rmse = [], []
     for reference in references:
-        a, unit = reference.a, 100 * box.cell / reference.a
+        a, unit = reference.a, km_per_s(box.cell, reference.a)
         lpt = np.tensordot(lpt_momentum(background, a), universe.lpt.reshape(2, 3, -1), 1)
-        target = unit * (reference.piece.particles.p - lpt)
+        target = unit * (reference.particles.p - lpt)
         predicted = unit * np.tensordot(basis.momentum(background, a), fields, 1)
         rmse.append(float(np.sqrt(np.mean((predicted - target) ** 2))))
-        scaling.append(float(target.std() / (100 * background.growth(a) * background.expansion(a))))
+        scaling.append(
+            float(target.std() / (HUBBLE * background.growth(a) * background.expansion(a)))
+        )
     seed.curves |= {"scaling": scaling, f"rmse {name}": rmse}
     for label, values in (("target", target), (f"predicted {name}", predicted)):
         seed.pictures[label] = values.reshape(3, *[box.particles] * 3)[..., 0].astype(np.float32)

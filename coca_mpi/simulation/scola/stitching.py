@@ -1,24 +1,21 @@
 """From finished tiles to the same outputs as a global run's."""
 
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from coca_mpi.dynamics.stepper import Particles
+from coca_mpi.dynamics.particles import Particles
 from coca_mpi.errors import InputError
 from coca_mpi.io.archives import Archive
-from coca_mpi.mesh.shared import displacement_range
 from coca_mpi.output.lightcone import Part, joined, read_part, write_lightcone
-from coca_mpi.output.results import Piece, Snapshot
-from coca_mpi.output.snapshots import Recorder
+from coca_mpi.output.observer import Pieces
 from coca_mpi.parallel.regions import split
-from coca_mpi.simulation.job import Job
+from coca_mpi.simulation.job import Job, Products, SnapshotOutputs
+from coca_mpi.simulation.loop import show
 from coca_mpi.simulation.scola.layout import ScolaTiles, ranges
 from coca_mpi.simulation.scola.tiles import finished_tile, tile_path
-from coca_mpi.simulation.timeline import timeline
 
 
 def _cards(job: Job, folder: Path, mine: range) -> list[dict[str, Any]]:
@@ -28,8 +25,10 @@ def _cards(job: Job, folder: Path, mine: range) -> list[dict[str, Any]]:
             if (archive := finished_tile(folder, number)) is None:
                 missing.append(number)
             else:
-                job.setup.check_same(archive.card, str(archive.path))
-                cards.append({k: v for k, v in archive.card.items() if k not in job.setup.record})
+                job.setup.record.check_same(archive.card, str(archive.path))
+                cards.append(
+                    {k: v for k, v in archive.card.items() if k not in job.setup.record.card}
+                )
     missing = [number for share in job.team.allgather(missing) for number in share]
     if missing:
         raise InputError(
@@ -39,48 +38,33 @@ def _cards(job: Job, folder: Path, mine: range) -> list[dict[str, Any]]:
     return cards
 
 
-def stitch(job: Job, folder: Path) -> None:
+def stitch(job: Job, folder: Path) -> Products:
     """Ranks take runs of tiles in order, so files do not depend on the rank count. Collective."""
     team, setup, layout = job.team, job.setup, ScolaTiles(job.setup.config)
     job.clock.switch("output")
     mine = range(*split(layout.count, team.size)[team.rank])
-    cards = _cards(job, folder, mine)
+    cards, blocks = _cards(job, folder, mine), [layout.tile(number) for number in mine]
 
-    def pieces(output: int) -> Iterator[Piece]:
-        for number in mine:
-            archive = Archive("tile", tile_path(folder, number))
-            x = archive[f"x{output}"]
-            yield Piece(
-                layout.tile(number), Particles(x, archive[f"p{output}"], displacement_range(x))
-            )
+    def load(output: int, index: int) -> Particles:
+        archive = Archive("tile", tile_path(folder, mine[index]))
+        return Particles.of(blocks[index], archive[f"x{output}"], archive[f"p{output}"])
 
-    for event in (event for event in timeline(setup) if event.is_snapshot):
-        if job.keep:
-            job.result.snapshots.append(
-                Snapshot(event.a, setup.config.box, list(pieces(event.number)))
-            )
-        if job.write and setup.config.output_times:
-            blocks = [layout.tile(number) for number in mine]
-            Recorder(team, setup).record(event.number, blocks, partial(pieces, event.number))
-    if setup.cone is not None:
-        parts = [Part(*part) for card in cards for part in card["parts"]]
-        if job.write:
-            write_lightcone(
-                team, setup, folder, [part for share in team.allgather(parts) for part in share]
-            )
-        if job.keep:
-            job.result.lightcone = joined([read_part(folder, part) for part in parts])
+    outputs = SnapshotOutputs(job)
+    for a, output in {a: output for output, a in enumerate(setup.snapshot_times)}.items():
+        show(outputs.observers, Pieces(a, blocks, partial(load, output)), job.clock)
+    parts, lightcone = [Part(*part) for card in cards for part in card["parts"]], None
+    if setup.cone and job.write:
+        write_lightcone(team, setup.config, setup.cone, folder, parts)
+    if setup.cone and job.keep:
+        lightcone = joined([read_part(folder, part) for part in parts])
 
+    moments: dict[int, np.ndarray] = {}
     for card in cards:
         for index, values in card["moments"].items():
-            job.moments[int(index)] = job.moments.get(int(index), 0) + np.array(values)
-    totals = team.sum(
+            moments[int(index)] = moments.get(int(index), 0) + np.array(values)
+    skipped, solves, seconds = team.sum(
         [sum(card[name] for card in cards) for name in ("skipped", "solves", "seconds")]
     )
-    job.extras["tiles"] = {
-        "count": layout.count,
-        "overlap": layout.overlap,
-        "skipped": int(totals[0]),
-        "force_solves": int(totals[1]),
-        "seconds": float(totals[2]),
-    }
+    totals = {"skipped": int(skipped), "force_solves": int(solves), "seconds": float(seconds)}
+    tiles = {"count": layout.count, "overlap": layout.overlap, **totals}
+    return Products(outputs.snapshots(), lightcone, moments, tiles)

@@ -1,25 +1,29 @@
 """Evolves tiles, each alone, and stores each one's result as a file."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from coca_mpi.dynamics.frames import lpt_displacement
-from coca_mpi.dynamics.stepper import Particles, Stepper
+from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.errors import InputError, Stopped
 from coca_mpi.gravity.dirichlet import DirichletGravity, lattice_under, mesh_window
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.mesh.shared import displacement_range
 from coca_mpi.output.folder import FIELDS_MANIFEST
 from coca_mpi.output.lightcone import ConeWatcher
+from coca_mpi.output.observer import Keeper, Observer, Pieces
 from coca_mpi.output.progress import progress
 from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Region
+from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.job import Job
+from coca_mpi.simulation.loop import evolve
 from coca_mpi.simulation.scola.fields import PreparedFields
 from coca_mpi.simulation.scola.layout import ScolaTiles
-from coca_mpi.simulation.timeline import Event, timeline
+from coca_mpi.simulation.setup import Setup
 
 # Mpc/h by which a particle may stray beyond the 2LPT displacements of its whole tile.
 _STRAY = 20.0
@@ -41,26 +45,18 @@ def finished_tile(folder: Path, number: int) -> Archive | None:
     return archive
 
 
-def _needed_events(job: Job, fields: PreparedFields, tile: Region) -> list[Event]:
-    """Every snapshot, and the cone's nodes only while the cone can be inside this tile."""
-    setup, events = job.setup, timeline(job.setup)
-    if setup.cone is None:
-        return events
+def _needed_nodes(setup: Setup, fields: PreparedFields, tile: Region) -> slice:
+    """Those of the light-cone between which it can be inside this tile."""
+    assert setup.cone is not None
     today = np.tensordot(
         lpt_displacement(setup.background, 1.0), fields.psi.read(tile).reshape(2, 3, -1), 1
     )
     low, high = displacement_range(today)
     stray = _STRAY / setup.config.box.cell
-    span, nodes = (
-        np.array([np.minimum(low, 0) - stray, np.maximum(high, 0) + stray]),
-        setup.cone_nodes,
-    )
-    met = [
-        n
-        for n in range(1, len(nodes))
-        if len(setup.cone.replicas(tile, span, nodes[n - 1], nodes[n]))
-    ]
-    return [e for e in events if e.is_snapshot or (met and met[0] - 1 <= e.number <= met[-1])]
+    span = np.array([np.minimum(low, 0) - stray, np.maximum(high, 0) + stray])
+    intervals = enumerate(pairwise(setup.cone_nodes))
+    met = [n for n, times in intervals if len(setup.cone.replicas(tile, span, *times))]
+    return slice(met[0], met[-1] + 2) if met else slice(0, 0)
 
 
 def _stepper(job: Job, fields: PreparedFields, box: Region) -> Stepper:
@@ -74,52 +70,47 @@ def _stepper(job: Job, fields: PreparedFields, box: Region) -> Stepper:
     )
 
 
-def _own(particles: Particles, tile: Region, box: Region) -> Particles:
-    x, p = (
-        np.ascontiguousarray(values.reshape(3, *box.shape)[:, *tile.within(box)]).reshape(3, -1)
-        for values in (particles.x, particles.p)
-    )
-    return Particles(x, p, displacement_range(x))
+class _WithoutBuffer(Observer):
+    """Shows another observer the tile's own particles."""
+
+    def __init__(self, team: Team, tile: Region, inner: Observer) -> None:
+        self.times, self._team, self._tile, self._inner = inner.times, team, tile, inner
+
+    def observe(self, number: int, pieces: Pieces) -> None:
+        self._inner.observe(number, Pieces.of(pieces.a, [pieces.load(0).within(self._tile)]))
+
+    def after_force(self, stepper: Stepper) -> None:
+        self._team.poll()  # the leader must answer the tile queue
 
 
 def run_tile(
     job: Job, fields: PreparedFields, folder: Path, layout: ScolaTiles, number: int
 ) -> None:
-    clock, tile, box = job.clock, layout.tile(number), layout.box(number)
-    before = dict(clock.seconds)
+    team, setup, clock = job.team, job.setup, job.clock
+    tile, box, started = layout.tile(number), layout.box(number), clock.elapsed
     clock.switch("initial")
-    events, arrays = _needed_events(job, fields, tile), dict[str, np.ndarray]()
-    watcher = ConeWatcher(job.setup, tile, folder, f"{number:06d}") if job.setup.cone else None
-    moments: dict[int, list[float]] = {}
-    if events:
+    keeper = Keeper(setup.snapshot_times)
+    observers: list[Observer] = [keeper]
+    card = {**setup.record.card, "solves": 0, "skipped": True, "moments": {}, "parts": []}
+    if setup.cone:
+        needed = _needed_nodes(setup, fields, tile)
+        nodes, label = setup.cone_nodes[needed], f"{number:06d}"
+        watcher = ConeWatcher(team.alone(), setup.cone, nodes, folder, label, needed.start)
+        observers.append(watcher)
+        card["parts"] = watcher.parts
+    if any(observer.times for observer in observers):
         stepper = _stepper(job, fields, box)
         counted = np.zeros(box.shape, np.float32)
         counted[tile.within(box)] = 1
         stepper.counted = counted.reshape(-1)
-        for event in events:
-            clock.switch("kicks")
-            while stepper.index < event.stage:
-                stepper.advance()
-                with clock.timing("forces"):
-                    stepper.solve()
-                job.team.poll()
-            own = _own(stepper.sample(event.a, final=event is events[-1]), tile, box)
-            clock.switch("output")
-            if watcher is None or event.is_snapshot:
-                arrays |= {f"x{event.number}": own.x, f"p{event.number}": own.p}
-            else:
-                watcher.see(event.number, own)
-        clock.reassign(stepper.read_seconds, "kicks", "forces")
+        evolve(stepper, [_WithoutBuffer(team, tile, observer) for observer in observers], clock)
         moments = {index: values.tolist() for index, values in stepper.moments.items()}
+        card |= {"solves": stepper.index, "skipped": False, "moments": moments}
     clock.switch("output")
-    card = {
-        **job.setup.record,
-        "solves": events[-1].stage if events else 0,
-        "skipped": not events,
-        "moments": moments,
-        "parts": watcher.parts if watcher else [],
-        "seconds": sum(clock.seconds.values()) - sum(before.values()),
-    }
+    arrays: dict[str, np.ndarray] = {}
+    for output, (particles,) in enumerate(keeper.kept):
+        arrays |= {f"x{output}": particles.x, f"p{output}": particles.p}
+    card["seconds"] = clock.elapsed - started
     save_archive("tile", tile_path(folder, number), card, arrays)
 
 
@@ -127,7 +118,7 @@ def run_tiles(job: Job, folder: Path, numbers: Sequence[int]) -> None:
     """Each rank takes the next unfinished tile when it is free. Collective."""
     team, layout = job.team, ScolaTiles(job.setup.config)
     with team.together():
-        fields = PreparedFields(job, folder)
+        fields = PreparedFields(job.setup.record, folder)
     deadline, reason = Deadline(job.setup.config, job.clock, job.signals), None
     taken = 0
     with (

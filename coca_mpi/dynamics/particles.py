@@ -1,0 +1,36 @@
+"""The particles of a block of the lattice."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coca_mpi.mesh.shared import displacement_range
+from coca_mpi.parallel.regions import Region
+
+
+@dataclass
+class Particles:
+    """Displacements `x` and momenta `p` at one time, each (3, block.size), in lattice units.
+
+    `span`, (2, 3), bounds the displacements from below and above.
+    """
+
+    block: Region
+    x: np.ndarray
+    p: np.ndarray
+    span: np.ndarray
+
+    @classmethod
+    def of(cls, block: Region, x: np.ndarray, p: np.ndarray) -> "Particles":
+        return cls(block, x, p, displacement_range(x))
+
+    @classmethod
+    def empty(cls, block: Region) -> "Particles":
+        x, p = (np.empty((3, block.size), np.float32) for _ in "xp")
+        return cls(block, x, p, np.zeros((2, 3), np.float32))
+
+    def within(self, inner: Region) -> "Particles":
+        """A copy of those that start in a part of the block."""
+        part = (slice(None), *inner.within(self.block))
+        x, p = (v.reshape(3, *self.block.shape)[part].reshape(3, -1) for v in (self.x, self.p))
+        return Particles.of(inner, np.ascontiguousarray(x), np.ascontiguousarray(p))

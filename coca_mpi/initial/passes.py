@@ -1,0 +1,133 @@
+"""Fourier derivatives of a cube that is in the ranks' memory, or on disk.
+
+A 3-D transform is two passes: over planes of constant x, and over rows of constant ky. Code that is
+written as such passes runs in either place.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import scipy.fft
+
+from coca_mpi.io.disk_field import DiskField
+from coca_mpi.io.removal import remove
+from coca_mpi.mesh.fft import SlabFFT, derivative, wavenumbers
+from coca_mpi.parallel.regions import Region
+from coca_mpi.parallel.team import Team
+
+Work = Callable[[int, int], None]
+Orders = Sequence[tuple[int, int, int]]  # of each derivative, along x, y and z
+
+
+class Passes(Protocol):
+    """No transform is normalised. Modes are [ky, kx, kz], as in `SlabFFT`."""
+
+    team: Team
+    side: int
+
+    def over_planes(self, work: Work) -> None:
+        """Call work(lo, hi) on this rank's runs of planes. Collective."""
+
+    def over_rows(self, work: Work) -> None:
+        """Likewise on its runs of rows."""
+
+    def put_planes(self, lo: int, real: np.ndarray) -> None:
+        """Give a real field, whose spectrum the next pass can take."""
+
+    def take_modes(self, lo: int, hi: int) -> np.ndarray: ...
+
+    def put_modes(self, lo: int, modes: np.ndarray, highest_order: int) -> None:
+        """Give a spectrum, whose derivatives up to that order the next pass can take."""
+
+    def take_derivatives(self, lo: int, orders: Orders, out: Sequence[np.ndarray]) -> None: ...
+
+
+def _derivative_factors(side: int) -> list[np.ndarray]:
+    """What derivatives of order 0, 1 and 2 multiply the modes of one axis by."""
+    return [np.ones(side), derivative(side), -(wavenumbers(side) ** 2)]
+
+
+class MemoryPasses:
+    """Each pass is one call, on the rank's whole slab."""
+
+    def __init__(self, fft: SlabFFT) -> None:
+        self.fft, self.team, self.side = fft, fft.team, fft.side
+
+    def over_planes(self, work: Work) -> None:
+        work(*self.fft.rows)
+
+    over_rows = over_planes
+
+    def put_planes(self, lo: int, real: np.ndarray) -> None:
+        self._modes = self.fft.forward(real)
+
+    def take_modes(self, lo: int, hi: int) -> np.ndarray:
+        return self._modes
+
+    def put_modes(self, lo: int, modes: np.ndarray, highest_order: int) -> None:
+        self._modes = modes
+
+    def take_derivatives(self, lo: int, orders: Orders, out: Sequence[np.ndarray]) -> None:
+        factors, depth = _derivative_factors(self.side), self.side // 2 + 1
+        for along_x in sorted({order[0] for order in orders}):
+            outputs = [
+                (np.outer(factors[y], factors[z][:depth]) if y or z else None, field)
+                for (x, y, z), field in zip(orders, out, strict=True)
+                if x == along_x
+            ]
+            self.fft.synthesise(self._modes, factors[along_x] if along_x else None, outputs)
+
+
+class DiskPasses:
+    """Takes `batch` planes or rows at a time. Between passes they wait in `folder`, as [x, ky, kz].
+
+    Nothing here depends on the number of ranks, so neither does the result.
+    """
+
+    def __init__(self, team: Team, side: int, folder: Path, batch: int) -> None:
+        self.team, self.side, self._folder, self.batch = team, side, folder, batch
+        self._depth = side // 2 + 1
+        self._factors = [factor.astype(np.complex64) for factor in _derivative_factors(side)]
+
+    def _pass(self, work: Work, name: str, channels: int, brick: tuple[int, int]) -> None:
+        """It writes a new file, in which a lost write cannot pass for an earlier one."""
+        team, side = self.team, self.side
+        shape, path = (channels, side, side, self._depth), self._folder / f"{name}.field"
+        self._target = DiskField.create(team, path, shape, np.complex64, brick)
+        with team.together(), scipy.fft.set_workers(team.threads):
+            for lo in range(0, side, self.batch)[team.rank :: team.size]:
+                work(lo, min(lo + self.batch, side))
+        self._source: DiskField = self._target
+
+    def over_planes(self, work: Work) -> None:
+        self._pass(work, "planes", 1, (self.batch, self.side))
+
+    def over_rows(self, work: Work) -> None:
+        self._pass(work, "rows", len(self._factors), (self.side, self.batch))
+
+    def put_planes(self, lo: int, real: np.ndarray) -> None:
+        self._target.write(0, (lo, 0), scipy.fft.rfft2(real)[None])
+
+    def take_modes(self, lo: int, hi: int) -> np.ndarray:
+        (rows,) = self._source.read(Region((0, lo, 0), (self.side, hi, self._depth)))
+        return np.ascontiguousarray(scipy.fft.fft(rows.swapaxes(0, 1), axis=1, overwrite_x=True))
+
+    def put_modes(self, lo: int, modes: np.ndarray, highest_order: int) -> None:
+        for order, factor in enumerate(self._factors[: highest_order + 1]):
+            rows = scipy.fft.ifft(modes * factor[:, None], axis=1, norm="forward", overwrite_x=True)
+            self._target.write(order, (0, lo), rows.swapaxes(0, 1)[None])
+
+    def take_derivatives(self, lo: int, orders: Orders, out: Sequence[np.ndarray]) -> None:
+        planes = Region((lo, 0, 0), (lo + len(out[0]), self.side, self._depth))
+        along_x = self._source.read(planes, slice(1 + max(order[0] for order in orders)))
+        for field, (x, y, z) in zip(out, orders, strict=True):
+            modes = along_x[x] * np.outer(self._factors[y], self._factors[z][: self._depth])
+            field[...] = scipy.fft.irfft2(modes, field.shape[1:], norm="forward", overwrite_x=True)
+
+    def close(self) -> None:
+        """Collective."""
+        for name in ("planes", "rows"):
+            self.team.on_leader(partial(remove, self._folder / f"{name}.field"))

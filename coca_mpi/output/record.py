@@ -1,0 +1,39 @@
+"""What stored work says of the run that made it, so that only that run goes on from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from coca_mpi.config.reader import as_tables, first_difference
+from coca_mpi.config.schema import Config
+from coca_mpi.errors import InputError
+
+# What may differ when a stored run is taken up again, since the particles do not depend on it.
+_INCIDENTAL = (
+    "parallel", "checkpoint", "emulator.tile", "emulator.device", "emulator.precision",
+    "tiling.memory_gb", "tiling.scratch", "output.directory", "output.files",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """A resolved config, and the checksums of its input files by config key."""
+
+    config: Config
+    checksums: dict[str, int]
+
+    @cached_property
+    def card(self) -> dict[str, Any]:
+        """As it is stored."""
+        return {"config": as_tables(self.config), "checksums": self.checksums}
+
+    def check_same(self, card: dict[str, Any], what: str) -> None:
+        """Refuse to go on from another run's `card`. An input file may move, but not change."""
+        stored = card["checksums"]
+        files = [key for key in self.checksums if key in stored]
+        change = first_difference(card["config"], self.card["config"], (*_INCIDENTAL, *files))
+        for key in files:
+            if change is None and stored[key] != self.checksums[key]:
+                change = f"the content of {key} has changed"
+        if change:
+            raise InputError(f"cannot go on from {what}: {change}")

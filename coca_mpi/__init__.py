@@ -13,13 +13,13 @@ if TYPE_CHECKING:
 __all__ = ["InputError", "Result", "RunError", "Snapshot", "__version__", "simulate"]
 
 # Loaded on first use, so that the commands can size thread pools before NumPy starts them.
-_HOMES = {"simulate": "api", "Result": "results", "Snapshot": "results"}
+_HOMES = {"simulate": "simulation.api", "Result": "output.results", "Snapshot": "output.results"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"coca_mpi.simulation.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"coca_mpi.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

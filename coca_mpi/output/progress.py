@@ -63,10 +63,12 @@ def in_terminal() -> bool:
 @contextmanager
 def quiet() -> Iterator[None]:
     """Silence the runs inside a workflow."""
-    logger = logging.getLogger("coca_mpi.simulation")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    loggers = [logging.getLogger(f"coca_mpi.{name}") for name in ("simulation", "output")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

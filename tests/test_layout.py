@@ -3,6 +3,7 @@
 import ast
 import re
 import shlex
+from functools import cache
 
 import pytest
 from helpers import ROOT
@@ -25,7 +26,12 @@ LAYERS = [
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@cache
 def imports():
+    return list(_imports())
+
+
+def _imports():
     for path in (ROOT / "coca_mpi").rglob("*.py"):
         package = path.relative_to(ROOT / "coca_mpi").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
@@ -47,10 +53,14 @@ def test_imports_point_one_way():
     }
     assert not [(a, b) for a, b in edges if level[b] > level[a] or (b, a) in edges]
     assert {package for package, name in imports() if name[0] == "mpi4py"} == {"parallel"}
-    assert {package for package, name in imports() if name[0] == "torch"} == {
-        "emulator",
-        "training",
-    }
+    with_torch = {package for package, name in imports() if name[0] == "torch"}
+    assert with_torch <= {"emulator", "training", "calibration"}
+
+
+def test_one_name_means_one_class():
+    source = "".join(path.read_text() for path in (ROOT / "coca_mpi").rglob("*.py"))
+    names = re.findall(r"^class ([A-Z]\w*)", source, re.MULTILINE)
+    assert not {name for name in names if names.count(name) > 1}
 
 
 def blocks(page, language):

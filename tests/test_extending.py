@@ -1,0 +1,70 @@
+"""A new output is one observer, and a new force one class: the loop needs no edit for either."""
+
+import numpy as np
+import pytest
+from helpers import alone, settings
+
+from coca_mpi.config.schema import load_config
+from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.output.observer import Observer
+from coca_mpi.parallel.regions import cube
+from coca_mpi.simulation import job
+from coca_mpi.simulation.loop import evolve
+from coca_mpi.simulation.setup import resolve
+
+
+class MeanSquare(Observer):
+    times = (0.5, 1.0)
+
+    def __init__(self):
+        self.values, self.forces = [], 0
+
+    def observe(self, number, pieces):
+        count = sum(block.size for block in pieces.blocks)
+        self.values.append(sum(float(np.sum(piece.x**2)) for piece in pieces) / count)
+
+    def after_force(self, stepper):
+        self.forces += 1
+
+
+class Spring:
+    """g = strength × x. With strength 1 this is exact gravity for a plane wave."""
+
+    def __init__(self, strength, row_length):
+        self.strength, self.row_length = strength, row_length
+
+    def solve(self, x, span, a):
+        pass
+
+    def read(self, x, start, stop, out):
+        rows = x[:, start * self.row_length : stop * self.row_length]
+        out[:3, : rows.shape[1]], out[3] = self.strength * rows, 1
+
+
+@pytest.mark.parametrize("strength", [1, 2.5])
+def test_a_toy_force_gives_its_analytic_growth(strength):
+    """In Einstein-de Sitter, x = A a^m + B a^n with the roots of n² + n/2 = 3 strength / 2."""
+    config = settings(4, "pm", time={"steps": 400}, cosmology={"omega_m": 1.0})
+    lpt = np.zeros((6, 64), np.float32)
+    lpt[0] = -1  # so that x = a at the start
+    stages, watcher = resolve(load_config(config)).stages, MeanSquare()
+    evolve(Stepper(stages, Spring(strength, 4), cube(4), lpt), [watcher])
+    m, n = np.roots([1, 0.5, -1.5 * strength])
+    grown = np.array(watcher.times) / 0.05
+    expected = 0.05 * ((1 - n) * grown**m + (m - 1) * grown**n) / (m - n)
+    np.testing.assert_allclose(np.sqrt(watcher.values), expected, rtol=2e-3)
+    assert watcher.forces == len(stages) - 1
+
+
+@pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 8, "buffer": 4}])
+def test_a_toy_observer_sees_what_a_run_returns_in_either_mode(monkeypatch, tiling):
+    watcher, begin = MeanSquare(), job.SnapshotOutputs.__init__
+
+    def with_watcher(self, run):
+        begin(self, run)
+        self.observers.append(watcher)
+
+    monkeypatch.setattr(job.SnapshotOutputs, "__init__", with_watcher)
+    result = alone(settings(8, time={"steps": 4}, tiling=tiling, output={"redshifts": [1, 0]}))
+    expected = [np.sum((each.displacements / 2) ** 2) / 512 for each in result.snapshots]
+    np.testing.assert_allclose(watcher.values, expected, rtol=1e-5)

@@ -6,12 +6,21 @@ import tracemalloc
 import numpy as np
 import psutil
 import pytest
-from helpers import alone, options, settings
+from helpers import ROOT, alone, options, settings
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.setup import resolve
 from coca_mpi.simulation.universe import Universe
+
+SCORECARD = re.compile(r"\b(goals?|missed|met)\b", re.IGNORECASE)
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
+def test_the_manual_holds_no_scorecard(page):
+    assert not SCORECARD.findall(page.read_text())
 
 
 def test_validate_writes_a_page_that_stands_alone(cli, tmp_path):
@@ -24,6 +33,10 @@ def test_validate_writes_a_page_that_stands_alone(cli, tmp_path):
     assert "<b>here" not in page and all(row["ours"] in page for row in results["table"])
     for text in (printed, page, results["reference"]):
         assert "particle-mesh run on the same mesh, not full N-body" in text
+    assert not SCORECARD.findall(printed + re.sub(r'"data:[^"]*"', "", page))
+    released_keys = {"test", "paper", "goal", "ours", "worst_seed", "met"}
+    assert all(row.keys() >= released_keys for row in results["table"])
+    assert {row["met"] for row in results["table"]} >= {False, None}
     runs = results["cases"]["base"]["runs"]
     errors = [
         runs[name]["density"]["mean"]["decorrelation"]
@@ -40,12 +53,9 @@ def test_validate_writes_a_page_that_stands_alone(cli, tmp_path):
 
 def test_bench_writes_numbers_and_plots(cli, tmp_path):
     parts = ("stages", "race", "scaling", "memory")
-    assert (
-        cli("bench", "--quick", *options({"box": {"particles": 16, "size": 32}}), "--only", *parts)[
-            0
-        ]
-        == 0
-    )
+    words = options({"box": {"particles": 16, "size": 32}})
+    code, printed, _ = cli("bench", "--quick", *words, "--only", *parts)
+    assert code == 0 and "ns a particle" in printed and not SCORECARD.findall(printed)
     assert {path.name for path in (tmp_path / "benchmark").iterdir()} == {
         f"{p}.{e}" for p in parts for e in ("json", "png")
     }

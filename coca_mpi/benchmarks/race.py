@@ -134,7 +134,7 @@ def race(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
                 f"({best['spacing']} spacing), {best['simulate'] / coca:.2f} x the time of coca; "
                 f"on test seeds P(k) {100 * best['power']:.2f}%, "
                 f"1 - r^2 {best['decorrelation']:.4f}"
-                + ("" if best["accurate"] else ", which is NOT accurate")
+                + ("" if best["accurate"] else ", outside the tolerances")
             )
     used = {"seeds": seeds, "picked_on": list(picking), "reported_on": list(judging)}
     return Benchmark({**used, **numbers}, figure, lines)

@@ -112,7 +112,7 @@ def validate(
         write_text(folder / "index.html", page(results, drawn, folder))
         log.info("errors are against %s", REFERENCE)
         for row in results["table"]:
-            log.info("%-44s %s%s", row["test"], row["ours"], "  MISSED" * (row["met"] is False))
+            log.info("%-44s %s (worst seed %s)", row["test"], row["ours"], row["worst_seed"])
         log.info("wrote %s", folder / "index.html")
 
     team.on_leader(write)

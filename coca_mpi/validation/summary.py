@@ -60,6 +60,7 @@ def summarise(seeds: list[Seed]) -> Results:
 
 
 def _row(test: str, paper: str, goal: str, ours: str, worst: str, met: bool | None) -> Results:
+    """`goal` and `met` are shown nowhere: they are for programs that read validation.json."""
     return {
         "test": test,
         "paper": paper,

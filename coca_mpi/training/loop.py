@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,13 @@ from matplotlib.figure import Figure
 
 from coca_mpi.config.reader import as_tables
 from coca_mpi.emulator.devices import choose_device
+from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.model_file import save_model
 from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import prepare_folder
 from coca_mpi.io.removal import spare_inputs
 from coca_mpi.parallel.team import Team
-from coca_mpi.training.calibration import calibrate
 from coca_mpi.training.checkpoints import History, load_checkpoint, save_checkpoint
 from coca_mpi.training.data_parallel import data_parallel
 from coca_mpi.training.objective import Objective
@@ -92,8 +93,11 @@ def _epoch(team: Team, objective: Objective, shared: torch.nn.Module, history: H
     history.cpu_seconds += float(totals[2])
 
 
-def train(team: Team, recipe: Recipe, resume: bool = False, overwrite: bool = False) -> Path:
-    """Train a model, and return the path of its file. Collective."""
+def train(
+    team: Team, recipe: Recipe, calibrate: Callable[[Team, Recipe, Model], Model],
+    resume: bool = False, overwrite: bool = False,
+) -> Path:  # fmt: skip
+    """Train a model, `calibrate` it, and return the path of its file. Collective."""
     folder, tables = Path(recipe.output.directory), _portable(as_tables(recipe))
     place, threads = team.place_on_node(), recipe.parallel.threads
     torch.set_num_threads(1 if threads == "auto" else threads)
@@ -122,9 +126,7 @@ def train(team: Team, recipe: Recipe, resume: bool = False, overwrite: bool = Fa
             team.on_leader(save)
 
     objective.finish(team)
-    model = team.bcast(objective.model())
-    if recipe.calibration.seeds and recipe.network.target == "momentum":
-        model = calibrate(team, recipe, model)
+    model = calibrate(team, recipe, team.bcast(objective.model()))
     record = {**model.training, "recipe": tables, "ranks": team.size, **asdict(history)}
     model = replace(model, training=record)
     team.on_leader(lambda: save_model(model, folder / _MODEL))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from coca_mpi.calibration.gauge_runs import observe
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.parallel.team import Team
-from coca_mpi.training.gauge_runs import observe
 from coca_mpi.training.recipe import load_recipe
 
 pytestmark = pytest.mark.mpi

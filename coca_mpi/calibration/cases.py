@@ -1,4 +1,4 @@
-"""Fits what a model needs beside its weights, with the real solver on validation seeds."""
+"""Corrects a model's tunings for each setting, and finds how many forces the setting needs."""
 
 import logging
 from collections.abc import Callable
@@ -9,14 +9,12 @@ import numpy as np
 
 from coca_mpi.analysis.accuracy import POWER_TOLERANCE, Errors
 from coca_mpi.analysis.power import Spectra
+from coca_mpi.calibration.trials import TIMES, Trial
 from coca_mpi.dynamics.schedule import Tuning
 from coca_mpi.emulator.model import CORRECTIONS, CalibratedCase, Model, Setting
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.linear_theory import spectrum_of
-from coca_mpi.training.gauge_fit import fit_gauge
-from coca_mpi.training.gauge_runs import observe
 from coca_mpi.training.recipe import VALIDATION_SEEDS, Recipe
-from coca_mpi.training.trials import TIMES, Trial
 
 log = logging.getLogger(__name__)
 
@@ -127,8 +125,8 @@ def _with_velocities(bench: _Bench, model: Model, forces: int, change: np.ndarra
     return _with_tuning(model, forces, replace(tuning, closing=closing))
 
 
-def _with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
-    """With corrected force weights, and recommended numbers of forces."""
+def with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
+    """With corrected force weights, and recommended numbers of forces. Collective."""
     bench, cases = _Bench(team, recipe, model), []
     for index, setting in enumerate(bench.settings):
         corrections, accurate, safe = {}, [], []
@@ -160,10 +158,3 @@ def _with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
             CalibratedCase(setting, needed, min(safe, default=max(needed, forces)), corrections)
         )
     return replace(model, cases=tuple(cases))
-
-
-def calibrate(team: Team, recipe: Recipe, model: Model) -> Model:
-    """With its cases and its gauge. Collective."""
-    model = _with_cases(team, recipe, model)
-    runs = observe(team, recipe, model)
-    return replace(model, gauge=team.on_leader(lambda: fit_gauge(runs)))

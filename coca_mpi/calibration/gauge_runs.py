@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.analysis.accuracy import Errors
+from coca_mpi.calibration.trials import TIMES, Trial, TrialResult
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.model import Model
 from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.peaks import highest_peak
 from coca_mpi.training.recipe import VALIDATION_SEEDS, Recipe
-from coca_mpi.training.trials import TIMES, Trial, TrialResult
 from coca_mpi.training.universes import Universes
 
 log = logging.getLogger(__name__)

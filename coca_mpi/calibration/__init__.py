@@ -1,0 +1,1 @@
+"""Fits what a model needs beside its weights, with the real solver on validation seeds."""

@@ -7,7 +7,7 @@ import pytest
 
 from coca_mpi.calibration.gauge_fit import fit_gauge
 from coca_mpi.calibration.gauge_runs import Observations
-from coca_mpi.simulation.gauge import LARGEST_CORRECTION, LINEAR, predict
+from coca_mpi.emulator.gauge import LARGEST_CORRECTION, LINEAR, predict
 
 
 def made_up(count, seed):

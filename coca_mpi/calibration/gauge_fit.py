@@ -13,7 +13,7 @@ from torch import Tensor
 
 from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.calibration.gauge_runs import Observations
-from coca_mpi.simulation.gauge import CONTINUOUS, LARGEST_CORRECTION, LINEAR, predict, standardised
+from coca_mpi.emulator.gauge import CONTINUOUS, LARGEST_CORRECTION, LINEAR, predict, standardised
 
 _FALSE_ALARMS = 0.02  # the share of accurate validation runs that may draw a warning
 _THRESHOLDS = (1, 2)  # past twice the tolerances, over four runs in five are inaccurate

@@ -3,12 +3,14 @@
 import logging
 from typing import Any
 
+import numpy as np
+
 from coca_mpi.dynamics.stepper import total_moments
+from coca_mpi.emulator import gauge
 from coca_mpi.io.formats import stamp
 from coca_mpi.io.sky import has_healpy
 from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.parallel.regions import blocks, rank_grid
-from coca_mpi.simulation import gauge
 from coca_mpi.simulation.job import Job, Products
 from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup
@@ -74,12 +76,30 @@ def announce(job: Job) -> None:
         log.warning("%s", warning)
 
 
+def gauge_indicators(setup: Setup, sums: dict[int, np.ndarray], a_end: float) -> np.ndarray | None:
+    """From the steppers' moments, summed over ranks. None without a network or a force."""
+    if not sums or setup.model is None:
+        return None
+    config, solves = setup.config, [setup.stages[index] for index in sums]
+    return gauge.indicators(
+        gauge.Moments.from_sums(list(sums.values())), solves, setup.background, config.box,
+        config.time, setup.model.tunings, config.initial.a_start, a_end,
+    )  # fmt: skip
+
+
+def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] | None:
+    """None if the run solved for no force, or its model has no gauge."""
+    if readings is None or setup.model is None or not setup.model.gauge:
+        return None
+    return gauge.estimate(setup.model.gauge, readings, setup.config.tiling.mode == "scola")
+
+
 def conclude(job: Job, products: Products) -> dict[str, Any]:
     """Log the outcome, and return the content of run.json. Collective."""
     team, setup, predictor = job.team, job.setup, job.predictor
-    readings = gauge.indicators(setup, total_moments(team, products.moments), setup.end)
-    estimate = gauge.estimate(setup, readings)
-    advice = [gauge.advice(setup, estimate)] if estimate and estimate["warning"] else []
+    readings = gauge_indicators(setup, total_moments(team, products.moments), setup.end)
+    estimate = gauge_estimate(setup, readings)
+    advice = [gauge.advice(setup.config.time, estimate)] if estimate and estimate["warning"] else []
     report: dict[str, Any] = {
         **stamp("run record"),
         **setup.record.card,

@@ -11,8 +11,8 @@ from coca_mpi.dynamics.stepper import total_moments
 from coca_mpi.emulator.model import Model
 from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation import gauge
 from coca_mpi.simulation.loop import particles_at
+from coca_mpi.simulation.report import gauge_indicators
 from coca_mpi.simulation.setup import Setup, resolve
 from coca_mpi.simulation.start import frame_fields, global_stepper, predictor_for
 
@@ -21,7 +21,7 @@ class Evolved(NamedTuple):
     setup: Setup
     fields: list[FourierFields]  # one for each time
     solves: int
-    indicators: np.ndarray | None  # see `gauge`
+    indicators: np.ndarray | None  # see `emulator.gauge`
 
 
 class Universe:
@@ -54,7 +54,7 @@ class Universe:
         states = zip(particles_at(stepper, times), times, strict=True)
         fields = [FourierFields(self.team, config.box, state, a) for state, a in states]
         moments = total_moments(self.team, stepper.moments)
-        return Evolved(setup, fields, stepper.index, gauge.indicators(setup, moments, times[-1]))
+        return Evolved(setup, fields, stepper.index, gauge_indicators(setup, moments, times[-1]))
 
     def reference(
         self, times: Sequence[float] = (1.0,), steps: int = REFERENCE_STEPS

@@ -14,8 +14,8 @@ from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model import Model
 from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation import gauge
 from coca_mpi.simulation.linear_theory import linear_modes
+from coca_mpi.simulation.report import gauge_estimate
 from coca_mpi.simulation.setup import Setup
 from coca_mpi.simulation.universe import Universe
 from coca_mpi.validation.experiments import Case
@@ -99,7 +99,7 @@ def measure(team: Team, case: Case, number: int) -> Seed:
         )
         evolved = universe.evolve(run.config(base), [case.a], model)
         (fields,) = evolved.fields
-        reading = gauge.estimate(evolved.setup, evolved.indicators)
+        reading = gauge_estimate(evolved.setup, evolved.indicators)
         measured = seed.runs[run.label] = Measured(
             evolved.solves, fields.against(reference), reading
         )

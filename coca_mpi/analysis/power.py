@@ -1,8 +1,9 @@
 """Auto and cross spectra, in shells one fundamental frequency wide, up to the Nyquist."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.mesh.fft import SlabFFT
@@ -27,6 +28,18 @@ class Spectra(NamedTuple):
         return self.cross**2 / (self.first * self.second)
 
 
+@register_jitable
+def shell_of(radius: Any) -> Any:
+    """The shell of a mode at |k| = `radius` fundamentals, or of an array of them; 0 is the mean."""
+    return np.int64(radius + 0.5)
+
+
+def lowest_k(size: float) -> float:
+    """In h/Mpc, below which a box of `size` Mpc/h lacks waves: the radius of a sphere as large
+    as the cell of k = 0, whose side is 2π / size."""
+    return np.pi * 1.24 / size  # 1.24 = (6 / π)^(1/3)
+
+
 @kernel
 def _accumulate(a: np.ndarray, b: np.ndarray, first_row: int, sums: np.ndarray) -> None:
     rows, side, depth = a.shape
@@ -36,7 +49,7 @@ def _accumulate(a: np.ndarray, b: np.ndarray, first_row: int, sums: np.ndarray) 
             across = ny * ny + min(i, side - i) ** 2
             for nz in range(depth):
                 radius = np.sqrt(across + nz * nz)
-                shell = int(radius + 0.5)
+                shell = shell_of(radius)
                 if shell >= len(sums):
                     break
                 weight = 0.5 if nz == 0 or 2 * nz == side else 1.0  # these planes hold mirrors

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from coca_mpi.analysis.power import shell_of
 from coca_mpi.mesh.fft import frequencies
 from coca_mpi.training.adjoint import Paint
 from coca_mpi.training.rollout import lattice
 from coca_mpi.training.samples import Sample
 
 _POWER_WEIGHT = 15.0  # a 1% error in P(k) then costs about as much as 1 - r² = 0.0015
+# Shells reach a little past the judged 1 h/Mpc, but within these shares of the lattice's side.
+_HIGHEST_K, _FEWEST_SHELLS, _MOST_SHELLS = 1.1, 0.22, 0.35
 
 
 class LossTerms(NamedTuple):
@@ -25,17 +28,22 @@ class LossTerms(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _shells(side: int, count: int) -> tuple[Tensor, Tensor]:
-    """The flat indices of the modes in the first `count` shells, and the shell of each."""
+    """The flat indices of the modes in the first `count` shells, and the shell of each.
+
+    Every stored mode counts once, so the plane k_z = 0 weighs twice what it does in `spectra`.
+    """
     n = frequencies(side)
     radius = np.sqrt(n[:, None, None] ** 2 + n[:, None] ** 2 + n[: side // 2 + 1] ** 2).ravel()
-    shell = np.rint(radius).astype(np.int64) - 1
+    shell = shell_of(radius) - 1
     kept = np.flatnonzero((shell >= 0) & (shell < count))
     return torch.from_numpy(kept), torch.from_numpy(shell[kept])
 
 
 def density_errors(x: Tensor, truth: Tensor, side: int, size: float) -> tuple[Tensor, Tensor]:
     """In each shell that accuracy is judged on: |δ - δ_true|² / P_true, and P / P_true - 1."""
-    count = int(np.clip(1.1 * size / (2 * np.pi), 0.22 * side, 0.35 * side))
+    count = int(
+        np.clip(_HIGHEST_K * size / (2 * np.pi), _FEWEST_SHELLS * side, _MOST_SHELLS * side)
+    )
     kept, shell = _shells(side, count)
 
     def modes(displacement: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from coca_mpi.analysis.power import lowest_k
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.dynamics.frames import NO_NETWORK
@@ -49,7 +50,7 @@ class TrainingBox:
 
     def missing_flow(self) -> float:
         """The rms of one component of Ψ1, in cells, from waves too long for the box."""
-        k = np.geomspace(1e-4, np.pi * 1.24 / self.size, 200)
+        k = np.geomspace(1e-4, lowest_k(self.size), 200)
         variance = np.trapezoid(self.spectrum(k), k) / (6 * np.pi**2)
         return float(np.sqrt(variance)) * self.amplitude * self.particles / self.size
 

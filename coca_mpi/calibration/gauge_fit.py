@@ -70,15 +70,11 @@ def _network(inputs: Tensor, targets: Tensor, held_out: Tensor) -> list[list[Any
     return [[values.double().round(decimals=4).tolist() for values in layer] for layer in best]
 
 
-def held_out_estimates(gauge: dict[str, Any], runs: Observations) -> np.ndarray:
+def _held_out_estimates(gauge: dict[str, Any], runs: Observations) -> np.ndarray:
     """Each run's estimate as a share of the tolerances, by the network that never saw it."""
-    alone = [{**gauge, "networks": [[*map(_arrays, layers)]]} for layers in gauge["networks"]]
+    alone = [{**gauge, "networks": [layers]} for layers in gauge["networks"]]
     pairs = zip(runs.readings, runs.universe % _FOLDS, strict=True)
     return np.array([predict(alone[fold], row).excess for row, fold in pairs])
-
-
-def _arrays(layer: list[Any]) -> list[np.ndarray]:
-    return [np.array(values) for values in layer]
 
 
 def fit_gauge(runs: Observations) -> dict[str, Any]:
@@ -98,8 +94,6 @@ def fit_gauge(runs: Observations) -> dict[str, Any]:
     gauge["networks"] = [_network(inputs, targets, folds == fold) for fold in range(_FOLDS)]
 
     accurate = np.array([Errors(*errors).excess <= 1 for errors in runs.errors]) & runs.fair
-    calm = held_out_estimates(gauge, runs)[accurate] if accurate.any() else [1]
-    return {
-        **gauge,
-        "threshold": float(np.clip(np.quantile(calm, 1 - _FALSE_ALARMS), *_THRESHOLDS)),
-    }
+    calm = _held_out_estimates(gauge, runs)[accurate] if accurate.any() else [1]
+    gauge["threshold"] = float(np.clip(np.quantile(calm, 1 - _FALSE_ALARMS), *_THRESHOLDS))
+    return gauge

@@ -44,11 +44,6 @@ class Moments(NamedTuple):
     residual_fourth: np.ndarray  # r⁴
     cross_fourth: np.ndarray  # r g³
 
-    @classmethod
-    def from_sums(cls, sums: Sequence[np.ndarray]) -> "Moments":
-        *totals, count = np.transpose(sums)
-        return cls(*(total / count for total in totals))
-
 
 def _unit_displacements(background: Background, times: np.ndarray) -> np.ndarray:
     """For each solve, the displacement from unit acceleration: a kick times a drift, averaged

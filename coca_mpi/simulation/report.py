@@ -81,8 +81,9 @@ def gauge_indicators(setup: Setup, sums: dict[int, np.ndarray], a_end: float) ->
     if not sums or setup.model is None:
         return None
     config, solves = setup.config, [setup.stages[index] for index in sums]
+    *totals, count = np.transpose(list(sums.values()))
     return gauge.indicators(
-        gauge.Moments.from_sums(list(sums.values())), solves, setup.background, config.box,
+        gauge.Moments(*(totals / count)), solves, setup.background, config.box,
         config.time, setup.model.tunings, config.initial.a_start, a_end,
     )  # fmt: skip
 

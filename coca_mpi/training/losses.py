@@ -14,8 +14,6 @@ from coca_mpi.training.rollout import lattice
 from coca_mpi.training.samples import Sample
 
 _POWER_WEIGHT = 15.0  # a 1% error in P(k) then costs about as much as 1 - r² = 0.0015
-# Shells reach a little past the judged 1 h/Mpc, but within these shares of the lattice's side.
-_HIGHEST_K, _FEWEST_SHELLS, _MOST_SHELLS = 1.1, 0.22, 0.35
 
 
 class LossTerms(NamedTuple):
@@ -41,9 +39,8 @@ def _shells(side: int, count: int) -> tuple[Tensor, Tensor]:
 
 def density_errors(x: Tensor, truth: Tensor, side: int, size: float) -> tuple[Tensor, Tensor]:
     """In each shell that accuracy is judged on: |δ - δ_true|² / P_true, and P / P_true - 1."""
-    count = int(
-        np.clip(_HIGHEST_K * size / (2 * np.pi), _FEWEST_SHELLS * side, _MOST_SHELLS * side)
-    )
+    # A little past the judged k of 1 h/Mpc, but between 0.44 and 0.7 of the Nyquist.
+    count = int(np.clip(1.1 * size / (2 * np.pi), 0.22 * side, 0.35 * side))
     kept, shell = _shells(side, count)
 
     def modes(displacement: Tensor) -> Tensor:

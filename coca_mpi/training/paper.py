@@ -1,6 +1,7 @@
 """Trains the paper's V-net as the paper does, on residual momenta or on displacements."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -72,13 +73,9 @@ class PaperTraining(Objective):
         ]
         if len(times) < 3:
             return [1.0, 2.0]
-
-        def curve(a: np.ndarray, *theta: float) -> np.ndarray:
-            return self._scale(background, a, *theta)
-
-        return curve_fit(curve, times, np.mean(spreads, axis=0), (1, 2), bounds=(0, 100))[
-            0
-        ].tolist()
+        curve = partial(self._scale, background)
+        theta, _ = curve_fit(curve, times, np.mean(spreads, axis=0), (1, 2), bounds=(0, 100))
+        return theta.tolist()
 
     def _loss(self, samples: Sequence[Sample]) -> Tensor:
         """log L1 + log L2, with means in place of sums."""

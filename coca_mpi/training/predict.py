@@ -1,15 +1,11 @@
 """A network's fields for one whole periodic sample, with gradients."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from coca_mpi.emulator.features import channel_count, fold_tile, unfold_tile, write_feature
+from coca_mpi.emulator.features import channel_count, fold_tile, write_feature
 from coca_mpi.emulator.network import Network
-
-_ORIGIN = np.zeros(3, np.int64)
 
 
 def folded_inputs(network: Network, psi: np.ndarray, tidal: np.ndarray) -> Tensor:
@@ -21,25 +17,11 @@ def folded_inputs(network: Network, psi: np.ndarray, tidal: np.ndarray) -> Tenso
             network.inputs, channel, psi.reshape(6, -1), tidal.reshape(6, -1), out.ravel()
         )
     tile = np.empty((len(fields) * fold**3, *[side // fold] * 3), np.float32)
-    fold_tile(fields, _ORIGIN, fold, tile)
+    fold_tile(fields, np.zeros(3, np.int64), fold, tile)
     return torch.from_numpy(tile)
 
 
-class _Unfold(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, tile: Tensor, fold: int) -> Tensor:
-        context.fold, context.shape = fold, tile.shape
-        fields = np.empty((len(tile) // fold**3, *[tile.shape[1] * fold] * 3), np.float32)
-        unfold_tile(tile.detach().contiguous().numpy(), _ORIGIN, fold, fields)
-        return torch.from_numpy(fields)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        tile = np.empty(context.shape, np.float32)
-        fold_tile(gradient.contiguous().numpy(), _ORIGIN, context.fold, tile)
-        return torch.from_numpy(tile), None
-
-
 def unfolded(output: Tensor, fold: int) -> Tensor:
-    """As float32 (channels, particles), on the CPU."""
-    return _Unfold.apply(output.float().cpu(), fold).flatten(1)
+    """From (channels × fold³, X, Y, Z) to float32 (channels, particles), on the CPU."""
+    cubes = output.float().cpu().unflatten(0, (-1, fold, fold, fold))
+    return cubes.permute(0, 4, 1, 5, 2, 6, 3).flatten(1)

@@ -148,9 +148,8 @@ class Rollout(nn.Module):
         box, lead = sample.box, None if last else self.lead
         script = _script(box.background, self.a_start, self.steps, forces, lead, sample.times)
         if last or not forces:
-            tuning = LearntTuning(len(script.stages) - 1, self.mixture.shape[1]).requires_grad_(
-                False
-            )
+            tuning = LearntTuning(len(script.stages) - 1, self.mixture.shape[1])
+            tuning.requires_grad_(False)
         else:
             tuning = self.tuning(forces)
         log_weights, gates, offsets, closing, interim = (part.cpu() for part in tuning.parameters())

@@ -1,4 +1,4 @@
-"""Frames of reference, as time-dependent weights of constant fields."""
+"""Frames of reference, as time-dependent weights of constant fields (Bartlett et al. 2025)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +9,17 @@ from coca_mpi.cosmology.background import Background
 
 
 def lpt_displacement(background: Background, a: float) -> np.ndarray:
-    """The weights of Ψ1 and Ψ2 in the 2LPT displacement."""
+    """The weights of Ψ1 and Ψ2 in the 2LPT displacement, eq. (A7)."""
     return np.array([-background.growth(a), background.second_growth(a)])
 
 
 def lpt_momentum(background: Background, a: float) -> np.ndarray:
+    """Their weights in p_LPT, eq. (A8)."""
     return np.array([-background.growth_momentum(a), background.second_growth_momentum(a)])
 
 
 def lpt_gravity(background: Background, a: float) -> np.ndarray:
-    """The weights in the g that would keep a particle on its 2LPT path."""
+    """Their weights in the g that would keep a particle on its 2LPT path: V[x_LPT], eq. (A9)."""
     d1 = background.growth(a)
     return np.array([-d1, background.second_growth(a) - d1**2])
 
@@ -45,6 +46,7 @@ class TimeBasis:
         return unit * self.interpolate(self.values, background, a)
 
     def interpolate(self, table: np.ndarray, background: Background, a: Any) -> np.ndarray:
+        """The rows of a (T, K) table at `a`, linear in the growth factor."""
         place = np.interp(background.growth(a), self.growth, np.arange(len(self.growth)))
         below = np.minimum(np.asarray(place, int), len(self.growth) - 2)
         part = np.asarray(place - below)[..., None]

@@ -1,8 +1,8 @@
 """Drift-kick-drift tables in growth-factor time: FastPM and BullFrog.
 
 The stored momentum is v = dx/dD. A step drifts by ΔD/2, sets v ← α v + (1 - α) g / D_mid, and
-drifts again. FastPM (Feng et al. 2016) picks α to follow the Zel'dovich approximation exactly;
-BullFrog (Rampf, List & Hahn 2025) to follow 2LPT.
+drifts again. FastPM (Feng et al., arXiv:1603.00476) picks α to follow the Zel'dovich approximation
+exactly; BullFrog (Rampf, List & Hahn, arXiv:2409.19049) to follow 2LPT.
 """
 
 from functools import partial
@@ -14,45 +14,52 @@ from coca_mpi.dynamics.frames import lpt_displacement, lpt_momentum
 from coca_mpi.dynamics.stages import Move, Stage
 
 
-def _memories(background: Background, method: str, times: np.ndarray) -> np.ndarray:
-    """α for each step."""
+def fastpm_alphas(background: Background, times: np.ndarray) -> np.ndarray:
+    """α = F(start) / F(end) for each step, where F = a³ (H/H0) dD/da."""
     momentum = background.growth_momentum(times)
-    if method == "fastpm":
-        return momentum[:-1] / momentum[1:]
-    growth, second = background.growth(times), background.second_growth(times)
-    slope = background.second_growth_momentum(times) / momentum
-    half = np.diff(growth) / 2
-    middle = growth[:-1] + half
-    pull = (second[:-1] + slope[:-1] * half) / middle - middle
-    return (slope[1:] - pull) / (slope[:-1] - pull)
+    return momentum[:-1] / momentum[1:]
+
+
+def bullfrog_alphas(background: Background, times: np.ndarray) -> np.ndarray:
+    """α = (D2'(end) - G) / (D2'(start) - G) for each step, where ' is d/dD.
+
+    G is the weight of Ψ2 in g / D at mid-step, (D2 - D²) / D, with D2 as the drift leaves it.
+    """
+    d1, d2 = background.growth(times), background.second_growth(times)
+    d2_prime = background.second_growth_momentum(times) / background.growth_momentum(times)
+    half_step = np.diff(d1) / 2
+    d1_mid, d2_mid = d1[:-1] + half_step, d2[:-1] + d2_prime[:-1] * half_step
+    second_order_gravity = d2_mid / d1_mid - d1_mid
+    return (d2_prime[1:] - second_order_gravity) / (d2_prime[:-1] - second_order_gravity)
 
 
 def growth_time_stages(background: Background, method: str, times: np.ndarray) -> list[Stage]:
     """One stage for each step between `times`. Particles follow 2LPT until the first."""
-    none = np.zeros(2)
+    zero = np.zeros(2)  # weights of Ψ1 and Ψ2
     growth = background.growth(times)
-    widths = np.append(np.diff(growth), 0.0)
-    memories = _memories(background, method, times)
+    widths = np.append(np.diff(growth), 0.0)  # ΔD
+    alphas = (fastpm_alphas if method == "fastpm" else bullfrog_alphas)(background, times)
 
     def lpt(a: float) -> Move:
-        return Move(0, 0, lpt_displacement(background, a), 0, 0, lpt_momentum(background, a))
+        return Move(x_fields=lpt_displacement(background, a), p_fields=lpt_momentum(background, a))
 
     def sample(step: int, a: float) -> Move:
-        """v changes linearly in D across the step."""
-        width, change = widths[step], memories[step] - 1
+        """v changes linearly in D across the step. The stored x is half a drift into it."""
+        width, change = widths[step], alphas[step] - 1
         part = float(background.growth(a) - growth[step]) / width
-        curve, unit = width * part**2 / 2, float(background.growth_momentum(a))
-        x_p = width * (part - 0.5) + curve * change
-        return Move(x_p, curve, none, unit * (1 + part * change), unit * part, none)
+        x_r, unit = width * part**2 / 2, float(background.growth_momentum(a))
+        x_p, p_p = width * (part - 0.5) + x_r * change, unit * (1 + part * change)
+        return Move(zero, zero, x_p=x_p, x_r=x_r, p_p=p_p, p_r=unit * part)
 
     start = lpt(times[0])
     velocity = start.p_fields / background.growth_momentum(times[0])
-    first = Move(0, 0, start.x_fields + widths[0] / 2 * velocity, 0, 0, velocity)
-    stages = [Stage(None, float(times[0]), 0.0, none, 0.0, first, lpt)]
-    for step, memory in enumerate(memories):
+    first = Move(x_fields=start.x_fields + widths[0] / 2 * velocity, p_fields=velocity)
+    stages = [Stage(None, float(times[0]), 0.0, zero, 0.0, first, lpt)]
+    for step, alpha in enumerate(alphas):
+        # A stage joins the second drift of its step to the first drift of the next.
         middle, drift = growth[step] + widths[step] / 2, (widths[step] + widths[step + 1]) / 2
-        advance = Move(drift * memory, drift, none, memory, 1.0, none)
+        advance = Move(zero, zero, x_p=drift * alpha, x_r=drift, p_p=alpha, p_r=1.0)
         a, until = float(background.scale_factor(middle)), float(times[step + 1])
-        gravity = (1 - memory) / middle
-        stages.append(Stage(a, until, gravity, none, 0.0, advance, partial(sample, step)))
+        gravity = (1 - alpha) / middle
+        stages.append(Stage(a, until, gravity, zero, 0.0, advance, partial(sample, step)))
     return stages

@@ -1,6 +1,8 @@
-"""Kick-drift-kick tables for PM, COLA and COCA (Bartlett et al., appendix A).
+"""Kick-drift-kick tables for PM, COLA and COCA. Equations are those of Bartlett et al.
+(arXiv:2409.02154), appendix A. Our g and β both have the opposite sign to its ∇Δ⁻¹δ and β_δ.
 
-The stored momentum is the residual p_res. A kick without a force leaves it unchanged.
+The operators are linear, so the tables apply them to weights of the constant fields F, not to
+particles. The stored momentum is the residual p_res. A kick without a force leaves it unchanged.
 """
 
 from collections.abc import Callable
@@ -15,24 +17,44 @@ from coca_mpi.dynamics.schedule import Schedule, interim_shares
 from coca_mpi.dynamics.stages import Move, Stage
 
 _N_LPT = -2.5  # u(a) = a^n in the modified discretisation (Tassev et al. 2013)
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # for integrals over a step, in ln a
+
+
+def drift_operator(x: Any, alpha: Any, p_res: Any, p_ml: Any, lpt_change: Any) -> Any:
+    """D, eq. (A14): the new x. `lpt_change` is how far 2LPT moves during the drift."""
+    return x + alpha * (p_res + p_ml) + lpt_change
+
+
+def kick_operator(p_res: Any, beta: float, g: Any, g_lpt: Any, g_ml: Any) -> Any:
+    """K, eq. (A15): the new p_res, from gravity less the accelerations of the frame."""
+    return p_res + beta * (g - g_lpt - g_ml)
+
+
+def ml_acceleration(p_ml_start: Any, p_ml_end: Any, beta: float) -> Any:
+    """g_ML, eq. (A21): the g that would change p_ML as the network says, during one kick."""
+    return (p_ml_end - p_ml_start) / beta
+
+
+def frame_operator(p: Any, sign: int, p_lpt: Any, p_ml: Any) -> Any:
+    """L±, eq. (A38): `sign` -1 turns the full momentum into p_res, and +1 turns it back."""
+    return p + sign * (p_lpt + p_ml)
 
 
 class Operators:
-    """The prefactors α of a drift and β of a kick, "standard" or "modified"."""
+    """The prefactors α of a drift and β of a kick: "standard" (A16) or "modified" (A17)."""
 
     def __init__(self, background: Background, discretisation: str) -> None:
         self.background = background
         self._power = _N_LPT if discretisation == "modified" else 0.0
 
     def drift(self, start: Any, end: Any) -> Any:
-        """With the momentum known half-way."""
+        """α_p between two scale factors, with the momentum known half-way."""
         a, weights = self._quadrature(start, end)
         shape = (a / ((start + end) / 2)) ** self._power
         return np.sum(weights * self.background.drift_rate(a) * shape, axis=0)
 
     def kick(self, start: float, end: float, known: float) -> float:
-        """With the force known at the scale factor `known`."""
+        """β between two scale factors, with the force known at the scale factor `known`."""
         n = self._power
         if n:
             return (end**n - start**n) * self.background.kick_rate(known) / (n * known ** (n - 1))
@@ -54,38 +76,48 @@ def closing_share(last_force: float | None, a: float) -> float:
 
 
 class _Tables:
+    """Folds the operators of eq. (A23) from each force to the next. Vectors are weights of F."""
+
     def __init__(
         self, operators: Operators, times: np.ndarray, basis: TimeBasis, schedule: Schedule,
         comoving: bool,
     ) -> None:  # fmt: skip
         self.operators, self.background = operators, operators.background
-        self.times, self.basis, self.schedule, self.comoving = times, basis, schedule, comoving
+        self.times, self.basis, self.schedule = times, basis, schedule
         self.middles = (times[:-1] + times[1:]) / 2
-        # The drift since the start, of unit p_res and of the network's fields, at each step.
-        alphas = operators.drift(times[:-1], times[1:])[:, None]
-        momenta = np.hstack([np.ones_like(alphas), basis.momentum(self.background, self.middles)])
-        self._drifts = np.vstack([0 * momenta[:1], np.cumsum(alphas * momenta, axis=0)])
+        self.psi, self.network = np.split(np.eye(2 + basis.rank), [2])
+        self.frame_psi = self.psi * comoving  # plain PM's frame stands still
+        alphas, changes = self._drift_frame(0.0, times[:-1], times[1:])
+        start = lpt_displacement(self.background, times[0]) @ self.psi
+        self._alphas = np.cumsum([0.0, *alphas])
+        self._frames = np.cumsum([start, *changes], axis=0)
 
-    def network_momentum(self, a: float) -> np.ndarray:
-        return self.basis.momentum(self.background, a) * (a > self.times[0])
+    def p_ml(self, a: Any) -> np.ndarray:
+        """Zero at the start, where particles are on their 2LPT paths."""
+        started = np.asarray(a > self.times[0])[..., None]
+        return (self.basis.momentum(self.background, a) * started) @ self.network
+
+    def _drift_frame(self, x: Any, start: Any, end: Any) -> tuple[Any, np.ndarray]:
+        """α, and where one drift takes a particle at `x` that rests in the frame."""
+        alpha = np.asarray(self.operators.drift(start, end))
+        lpt = lpt_displacement(self.background, end) - lpt_displacement(self.background, start)
+        p_ml = self.p_ml((start + end) / 2)
+        return alpha, drift_operator(x, alpha[..., None], 0.0, p_ml, lpt.T @ self.frame_psi)
 
     def drifted(self, a: float) -> tuple[float, np.ndarray]:
-        """Since the start: the drift of unit p_res, and the frame's displacement."""
-        step = int(np.searchsorted(self.times, a, "right")) - 1
-        node, total = self.times[step], self._drifts[step]
-        if a > node:
-            momenta = np.concatenate([[1], self.network_momentum((node + a) / 2)])
-            total = total + self.operators.drift(node, a) * momenta
-        lpt = lpt_displacement(self.background, a if self.comoving else self.times[0])
-        network = total[1:]
+        """The sum of α since the start, and the frame's displacement."""
+        step = max(int(np.searchsorted(self.times, a, "right")) - 1, 0)
+        alpha, frame = 0.0, self._frames[step]
+        if a != self.times[step]:
+            alpha, frame = self._drift_frame(frame, self.times[step], a)
         if self.basis.displacements is not None:
-            network = self.basis.interpolate(self.basis.displacements, self.background, a)
-        return float(total[0]), np.concatenate([lpt, network])
+            x_ml = self.basis.interpolate(self.basis.displacements, self.background, a)
+            frame = np.concatenate([frame[:2], x_ml])
+        return float(self._alphas[step] + alpha), frame
 
-    def frame_momentum(self, a: float) -> np.ndarray:
-        """What L+ adds to p_res."""
-        lpt = lpt_momentum(self.background, a) * self.comoving
-        return np.concatenate([lpt, self.network_momentum(a)])
+    def change_frame(self, p: Any, sign: int, a: float) -> np.ndarray:
+        p_lpt = lpt_momentum(self.background, a) @ self.frame_psi
+        return frame_operator(p, sign, p_lpt, self.p_ml(a))
 
     def until(self, force: int) -> float:
         """When the stage before this force ends."""
@@ -93,47 +125,47 @@ class _Tables:
         return float(self.times[kicks[force]]) if force < len(kicks) else 1.0
 
     def opening(self) -> Stage:
-        stored = np.zeros(2 + self.basis.rank)
-        if not self.comoving:
-            stored[:2] = lpt_momentum(self.background, self.times[0])
+        """From 2LPT, through L-, to the first force."""
+        start, until = float(self.times[0]), self.until(0)
+        p_res = self.change_frame(lpt_momentum(self.background, start) @ self.psi, -1, start)
 
         def path(a: float) -> Move:
             alpha, frame = self.drifted(a)
-            return Move(0, 0, frame + alpha * stored, 0, 0, stored + self.frame_momentum(a))
+            return Move(x_fields=frame + alpha * p_res, p_fields=self.change_frame(p_res, +1, a))
 
-        advance = path(self.until(0))._replace(p_fields=stored)
-        return Stage(
-            None, self.until(0), 0.0, 0 * stored, 0.0, advance, partial(self._output, path)
-        )
+        advance, sample = path(until)._replace(p_fields=p_res), partial(self._output, path)
+        return Stage(None, until, 0.0, np.zeros_like(p_res), 0.0, advance, sample)
 
     def forced(self, force: int) -> Stage:
+        """The kick that gets this force, weighted by the steps it covers, and the drifts after."""
         kick, tuning, steps = self.schedule.kicks[force], self.schedule.tuning, len(self.middles)
         a = float(self.times[kick])
         start = self.middles[kick - 1] if kick else a
         end = self.middles[kick] if kick < steps else a
         beta = self.operators.kick(start, end, a)
-        fictitious = np.concatenate([
-            -beta * lpt_gravity(self.background, a) * self.comoving,
-            self.network_momentum(start) - self.network_momentum(end),
-        ])  # fmt: skip
+        g_lpt = lpt_gravity(self.background, a) @ self.frame_psi
+        g_ml = ml_acceleration(self.p_ml(start), self.p_ml(end), beta)
+        fictitious = kick_operator(p_res=0.0, beta=beta, g=0.0, g_lpt=g_lpt, g_ml=g_ml)
         lo, hi = self.schedule.covers[force]
         weight = (hi - lo) / (min(kick + 0.5, steps) - max(kick - 0.5, 0))
         gate = 0.0
         if tuning is not None:
-            fictitious[2:] += tuning.offsets[force] * self.background.growth_momentum(a) / weight
+            offsets = tuning.offsets[force] @ self.network
+            fictitious += offsets * self.background.growth_momentum(a) / weight
             weight *= np.exp(tuning.log_weights[force])
             gate = float(tuning.gates[force])
         path = partial(self._path, force)
         until = self.until(force + 1)
-        advance = path(until)._replace(p_r=1.0, p_fields=0 * fictitious)
+        advance = path(until)._replace(p_r=1.0, p_fields=np.zeros_like(fictitious))
         sample = partial(self._output, path)
         return Stage(a, until, weight * beta, weight * fictitious, gate, advance, sample)
 
     def _output(self, path: Callable[[float], Move], a: float) -> Move:
         move, tuning = path(a), self.schedule.tuning
-        if tuning is not None:
-            move.x_fields[2:] += interim_shares(a, self.times[0]) @ tuning.interim
-        return move
+        if tuning is None:
+            return move
+        interim = interim_shares(a, self.times[0]) @ tuning.interim @ self.network
+        return move._replace(x_fields=move.x_fields + interim)
 
     def _delivered(self, force: int, a: float) -> float:
         """How much of a force's impulse has acted by the time `a`."""
@@ -143,19 +175,23 @@ class _Tables:
         return self.operators.kick(lo, a, hi) / self.operators.kick(lo, hi, hi)
 
     def _path(self, force: int, a: float) -> Move:
+        """From a force to the time `a`, ending with L+."""
         start, until = float(self.times[self.schedule.kicks[force]]), self.until(force + 1)
         (alpha_then, frame_then), (alpha_now, frame_now) = self.drifted(start), self.drifted(a)
         alpha = alpha_now - alpha_then
         share = self._delivered(force, (start + a) / 2) / self._delivered(
             force, (start + until) / 2
         )
-        p_r, p_fields = self._delivered(force, a), self.frame_momentum(a)
+        p_r, p_fields = self._delivered(force, a), self.change_frame(0.0, +1, a)
         tuning = self.schedule.tuning
         if tuning is not None and force == len(self.schedule.kicks) - 1:
-            closing = tuning.closing * closing_share(start, a)
-            p_r += closing[0]
-            p_fields[2:] += closing[1:] * self.background.growth_momentum(a)
-        return Move(alpha, alpha * share, frame_now - frame_then, 1.0, p_r, p_fields)
+            of_impulse, *of_fields = tuning.closing * closing_share(start, a)
+            p_r += of_impulse
+            p_fields += of_fields @ self.network * self.background.growth_momentum(a)
+        return Move(
+            x_p=alpha, x_r=alpha * share, x_fields=frame_now - frame_then,
+            p_p=1.0, p_r=p_r, p_fields=p_fields,
+        )  # fmt: skip
 
 
 def leapfrog_stages(

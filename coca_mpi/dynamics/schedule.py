@@ -7,6 +7,8 @@ import numpy as np
 
 from coca_mpi.cosmology.background import Background
 
+_INTERIM_INTERVALS = 10  # `Tuning.interim` has a row for each a = 0.1, ..., 0.9 between them
+
 
 def step_times(background: Background, a_start: float, steps: int, spacing: str) -> np.ndarray:
     """steps + 1 scale factors from `a_start` to 1, even in "a", "log" a or the "growth" factor."""
@@ -20,8 +22,8 @@ def step_times(background: Background, a_start: float, steps: int, spacing: str)
 
 def interim_shares(a: float, a_start: float) -> np.ndarray:
     """The weight at `a` of each row of `Tuning.interim`: none at the start, and none today."""
-    hats = np.maximum(0, 1 - np.abs(10 * a - np.arange(1, 10)))
-    return hats * min(1.0, 10 * (a - a_start))
+    hats = np.maximum(0, 1 - np.abs(_INTERIM_INTERVALS * a - np.arange(1, _INTERIM_INTERVALS)))
+    return hats * min(1.0, _INTERIM_INTERVALS * (a - a_start))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Schedule:
 
 
 def last_forces(steps: int, forces: int) -> Schedule:
-    """The paper's: the last steps, closing half kick included, so forces + 1 solves."""
+    """The paper's, section 2.3: the last steps and the closing half kick, in forces + 1 solves."""
     kicks = tuple(range(steps - forces, steps + 1)) if forces else ()
     return Schedule(kicks, tuple((max(i - 0.5, 0), min(i + 0.5, steps)) for i in kicks))
 

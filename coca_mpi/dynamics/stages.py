@@ -17,16 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SAME_TIME = 1e-12
+_SAME_TIME = 1e-12  # scale factors this close differ by round-off
 
 
 class Move(NamedTuple):
-    x_p: float
-    x_r: float
+    """The coefficients of the update above. Those of the fields have shape (2 + K,)."""
+
     x_fields: np.ndarray
-    p_p: float
-    p_r: float
     p_fields: np.ndarray
+    x_p: float = 0.0
+    x_r: float = 0.0
+    p_p: float = 0.0
+    p_r: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ def test_the_derivative_of_gravity_matches_finite_differences(kernel):
     field = adjoint.Field(8, 12, kernel)
 
     def total(at):
-        painted = adjoint.Paint.apply(at, weights[:1], 12).square().sum()
+        painted = adjoint.Paint.apply(at, 12).square().sum()
         return (adjoint.Accelerate.apply(at, field) * weights).sum() + 0.1 * painted
 
     total(position).backward()

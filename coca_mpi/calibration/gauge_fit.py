@@ -70,13 +70,6 @@ def _network(inputs: Tensor, targets: Tensor, held_out: Tensor) -> list[list[Any
     return [[values.double().round(decimals=4).tolist() for values in layer] for layer in best]
 
 
-def _held_out_estimates(gauge: dict[str, Any], runs: Observations) -> np.ndarray:
-    """Each run's estimate as a share of the tolerances, by the network that never saw it."""
-    alone = [{**gauge, "networks": [layers]} for layers in gauge["networks"]]
-    pairs = zip(runs.readings, runs.universe % _FOLDS, strict=True)
-    return np.array([predict(alone[fold], row).excess for row, fold in pairs])
-
-
 def fit_gauge(runs: Observations) -> dict[str, Any]:
     """What a model's file holds as its `gauge`."""
     logarithms = np.log(np.clip(runs.errors, _SMALLEST, 1))
@@ -94,6 +87,9 @@ def fit_gauge(runs: Observations) -> dict[str, Any]:
     gauge["networks"] = [_network(inputs, targets, folds == fold) for fold in range(_FOLDS)]
 
     accurate = np.array([Errors(*errors).excess <= 1 for errors in runs.errors]) & runs.fair
-    calm = _held_out_estimates(gauge, runs)[accurate] if accurate.any() else [1]
+    # Each accurate run is judged by the network that never saw it.
+    alone = [{**gauge, "networks": [layers]} for layers in gauge["networks"]]
+    pairs = zip(runs.readings[accurate], runs.universe[accurate] % _FOLDS, strict=True)
+    calm = [predict(alone[fold], row).excess for row, fold in pairs] or [1]
     gauge["threshold"] = float(np.clip(np.quantile(calm, 1 - _FALSE_ALARMS), *_THRESHOLDS))
     return gauge

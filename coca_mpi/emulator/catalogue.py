@@ -65,6 +65,7 @@ def _other_stepping(model: Model, time: Time) -> list[str]:
 def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[str]:
     """One warning for each way in which a run lies outside what the model was trained for."""
     domain, box, gravity = model.domain, config.box, config.gravity
+    mesh_factor = box.mesh / box.particles
     found = [
         f"{label} is {value:.4g}, but the model {model.name!r} was trained for {low:g} to {high:g}"
         for label, value, (low, high) in (
@@ -77,11 +78,7 @@ def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[s
     found += [
         f"{label} is {value!r}, but the model {model.name!r} was trained for {trained!r}"
         for label, value, trained in (
-            (
-                "the mesh factor (box.mesh / box.particles)",
-                box.mesh / box.particles,
-                domain.mesh_factor,
-            ),
+            ("the mesh factor (box.mesh / box.particles)", mesh_factor, domain.mesh_factor),
             ("gravity.kernel", gravity.kernel, domain.kernel),
             ("gravity.mesh_offset", gravity.mesh_offset, domain.mesh_offset),
             ("initial.a_start", config.initial.a_start, domain.a_start),

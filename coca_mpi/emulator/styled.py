@@ -85,12 +85,8 @@ class StyledVNet(Network):
         c, self.styles = channels, list(styles)
         self.outputs = 3 * len(styles)
         self.values_per_particle = self.streamed_values_per_particle = 9 * c + 2 * self.outputs
-        self.enter, self.fine, self.middle = (
-            _Residual(1, c, c),
-            _Residual(c, c, c),
-            _Residual(c, c, c),
-        )
-        self.bottom = _Residual(c, c, c)
+        self.enter = _Residual(1, c, c)
+        self.fine, self.middle, self.bottom = (_Residual(c, c, c) for _ in range(3))
         self.down = nn.ModuleList(_Styled(c, c, 2, norm=True) for _ in range(2))
         self.up = nn.ModuleList(_Styled(c, c, 2, norm=True, up=True) for _ in range(2))
         self.merge = nn.ModuleList(_Residual(2 * c, 2 * c, c) for _ in range(2))

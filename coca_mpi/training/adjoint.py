@@ -125,18 +125,17 @@ class _Cells:
 
 
 class Paint(torch.autograd.Function):
-    """The sum of each of `values`, (C, particles), at each node."""
+    """The cloud-in-cell count of particles at each node, (m, m, m)."""
 
     @staticmethod
-    def forward(context: Any, position: Tensor, values: Tensor, side: int) -> Tensor:
-        context.cells, context.values = _Cells(position, side), values.detach().numpy()
-        return torch.from_numpy(context.cells.scatter(context.values))
+    def forward(context: Any, position: Tensor, side: int) -> Tensor:
+        context.cells = _Cells(position, side)
+        return torch.from_numpy(context.cells.scatter()[0])
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
-        values, slopes = context.cells.gather(gradient.numpy())
-        moved = np.einsum("cp,cap->ap", context.values, slopes)
-        return torch.from_numpy(moved), torch.from_numpy(values), None
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        _, slopes = context.cells.gather(gradient.numpy()[None])
+        return torch.from_numpy(slopes[0]), None
 
 
 class Field:

@@ -44,8 +44,8 @@ def density_errors(x: Tensor, truth: Tensor, side: int, size: float) -> tuple[Te
     kept, shell = _shells(side, count)
 
     def modes(displacement: Tensor) -> Tensor:
-        counts = Paint.apply(displacement + lattice(side), torch.ones(1, side**3), side)
-        return torch.view_as_real(torch.fft.rfftn(counts[0]).flatten()[kept])
+        counts = Paint.apply(displacement + lattice(side), side)
+        return torch.view_as_real(torch.fft.rfftn(counts).flatten()[kept])
 
     def power(values: Tensor) -> Tensor:
         return torch.zeros(count).index_add(0, shell, values.square().sum(1))

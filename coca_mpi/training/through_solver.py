@@ -139,9 +139,8 @@ class ThroughSolver(Objective):
     def set_rates(self, iteration: int, validation: list[float]) -> None:
         """A short ramp, then a linear decay to zero."""
         training = self.recipe.training
-        rate = training.learning_rate * min(
-            (iteration + 1) / 50, 1 - iteration / training.iterations
-        )
+        ramp, decay = (iteration + 1) / 50, 1 - iteration / training.iterations
+        rate = training.learning_rate * min(ramp, decay)
         groups = [group for optimiser in self.optimisers for group in optimiser.param_groups]
         for group, share in zip(groups, (1.0, 0.15, 0.2), strict=True):
             group["lr"] = rate * share
@@ -171,10 +170,9 @@ class ThroughSolver(Objective):
         if trained or forces > 8:
             iterations //= 2  # these start close to where they end
         optimiser = torch.optim.Adam(tuning.parameters(), betas=(0.7, 0.95))
+        rate = 0.002 if trained else 0.025
         for iteration in range(iterations):
-            optimiser.param_groups[0]["lr"] = (0.002 if trained else 0.025) * (
-                1 - iteration / iterations
-            )
+            optimiser.param_groups[0]["lr"] = rate * (1 - iteration / iterations)
             pick = iteration % len(samples)
             measured = self._errors(samples[pick], frames[pick], (forces, False))
             terms = measured.log() @ torch.tensor(_ERROR_WEIGHTS) / 2

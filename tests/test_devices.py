@@ -10,6 +10,7 @@ from helpers import settings
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from coca_mpi import InputError, RunError
+from coca_mpi.calibration.calibrate import calibrate
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.catalogue import find_model
@@ -92,7 +93,7 @@ def test_training_makes_its_gpu_current_before_it_builds_the_network(node, monke
     monkeypatch.setattr(Team, "place_on_node", lambda team: (1, 2))
     monkeypatch.setattr(loop, "ThroughSolver", stop)
     with pytest.raises(InputError, match="built after .*'current', 1"):
-        loop.train(Team(), load_recipe({"output": {"directory": str(tmp_path)}}))
+        loop.train(Team(), load_recipe({"output": {"directory": str(tmp_path)}}), calibrate)
 
 
 def test_no_cuda_tensor_is_sent_to_another_rank():

@@ -7,6 +7,7 @@ import torch
 from helpers import alone, command, options, rms, settings
 
 from coca_mpi import InputError
+from coca_mpi.calibration.calibrate import calibrate
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import load_model
@@ -37,6 +38,10 @@ SMALL = {
     "calibration": {"seeds": 0},
     "emulator": {"precision": "float32"},
 }
+
+
+def train(recipe, **options):
+    return loop.train(Team(), recipe, calibrate, **options)
 
 
 def recipe(folder, **sections):
@@ -143,15 +148,13 @@ def test_training_can_start_from_a_model_of_the_same_shape(tmp_path):
     fast = find_model("fast")
     shape = {name: fast.architecture[name] for name in ("widths", "depths", "rank")}
     training = {"start": "fast", "iterations": 1, "learning_rate": 1e-8, "forces": [4]}
-    tuned = load_model(
-        loop.train(Team(), load_recipe(recipe(tmp_path, network=shape, training=training)))
-    )
+    tuned = load_model(train(load_recipe(recipe(tmp_path, network=shape, training=training))))
     for name, values in fast.weights.items():
         np.testing.assert_allclose(tuned.weights[name], values, atol=1e-6)
     np.testing.assert_allclose(tuned.basis.values, fast.basis.values, atol=1e-5)
     np.testing.assert_allclose(tuned.tunings[4].offsets, fast.tunings[4].offsets, atol=1e-6)
     with pytest.raises(InputError, match="training.start.*widths"):
-        loop.train(Team(), load_recipe(recipe(tmp_path / "other", training=training)))
+        train(load_recipe(recipe(tmp_path / "other", training=training)))
 
 
 def test_training_for_a_users_set_up_makes_a_model_that_helps(cli, tmp_path):
@@ -181,22 +184,20 @@ def weights(folder):
 
 
 def test_an_interrupted_training_resumes_exactly(tmp_path, monkeypatch):
-    loop.train(Team(), load_recipe(recipe(tmp_path / "whole")))
+    train(load_recipe(recipe(tmp_path / "whole")))
     epoch = loop._epoch
     with monkeypatch.context() as broken, pytest.raises(ZeroDivisionError):
         broken.setattr(loop, "_epoch", lambda *a: 1 / 0 if a[-1].done else epoch(*a))
-        loop.train(Team(), load_recipe(recipe(tmp_path / "cut")))
+        train(load_recipe(recipe(tmp_path / "cut")))
     with pytest.raises(ValueError, match="training.lead was"):
-        loop.train(
-            Team(), load_recipe(recipe(tmp_path / "cut", training={"lead": 0.1})), resume=True
-        )
-    loop.train(Team(), load_recipe(recipe(tmp_path / "cut")), resume=True)
+        train(load_recipe(recipe(tmp_path / "cut", training={"lead": 0.1})), resume=True)
+    train(load_recipe(recipe(tmp_path / "cut")), resume=True)
     np.testing.assert_array_equal(weights(tmp_path / "cut"), weights(tmp_path / "whole"))
 
 
 def test_ranks_train_one_model_on_different_data(tmp_path):
     command("train", *options(recipe(tmp_path / "two")), ranks=2)
-    loop.train(Team(), load_recipe(recipe(tmp_path / "one")))
+    train(load_recipe(recipe(tmp_path / "one")))
     assert load_model(tmp_path / "two/model.safetensors").training["ranks"] == 2
     assert 1e-5 < np.abs(weights(tmp_path / "two") - weights(tmp_path / "one")).max() < 0.1
 
@@ -213,7 +214,7 @@ def test_the_papers_training_stores_its_simulations_and_learns(target, tmp_path,
         "epoch": 10,
         "learning_rate": 0.01,
     }
-    path = loop.train(Team(), load_recipe(recipe(tmp_path, network=network, training=training)))
+    path = train(load_recipe(recipe(tmp_path, network=network, training=training)))
     files = sorted((tmp_path / "simulations").iterdir())
     assert len({h5py.File(file).attrs["seed"] for file in files}) == 6
     assert h5py.File(files[0])["p"].shape == (20, 3, 8, 8, 8)

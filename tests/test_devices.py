@@ -98,7 +98,7 @@ def test_training_makes_its_gpu_current_before_it_builds_the_network(node, monke
 
 def test_no_cuda_tensor_is_sent_to_another_rank():
     sent, team = [], Team()
-    team.gather = lambda state: sent.extend(state.values()) or [state]
+    team.allgather = lambda state: sent.extend(state.values()) or [state]
     with FakeTensorMode():
         state = {"gates": torch.zeros(3, device="cuda:1")}
         tuning = SimpleNamespace(state_dict=lambda: state, load_state_dict=lambda state: None)

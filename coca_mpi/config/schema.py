@@ -91,6 +91,15 @@ class Time:
 class GravityOptions:
     kernel: str = key("finite-difference", KERNEL)
     mesh_offset: float = key(0.5, number(0, 1))
+    short_range: bool = key(False, FLAG)
+    softening: Any = key("auto", either(AUTO, number(1e-5, 1e5)))
+
+
+@dataclass(frozen=True)
+class HaloOptions:
+    find: bool = key(False, FLAG)
+    linking_length: float = key(0.2, number(0.01, 0.5))
+    min_particles: int = key(20, whole(2, 10**9))
 
 
 @dataclass(frozen=True)
@@ -143,6 +152,7 @@ class Output:
     particles: bool = key(True, FLAG)
     density_grid: int | None = key(None, whole(2, limits.MESH))
     subsample: float | None = key(None, number(1e-12, 1))
+    redshift_space: bool = key(False, FLAG)
 
 
 @dataclass(frozen=True)
@@ -158,6 +168,7 @@ class Config:
     lightcone: Lightcone = field(default_factory=Lightcone)
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     output: Output = field(default_factory=Output)
+    haloes: HaloOptions = field(default_factory=HaloOptions)
 
     @property
     def output_times(self) -> list[float]:
@@ -198,8 +209,8 @@ def checked(config: AnyConfig) -> AnyConfig:
 
 def with_defaults(config: AnyConfig) -> AnyConfig:
     """Fill in the defaults that depend on other keys."""
-    time = config.time
-    config = config.changed("box", mesh=config.box.mesh or config.box.particles)
+    time, factor = config.time, 2 if config.gravity.short_range else 1
+    config = config.changed("box", mesh=config.box.mesh or factor * config.box.particles)
     if config.cosmology.sigma_8 is None and not config.initial.uses_table:
         config = config.changed("cosmology", sigma_8=DEFAULT_SIGMA_8)
     if time.forces == "all" or (time.forces == "auto" and time.method != "coca"):

@@ -93,4 +93,4 @@ class DirichletGravity:
         field[inner] = _along_each_axis(modes, self._matrices)
 
     def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
-        cic.read_differences(x, start, stop, self._placement, self._field.reshape(-1), out)
+        cic.read_differences(x, start, stop, self._placement, self._field.reshape(-1), out, False)

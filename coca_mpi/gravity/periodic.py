@@ -3,8 +3,8 @@
 import numpy as np
 
 from coca_mpi.mesh import cic
-from coca_mpi.mesh.fft import SlabFFT, derivative
-from coca_mpi.mesh.greens import InverseLaplacian
+from coca_mpi.mesh.fft import Filter, SlabFFT, derivative
+from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
 from coca_mpi.mesh.shared import SharedMesh
 
 
@@ -12,17 +12,21 @@ class PeriodicGravity:
     """g = -∇Δ⁻¹δ in lattice cells, with cloud-in-cell assignment and no deconvolution.
 
     The "finite-difference" kernel inverts the seven-point Laplacian and takes central
-    differences, in two FFTs. The "spectral" kernel uses the continuum k, in four.
+    differences, in two FFTs. The "spectral" kernel uses the continuum k, in four. With a
+    `diameter` in mesh cells, particles attract as S2 spheres of that size, as P³M needs.
     """
 
-    def __init__(self, mesh: SharedMesh, fft: SlabFFT, kernel: str) -> None:
+    def __init__(self, mesh: SharedMesh, fft: SlabFFT, kernel: str, diameter: float = 0) -> None:
         self.mesh, self.fft = mesh, fft
-        self._spectral = kernel == "spectral"
+        self._spectral, self._smooth = kernel == "spectral", diameter > 0
         self._particles = round(mesh.side / mesh.ratio) ** 3
         # Counts to δ and the FFT's factor together; then mesh cells to lattice cells.
         scale = -1 / (self._particles * mesh.ratio)
-        self._green = InverseLaplacian(
-            mesh.side, scale if self._spectral else scale / 2, discrete=not self._spectral
+        scale = scale if self._spectral else scale / 2
+        self._green: Filter = (
+            OptimalInfluence(mesh.side, scale, diameter, fft.rows)
+            if diameter
+            else InverseLaplacian(mesh.side, scale, discrete=not self._spectral)
         )
         self._field: np.ndarray = np.empty(0, np.float32)
 
@@ -44,8 +48,11 @@ class PeriodicGravity:
 
     def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
         """Write g for rows start to stop of the block into out[:3], and 1 into out[3]."""
-        read = cic.read_fields if self._spectral else cic.read_differences
-        read(x, start, stop, self.mesh.placement, self._field, out)
+        at = self.mesh.placement
+        if self._spectral:
+            cic.read_fields(x, start, stop, at, self._field, out)
+        else:
+            cic.read_differences(x, start, stop, at, self._field, out, self._smooth)
 
     def _invert(self, modes: np.ndarray, first_row: int) -> None:
         if first_row == 0 and len(modes):

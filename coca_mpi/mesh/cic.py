@@ -10,7 +10,7 @@ import numpy as np
 
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.kernels.prefetch import prefetch
-from coca_mpi.mesh.stencil import GROUP, add_particle, central_differences
+from coca_mpi.mesh.stencil import GROUP, add_particle, central_differences, isotropic_differences
 from coca_mpi.parallel.regions import Region
 
 
@@ -132,8 +132,9 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
 
 @kernel
 def read_differences(
-    x: np.ndarray, start: int, stop: int, at: Placement, potential: np.ndarray, out: np.ndarray
-) -> None:
+    x: np.ndarray, start: int, stop: int, at: Placement, potential: np.ndarray, out: np.ndarray,
+    isotropic: bool,
+) -> None:  # fmt: skip
     """Interpolate φ(+1) - φ(-1) on each axis into out[:3], for rows start to stop.
 
     out[3] is 1 for a particle inside the window and 0 for one outside. Rows of `out` need room
@@ -157,7 +158,10 @@ def read_differences(
             prefetch(x, (k >> 2 & 3) % 3 * x.shape[1] + (row + 1) * length + k)
             for offset in ahead:
                 prefetch(potential, corner[np.uint64(k)] + offset)
-            central_differences(potential, corner, fraction, k, sx, sy, out, first + k)
+            if isotropic:
+                isotropic_differences(potential, corner, fraction, k, sx, sy, out, first + k)
+            else:
+                central_differences(potential, corner, fraction, k, sx, sy, out, first + k)
 
 
 @kernel

@@ -1,4 +1,6 @@
-"""The inverse Laplacian in Fourier space."""
+"""Green's functions in Fourier space: the inverse Laplacian, and the one for P³M."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -31,3 +33,94 @@ class InverseLaplacian:
     def __call__(self, modes: np.ndarray, first_row: int) -> None:
         """Scale rows of a spectrum, shape (rows, n, n/2 + 1), in place."""
         _divide(modes.view(np.float32), self._squares[first_row:], self._squares, self._pairs)
+
+
+def s2_transform(k: np.ndarray, diameter: float) -> np.ndarray:
+    """Of the S2 sphere, whose density falls linearly to its edge (Hockney & Eastwood 1988)."""
+    u = np.maximum(k * diameter / 2, 1e-2)  # below this, round-off exceeds the change
+    return 12 * (2 - 2 * np.cos(u) - u * np.sin(u)) / u**4
+
+
+def _smoothing(k: np.ndarray) -> np.ndarray:
+    """Of the weights (1, 4, 1) / 6, which an isotropic difference has across its direction."""
+    return (2 + np.cos(k)) / 3
+
+
+def _slope(k: np.ndarray) -> np.ndarray:
+    """An isotropic difference along an axis is i times this, times all three axes' smoothing."""
+    return np.sin(k) / _smoothing(k)
+
+
+def _axis_terms(k: np.ndarray) -> np.ndarray:
+    """For k in [0, π] and its nearest alias, (len(k), 2, 3): k², the squared cloud-in-cell
+    window U², and U² k times the `_slope`."""
+    both = np.stack([k, k - 2 * np.pi], axis=1)
+    window = np.sinc(both / (2 * np.pi)) ** 4
+    return np.stack([both**2, window, window * both * _slope(both)], axis=2)
+
+
+@kernel
+def _sum_aliases(
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, shapes: np.ndarray, per_square: float,
+    out: np.ndarray,
+) -> None:  # fmt: skip
+    """Σ U² (D · k) S² / k², from `_axis_terms` and a table of S² against k²."""
+    for i in range(len(x)):
+        for j in range(len(y)):
+            for m in range(len(z)):
+                total = 0.0
+                for alias in range(8):
+                    a, b, c = alias >> 2, alias >> 1 & 1, alias & 1
+                    square = x[i, a, 0] + y[j, b, 0] + z[m, c, 0]
+                    ux, uy, uz = x[i, a, 1], y[j, b, 1], z[m, c, 1]
+                    along = (x[i, a, 2] * uy + ux * y[j, b, 2]) * uz + ux * uy * z[m, c, 2]
+                    row = int(square * per_square)
+                    part = square * per_square - row
+                    shape = shapes[row] + part * (shapes[row + 1] - shapes[row])
+                    total += along * shape / square if square else 0.0
+                out[i, j, m] = total
+
+
+def optimal_influence(wavenumbers: Sequence[np.ndarray], diameter: float) -> np.ndarray:
+    """Hockney & Eastwood's optimal influence function, which takes the place of 1/k².
+
+    With cloud-in-cell assignment and isotropic differences, it gives the force nearest to that
+    between two S2 spheres. `wavenumbers` are each axis's, from 0 to π; `diameter` is in mesh cells.
+    """
+    squares = np.linspace(0, 3 * (2 * np.pi) ** 2 + 1, 1 << 14)
+    shapes = s2_transform(np.sqrt(squares), diameter) ** 2
+    values = np.empty([len(k) for k in wavenumbers], np.float32)
+    _sum_aliases(*map(_axis_terms, wavenumbers), shapes, 1 / squares[1], values)
+    slopes = [_slope(k) ** 2 for k in wavenumbers]
+    # U² summed over all aliases is (2 + cos k) / 3 too, and comes in twice.
+    weights = [_smoothing(k) ** 3 for k in wavenumbers]
+    across, across_weight = np.add.outer(*slopes[1:]), np.outer(*weights[1:])
+    for plane, slope, weight in zip(values, slopes[0], weights[0], strict=True):
+        # A difference cannot see the mean, nor the modes that alternate in sign.
+        plane /= np.where(slope + across > 1e-20, slope + across, np.inf) * weight * across_weight
+    return values
+
+
+@kernel
+def _multiply(modes: np.ndarray, table: np.ndarray) -> None:
+    """`table` holds kx >= 0 only."""
+    side = modes.shape[1]
+    for j in range(modes.shape[0]):
+        for i in range(side):
+            row, factors = modes[j, i], table[j, min(i, side - i)]
+            for k in range(len(factors)):
+                row[2 * k] *= factors[k]
+                row[2 * k + 1] *= factors[k]
+
+
+class OptimalInfluence:
+    """Used as an `InverseLaplacian` is, on a rank's `rows` of the spectrum."""
+
+    def __init__(self, side: int, scale: float, diameter: float, rows: tuple[int, int]) -> None:
+        k, self._first = np.abs(wavenumbers(side)), rows[0]
+        half = k[: side // 2 + 1]
+        self._table = optimal_influence([k[slice(*rows)], half, half], diameter)
+        self._table *= -scale
+
+    def __call__(self, modes: np.ndarray, first_row: int) -> None:
+        _multiply(modes.view(np.float32), self._table[first_row - self._first :])

@@ -5,17 +5,36 @@ import numpy as np
 from coca_mpi.parallel.team import Team
 
 
+class Shipment:
+    """This rank sends sent[r] rows to each rank r. Making one, and each method, is collective."""
+
+    def __init__(self, team: Team, sent: np.ndarray) -> None:
+        self.team, self.sent = team, sent
+        self.received = sent if team.size == 1 else np.array(team.comm.alltoall(sent.tolist()))
+
+    def out(self, rows: np.ndarray) -> np.ndarray:
+        """From rows in order of their receiver, to rows in order of their sender."""
+        return self._move(rows, self.sent, self.received)
+
+    def back(self, rows: np.ndarray) -> np.ndarray:
+        """The reverse: an answer to each row goes to where that row came from."""
+        return self._move(rows, self.received, self.sent)
+
+    def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        if self.team.size == 1:
+            return rows
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        sends = dict(enumerate(np.split(rows, np.cumsum(sent)[:-1])))
+        receives = dict(enumerate(np.split(result, np.cumsum(received)[:-1])))
+        receives.pop(self.team.rank)[...] = sends.pop(self.team.rank)
+        self.team.swap(list(sends.items()), list(receives.items()))
+        return result
+
+
 def route(team: Team, owners: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
     """Of each array, the rows for which `owners` (n,) names this rank, by sender. Collective."""
     if team.size == 1:
         return list(arrays)
-    order, sent = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=team.size)
-    received = np.array(team.comm.alltoall(sent.tolist()))
-    results = []
-    for array in arrays:
-        result = np.empty((received.sum(), *array.shape[1:]), array.dtype)
-        sends = np.split(array[order], np.cumsum(sent)[:-1])
-        receives = np.split(result, np.cumsum(received)[:-1])
-        team.swap(list(enumerate(sends)), list(enumerate(receives)))
-        results.append(result)
-    return results
+    order = np.argsort(owners, kind="stable")
+    shipment = Shipment(team, np.bincount(owners, minlength=team.size))
+    return [shipment.out(array[order]) for array in arrays]

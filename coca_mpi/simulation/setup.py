@@ -22,6 +22,7 @@ from coca_mpi.dynamics.stages import Stage, stage_at
 from coca_mpi.emulator.catalogue import departures, model_for, was_automatic
 from coca_mpi.emulator.model import Model, Setting
 from coca_mpi.errors import InputError
+from coca_mpi.gravity.split import CUTOFF, PairLaw, softening_for
 from coca_mpi.io.sky import has_healpy
 from coca_mpi.kernels.threads import usable_cores
 from coca_mpi.mesh.fft_engines import best_engine, has_fftw
@@ -81,6 +82,15 @@ class Setup:
     def stages(self) -> list[Stage]:
         config, setting = self.config, _setting(self.config, self.spectrum.sigma_8)
         return _stages(self.background, config.initial.a_start, config.time, self.model, setting)
+
+    @cached_property
+    def pair_law(self) -> PairLaw | None:
+        box, gravity = self.config.box, self.config.gravity
+        if not gravity.short_range:
+            return None
+        automatic = gravity.softening == "auto"
+        softening = softening_for(self.config.time.forces) if automatic else gravity.softening / box.cell
+        return PairLaw(CUTOFF * box.particles / box.mesh, softening)
 
     @property
     def end(self) -> float:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.dynamics.stepper import Gravity, Stepper
+from coca_mpi.gravity.p3m import P3MGravity
+from coca_mpi.gravity.split import DIAMETER
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.initial.lpt import lpt_fields
 from coca_mpi.mesh.fft import SlabFFT
@@ -80,5 +82,10 @@ def global_stepper(
     block = blocks(box.particles, team.size)[team.rank]
     mesh = SharedMesh(team, block, box.particles, box.mesh, options.mesh_offset)
     fft = SlabFFT(team, box.mesh, setup.config.parallel.fft_engine)
-    gravity = PeriodicGravity(mesh, fft, options.kernel)
+    gravity: Gravity
+    if setup.pair_law is None:
+        gravity = PeriodicGravity(mesh, fft, options.kernel)
+    else:
+        smooth = PeriodicGravity(mesh, fft, options.kernel, DIAMETER)
+        gravity = P3MGravity(smooth, box.particles, setup.pair_law)
     return Stepper(setup.stages, gravity, block, lpt, network, team.threads)

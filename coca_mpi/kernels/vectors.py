@@ -1,0 +1,109 @@
+"""Explicit vector code, for loops whose best form a compiler does not find by itself.
+
+LLVM lowers these vectors to whatever the processor has.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+_INDEX = ir.IntType(32)
+
+
+class Vector:
+    """Floats in generated code."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value = builder, value
+
+    @classmethod
+    def load(cls, builder: Any, pointer: Any, lanes: int) -> "Vector":
+        kind = ir.VectorType(ir.FloatType(), lanes)
+        return cls(builder, builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4))
+
+    def store(self, pointer: Any) -> None:
+        target = self.builder.bitcast(pointer, self.value.type.as_pointer())
+        self.builder.store(self.value, target, align=4)
+
+    @classmethod
+    def filled(cls, builder: Any, scalar: Any, lanes: int) -> "Vector":
+        one = ir.VectorType(ir.FloatType(), 1)(ir.Undefined)
+        return cls(builder, builder.insert_element(one, scalar, _INDEX(0))).pick([0] * lanes)
+
+    def _apply(self, operation: str, other: "Vector") -> "Vector":
+        emit = getattr(self.builder, operation)
+        return Vector(self.builder, emit(self.value, other.value, flags=("contract",)))
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return self._apply("fadd", other)
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return self._apply("fsub", other)
+
+    def __mul__(self, other: "Vector") -> "Vector":
+        return self._apply("fmul", other)
+
+    def below(self, other: "Vector") -> Any:
+        """A mask, for `where`."""
+        return self.builder.fcmp_ordered("<", self.value, other.value)
+
+    def where(self, mask: Any, otherwise: "Vector") -> "Vector":
+        return Vector(self.builder, self.builder.select(mask, self.value, otherwise.value))
+
+    def at_least(self, other: "Vector") -> "Vector":
+        return self.where(other.below(self), other)
+
+    def at_most(self, other: "Vector") -> "Vector":
+        return self.where(self.below(other), other)
+
+    def permuted(self, order: Any) -> "Vector":
+        """With lanes in an order that is a vector of integers, known only at run time."""
+        builder, result = self.builder, self.value
+        for lane in map(_INDEX, range(result.type.count)):
+            value = builder.extract_element(self.value, builder.extract_element(order, lane))
+            result = builder.insert_element(result, value, lane)
+        return Vector(builder, result)
+
+    def inverse_root(self) -> "Vector":
+        """To some 22 bits: the processor's estimate, and a step of Newton's method."""
+        kind, builder = self.value.type, self.builder
+        name = f"llvm.sqrt.v{kind.count}f32"
+        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        roots = builder.call(root, [self.value], fastmath=("fast",))
+        return Vector(builder, builder.fdiv(kind([1.0] * kind.count), roots, flags=("fast",)))
+
+    def pick(self, lanes: list[int], other: "Vector | None" = None) -> "Vector":
+        """The other vector's lanes are numbered after this one's."""
+        mask = ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
+        second = (other or self).value
+        return Vector(self.builder, self.builder.shuffle_vector(self.value, second, mask))
+
+
+def joined(parts: list[Vector]) -> Vector:
+    if len(parts) == 1:
+        return parts[0]
+    left, right = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+    return left.pick(list(range(2 * left.value.type.count)), right)
+
+
+class Arguments:
+    """A call's arrays, as pointers into their data."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.builder = builder
+        self.values = [
+            context.make_array(kind)(context, builder, value)
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+
+    def at(self, array: Any, index: Any, row: int = 0) -> Any:
+        """The address of array[index], or of array[row, index]."""
+        if row:
+            length = self.builder.extract_value(array.shape, 1)
+            index = self.builder.add(index, self.builder.mul(length, length.type(row)))
+        return self.builder.gep(array.data, [index])
+

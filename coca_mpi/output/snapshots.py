@@ -1,13 +1,14 @@
 """The files of one output time."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import chain, islice, repeat
 from pathlib import Path
 
 import numpy as np
 
 from coca_mpi.analysis.density import Density
+from coca_mpi.analysis.haloes import Haloes
 from coca_mpi.analysis.power import estimator_notes, spectra
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
@@ -61,8 +62,11 @@ class SnapshotWriter(Observer):
     """A file that an interrupted run has already completed is left as it is."""
 
     def __init__(
-        self, team: Team, config: Config, background: Background, spectrum: LinearSpectrum
-    ) -> None:
+        self, team: Team, config: Config, background: Background, spectrum: LinearSpectrum,
+        haloes: Mapping[int, Haloes] | None = None,
+    ) -> None:  # fmt: skip
+        """`haloes` holds this rank's catalogue, by output number, by the time it is observed."""
+        self.haloes = {} if haloes is None else haloes
         self.team, self.config, self.background, self.spectrum = team, config, background, spectrum
         self.times, self.tables = config.output_times, as_tables(config)
         self.folder = Path(config.output.directory)

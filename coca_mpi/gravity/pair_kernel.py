@@ -16,7 +16,9 @@ SOURCES = LANES // TARGETS
 SCAN = 8  # candidates that are tested at once
 DEGREE = 5  # of the polynomial in r² for the mesh's share of the force
 # For each set of SCAN lanes, as bits: an order of the lanes that puts that set first.
-PACKING = np.argsort(~np.arange(1 << SCAN)[:, None] >> np.arange(SCAN) & 1, kind="stable").astype("i")
+PACKING = np.argsort(~np.arange(1 << SCAN)[:, None] >> np.arange(SCAN) & 1, kind="stable").astype(
+    "i"
+)
 
 
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -101,7 +103,9 @@ def _attract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @intrinsic
-def attract(context: Any, points: Any, first: Any, found: Any, count: Any, law: Any, out: Any) -> Any:
+def attract(
+    context: Any, points: Any, first: Any, found: Any, count: Any, law: Any, out: Any
+) -> Any:
     """Write into `out`, (3, TARGETS), the pull of found[:, :count] on the `TARGETS` points from
     `first` on. `law` is a `PairLaw.packed`. `found` is read up to a multiple of `SOURCES`."""
     whole = types.int64

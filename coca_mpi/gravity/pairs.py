@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.gravity.pair_kernel import LANES, PACKING, SCAN, TARGETS, attract, gather_near
+from coca_mpi.gravity.pair_kernel import LANES, PACKING, TARGETS, attract, gather_near
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.kernels.threads import in_parts
@@ -107,9 +107,13 @@ def _sum_forces(
                 continue
             total[:] = 0
             count = 0
-            for i in range(_bin(bins, 0, bounds[0] - cutoff), _bin(bins, 0, bounds[3] + cutoff) + 1):
+            for i in range(
+                _bin(bins, 0, bounds[0] - cutoff), _bin(bins, 0, bounds[3] + cutoff) + 1
+            ):
                 room = bounds[6] - _gap(bins, 0, i, bounds)
-                for j in range(_bin(bins, 1, bounds[1] - cutoff), _bin(bins, 1, bounds[4] + cutoff) + 1):
+                for j in range(
+                    _bin(bins, 1, bounds[1] - cutoff), _bin(bins, 1, bounds[4] + cutoff) + 1
+                ):
                     reach = np.sqrt(max(room - _gap(bins, 1, j, bounds), np.float32(0)))
                     base = (i * across + j) * depth
                     start = np.int64(starts[np.uint64(base + _bin(bins, 2, bounds[2] - reach))])

@@ -19,7 +19,7 @@ CORE_PER_SOFTENING = 1.5
 
 @cache
 def _mesh_share() -> np.ndarray:
-    """Coefficients of the polynomial in r² that fits the spheres' force over r, for a cutoff of 1."""
+    """The polynomial in r² that fits the spheres' force over r, for a cutoff of 1."""
     r, k = np.linspace(0.01, 1, 100), np.linspace(0, 200, 4001)
     shape = s2_transform(k, DIAMETER / CUTOFF) ** 2
     force = 2 / np.pi * np.trapezoid(shape * k * spherical_jn(1, np.outer(r, k)), k)

@@ -19,7 +19,7 @@ def _hosts(side: int, ranks: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
     """For each axis and lattice plane: how many blocks, or their periodic images, lie within
     `margin` planes, (3, side); and for each of those, its term in the rank's number and the
     plane's place in it, (3, side, most, 2). The block that holds the plane comes first."""
-    grid, images = rank_grid(side, ranks), -(-margin // side)
+    grid = rank_grid(side, ranks)
     found: list[list[list[tuple[int, int]]]] = [[[] for _ in range(side)] for _ in grid]
     for axis, parts in enumerate(grid):
         for index, (lo, hi) in enumerate(split(side, parts)):
@@ -51,7 +51,9 @@ def _copy(
             for k in range(length):
                 whole = np.floor(moved[k])
                 plane = np.float32(np.int32(start) + step * np.int32(k)) + whole
-                planes[axis, k] = np.int32(plane - side * np.floor((plane + np.float32(0.5)) / side))
+                planes[axis, k] = np.int32(
+                    plane - side * np.floor((plane + np.float32(0.5)) / side)
+                )
                 fractions[axis, k] = moved[k] - whole
         for k in range(length):
             px, py, pz = planes[0, k], planes[1, k], planes[2, k]
@@ -59,7 +61,11 @@ def _copy(
             a = b = c = np.uint64(0)
             for copy in range(nx * ny * nz):
                 if copy:
-                    a, b, c = np.uint64(copy // (ny * nz)), np.uint64(copy // nz % ny), np.uint64(copy % nz)
+                    a, b, c = (
+                        np.uint64(copy // (ny * nz)),
+                        np.uint64(copy // nz % ny),
+                        np.uint64(copy % nz),
+                    )
                 host = np.uint64(hosts[0, px, a, 0] + hosts[1, py, b, 0] + hosts[2, pz, c, 0])
                 place = np.uint64(places[host])
                 places[host] += 1
@@ -72,7 +78,7 @@ def _copy(
 
 
 class Visit:
-    """Of this rank's particles, at displacements `x` from a periodic lattice of `side`³. Collective.
+    """Of this rank's particles, displaced by `x` from a periodic lattice of `side`³. Collective.
 
     `points`, (n, 3), are all that are in this rank's block of space or within `reach` of it, and
     maybe some more, in cells from the block's corner.

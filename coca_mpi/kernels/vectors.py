@@ -106,4 +106,3 @@ class Arguments:
             length = self.builder.extract_value(array.shape, 1)
             index = self.builder.add(index, self.builder.mul(length, length.type(row)))
         return self.builder.gep(array.data, [index])
-

@@ -66,7 +66,10 @@ def _read(context: Any, builder: Any, signature: Any, values: Any, isotropic: bo
         pairs, along_z = [across_z(slope(along_x, fx)), across_z(dy)], value(along_x, fx)
     else:
         runs = {
-            (i, j): run(i, j) for i in range(-1, 3) for j in range(-1, 3) if i in (0, 1) or j in (0, 1)
+            (i, j): run(i, j)
+            for i in range(-1, 3)
+            for j in range(-1, 3)
+            if i in (0, 1) or j in (0, 1)
         }
         along_x = [_blend(runs[i, 0], runs[i, 1], fy) for i in range(-1, 3)]
         along_y = [_blend(runs[0, j], runs[1, j], fx) for j in range(-1, 3)]

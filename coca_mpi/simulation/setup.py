@@ -89,7 +89,9 @@ class Setup:
         if not gravity.short_range:
             return None
         automatic = gravity.softening == "auto"
-        softening = softening_for(self.config.time.forces) if automatic else gravity.softening / box.cell
+        softening = (
+            softening_for(self.config.time.forces) if automatic else gravity.softening / box.cell
+        )
         return PairLaw(CUTOFF * box.particles / box.mesh, softening)
 
     @property

@@ -8,8 +8,8 @@ import numpy as np
 
 from coca_mpi.dynamics.stepper import Gravity, Stepper
 from coca_mpi.gravity.p3m import P3MGravity
-from coca_mpi.gravity.split import DIAMETER
 from coca_mpi.gravity.periodic import PeriodicGravity
+from coca_mpi.gravity.split import DIAMETER
 from coca_mpi.initial.lpt import lpt_fields
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh

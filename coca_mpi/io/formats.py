@@ -16,6 +16,7 @@ VERSIONS = {
     "checkpoint": 1,
     "figure": 1,
     "grid": 1,
+    "halo catalogue": 1,
     "light-cone part": 1,
     "model": 1,
     "run record": 1,

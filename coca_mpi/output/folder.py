@@ -31,7 +31,8 @@ _MARKER = ".unfinished.json"
 _WORKING = rf"{CHECKPOINTS}|{re.escape(SPOOL)}|{_TILES}"
 _RESULTS = (
     r"((snapshot|subsample)_\d{3,}|lightcone)(\.\d+)?\.hdf5"
-    r"|power_\d{3,}\.txt|density_\d{3,}\.(png|hdf5)|shell_\d{3,}\.fits|sky\.png"
+    r"|(power|multipoles|halo_multipoles|mass_function)_\d{3,}\.txt|haloes_\d{3,}\.0\.hdf5"
+    r"|density_\d{3,}\.(png|hdf5)|summary_\d{3,}\.png|shell_\d{3,}\.fits|sky\.png"
 )
 _HALF_WRITTEN = (
     rf"\.({_WORKING}|{_RESULTS}|{re.escape(REPORT)}|{re.escape(_MARKER)}){re.escape(PARTIAL)}"
@@ -102,7 +103,8 @@ def _own_records(config: Config) -> Iterator[tuple[Path, dict[str, Any]]]:
         if path.suffix == ".txt":
             yield path, {"config": read_columns_config(path), "checksums": {}}
         elif path.suffix == ".hdf5":
-            kind = "grid" if path.name.startswith("density") else "snapshot"
+            kinds = {"density": "grid", "haloes": "halo catalogue"}
+            kind = kinds.get(path.name.partition("_")[0], "snapshot")
             yield path, {"config": read_stamp(kind, path), "checksums": {}}
 
 

@@ -25,7 +25,8 @@ class P3MGravity:
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         self.smooth.solve(x, span, a)
-        self._forces = self._rows = np.empty(0)  # frees the last solve's
+        self._forces: np.ndarray = np.empty(0)  # frees the last solve's
+        self._rows: np.ndarray = np.empty(0)
         visit = Visit(self.team, self.side, x, self.law.cutoff)
         self.candidates = pair_forces(visit.points, self.block.shape, self.law, self.team.threads)
         self._forces, self._rows = visit.answers(visit.points), visit.homes

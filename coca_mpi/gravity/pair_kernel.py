@@ -1,4 +1,4 @@
-"""The two innermost loops of the pair force, as explicit vector code."""
+"""The innermost loops of the pair force, as explicit vector code."""
 
 from typing import Any
 
@@ -10,8 +10,8 @@ from numba.extending import intrinsic
 
 from coca_mpi.kernels.vectors import Arguments, Vector
 
-TARGETS = 8  # particles that share one list of candidates
-LANES = 16  # pairs in one vector
+TARGETS = 4  # particles that share one list of candidates
+LANES = 8  # pairs in one vector
 SOURCES = LANES // TARGETS
 SCAN = 8  # candidates that are tested at once
 DEGREE = 5  # of the polynomial in r² for the mesh's share of the force
@@ -19,6 +19,34 @@ DEGREE = 5  # of the polynomial in r² for the mesh's share of the force
 PACKING = np.argsort(~np.arange(1 << SCAN)[:, None] >> np.arange(SCAN) & 1, kind="stable").astype(
     "i"
 )
+
+
+def _append(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    given = Arguments(context, builder, signature, values)
+    points, start, stop, out, count = given.values
+    length = builder.sub(stop, start)
+
+    def copy(offset: Any) -> None:
+        for axis in range(3):
+            vector = Vector.load(builder, given.at(points, builder.add(start, offset), axis), SCAN)
+            vector.store(given.at(out, builder.add(count, offset), axis))
+
+    # Most runs fit in one vector, and copying it even for an empty run spares a branch.
+    copy(start.type(0))
+    with cgutils.for_range_slice(builder, start.type(SCAN), length, start.type(SCAN)) as (
+        offset,
+        _,
+    ):
+        copy(offset)
+    return builder.add(count, length)
+
+
+@intrinsic
+def append(context: Any, points: Any, start: Any, stop: Any, out: Any, count: Any) -> Any:
+    """Append points[:, start:stop] to out[:, :count], and return the new count. Both arrays need
+    room for `SCAN` more."""
+    whole = types.int64
+    return whole(points, whole, whole, out, whole), _append
 
 
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -46,7 +74,7 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         order = builder.load(builder.bitcast(row, indices.as_pointer()), align=4)
         place = builder.load(total)
         for axis, vector in enumerate(position):
-            vector.permuted(order).store(given.at(found, place, axis))
+            vector.permuted(order, context).store(given.at(found, place, axis))
         builder.store(builder.add(place, builder.ctpop(chosen)), total)
     return builder.load(total)
 

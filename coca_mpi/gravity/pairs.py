@@ -1,21 +1,32 @@
 """The short-range force among points that one rank holds.
 
-Points are sorted into columns along z, and by height in each column. A few neighbours in that order
-then share one list of candidates: the points within the cutoff of the box around them.
+Points are sorted into columns along z, one cutoff wide, and by height in each column. A column and
+the eight around it are merged by height, so that all the neighbours of a point lie in one run of
+memory. A few points in a row then share one list of candidates from that run: the points within the
+cutoff of the box around them.
 """
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coca_mpi.gravity.pair_kernel import LANES, PACKING, TARGETS, attract, gather_near
+from coca_mpi.gravity.pair_kernel import (
+    LANES,
+    PACKING,
+    SCAN,
+    SOURCES,
+    TARGETS,
+    append,
+    attract,
+    gather_near,
+)
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.kernels.threads import in_parts
 
-_BINS_PER_CUTOFF = 4  # along z
+_BINS_PER_CUTOFF = 2  # along z
 _LIST = 1024  # candidates that stay in the first-level cache
 
 
@@ -40,47 +51,67 @@ def _key(bins: _Bins, points: np.ndarray, row: int) -> np.uint64:
 
 
 @kernel
-def _sort(points: np.ndarray, bins: _Bins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points in order of bin, (3, n + LANES), the row of each, and where each bin starts."""
+def _fill_bins(
+    points: np.ndarray, bins: _Bins, ordered: np.ndarray, rows: np.ndarray, starts: np.ndarray
+) -> None:
     count = len(points)
-    starts = np.zeros(bins.shape[0] * bins.shape[1] * bins.shape[2] + 2, np.uint32)
     for row in range(count):
         starts[_key(bins, points, row) + np.uint64(2)] += 1
     for index in range(1, len(starts)):
         starts[index] += starts[index - 1]
-    ordered, rows = np.empty((3, count + LANES), np.float32), np.empty(count, np.uint32)
-    ordered[:, count:] = 0
     for row in range(count):
         key = _key(bins, points, row) + np.uint64(1)
         place = starts[key]
         starts[key], rows[place] = place + 1, row
         for axis in range(3):
             ordered[axis, place] = points[row, axis]
+
+
+def _sort(points: np.ndarray, bins: _Bins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points in order of bin, (3, n + LANES), the row of each, and where each bin starts."""
+    # NumPy's arrays get huge pages, which a kernel's own do not.
+    ordered, rows = np.empty((3, len(points) + LANES), np.float32), np.empty(len(points), np.uint32)
+    starts = np.full(math.prod(bins.shape) + 2, 0, np.uint32)
+    ordered[:, len(points) :] = 0
+    _fill_bins(points, bins, ordered, rows, starts)
     return ordered, rows, starts
 
 
 @inline
-def _gap(bins: _Bins, axis: int, column: int, bounds: np.ndarray) -> np.float32:
-    """The squared distance along one axis between a column and a box."""
-    width = np.float32(1) / bins.per_cell[axis]
-    edge = np.float32(column) * width - bins.cutoff
-    return max(edge - bounds[3 + axis], bounds[axis] - edge - width, np.float32(0)) ** 2
+def _start(starts: np.ndarray, index: int) -> Any:
+    """Signed, since numba makes a float of signed and unsigned integers together."""
+    return np.int64(starts[np.uint64(index)])
 
 
 @inline
-def _flush(
-    ordered: np.ndarray, first: int, found: np.ndarray, count: int, law: np.ndarray,
-    part: np.ndarray, total: np.ndarray,
+def _merge(
+    ordered: np.ndarray, starts: np.ndarray, columns: np.ndarray, strip: np.ndarray,
+    levels: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add the pull of the candidates found so far to `total`."""
-    for n in range(LANES // TARGETS):  # the last vector is filled up with points out of reach
-        found[0, np.uint64(count + n)] = -1e3
-        found[1, np.uint64(count + n)] = 0
-        found[2, np.uint64(count + n)] = 0
-    attract(ordered, first, found, count, law, part)
+    """Copy the `columns`, given by their first bins, into `strip` in order of height.
+    `levels` gets the place at which each height's bin starts."""
+    count = 0
+    for level in range(len(levels) - 1):
+        levels[level] = count
+        for column in columns:
+            start, stop = _start(starts, column + level), _start(starts, column + level + 1)
+            count = append(ordered, start, stop, strip, count)
+    levels[-1] = count
+
+
+@inline
+def _bound(ordered: np.ndarray, first: int, size: int, bins: _Bins, bounds: np.ndarray) -> bool:
+    """Write the corners of the box around some points. False if it lies in the margin."""
+    wanted = True
     for axis in range(3):
-        for n in range(TARGETS):
-            total[axis, n] += part[axis, n]
+        line = ordered[axis]
+        low = high = line[np.uint64(first)]
+        for n in range(1, TARGETS):
+            value = line[np.uint64(first + min(n, size - 1))]
+            low, high = min(low, value), max(high, value)
+        bounds[axis], bounds[3 + axis] = low, high
+        wanted &= (high >= 0) & (low <= bins.extent[axis])
+    return wanted
 
 
 @kernel
@@ -88,45 +119,43 @@ def _sum_forces(
     ordered: np.ndarray, rows: np.ndarray, starts: np.ndarray, bins: _Bins, law: np.ndarray,
     first_column: int, end_column: int, out: np.ndarray,
 ) -> int:  # fmt: skip
+    cutoff, (length, across, depth), candidates = bins.cutoff, bins.shape, 0
     found, bounds = np.empty((3, _LIST + 2 * LANES), np.float32), np.empty(7, np.float32)
     part, total = np.empty((3, TARGETS), np.float32), np.empty((3, TARGETS), np.float32)
-    cutoff, (_, across, depth), candidates = bins.cutoff, bins.shape, 0
+    strip, levels = np.empty((3, 0), np.float32), np.empty(depth + 1, np.int64)
+    around = np.empty(9, np.int64)
     bounds[6] = cutoff * cutoff
     for column in range(first_column, end_column):
-        end = np.int64(starts[(column + 1) * depth])
-        for first in range(np.int64(starts[column * depth]), end, TARGETS):
-            size, in_margin = min(TARGETS, end - first), False
-            for axis in range(3):
-                low = high = ordered[axis, np.uint64(first)]
-                for n in range(1, TARGETS):
-                    value = ordered[axis, np.uint64(first + min(n, size - 1))]
-                    low, high = min(low, value), max(high, value)
-                bounds[axis], bounds[3 + axis] = low, high
-                in_margin |= (high < 0) | (low > bins.extent[axis])
-            if in_margin:
+        begin, end = _start(starts, column * depth), _start(starts, (column + 1) * depth)
+        if begin == end:
+            continue
+        x, y = divmod(column, across)
+        near = room = 0
+        for i in range(max(x - 1, 0), min(x + 2, length)):
+            for j in range(max(y - 1, 0), min(y + 2, across)):
+                around[near] = base = (i * across + j) * depth
+                near, room = near + 1, room + _start(starts, base + depth) - _start(starts, base)
+        if strip.shape[1] < room + SCAN:
+            strip = np.zeros((3, room + room // 4 + SCAN), np.float32)
+        _merge(ordered, starts, around[:near], strip, levels)
+        for first in range(begin, end, TARGETS):
+            size = min(TARGETS, end - first)
+            if not _bound(ordered, first, size, bins, bounds):
                 continue
             total[:] = 0
-            count = 0
-            for i in range(
-                _bin(bins, 0, bounds[0] - cutoff), _bin(bins, 0, bounds[3] + cutoff) + 1
-            ):
-                room = bounds[6] - _gap(bins, 0, i, bounds)
-                for j in range(
-                    _bin(bins, 1, bounds[1] - cutoff), _bin(bins, 1, bounds[4] + cutoff) + 1
-                ):
-                    reach = np.sqrt(max(room - _gap(bins, 1, j, bounds), np.float32(0)))
-                    base = (i * across + j) * depth
-                    start = np.int64(starts[np.uint64(base + _bin(bins, 2, bounds[2] - reach))])
-                    stop = np.int64(starts[np.uint64(base + _bin(bins, 2, bounds[5] + reach) + 1)])
-                    while stop - start > _LIST - count:
-                        middle = start + _LIST - count
-                        count = gather_near(ordered, start, middle, bounds, PACKING, found, count)
-                        _flush(ordered, first, found, count, law, part, total)
-                        candidates += count * size
-                        start, count = middle, 0
-                    count = gather_near(ordered, start, stop, bounds, PACKING, found, count)
-            _flush(ordered, first, found, count, law, part, total)
-            candidates += count * size
+            stop = levels[np.uint64(_bin(bins, 2, bounds[5] + cutoff) + 1)]
+            for start in range(levels[np.uint64(_bin(bins, 2, bounds[2] - cutoff))], stop, _LIST):
+                count = gather_near(
+                    strip, start, min(start + _LIST, stop), bounds, PACKING, found, 0
+                )
+                for n in range(SOURCES):  # the last vector is filled up with points out of reach
+                    place = np.uint64(count + n)
+                    found[0, place], found[1, place], found[2, place] = -1e3, 0, 0
+                attract(ordered, first, found, count, law, part)
+                for axis in range(3):
+                    for n in range(TARGETS):
+                        total[axis, n] += part[axis, n]
+                candidates += count * size
             for n in range(size):
                 for axis in range(3):
                     out[rows[np.uint64(first + n)], axis] = total[axis, n]

@@ -43,38 +43,39 @@ def _copy(
     copies, only advance."""
     side, length, storing = np.float32(counts.shape[1]), shape[2], len(copies) > 0
     planes, fractions = np.empty((3, length), np.uint32), np.empty((3, length), np.float32)
+    heights = np.arange(length).astype(np.float32)
+
+    def send(k: int, px: int, py: int, pz: int, a: int, b: int, c: int) -> np.uint64:
+        host = np.uint64(hosts[0, px, a, 0] + hosts[1, py, b, 0] + hosts[2, pz, c, 0])
+        place = np.uint64(places[host])
+        places[host] += 1
+        if storing:
+            copies[place, 0] = np.float32(hosts[0, px, a, 1]) + fractions[0, k]
+            copies[place, 1] = np.float32(hosts[1, py, b, 1]) + fractions[1, k]
+            copies[place, 2] = np.float32(hosts[2, pz, c, 1]) + fractions[2, k]
+        return place
+
     for row in range(shape[0] * shape[1]):
         first = row * length
         for axis in range(3):
-            start = lo[axis] + (row // shape[1], row % shape[1], 0)[axis]
-            moved, step = x[axis, first : first + length], np.int32(axis == 2)
+            start = np.float32(lo[axis] + (row // shape[1], row % shape[1], 0)[axis])
+            moved, step = x[axis, first : first + length], np.float32(axis == 2)
             for k in range(length):
                 whole = np.floor(moved[k])
-                plane = np.float32(np.int32(start) + step * np.int32(k)) + whole
-                planes[axis, k] = np.int32(
-                    plane - side * np.floor((plane + np.float32(0.5)) / side)
-                )
+                plane = start + step * heights[k] + whole
+                plane -= side * np.floor((plane + np.float32(0.5)) / side)
+                planes[axis, k] = np.int32(plane)
                 fractions[axis, k] = moved[k] - whole
         for k in range(length):
             px, py, pz = planes[0, k], planes[1, k], planes[2, k]
-            nx, ny, nz = counts[0, px], counts[1, py], counts[2, pz]
-            a = b = c = np.uint64(0)
-            for copy in range(nx * ny * nz):
-                if copy:
-                    a, b, c = (
-                        np.uint64(copy // (ny * nz)),
-                        np.uint64(copy // nz % ny),
-                        np.uint64(copy % nz),
-                    )
-                host = np.uint64(hosts[0, px, a, 0] + hosts[1, py, b, 0] + hosts[2, pz, c, 0])
-                place = np.uint64(places[host])
-                places[host] += 1
-                if storing:
-                    copies[place, 0] = np.float32(hosts[0, px, a, 1]) + fractions[0, k]
-                    copies[place, 1] = np.float32(hosts[1, py, b, 1]) + fractions[1, k]
-                    copies[place, 2] = np.float32(hosts[2, pz, c, 1]) + fractions[2, k]
-                    if copy == 0:
-                        homes[np.uint64(first + k)] = place
+            place = send(k, px, py, pz, 0, 0, 0)
+            if storing:
+                homes[np.uint64(first + k)] = place
+            if counts[0, px] + counts[1, py] + counts[2, pz] > 3:
+                for a in range(counts[0, px]):
+                    for b in range(counts[1, py]):
+                        for c in range(a + b == 0, counts[2, pz]):
+                            send(k, px, py, pz, a, b, c)
 
 
 class Visit:

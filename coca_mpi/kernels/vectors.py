@@ -12,6 +12,11 @@ from numba.core import cgutils
 _INDEX = ir.IntType(32)
 
 
+def has_feature(context: Any, name: str) -> bool:
+    """Whether the processor that numba compiles for has these instructions."""
+    return f"+{name}" in context.codegen().magic_tuple()[2].split(",")
+
+
 class Vector:
     """Floats in generated code."""
 
@@ -58,9 +63,14 @@ class Vector:
     def at_most(self, other: "Vector") -> "Vector":
         return self.where(self.below(other), other)
 
-    def permuted(self, order: Any) -> "Vector":
+    def permuted(self, order: Any, context: Any) -> "Vector":
         """With lanes in an order that is a vector of integers, known only at run time."""
         builder, result = self.builder, self.value
+        if result.type.count == 8 and has_feature(context, "avx2"):
+            # LLVM does not find this instruction, and would move the lanes one by one.
+            kind = ir.FunctionType(result.type, [result.type, order.type])
+            permute = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.permps")
+            return Vector(builder, builder.call(permute, [result, order]))
         for lane in map(_INDEX, range(result.type.count)):
             value = builder.extract_element(self.value, builder.extract_element(order, lane))
             result = builder.insert_element(result, value, lane)

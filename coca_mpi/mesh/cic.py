@@ -138,7 +138,7 @@ def read_differences(
     """Interpolate φ(+1) - φ(-1) on each axis into out[:3], for rows start to stop.
 
     out[3] is 1 for a particle inside the window and 0 for one outside. Rows of `out` need room
-    for a `GROUP` more than there are particles.
+    for a `GROUP` more than there are particles. `isotropic` smooths each across its axis.
     """
     length = at.block[2]
     sx, sy, ahead = at.shape[1] * at.shape[2], at.shape[2], _ahead(at, 2)

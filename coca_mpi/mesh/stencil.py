@@ -56,7 +56,10 @@ def _read(context: Any, builder: Any, signature: Any, values: Any, isotropic: bo
             return _blend(nodes[2] - nodes[0], nodes[3] - nodes[1], fraction)
 
         def across_z(runs: Vector) -> tuple[Vector, Vector]:
-            before, after = (runs.pick([n + step & 15 for n in range(16)]) for step in (-1, 1))
+            before, after = (
+                runs.pick([n + k for n in range(0, 4 * GROUP, 4) for k in lanes])
+                for lanes in ((0, 0, 1, 1), (2, 2, 3, 3))
+            )
             smoothed = sixth * (before + after) + rest * runs
             return lane(smoothed, 1), lane(smoothed, 2)
 

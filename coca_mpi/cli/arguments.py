@@ -5,10 +5,10 @@ import difflib
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from coca_mpi.config import limits
-from coca_mpi.config.values import DURATION
+from coca_mpi.config.values import DURATION, LINKING_LENGTH, Kind
 from coca_mpi.errors import InputError
 from coca_mpi.version import __version__
 
@@ -21,12 +21,13 @@ COMMANDS = {
     "tiles": ("scola", "step 2: evolve some or all of the tiles"),
     "stitch": ("scola", "step 3: join the tiles into the outputs"),
     "spectra": ("spectra", "measure the power, cross-correlation and bispectrum of snapshots"),
+    "haloes": ("haloes", "find the friends-of-friends haloes of a snapshot"),
     "train": ("train", "make training simulations and train a model"),
     "validate": ("validate", "repeat the paper's comparisons, as numbers, plots and an HTML page"),
     "bench": ("bench", "measure speed, memory and scaling"),
     "info": ("info", "show versions, the MPI library, the FFT engine, devices and shipped models"),
 }
-BENCHMARKS = ("stages", "race", "peers", "scaling", "memory", "traffic", "scola")
+BENCHMARKS = ("stages", "race", "peers", "scaling", "memory", "traffic", "scola", "haloes")
 _MOST_LISTED = 1 << 20
 
 
@@ -66,11 +67,14 @@ def _share(text: str) -> tuple[int, int]:
     return _count(0, total - 1)(part), total
 
 
-def _duration(text: str) -> str:
-    try:
-        return DURATION.convert(text, Path())
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not {DURATION.expected}") from None
+def _of_kind(kind: Kind) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            return kind.convert(text, Path())
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{text!r} is not {kind.expected}") from None
+
+    return convert
 
 
 def _add_machine(parser: argparse.ArgumentParser) -> None:
@@ -85,7 +89,7 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", choices=("slurm", "pbs"), required=True)
     add("--threads", type=_count(1, 1024), default=1, metavar="N", help="cores to a rank")
     add("--gpus-per-node", type=_count(0, 64), default=0, metavar="N")
-    add("--time", type=_duration, metavar="HH:MM:SS", help="the limit for one job")
+    add("--time", type=_of_kind(DURATION), metavar="HH:MM:SS", help="the limit for one job")
     add("--array", type=_count(0), metavar="N", help="sCOLA: jobs for the tiles; 0 for one MPI job")
     add("--launcher", help='such as "srun --mpi=pmix"; by default the mpirun beside this Python')
     add("--name", default="coca")
@@ -119,6 +123,17 @@ def _add_spectra(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="FOLDER", help="write tables there, in place of printing them")
 
 
+def _add_haloes(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("snapshot", help="one of a snapshot's files")
+    add("--output", metavar="FOLDER", required=True, help="where to write the catalogue")
+    add(
+        "--linking-length", type=_of_kind(LINKING_LENGTH), default=0.2, metavar="B",
+        help="in mean particle spacings (0.2)",
+    )  # fmt: skip
+    add("--min-particles", type=_count(2, 10**9), default=20, metavar="N", help="in a halo (20)")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="coca-mpi", allow_abbrev=False,
@@ -131,7 +146,7 @@ def build_parser() -> argparse.ArgumentParser:
         name: subparsers.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, (_, text) in COMMANDS.items()
     }
-    for name in COMMANDS.keys() - {"spectra", "info"}:
+    for name in COMMANDS.keys() - {"spectra", "haloes", "info"}:
         commands[name].add_argument("config", nargs="?", metavar="CONFIG", help="a TOML file")
         commands[name].add_argument(
             "--set", action="append", default=[], dest="overrides", metavar="section.key=VALUE",
@@ -141,7 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
         commands[name].add_argument(
             "--resume", action="store_true", help="go on from where it stopped"
         )
-    for name in ("run", "prepare", "train", "validate", "bench", "spectra"):
+    for name in ("run", "prepare", "train", "validate", "bench", "spectra", "haloes"):
         commands[name].add_argument(
             "--overwrite", action="store_true", help="replace existing output"
         )
@@ -164,6 +179,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_validate(commands["validate"])
     _add_bench(commands["bench"])
     _add_spectra(commands["spectra"])
+    _add_haloes(commands["haloes"])
     return parser
 
 

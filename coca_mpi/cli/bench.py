@@ -6,6 +6,7 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
+from coca_mpi.benchmarks.haloes import haloes
 from coca_mpi.benchmarks.peers import peers
 from coca_mpi.benchmarks.race import race
 from coca_mpi.benchmarks.scaling import memory, scaling
@@ -25,7 +26,9 @@ from coca_mpi.output.progress import quiet
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
-_PARTS = {part.__name__: part for part in (stages, race, peers, scaling, memory, traffic, scola)}
+_PARTS = {
+    part.__name__: part for part in (stages, race, peers, scaling, memory, traffic, scola, haloes)
+}
 
 
 def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:

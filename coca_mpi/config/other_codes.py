@@ -161,6 +161,29 @@ MEANINGS = (
     Meaning("step_dist", "time.spacing"),
     Meaning("delta_a nlpt", "time.discretisation", 'It is "standard", or "modified" for n = -2.5'),
     Meaning("kernel_type", "gravity.kernel"),
+    Meaning(
+        "softening_comoving* softening_max_phys* softening_halo* softening_length "
+        "comoving_dm_softening max_physical_dm_softening gravity_softening force_softening",
+        "gravity.softening", "It is in comoving Mpc/h, and needs gravity.short_range = true",
+    ),
+    Meaning("p3m tree_pm tree_grav_on pp_force", "gravity.short_range", "It is true or false"),
+    Meaning(
+        "asmth rcut err_tol_theta err_tol_force_acc", None,
+        "gravity.short_range = true adds pair forces, with a fixed split from the mesh and no tree",
+    ),
+    Meaning(
+        "fof write_fof snapshot_with_fof run_fof halo_finder find_halos find_haloes",
+        "haloes.find", "It is true or false",
+    ),
+    Meaning(
+        "fof_link* fof_halo_linking_length linking_length_ratio link_length haloes.b",
+        "haloes.linking_length", "It is in mean particle spacings",
+    ),
+    Meaning(
+        "fof_nmin fof_group_min_len fof_halo_min_length min_group_size nmin min_members",
+        "haloes.min_particles",
+    ),
+    Meaning("subfind*", None, "haloes.find = true finds friends-of-friends groups, not subhaloes"),
     Meaning("num_threads nthreads omp_num_threads", "parallel.threads"),
     Meaning(
         "np_alloc_factor part_alloc_factor max_mem_size buffer_size", None,

@@ -11,6 +11,7 @@ from coca_mpi.config.values import (
     AUTO,
     DURATION,
     FLAG,
+    LINKING_LENGTH,
     NAME,
     PATH,
     choice,
@@ -98,7 +99,7 @@ class GravityOptions:
 @dataclass(frozen=True)
 class HaloOptions:
     find: bool = key(False, FLAG)
-    linking_length: float = key(0.2, number(0.01, 0.5))
+    linking_length: float = key(0.2, LINKING_LENGTH)
     min_particles: int = key(20, whole(2, 10**9))
 
 

@@ -141,3 +141,4 @@ PATH = Kind("a path", _path)
 NAME = Kind("a name", _name)
 DURATION = Kind('a duration such as "11:50:00" or "2-00:00:00"', _duration)
 AUTO = choice("auto")
+LINKING_LENGTH = number(0.01, 0.5)  # mean particle spacings

@@ -13,7 +13,7 @@ from coca_mpi.errors import InputError
 
 log = logging.getLogger(__name__)
 _MPC, _GADGET_MASS, _KM = 3.085678e24, 1.989e43, 1e5  # cm, g (1e10 Msun), cm
-_MASS_UNIT = 1e10  # Msun/h, that of CRITICAL_DENSITY
+MASS_UNIT = 1e10  # Msun/h, that of CRITICAL_DENSITY
 _TYPICAL_OMEGA_M = 0.3
 # Shares of the box's matter that the particles may hold. Baryons and neutrinos take the rest.
 _EXPECTED_SHARE, _SHARE_WITHOUT_OMEGA_M, _POSSIBLE_SHARE = (0.7, 1.1), (0.1, 4.0), (1e-5, 4.0)
@@ -72,9 +72,9 @@ def _units(file: h5py.File, path: Path, a: float) -> tuple[float | None, float, 
             raise InputError(f"{path} is in units without h: add HubbleParam to its /Header")
         grams = stated(file, "Unit mass in cgs (U_M)") or _GADGET_MASS
         seconds = stated(file, "Unit time in cgs (U_t)") or swift_length / _KM
-        mass = _MASS_UNIT * _rounded(grams / _GADGET_MASS)
+        mass = MASS_UNIT * _rounded(grams / _GADGET_MASS)
         return _rounded(swift_length / _MPC) * h, mass * h, swift_length / seconds / _KM, h
-    mass = _MASS_UNIT * _rounded((stated(file, "UnitMass_in_g") or _GADGET_MASS) / _GADGET_MASS)
+    mass = MASS_UNIT * _rounded((stated(file, "UnitMass_in_g") or _GADGET_MASS) / _GADGET_MASS)
     speed = (stated(file, "UnitVelocity_in_cm_per_s") or _KM) / _KM
     centimetres = stated(file, "UnitLength_in_cm")
     length = _rounded(centimetres / _MPC) if centimetres else None
@@ -91,7 +91,7 @@ def _length_by_mass(
     """The unit of length in Mpc/h, found from or checked by all particles' `mass` in Msun/h."""
 
     def share(unit: float) -> float:
-        density = _MASS_UNIT * CRITICAL_DENSITY * (omega_m or _TYPICAL_OMEGA_M)
+        density = MASS_UNIT * CRITICAL_DENSITY * (omega_m or _TYPICAL_OMEGA_M)
         return mass / (density * (unit * box) ** 3)
 
     least, most = _EXPECTED_SHARE if omega_m else _SHARE_WITHOUT_OMEGA_M

@@ -21,7 +21,7 @@ class Clock:
     def __init__(self, started: float | None = None, job_started: float | None = None) -> None:
         self.started = time.monotonic() if started is None else started
         self.job_started = self.started if job_started is None else job_started
-        self.seconds = dict.fromkeys(("startup", *SIMULATING, "output"), 0.0)
+        self.seconds = dict.fromkeys(("startup", *SIMULATING, "haloes", "output"), 0.0)
         self._current, self._since = "startup", self.started
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.analysis.haloes import Haloes
 from coca_mpi.config.schema import Box
 from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.particles import Particles
@@ -31,10 +32,13 @@ def batches(particles: Particles, box: Box, a: float) -> Iterator[Batch]:
 
 
 class Snapshot:
-    """This rank's particles at the scale factor `a`. Arrays are made when first read."""
+    """This rank's particles at the scale factor `a`. Arrays are made when first read.
 
-    def __init__(self, box: Box, pieces: Pieces) -> None:
-        self.a, self._box, self._pieces = pieces.a, box, pieces
+    `haloes` are this rank's share of the catalogue, or None unless haloes.find is set.
+    """
+
+    def __init__(self, box: Box, pieces: Pieces, haloes: Haloes | None = None) -> None:
+        self.a, self.haloes, self._box, self._pieces = pieces.a, haloes, box, pieces
 
     @property
     def redshift(self) -> float:
@@ -99,3 +103,7 @@ class Result:
     @property
     def displacements(self) -> np.ndarray:
         return self.snapshots[-1].displacements
+
+    @property
+    def haloes(self) -> Haloes | None:
+        return self.snapshots[-1].haloes

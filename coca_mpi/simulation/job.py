@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from coca_mpi.analysis.haloes import Haloes
 from coca_mpi.io.gadget import Batch
 from coca_mpi.output.clock import Clock
+from coca_mpi.output.haloes import HaloFinder
 from coca_mpi.output.observer import Keeper, Observer
 from coca_mpi.output.results import Snapshot
 from coca_mpi.output.snapshots import SnapshotWriter
@@ -47,15 +49,30 @@ class Products(NamedTuple):
 
 
 class SnapshotOutputs:
-    """The observers of a job's snapshots. Both modes use these, so a new output is added here."""
+    """The observers of a job's snapshots. Both modes use these, so a new output is added here.
 
-    def __init__(self, job: Job) -> None:
-        setup, self._box = job.setup, job.setup.config.box
+    `scratch` is sCOLA's folder for what does not fit in memory.
+    """
+
+    def __init__(self, job: Job, scratch: Path | None = None) -> None:
+        team, setup, config = job.team, job.setup, job.setup.config
+        self._box = config.box
         self._keeper = Keeper(setup.snapshot_times if job.keep else ())
         self.observers: list[Observer] = [self._keeper]
+        self._haloes: dict[int, Haloes] = {}
+        if config.haloes.find:
+            times = setup.snapshot_times if job.keep else config.output_times
+            write = job.write and bool(config.output_times)
+            finder = HaloFinder(team, config, setup.background, times, job.clock, write, scratch)
+            self._haloes = finder.found
+            self.observers.append(finder)
         if job.write:
-            writer = SnapshotWriter(job.team, setup.config, setup.background, setup.spectrum)
+            writer = SnapshotWriter(team, config, setup.background, setup.spectrum, self._haloes)
             self.observers.append(writer)
 
     def snapshots(self) -> list[Snapshot]:
-        return [Snapshot(self._box, pieces) for pieces in self._keeper.kept]
+        times = self._keeper.times
+        return [
+            Snapshot(self._box, pieces, self._haloes.get(times.index(pieces.a)))
+            for pieces in self._keeper.kept
+        ]

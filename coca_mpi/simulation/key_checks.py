@@ -34,6 +34,8 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
         yield "time", "placement", "every step has a force"
     if time.forces == 0 and time.method != "coca":
         yield "gravity", _keys(config, "gravity"), "time.forces is 0"
+    elif not config.gravity.short_range:
+        yield "gravity", "softening", "gravity.short_range is false"
     if config.tiling.mode == "scola":
         yield "checkpoint", "every", "sCOLA keeps each finished tile instead"
     else:
@@ -45,6 +47,10 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
             yield "lightcone", "direction", "lightcone.half_angle is 180, the full sky"
         if not cone.shells:
             yield "lightcone", "nside", "lightcone.shells is 0"
+    if not config.haloes.find:
+        yield "haloes", _keys(config, "haloes"), "haloes.find is false"
+    elif cone.z_max is not None and not output.redshifts:
+        yield "haloes", "find", "output.redshifts is empty, and light-cones have no haloes"
     if not output.redshifts:
         yield "output", "subsample density_grid power_mesh interlace", "output.redshifts is empty"
     if cone.z_max is None and not (output.redshifts and (output.particles or output.subsample)):

@@ -27,6 +27,11 @@ def warnings_for(setup: Setup) -> list[str]:
     config, found = setup.config, list(setup.warnings)
     if config.tiling.mode == "scola":
         found += ScolaTiles(config).warnings()
+    if config.haloes.find and not config.gravity.short_range:
+        found.append(
+            "with mesh forces alone, most small haloes are missing and the rest are too light: "
+            "gravity.short_range = true adds pair forces"
+        )
     if setup.cone and config.lightcone.shells and not has_healpy():
         found.append(
             "no mass shells will be written: `pip install healpy`, or set lightcone.shells = 0"

@@ -6,9 +6,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from coca_mpi.analysis.density import Density
+from coca_mpi.analysis.friends import find_haloes
 from coca_mpi.analysis.power import spectra
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.clock import Clock
+from coca_mpi.output.results import batches
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.loop import particles_at
 from coca_mpi.simulation.setup import Setup
@@ -25,7 +27,7 @@ def warm_up(team: Team, setup: Setup, predictor: Predictor | None) -> None:
     """The leader goes first: ranks that fill a shared cache at once can corrupt it. Collective."""
     config = setup.config
     precision = predictor and predictor.device.precision
-    variant = (config.gravity.kernel, config.parallel.fft_engine, precision)
+    variant = (config.gravity.kernel, config.parallel.fft_engine, config.haloes.find, precision)
     if all(team.allgather(variant in _warmed)):
         return
     for turn in (True, False):
@@ -43,6 +45,8 @@ def _tiny_run(setup: Setup, predictor: Predictor | None) -> None:
     tiny, team = replace(setup, config=config), Team()
     stepper = global_stepper(team, tiny, *frame_fields(team, tiny, predictor, Clock()))
     (state,) = particles_at(stepper, [1.0])
+    if config.haloes.find:
+        find_haloes(team, batches(state, config.box, 1.0), config.box.size, _SIDE**3, 1.0)
     fft = SlabFFT(team, _SIDE, config.parallel.fft_engine)
     spectra(
         fft, 1.0, Density(team, _SIDE, _SIDE).add(stepper.block, state.x, state.span).modes(fft)

@@ -49,7 +49,7 @@ def stitch(job: Job, folder: Path) -> Products:
         archive = Archive("tile", tile_path(folder, mine[index]))
         return Particles.of(blocks[index], archive[f"x{output}"], archive[f"p{output}"])
 
-    outputs = SnapshotOutputs(job)
+    outputs = SnapshotOutputs(job, folder)
     for a, output in {a: output for output, a in enumerate(setup.snapshot_times)}.items():
         show(outputs.observers, Pieces(a, blocks, partial(load, output)), job.clock)
     parts, lightcone = [Part(*part) for card in cards for part in card["parts"]], None

@@ -1,0 +1,106 @@
+"""Halo catalogues in the layout of Gadget's group files, which yt reads with no options.
+
+Lengths are comoving Mpc/h, masses 1e10 Msun/h, and velocities are peculiar, in km/s, over √a.
+"""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from coca_mpi.io.files import partial_name, sync, writing
+from coca_mpi.io.formats import stamp_hdf5
+from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
+from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader
+from coca_mpi.parallel.team import Team
+
+_UNITS = {
+    "UnitLength_in_cm": 3.085678e24,
+    "UnitMass_in_g": 1.989e43,
+    "UnitVelocity_in_cm_per_s": 1e5,
+}
+
+
+def catalogue_name(number: int) -> str:
+    """yt wants the file's own number, even if there is one file."""
+    return f"haloes_{number:03d}.0.hdf5"
+
+
+def _attributes(header: SnapshotHeader, groups: int, members: int) -> dict[str, Any]:
+    cosmology = {"Omega0": header.omega_m, "OmegaLambda": header.omega_lambda}
+    cosmology["HubbleParam"] = header.h
+    counts = {"Ngroups": groups, "Nids": members, "Nsubhalos": 0, "Nsubgroups": 0}
+    return {
+        "BoxSize": header.size,
+        "Time": header.a,
+        "Redshift": 1 / header.a - 1,
+        "NumFiles": np.int32(1),
+        **{name: value for name, value in cosmology.items() if value is not None},
+        **{f"{name}_{of}": n for name, n in counts.items() for of in ("ThisFile", "Total")},
+    }
+
+
+def _columns(haloes: Mapping[str, np.ndarray], a: float, members: int) -> dict[str, np.ndarray]:
+    def by_type(values: np.ndarray) -> np.ndarray:
+        return values[:, None] * (np.arange(6) == 1)
+
+    lengths = haloes["lengths"].astype(np.int32 if members < 1 << 31 else np.int64)
+    masses = haloes["masses"] / MASS_UNIT
+    columns = {"GroupID": haloes["ids"], "GroupPos": haloes["positions"]}
+    columns |= {"GroupLen": lengths, "GroupLenType": by_type(lengths)}
+    columns |= {"GroupMass": masses, "GroupMassType": by_type(masses)}
+    if "velocities" in haloes:
+        columns["GroupVel"] = haloes["velocities"] / np.sqrt(a)
+        columns["GroupVelDisp"] = haloes["dispersions"] / np.sqrt(a)
+    return {f"Group/{name}": values for name, values in columns.items()}
+
+
+def write_groups(
+    team: Team, path: Path, header: SnapshotHeader, haloes: Mapping[str, np.ndarray],
+    config: dict[str, Any],
+) -> None:  # fmt: skip
+    """Write each rank's haloes, in rank order and in turn. Collective.
+
+    `haloes` has the fields of `Haloes` by name, with or without velocities and dispersions.
+    """
+    counts = team.allgather(len(haloes["ids"]))
+    members = sum(team.allgather(int(haloes["lengths"].sum())))
+    columns, partial = _columns(haloes, header.a, members), partial_name(path)
+
+    def describe(file: h5py.File) -> None:
+        file.create_group("Header").attrs.update(_attributes(header, sum(counts), members))
+        file.create_group("Units").attrs.update(_UNITS)
+        file.create_group("Subhalo")
+        stamp_hdf5("halo catalogue", file, config)
+
+    def create() -> dict[str, int]:
+        datasets = {
+            name: Dataset((sum(counts), *values.shape[1:]), values.dtype)
+            for name, values in columns.items()
+        }
+        with writing(path):
+            return lay_out(partial, datasets, describe)
+
+    def fill() -> None:
+        with open(partial, "r+b") as file:
+            for name, values in columns.items():
+                write_at(file, offsets[name] + sum(counts[: team.rank]) * values[:1].nbytes, values)
+            sync(file)
+
+    try:
+        offsets = team.on_leader(create)
+        for rank in np.flatnonzero(counts):
+            with team.together(), writing(path):
+                if rank == team.rank:
+                    fill()
+        with team.together(), writing(path):
+            if team.leads:
+                os.replace(partial, path)
+    finally:
+        if team.leads:
+            with suppress(OSError):
+                partial.unlink(missing_ok=True)

@@ -6,9 +6,14 @@ from functools import lru_cache
 import numpy as np
 
 from coca_mpi.cosmology.background import Background
+from coca_mpi.gravity.pairs import pair_forces
+from coca_mpi.gravity.split import DIAMETER, PairLaw
 from coca_mpi.mesh import cic
+from coca_mpi.mesh.greens import optimal_influence
 from coca_mpi.mesh.shared import paint
 from coca_mpi.parallel.regions import Region
+
+_INNER = (slice(2, -2),) * 3  # the nodes inside the walls
 
 
 @lru_cache(maxsize=16)
@@ -78,19 +83,68 @@ class DirichletGravity:
         self._matrices = [matrix for matrix, _ in transforms]
         self._eigenvalues = sum(np.ix_(*(values for _, values in transforms)))
 
-    def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        field, inner = self._field, (slice(2, -2),) * 3
-        field.fill(0)
-        paint(self._threads, x, span, self._placement, field)
+    def _source(self, x: np.ndarray, span: np.ndarray) -> np.ndarray:
+        """Of Poisson's equation for the field, inside the walls."""
+        self._field.fill(0)
+        paint(self._threads, x, span, self._placement, self._field)
         # δ is measured against the global mean density, not the box's own.
-        source = (field[inner] * np.float32(self._ratio**3) - 1) * np.float32(-0.5 / self._ratio)
-        np.multiply(self._linear, np.float32(self._background.growth(a)), out=field)
+        contrast = self._field[_INNER] * np.float32(self._ratio**3) - 1
+        return contrast * np.float32(-0.5 / self._ratio)
+
+    def _fill_inside(self, field: np.ndarray, source: np.ndarray) -> None:
+        """Invert the seven-point Laplacian, given the field on the walls."""
         for axis in range(3):
             for wall, beside in ((1, 0), (-2, -1)):
-                source.swapaxes(0, axis)[beside] -= field.swapaxes(0, axis)[wall][inner[1:]]
+                source.swapaxes(0, axis)[beside] -= field.swapaxes(0, axis)[wall][_INNER[1:]]
         modes = _along_each_axis(source, self._matrices)
         modes /= self._eigenvalues
-        field[inner] = _along_each_axis(modes, self._matrices)
+        field[_INNER] = _along_each_axis(modes, self._matrices)
+
+    def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
+        source = self._source(x, span)
+        np.multiply(self._linear, np.float32(self._background.growth(a)), out=self._field)
+        self._fill_inside(self._field, source)
 
     def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
         cic.read_differences(x, start, stop, self._placement, self._field.reshape(-1), out, False)
+
+
+@lru_cache(maxsize=1)
+def _influence(shape: tuple[int, ...]) -> np.ndarray:
+    """For the sine modes of so many nodes."""
+    return optimal_influence([np.pi * np.arange(1, n + 1) / (n + 1) for n in shape], DIAMETER)
+
+
+class DirichletP3M(DirichletGravity):
+    """The same box with pair forces.
+
+    Its field is the harmonic one that the walls set, plus that of the smooth spheres, which
+    vanishes on the walls. A particle just outside the walls still attracts its neighbours inside.
+    """
+
+    def __init__(
+        self, block: Region, ratio: float, offset: float, potential: np.ndarray,
+        background: Background, law: PairLaw, threads: int = 1,
+    ) -> None:  # fmt: skip
+        super().__init__(block, ratio, offset, potential, background, threads)
+        self._law, self._shape = law, block.shape
+        self._fill_inside(self._linear, np.zeros_like(self._linear[_INNER]))
+        self._forces = np.empty((block.size, 3), np.float32)
+
+    def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
+        modes = _along_each_axis(self._source(x, span), self._matrices)
+        modes *= _influence(modes.shape)
+        np.multiply(self._linear, np.float32(self._background.growth(a)), out=self._field)
+        self._field[_INNER] -= _along_each_axis(modes, self._matrices)
+        del modes
+        points = self._forces.reshape(*self._shape, 3)
+        for axis, planes in enumerate(np.indices(self._shape, np.float32, sparse=True)):
+            np.add(x[axis].reshape(self._shape), planes, out=points[..., axis])
+        # The walls of a very thin box lie beyond its lattice.
+        extent = tuple(max(length, 3) for length in self._shape)
+        pair_forces(self._forces, extent, self._law, self._threads)
+
+    def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+        cic.read_differences(x, start, stop, self._placement, self._field.reshape(-1), out, True)
+        forces = self._forces[start * self._shape[2] : stop * self._shape[2]]
+        out[:3, : len(forces)] += forces.T * np.float32(1 / (4 * np.pi))

@@ -9,7 +9,7 @@ import numpy as np
 from coca_mpi.dynamics.frames import lpt_displacement
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.errors import InputError, Stopped
-from coca_mpi.gravity.dirichlet import DirichletGravity, lattice_under, mesh_window
+from coca_mpi.gravity.dirichlet import DirichletGravity, DirichletP3M, lattice_under, mesh_window
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.mesh.shared import displacement_range
 from coca_mpi.output.folder import FIELDS_MANIFEST
@@ -63,7 +63,10 @@ def _stepper(job: Job, fields: PreparedFields, box: Region) -> Stepper:
     setup, threads = job.setup, job.team.threads
     mesh = setup.config.box.mesh / setup.config.box.particles, setup.config.gravity.mesh_offset
     (potential,) = fields.potential.read(lattice_under(mesh_window(box, *mesh), *mesh))
-    gravity = DirichletGravity(box, *mesh, potential, setup.background, threads)
+    if setup.pair_law is None:
+        gravity = DirichletGravity(box, *mesh, potential, setup.background, threads)
+    else:
+        gravity = DirichletP3M(box, *mesh, potential, setup.background, setup.pair_law, threads)
     network = None if fields.network is None else fields.network.read(box).reshape(-1, box.size)
     return Stepper(
         setup.stages, gravity, box, fields.psi.read(box).reshape(6, -1), network, threads

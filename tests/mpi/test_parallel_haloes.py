@@ -42,11 +42,11 @@ def test_an_error_in_one_ranks_batches_reaches_all(team):
 @pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 16.0, "buffer": 6.0}])
 def test_a_run_writes_every_ranks_haloes(team, folder, tiling):
     haloes = {"find": True, "linking_length": 0.4, "min_particles": 5}
-    config = settings(15, haloes=haloes, output={"directory": str(folder)}, tiling=tiling)
+    config = settings(14, haloes=haloes, output={"directory": str(folder)}, tiling=tiling)
     result = coca_mpi.simulate(config, team.comm, write=True)
     found = Haloes(**gathered(team, vars(result.haloes)))
     arrays = {name: getattr(result, name) for name in ("ids", "positions", "velocities")}
-    assert_right(found, tuple(gathered(team, arrays).values()), 30.0, 0.4, 5)
+    assert_right(found, tuple(gathered(team, arrays).values()), 28.0, 0.4, 5)
     with h5py.File(folder / "haloes_000.0.hdf5", locking=False) as file:
         assert len(found) > 10
         assert_identical({"GroupID": found.ids, "GroupPos": found.positions}, file["Group"])

@@ -1,6 +1,6 @@
 """Auto and cross spectra, in shells one fundamental frequency wide, up to the Nyquist."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -40,8 +40,14 @@ def lowest_k(size: float) -> float:
     return np.pi * 1.24 / size  # 1.24 = (6 / π)^(1/3)
 
 
+@register_jitable
+def _legendre(order: int, mu2: float) -> float:
+    """(2ℓ + 1) L_ℓ(μ) for ℓ = 2 or 4, from μ²."""
+    return 5 * (3 * mu2 - 1) / 2 if order == 2 else 9 * ((35 * mu2 - 30) * mu2 + 3) / 8
+
+
 @kernel
-def _accumulate(a: np.ndarray, b: np.ndarray, first_row: int, sums: np.ndarray) -> None:
+def _accumulate(a: np.ndarray, b: np.ndarray, first_row: int, order: int, sums: np.ndarray) -> None:
     rows, side, depth = a.shape
     for j in range(rows):
         ny = min(first_row + j, side - first_row - j)
@@ -56,17 +62,21 @@ def _accumulate(a: np.ndarray, b: np.ndarray, first_row: int, sums: np.ndarray) 
                 u, v = np.complex128(a[j, i, nz]), np.complex128(b[j, i, nz])
                 sums[shell, 0] += weight
                 sums[shell, 1] += weight * radius
+                if order and shell:
+                    weight *= _legendre(order, nz * nz / (across + nz * nz))
                 sums[shell, 2] += weight * (u.real * u.real + u.imag * u.imag)
                 sums[shell, 3] += weight * (v.real * v.real + v.imag * v.imag)
                 sums[shell, 4] += weight * (u.real * v.real + u.imag * v.imag)
 
 
 def spectra(
-    fft: SlabFFT, size: float, first: np.ndarray, second: np.ndarray | None = None
-) -> Spectra:
-    """From the Fourier coefficients of fields in a box of `size` Mpc/h. Collective."""
+    fft: SlabFFT, size: float, first: np.ndarray, second: np.ndarray | None = None,
+    order: Literal[0, 2, 4] = 0,
+) -> Spectra:  # fmt: skip
+    """From the Fourier coefficients of fields in a box of `size` Mpc/h. With an `order`, the
+    powers are that multipole about the z axis. Collective."""
     sums = np.zeros((fft.side // 2 + 1, 5))
-    _accumulate(first, first if second is None else second, fft.rows[0], sums)
+    _accumulate(first, first if second is None else second, fft.rows[0], order, sums)
     modes, radius, *powers = fft.team.sum(sums)[1:].T
     return Spectra(2 * np.pi / size * radius / modes, modes, *(size**3 * p / modes for p in powers))
 

@@ -1,22 +1,18 @@
 """The statistics of a stored snapshot, alone or against a reference."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from coca_mpi.analysis.accuracy import highest_k
 from coca_mpi.analysis.bispectrum import Bispectrum, angles, opening, squeezed
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.lattice import check_lattice, onto_lattice
 from coca_mpi.analysis.power import estimator_notes, spectra
 from coca_mpi.analysis.velocity import divergence_modes, velocity_field
+from coca_mpi.config.schema import Box
 from coca_mpi.errors import InputError
+from coca_mpi.io.columns import NotedColumns
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
-
-
-class NotedColumns(NamedTuple):
-    notes: list[str]
-    columns: dict[str, np.ndarray]
 
 
 def _fields(
@@ -62,7 +58,7 @@ def measure_snapshots(
         tables[name] = NotedColumns(about + notes[name], columns)
     if bispectrum:
         # The paper's triangles reach 1 h/Mpc; a coarser mesh would alias them.
-        k_max = min(1.0, 0.64 * np.pi * fft.side / size)
+        k_max = highest_k(Box(size, fft.side))
         triangles = squeezed(k_max) + opening(0.1, k_max)
         estimator = Bispectrum(fft, size, triangles)
         columns = dict(zip(("k1", "k2", "k3"), np.transpose(triangles), strict=True))

@@ -11,7 +11,7 @@ from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import pieces_of
-from coca_mpi.output.snapshots import density_of
+from coca_mpi.output.statistics import density_of
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
 from coca_mpi.training.recipe import TEST_SEEDS

@@ -3,13 +3,18 @@
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import write_text
 from coca_mpi.io.formats import stamp
+
+
+class NotedColumns(NamedTuple):
+    notes: list[str]
+    columns: dict[str, np.ndarray]
 
 
 def format_columns(

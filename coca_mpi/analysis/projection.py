@@ -1,0 +1,67 @@
+"""A slice of the box as an image, finer than the lattice where there are particles to show it."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from coca_mpi.dynamics.particles import Particles
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.parallel.team import Team
+
+_MOST_PIXELS, _MOST_PER_CELL = 1024, 6
+# Gaussian widths in lattice cells, each with the ρ/ρ̄ above which mass goes on to the next.
+_SMOOTHING = ((1.0, 0.3), (0.6, 1.2), (0.36, 2.5), (0.22, 6.0))
+_FINEST = 0.1
+
+
+@kernel
+def _project(x: np.ndarray, block: np.ndarray, side: int, planes: int, image: np.ndarray) -> None:
+    """Cloud-in-cell: on the pixels in x and y, and on the lattice's first `planes` in z."""
+    pixels, row = len(image), -1
+    for i in range(block[0, 0], block[1, 0]):
+        for j in range(block[0, 1], block[1, 1]):
+            for k in range(block[0, 2], block[1, 2]):
+                row += 1
+                z = k + x[2, row]
+                z -= side * np.floor(z / side)
+                weight = min(max(planes - z, 0.0), 1.0) + max(z + 1 - side, 0.0)
+                if weight > 0:
+                    u = (i + x[0, row]) * pixels / side - 0.5
+                    v = (j + x[1, row]) * pixels / side - 0.5
+                    for m in range(math.floor(u), math.floor(u) + 2):
+                        for n in range(math.floor(v), math.floor(v) + 2):
+                            share = (1 - abs(u - m)) * (1 - abs(v - n))
+                            image[m % pixels, n % pixels] += weight * share
+
+
+def projected(team: Team, pieces: Iterable[Particles], side: int, planes: int) -> np.ndarray:
+    """ρ/ρ̄ of a lattice of `side`³, from z = -1/2 to `planes` - 1/2 cells, indexed [x, y], in at
+    most 1024² pixels. Collective."""
+    # Pixels that are out of step with the lattice would beat against it.
+    pixels = side * min(_MOST_PER_CELL, _MOST_PIXELS // side) or side // -(-side // _MOST_PIXELS)
+    image = np.zeros((pixels, pixels))
+    for piece in pieces:
+        _project(piece.x, np.array([piece.block.lo, piece.block.hi]), side, planes, image)
+    return team.sum(image) * (pixels**2 / (side**2 * planes))
+
+
+def within_slice(z: np.ndarray, side: int, planes: int) -> np.ndarray:
+    """Whether each z, in lattice cells, is in the slice that `projected` shows."""
+    return (z + 0.5) % side < planes
+
+
+def smoothed(image: np.ndarray, side: int) -> np.ndarray:
+    """Spread the mass of a `projected` image widely in voids, where the lattice would show, and
+    hardly at all in haloes. The total is kept."""
+
+    def blur(values: np.ndarray, width: float) -> np.ndarray:
+        return gaussian_filter(values, width * len(image) / side, mode="wrap", truncate=3.5)
+
+    total, left = np.zeros_like(image), image
+    for width, threshold in _SMOOTHING:
+        onward = left * np.clip(2 * blur(image, width) / threshold - 2, 0, 1)
+        total += blur(left - onward, width)
+        left = onward
+    return total + blur(left, _FINEST)

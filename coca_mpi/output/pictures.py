@@ -1,0 +1,62 @@
+"""The pictures of one output time."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from coca_mpi.analysis.haloes import Haloes
+from coca_mpi.analysis.mass_function import FIT
+from coca_mpi.analysis.projection import projected, smoothed, within_slice
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Box, Config
+from coca_mpi.io.columns import NotedColumns
+from coca_mpi.output.observer import Pieces
+from coca_mpi.parallel.team import Team
+
+_SLICE = 16.0  # Mpc/h through which the picture looks
+_MOST_CIRCLES = 150  # more would hide the slice
+
+
+def _circles(team: Team, box: Box, planes: int, haloes: Haloes) -> tuple[np.ndarray, int]:
+    """Of the slice's largest haloes, x, y and the radius that would hold their mass at 200 times
+    the mean density, (n, 3) in Mpc/h; and how many haloes the slice has. Collective."""
+
+    def largest(rows: np.ndarray) -> np.ndarray:
+        return rows[np.lexsort(rows.T)[-_MOST_CIRCLES:]]
+
+    inside = within_slice(haloes.positions[:, 2] / box.cell, box.particles, planes)
+    radii = box.cell * np.cbrt(3 * haloes.lengths[inside] / (4 * np.pi * 200))
+    mine = np.column_stack([haloes.positions[inside, :2], radii])
+    return largest(np.concatenate(team.allgather(largest(mine)))), sum(team.allgather(len(mine)))
+
+
+def draw_pictures(
+    team: Team, config: Config, number: int, pieces: Pieces, haloes: Haloes | None,
+    tables: Mapping[str, NotedColumns],
+) -> None:  # fmt: skip
+    """The slice alone, and the summary of it and of `tables`, by their files' names. Collective."""
+    box, folder = config.box, Path(config.output.directory)
+    planes = int(np.clip(round(_SLICE / box.cell), 1, box.particles))
+    image = projected(team, pieces, box.particles, planes)
+    found = None if haloes is None else _circles(team, box, planes, haloes)
+    method = config.time.method.upper() + " with pair forces" * config.gravity.short_range
+    title = f"{method}, z = {1 / pieces.a - 1:.3g}, {planes * box.cell:.3g} Mpc/h thick"
+
+    def draw() -> None:
+        from coca_mpi.io import figures
+
+        column, record = smoothed(image, box.particles), as_tables(config)
+        alone = figures.density_figure(column, box.size, title)
+        figures.save_figure(alone, folder / f"density_{number:03d}.png", record)
+        summary, (picture, upper, *lower) = figures.summary_layout(1 if found is None else 2)
+        figures.draw_slice(picture, column, box.size, title)
+        k, power, _, linear = tables["power"].columns.values()
+        figures.draw_power(upper, k, power, linear)
+        if found is not None:
+            figures.draw_haloes(picture, *found)
+            masses, abundance, counts, fit, *_ = tables["mass_function"].columns.values()
+            figures.draw_mass_function(lower[0], masses, abundance, counts, fit, FIT)
+        figures.save_figure(summary, folder / f"summary_{number:03d}.png", record)
+
+    team.on_leader(draw)

@@ -1,0 +1,122 @@
+"""The statistics of one output time, as tables."""
+
+from dataclasses import dataclass
+from itertools import chain, islice, repeat
+
+import numpy as np
+
+from coca_mpi.analysis.density import Density
+from coca_mpi.analysis.haloes import Haloes
+from coca_mpi.analysis.mass_function import FIT, fitted_abundance, mass_function
+from coca_mpi.analysis.power import estimator_notes, spectra
+from coca_mpi.analysis.redshift_space import (
+    Multipoles,
+    halo_modes,
+    in_redshift_space,
+    multipoles,
+    shift_per_velocity,
+)
+from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background
+from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.dynamics.particles import Particles
+from coca_mpi.io.columns import NotedColumns
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.output.observer import Pieces
+from coca_mpi.parallel.regions import EMPTY
+from coca_mpi.parallel.team import Team
+
+
+def density_of(team: Team, particles: int, side: int, interlace: bool, pieces: Pieces) -> Density:
+    """Ranks may have different numbers of pieces. Collective."""
+    total, rounds = Density(team, particles, side, interlace), team.allgather(len(pieces.blocks))
+    for piece in islice(chain(pieces, repeat(Particles.empty(EMPTY))), max(rounds)):
+        total.add(piece.block, piece.x, piece.span)
+    return total
+
+
+def _multipole_columns(measured: Multipoles) -> dict[str, np.ndarray]:
+    titles = ("k[h/Mpc]", "P0[(Mpc/h)^3]", "P2[(Mpc/h)^3]", "P4[(Mpc/h)^3]", "modes")
+    return dict(zip(titles, measured, strict=True))
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """At the scale factor `a`, with spectra on a mesh of `side`³. Every method is collective."""
+
+    team: Team
+    config: Config
+    background: Background
+    spectrum: LinearSpectrum
+    side: int
+    a: float
+
+    def power(self, pieces: Pieces) -> NotedColumns:
+        box = self.config.box
+        fft, modes = self._modes(pieces)
+        measured = spectra(fft, box.size, modes)
+        linear = self.spectrum(measured.k) * self.background.growth(self.a) ** 2
+        columns = {
+            "k[h/Mpc]": measured.k,
+            "P[(Mpc/h)^3]": measured.first,
+            "modes": measured.modes,
+            "P_linear[(Mpc/h)^3]": linear,
+        }
+        notes = [self._title("Matter power spectrum"), *self._estimator(box.particles)]
+        return NotedColumns(notes, columns)
+
+    def multipoles(self, pieces: Pieces) -> NotedColumns:
+        def shifted(index: int) -> Particles:
+            return in_redshift_space(pieces.load(index), self.background, self.a)
+
+        box = self.config.box
+        fft, modes = self._modes(Pieces(self.a, pieces.blocks, shifted))
+        title = self._title("Multipoles of matter in redshift space, along the z axis,")
+        columns = _multipole_columns(multipoles(fft, box.size, modes))
+        return NotedColumns([title, *self._estimator(box.particles)], columns)
+
+    def halo_multipoles(self, haloes: Haloes) -> NotedColumns:
+        size, output, fft = self.config.box.size, self.config.output, self._fft()
+        shift = shift_per_velocity(self.background, self.a) if output.redshift_space else 0.0
+        modes = halo_modes(fft, size, haloes, shift, output.interlace)
+        count = sum(self.team.allgather(len(haloes)))
+        space = "redshift" if output.redshift_space else "real"
+        notes = [self._title(f"Multipoles of {count} haloes in {space} space, along the z axis,")]
+        notes += self._estimator(count ** (1 / 3)) if count else ["With no haloes, P is undefined"]
+        return NotedColumns(notes, _multipole_columns(multipoles(fft, size, modes)))
+
+    def mass_function(self, haloes: Haloes) -> NotedColumns:
+        box, options = self.config.box, self.config.haloes
+        mass = 1e10 * CRITICAL_DENSITY * self.background.omega_m * box.cell**3
+        found = mass_function(self.team, haloes.lengths, options.min_particles, mass, box.size)
+        fit = fitted_abundance(self.spectrum, self.background, self.a, found.edges)
+        columns = {
+            "M[Msun/h]": found.masses,
+            "dn/dlnM[(h/Mpc)^3]": found.abundance,
+            "haloes": found.counts,
+            "dn/dlnM_fit[(h/Mpc)^3]": fit,
+            "M_low[Msun/h]": found.edges[:-1],
+            "M_high[Msun/h]": found.edges[1:],
+        }
+        notes = [
+            self._title(f"Friends-of-friends mass function, b = {options.linking_length:g},"),
+            f"Masses are whole particles of {mass:.6g} Msun/h, with no correction",
+            f"The fit is the mean over each bin of {FIT}",
+        ]
+        return NotedColumns(notes, columns)
+
+    def _fft(self) -> SlabFFT:
+        return SlabFFT(self.team, self.side, self.config.parallel.fft_engine)
+
+    def _modes(self, pieces: Pieces) -> tuple[SlabFFT, np.ndarray]:
+        particles, interlace = self.config.box.particles, self.config.output.interlace
+        density = density_of(self.team, particles, self.side, interlace, pieces)
+        fft = self._fft()  # only now, so that its buffers and the painting's are not held at once
+        return fft, density.modes(fft)
+
+    def _title(self, subject: str) -> str:
+        return f"{subject} at z = {1 / self.a - 1:.6g}"
+
+    def _estimator(self, per_side: float) -> list[str]:
+        size, interlace = self.config.box.size, self.config.output.interlace
+        return estimator_notes(self.side, size, per_side, interlace)

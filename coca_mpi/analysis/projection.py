@@ -10,10 +10,10 @@ from coca_mpi.dynamics.particles import Particles
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.parallel.team import Team
 
-_MOST_PIXELS, _MOST_PER_CELL = 1024, 6
+_MOST_PIXELS, _MOST_PER_CELL = 1024, 8
 # Gaussian widths in lattice cells, each with the ρ/ρ̄ above which mass goes on to the next.
-_SMOOTHING = ((1.0, 0.3), (0.6, 1.2), (0.36, 2.5), (0.22, 6.0))
-_FINEST = 0.1
+_SMOOTHING = ((0.9, 0.25), (0.55, 1.1), (0.3, 1.6), (0.17, 4.0))
+_FINEST = 0.07
 
 
 @kernel

@@ -14,13 +14,14 @@ from matplotlib.ticker import LogLocator
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import stamp
 
+_QUICKLY = {"compress_level": 3}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def save_figure(figure: Figure, path: Path, config: dict[str, Any] | None = None) -> None:
     with atomic(path) as file:
         metadata = {"Description": json.dumps(stamp("figure", config))}
-        figure.savefig(file, format="png", dpi=110, metadata=metadata)
+        figure.savefig(file, format="png", dpi=110, metadata=metadata, pil_kwargs=_QUICKLY)
 
 
 def density_figure(column: np.ndarray, size: float, title: str) -> Figure:

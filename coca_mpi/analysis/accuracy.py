@@ -58,8 +58,7 @@ class FourierFields:
     def against(self, reference: "FourierFields", name: str = "delta") -> Spectra:
         """Spectra of "delta" or "theta", in the shells that accuracy is judged on."""
         both = spectra(self.fft, self.box.size, getattr(self, name), getattr(reference, name))
-        count = max(1, np.count_nonzero(both.k <= highest_k(self.box)))
-        return Spectra(*(column[:count] for column in both))
+        return both.up_to(highest_k(self.box))
 
 
 class Errors(NamedTuple):

@@ -27,6 +27,11 @@ class Spectra(NamedTuple):
     def r_squared(self) -> np.ndarray:
         return self.cross**2 / (self.first * self.second)
 
+    def up_to(self, k_max: float) -> "Spectra":
+        """The shells up to `k_max`, and at least the first."""
+        count = max(1, np.count_nonzero(self.k <= k_max))
+        return Spectra(*(column[:count] for column in self))
+
 
 @register_jitable
 def shell_of(radius: Any) -> Any:

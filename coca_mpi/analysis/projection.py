@@ -12,7 +12,7 @@ from coca_mpi.parallel.team import Team
 
 _MOST_PIXELS, _MOST_PER_CELL = 1024, 8
 # Gaussian widths in lattice cells, each with the ρ/ρ̄ above which mass goes on to the next.
-_SMOOTHING = ((0.9, 0.25), (0.55, 1.1), (0.3, 1.6), (0.17, 4.0))
+_SMOOTHING = ((0.9, 0.35), (0.55, 1.5), (0.3, 2.5), (0.17, 4.5))
 _FINEST = 0.07
 
 

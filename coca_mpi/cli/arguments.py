@@ -103,6 +103,10 @@ def _add_validate(parser: argparse.ArgumentParser) -> None:
     add("--seeds", type=_count(1), metavar="N", help="test seeds for each case (20)")
     add("--paper-seeds", type=_count(0), metavar="N", help="for the paper's slow network (4)")
     add("--large-seeds", type=_count(0), metavar="N", help="for the box four times as wide (2)")
+    add(
+        "--reference", nargs="+", type=Path, metavar="FILE",
+        help="compare with these N-body runs instead; 160 steps by default, or 40 with --quick",
+    )  # fmt: skip
 
 
 def _add_bench(parser: argparse.ArgumentParser) -> None:

@@ -3,10 +3,27 @@
 from argparse import Namespace
 
 from coca_mpi.cli.configs import config_writing_to
+from coca_mpi.errors import InputError
 from coca_mpi.parallel.team import Team
 
 
+def _against_n_body(team: Team, arguments: Namespace) -> None:
+    for name in ("seeds", "paper_seeds", "large_seeds"):
+        if getattr(arguments, name) is not None:
+            option = name.replace("_", "-")
+            raise InputError(f"--reference takes its fields from the files: remove --{option}")
+    from coca_mpi.validation.n_body import validate_against
+
+    steps = 40 if arguments.quick else 160
+    validate_against(
+        team, arguments.reference, arguments.config, arguments.overrides, steps, arguments.overwrite
+    )
+
+
 def execute(team: Team, arguments: Namespace) -> None:
+    if arguments.reference:
+        _against_n_body(team, arguments)
+        return
     config = config_writing_to("validation", team, arguments)
     from coca_mpi.validation.suite import validate
 

@@ -80,7 +80,10 @@ def _canonical(name: object) -> str:
     return str(name).strip().lower().replace("-", "_")
 
 
-def read_sections(schema: type[T], source: Source, overrides: Sequence[str] = ()) -> T:
+def read_sections(
+    schema: type[T], source: Source, overrides: Sequence[str] = (),
+    defaults: Mapping[str, Any] | None = None,
+) -> T:  # fmt: skip
     """Fill a dataclass of sections. Paths are relative to the file, or else the working folder."""
     sections = get_type_hints(schema)
     kinds = {
@@ -88,7 +91,7 @@ def read_sections(schema: type[T], source: Source, overrides: Sequence[str] = ()
         for section, fields in sections.items()
         for field in dataclasses.fields(fields)
     }
-    layers: list[_Layer] = []
+    layers = [_Layer(defaults or {}, Path.cwd())]
     if isinstance(source, Mapping):
         layers.append(_Layer(source, Path.cwd()))
     elif isinstance(source, str | os.PathLike):

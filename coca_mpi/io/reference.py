@@ -1,0 +1,77 @@
+"""Another code's N-body run, stored with the linear field that it started from."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from coca_mpi.errors import InputError
+from coca_mpi.io.files import open_hdf5
+
+# Each attribute, and the config key that it gives.
+_KEYS = {
+    "box_size": "box.size",
+    "particles": "box.particles",
+    "a_start": "initial.a_start",
+    **{name: f"cosmology.{name}" for name in ("omega_m", "omega_b", "h", "n_s", "sigma_8")},
+}
+_FIELD, _DISPLACEMENTS, _LENGTHS = "delta_linear", "final_displacement", "haloes/length"
+
+
+def _wrong(path: Path, cause: str) -> InputError:
+    return InputError(f"{path} is not an N-body reference: {cause}. See docs/accuracy.md")
+
+
+def _check_layout(path: Path, file: h5py.File) -> None:
+    datasets = (_FIELD, _DISPLACEMENTS, _LENGTHS)
+    missing = [name for name in datasets if not isinstance(file.get(name), h5py.Dataset)]
+    missing += [name for name in _KEYS if name not in file.attrs]
+    if missing:
+        raise _wrong(path, f"it lacks {', '.join(missing)}")
+    for name in _KEYS:
+        if not isinstance(file.attrs[name], np.integer | np.floating):
+            raise _wrong(path, f"its attribute {name} is not a number")
+    cube = (file.attrs["particles"].item(),) * 3
+    for name, shape in ((_FIELD, cube), (_DISPLACEMENTS, (*cube, 3))):
+        if file[name].shape != shape or file[name].dtype.kind != "f":
+            raise _wrong(path, f"{name} must be floating-point, with the shape {shape}")
+    if file[_LENGTHS].ndim != 1 or file[_LENGTHS].dtype.kind not in "iu":
+        raise _wrong(path, f"{_LENGTHS} must be a list of whole numbers")
+
+
+@dataclass(frozen=True)
+class ReferenceRun:
+    """`tables` are the sections of a config that starts from the same field."""
+
+    path: Path
+    tables: dict[str, dict[str, Any]]
+
+    @classmethod
+    def open(cls, path: Path) -> "ReferenceRun":
+        tables: dict[str, dict[str, Any]] = {"initial": {"field": f"{path.absolute()}:/{_FIELD}"}}
+        with open_hdf5(path) as file:
+            _check_layout(path, file)
+            for name, place in _KEYS.items():
+                section, key = place.split(".")
+                tables.setdefault(section, {})[key] = file.attrs[name].item()
+        return cls(path, tables)
+
+    def displacements(self, start: int, stop: int) -> np.ndarray:
+        """At a = 1, of the lattice's planes start to stop: (3, n) in Mpc/h."""
+        values = self._read(_DISPLACEMENTS, slice(start, stop)).reshape(-1, 3)
+        if not np.all(np.abs(values) <= 0.501 * self.tables["box"]["size"]):
+            raise _wrong(self.path, f"{_DISPLACEMENTS} must be finite, and within half of box_size")
+        return np.ascontiguousarray(values.T, np.float32)
+
+    def lengths(self) -> np.ndarray:
+        """Of its haloes at a = 1, in particles."""
+        return self._read(_LENGTHS, slice(None))
+
+    def _read(self, name: str, rows: slice) -> np.ndarray:
+        with open_hdf5(self.path) as file:
+            try:
+                return file[name][rows]
+            except OSError as error:
+                raise InputError(f"cannot read {name} in {self.path}: {error}") from None

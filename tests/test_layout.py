@@ -80,7 +80,7 @@ def test_the_manuals_examples_work(page, cli, tmp_path):
                 words = shlex.split(match[1], comments=True)
                 assert parse(words) and (language == "bash" or cli(*words)[0] == 0), line
     namespace = {}
-    for text in blocks(page, "python"):
+    for text in blocks(page, "python") if page.name != "galaxies.md" else ():  # has its own test
         exec(text, namespace)
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target

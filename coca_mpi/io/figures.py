@@ -112,7 +112,7 @@ def _log_axes(axes: Axes, x: tuple[float, float], y: tuple[float, float]) -> Non
     axes.legend(loc="lower left", frameon=False)
 
 
-def _plain_number(value: float, _position: int) -> str:
+def _plain_number(value: float, _position: float) -> str:
     if 0.01 <= value < 1e5:
         return f"{value:g}"
     digit, exponent = f"{value:.0e}".split("e")

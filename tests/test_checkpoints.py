@@ -73,6 +73,16 @@ def test_a_resumed_run_is_the_uninterrupted_one(cli, crashed, tmp_path, stage):
     assert "already finished" in cli(*options(CONFIG), "--resume")[1]
 
 
+def test_a_run_with_pair_forces_resumes_bit_for_bit(cli, crashed):
+    config = {**CONFIG, "time": {"method": "cola", "steps": 6}, "gravity": {"short_range": True}}
+    del config["emulator"]
+    assert cli(*options(config), "--set", "output.directory=with_pairs")[0] == 0
+    crashed(4, config)
+    assert "softening" in cli(*options(config), "--resume", "--set", "gravity.softening=0.3")[2]
+    assert "resuming from checkpoint_00004" in cli(*options(config), "--resume")[1]
+    assert_same("output", "with_pairs")
+
+
 def test_a_checkpoint_resumes_on_another_rank_count(crashed, tmp_path):
     crashed(4)
     command(*options(CONFIG), "--resume", ranks=3, cwd=tmp_path)

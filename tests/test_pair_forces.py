@@ -1,17 +1,26 @@
 """P³M against direct sums, Ewald's sum and exact solutions."""
 
+import json
+
 import numpy as np
+import pytest
+from helpers import alone, numpy_errors, options, periodic, rms, settings
 from hypothesis import given
 from hypothesis import strategies as st
+from pair_helpers import accelerations, clumpy, lattice, periodic_p3m
+from scipy.special import erfc
 
+from coca_mpi.config.schema import load_config
+from coca_mpi.cosmology.background import Background
 from coca_mpi.gravity.pairs import pair_forces
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Visit
+from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.team import Team
-
-
-def lattice(side):
-    return np.indices((side,) * 3).reshape(3, -1)
+from coca_mpi.simulation.loop import particles_at
+from coca_mpi.simulation.pair_work import pairs_tried
+from coca_mpi.simulation.setup import prepare, resolve
+from coca_mpi.simulation.start import frame_fields, global_stepper
 
 
 def direct_sum(targets, sources, law):
@@ -59,3 +68,159 @@ def test_every_periodic_image_attracts_even_in_a_box_below_the_cutoff(side, cuto
     visit = Visit(Team(), side, x, cutoff)
     pair_forces(visit.points, (side,) * 3, law)
     assert np.all(np.abs(visit.answers(visit.points)[visit.homes] - expected) <= slack)
+
+
+def ewald(offsets, side):
+    """r / r³ towards a mass at each of the `offsets`, (n, 3), and all its images, less the mean."""
+    split, cells = 2 / side, lattice(7).T - 3
+    images = offsets[:, None] + side * cells
+    r = np.linalg.norm(images, axis=2, keepdims=True)
+    near = erfc(split * r) + 2 * split * r / np.sqrt(np.pi) * np.exp(-((split * r) ** 2))
+    k = 2 * np.pi / side * cells[cells.any(axis=1)]
+    squares = np.sum(k**2, axis=1)
+    far = 4 * np.pi / side**3 * np.exp(-squares / (4 * split**2)) / squares
+    return np.sum(images * near / r**3, axis=1) + (far * np.sin(offsets @ k.T)) @ k
+
+
+def test_the_force_on_a_pair_is_softened_newton_with_ewalds_sum():
+    """Forces add. So if one particle moves, the others feel the difference of two pair forces,
+    of which the one from far away is small."""
+    side, core, random = 16, 0.09, np.random.default_rng(0)
+    gravity = periodic_p3m(Team(), side, softening=core / 1.5)
+    radii = np.repeat(np.geomspace(0.04, 4, 16), 8)
+    errors = []
+    for _ in range(60):
+        directions = random.normal(size=(len(radii), 3))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        centre, offsets = random.uniform(0, side, 3), radii[:, None] * directions
+        positions, felt = lattice(side).T.astype(float), []
+        positions[: len(radii)] = centre - offsets
+        for place in (centre, centre + side / 2):
+            positions[-1] = place
+            x = (positions.T - lattice(side)).astype("f")
+            felt.append(4 * np.pi * accelerations(gravity, x)[:, : len(radii)].T)
+        softened = (np.maximum(radii, core) ** -3 - radii**-3)[:, None] * offsets
+        expected = ewald(offsets, side) + softened
+        error = felt[0] - felt[1] + ewald(offsets % side - side / 2, side) - expected
+        error /= np.linalg.norm(expected, axis=1, keepdims=True)
+        errors.append([np.sum(error * directions, axis=1), np.sum(error**2, axis=1)])
+    mean, square = np.reshape(errors, (-1, 2, 16, 8)).mean(axis=(0, 3))
+    assert np.sqrt(square).max() < 0.03 and np.abs(mean).max() < 0.005, (square**0.5, mean)
+
+
+@pytest.mark.parametrize("side", [2, 11])
+def test_momentum_is_conserved(side):
+    g = accelerations(periodic_p3m(Team(), side), clumpy(side))
+    assert np.abs(g.sum(axis=1, dtype=float)).max() < 1e-5 * np.abs(g).sum() / 3
+
+
+def with_pairs(side=16, method="cola", **sections):
+    gravity = {"short_range": True, **sections.pop("gravity", {})}
+    return settings(side, method, gravity=gravity, **sections)
+
+
+@pytest.mark.parametrize("method", ["cola", "pm", "fastpm", "bullfrog"])
+def test_a_pancake_follows_zeldovich(method, tmp_path):
+    """Exact for a fluid until shells cross, which this wave does at D = 2."""
+    side, size, amplitude = 24, 48.0, 0.5
+    k, q = 2 * np.pi / size, np.repeat(np.arange(side) * size / side, side**2)
+    np.save(tmp_path / "wave.npy", (amplitude * np.cos(k * q)).reshape(side, side, side))
+    wave = {"field": str(tmp_path / "wave.npy"), "a_start": 0.1}
+    result = alone(with_pairs(side, method, initial=wave, time={"spacing": "log"}))
+    x = -amplitude / k * np.sin(k * q)
+    v = 100 * Background(0.3111).growth_momentum(1.0) * x
+    errors = [
+        np.std(found[:, 0] - exact) / exact.std()
+        for found, exact in ((result.displacements, x), (result.velocities, v))
+    ]
+    assert errors[0] < 0.015 and errors[1] < 0.03, errors
+    assert np.abs(result.displacements[:, 1:]).max() < 1e-3
+
+
+def test_every_integrator_converges_on_the_same_clustering():
+    def today(method, pairs=True):
+        time, gravity = {"steps": 40, "forces": "all", "spacing": "log"}, {"short_range": pairs}
+        return alone(settings(16, method, box={"size": 64, "mesh": 32}, time=time, gravity=gravity))
+
+    cola = today("cola")
+    apart = rms(today("cola", pairs=False).displacements - cola.displacements)
+    for method in ("coca", "pm", "fastpm", "bullfrog"):
+        assert rms(today(method).displacements - cola.displacements) < apart / 3, method
+
+
+def test_a_light_cone_meets_the_snapshot_of_its_own_time():
+    cone = {"z_max": 0.03, "shells": 0}
+    result = alone(with_pairs(12, box={"size": 48}, lightcone=cone, output={"redshifts": [0.02]}))
+    now = np.abs(result.lightcone.scale_factors - 1 / 1.02) < 1e-4
+    rows = result.lightcone.ids[now].astype(int) - 1
+    assert len(rows) > 100
+    assert rms(periodic(result.lightcone.positions[now] - result.positions[rows], 48)) < 0.01
+
+
+def test_tiles_have_the_global_runs_pair_forces():
+    base = with_pairs(32, box={"size": 96}, time={"steps": 6})
+    whole, mesh_alone = (
+        alone(base),
+        alone({**base, "gravity": {}, "box": {**base["box"], "mesh": 64}}),
+    )
+    tiled = alone({**base, "tiling": {"mode": "scola", "tile": 48, "buffer": 27}})
+    velocities = tiled.velocities[np.argsort(tiled.ids)]
+    bias, scatter = (np.abs(error).max() for error in numpy_errors(tiled, whole, 96, 64))
+    assert bias < 0.02 and scatter < 0.003, (bias, scatter)
+    assert rms(velocities - whole.velocities) < rms(mesh_alone.velocities - whole.velocities) / 2
+
+
+@pytest.mark.parametrize(
+    ("sections", "words"),
+    [
+        ({"gravity": {"kernel": "spectral"}}, "gravity.kernel"),
+        ({"gravity": {"softening": 2.1}}, "at most 2 Mpc/h"),
+        ({"gravity": {"softening": 1.5}, "box": {"mesh": 64}}, "at most 1.26 Mpc/h"),
+        ({"box": {"mesh": 8}}, "box.mesh = 32"),
+    ],
+)
+def test_settings_that_pairs_cannot_serve_are_refused(cli, tmp_path, sections, words):
+    code, _, error = cli(*options(with_pairs(**sections)))
+    assert code == 2 and words in error and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("config", "words"),
+    [
+        (with_pairs(128), None),
+        (with_pairs(box={"mesh": 16}), "8 times as many pairs"),
+        (with_pairs(box={"mesh": 40}), "not a multiple"),
+        (with_pairs(gravity={"softening": 0.01}), "fling"),
+        (with_pairs(128, box={"size": 64}), "will be slow"),
+        (settings(gravity={"softening": 0.1}), "gravity.softening has no effect"),
+    ],
+)
+def test_doubtful_settings_are_warned_of_first(config, words):
+    warnings = prepare(Team(), load_config(config)).warnings
+    assert [words in warning for warning in warnings] == ([True] if words else [])
+
+
+def test_the_softening_that_auto_chose_is_reported(cli):
+    config = with_pairs(8, time={"steps": 16})
+    assert "softening 0.31 Mpc/h" in cli("plan", *options(config))[1]
+    automatic = alone(config)
+    assert automatic.report["softening"] == pytest.approx(0.31)
+    assert automatic.report["config"]["gravity"]["softening"] == "auto"
+    stated = alone({**config, "gravity": {"short_range": True, "softening": 0.31}})
+    np.testing.assert_array_equal(stated.positions, automatic.positions)
+
+
+@pytest.mark.parametrize("cell", [2, 4])
+def test_plan_predicts_how_many_pairs_a_run_tries(cell):
+    setup, team = resolve(load_config(with_pairs(32, box={"size": 32 * cell}))), Team()
+    stepper = global_stepper(team, setup, *frame_fields(team, setup, None, Clock()))
+    gravity = stepper.gravity
+    particles_at(stepper, [1.0])
+    assert pairs_tried(setup, 1.0) == pytest.approx(gravity.candidates / 32**3, rel=0.3)
+
+
+def test_the_benchmark_counts_neighbours_and_bytes(cli, tmp_path):
+    assert cli("bench", "--quick", *options(settings(12)), "--only", "pairs")[0] == 0
+    rows = json.loads((tmp_path / "benchmark/pairs.json").read_text())["cells"]
+    assert [row["cell"] for row in rows] == [0.5, 1, 2, 4]
+    assert all(0.2 < row["true_share"] < 1 and row["bytes"] > 28 for row in rows)

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from coca_mpi.benchmarks.haloes import haloes
+from coca_mpi.benchmarks.pairs import pairs
 from coca_mpi.benchmarks.peers import peers
 from coca_mpi.benchmarks.race import race
 from coca_mpi.benchmarks.scaling import memory, scaling
@@ -27,7 +28,8 @@ from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
 _PARTS = {
-    part.__name__: part for part in (stages, race, peers, scaling, memory, traffic, scola, haloes)
+    part.__name__: part
+    for part in (stages, race, peers, scaling, memory, traffic, scola, pairs, haloes)
 }
 
 

@@ -6,13 +6,15 @@ from typing import NamedTuple
 from coca_mpi.parallel.exchange import overlaps
 from coca_mpi.parallel.regions import Region, blocks, slabs
 from coca_mpi.parallel.team import ROUND_BYTES
-from coca_mpi.simulation.resources import network_bytes, reach
+from coca_mpi.simulation.pair_work import imbalance, margin, mean_pairs_tried
+from coca_mpi.simulation.resources import network_bytes, reach, rms_displacement
 from coca_mpi.simulation.setup import Setup
 
 # Nanoseconds on one core of the benchmark page's machine: its stages' times, scaled up by
 # estimate so that they add up to its 256³ run on 2 ranks.
 _INITIAL, _NETWORK, _PARTICLE = 55.0, 120.0, 30.0  # for each particle; the last for each solve
 _MESH_NODE = 9.5  # for each solve
+_SORTING, _PAIR = 90.0, 0.8  # with pair forces: for each particle and solve; for each pair tried
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
 BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds
 _PADDING = 14  # of the network
@@ -47,6 +49,29 @@ def _padded(block: Region, ratio: float, pad: float, side: int) -> Region:
     return Region(
         *zip(*((-1, side + 2) if hi - lo > side else (lo, hi) for lo, hi in runs), strict=True)
     )
+
+
+def _copies_sent(setup: Setup, block: Region, growth: float) -> float:
+    """How many copies of a block's particles visit other ranks in one solve with pair forces."""
+    box, width = setup.config.box, margin(setup)
+    deviation = growth * rms_displacement(setup) / box.cell
+    # The mean distance by which a Gaussian displacement overshoots the margin on one side.
+    depth = width / max(deviation, 1e-9)
+    beyond = deviation * math.exp(-(depth**2) / 2) / math.sqrt(2 * math.pi)
+    beyond -= width * math.erfc(depth / math.sqrt(2)) / 2
+    at_home = math.prod(
+        length + 2 * width if length == box.particles else max(length - 2 * beyond, 0)
+        for length in block.shape
+    )
+    return block.grown(width).size - at_home if block.size else 0
+
+
+def _pair_seconds(setup: Setup, ranks: int) -> float:
+    """What pair forces add to the run, on the rank with the most pairs."""
+    if setup.pair_law is None:
+        return 0.0
+    each = _SORTING + _PAIR * mean_pairs_tried(setup) * imbalance(setup, ranks)
+    return 1e-9 * each * setup.force_solves * blocks(setup.config.box.particles, ranks)[0].size
 
 
 def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
@@ -85,12 +110,19 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
         count(solves, _sent(rank, windows[rank], mesh, box.mesh, 4))
         count(solves * fields, _sent(rank, mesh[rank], windows, box.mesh, 4))
         count(solves * (1 + fields), transpose(mesh, box.mesh))
+        if setup.pair_law:
+            reached = [
+                _padded(block, 1, pad / ratio + margin(setup), box.particles) for block in layout
+            ]
+            shares = _sent(rank, layout[rank], reached, box.particles, 1)
+            each = 12 * _copies_sent(setup, layout[rank], growth) / max(sum(shares), 1)
+            count(2 * solves, [round(each * share) for share in shares])  # positions, then forces
 
     own = layout[rank].size * (_NETWORK * (setup.model is not None) + solves * _PARTICLE)
     shared = (
         lattice[rank].size * _INITIAL + solves * mesh[rank].size * _MESH_NODE * (1 + fields) / 2
     )
-    return Cost(totals[0], totals[1], 1e-9 * (own + shared))
+    return Cost(totals[0], totals[1], 1e-9 * (own + shared) + _pair_seconds(setup, ranks))
 
 
 def global_cost(setup: Setup, ranks: int) -> Cost:

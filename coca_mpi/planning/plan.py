@@ -5,6 +5,7 @@ from typing import NamedTuple
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost
+from coca_mpi.simulation.pair_work import imbalance, mean_pairs_tried
 from coca_mpi.simulation.report import describe, warnings_for
 from coca_mpi.simulation.resources import (
     cone_particles,
@@ -61,6 +62,11 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
         lines.append(
             f"light-cone: about {cone_particles(setup):.3g} particles, out to {far:.0f} Mpc/h"
         )
+    if setup.pair_law and setup.force_solves:
+        line = f"pairs: about {mean_pairs_tried(setup):.0f} for each particle and solve"
+        if ranks > 1 and config.tiling.mode != "scola":
+            line += f"; the busiest rank has {imbalance(setup, ranks):.1f} times the mean"
+        lines.append(line)
     lines.append(f"memory: about {in_words(memory)} a rank, {in_words(total)} on all {ranks}")
     lines.append(
         f"disk: {in_words(disk.results)} of output, and {in_words(disk.working)} more while running"

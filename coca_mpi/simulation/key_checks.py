@@ -34,7 +34,7 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
         yield "time", "placement", "every step has a force"
     if time.forces == 0 and time.method != "coca":
         yield "gravity", _keys(config, "gravity"), "time.forces is 0"
-    elif not config.gravity.short_range:
+    elif not config.gravity.short_range or not config.gravity.short_range:
         yield "gravity", "softening", "gravity.short_range is false"
     if config.tiling.mode == "scola":
         yield "checkpoint", "every", "sCOLA keeps each finished tile instead"

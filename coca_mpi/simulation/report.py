@@ -45,6 +45,11 @@ def describe(setup: Setup, ranks: int) -> list[str]:
         f"{config.time.method}: {box.particles}^3 particles in {box.size:g} Mpc/h, mesh "
         f"{box.mesh}^3, {config.time.steps} steps, {setup.force_solves} force solves"
     ]
+    if law := setup.pair_law:
+        lines.append(
+            f"pair forces: out to {law.cutoff * box.cell:.3g} Mpc/h, "
+            f"softening {law.softening * box.cell:.3g} Mpc/h"
+        )
     if config.initial.field:
         lines.append(f"linear field: {config.initial.field}")
     else:
@@ -103,6 +108,7 @@ def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] 
 def conclude(job: Job, products: Products) -> dict[str, Any]:
     """Log the outcome, and return the content of run.json. Collective."""
     team, setup, predictor = job.team, job.setup, job.predictor
+    law = setup.pair_law
     readings = gauge_indicators(setup, total_moments(team, products.moments), setup.end)
     estimate = gauge_estimate(setup, readings)
     advice = [gauge.advice(setup.config.time, estimate)] if estimate and estimate["warning"] else []
@@ -116,6 +122,7 @@ def conclude(job: Job, products: Products) -> dict[str, Any]:
         "model": setup.model.name if setup.model else None,
         "fft_engine": setup.config.parallel.fft_engine,
         "force_solves": setup.force_solves,
+        **({"softening": law.softening * setup.config.box.cell} if law else {}),
         "sigma_8": setup.field_sigma_8,
         "error_gauge": estimate,
         "warnings": warnings_for(setup) + advice,

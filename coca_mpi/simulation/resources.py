@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+from coca_mpi.analysis.power import lowest_k
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.errors import InputError
@@ -17,12 +18,14 @@ from coca_mpi.output.lightcone import LEADERS_MAP_BYTES, SHELL_BYTES, map_pixels
 from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.pair_work import visitors
 from coca_mpi.simulation.scola.fields import PASS_BYTES
 from coca_mpi.simulation.scola.layout import SMALLEST_TILE, ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
 _INTERPRETER, _TORCH = 260 << 20, 560 << 20  # bytes; torch's includes one tile of the network
 _STATE = 24  # bytes for a particle's x and p, and as many for its Ψ1 and Ψ2
+_VISITOR = 30  # bytes for a position in the pair sum: itself, a sorted copy, its row and its bins
 _STORED = 32  # bytes for a particle in a snapshot
 _TILE_MARGIN = 2 * (24 + 4)  # particles: the widest padding of a shipped network, and its stride
 
@@ -35,12 +38,17 @@ def in_words(size: float) -> str:
     return f"{size / 2**20:.3g} {unit}"
 
 
+def rms_displacement(setup: Setup) -> float:
+    """Today, in Mpc/h along one axis."""
+    box = setup.config.box
+    k = np.geomspace(lowest_k(box.size), np.pi / box.cell, 200)
+    return math.sqrt(np.trapezoid(setup.spectrum(k), k) / (6 * np.pi**2))
+
+
 def reach(setup: Setup, points: int) -> float:
     """About the largest displacement today, in Mpc/h along one axis, among so many points."""
-    box = setup.config.box
-    k = np.geomspace(np.pi * 1.24 / box.size, np.pi / box.cell, 200)
-    deviation = np.sqrt(np.trapezoid(setup.spectrum(k), k) / (6 * np.pi**2))
-    return float(deviation * np.sqrt(2 * np.log(max(points * box.cell**3 / 1000, 3))))
+    independent = max(points * setup.config.box.cell**3 / 1000, 3)
+    return rms_displacement(setup) * math.sqrt(2 * math.log(independent))
 
 
 def _network_channels(setup: Setup) -> tuple[int, int]:
@@ -90,6 +98,9 @@ def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
     mesh = window + (transposed + own_slab) * slab(box.mesh)
     if config.gravity.kernel == "spectral":
         mesh += 3 * window + 4 * slab(box.mesh)
+    if setup.pair_law:
+        # The Green's function has a float for a quarter of the nodes; each particle has a row.
+        mesh += slab(box.mesh) + 4 * block.size + _VISITOR * visitors(setup, ranks)
     lattice = slab(box.particles)
     initial = 2 * _STATE * lattice + max(
         (8 + transposed) * lattice, inputs * padded(24), own_slab * 6 * block.size
@@ -108,6 +119,8 @@ def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
 def _scola_memory(setup: Setup, ranks: int, kept: int) -> float:
     config, box, layout = setup.config, setup.config.box, ScolaTiles(setup.config)
     each = 3 * _STATE + network_bytes(setup)[1] + 8 + 28 * (box.mesh / box.particles) ** 3
+    if setup.pair_law:
+        each += _VISITOR + 4 * (box.mesh / box.particles) ** 3
     tile = each * layout.box(0).size + _STATE * layout.tile(0).size * (2 + len(config.output_times))
     plane = PASS_BYTES * box.particles**2
     passes = max(plane, min(config.tiling.memory_gb * 2**30, plane * box.particles / 8))

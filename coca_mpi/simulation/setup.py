@@ -32,6 +32,7 @@ from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.field_checks import FieldVerdict, check_field
 from coca_mpi.simulation.key_checks import early_start, idle_keys
 from coca_mpi.simulation.linear_theory import background_of, spectrum_of
+from coca_mpi.simulation.pair_checks import check_pairs
 
 _PARTICLES_PER_THREAD = 1 << 18  # below this, handing work to a thread costs more than it saves
 
@@ -215,7 +216,7 @@ def resolve(
         model = None
     setup = Setup(config, background, spectrum, model, tuple(warnings), checksums)
     _check_cone(setup)
-    return setup
+    return replace(setup, warnings=(*setup.warnings, *check_pairs(setup)))
 
 
 def prepare(

@@ -1,0 +1,164 @@
+"""Pair forces on one core: beside the mesh alone and the core's arithmetic, by cell size."""
+
+import time
+import tracemalloc
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from coca_mpi.benchmarks.timing import Benchmark, grid, resized
+from coca_mpi.config.schema import Config, with_method
+from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.gravity.p3m import P3MGravity
+from coca_mpi.gravity.pairs import pair_forces
+from coca_mpi.gravity.split import PairLaw
+from coca_mpi.gravity.visits import Visit
+from coca_mpi.output.clock import Clock
+from coca_mpi.parallel.regions import blocks
+from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.pair_work import imbalance, mean_pairs_tried
+from coca_mpi.simulation.setup import Setup, resolve
+from coca_mpi.simulation.start import frame_fields, global_stepper
+from coca_mpi.simulation.warm_up import warm_up
+
+_STEPS = 20
+_CELLS = (0.5, 1.0, 2.0, 4.0)  # Mpc/h
+_RANKS = (8, 64)
+_SAMPLED = (2, 6, 10, 14, 18)  # the solves that are looked into
+_TARGETS = 20000  # particles whose true neighbours are counted
+# For a pair: offset 3, r² 5, polynomial 10, inverse root 6, cube less polynomial 3, sums 6.
+_OPERATIONS = 33
+
+
+def _stepper(setup: Setup) -> Stepper:
+    team = Team()
+    warm_up(team, setup, None)
+    return global_stepper(team, setup, *frame_fields(team, setup, None, Clock()))
+
+
+def _solve(stepper: Stepper) -> float:
+    """CPU seconds for a solve and its read-out."""
+    side = stepper.block.shape[0]
+    g, started = np.zeros((4, side**2 + 16), np.float32), time.process_time()
+    stepper.solve()
+    for row in range(0, stepper.rows, side):
+        stepper.gravity.read(stepper.state.x, row, row + side, g)
+    return time.process_time() - started
+
+
+def _operations_per_second() -> float:
+    """Of a float32 matrix product, for each second of one core."""
+    matrix, seconds = np.ones((1024, 1024), np.float32), []
+    for _ in range(10):
+        started = time.process_time()
+        np.matmul(matrix, matrix)
+        seconds.append(time.process_time() - started)
+    return 2 * len(matrix) ** 3 / min(seconds)
+
+
+def _look_into(stepper: Stepper, law: PairLaw) -> dict[str, float]:
+    """The pair sum alone: its time, its candidates, and how they would fall to several ranks."""
+    side = stepper.block.shape[0]
+    visit = Visit(Team(), side, stepper.state.x, law.cutoff)
+    points, sums = visit.points, visit.points.copy()
+    started = time.process_time()
+    found: dict[str, float] = {"candidates": pair_forces(sums, (side,) * 3, law)}
+    found["seconds"] = time.process_time() - started
+    targets = points[np.random.default_rng(0).choice(visit.homes, _TARGETS)]
+    tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
+    found["neighbours"] = tree.count_neighbors(cKDTree(targets), law.cutoff) * side**3 / _TARGETS
+    for ranks in _RANKS:
+        counts = []
+        for block in blocks(side, ranks):
+            near = points
+            for axis, (lo, hi) in enumerate(zip(*block, strict=True)):
+                near = near[(near[:, axis] > lo - law.cutoff) & (near[:, axis] < hi + law.cutoff)]
+            counts.append(pair_forces(near - np.array(block.lo, np.float32), block.shape, law))
+        found |= {f"busiest {ranks}": max(counts), f"mean {ranks}": float(np.mean(counts))}
+    return found
+
+
+def _peak_bytes(setup: Setup, evolved: Stepper) -> int:
+    """Of making a stepper, and solving twice at the evolved one's positions."""
+    tracemalloc.start()
+    try:
+        gravity = global_stepper(Team(), setup, evolved.lpt, None).gravity
+        for _ in range(2):
+            gravity.solve(evolved.state.x, evolved.state.span, 1.0)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def _measure(config: Config) -> dict[str, Any]:
+    """The runs with and without pairs take turns, so that both meet the same noise."""
+    setups = [resolve(config.changed("gravity", short_range=on)) for on in (False, True)]
+    steppers, law, count = list(map(_stepper, setups)), setups[1].pair_law, config.box.particles**3
+    assert law is not None
+    seconds, candidates, samples = [], [], []
+    for solve in range(setups[1].force_solves):
+        for stepper in steppers:
+            stepper.advance()
+        seconds.append([_solve(stepper) for stepper in steppers])
+        assert isinstance(steppers[1].gravity, P3MGravity)
+        candidates.append(steppers[1].gravity.candidates)
+        if solve in _SAMPLED:
+            samples.append(_look_into(steppers[1], law))
+    total = {name: sum(sample[name] for sample in samples) for name in samples[0]}
+    mesh, whole = np.mean(seconds, axis=0)
+    without, with_pairs = (_peak_bytes(setup, steppers[1]) for setup in setups)
+    return {
+        "cell": config.box.cell,
+        "mesh_ns": 1e9 * mesh / count,
+        "ns": 1e9 * whole / count,
+        "ratio": whole / mesh,
+        "candidates": np.mean(candidates) / count,
+        "model_candidates": mean_pairs_tried(setups[1]),
+        "true_share": total["neighbours"] / total["candidates"],
+        "pairs_per_second": total["candidates"] / total["seconds"],
+        "bytes": (with_pairs - without) / count,
+        "imbalance": {
+            ranks: total[f"busiest {ranks}"] / total[f"mean {ranks}"] for ranks in _RANKS
+        },
+        "model_imbalance": {ranks: imbalance(setups[1], ranks) for ranks in _RANKS},
+    }
+
+
+def _in_words(row: dict[str, Any], limit: float) -> list[str]:
+    spread = ", and ".join(
+        f"{row['imbalance'][ranks]:.2f} times the mean of {ranks} "
+        f"(model {row['model_imbalance'][ranks]:.2f})"
+        for ranks in _RANKS
+    )
+    return [
+        f"cells of {row['cell']:g} Mpc/h: {row['ns']:.0f} ns a particle, {row['ratio']:.2f} x the "
+        f"mesh alone; {row['bytes']:.0f} more bytes a particle",
+        f"  {row['candidates']:.0f} candidates a particle (model {row['model_candidates']:.0f}), "
+        f"{row['true_share']:.0%} of them neighbours; {row['pairs_per_second']:.3g} a second, "
+        f"{row['pairs_per_second'] / limit:.0%} of a matrix product's arithmetic",
+        f"  the busiest rank would try {spread}",
+    ]
+
+
+def pairs(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
+    side = config.box.particles
+    config = with_method(resized(config, side, 2), "cola", _STEPS)
+    config = config.changed("gravity", kernel="finite-difference", softening="auto")
+    configs = [config.changed("box", size=cell * side) for cell in _CELLS]
+    rows = team.on_first(1, lambda _: list(map(_measure, configs)))
+    limit = team.on_first(1, lambda _: _operations_per_second() / _OPERATIONS)
+    figure, (cost, spread) = grid(2)
+    cost.loglog(_CELLS, [row["ns"] for row in rows], "o-", label="with pairs")
+    cost.loglog(_CELLS, [row["mesh_ns"] for row in rows], "o-", label="mesh alone")
+    cost.set(ylabel="ns per particle and solve, on one core")
+    for ranks in _RANKS:
+        spread.loglog(_CELLS, [r["imbalance"][ranks] for r in rows], "o-", label=f"{ranks} ranks")
+    spread.set(ylabel="pairs on the busiest rank / mean")
+    for axes in (cost, spread):
+        axes.set_xticks(_CELLS, [f"{cell:g}" for cell in _CELLS])
+        axes.set_xticks([], minor=True)
+        axes.set_xlabel("cell, Mpc/h")
+        axes.legend()
+    lines = [line for row in rows for line in _in_words(row, limit)]
+    return Benchmark({"limit_pairs_per_second": limit, "cells": rows}, figure, lines)

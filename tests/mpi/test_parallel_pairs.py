@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from helpers import settings
+from pair_helpers import accelerations, clumpy, periodic_p3m
+
+from coca_mpi.config.schema import load_config
+from coca_mpi.parallel.regions import cube
+from coca_mpi.parallel.team import Team
+from coca_mpi.planning.cost_model import global_cost
+from coca_mpi.simulation.driver import run
+from coca_mpi.simulation.setup import resolve
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize(("side", "threads"), [(2, 1), (5, 1), (13, 3)])
+def test_one_solve_does_not_depend_on_ranks_or_threads(team, side, threads):
+    team.threads = threads
+    x, gravity = clumpy(side), periodic_p3m(team, side)
+    expected = accelerations(periodic_p3m(Team(), side), x)
+
+    def own(vectors):
+        block = vectors.reshape(3, side, side, side)[:, *gravity.block.within(cube(side))]
+        return np.ascontiguousarray(block).reshape(3, -1)
+
+    found = accelerations(gravity, own(x))
+    np.testing.assert_allclose(found, own(expected), atol=1e-4 * np.abs(expected).max())
+
+
+def test_the_cost_model_counts_what_pair_forces_send(team):
+    team.round_bytes, sent, model = 1 << 24, [], []
+    for pairs in (False, True):
+        box, gravity = {"size": 128, "mesh": 64}, {"short_range": pairs}
+        config = load_config(settings(32, box=box, time={"steps": 3}, gravity=gravity))
+        sent.append(max(rank["bytes"] for rank in run(team, config, keep=False).report["sent"]))
+        model.append(global_cost(resolve(config), team.size).bytes)
+    assert sent[1] - sent[0] == pytest.approx(model[1] - model[0], rel=0.35)

@@ -1,0 +1,37 @@
+"""One P³M solve, on any number of ranks."""
+
+import numpy as np
+
+from coca_mpi.gravity.p3m import P3MGravity
+from coca_mpi.gravity.periodic import PeriodicGravity
+from coca_mpi.gravity.split import CUTOFF, DIAMETER, PairLaw
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.fft_engines import best_engine
+from coca_mpi.mesh.shared import SharedMesh, displacement_range
+from coca_mpi.parallel.regions import blocks
+
+
+def lattice(side):
+    return np.indices((side,) * 3).reshape(3, -1)
+
+
+def clumpy(side):
+    """Displacements that put half the particles in a clump on the box's corner."""
+    x = np.random.default_rng(side).normal(0, 0.5, (3, side**3))
+    x[:, ::2] -= lattice(side)[:, ::2]
+    return x.astype("f")
+
+
+def periodic_p3m(team, side, softening=0.1):
+    mesh = SharedMesh(team, blocks(side, team.size)[team.rank], side, 2 * side, 0.5)
+    fft = SlabFFT(team, 2 * side, best_engine())
+    smooth = PeriodicGravity(mesh, fft, "finite-difference", DIAMETER)
+    return P3MGravity(smooth, side, PairLaw(CUTOFF / 2, softening))
+
+
+def accelerations(gravity, x):
+    block, g = gravity.block, np.zeros((4, x.shape[1] + 16), "f")
+    gravity.solve(x, displacement_range(x), 1.0)
+    if block.size:
+        gravity.read(x, 0, block.shape[0] * block.shape[1], g)
+    return g[:3, : block.size]

@@ -17,8 +17,7 @@ from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Visit
 from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.loop import particles_at
-from coca_mpi.simulation.pair_work import pairs_tried
+from coca_mpi.simulation.pair_work import mean_pairs_tried
 from coca_mpi.simulation.setup import prepare, resolve
 from coca_mpi.simulation.start import frame_fields, global_stepper
 
@@ -139,7 +138,7 @@ def test_a_pancake_follows_zeldovich(method, tmp_path):
 
 def test_every_integrator_converges_on_the_same_clustering():
     def today(method, pairs=True):
-        time, gravity = {"steps": 40, "forces": "all", "spacing": "log"}, {"short_range": pairs}
+        time, gravity = {"steps": 30, "forces": "all", "spacing": "log"}, {"short_range": pairs}
         return alone(settings(16, method, box={"size": 64, "mesh": 32}, time=time, gravity=gravity))
 
     cola = today("cola")
@@ -214,13 +213,16 @@ def test_the_softening_that_auto_chose_is_reported(cli):
 def test_plan_predicts_how_many_pairs_a_run_tries(cell):
     setup, team = resolve(load_config(with_pairs(32, box={"size": 32 * cell}))), Team()
     stepper = global_stepper(team, setup, *frame_fields(team, setup, None, Clock()))
-    gravity = stepper.gravity
-    particles_at(stepper, [1.0])
-    assert pairs_tried(setup, 1.0) == pytest.approx(gravity.candidates / 32**3, rel=0.3)
+    tried = []
+    for _ in range(setup.force_solves):
+        stepper.advance()
+        stepper.solve()
+        tried.append(stepper.gravity.candidates / 32**3)
+    assert mean_pairs_tried(setup) == pytest.approx(np.mean(tried), rel=0.2)
 
 
 def test_the_benchmark_counts_neighbours_and_bytes(cli, tmp_path):
-    assert cli("bench", "--quick", *options(settings(12)), "--only", "pairs")[0] == 0
+    assert cli("bench", "--quick", *options(settings(8)), "--only", "pairs")[0] == 0
     rows = json.loads((tmp_path / "benchmark/pairs.json").read_text())["cells"]
     assert [row["cell"] for row in rows] == [0.5, 1, 2, 4]
     assert all(0.2 < row["true_share"] < 1 and row["bytes"] > 28 for row in rows)

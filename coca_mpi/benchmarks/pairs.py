@@ -50,7 +50,7 @@ def _solve(stepper: Stepper) -> float:
 def _operations_per_second() -> float:
     """Of a float32 matrix product, for each second of one core."""
     matrix, seconds = np.ones((1024, 1024), np.float32), []
-    for _ in range(10):
+    for _ in range(6):
         started = time.process_time()
         np.matmul(matrix, matrix)
         seconds.append(time.process_time() - started)
@@ -65,9 +65,11 @@ def _look_into(stepper: Stepper, law: PairLaw) -> dict[str, float]:
     started = time.process_time()
     found: dict[str, float] = {"candidates": pair_forces(sums, (side,) * 3, law)}
     found["seconds"] = time.process_time() - started
-    targets = points[np.random.default_rng(0).choice(visit.homes, _TARGETS)]
+    targets = points[np.random.default_rng(0).permutation(visit.homes)[:_TARGETS]]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
-    found["neighbours"] = tree.count_neighbors(cKDTree(targets), law.cutoff) * side**3 / _TARGETS
+    found["neighbours"] = (
+        tree.count_neighbors(cKDTree(targets), law.cutoff) / len(targets) * side**3
+    )
     for ranks in _RANKS:
         counts = []
         for block in blocks(side, ranks):

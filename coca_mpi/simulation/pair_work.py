@@ -36,17 +36,14 @@ def _sphere(setup: Setup, skin: float = 0) -> float:
     return 4 * np.pi / 3 * (setup.pair_law.cutoff + skin) ** 3
 
 
-def pairs_tried(setup: Setup, a: float | np.ndarray) -> float:
-    """For each particle, in a solve at `a`, or in the mean over several."""
-    sigma = setup.background.growth(a) * _sigma(setup, _sphere(setup))
-    clustered = np.minimum(_CLUSTERING * _sphere(setup) * sigma**3, setup.config.box.particles**3)
-    return _sphere(setup, _SKIN) + float(np.mean(clustered))
-
-
 def mean_pairs_tried(setup: Setup) -> float:
     """For each particle, in the mean over the run's solves."""
     times = [stage.force_time for stage in setup.stages[1 : setup.force_solves + 1]]
-    return pairs_tried(setup, np.array(times)) if times else 0.0
+    if not times:
+        return 0.0
+    sigma = setup.background.growth(np.array(times)) * _sigma(setup, _sphere(setup))
+    clustered = np.minimum(_CLUSTERING * _sphere(setup) * sigma**3, setup.config.box.particles**3)
+    return _sphere(setup, _SKIN) + float(np.mean(clustered))
 
 
 def imbalance(setup: Setup, ranks: int) -> float:

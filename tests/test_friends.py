@@ -49,7 +49,7 @@ def test_blocks_threads_order_and_disk_change_nothing(linking_length, monkeypatc
     particles = clumpy(1, 3000)
     whole = find(particles, linking_length, 3)
     assert_right(whole, particles, SIZE, linking_length, 3)
-    monkeypatch.setattr(friends, "LARGEST_BLOCK", 40)
+    monkeypatch.setattr(friends, "_LARGEST_BLOCK", 40)
     backwards = [values[::-1] for values in particles]
     cut = find(backwards, linking_length, 3, team=Team(threads=2), spill=Spill(tmp_path, 1e9))
     assert_identical(vars(whole), vars(cut))

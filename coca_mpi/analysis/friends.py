@@ -21,8 +21,8 @@ from coca_mpi.parallel.routing import Shipment, route
 from coca_mpi.parallel.team import Team
 
 COPY_BYTES = 34  # for each particle of a rank, unless they wait on disk
-BLOCK_BYTES = 160  # for each particle of a block while it is linked, if it is twice the mean
-LARGEST_BLOCK, _SMALLEST_BLOCK = 1 << 19, 1 << 12  # particles
+_BLOCK_BYTES = 160  # for each particle of a block while it is linked, if it is twice the mean
+_LARGEST_BLOCK, _SMALLEST_BLOCK = 1 << 19, 1 << 12  # particles
 # The columns of a fragment's sums. Those of _X, _UPPER (particles in the box's upper half),
 # _AT_EDGE (those within a linking length of its upper face) and _V are one for each axis.
 # v² is summed as a multiple of _CARRY and a remainder, so that it cannot overflow.
@@ -92,7 +92,7 @@ def _summed(
                 sums[number, _UPPER + axis] += x >= BOX // 2
                 sums[number, _AT_EDGE + axis] += x >= BOX - margin
                 sums[number, _V + axis] += v
-                squared += v * v
+                squared += int(v * v)
             sums[number, _LENGTH] += 1
             sums[number, _V2_HIGH] += squared // _CARRY
             sums[number, _V2_LOW] += squared % _CARRY
@@ -172,6 +172,12 @@ def _catalogue(ids: np.ndarray, sums: np.ndarray, size: float, particle_mass: fl
     )
 
 
+def finder_bytes(particles: int, threads: int, budget: float | None = None) -> int:
+    """The memory that a rank needs for its `particles`; with a `budget`, they wait on disk."""
+    linking = _BLOCK_BYTES * min(particles, threads * _LARGEST_BLOCK)
+    return COPY_BYTES * particles + linking if budget is None else int(min(linking, budget))
+
+
 def find_haloes(
     team: Team, batches: Iterable[Sequence[Any]], size: float, population: int,
     particle_mass: float, linking_length: float = 0.2, min_particles: int = 20,
@@ -189,9 +195,9 @@ def find_haloes(
             f"a linking length of {linking_length:g} is over a quarter of a box of "
             f"{population} particles"
         )
-    most = LARGEST_BLOCK
+    most = _LARGEST_BLOCK
     if spill is not None:
-        most = int(np.clip(spill.budget / (BLOCK_BYTES * team.threads), _SMALLEST_BLOCK, most))
+        most = int(np.clip(spill.budget / (_BLOCK_BYTES * team.threads), _SMALLEST_BLOCK, most))
     blocks = Blocks.of(population, team.size, most, margin)
     with team.together():
         shelves = Shelves(spill.folder if spill else None)

@@ -24,7 +24,7 @@ def _keys(points: np.ndarray, cube: int) -> np.ndarray:
     for row in range(len(points)):
         cell = corner = 0
         for axis in range(3):
-            index = np.int64(points[row, axis] // np.uint32(cube))
+            index = int(np.int64(points[row, axis] // np.uint32(cube)))
             cell, corner = (cell << _BITS) + (index >> 1) + 1, 2 * corner + (index & 1)
         keys[row] = 8 * cell + corner
     return keys

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+from coca_mpi.analysis.friends import COPY_BYTES, finder_bytes
 from coca_mpi.analysis.power import lowest_k
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
@@ -80,6 +81,12 @@ def pinned_memory(setup: Setup, ranks: int) -> int:
     return TILES_IN_FLIGHT * (min(size, AUTO_BUFFER_BYTES) if options.tile == "auto" else size)
 
 
+def _halo_memory(config: Config, ranks: int) -> int:
+    threads = 1 if config.parallel.threads == "auto" else config.parallel.threads
+    budget = config.tiling.memory_gb * 2**30 if config.tiling.mode == "scola" else None
+    return config.haloes.find * finder_bytes(config.box.particles**3 // ranks, threads, budget)
+
+
 def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
     config, box = setup.config, setup.config.box
     block = blocks(box.particles, ranks)[0]
@@ -111,6 +118,7 @@ def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
     writing = max(
         POWER_BYTES * slab(power_mesh(config)), 12 * slab(config.output.density_grid or 0)
     )
+    writing = max(writing, _halo_memory(config, ranks))
     if len(config.output_times) > 1:
         return max(initial, stepping + _STATE * block.size + writing)
     return max(initial, stepping, _STATE * block.size + writing * bool(config.output_times))
@@ -125,6 +133,7 @@ def _scola_memory(setup: Setup, ranks: int, kept: int) -> float:
     plane = PASS_BYTES * box.particles**2
     passes = max(plane, min(config.tiling.memory_gb * 2**30, plane * box.particles / 8))
     meshes = max(POWER_BYTES * power_mesh(config) ** 3, 12 * (config.output.density_grid or 0) ** 3)
+    meshes = max(meshes, ranks * _halo_memory(config, ranks))
     return max(tile, passes, (meshes + kept * _STATE * box.particles**3) / ranks)
 
 
@@ -167,6 +176,7 @@ def disk_space(setup: Setup) -> Disk:
     inputs, outputs = network_bytes(setup)
     if config.tiling.mode == "scola":
         tiles = _STATE * count * len(output.redshifts) + cone
+        tiles += COPY_BYTES * count * config.haloes.find
         return Disk(results, (_STATE + 4 + outputs) * count + max((16 + inputs) * count, tiles))
     kept = 3 if config.checkpoint.every else int(bool(config.checkpoint.wall_time))
     return Disk(results, kept * (_STATE * (2 + bool(setup.cone)) + outputs) * count + cone)

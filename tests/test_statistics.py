@@ -124,3 +124,20 @@ def test_a_clump_is_sharp_and_where_its_halo_is():
 
 def test_a_huge_lattice_has_a_small_picture():
     assert projected(Team(), [lattice(Region((0, 0, 0), (2, 2, 2)))], 6000, 4).shape == (1000, 1000)
+
+
+@pytest.mark.parametrize("redshift_space", [False, True])
+def test_a_runs_tables_describe_its_haloes(tmp_path, redshift_space):
+    output = {"directory": str(tmp_path), "redshift_space": redshift_space, "power_mesh": 32}
+    finder = {"find": True, "min_particles": 5, "linking_length": 0.4}
+    haloes = alone(settings(time={"steps": 4}, haloes=finder, output=output), write=True).haloes
+    assert (tmp_path / "multipoles_000.txt").exists() == redshift_space
+    x = haloes.positions + haloes.velocities * [0, 0, redshift_space / 100]
+    n = np.array([n for n in np.ndindex(3, 3, 3) if 0 < np.abs(np.subtract(n, 1)).sum() < 3]) - 1
+    power = 32.0**3 * np.abs(np.exp(2j * np.pi * x @ n.T / 32).mean(axis=0)) ** 2
+    quadrupole = 2.5 * np.mean(power * (3 * n[:, 2] ** 2 / np.sum(n**2, axis=1) - 1))
+    first_shell = np.loadtxt(tmp_path / "halo_multipoles_000.txt")[0, 1:3]
+    np.testing.assert_allclose(first_shell, [power.mean(), quadrupole], atol=2e-3 * power.mean())
+    _, _, counts, _, low, high = np.loadtxt(tmp_path / "mass_function_000.txt").T
+    assert np.array_equal(counts, np.histogram(haloes.masses, [*low, high[-1]])[0])
+    assert counts.sum() == len(haloes) > 10

@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from coca_mpi.analysis.density import Density
-from coca_mpi.analysis.friends import find_haloes
 from coca_mpi.analysis.n_body import K_MAX, LEAST_LENGTH, REFINEMENT, Agreement, agreement
 from coca_mpi.config.reader import Source, as_tables, read_sections
 from coca_mpi.config.schema import Config, HaloOptions, Lightcone, checked
@@ -54,7 +53,7 @@ def config_for(
     for section, key in fixed:
         if ours[section][key] != theirs[section][key]:
             raise InputError(f"the reference {reference.path} decides {section}.{key}: remove it")
-    return replace(config, haloes=HaloOptions(), lightcone=Lightcone())
+    return replace(config, haloes=HaloOptions(find=True), lightcone=Lightcone())
 
 
 def _final_particles(team: Team, reference: ReferenceRun, config: Config) -> Particles:
@@ -73,9 +72,8 @@ def _compare(team: Team, reference: ReferenceRun, config: Config) -> Agreement:
     theirs = Density(team, box.particles, side).add(final.block, final.x, final.span).modes(fft)
     with team.together():
         lengths = reference.lengths()[team.rank :: team.size]
-    batch = result.ids, result.positions, result.velocities
-    haloes = find_haloes(team, [batch], box.size, box.particles**3, particle_mass=1.0)
-    return agreement(fft, box.size, ours, theirs, haloes.lengths, lengths)
+    assert result.haloes is not None
+    return agreement(fft, box.size, ours, theirs, result.haloes.lengths, lengths)
 
 
 def _record(reference: ReferenceRun, config: Config, found: Agreement) -> dict[str, Any]:

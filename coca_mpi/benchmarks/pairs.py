@@ -151,16 +151,16 @@ def pairs(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     rows = team.on_first(1, lambda _: list(map(_measure, configs)))
     limit = team.on_first(1, lambda _: _operations_per_second() / _OPERATIONS)
     figure, (cost, spread) = grid(2)
-    cost.loglog(_CELLS, [row["ns"] for row in rows], "o-", label="with pairs")
-    cost.loglog(_CELLS, [row["mesh_ns"] for row in rows], "o-", label="mesh alone")
+    cost.semilogx(_CELLS, [row["ns"] for row in rows], "o-", label="with pairs")
+    cost.semilogx(_CELLS, [row["mesh_ns"] for row in rows], "o-", label="mesh alone")
     cost.set(ylabel="ns per particle and solve, on one core")
     for ranks in _RANKS:
-        spread.loglog(_CELLS, [r["imbalance"][ranks] for r in rows], "o-", label=f"{ranks} ranks")
+        spread.semilogx(_CELLS, [r["imbalance"][ranks] for r in rows], "o-", label=f"{ranks} ranks")
     spread.set(ylabel="pairs on the busiest rank / mean")
     for axes in (cost, spread):
         axes.set_xticks(_CELLS, [f"{cell:g}" for cell in _CELLS])
         axes.set_xticks([], minor=True)
-        axes.set_xlabel("cell, Mpc/h")
+        axes.set(xlabel="cell, Mpc/h", ylim=(0, None))
         axes.legend()
     lines = [line for row in rows for line in _in_words(row, limit)]
     return Benchmark({"limit_pairs_per_second": limit, "cells": rows}, figure, lines)

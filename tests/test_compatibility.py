@@ -250,7 +250,7 @@ def test_a_training_resumes_to_the_same_model(cli, name, surface):
         # Batch norms leave its biases no gradient but round-off, which Adam makes into whole
         # steps that differ between CPUs. Its convolutions do not feel those.
         ours, theirs = map(load_file, ("training/model.safetensors", "paper.safetensors"))
-        kernels = [key for key, values in theirs.items() if values.shape[-3:] == (3, 3, 3)]
+        kernels = [key for key, values in theirs.items() if values.ndim == 5 and values.size > 50]
         assert kernels and max(np.abs(ours[key] - theirs[key]).max() for key in kernels) < 1e-3
         return
     halfway, end = then["validation"]

@@ -60,8 +60,8 @@ def test_a_toy_force_gives_its_analytic_growth(strength):
 def test_a_toy_observer_sees_what_a_run_returns_in_either_mode(monkeypatch, tiling):
     watcher, begin = MeanSquare(), job.SnapshotOutputs.__init__
 
-    def with_watcher(self, run):
-        begin(self, run)
+    def with_watcher(self, *arguments):
+        begin(self, *arguments)
         self.observers.append(watcher)
 
     monkeypatch.setattr(job.SnapshotOutputs, "__init__", with_watcher)

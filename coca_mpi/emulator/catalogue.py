@@ -79,6 +79,7 @@ def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[s
         f"{label} is {value!r}, but the model {model.name!r} was trained for {trained!r}"
         for label, value, trained in (
             ("the mesh factor (box.mesh / box.particles)", mesh_factor, domain.mesh_factor),
+            ("gravity.short_range", gravity.short_range, domain.short_range),
             ("gravity.kernel", gravity.kernel, domain.kernel),
             ("gravity.mesh_offset", gravity.mesh_offset, domain.mesh_offset),
             ("initial.a_start", config.initial.a_start, domain.a_start),

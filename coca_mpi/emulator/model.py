@@ -26,6 +26,7 @@ class Domain:
     cell: tuple[float, float]
     omega_m: tuple[float, float]
     sigma_8: tuple[float, float]
+    short_range: bool = False
 
 
 class Setting(NamedTuple):

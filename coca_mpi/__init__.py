@@ -9,11 +9,21 @@ from coca_mpi.version import __version__
 if TYPE_CHECKING:
     from coca_mpi.output.results import Result, Snapshot
     from coca_mpi.simulation.api import simulate
+    from coca_mpi.simulation.gradients import Gradient, differentiate, rows
+    from coca_mpi.torch_function import torch_simulate
 
-__all__ = ["InputError", "Result", "RunError", "Snapshot", "__version__", "simulate"]
+__all__ = [
+    "Gradient", "InputError", "Result", "RunError", "Snapshot", "__version__", "differentiate",
+    "rows", "simulate", "torch_simulate",
+]  # fmt: skip
 
 # Loaded on first use, so that the commands can size thread pools before NumPy starts them.
-_HOMES = {"simulate": "simulation.api", "Result": "output.results", "Snapshot": "output.results"}
+_HOMES = {
+    "simulate": "simulation.api",
+    "torch_simulate": "torch_function",
+    **dict.fromkeys(("Result", "Snapshot"), "output.results"),
+    **dict.fromkeys(("Gradient", "differentiate", "rows"), "simulation.gradients"),
+}
 
 
 def __getattr__(name: str) -> Any:

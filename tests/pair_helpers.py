@@ -26,7 +26,7 @@ def periodic_p3m(team, side, softening=0.1):
     mesh = SharedMesh(team, blocks(side, team.size)[team.rank], side, 2 * side, 0.5)
     fft = SlabFFT(team, 2 * side, best_engine())
     smooth = PeriodicGravity(mesh, fft, "finite-difference", DIAMETER)
-    return P3MGravity(smooth, side, PairLaw(CUTOFF / 2, softening))
+    return P3MGravity(smooth, side, lambda a: PairLaw(CUTOFF / 2, softening))
 
 
 def accelerations(gravity, x):

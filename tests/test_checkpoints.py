@@ -73,8 +73,9 @@ def test_a_resumed_run_is_the_uninterrupted_one(cli, crashed, tmp_path, stage):
     assert "already finished" in cli(*options(CONFIG), "--resume")[1]
 
 
-def test_a_run_with_pair_forces_resumes_bit_for_bit(cli, crashed):
-    config = {**CONFIG, "time": {"method": "cola", "steps": 6}, "gravity": {"short_range": True}}
+@pytest.mark.parametrize("method", ["cola", "coca"])
+def test_a_run_with_pair_forces_resumes_bit_for_bit(cli, crashed, method):
+    config = {**CONFIG, "time": {"method": method, "steps": 6}, "gravity": {"short_range": True}}
     del config["emulator"]
     assert cli(*options(config), "--set", "output.directory=with_pairs")[0] == 0
     crashed(4, config)

@@ -24,6 +24,7 @@ def test_the_quickstart_runs_on_two_ranks(tmp_path):
     done = command(ROOT / "configs/quickstart.toml", ranks=2, cwd=tmp_path)
     names = {path.name for path in (tmp_path / "output").iterdir()}
     kinds = ("snapshot_{}.hdf5", "power_{}.txt", "density_{}.png", "summary_{}.png")
+    kinds += ("haloes_{}.0.hdf5", "halo_multipoles_{}.txt", "mass_function_{}.txt")
     assert names == {"run.json", *(kind.format(n) for kind in kinds for n in ("000", "001"))}
     assert json.loads((tmp_path / "output/run.json").read_text())["ranks"] == 2
     assert done.stdout.count("force 1/") == 1 and "\r" not in done.stdout and not done.stderr

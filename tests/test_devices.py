@@ -104,9 +104,9 @@ def test_no_cuda_tensor_is_sent_to_another_rank():
         tuning = SimpleNamespace(state_dict=lambda: state, load_state_dict=lambda state: None)
         rollout = SimpleNamespace(mixture=torch.zeros(1), tunings=["3"], tuning=lambda n: tuning)
         objective = SimpleNamespace(
-            recipe=load_recipe({}), rollout=rollout, _reference=lambda box: None,
+            recipe=load_recipe({}), rollout=rollout, reference=lambda box: None,
             universes=SimpleNamespace(validation=lambda n: SimpleNamespace(resized=max)),
-            _frame=lambda *_: None, _fit_tuning=lambda *_: None,
+            frame=lambda *_: None, _fit_tuning=lambda *_: None,
         )  # fmt: skip
         ThroughSolver.finish(objective, team)
     assert [tensor.device.type for tensor in sent] == ["cpu"]

@@ -106,7 +106,7 @@ def test_a_shipped_model_never_changes_under_its_name():
     assert {name: find_model(name).checksum for name in shipped_models()} == {
         "displacement": 588844575, "fast": 1328993513, "fine-mesh": 968578033,
         "frame": 2022356582, "frame-2": 2082075518, "paper": 2257632308,
-        "fast-2": 4021784274, "fine-mesh-2": 2999792868,
+        "fast-2": 4021784274, "fine-mesh-2": 2999792868, "n-body": 1900232734,
     }  # fmt: skip
 
 
@@ -139,7 +139,8 @@ def test_a_shipped_model_is_small_and_its_frame_beats_2lpt(name):
             ("coca", {"time": {"forces": 0}, "emulator": {**EXACT, "model": name}}),
         )
     )
-    assert rms(frame - truth) < 0.75 * rms(lpt - truth)
+    # A frame for pair forces aims at other orbits than this mesh run has.
+    assert rms(frame - truth) < (0.9 if name == "n-body" else 0.75) * rms(lpt - truth)
 
 
 @pytest.mark.parametrize("damage", ["cut", "flip", "text", "pickle", "huge"])
@@ -158,9 +159,9 @@ def test_a_damaged_model_is_a_clear_error(damage, tmp_path):
 
 def test_a_model_from_a_later_version_says_so(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setitem(VERSIONS, "model", 2)
+        later.setitem(VERSIONS, "model", 99)
         save_model(replace(find_model("fast")), tmp_path / "new.safetensors")
-    with pytest.raises(InputError, match="format version 2.*upgrade"):
+    with pytest.raises(InputError, match="format version 99.*upgrade"):
         load_model(tmp_path / "new.safetensors")
 
 

@@ -20,7 +20,7 @@ LAYERS = [
     {"initial", "emulator", "gravity", "dynamics", "analysis", "io"},
     {"output"},
     {"simulation"},
-    {"training", "calibration", "validation", "benchmarks", "planning"},
+    {"training", "calibration", "validation", "benchmarks", "planning", "torch_function"},
     {"cli", "__init__", "__main__"},
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,7 +54,7 @@ def test_imports_point_one_way():
     assert not [(a, b) for a, b in edges if level[b] > level[a] or (b, a) in edges]
     assert {package for package, name in imports() if name[0] == "mpi4py"} == {"parallel"}
     with_torch = {package for package, name in imports() if name[0] == "torch"}
-    assert with_torch <= {"emulator", "training", "calibration"}
+    assert with_torch <= {"emulator", "training", "calibration", "torch_function"}
 
 
 def test_one_name_means_one_class():

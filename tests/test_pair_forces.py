@@ -217,7 +217,7 @@ def test_plan_predicts_how_many_pairs_a_run_tries(cell):
     for _ in range(setup.force_solves):
         stepper.advance()
         stepper.solve()
-        tried.append(stepper.gravity.candidates / 32**3)
+        tried.append(stepper.gravity.pairs.candidates / 32**3)
     assert mean_pairs_tried(setup) == pytest.approx(np.mean(tried), rel=0.2)
 
 

@@ -18,11 +18,11 @@ from coca_mpi.simulation.linear_theory import linear_modes
 from coca_mpi.simulation.loop import particles_at
 from coca_mpi.simulation.setup import resolve
 from coca_mpi.simulation.start import global_stepper
-from coca_mpi.training import adjoint, loop, paper
+from coca_mpi.training import autograd, loop, paper
 from coca_mpi.training.losses import errors
 from coca_mpi.training.peaks import highest_peak, peak_modes
 from coca_mpi.training.recipe import TEST_SEEDS, load_recipe
-from coca_mpi.training.rollout import Rollout, lattice
+from coca_mpi.training.rollout import Rollout
 from coca_mpi.training.samples import run_reference, transformed
 from coca_mpi.training.universes import Universes
 
@@ -57,21 +57,18 @@ def sample():
     return run_reference(box, 8, (0.2, 0.55, 0.97, 1.0))
 
 
-@pytest.mark.parametrize("kernel", ["finite-difference", "spectral"])
-def test_the_derivative_of_gravity_matches_finite_differences(kernel):
+def test_the_derivative_of_neighbours_matches_finite_differences():
     generator = torch.Generator().manual_seed(0)
     cells = torch.randint(-12, 24, (3, 512), generator=generator)
-    position = (cells + 0.2 + 0.6 * torch.rand(3, 512, generator=generator)).requires_grad_()
+    x = ((cells + 0.2 + 0.6 * torch.rand(3, 512, generator=generator)) / 2).requires_grad_()
     weights, direction = torch.randn(2, 3, 512, generator=generator)
-    field = adjoint.Field(8, 12, kernel)
 
     def total(at):
-        painted = adjoint.Paint.apply(at, 12).square().sum()
-        return (adjoint.Accelerate.apply(at, field) * weights).sum() + 0.1 * painted
+        return autograd.Neighbours.apply(at, 8, 16) @ weights[0]
 
-    total(position).backward()
-    difference = (total(position + 0.003 * direction) - total(position - 0.003 * direction)) / 0.006
-    assert (position.grad * direction).sum().item() == pytest.approx(difference.item(), rel=5e-3)
+    total(x).backward()
+    difference = (total(x + 0.003 * direction) - total(x - 0.003 * direction)) / 0.006
+    assert (x.grad * direction).sum().item() == pytest.approx(difference.item(), rel=5e-3)
 
 
 @pytest.mark.parametrize(("forces", "placement"), [(0, "spread"), (4, "spread"), (6, "last")])
@@ -127,7 +124,10 @@ def test_an_added_peak_has_the_height_of_one_in_a_large_box(size):
 
 
 def test_a_tilt_makes_large_scales_count_for_more(sample):
-    long, short = (0.02 * torch.sin(2 * np.pi * n * lattice(8) / 8) for n in (1, 2))
+    long, short = (
+        0.02 * torch.sin(2 * np.pi * n * torch.tensor(np.indices((8,) * 3, "f")).view(3, -1) / 8)
+        for n in (1, 2)
+    )
     x = 0.5 + long + short
     waves = replace(sample, x=x[None].numpy(), p=x[None].numpy())
 

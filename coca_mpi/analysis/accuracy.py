@@ -16,8 +16,10 @@ from coca_mpi.parallel.team import Team
 
 POWER_TOLERANCE = 0.01
 DECORRELATION_TOLERANCE = 0.005
-REFERENCE_STEPS = 100
+REFERENCE_STEPS, N_BODY_STEPS = 100, 160  # of COLA, without and with pair forces
 REFERENCE = "a many-step particle-mesh run on the same mesh, not full N-body"
+N_BODY_REFERENCE = "N-body (a many-step run with pair forces)"
+REFINEMENT = 2  # against N-body, densities are compared on a grid this much finer than the lattice
 
 
 def highest_k(box: Box) -> float:
@@ -25,23 +27,33 @@ def highest_k(box: Box) -> float:
     return min(1.0, 0.64 * np.pi / box.cell)
 
 
+def highest_n_body_k(cell: float) -> float:
+    """Against N-body, it is judged up to 0.85 of the Nyquist. `cell` is in Mpc/h."""
+    return min(1.0, 0.85 * np.pi / cell)
+
+
 class FourierFields:
     """The Fourier fields of one snapshot on the particle lattice, made when first used.
 
-    Every property is collective.
+    For a comparison with `n_body` they are on the finer grid. Every property is collective.
     """
 
-    def __init__(self, team: Team, box: Box, particles: Particles, a: float = 1.0) -> None:
+    def __init__(
+        self, team: Team, box: Box, particles: Particles, a: float = 1.0, n_body: bool = False
+    ) -> None:
         self.team, self.box, self.particles, self.a = team, box, particles, a
+        self.side = box.particles * (REFINEMENT if n_body else 1)
+        self.k_max = highest_n_body_k(box.cell) if n_body else highest_k(box)
 
     @property
     def fft(self) -> SlabFFT:
-        return SlabFFT(self.team, self.box.particles)
+        return SlabFFT(self.team, self.side)
 
     @property
     def density(self) -> Density:
-        side, state = self.box.particles, self.particles
-        return Density(self.team, side, side).add(state.block, state.x, state.span)
+        state = self.particles
+        density = Density(self.team, self.box.particles, self.side)
+        return density.add(state.block, state.x, state.span)
 
     @cached_property
     def delta(self) -> np.ndarray:
@@ -52,13 +64,13 @@ class FourierFields:
         """∇·v in km/s per Mpc/h."""
         side, state = self.box.particles, self.particles
         v = state.p * np.float32(km_per_s(self.box.cell, self.a))
-        velocity = velocity_field(self.team, state.block, side, state.x, v, side)
+        velocity = velocity_field(self.team, state.block, side, state.x, v, self.side)
         return divergence_modes(self.fft, velocity, self.box.size)
 
     def against(self, reference: "FourierFields", name: str = "delta") -> Spectra:
         """Spectra of "delta" or "theta", in the shells that accuracy is judged on."""
         both = spectra(self.fft, self.box.size, getattr(self, name), getattr(reference, name))
-        return both.up_to(highest_k(self.box))
+        return both.up_to(self.k_max)
 
 
 class Errors(NamedTuple):

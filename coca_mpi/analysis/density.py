@@ -51,6 +51,16 @@ class Density:
             total += counts
         return self
 
+    def pull_back(
+        self, block: Region, x: np.ndarray, span: np.ndarray, by_values: np.ndarray
+    ) -> np.ndarray:
+        """Of `add`: from the derivative by `values` to that by x. Collective."""
+        mesh, by_x = SharedMesh(self.team, block, self.particles, self.side, 0.0), np.zeros_like(x)
+        mesh.fit_window(span)
+        np.multiply(by_values, np.float32((self.side / self.particles) ** 3), out=mesh.slab)
+        mesh.pull_back_deposit(x, by_x)
+        return by_x
+
     def add_positions(self, positions: np.ndarray, size: float, count: int) -> "Density":
         """Add this rank's share (n, 3) of any `count` particles in [0, size). Collective."""
         layout = slabs(self.side, self.team.size)

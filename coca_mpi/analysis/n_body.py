@@ -4,17 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import Errors
+from coca_mpi.analysis.accuracy import REFINEMENT, Errors, highest_n_body_k
 from coca_mpi.analysis.power import Spectra, spectra
 from coca_mpi.mesh.fft import SlabFFT
 
-REFINEMENT = 2  # densities are compared on a grid this much finer than the lattice
-K_MAX = 1.0  # h/Mpc
 LEAST_LENGTH = 50  # particles; counts of smaller haloes depend on the reference's own settings
 
 
 class Agreement(NamedTuple):
-    """Spectra up to `K_MAX`, and the numbers of haloes of `LEAST_LENGTH` particles or more."""
+    """Spectra in the judged shells, and the counts of haloes of `LEAST_LENGTH` or more."""
 
     spectra: Spectra
     haloes: int
@@ -35,6 +33,8 @@ def agreement(
 ) -> Agreement:  # fmt: skip
     """From this rank's share of both densities' modes on the finer grid, and of both catalogues'
     lengths, in a box of `size` Mpc/h. Collective."""
-    both = spectra(fft, size, modes, reference_modes).up_to(K_MAX)
+    both = spectra(fft, size, modes, reference_modes).up_to(
+        highest_n_body_k(size * REFINEMENT / fft.side)
+    )
     ours, theirs = fft.team.sum([np.sum(n >= LEAST_LENGTH) for n in (lengths, reference_lengths)])
     return Agreement(both, int(ours), int(theirs))

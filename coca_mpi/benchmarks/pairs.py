@@ -103,8 +103,8 @@ def _measure(config: Config) -> dict[str, Any]:
         for stepper in steppers:
             stepper.advance()
         seconds.append([_solve(stepper) for stepper in steppers])
-        assert isinstance(steppers[1].gravity, P3MGravity)
-        candidates.append(steppers[1].gravity.candidates)
+        assert isinstance(steppers[1].gravity, P3MGravity) and steppers[1].gravity.pairs
+        candidates.append(steppers[1].gravity.pairs.candidates)
         if solve in _SAMPLED:
             samples.append(_look_into(steppers[1], law))
     total = {name: sum(sample[name] for sample in samples) for name in samples[0]}

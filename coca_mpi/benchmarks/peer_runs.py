@@ -82,6 +82,7 @@ def _jaxpm(job: Job, mesh: int) -> dict[str, float]:
     import jax
     import jax.numpy as jnp
     import jax_cosmo
+    from jaxpm.painting import cic_paint
     from jaxpm.pm import linear_field, lpt, make_ode_fn
 
     side, (k, power) = job["particles"], np.loadtxt(job["table"]).T
@@ -91,9 +92,9 @@ def _jaxpm(job: Job, mesh: int) -> dict[str, float]:
     step, rates = times[1] - times[0], make_ode_fn((mesh,) * 3)
 
     @jax.jit
-    def simulate(key: Any) -> Any:
+    def simulate(key: Any, scale: Any) -> Any:
         cosmology = jax_cosmo.Planck15(Omega_c=job["omega_m"] - 0.049, Omega_b=0.049)
-        field = linear_field(
+        field = scale * linear_field(
             (side,) * 3, (job["size"],) * 3, lambda x: jnp.interp(x, k, power), key
         )
         q = jnp.stack(jnp.meshgrid(*[jnp.arange(side, dtype=float)] * 3, indexing="ij"), axis=-1)
@@ -110,11 +111,16 @@ def _jaxpm(job: Job, mesh: int) -> dict[str, float]:
 
         return jax.lax.scan(advance, (q + moved, momentum), times[:-1])[0]
 
-    return {
-        "jit": _timed(
-            lambda: jax.block_until_ready(simulate(jax.random.PRNGKey(1))), job["repeats"]
-        )
-    }
+    def loss(scale: Any, key: Any) -> Any:
+        density = cic_paint(jnp.zeros((side,) * 3), simulate(key, scale)[0])
+        return jnp.sum((density - 1) ** 2) / 2
+
+    key, scale = jax.random.PRNGKey(1), jnp.ones((side,) * 3)
+    if job["gradient"]:
+        work = partial(jax.jit(jax.value_and_grad(loss)), scale, key)
+    else:
+        work = partial(simulate, key, 1.0)
+    return {"jit": _timed(lambda: jax.block_until_ready(work()), job["repeats"])}
 
 
 PEERS = {"pysco": _pysco, "jaxpm": _jaxpm}

@@ -21,8 +21,13 @@ _STEPS = 20
 _FACTORS = (1, 2)
 
 
-def _time_peer(name: str, config: Config, cores: int) -> list[dict[str, float]] | str:
-    """Seconds by setting for each mesh, or else why there are none."""
+def time_peer(
+    name: str, config: Config, cores: int, steps: int = _STEPS, gradient: bool = False
+) -> list[dict[str, float]] | str:
+    """Seconds by setting for each mesh, or else why there are none.
+
+    With `gradient`, they are for a loss on the density and its gradient by the linear field.
+    """
     if importlib.util.find_spec(name) is None:
         return 'not installed; it is in the extra "peers"'
     side = config.box.particles
@@ -32,10 +37,10 @@ def _time_peer(name: str, config: Config, cores: int) -> list[dict[str, float]] 
         k, request = np.geomspace(1e-4, 1e2, 1000), Path(folder, "job.json")
         np.savetxt(Path(folder, "power.txt"), np.c_[k, spectrum_of(config)(k)])
         request.write_text(json.dumps({
-            "particles": side, "meshes": [factor * side for factor in _FACTORS], "steps": _STEPS,
+            "particles": side, "meshes": [factor * side for factor in _FACTORS], "steps": steps,
             "size": config.box.size, "a_start": config.initial.a_start, "h": config.cosmology.h,
             "omega_m": config.cosmology.omega_m, "table": str(Path(folder, "power.txt")),
-            "folder": folder, "cores": cores, "repeats": 2,
+            "folder": folder, "cores": cores, "repeats": 2, "gradient": gradient,
         }))  # fmt: skip
         threads = {variable: str(cores) for variable in os.environ if variable.endswith("_THREADS")}
         allowed = sorted(os.sched_getaffinity(0))[:cores]
@@ -59,7 +64,7 @@ def peers(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     numbers: dict[str, Any] = {"steps": _STEPS, "seconds": seconds}
     lines = []
     for name in PEERS:
-        timings = team.on_first(1, lambda _, name=name: _time_peer(name, config, team.size))  # type: ignore[misc]
+        timings = team.on_first(1, lambda _, name=name: time_peer(name, config, team.size))  # type: ignore[misc]
         numbers[name] = timings
         if isinstance(timings, str):
             lines.append(f"{name}: {timings}")

@@ -6,6 +6,7 @@ The settings are picked on validation seeds, and their errors are reported on te
 from typing import Any
 
 from coca_mpi.analysis.accuracy import REFERENCE_STEPS, Errors, FourierFields
+from coca_mpi.benchmarks.n_body_race import n_body_race
 from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.output.results import pieces_of
@@ -108,6 +109,8 @@ def _race(
 
 
 def race(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
+    if config.gravity.short_range:
+        return n_body_race(team, config, repeats, seeds)
     numbers, lines = {}, []
     picking = range(VALIDATION_SEEDS, VALIDATION_SEEDS + seeds)
     judging = range(TEST_SEEDS, TEST_SEEDS + seeds)

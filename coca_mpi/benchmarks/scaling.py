@@ -62,7 +62,7 @@ def scaling(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     return Benchmark(numbers, figure, lines)
 
 
-def _forget_peak() -> bool:
+def forget_peak() -> bool:
     """Give back freed memory and restart the kernel's high-water mark, where Linux allows."""
     gc.collect()
     with suppress(OSError, AttributeError):
@@ -80,7 +80,7 @@ def memory(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
         configs = [resized(base, n) for n in (side, 2 * side)]
         peaks = []
         for sized in configs:
-            fresh = _forget_peak()
+            fresh = forget_peak()
             peaks.append(sum(run(team, sized, keep=False).report["peak_rss_mb"]))
         planned = [
             team.size * memory_per_rank(resolve(sized), team.size) / 2**20 for sized in configs

@@ -41,8 +41,8 @@ def _settings(recipe: Recipe, model: Model) -> list[Setting]:
 class _Bench:
     """Trials for every setting, dealt among the ranks."""
 
-    def __init__(self, team: Team, recipe: Recipe, model: Model) -> None:
-        self.team, self.settings = team, _settings(recipe, model)
+    def __init__(self, team: Team, recipe: Recipe, settings: list[Setting]) -> None:
+        self.team, self.settings = team, settings
         options, side = recipe.calibration, recipe.calibration.particles
         indices = [0] * (_OWN_SHARE - 1) + list(range(len(self.settings)))
         self.trials = []
@@ -129,7 +129,7 @@ def _with_velocities(bench: _Bench, model: Model, forces: int, change: np.ndarra
 
 def _with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
     """With corrected force weights, and recommended numbers of forces. Collective."""
-    bench, cases = _Bench(team, recipe, model), []
+    bench, cases = _Bench(team, recipe, _settings(recipe, model)), []
     for index, setting in enumerate(bench.settings):
         corrections, accurate, safe = {}, [], []
         for forces in [n for n in _CANDIDATES if n in model.tunings] or [model.steps // 2]:
@@ -162,10 +162,32 @@ def _with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
     return replace(model, cases=tuple(cases))
 
 
+def _with_chord(team: Team, recipe: Recipe, model: Model) -> Model:
+    """With the power in outputs near a force levelled; see `OrbitTerms`. Collective."""
+    (case,) = model.cases
+    bench = _Bench(team, recipe, [case.setting])
+
+    def trial(change: np.ndarray) -> Model:
+        return replace(model, orbits={**model.orbits, "chord": np.array(3 * change, np.float32)})
+
+    def residuals(change: np.ndarray) -> np.ndarray:
+        runs = bench.spectra(0, trial(change), case.cautious_forces, times=TIMES[1:-1])
+        return np.concatenate([_misfit(seeds, 0) for seeds in runs])
+
+    fitted = trial(_improve(residuals, 1))
+    if team.leads:
+        log.info("outputs near a force move by %.3f of their pull", fitted.orbits["chord"][0])
+    return fitted
+
+
 def calibrate(team: Team, recipe: Recipe, model: Model) -> Model:
     """The model with its cases and its gauge, if the recipe asks for them. Collective."""
+    if model.smooth_tuning:  # it needs no corrections
+        counts = recipe.training.forces
+        own = CalibratedCase(_settings(recipe, model)[0], counts[0], max(counts), {})
+        model = replace(model, cases=(own,))
     if not recipe.calibration.seeds or recipe.network.target != "momentum":
         return model
-    model = _with_cases(team, recipe, model)
+    model = (_with_chord if model.orbits else _with_cases)(team, recipe, model)
     runs = observe(team, recipe, model)
     return replace(model, gauge=team.on_leader(lambda: fit_gauge(runs)))

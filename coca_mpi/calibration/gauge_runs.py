@@ -56,7 +56,7 @@ def _usual_runs(
 ) -> Iterator[TrialResult]:
     """The schedules that the model was trained for or recommends; one also to an earlier time."""
     recommended = (n for case in model.cases for n in (case.forces, case.cautious_forces))
-    spread = {*recipe.training.forces, *recommended} - {0, model.steps}
+    spread = {*recipe.training.forces, *recommended} - {0, 0 if model.orbits else model.steps}
     schedules = [(n, "spread") for n in sorted(spread)]
     schedules += [(n, "last") for n in sorted(set(recipe.training.last))]
     for forces, placement in schedules:

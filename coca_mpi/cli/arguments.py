@@ -27,7 +27,18 @@ COMMANDS = {
     "bench": ("bench", "measure speed, memory and scaling"),
     "info": ("info", "show versions, the MPI library, the FFT engine, devices and shipped models"),
 }
-BENCHMARKS = ("stages", "race", "peers", "scaling", "memory", "traffic", "scola", "pairs", "haloes")
+BENCHMARKS = (
+    "stages",
+    "race",
+    "peers",
+    "scaling",
+    "memory",
+    "traffic",
+    "scola",
+    "pairs",
+    "haloes",
+    "gradients",
+)
 _MOST_LISTED = 1 << 20
 
 

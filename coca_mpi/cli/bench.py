@@ -6,6 +6,7 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
+from coca_mpi.benchmarks.gradients import gradients
 from coca_mpi.benchmarks.haloes import haloes
 from coca_mpi.benchmarks.pairs import pairs
 from coca_mpi.benchmarks.peers import peers
@@ -29,7 +30,7 @@ from coca_mpi.parallel.team import Team
 log = logging.getLogger(__name__)
 _PARTS = {
     part.__name__: part
-    for part in (stages, race, peers, scaling, memory, traffic, scola, pairs, haloes)
+    for part in (stages, race, peers, scaling, memory, traffic, scola, pairs, haloes, gradients)
 }
 
 
@@ -48,8 +49,9 @@ def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:
 
 def execute(team: Team, arguments: Namespace) -> None:
     config = config_writing_to("benchmark", team, arguments).changed("output", redshifts=(0.0,))
-    if config.box == Box(mesh=Box.particles) and not arguments.quick:
-        config = resized(config, 128)
+    factor = 2 if config.gravity.short_range else 1
+    if config.box == Box(mesh=factor * Box.particles) and not arguments.quick:
+        config = resized(config, 128, factor)
     if config.parallel.threads == "auto":
         config = config.changed("parallel", threads=1)
     paths = {name: Path(config.output.directory, f"{name}.json") for name in arguments.only}

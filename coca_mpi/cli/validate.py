@@ -25,9 +25,18 @@ def execute(team: Team, arguments: Namespace) -> None:
         _against_n_body(team, arguments)
         return
     config = config_writing_to("validation", team, arguments)
-    from coca_mpi.validation.suite import validate
-
+    if config.initial.field or config.initial.white_noise:
+        raise InputError("validate draws its own test seeds: remove initial.field and white_noise")
     defaults = (2, 0, 0) if arguments.quick else (20, 4, 2)
     given = (arguments.seeds, arguments.paper_seeds, arguments.large_seeds)
     seeds, paper, large = (d if g is None else g for g, d in zip(given, defaults, strict=True))
+    if config.gravity.short_range:
+        if arguments.paper_seeds:
+            raise InputError("the paper's network has no pair forces: remove --paper-seeds")
+        from coca_mpi.validation.n_body_suite import validate_n_body
+
+        validate_n_body(team, config, seeds, large, arguments.overwrite)
+        return
+    from coca_mpi.validation.suite import validate
+
     validate(team, config, seeds, paper, large, arguments.overwrite)

@@ -88,8 +88,9 @@ def kick_drift(
     """Apply a `Move` to `count` particles from `first` on. The outputs may be x and p.
 
     x, p: (3, particles). lpt: (6, particles). network: (3K, particles), then a gate if one is
-    used. g: (3, count). on_mesh, counted: (count,), 1 where a particle feels gravity, and where
-    it counts in `moments`. weights: (2 + K, 3), of each field in r, x and p.
+    used. g: (3, count), which becomes the impulse.
+    on_mesh, counted: (count,), 1 where a particle feels gravity, and where it counts in `moments`.
+    weights: (2 + K, 3), of each field in r, x and p.
 
     span: (2, 3) uint32, updated with the bits of the most negative and most positive x.
     moments: sums of g², r², r g, g⁴, r⁴, r g³ and 1 over components, or empty to skip them.
@@ -127,7 +128,20 @@ def kick_drift(
                 _add_moments(force, r, counted[done:], length, moments)
             new_x, new_p = x_out[axis, lo:], p_out[axis, lo:]
             for i in range(length):
-                impulse = r[i] * scale[i]
+                impulse = force[i] = r[i] * scale[i]
                 new_x[i] = dx[i] + x_r * impulse
                 new_p[i] = dp[i] + p_r * impulse
             _widen_span(new_x, length, span, axis)
+
+
+@kernel
+def add_terms(
+    terms: np.ndarray, chosen: np.ndarray, x: np.ndarray, p: np.ndarray, span: np.ndarray
+) -> None:
+    """Add `terms`, (6, n), to x and p of the n `chosen` particles, and widen `span` as above."""
+    moved = np.empty(len(chosen), np.float32)
+    for axis in range(3):
+        for n, particle in enumerate(chosen):
+            moved[n] = x[axis, particle] = x[axis, particle] + terms[axis, n]
+            p[axis, particle] += terms[3 + axis, n]
+        _widen_span(moved, len(moved), span, axis)

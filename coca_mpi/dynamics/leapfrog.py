@@ -6,6 +6,7 @@ particles. The stored momentum is the residual p_res. A kick without a force lea
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,8 @@ import numpy as np
 
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.frames import TimeBasis, lpt_displacement, lpt_gravity, lpt_momentum
-from coca_mpi.dynamics.schedule import Schedule, interim_shares
+from coca_mpi.dynamics.orbits import orbits_at
+from coca_mpi.dynamics.schedule import PairTuning, Schedule, interim_shares
 from coca_mpi.dynamics.stages import Move, Stage
 
 _N_LPT = -2.5  # u(a) = a^n in the modified discretisation (Tassev et al. 2013)
@@ -158,7 +160,16 @@ class _Tables:
         until = self.until(force + 1)
         advance = path(until)._replace(p_r=1.0, p_fields=np.zeros_like(fictitious))
         sample = partial(self._output, path)
-        return Stage(a, until, weight * beta, weight * fictitious, gate, advance, sample)
+        stage = Stage(a, until, weight * beta, weight * fictitious, gate, advance, sample)
+        if not isinstance(tuning, PairTuning):
+            return stage
+        gap, forces = np.ptp(self._covered(force)), len(self.schedule.kicks)
+        orbits = orbits_at(self.background, a, gap, forces, tuning.orbit_weights, tuning.setting)
+        return replace(stage, orbits=orbits, softening=float(np.exp(tuning.log_softenings[force])))
+
+    def _covered(self, force: int) -> np.ndarray:
+        """The scale factors between which a force stands in for the kicks."""
+        return np.interp(self.schedule.covers[force], np.arange(len(self.times)), self.times)
 
     def _output(self, path: Callable[[float], Move], a: float) -> Move:
         move, tuning = path(a), self.schedule.tuning
@@ -169,7 +180,7 @@ class _Tables:
 
     def _delivered(self, force: int, a: float) -> float:
         """How much of a force's impulse has acted by the time `a`."""
-        lo, hi = np.interp(self.schedule.covers[force], np.arange(len(self.times)), self.times)
+        lo, hi = self._covered(force)
         if np.ptp(self.schedule.covers[force]) > 1:
             return float((a - lo) / (hi - lo))
         return self.operators.kick(lo, a, hi) / self.operators.kick(lo, hi, hi)

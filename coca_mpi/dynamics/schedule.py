@@ -37,6 +37,15 @@ class Tuning:
     interim: np.ndarray  # (9, K) add them to positions that are output near a = 0.1, ..., 0.9
 
 
+@dataclass(frozen=True, eq=False)
+class PairTuning(Tuning):
+    """For a run with pair forces. The last two are as in `orbits_at`."""
+
+    log_softenings: np.ndarray  # (n,) scale each force's softening
+    orbit_weights: dict[str, np.ndarray]
+    setting: np.ndarray
+
+
 @dataclass(frozen=True)
 class Schedule:
     """The kicks that get a force, numbered 0 to steps, and the span of steps that each covers."""

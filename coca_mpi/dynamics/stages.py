@@ -7,7 +7,8 @@ the network's. A stage solves for gravity g once, forms the impulse r, and is li
     x ← x + x_p p + x_r r + x_fields · F
     p ← p_p p + p_r r + p_fields · F
 
-Steps without a force only change these numbers, so they cost nothing.
+Steps without a force only change these numbers, so they cost nothing. A stage with `orbits` adds
+the terms of that small network, which are not linear.
 """
 
 from bisect import bisect_left
@@ -16,6 +17,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from coca_mpi.dynamics.orbits import Orbits
 
 _SAME_TIME = 1e-12  # scale factors this close differ by round-off
 
@@ -46,6 +49,8 @@ class Stage:
     gate: float
     advance: Move
     sample: Callable[[float], Move]
+    orbits: Orbits | None = None
+    softening: float = 1.0  # scales that of the pair force
 
 
 def stage_at(stages: Sequence[Stage], a: float) -> int:

@@ -21,6 +21,8 @@ def shipped_models() -> dict[str, Path]:
 
 
 def _automatic(config: Config) -> str:
+    if config.gravity.short_range:
+        return "n-body"
     if config.box.mesh > math.sqrt(2) * config.box.particles:
         return "fine-mesh-2"
     forces = config.time.forces
@@ -86,6 +88,10 @@ def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[s
         )
         if value != trained
     ]
+    if model.orbits and gravity.softening != "auto":
+        found.append(f"gravity.softening is set, but the model {model.name!r} chooses its own")
+    if model.orbits and config.time.placement == "last":
+        found.append(f'time.placement is "last", but the model {model.name!r} spreads its forces')
     found += unseen_cosmology(model, config.cosmology, spectrum)
     advice = (
         "The run may be less accurate: raise time.forces, or make a model with `coca-mpi train`"

@@ -1,7 +1,7 @@
 """How far a run's growth history and spectrum are from those that its model was trained on.
 
-A model covers ranges of Ωm and σ8; the rest of its cosmology is that of its recipe. The limits
-here are where the measured error in P(k) nears 1%: see docs/accuracy.md.
+A model covers ranges of Ωm and σ8, and maybe of h and n_s; the rest of its cosmology is that of its
+recipe. The limits here are where the measured error in P(k) nears 1%: see docs/accuracy.md.
 """
 
 from dataclasses import replace
@@ -38,9 +38,18 @@ def _growth(run: Cosmology, seen: dict[str, Any], name: str) -> list[str]:
     ]
 
 
-def _shape(omega_m: float, spectrum: LinearSpectrum, seen: dict[str, Any], name: str) -> list[str]:
-    trained = fitted_spectrum(omega_m, seen["omega_b"], seen["h"], seen["n_s"], 1.0)
-    ratio = spectrum.sigma(_SHAPE_RADIUS) / spectrum.sigma_8 / trained.sigma(_SHAPE_RADIUS)
+def _shape(
+    omega_m: float, spectrum: LinearSpectrum, recipe: dict[str, Any], name: str
+) -> list[str]:
+    seen = recipe["cosmology"]
+    # More of h or of n_s gives more power on small scales.
+    ends = zip(
+        *(recipe["training"].get(key) or [seen[key]] * 2 for key in ("h", "n_s")), strict=True
+    )
+    trained = [fitted_spectrum(omega_m, seen["omega_b"], h, n_s, 1.0) for h, n_s in ends]
+    own = spectrum.sigma(_SHAPE_RADIUS) / spectrum.sigma_8
+    least, most = (each.sigma(_SHAPE_RADIUS) for each in trained)
+    ratio = own / min(max(own, least), most)
     if abs(ratio - 1) <= _SHAPE_LIMIT:
         return []
     return [
@@ -58,5 +67,5 @@ def unseen_cosmology(model: Model, run: Cosmology, spectrum: LinearSpectrum) -> 
         return []
     found = _growth(run, recipe["cosmology"], model.name)
     if recipe["initial"]["power_spectrum"] in ("eisenstein-hu", "camb"):  # a table is not kept
-        found += _shape(run.omega_m, spectrum, recipe["cosmology"], model.name)
+        found += _shape(run.omega_m, spectrum, recipe, model.name)
     return found

@@ -18,6 +18,13 @@ def _scale(source: np.ndarray, factor: np.float32, softness: np.float32, out: np
         out[i] = narrow(factor * source[i] / (np.float32(1) + softness * abs(source[i])), out)
 
 
+def _recipe(inputs: str, channel: int) -> tuple[list[int], float, float]:
+    """The rows of the tidal field and then Ψ that are added up, their factor, and its softness."""
+    if inputs == "density":
+        return [0, 1, 2], 0.4, 0.0
+    return [channel], (1.0, 1.5, 0.6, 0.4)[channel // 3], 0.4 * (channel // 3 == 2)
+
+
 def write_feature(
     inputs: str, channel: int, psi: np.ndarray, tidal: np.ndarray, out: np.ndarray
 ) -> None:
@@ -27,14 +34,20 @@ def write_feature(
     The "lpt" inputs are the tidal field, Ψ1 and Ψ2. Ψ1 says where a particle sits on the mesh;
     it is squashed, so that the bulk flows of a large box stay within what training saw.
     """
-    if inputs == "density":
-        source, factor, softness = tidal[0] + tidal[1] + tidal[2], 0.4, 0.0
-    elif channel < 6:
-        source, factor, softness = tidal[channel], (1.0 if channel < 3 else 1.5), 0.0
-    else:
-        source = psi[channel - 6]
-        factor, softness = (0.6, 0.4) if channel < 9 else (0.4, 0.0)
-    _scale(source, np.float32(factor), np.float32(softness), out)
+    rows, factor, softness = _recipe(inputs, channel)
+    first, *others = ([*tidal, *psi][row] for row in rows)
+    _scale(sum(others, first), np.float32(factor), np.float32(softness), out)
+
+
+def pull_back_feature(
+    inputs: str, channel: int, psi: np.ndarray, by_feature: np.ndarray, by_psi: np.ndarray,
+    by_tidal: np.ndarray,
+) -> None:  # fmt: skip
+    """Add to the last two, which are shaped like `psi`."""
+    rows, factor, softness = _recipe(inputs, channel)
+    squashed = (1 + softness * np.abs(psi[rows[0] - 6])) ** 2 if softness else 1
+    for row in rows:
+        [*by_tidal, *by_psi][row] += by_feature * (factor / squashed)
 
 
 @kernel

@@ -4,7 +4,8 @@ Each solve shows the residual acceleration: how far true gravity is from what th
 Acting over the gap between two solves, it displaces a particle by an amount that the integrator
 sees only roughly. Moments of those displacements are the indicators, and a model's file holds
 their regression on the true errors of validation runs, and small networks that correct it.
-Those errors are against a particle-mesh run, so the mesh's own error is no part of the estimate.
+Those errors are against a many-step run with the model's own forces: N-body if it has pair forces,
+and otherwise a particle-mesh run, whose own error is then no part of the estimate.
 """
 
 from collections.abc import Collection, Sequence
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import REFERENCE, Errors, highest_k
+from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, REFERENCE, Errors, highest_k
 from coca_mpi.config.schema import Box, Time
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.leapfrog import Operators
@@ -125,13 +126,15 @@ def predict(gauge: dict[str, Any], readings: np.ndarray) -> Errors:
     return Errors(*np.exp(np.minimum(logarithms, 0)).tolist())
 
 
-def estimate(gauge: dict[str, Any], readings: np.ndarray, tiled: bool) -> dict[str, Any]:
+def estimate(
+    gauge: dict[str, Any], readings: np.ndarray, tiled: bool, n_body: bool = False
+) -> dict[str, Any]:
     """The largest errors in P(k) and in 1 - r² of one run, and whether they are too large."""
     errors = predict(gauge, np.nan_to_num(readings, nan=_OFF_SCALE, posinf=_OFF_SCALE))
     return {
         **errors._asdict(),
         "warning": bool(errors.excess > gauge["threshold"]),
-        "reference": REFERENCE,
+        "reference": N_BODY_REFERENCE if n_body else REFERENCE,
         "omits_tiling": tiled,
     }
 
@@ -140,12 +143,16 @@ def in_words(reading: dict[str, Any]) -> str:
     power, decorrelation = reading["power"], reading["decorrelation"]
     return (
         f"P(k) within about {100 * power:.1f}%, 1 - r^2 about {decorrelation:.2g}, against "
-        f"{REFERENCE}" + ("; this leaves out the tiling's error" if reading["omits_tiling"] else "")
+        + reading["reference"]
+        + ("; this leaves out the tiling's error" if reading["omits_tiling"] else "")
     )
 
 
 def advice(time: Time, reading: dict[str, Any]) -> str:
-    if time.forces == time.steps:
+    if reading["reference"] == N_BODY_REFERENCE and time.placement == "spread":
+        remedy = f"run again with time.forces = {2 * time.forces}"
+        remedy += " and as many time.steps" * (2 * time.forces > time.steps)
+    elif time.forces == time.steps:
         remedy = f"raise time.steps to {2 * time.steps}"
     elif time.placement == "last":
         remedy = 'raise time.forces, or use time.placement = "spread"'

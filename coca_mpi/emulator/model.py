@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coca_mpi.dynamics.frames import TimeBasis
-from coca_mpi.dynamics.schedule import Schedule, Tuning, spread_forces
+from coca_mpi.dynamics.schedule import PairTuning, Schedule, Tuning, spread_forces
+from coca_mpi.emulator.smooth_tuning import even_forces, setting_terms, tuning_parts
 
 CORRECTIONS = 11
 _FAIR_SAMPLE = 200.0  # Mpc/h; in a smaller box, one rare cluster can set the error
@@ -53,7 +54,10 @@ class CalibratedCase(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`tunings` were fitted to spread schedules with this `lead`, on a grid of `steps`."""
+    """`tunings` were fitted to spread schedules with this `lead`, on a grid of `steps`.
+
+    A model for pair forces has instead a `smooth_tuning`, and the weights of its `orbits` network.
+    """
 
     name: str
     architecture: dict[str, Any]
@@ -66,6 +70,8 @@ class Model:
     cases: tuple[CalibratedCase, ...] = ()
     gauge: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] = field(default_factory=dict)
+    smooth_tuning: dict[str, np.ndarray] = field(default_factory=dict)
+    orbits: dict[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def weights_checksum(self) -> int:
@@ -77,6 +83,7 @@ class Model:
         arrays = [self.basis.values]
         arrays += [v for _, tuning in sorted(self.tunings.items()) for v in vars(tuning).values()]
         arrays += [np.array(c) for case in self.cases for c in case.corrections.values()]
+        arrays += [v for _, v in sorted((self.smooth_tuning | self.orbits).items())]
         return zlib.crc32(b"".join(values.tobytes() for values in arrays), self.weights_checksum)
 
     def recommended_forces(self, setting: Setting, box_size: float, only_today: bool) -> int:
@@ -93,6 +100,8 @@ class Model:
             return self.steps // 2
         nearest = sorted(self.cases, key=distance)
         gap, cautious = distance(nearest[0]), box_size < _FAIR_SAMPLE or not only_today
+        if self.smooth_tuning:  # it has one case, and small boxes do as well as large ones
+            return self.cases[0].forces if only_today and gap < 1 else self.cases[0].cautious_forces
         counts = [case.cautious_forces if cautious else case.forces for case in nearest]
         return max(counts[: 1 if gap < 0.35 else 2]) + 2 * (gap > 1.5)
 
@@ -129,6 +138,12 @@ class Model:
         Steps without a force cost nothing, so a fitted tuning keeps the grid it was fitted on.
         With more forces than any of them has, weights are the plain lengths of the gaps.
         """
+        if self.smooth_tuning and forces:
+            steps, schedule = even_forces(forces, self.lead)
+            terms = setting_terms(*setting)
+            parts = tuning_parts(np, self.smooth_tuning, forces, terms)
+            parts += [self.orbits, terms]
+            return steps, replace(schedule, tuning=PairTuning(*parts))
         if forces < steps and forces in self.tunings:
             tuning = self.corrected(forces, self._correction(forces, setting))
             return self.steps, replace(spread_forces(self.steps, forces, self.lead), tuning=tuning)

@@ -19,7 +19,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
 
-_NETWORK, _BASIS = "network/", "basis/"
+_NETWORK, _BASIS, _TUNING, _ORBITS = "network/", "basis/", "tuning/", "orbits/"
 
 
 def _digest(card: str, tensors: dict[str, np.ndarray]) -> str:
@@ -42,7 +42,8 @@ def save_model(model: Model, path: Path) -> None:
         "domain": dataclasses.asdict(model.domain),
         "tunings": tunings,
     })  # fmt: skip
-    tensors = {_NETWORK + name: values for name, values in model.weights.items()}
+    groups = {_NETWORK: model.weights, _TUNING: model.smooth_tuning, _ORBITS: model.orbits}
+    tensors = {prefix + name: v for prefix, group in groups.items() for name, v in group.items()}
     tensors |= {_BASIS + name: v for name, v in vars(model.basis).items() if v is not None}
     tensors = {name: np.ascontiguousarray(values) for name, values in tensors.items()}
     with atomic(path) as file:
@@ -99,5 +100,5 @@ def _load(path: Path, modified: int, size: int) -> Model:
     return Model(
         path.stem, card["architecture"], group(_NETWORK), TimeBasis(**group(_BASIS)),
         Domain(**domain), card["steps"], card["lead"], tunings,
-        cases, card["gauge"], card["training"],
+        cases, card["gauge"], card["training"], group(_TUNING), group(_ORBITS),
     )  # fmt: skip

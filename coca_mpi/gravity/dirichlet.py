@@ -1,12 +1,13 @@
 """Gravity in one sCOLA box, with the linear potential on its walls (Leclercq et al. 2020)."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from coca_mpi.cosmology.background import Background
-from coca_mpi.gravity.pairs import pair_forces
+from coca_mpi.gravity.short_range import ShortRange, summed
 from coca_mpi.gravity.split import DIAMETER, PairLaw
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.greens import optimal_influence
@@ -124,12 +125,12 @@ class DirichletP3M(DirichletGravity):
 
     def __init__(
         self, block: Region, ratio: float, offset: float, potential: np.ndarray,
-        background: Background, law: PairLaw, threads: int = 1,
+        background: Background, law_at: Callable[[float], PairLaw], threads: int = 1,
     ) -> None:  # fmt: skip
         super().__init__(block, ratio, offset, potential, background, threads)
-        self._law, self._shape = law, block.shape
+        self._law_at, self._shape = law_at, block.shape
         self._fill_inside(self._linear, np.zeros_like(self._linear[_INNER]))
-        self._forces = np.empty((block.size, 3), np.float32)
+        self._homes = np.arange(block.size, dtype=np.uint32)
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         modes = _along_each_axis(self._source(x, span), self._matrices)
@@ -137,14 +138,16 @@ class DirichletP3M(DirichletGravity):
         np.multiply(self._linear, np.float32(self._background.growth(a)), out=self._field)
         self._field[_INNER] -= _along_each_axis(modes, self._matrices)
         del modes
-        points = self._forces.reshape(*self._shape, 3)
+        points = np.empty((*self._shape, 3), np.float32)
         for axis, planes in enumerate(np.indices(self._shape, np.float32, sparse=True)):
             np.add(x[axis].reshape(self._shape), planes, out=points[..., axis])
         # The walls of a very thin box lie beyond its lattice.
         extent = tuple(max(length, 3) for length in self._shape)
-        pair_forces(self._forces, extent, self._law, self._threads)
+        law = self._law_at(a)
+        sums = summed(points.reshape(-1, 3), extent, law, self._threads)
+        self._pairs = ShortRange(law, *sums, self._homes)
 
     def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
         cic.read_differences(x, start, stop, self._placement, self._field.reshape(-1), out, True)
-        forces = self._forces[start * self._shape[2] : stop * self._shape[2]]
-        out[:3, : len(forces)] += forces.T * np.float32(1 / (4 * np.pi))
+        self._pairs.read(start * self._shape[2], stop * self._shape[2], out)
+        out[7] *= out[3]  # a particle that has left the box gets no orbit terms either

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coca_mpi.gravity.interactions import FORMS, Interaction, Pull
 from coca_mpi.gravity.pair_kernel import (
     LANES,
     PACKING,
@@ -21,6 +22,7 @@ from coca_mpi.gravity.pair_kernel import (
     append,
     attract,
     gather_near,
+    widths,
 )
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.kernels.jit import inline, kernel
@@ -52,8 +54,9 @@ def _key(bins: _Bins, points: np.ndarray, row: int) -> np.uint64:
 
 @kernel
 def _fill_bins(
-    points: np.ndarray, bins: _Bins, ordered: np.ndarray, rows: np.ndarray, starts: np.ndarray
-) -> None:
+    points: np.ndarray, bins: _Bins, ordered: np.ndarray, rows: np.ndarray, starts: np.ndarray,
+    interaction: Interaction,
+) -> None:  # fmt: skip
     count = len(points)
     for row in range(count):
         starts[_key(bins, points, row) + np.uint64(2)] += 1
@@ -63,17 +66,20 @@ def _fill_bins(
         key = _key(bins, points, row) + np.uint64(1)
         place = starts[key]
         starts[key], rows[place] = place + 1, row
-        for axis in range(3):
-            ordered[axis, place] = points[row, axis]
+        for column in range(widths(interaction)[0]):
+            ordered[column, place] = points[row, column]
 
 
-def _sort(points: np.ndarray, bins: _Bins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points in order of bin, (3, n + LANES), the row of each, and where each bin starts."""
+def _sort(
+    points: np.ndarray, bins: _Bins, interaction: Interaction
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points in order of bin, (columns, n + LANES), their rows, and where each bin starts."""
     # NumPy's arrays get huge pages, which a kernel's own do not.
-    ordered, rows = np.empty((3, len(points) + LANES), np.float32), np.empty(len(points), np.uint32)
+    count, columns = points.shape
+    ordered, rows = np.empty((columns, count + LANES), np.float32), np.empty(count, np.uint32)
     starts = np.full(math.prod(bins.shape) + 2, 0, np.uint32)
-    ordered[:, len(points) :] = 0
-    _fill_bins(points, bins, ordered, rows, starts)
+    ordered[:, count:] = 0
+    _fill_bins(points, bins, ordered, rows, starts, interaction)
     return ordered, rows, starts
 
 
@@ -86,7 +92,7 @@ def _start(starts: np.ndarray, index: int) -> Any:
 @inline
 def _merge(
     ordered: np.ndarray, starts: np.ndarray, columns: np.ndarray, strip: np.ndarray,
-    levels: np.ndarray,
+    levels: np.ndarray, interaction: Interaction,
 ) -> None:  # fmt: skip
     """Copy the `columns`, given by their first bins, into `strip` in order of height.
     `levels` gets the place at which each height's bin starts."""
@@ -95,7 +101,7 @@ def _merge(
         levels[level] = count
         for column in columns:
             start, stop = _start(starts, column + level), _start(starts, column + level + 1)
-            count = append(ordered, start, stop, strip, count)
+            count = append(ordered, start, stop, strip, count, interaction)
     levels[-1] = count
 
 
@@ -116,13 +122,14 @@ def _bound(ordered: np.ndarray, first: int, size: int, bins: _Bins, bounds: np.n
 
 @kernel
 def _sum_forces(
-    ordered: np.ndarray, rows: np.ndarray, starts: np.ndarray, bins: _Bins, law: np.ndarray,
-    first_column: int, end_column: int, out: np.ndarray,
+    ordered: np.ndarray, rows: np.ndarray, starts: np.ndarray, bins: _Bins,
+    interaction: Interaction, first_column: int, end_column: int, out: np.ndarray,
 ) -> int:  # fmt: skip
     cutoff, (length, across, depth), candidates = bins.cutoff, bins.shape, 0
-    found, bounds = np.empty((3, _LIST + 2 * LANES), np.float32), np.empty(7, np.float32)
-    part, total = np.empty((3, TARGETS), np.float32), np.empty((3, TARGETS), np.float32)
-    strip, levels = np.empty((3, 0), np.float32), np.empty(depth + 1, np.int64)
+    columns, sums = widths(interaction)
+    found, bounds = np.zeros((columns, _LIST + 2 * LANES), np.float32), np.empty(7, np.float32)
+    part, total = np.empty((sums, TARGETS), np.float32), np.empty((sums, TARGETS), np.float32)
+    strip, levels = np.empty((columns, 0), np.float32), np.empty(depth + 1, np.int64)
     around = np.empty(9, np.int64)
     bounds[6] = cutoff * cutoff
     for column in range(first_column, end_column):
@@ -136,8 +143,8 @@ def _sum_forces(
                 around[near] = base = (i * across + j) * depth
                 near, room = near + 1, room + _start(starts, base + depth) - _start(starts, base)
         if strip.shape[1] < room + SCAN:
-            strip = np.zeros((3, room + room // 4 + SCAN), np.float32)
-        _merge(ordered, starts, around[:near], strip, levels)
+            strip = np.zeros((columns, room + room // 4 + SCAN), np.float32)
+        _merge(ordered, starts, around[:near], strip, levels, interaction)
         for first in range(begin, end, TARGETS):
             size = min(TARGETS, end - first)
             if not _bound(ordered, first, size, bins, bounds):
@@ -146,19 +153,19 @@ def _sum_forces(
             stop = levels[np.uint64(_bin(bins, 2, bounds[5] + cutoff) + 1)]
             for start in range(levels[np.uint64(_bin(bins, 2, bounds[2] - cutoff))], stop, _LIST):
                 count = gather_near(
-                    strip, start, min(start + _LIST, stop), bounds, PACKING, found, 0
+                    strip, start, min(start + _LIST, stop), bounds, PACKING, found, 0, interaction
                 )
                 for n in range(SOURCES):  # the last vector is filled up with points out of reach
                     place = np.uint64(count + n)
                     found[0, place], found[1, place], found[2, place] = -1e3, 0, 0
-                attract(ordered, first, found, count, law, part)
-                for axis in range(3):
+                attract(ordered, first, found, count, interaction.law, part, interaction)
+                for row in range(sums):
                     for n in range(TARGETS):
-                        total[axis, n] += part[axis, n]
+                        total[row, n] += part[row, n]
                 candidates += count * size
             for n in range(size):
-                for axis in range(3):
-                    out[rows[np.uint64(first + n)], axis] = total[axis, n]
+                for row in range(sums):
+                    out[rows[np.uint64(first + n)], row] = total[row, n]
     return candidates
 
 
@@ -168,13 +175,29 @@ def pair_forces(points: np.ndarray, extent: tuple[int, ...], law: PairLaw, threa
     Only points between the origin and `extent` are sure to be replaced; those around them are
     sources. Returns the number of pairs that were tried, counted from both ends.
     """
-    widths = law.cutoff / np.array([1, 1, _BINS_PER_CUTOFF])
-    shape = tuple(math.ceil(n) for n in np.add(extent, 2 * law.cutoff) / widths)
-    bins = _Bins(_floats(extent), np.float32(law.cutoff), _floats(1 / widths), shape)
-    ordered, rows, starts = _sort(points, bins)
+    return _sum_pairs(points, extent, law, Pull(law.packed), points, threads)
+
+
+def pair_sums(
+    points: np.ndarray, extent: tuple[int, ...], law: PairLaw, kind: type[Interaction],
+    threads: int = 1,
+) -> tuple[np.ndarray, int]:  # fmt: skip
+    """As `pair_forces`, for any kind of interaction: from (n, columns) to a new (n, sums)."""
+    out = np.zeros((len(points), FORMS[kind].sums), np.float32)
+    return out, _sum_pairs(points, extent, law, kind(law.packed), out, threads)
+
+
+def _sum_pairs(
+    points: np.ndarray, extent: tuple[int, ...], law: PairLaw, interaction: Interaction,
+    out: np.ndarray, threads: int,
+) -> int:  # fmt: skip
+    sizes = law.cutoff / np.array([1, 1, _BINS_PER_CUTOFF])
+    shape = tuple(math.ceil(n) for n in np.add(extent, 2 * law.cutoff) / sizes)
+    bins = _Bins(_floats(extent), np.float32(law.cutoff), _floats(1 / sizes), shape)
+    ordered, rows, starts = _sort(points, bins, interaction)
 
     def work(first: int, end: int) -> int:
-        return _sum_forces(ordered, rows, starts, bins, law.packed, first, end, points)
+        return _sum_forces(ordered, rows, starts, bins, interaction, first, end, out)
 
     return sum(in_parts(threads, shape[0] * shape[1], work))
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from coca_mpi.mesh import cic
-from coca_mpi.mesh.fft import Filter, SlabFFT, derivative
+from coca_mpi.mesh.fft import GRADIENT, Filter, SlabFFT, derivative
 from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
 from coca_mpi.mesh.shared import SharedMesh
 
@@ -28,6 +28,8 @@ class PeriodicGravity:
             if diameter
             else InverseLaplacian(mesh.side, scale, discrete=not self._spectral)
         )
+        ik = derivative(mesh.side)
+        self._gradient = [(ik, None), (None, ik[:, None]), (None, ik[: mesh.side // 2 + 1])]
         self._field: np.ndarray = np.empty(0, np.float32)
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
@@ -39,10 +41,8 @@ class PeriodicGravity:
             return
         potential = self.fft.forward(slab)
         self._invert(potential, self.fft.rows[0])
-        ik = derivative(self.mesh.side)
-        factors = [(ik, None), (None, ik[:, None]), (None, ik[: self.mesh.side // 2 + 1])]
         self._field = np.empty((3, self.mesh.window.size), np.float32)
-        for component, (along_x, across) in zip(self._field, factors, strict=True):
+        for component, (along_x, across) in zip(self._field, self._gradient, strict=True):
             self.fft.synthesise(potential, along_x, [(across, slab)])
             component[:] = self.mesh.spread().reshape(-1)
 
@@ -53,6 +53,43 @@ class PeriodicGravity:
             cic.read_fields(x, start, stop, at, self._field, out)
         else:
             cic.read_differences(x, start, stop, at, self._field, out, self._smooth)
+
+    def keep(self) -> np.ndarray:
+        return self._field if self._spectral else self._field.copy()
+
+    def restore(self, kept: np.ndarray, span: np.ndarray) -> None:
+        self.mesh.fit_window(span)
+        self._field = kept
+
+    def pull_back(
+        self, x: np.ndarray, span: np.ndarray, by_g: np.ndarray, by_x: np.ndarray
+    ) -> float:
+        """Each particle moves in the field, and is a source of it. The Green's function is its
+        own pullback."""
+        mesh, at = self.mesh, self.mesh.placement
+
+        def differences(start: int, stop: int) -> None:
+            cic.pull_back_differences(
+                x, start, stop, at, self._field, by_g, self._smooth, mesh.window.ravel(), by_x
+            )
+
+        if self._spectral:
+            self._pull_back_fields(x, span, by_g, by_x)
+        else:
+            self.fft.convolve(mesh.collect(span, 4, differences), self._green)
+        mesh.pull_back_deposit(x, by_x)
+        return 0.0
+
+    def _pull_back_fields(
+        self, x: np.ndarray, span: np.ndarray, by_g: np.ndarray, by_x: np.ndarray
+    ) -> None:
+        """Leaves in the slab the derivative by the counts."""
+        mesh, total = self.mesh, np.zeros(self.fft.spectrum_shape, np.complex64)
+        for field, weights, order in zip(self._field, by_g, GRADIENT, strict=False):
+            by_slab = mesh.pull_back_read(x, span, field, weights, by_x)
+            self.fft.pull_back_derivative(order, by_slab, total)
+        self._green(total, self.fft.rows[0])
+        self.fft.backward(total, mesh.slab)
 
     def _invert(self, modes: np.ndarray, first_row: int) -> None:
         if first_row == 0 and len(modes):

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import spherical_jn
 
-from coca_mpi.gravity.pair_kernel import DEGREE
+from coca_mpi.gravity.interactions import DEGREE
 from coca_mpi.mesh.greens import s2_transform
 
 # In mesh cells. On the mesh, particles attract as S2 spheres of this diameter. Pairs add the rest
@@ -32,6 +32,7 @@ class PairLaw:
 
     cutoff: float
     softening: float
+    crowding: bool = False  # whether to find the stiffness and the crowd too
 
     @cached_property
     def packed(self) -> np.ndarray:

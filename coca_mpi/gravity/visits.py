@@ -38,6 +38,7 @@ def _hosts(side: int, ranks: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
 def _copy(
     x: np.ndarray, lo: tuple[int, ...], shape: tuple[int, ...], counts: np.ndarray,
     hosts: np.ndarray, places: np.ndarray, copies: np.ndarray, homes: np.ndarray,
+    luggage: np.ndarray,
 ) -> None:  # fmt: skip
     """Put each copy at its host's place in `copies`, and advance that place. With no room for
     copies, only advance."""
@@ -45,7 +46,7 @@ def _copy(
     planes, fractions = np.empty((3, length), np.uint32), np.empty((3, length), np.float32)
     heights = np.arange(length).astype(np.float32)
 
-    def send(k: int, px: int, py: int, pz: int, a: int, b: int, c: int) -> np.uint64:
+    def send(first: int, k: int, px: int, py: int, pz: int, a: int, b: int, c: int) -> np.uint64:
         host = np.uint64(hosts[0, px, a, 0] + hosts[1, py, b, 0] + hosts[2, pz, c, 0])
         place = np.uint64(places[host])
         places[host] += 1
@@ -53,6 +54,8 @@ def _copy(
             copies[place, 0] = np.float32(hosts[0, px, a, 1]) + fractions[0, k]
             copies[place, 1] = np.float32(hosts[1, py, b, 1]) + fractions[1, k]
             copies[place, 2] = np.float32(hosts[2, pz, c, 1]) + fractions[2, k]
+            for column in range(len(luggage)):
+                copies[place, 3 + column] = luggage[column, np.uint64(first + k)]
         return place
 
     for row in range(shape[0] * shape[1]):
@@ -68,31 +71,35 @@ def _copy(
                 fractions[axis, k] = moved[k] - whole
         for k in range(length):
             px, py, pz = planes[0, k], planes[1, k], planes[2, k]
-            place = send(k, px, py, pz, 0, 0, 0)
+            place = send(first, k, px, py, pz, 0, 0, 0)
             if storing:
                 homes[np.uint64(first + k)] = place
             if counts[0, px] + counts[1, py] + counts[2, pz] > 3:
                 for a in range(counts[0, px]):
                     for b in range(counts[1, py]):
                         for c in range(a + b == 0, counts[2, pz]):
-                            send(k, px, py, pz, a, b, c)
+                            send(first, k, px, py, pz, a, b, c)
 
 
 class Visit:
     """Of this rank's particles, displaced by `x` from a periodic lattice of `side`³. Collective.
 
     `points`, (n, 3), are all that are in this rank's block of space or within `reach` of it, and
-    maybe some more, in cells from the block's corner.
+    maybe some more, in cells from the block's corner. With `luggage`, (C, particles), they have
+    its C columns too.
     """
 
-    def __init__(self, team: Team, side: int, x: np.ndarray, reach: float) -> None:
+    def __init__(
+        self, team: Team, side: int, x: np.ndarray, reach: float, luggage: np.ndarray | None = None
+    ) -> None:
+        luggage = x[:0] if luggage is None else luggage
         block = blocks(side, team.size)[team.rank]
         layout = x, block.lo, block.shape, *_hosts(side, team.size, math.ceil(reach))
         sent, self.homes = np.zeros(team.size, np.int64), np.empty(block.size, np.uint32)
-        _copy(*layout, sent, np.empty((0, 3), np.float32), self.homes)
-        copies = np.empty((sent.sum(), 3), np.float32)
-        _copy(*layout, np.cumsum(sent) - sent, copies, self.homes)
-        self._shipment = Shipment(team, sent)
+        _copy(*layout, sent, np.empty((0, 3), np.float32), self.homes, luggage)
+        copies = np.empty((sent.sum(), 3 + len(luggage)), np.float32)
+        _copy(*layout, np.cumsum(sent) - sent, copies, self.homes, luggage)
+        self._shipment, self.extent = Shipment(team, sent), block.shape
         self.points = self._shipment.out(copies)
 
     def answers(self, values: np.ndarray) -> np.ndarray:

@@ -2,13 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.initial.noise import Noise, colour, gaussian_modes, mode_amplitudes, restyle
+from coca_mpi.initial.noise import (
+    Noise,
+    colour,
+    colour_pullback,
+    gaussian_modes,
+    mode_amplitudes,
+    restyle,
+)
 from coca_mpi.initial.passes import Passes
-from coca_mpi.io.fields import LatticeField
+from coca_mpi.mesh.fft import SlabFFT
+
+
+class Planes(Protocol):
+    def read(self, start: int, stop: int, /) -> np.ndarray:
+        """Some planes of a field on the lattice, in float32."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +32,7 @@ class LinearField:
     spectrum: LinearSpectrum
     size: float
     noise: Noise
-    given: LatticeField | None = None
+    given: Planes | None = None
     growth: float | None = None
 
     def modes(self, passes: Passes) -> Callable[[int, int], np.ndarray]:
@@ -42,3 +55,20 @@ class LinearField:
             return modes
 
         return converted
+
+    def pull_back(self, fft: SlabFFT, by_modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of `modes`, for white noise that is `given`: the derivative by this rank's planes of it,
+        and its term in that by the `mode_amplitudes`. Collective."""
+        assert self.given is not None
+        amplitudes = mode_amplitudes(self.spectrum, self.size, fft.side)
+        unit = np.float32(fft.side**-1.5)
+        white = fft.forward(self.given.read(*fft.rows)) * unit
+        sizes = np.abs(white) if self.noise.fixed else None
+        restyle(white, self.noise.fixed, self.noise.inverted)
+        by_amplitudes = np.zeros(len(amplitudes))
+        colour_pullback(white, by_modes, fft.rows[0], by_amplitudes)
+        colour(by_modes, fft.rows[0], amplitudes * (-unit if self.noise.inverted else unit))
+        if sizes is not None:  # only the phases count
+            by_modes -= white * (white.conj() * by_modes).real
+            by_modes /= np.maximum(sizes, np.float32(1e-30))
+        return fft.backward(by_modes), by_amplitudes

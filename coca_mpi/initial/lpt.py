@@ -3,19 +3,19 @@
 Ψ1 = ∇φ with Δφ = δ, and Ψ2 = ∇Δ⁻¹ Σ_{i<j} (φ,ii φ,jj - φ,ij²). Signs are in `cosmology.units`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
 
-from coca_mpi.initial.passes import MemoryPasses, Passes
+from coca_mpi.initial.passes import MemoryPasses, Orders, Passes
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.threads import in_parts
-from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.fft import GRADIENT, SlabFFT
 from coca_mpi.mesh.greens import InverseLaplacian
 
 # Orders of the derivative along x, y and z.
-_GRADIENT = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 TIDAL = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
 
 
@@ -54,7 +54,7 @@ def solve_lpt(passes: Passes, density: Callable[[int, int], np.ndarray], store: 
 
     def first_order(lo: int, hi: int) -> None:
         psi, tidal = store.room(hi - lo), np.empty((6, hi - lo, side, side), np.float32)
-        passes.take_derivatives(lo, _GRADIENT + TIDAL, [*psi[:3], *tidal])
+        passes.take_derivatives(lo, GRADIENT + TIDAL, [*psi[:3], *tidal])
         store.first_order(lo, psi, tidal)
         flat, source = tidal.reshape(6, -1), psi[3].reshape(-1)
         in_parts(
@@ -69,7 +69,7 @@ def solve_lpt(passes: Passes, density: Callable[[int, int], np.ndarray], store: 
 
     def second_order(lo: int, hi: int) -> None:
         psi = store.room(hi - lo)
-        passes.take_derivatives(lo, _GRADIENT, list(psi[3:]))
+        passes.take_derivatives(lo, GRADIENT, list(psi[3:]))
         store.second_order(lo, psi)
 
     passes.over_rows(first_potential)
@@ -100,3 +100,26 @@ def lpt_fields(fft: SlabFFT, density: np.ndarray) -> tuple[np.ndarray, np.ndarra
     store = _InMemory(fft.slab.shape)
     solve_lpt(MemoryPasses(fft), lambda lo, hi: density, store)
     return store.psi, store.tidal
+
+
+def lpt_pullback(
+    fft: SlabFFT, tidal: np.ndarray, by_psi: np.ndarray, by_tidal: np.ndarray | None = None
+) -> np.ndarray:
+    """Of `lpt_fields`: the derivative by the density's modes, in the sense of
+    `SlabFFT.pull_back_derivative`. Collective."""
+
+    def by_source(orders: Orders, by_fields: Iterable[np.ndarray], scale: float) -> np.ndarray:
+        total = np.zeros(fft.spectrum_shape, np.complex64)
+        for order, by_field in zip(orders, by_fields, strict=True):
+            fft.pull_back_derivative(order, by_field, total)
+        InverseLaplacian(fft.side, scale)(total, fft.rows[0])
+        return total
+
+    by_second = fft.backward(by_source(GRADIENT, by_psi[3:], 1 / fft.side**3))
+
+    def by_component(n: int) -> np.ndarray:
+        slope = tidal[(n + 1) % 3] + tidal[(n + 2) % 3] if n < 3 else -2 * tidal[n]
+        slope *= by_second
+        return slope if by_tidal is None else np.add(slope, by_tidal[n], out=slope)
+
+    return by_source(GRADIENT + TIDAL, chain(by_psi[:3], map(by_component, range(6))), 1.0)

@@ -72,6 +72,21 @@ def colour(modes: np.ndarray, first_row: int, amplitudes: np.ndarray) -> None:
                 modes[j, i, nz] = complex(mode.real * scale, mode.imag * scale)
 
 
+@kernel
+def colour_pullback(
+    white: np.ndarray, by_modes: np.ndarray, first_row: int, by_amplitudes: np.ndarray
+) -> None:
+    """Add to `by_amplitudes`. A stored mode also stands for its mirror image, if that is not."""
+    rows, side, depth = white.shape
+    for j in range(rows):
+        ny = min(first_row + j, side - first_row - j)
+        for i in range(side):
+            across = ny * ny + min(i, side - i) ** 2
+            for nz in range(depth):
+                change = (white[j, i, nz].conjugate() * by_modes[j, i, nz]).real
+                by_amplitudes[across + nz * nz] += change * (1 + (0 < 2 * nz < side))
+
+
 @lru_cache(maxsize=8)
 def mode_amplitudes(spectrum: LinearSpectrum, box_size: float, side: int) -> np.ndarray:
     """The rms Fourier coefficient of the density, indexed by the squared mode number."""

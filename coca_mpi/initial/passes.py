@@ -14,7 +14,7 @@ import scipy.fft
 
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.io.removal import remove
-from coca_mpi.mesh.fft import SlabFFT, derivative, wavenumbers
+from coca_mpi.mesh.fft import SlabFFT, derivative_factors
 from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
 
@@ -45,11 +45,6 @@ class Passes(Protocol):
     def take_derivatives(self, lo: int, orders: Orders, out: Sequence[np.ndarray]) -> None: ...
 
 
-def _derivative_factors(side: int) -> list[np.ndarray]:
-    """What derivatives of order 0, 1 and 2 multiply the modes of one axis by."""
-    return [np.ones(side), derivative(side), -(wavenumbers(side) ** 2)]
-
-
 class MemoryPasses:
     """Each pass is one call, on the rank's whole slab."""
 
@@ -71,7 +66,7 @@ class MemoryPasses:
         self._modes = modes
 
     def take_derivatives(self, lo: int, orders: Orders, out: Sequence[np.ndarray]) -> None:
-        factors, depth = _derivative_factors(self.side), self.side // 2 + 1
+        factors, depth = derivative_factors(self.side), self.side // 2 + 1
         for along_x in sorted({order[0] for order in orders}):
             outputs = [
                 (np.outer(factors[y], factors[z][:depth]) if y or z else None, field)
@@ -90,7 +85,7 @@ class DiskPasses:
     def __init__(self, team: Team, side: int, folder: Path, batch: int) -> None:
         self.team, self.side, self._folder, self.batch = team, side, folder, batch
         self._depth = side // 2 + 1
-        self._factors = [factor.astype(np.complex64) for factor in _derivative_factors(side)]
+        self._factors = [factor.astype(np.complex64) for factor in derivative_factors(side)]
 
     def _pass(self, work: Work, name: str, channels: int, brick: tuple[int, int]) -> None:
         """It writes a new file, in which a lost write cannot pass for an earlier one."""

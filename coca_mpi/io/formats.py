@@ -18,7 +18,7 @@ VERSIONS = {
     "grid": 1,
     "halo catalogue": 1,
     "light-cone part": 1,
-    "model": 1,
+    "model": 2,
     "run record": 1,
     "sCOLA fields": 2,
     "shell": 1,

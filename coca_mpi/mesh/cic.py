@@ -2,6 +2,9 @@
 
 Particles are taken a row at a time: a vectorised loop finds their cells, then a second loop
 touches the mesh. Neighbours in a row are neighbours in space, so the mesh stays in the cache.
+
+Here and elsewhere, by_v is the derivative of some loss by v, and a pullback takes it from what an
+operation gives to what it was given.
 """
 
 from typing import NamedTuple
@@ -11,6 +14,7 @@ import numpy as np
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.kernels.prefetch import prefetch
 from coca_mpi.mesh.stencil import GROUP, add_particle, central_differences, isotropic_differences
+from coca_mpi.mesh.stencil_pullback import central_pullback, isotropic_pullback
 from coca_mpi.parallel.regions import Region
 
 
@@ -131,6 +135,35 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
 
 
 @kernel
+def add_slopes(
+    x: np.ndarray, start: int, stop: int, at: Placement, field: np.ndarray, weights: np.ndarray,
+    by_x: np.ndarray,
+) -> None:  # fmt: skip
+    """Add the gradient of the interpolated flat window `field`, times `weights` if there are any,
+    to `by_x`, (3, particles). For field = by_mesh, that is the pullback of `deposit`."""
+    length = at.block[2]
+    corner, fraction = np.empty(length, np.int64), np.empty((8, length), np.float32)
+    sx, sy, one = np.uint64(at.shape[1] * at.shape[2]), np.uint64(at.shape[2]), np.uint64(1)
+    for row in range(start, stop):
+        _locate(x, row, at, corner, fraction)
+        sweep, stride = _sweep(at, row)
+        for k in range(length):
+            prefetch(field, sweep + k * stride)
+            a, particle = np.uint64(max(corner[k], 0)), np.uint64(row * length + k)
+            b, c, d = a + sy, a + sx, a + sx + sy
+            fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
+            da, db = field[a + one] - field[a], field[b + one] - field[b]
+            dc, dd = field[c + one] - field[c], field[d + one] - field[d]
+            va, vc = field[a] + fz * da, field[c] + fz * dc
+            near, far = field[b] + fz * db - va, field[d] + fz * dd - vc
+            low, high = da + fy * (db - da), dc + fy * (dd - dc)
+            scale = at.ratio * weights[particle] if len(weights) else at.ratio
+            by_x[0, particle] += scale * (vc - va + fy * (far - near))
+            by_x[1, particle] += scale * (near + fx * (far - near))
+            by_x[2, particle] += scale * (low + fx * (high - low))
+
+
+@kernel
 def read_differences(
     x: np.ndarray, start: int, stop: int, at: Placement, potential: np.ndarray, out: np.ndarray,
     isotropic: bool,
@@ -165,10 +198,42 @@ def read_differences(
 
 
 @kernel
+def pull_back_differences(
+    x: np.ndarray, start: int, stop: int, at: Placement, potential: np.ndarray, by_g: np.ndarray,
+    isotropic: bool, by_potential: np.ndarray, by_x: np.ndarray,
+) -> None:  # fmt: skip
+    """Of `read_differences`: from `by_g`, (3, particles), add to the last two."""
+    length = at.block[2]
+    corner, work = np.empty(length, np.int64), np.empty((8, length), np.float32)
+    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
+    for row in range(start, stop):
+        _locate(x, row, at, corner, work)
+        first, (sweep, stride) = row * length, _sweep(at, row)
+        for phase in range(4):  # as in `deposit`
+            for k in range(phase, length, 4):
+                prefetch(potential, sweep)
+                prefetch(by_potential, sweep)
+                sweep += stride
+                node = max(corner[np.uint64(k)], sx + sy + 1)
+                if isotropic:
+                    isotropic_pullback(
+                        potential, by_potential, node, work, k, sx, sy, by_g, first + k
+                    )
+                else:
+                    central_pullback(
+                        potential, by_potential, node, work, k, sx, sy, by_g, first + k
+                    )
+        for axis in range(3):
+            line, slopes = by_x[axis, first:], work[3 + axis]
+            for k in range(length):
+                line[k] += at.ratio * slopes[k]
+
+
+@kernel
 def read_fields(
     x: np.ndarray, start: int, stop: int, at: Placement, fields: np.ndarray, out: np.ndarray
 ) -> None:
-    """Interpolate three flat windows, (3, nodes), into out[:3]; out[3] as in `read_differences`."""
+    """Interpolate up to three flat windows into the rows of `out`; out[3] is as above."""
     length = at.block[2]
     corner, fraction = np.empty(length, np.int64), np.empty((8, length), np.float32)
     sx, sy = at.shape[1] * at.shape[2], at.shape[2]
@@ -178,7 +243,7 @@ def read_fields(
             particle, node = (row - start) * length + k, max(corner[k], 0)
             fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
             out[3, particle] = corner[k] >= 0
-            for axis in range(3):
+            for axis in range(len(fields)):
                 value = np.float32(0)
                 for i in range(2):
                     for j in range(2):
@@ -190,3 +255,24 @@ def read_fields(
                         )
                         value += wx * wy * (low + fz * (high - low))
                 out[axis, particle] = value
+
+
+@kernel
+def deposit_weights(
+    x: np.ndarray, start: int, stop: int, at: Placement, weights: np.ndarray, mesh: np.ndarray
+) -> None:
+    """As `deposit`, with a mass for each particle: the pullback of one of `read_fields`."""
+    length = at.block[2]
+    corner, fraction = np.empty(length, np.int64), np.empty((8, length), np.float32)
+    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
+    for row in range(start, stop):
+        _locate(x, row, at, corner, fraction)
+        for k in range(length):
+            fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
+            for i in range(2):
+                for j in range(2):
+                    node = np.uint64(max(corner[k], 0) + i * sx + j * sy)
+                    wx, wy = (fx if i else np.float32(1) - fx), (fy if j else np.float32(1) - fy)
+                    mass = weights[row * length + k] * wx * wy
+                    mesh[node] += mass - mass * fz
+                    mesh[node + np.uint64(1)] += mass * fz

@@ -11,6 +11,7 @@ from coca_mpi.parallel.team import Team
 
 Filter = Callable[[np.ndarray, int], None]
 Output = tuple[np.ndarray | None, np.ndarray]
+GRADIENT = ((1, 0, 0), (0, 1, 0), (0, 0, 1))  # orders of the derivative along x, y and z
 
 
 def frequencies(side: int) -> np.ndarray:
@@ -27,6 +28,11 @@ def wavenumbers(side: int) -> np.ndarray:
 def derivative(side: int) -> np.ndarray:
     """i k along an axis, zero at the Nyquist mode, whose derivative a real grid cannot hold."""
     return np.where(2 * frequencies(side) == side, 0, 1j * wavenumbers(side))
+
+
+def derivative_factors(side: int) -> list[np.ndarray]:
+    """What derivatives of order 0, 1 and 2 multiply the modes of one axis by."""
+    return [np.ones(side), derivative(side), -(wavenumbers(side) ** 2)]
 
 
 class SlabFFT:
@@ -88,6 +94,20 @@ class SlabFFT:
 
         self._in_batches(columns)
         self._synthesise_planes(outputs)
+
+    def pull_back_derivative(
+        self, order: Sequence[int], by_field: np.ndarray, by_modes: np.ndarray
+    ) -> None:
+        """Add to `by_modes`, for a field that is a derivative of that `order` of their sum.
+
+        A loss changes by the sum over all k of conj(by_modes) times the change of the modes.
+        """
+        x, y, z = (derivative_factors(self.side)[n].conj().astype(np.complex64) for n in order)
+        across = np.outer(x, z[: self.side // 2 + 1])
+        for total, modes, factor in zip(
+            by_modes, self.forward(by_field), y[slice(*self.rows)], strict=True
+        ):
+            total += modes * (factor * across)
 
     def convolve(self, real: np.ndarray, multiply: Filter) -> None:
         """Filter a field in place. multiply(modes, ky) scales a few rows of the spectrum,

@@ -1,6 +1,7 @@
 """A periodic mesh shared among ranks, and each rank's window onto it."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,31 +12,38 @@ from coca_mpi.parallel.exchange import exchange
 from coca_mpi.parallel.regions import EMPTY, Region, slabs
 from coca_mpi.parallel.team import Team
 
+Rows = Callable[[int, int], None]  # work on a run of a block's rows
+
 
 def displacement_range(x: np.ndarray) -> np.ndarray:
     """The least and greatest displacement on each axis, (2, 3), of x with shape (3, particles)."""
     return np.array([x.min(axis=1), x.max(axis=1)]) if x.size else np.zeros((2, 3))
 
 
-def paint(
-    threads: int, x: np.ndarray, span: np.ndarray, at: cic.Placement, window: np.ndarray
-) -> None:
-    """Deposit a whole block. Threads take runs of planes too far apart to touch the same node."""
+def apart(threads: int, span: np.ndarray, at: cic.Placement, nodes: int, work: Rows) -> None:
+    """Call `work` on a whole block whose particles each add to `nodes` nodes along an axis.
+    Threads take runs of planes too far apart to touch the same node."""
     planes, rows = int(at.block[0]), int(at.block[1])
-    flat = window.reshape(-1)
-    reach = math.ceil(span[1, 0] - span[0, 0] + 2 / at.ratio) + 1
+    reach = math.ceil(span[1, 0] - span[0, 0] + nodes / at.ratio) + 1
     pairs = min(threads, planes // (2 * reach))
     if pairs < 2:
-        cic.deposit(x, 0, planes * rows, at, flat)
+        work(0, planes * rows)
         return
     for parity in (0, 1):
 
-        def work(start: int, stop: int, parity: int = parity) -> None:
+        def half(start: int, stop: int, parity: int = parity) -> None:
             middle = (start + stop) // 2
             lo, hi = (middle, stop) if parity else (start, middle)
-            cic.deposit(x, lo * rows, hi * rows, at, flat)
+            work(lo * rows, hi * rows)
 
-        in_parts(pairs, planes, work)
+        in_parts(pairs, planes, half)
+
+
+def paint(
+    threads: int, x: np.ndarray, span: np.ndarray, at: cic.Placement, window: np.ndarray
+) -> None:
+    """Deposit a whole block."""
+    apart(threads, span, at, 2, lambda lo, hi: cic.deposit(x, lo, hi, at, window.reshape(-1)))
 
 
 class SharedMesh:
@@ -60,10 +68,44 @@ class SharedMesh:
 
         `x` is (3, particles) in lattice cells, and `span` its `displacement_range`.
         """
-        self._fit_window(span)
+        self.fit_window(span)
+        at = self.placement
+        return self.collect(span, 2, lambda lo, hi: cic.deposit(x, lo, hi, at, self.window.ravel()))
+
+    def pull_back_deposit(self, x: np.ndarray, by_x: np.ndarray) -> None:
+        """Add to `by_x`, given in `slab` the derivative by the counts. Collective."""
+        self._add_slopes(x, self.spread(), np.empty(0, np.float32), by_x)
+
+    def pull_back_read(
+        self, x: np.ndarray, span: np.ndarray, field: np.ndarray, by_values: np.ndarray,
+        by_x: np.ndarray,
+    ) -> np.ndarray:  # fmt: skip
+        """Of a `field` that was spread and then interpolated: add to `by_x`, and return the
+        derivative by the slab. Collective."""
+
+        def fill(start: int, stop: int) -> None:
+            cic.deposit_weights(x, start, stop, self.placement, by_values, self.window.ravel())
+
+        self._add_slopes(x, field, by_values, by_x)
+        return self.collect(span, 2, fill)
+
+    def _add_slopes(
+        self, x: np.ndarray, window: np.ndarray, weights: np.ndarray, by_x: np.ndarray
+    ) -> None:
+        """`cic.add_slopes` for the whole block."""
+
+        def part(start: int, stop: int) -> None:
+            cic.add_slopes(x, start, stop, self.placement, window.reshape(-1), weights, by_x)
+
+        if self.block.size:
+            in_parts(self.team.threads, self.block.shape[0] * self.block.shape[1], part)
+
+    def collect(self, span: np.ndarray, nodes: int, fill: Rows) -> np.ndarray:
+        """Clear the window, let `fill` add to it as in `apart`, and add all windows into the slabs.
+        That last step is the pullback of `spread`. Returns this rank's slab. Collective."""
         in_parts(self.team.threads, len(self.window), lambda a, b: self.window[a:b].fill(0))
         if self.block.size:
-            paint(self.team.threads, x, span, self.placement, self.window)
+            apart(self.team.threads, span, self.placement, nodes, fill)
         if not self._nested:
             self.slab.fill(0)
         exchange(
@@ -80,7 +122,8 @@ class SharedMesh:
         )  # fmt: skip
         return self.window
 
-    def _fit_window(self, span: np.ndarray) -> None:
+    def fit_window(self, span: np.ndarray) -> None:
+        """Around particles whose displacements lie within `span`. Collective."""
         slab = self.slabs[self.team.rank]
         sane = bool(np.all(np.abs(span) * self.ratio < 1 << 21))
         region, period = self._window_for(span) if sane and self.block.size else (EMPTY, (0, 0, 0))

@@ -22,7 +22,7 @@ def _blend(low: Vector, high: Vector, fraction: Vector) -> Vector:
     return low + fraction * (high - low)
 
 
-def _step(builder: Any, stride_x: Any, stride_y: Any, i: int, j: int, k: int = 0) -> Any:
+def node_offset(builder: Any, stride_x: Any, stride_y: Any, i: int, j: int, k: int = 0) -> Any:
     add, times, whole = builder.add, builder.mul, stride_x.type
     return add(add(times(stride_x, whole(i)), times(stride_y, whole(j))), whole(k))
 
@@ -35,7 +35,7 @@ def _read(context: Any, builder: Any, signature: Any, values: Any, isotropic: bo
 
     def run(i: int, j: int) -> Vector:
         """φ at z - 1, z, z + 1 and z + 2 for each particle, i and j rows from its corner."""
-        step = _step(builder, stride_x, stride_y, i, j, -1)
+        step = node_offset(builder, stride_x, stride_y, i, j, -1)
         return joined([Vector.load(builder, builder.gep(start, [step]), 4) for start in starts])
 
     def lane(vector: Vector, index: int) -> Vector:
@@ -126,7 +126,7 @@ def _add(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     plane = y.pick([0, 0, 1, 1]) * z
     for i in range(2):
         rows = [
-            given.at(mesh, builder.add(corner, _step(builder, stride_x, stride_y, i, j)))
+            given.at(mesh, builder.add(corner, node_offset(builder, stride_x, stride_y, i, j)))
             for j in range(2)
         ]
         total = joined([Vector.load(builder, row, 2) for row in rows]) + plane * x.pick([i] * 4)

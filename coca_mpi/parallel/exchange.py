@@ -77,6 +77,24 @@ def _message(bundle: list[Overlap], like: np.ndarray) -> tuple[np.ndarray, list[
     return buffer, [buffer[start:stop].reshape(shape) for (start, stop), shape in spans]
 
 
+@lru_cache(maxsize=256)
+def _own_pieces(
+    held: Region, wanted: Region, side: int, nested: bool
+) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    """Where in a rank's source and target each piece lies that it gives to itself."""
+
+    def slices(corner: tuple[int, ...], shape: tuple[int, ...]) -> tuple[slice, ...]:
+        return tuple(slice(lo, lo + length) for lo, length in zip(corner, shape, strict=True))
+
+    pieces = list(overlaps(held, wanted, side))
+    if nested:
+        shift = np.subtract(held.lo, wanted.lo)
+        moved = (each for each in pieces if np.any(np.subtract(each.target, each.source) != shift))
+        # NumPy would buffer the whole of a piece that may overlap its target.
+        pieces = [part for each in moved for part in _halved(each, 1 << 16)]
+    return [(slices(each.source, each.shape), slices(each.target, each.shape)) for each in pieces]
+
+
 def exchange(
     team: Team,
     side: int,
@@ -95,8 +113,7 @@ def exchange(
     into the other, and the points that they share are left alone. Sums are made in a fixed order.
     """
 
-    def deliver(piece: Overlap, values: np.ndarray) -> None:
-        view = piece.of(target, piece.target)
+    def deliver(view: np.ndarray, values: np.ndarray) -> None:
         if add:
             view += values
         else:
@@ -122,17 +139,10 @@ def exchange(
                 receives.append((peer, buffer))
         team.swap(sends, receives)
         for piece, view in arrivals:
-            deliver(piece, view)
+            deliver(piece.of(target, piece.target), view)
 
-    shift = tuple(a - b for a, b in zip(mine.lo, my_wish.lo, strict=True))
-    for piece in overlaps(mine, my_wish, side):
-        offset = tuple(t - s for s, t in zip(piece.source, piece.target, strict=True))
-        if not nested:
-            deliver(piece, piece.of(source, piece.source))
-        elif offset != shift:
-            # NumPy would buffer the whole of a piece that may overlap its target.
-            for part in _halved(piece, 1 << 16):
-                deliver(part, part.of(source, part.source))
+    for origin, destination in _own_pieces(mine, my_wish, side, nested):
+        deliver(target[destination], source[origin])
 
 
 def redistribute(

@@ -15,6 +15,7 @@ from coca_mpi.simulation.setup import Setup
 _INITIAL, _NETWORK, _PARTICLE = 55.0, 120.0, 30.0  # for each particle; the last for each solve
 _MESH_NODE = 9.5  # for each solve
 _SORTING, _PAIR = 90.0, 0.8  # with pair forces: for each particle and solve; for each pair tried
+_ORBITS = 70  # the orbit network, for each particle and solve
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
 BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds
 _PADDING = 14  # of the network
@@ -71,6 +72,7 @@ def _pair_seconds(setup: Setup, ranks: int) -> float:
     if setup.pair_law is None:
         return 0.0
     each = _SORTING + _PAIR * mean_pairs_tried(setup) * imbalance(setup, ranks)
+    each += _ORBITS * setup.crowding
     return 1e-9 * each * setup.force_solves * blocks(setup.config.box.particles, ranks)[0].size
 
 
@@ -116,7 +118,8 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
             ]
             shares = _sent(rank, layout[rank], reached, box.particles, 1)
             each = 12 * _copies_sent(setup, layout[rank], growth) / max(sum(shares), 1)
-            count(2 * solves, [round(each * share) for share in shares])  # positions, then forces
+            for columns in (3, 3 + 2 * setup.crowding):  # positions, then forces
+                count(solves, [round(each * share * columns / 3) for share in shares])
 
     own = layout[rank].size * (_NETWORK * (setup.model is not None) + solves * _PARTICLE)
     shared = (

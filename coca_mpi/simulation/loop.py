@@ -42,8 +42,10 @@ def show(observers: Sequence[Observer], pieces: Pieces, clock: Clock) -> None:
                 observer.observe(number, pieces)
 
 
-def particles_at(stepper: Stepper, times: Sequence[float]) -> list[Particles]:
+def particles_at(
+    stepper: Stepper, times: Sequence[float], observers: Sequence[Observer] = ()
+) -> list[Particles]:
     """Evolve the stepper's block, and return it at each of the rising scale factors."""
     keeper = Keeper(times)
-    evolve(stepper, [keeper])
+    evolve(stepper, [*observers, keeper])
     return [pieces.load(0) for pieces in keeper.kept]

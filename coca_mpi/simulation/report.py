@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.analysis.mesh_reach import mesh_reach
 from coca_mpi.dynamics.stepper import total_moments
 from coca_mpi.emulator import gauge
 from coca_mpi.io.formats import stamp
@@ -99,10 +100,22 @@ def gauge_indicators(setup: Setup, sums: dict[int, np.ndarray], a_end: float) ->
 
 
 def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] | None:
-    """None if the run solved for no force, or its model has no gauge."""
+    """None if the run solved for no force, or its model has no gauge for such forces."""
     if readings is None or setup.model is None or not setup.model.gauge:
         return None
-    return gauge.estimate(setup.model.gauge, readings, setup.config.tiling.mode == "scola")
+    n_body, tiled = setup.config.gravity.short_range, setup.config.tiling.mode == "scola"
+    if n_body != setup.model.domain.short_range:
+        return None
+    return gauge.estimate(setup.model.gauge, readings, tiled, n_body)
+
+
+def _mesh_reach(setup: Setup) -> float | None:
+    """At the run's last time. None with pair forces, or with no force."""
+    box = setup.config.box
+    if setup.pair_law or not setup.force_solves:
+        return None
+    amplitude = setup.spectrum.sigma_8 * float(setup.background.growth(setup.end))
+    return round(mesh_reach(box.cell, box.mesh / box.particles, amplitude), 3)
 
 
 def conclude(job: Job, products: Products) -> dict[str, Any]:
@@ -111,6 +124,7 @@ def conclude(job: Job, products: Products) -> dict[str, Any]:
     law = setup.pair_law
     readings = gauge_indicators(setup, total_moments(team, products.moments), setup.end)
     estimate = gauge_estimate(setup, readings)
+    reach = _mesh_reach(setup)
     advice = [gauge.advice(setup.config.time, estimate)] if estimate and estimate["warning"] else []
     report: dict[str, Any] = {
         **stamp("run record"),
@@ -125,6 +139,7 @@ def conclude(job: Job, products: Products) -> dict[str, Any]:
         **({"softening": law.softening * setup.config.box.cell} if law else {}),
         "sigma_8": setup.field_sigma_8,
         "error_gauge": estimate,
+        "n_body_k": reach,
         "warnings": warnings_for(setup) + advice,
         **({"tiles": products.tiles} if products.tiles else {}),
         "seconds": job.clock.slowest(team),
@@ -134,6 +149,11 @@ def conclude(job: Job, products: Products) -> dict[str, Any]:
     if team.leads:
         if estimate:
             log.info("error gauge: %s", gauge.in_words(estimate))
+        if reach:
+            log.info(
+                "with mesh forces alone, P(k) is within 5%% of N-body up to k of about %.2g h/Mpc; "
+                "gravity.short_range = true goes further", reach,
+            )  # fmt: skip
         for warning in advice:
             log.warning("%s", warning)
         seconds = report["seconds"]

@@ -87,6 +87,11 @@ def _halo_memory(config: Config, ranks: int) -> int:
     return config.haloes.find * finder_bytes(config.box.particles**3 // ranks, threads, budget)
 
 
+def _visitor_bytes(setup: Setup) -> int:
+    """With crowding, five sums no longer fit in the place of a position."""
+    return _VISITOR + 20 * setup.crowding
+
+
 def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
     config, box = setup.config, setup.config.box
     block = blocks(box.particles, ranks)[0]
@@ -107,7 +112,7 @@ def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
         mesh += 3 * window + 4 * slab(box.mesh)
     if setup.pair_law:
         # The Green's function has a float for a quarter of the nodes; each particle has a row.
-        mesh += slab(box.mesh) + 4 * block.size + _VISITOR * visitors(setup, ranks)
+        mesh += slab(box.mesh) + 4 * block.size + _visitor_bytes(setup) * visitors(setup, ranks)
     lattice = slab(box.particles)
     initial = 2 * _STATE * lattice + max(
         (8 + transposed) * lattice, inputs * padded(24), own_slab * 6 * block.size
@@ -128,7 +133,7 @@ def _scola_memory(setup: Setup, ranks: int, kept: int) -> float:
     config, box, layout = setup.config, setup.config.box, ScolaTiles(setup.config)
     each = 3 * _STATE + network_bytes(setup)[1] + 8 + 28 * (box.mesh / box.particles) ** 3
     if setup.pair_law:
-        each += _VISITOR + 4 * (box.mesh / box.particles) ** 3
+        each += _visitor_bytes(setup) + 4 * (box.mesh / box.particles) ** 3
     tile = each * layout.box(0).size + _STATE * layout.tile(0).size * (2 + len(config.output_times))
     plane = PASS_BYTES * box.particles**2
     passes = max(plane, min(config.tiling.memory_gb * 2**30, plane * box.particles / 8))
@@ -199,6 +204,13 @@ def node_memory() -> int:
                 ).isdigit():
                     limits.append(int(text))
     return min(limits)
+
+
+def free_memory() -> int:
+    """The bytes of `node_memory` that this process could still take."""
+    return min(
+        psutil.virtual_memory().available, node_memory() - psutil.Process().memory_info().rss
+    )
 
 
 def memory_refusal(

@@ -96,6 +96,19 @@ class Setup:
         return PairLaw(CUTOFF * box.particles / box.mesh, softening)
 
     @property
+    def crowding(self) -> bool:
+        """Whether the pair sums also feed an orbit network."""
+        return bool(self.pair_law and self.model and self.model.orbits)
+
+    def pair_law_at(self, a: float) -> PairLaw:
+        """For the force at `a`. A model may scale an "auto" softening, and ask for crowding."""
+        assert self.pair_law is not None
+        stage = next(stage for stage in self.stages if stage.force_time == a)
+        factor = stage.softening if self.config.gravity.softening == "auto" else 1
+        softening, crowding = self.pair_law.softening * factor, stage.orbits is not None
+        return PairLaw(self.pair_law.cutoff, softening, crowding)
+
+    @property
     def end(self) -> float:
         """The scale factor at which the run stops. Steps are laid out to a = 1 all the same,
         so that no output depends on which others were asked for."""
@@ -210,7 +223,8 @@ def resolve(
         model = model or model_for(config)
         config = _resolve_model(config, spectrum.sigma_8, model)
         checksums["emulator.model"] = model.checksum
-        if config.time.forces < config.time.steps:  # with every force, the frame drops out
+        # With every force the frame drops out, unless the model has a tuning for any number.
+        if config.time.forces < config.time.steps or model.smooth_tuning:
             warnings = departures(model, config, spectrum)
     else:
         model = None

@@ -87,5 +87,5 @@ def global_stepper(
         gravity = PeriodicGravity(mesh, fft, options.kernel)
     else:
         smooth = PeriodicGravity(mesh, fft, options.kernel, DIAMETER)
-        gravity = P3MGravity(smooth, box.particles, setup.pair_law)
+        gravity = P3MGravity(smooth, box.particles, setup.pair_law_at)
     return Stepper(setup.stages, gravity, block, lpt, network, team.threads)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import REFERENCE_STEPS, FourierFields
+from coca_mpi.analysis.accuracy import N_BODY_STEPS, REFERENCE_STEPS, FourierFields
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.dynamics.stepper import total_moments
 from coca_mpi.emulator.model import Model
@@ -46,17 +46,19 @@ class Universe:
         self, config: Config, times: Sequence[float] = (1.0,), model: Model | None = None,
         frame: np.ndarray | None = None,
     ) -> Evolved:  # fmt: skip
-        """`config` may differ from this universe's in how it is integrated, but in nothing else.
-        `frame` replaces the network's fields."""
+        """`config` may differ from this universe's in its forces and its integrator, but in nothing
+        else. `frame` replaces the network's fields."""
         setup = resolve(config, model)
         frame = self.frame(setup) if frame is None else frame
         stepper = global_stepper(self.team, setup, self.lpt, frame)
         states = zip(particles_at(stepper, times), times, strict=True)
-        fields = [FourierFields(self.team, config.box, state, a) for state, a in states]
+        n_body = self.config.gravity.short_range
+        fields = [FourierFields(self.team, config.box, state, a, n_body) for state, a in states]
         moments = total_moments(self.team, stepper.moments)
         return Evolved(setup, fields, stepper.index, gauge_indicators(setup, moments, times[-1]))
 
     def reference(
-        self, times: Sequence[float] = (1.0,), steps: int = REFERENCE_STEPS
+        self, times: Sequence[float] = (1.0,), steps: int | None = None
     ) -> list[FourierFields]:
+        steps = steps or (N_BODY_STEPS if self.config.gravity.short_range else REFERENCE_STEPS)
         return self.evolve(with_method(self.config, "cola", steps), times).fields

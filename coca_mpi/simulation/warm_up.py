@@ -27,7 +27,7 @@ def warm_up(team: Team, setup: Setup, predictor: Predictor | None) -> None:
     """The leader goes first: ranks that fill a shared cache at once can corrupt it. Collective."""
     config = setup.config
     precision = predictor and predictor.device.precision
-    forces = config.gravity.kernel, config.gravity.short_range
+    forces = config.gravity.kernel, config.gravity.short_range, setup.crowding
     variant = (forces, config.parallel.fft_engine, config.haloes.find, precision)
     if all(team.allgather(variant in _warmed)):
         return

@@ -25,6 +25,7 @@ from coca_mpi.training.data_parallel import data_parallel
 from coca_mpi.training.objective import Objective
 from coca_mpi.training.paper import PaperTraining
 from coca_mpi.training.recipe import Recipe
+from coca_mpi.training.through_pairs import ThroughPairs
 from coca_mpi.training.through_solver import ThroughSolver
 
 log = logging.getLogger(__name__)
@@ -106,7 +107,8 @@ def train(
     device.make_current()
     resuming = team.on_leader(lambda: _claim(folder, recipe.training.start, resume, overwrite))
     with team.together():
-        way = PaperTraining if recipe.network.architecture == "paper" else ThroughSolver
+        frame = ThroughPairs if recipe.gravity.short_range else ThroughSolver
+        way = PaperTraining if recipe.network.architecture == "paper" else frame
         objective = way(recipe, device)
         history = load_checkpoint(folder / _STATE, objective, tables) if resuming else History()
     objective.prepare(team)

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from coca_mpi.analysis.power import shell_of
 from coca_mpi.mesh.fft import frequencies
-from coca_mpi.training.adjoint import Paint
-from coca_mpi.training.rollout import lattice
+from coca_mpi.training.autograd import Paint
 from coca_mpi.training.samples import Sample
 
 _POWER_WEIGHT = 15.0  # a 1% error in P(k) then costs about as much as 1 - r² = 0.0015
@@ -25,7 +24,7 @@ class LossTerms(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _shells(side: int, count: int) -> tuple[Tensor, Tensor]:
+def shells(side: int, count: int) -> tuple[Tensor, Tensor]:
     """The flat indices of the modes in the first `count` shells, and the shell of each.
 
     Every stored mode counts once, so the plane k_z = 0 weighs twice what it does in `spectra`.
@@ -41,10 +40,10 @@ def density_errors(x: Tensor, truth: Tensor, side: int, size: float) -> tuple[Te
     """In each shell that accuracy is judged on: |δ - δ_true|² / P_true, and P / P_true - 1."""
     # A little past the judged k of 1 h/Mpc, but between 0.44 and 0.7 of the Nyquist.
     count = int(np.clip(1.1 * size / (2 * np.pi), 0.22 * side, 0.35 * side))
-    kept, shell = _shells(side, count)
+    kept, shell = shells(side, count)
 
     def modes(displacement: Tensor) -> Tensor:
-        counts = Paint.apply(displacement + lattice(side), side)
+        counts = Paint.apply(displacement, side, side)
         return torch.view_as_real(torch.fft.rfftn(counts).flatten()[kept])
 
     def power(values: Tensor) -> Tensor:

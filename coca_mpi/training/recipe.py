@@ -36,11 +36,14 @@ class Training:
     cell: tuple[float, ...] = key((), several(number(0.01, 100), 2, 2))
     omega_m: tuple[float, ...] = key((), several(number(0.06, 1), 2, 2))
     sigma_8: tuple[float, ...] = key((), several(number(0.01, 5), 2, 2))
-    forces: tuple[int, ...] = key((4, 4, 5, 6, 8), several(whole(0, 19), 1, 64))
+    h: tuple[float, ...] = key((), several(number(0.2, 1.5), 2, 2))
+    n_s: tuple[float, ...] = key((), several(number(0.5, 1.5), 2, 2))
+    forces: tuple[int, ...] = key((4, 4, 5, 6, 8), several(whole(0, 64), 1, 64))
     last: tuple[int, ...] = key((), several(whole(1, 64), 0, 64))
     lead: float = key(0.3, number(0, 0.9))
     frame_first: float = key(0.2, number(0, 1))
     tilt: float = key(0.0, number(0, 4))
+    power_weight: float = key(1.0, number(0, 100))
     reuse: int = key(10, whole(1, 1000))
     simulations: tuple[int, ...] = key((100, 50, 50), several(whole(1, 10**5), 3, 3))
     data: str | None = key(None, PATH)
@@ -79,15 +82,30 @@ class Recipe(Config):
         return round(particles * self.box.mesh / self.box.particles)
 
 
+def _check_pair_recipe(recipe: Recipe) -> None:
+    faults = {
+        'network.architecture = "one-pass"': recipe.network.architecture != "one-pass",
+        "no training.last": recipe.training.last,
+        "training.forces of 1 or more": 0 in recipe.training.forces,
+        'gravity.softening = "auto"': recipe.gravity.softening != "auto",
+    }
+    for need, fault in faults.items():
+        if fault:
+            raise InputError(f"training with gravity.short_range needs {need}")
+
+
 def load_recipe(source: Source, overrides: Sequence[str] = ()) -> Recipe:
     recipe = checked(read_sections(Recipe, source, overrides))
     training = recipe.training
-    for name in ("cell", "omega_m", "sigma_8"):
+    for name in ("cell", "omega_m", "sigma_8", "h", "n_s"):
         span = getattr(training, name)
         if span and span[0] > span[1]:
             raise InputError(f"training.{name} must be [lowest, highest], not {list(span)}")
+    if recipe.gravity.short_range:
+        _check_pair_recipe(recipe)
     if recipe.network.architecture == "one-pass":
-        if max(training.forces + training.last) >= recipe.time.steps:
+        most = max(training.forces + training.last)
+        if most >= recipe.time.steps and not recipe.gravity.short_range:
             raise InputError(
                 f"training.forces and training.last must be below time.steps ({recipe.time.steps})"
             )

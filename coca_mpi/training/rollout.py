@@ -1,9 +1,10 @@
-"""COCA in torch, differentiable in the network, its time basis and the force tuning.
+"""The stepper's tables as torch functions of the time basis and the force tuning.
 
-It applies the very tables that the stepper does. They are linear in the time basis, so they are
-built once for a set of polynomials, and the learnt basis is a mixture of those.
+They are linear in the time basis, so they are built once for a set of polynomials, and the learnt
+basis is a mixture of those.
 """
 
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple, cast
 
@@ -21,8 +22,11 @@ from coca_mpi.dynamics.schedule import (
     spread_forces,
     step_times,
 )
-from coca_mpi.dynamics.stages import Move, Stage, stage_at
-from coca_mpi.training.adjoint import Accelerate, Field
+from coca_mpi.dynamics.stages import Stage
+from coca_mpi.dynamics.stepper_pullback import Coefficients
+from coca_mpi.emulator.model import Model
+from coca_mpi.simulation.tape import uses
+from coca_mpi.training.autograd import Evolve
 from coca_mpi.training.samples import Sample
 
 _POLYNOMIALS = 8
@@ -48,53 +52,68 @@ def _stages(
     return leapfrog_stages(operators, times, _polynomials(a_start), schedule, comoving=True)
 
 
-class _Script(NamedTuple):
-    """A run's stages, each with its outputs and their share of the closing tuning.
+class Script(NamedTuple):
+    """A run's stages with no tuning, and then a row for each of their `uses`.
 
-    `fields` lists, in the order of use, the weights of Ψ1, Ψ2 and the polynomials in each sum of
-    fields; `tuned` the weights in it of each force's offsets, the closing and the interim rows.
+    `weights` are of Ψ1, Ψ2 and the polynomials, and `tuned` of each force's offsets, the closing
+    and the interim rows; both are (uses, rows, 3), for r, x and p.
     """
 
-    stages: list[tuple[Stage, list[tuple[Move, float]]]]
-    fields: Tensor
+    stages: list[Stage]
+    numbers: Tensor  # of each use's stage
+    factors: Tensor
+    weights: Tensor
     tuned: Tensor
+    closing: Tensor  # each use's share of it
 
 
 @lru_cache(maxsize=2048)
-def _script(
+def script_for(
     background: Background, a_start: float, steps: int, forces: int, lead: float | None,
     times: tuple[float, ...],
-) -> _Script:  # fmt: skip
+) -> Script:  # fmt: skip
     stages = _stages(background, a_start, steps, forces, lead)
-    pending, which = list(times), np.eye(len(stages) + _INTERIM)
-    script, rows = [], []
-    for index, stage in enumerate(stages):
-        start, last = stage.force_time, index == len(stages) - 1
-        if start is not None:
-            rows.append((stage.impulse, which[index - 1] * background.growth_momentum(start)))
-        samples = []
-        while pending and stage_at(stages, pending[0]) <= index:
-            a = pending.pop(0)
-            move, closing = stage.sample(a), closing_share(start, a) if last else 0.0
-            samples.append((move, closing))
-            rows.append((move.x_fields, interim_shares(a, a_start) @ which[-_INTERIM:]))
-            rows.append((move.p_fields, which[index] * closing * background.growth_momentum(a)))
-        if not last:
-            rows.append((stage.advance.x_fields, 0 * which[0]))
-        script.append((stage, samples))
-    fields, tuned = (
-        torch.from_numpy(np.array(part, np.float32)) for part in zip(*rows, strict=True)
+    moves, count = uses(stages, times), len(stages) - 1
+    tuned, closing = np.zeros((len(moves), count + 1 + _INTERIM, 3)), np.zeros(len(moves))
+    for row, (index, a) in enumerate(moves):
+        if (start := stages[index].force_time) is not None:
+            tuned[row, index - 1, 0] = background.growth_momentum(start)
+        if a is not None:
+            closing[row] = closing_share(start, a) if index == count else 0.0
+            tuned[row, count, 2] = closing[row] * background.growth_momentum(a)
+            tuned[row, -_INTERIM:, 1] = interim_shares(a, a_start)
+    plain = [Coefficients.of(stages[use.stage], use.move(stages)) for use in moves]
+    tables = [each.factors for each in plain], [each.weights for each in plain], tuned, closing
+    numbers = torch.tensor([use.stage for use in moves])
+    return Script(stages, numbers, *(torch.from_numpy(np.array(v, np.float32)) for v in tables))
+
+
+def roll_out(
+    script: Script, sample: Sample, network: Tensor, mixture: Tensor, tuning: Sequence[Tensor],
+    orbit_weights: Mapping[str, Tensor] | None = None,
+) -> list[tuple[Tensor, Tensor]]:  # fmt: skip
+    """x and p, each (3, particles), at the sample's times.
+
+    `tuning` has the fields of a `Tuning`, and with `orbit_weights` the softenings too.
+    """
+    (log_weights, gates, offsets, closing, interim, *softer), orbits = tuning, orbit_weights or {}
+
+    def by_use(of_forces: Tensor) -> Tensor:
+        return nn.functional.pad(of_forces, (1, 0))[script.numbers]
+
+    scale, one = by_use(log_weights).exp(), torch.ones(len(script.numbers))
+    learnt = mixture.T @ script.weights[:, 2:]
+    learnt = learnt + torch.cat([offsets, closing[None, 1:], interim]).T @ script.tuned
+    weights = (
+        torch.cat([script.weights[:, :2], learnt], 1) * torch.stack([scale, one, one], 1)[:, None]
     )
-    return _Script(script, fields, tuned)
-
-
-_field = lru_cache(maxsize=8)(Field)
-
-
-@lru_cache(maxsize=8)
-def lattice(side: int) -> Tensor:
-    """q in cells, (3, side³)."""
-    return torch.from_numpy(np.indices((side,) * 3, np.float32).reshape(3, -1))
+    gravity, _, x_p, x_r, p_p, p_r = script.factors.T
+    factors = gravity * scale, by_use(gates), x_p, x_r, p_p, p_r + script.closing * closing[0]
+    states = Evolve.apply(
+        sample, script.stages, list(orbits), network, torch.stack(factors, 1), weights,
+        by_use(softer[0]) if softer else 0 * one, *orbits.values(),
+    )  # fmt: skip
+    return list(zip(states[::2], states[1::2], strict=True))
 
 
 class LearntTuning(nn.Module):
@@ -112,15 +131,12 @@ class LearntTuning(nn.Module):
         return Tuning(*(part.detach().cpu().double().numpy() for part in self.parameters()))
 
 
-class Rollout(nn.Module):
-    """The time basis of `rank` fields, and a tuning for each spread schedule on `steps`."""
+class LearntBasis(nn.Module):
+    """The time basis of `rank` fields."""
 
-    def __init__(self, rank: int, steps: int, lead: float, a_start: float) -> None:
+    def __init__(self, rank: int, a_start: float) -> None:
         super().__init__()
-        self.steps, self.lead, self.a_start = steps, lead, a_start
-        self.mixture = nn.Parameter(torch.eye(_POLYNOMIALS, rank))
-        counts = range(1, min(steps, _MOST_TUNED + 1))
-        self.tunings = nn.ModuleDict({str(count): LearntTuning(count, rank) for count in counts})
+        self.a_start, self.mixture = a_start, nn.Parameter(torch.eye(_POLYNOMIALS, rank))
 
     def basis(self) -> TimeBasis:
         shapes = _polynomials(self.a_start)
@@ -128,11 +144,24 @@ class Rollout(nn.Module):
         return TimeBasis(shapes.growth, shapes.values @ mixture)
 
     @torch.no_grad()
-    def start_from(self, basis: TimeBasis, tunings: dict[int, Tuning]) -> None:
-        mixture = np.linalg.lstsq(_polynomials(self.a_start).values, basis.values)[0]
+    def start_from(self, model: Model) -> None:
+        mixture = np.linalg.lstsq(_polynomials(self.a_start).values, model.basis.values)[0]
         self.mixture.copy_(torch.tensor(mixture))
-        for forces in tunings.keys() & map(int, self.tunings):
-            state = {name: torch.tensor(part) for name, part in vars(tunings[forces]).items()}
+
+
+class Rollout(LearntBasis):
+    """With a tuning for each spread schedule on `steps`."""
+
+    def __init__(self, rank: int, steps: int, lead: float, a_start: float) -> None:
+        super().__init__(rank, a_start)
+        self.steps, self.lead = steps, lead
+        counts = range(1, min(steps, _MOST_TUNED + 1))
+        self.tunings = nn.ModuleDict({str(count): LearntTuning(count, rank) for count in counts})
+
+    def start_from(self, model: Model) -> None:
+        super().start_from(model)
+        for forces in model.tunings.keys() & map(int, self.tunings):
+            state = {name: torch.tensor(v) for name, v in vars(model.tunings[forces]).items()}
             self.tuning(forces).load_state_dict(state)
 
     def tuning(self, forces: int) -> LearntTuning:
@@ -146,42 +175,11 @@ class Rollout(nn.Module):
         With `last`, forces are placed as in the paper, and are not tuned.
         """
         box, lead = sample.box, None if last else self.lead
-        script = _script(box.background, self.a_start, self.steps, forces, lead, sample.times)
+        script = script_for(box.background, self.a_start, self.steps, forces, lead, sample.times)
         if last or not forces:
             tuning = LearntTuning(len(script.stages) - 1, self.mixture.shape[1])
             tuning.requires_grad_(False)
         else:
             tuning = self.tuning(forces)
-        log_weights, gates, offsets, closing, interim = (part.cpu() for part in tuning.parameters())
-        learnt, gate = network.split([len(network) - 1, 1])
-        signal = nn.functional.softsign(gate)
-        weights = log_weights.exp()
-        # Every sum of fields that the run needs comes from one matrix product.
-        tuned = torch.cat([offsets, closing[None, 1:], interim])
-        mixed = script.fields[:, 2:] @ self.mixture.cpu() + script.tuned @ tuned
-        lpt = script.fields[:, :2] @ torch.from_numpy(sample.psi).view(2, -1)
-        sums = lpt.addmm_(mixed, learnt.view(mixed.shape[1], -1)).view(len(mixed), 3, -1)
-        frames = iter(sums.unbind())
-        field = _field(box.particles, box.mesh, box.kernel)
-        nodes = lattice(box.particles) * (box.mesh / box.particles) - box.mesh_offset
-
-        def displaced(move: Move) -> Tensor:
-            if not index:
-                return next(frames)
-            moved = (next(frames) + x).add_(r, alpha=move.x_r)
-            return moved.add_(p, alpha=move.x_p) if index > 1 else moved
-
-        x = p = r = torch.zeros(())
-        outputs = []
-        for index, (stage, samples) in enumerate(script.stages):
-            if stage.force_time is not None:
-                g = Accelerate.apply(nodes.add(x, alpha=box.mesh / box.particles), field)
-                fall = sample.flow[:, None] * box.background.growth(stage.force_time)
-                r = next(frames).add(g - torch.from_numpy(fall).float(), alpha=stage.gravity)
-                r = r * (weights[index - 1] * (1 + gates[index - 1] * signal))
-            for move, share in samples:
-                kick = (move.p_r + share * closing[0]) * r
-                outputs.append((displaced(move), next(frames) + p + kick))
-            if index < len(script.stages) - 1:
-                x, p = displaced(stage.advance), p + r
-        return outputs
+        parts = [part.cpu() for part in tuning.parameters()]
+        return roll_out(script, sample, network, self.mixture.cpu(), parts)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
 from coca_mpi.dynamics.schedule import last_forces, step_times
 from coca_mpi.dynamics.stages import Stage
 from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.dynamics.stepper_pullback import Reversible
+from coca_mpi.gravity.p3m import P3MGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
+from coca_mpi.gravity.split import CUTOFF, DIAMETER, PairLaw, softening_for
 from coca_mpi.initial.lpt import TIDAL, lpt_fields
 from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes
 from coca_mpi.mesh.fft import SlabFFT
@@ -41,6 +45,17 @@ class TrainingBox:
     amplitude: float = 1.0
     bulk_flow: bool = False
     peak: float = 0.0  # the height of an added peak, in standard deviations of an endless field
+    short_range: bool = False
+
+    @property
+    def diameter(self) -> float:
+        """Of the spheres that attract on the mesh, in its cells; none without pair forces."""
+        return DIAMETER * self.short_range
+
+    @property
+    def cutoff(self) -> float:
+        """Of the pair force, in lattice cells."""
+        return CUTOFF * self.particles / self.mesh
 
     def resized(self, particles: int, mesh: int) -> "TrainingBox":
         """With cells of the same size."""
@@ -75,22 +90,47 @@ class Sample:
         return replace(self, times=times, x=self.x[list(indices)], p=self.p[list(indices)])
 
 
-class _FallingGravity(PeriodicGravity):
+@lru_cache(maxsize=8)
+def _mesh_gravity(
+    particles: int, side: int, offset: float, kernel: str, diameter: float
+) -> PeriodicGravity:
+    mesh = SharedMesh(Team(), cube(particles), particles, side, offset)
+    return PeriodicGravity(mesh, SlabFFT(Team(), side), kernel, diameter)
+
+
+class FallingGravity:
     """Adds the uniform pull of waves longer than the box, which moves it across the mesh."""
 
-    def __init__(self, box: TrainingBox, flow: np.ndarray) -> None:
-        team = Team()
-        mesh = SharedMesh(team, cube(box.particles), box.particles, box.mesh, box.mesh_offset)
-        super().__init__(mesh, SlabFFT(team, box.mesh), box.kernel)
+    def __init__(
+        self, box: TrainingBox, flow: np.ndarray, stages: Sequence[Stage], softening: float
+    ) -> None:
+        smooth = _mesh_gravity(box.particles, box.mesh, box.mesh_offset, box.kernel, box.diameter)
+        by_time = {stage.force_time: stage for stage in stages}
+
+        def law_at(a: float) -> PairLaw:
+            stage = by_time[a]
+            return PairLaw(box.cutoff, softening * stage.softening, stage.orbits is not None)
+
+        self._gravity: Reversible = (
+            P3MGravity(smooth, box.particles, law_at) if box.short_range else smooth
+        )
         self._background, self._flow = box.background, flow
+        self.pull_back = self._gravity.pull_back
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        super().solve(x, span, a)
+        self._gravity.solve(x, span, a)
         self._pull = (-self._background.growth(a) * self._flow[:, None]).astype(np.float32)
 
     def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
-        super().read(x, start, stop, out)
+        self._gravity.read(x, start, stop, out)
         out[:3] += self._pull
+
+    def keep(self) -> tuple[Any, np.ndarray]:
+        return self._gravity.keep(), self._pull
+
+    def restore(self, kept: tuple[Any, np.ndarray], span: np.ndarray) -> None:
+        field, self._pull = kept
+        self._gravity.restore(field, span)
 
 
 @lru_cache(maxsize=32)
@@ -112,7 +152,9 @@ def run_reference(box: TrainingBox, steps: int, times: Sequence[float]) -> Sampl
     flow = np.random.default_rng(box.seed).normal(size=3) * box.missing_flow() * box.bulk_flow
     psi[:3] += flow[:, None, None, None].astype(np.float32)
     stages = _cola(box.background, box.a_start, steps)
-    stepper = Stepper(stages, _FallingGravity(box, flow), cube(n), psi.reshape(6, -1))
+    stepper = Stepper(
+        stages, FallingGravity(box, flow, stages, softening_for(steps)), cube(n), psi.reshape(6, -1)
+    )
     states = particles_at(stepper, times)
     x = np.stack([state.x for state in states]).reshape(-1, 3, n, n, n)
     p = np.stack([state.p for state in states]).reshape(-1, 3, n, n, n)

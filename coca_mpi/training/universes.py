@@ -25,11 +25,11 @@ class Universes:
         self.domain = Domain(
             box.mesh / box.particles, gravity.kernel, gravity.mesh_offset, recipe.initial.a_start,
             span(training.cell, box.cell), span(training.omega_m, recipe.cosmology.omega_m),
-            span(training.sigma_8, spectrum_of(recipe).sigma_8),
+            span(training.sigma_8, spectrum_of(recipe).sigma_8), gravity.short_range,
         )  # fmt: skip
         values = np.unique(np.linspace(*self.domain.omega_m, _COSMOLOGIES))
-        configs = [recipe.changed("cosmology", omega_m=float(value)) for value in values]
-        self._cosmologies = [(background_of(config), spectrum_of(config)) for config in configs]
+        self._configs = [recipe.changed("cosmology", omega_m=float(value)) for value in values]
+        self._cosmologies = [(background_of(each), spectrum_of(each)) for each in self._configs]
         self._own = background_of(recipe), spectrum_of(recipe)
 
     def training(self, index: int) -> TrainingBox:
@@ -44,7 +44,12 @@ class Universes:
         Small boxes lack the bulk flows and the rare clusters of a survey, so these are added.
         """
         rng, domain = np.random.default_rng([seed, 1]), self.domain
-        background, spectrum = self._cosmologies[rng.integers(len(self._cosmologies))]
+        pick, training = rng.integers(len(self._cosmologies)), self.recipe.training
+        background, spectrum = self._cosmologies[pick]
+        spans = {name: span for name in ("h", "n_s") if (span := getattr(training, name))}
+        if spans:
+            shape = {name: rng.uniform(*span) for name, span in spans.items()}
+            spectrum = spectrum_of(self._configs[pick].changed("cosmology", **shape))
         cell, sigma_8 = (
             low * (high / low) ** min(max(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT), 0), 1)
             for low, high in (domain.cell, domain.sigma_8)
@@ -58,5 +63,5 @@ class Universes:
         return TrainingBox(
             seed, particles, particles * cell, self.recipe.mesh_for(particles), domain.kernel,
             domain.mesh_offset, domain.a_start, background, spectrum, sigma_8 / spectrum.sigma_8,
-            bool(rng.random() < _WITH_FLOW), peak,
+            bool(rng.random() < _WITH_FLOW), peak, domain.short_range,
         )  # fmt: skip

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from coca_mpi.analysis.accuracy import REFINEMENT
 from coca_mpi.analysis.density import Density
-from coca_mpi.analysis.n_body import K_MAX, LEAST_LENGTH, REFINEMENT, Agreement, agreement
+from coca_mpi.analysis.n_body import LEAST_LENGTH, Agreement, agreement
 from coca_mpi.config.reader import Source, as_tables, read_sections
 from coca_mpi.config.schema import Config, HaloOptions, Lightcone, checked
 from coca_mpi.dynamics.particles import Particles
@@ -107,9 +108,7 @@ def _figure(names: Sequence[str], results: Sequence[Agreement], title: str) -> F
 
 def _log_table(names: Sequence[str], results: Sequence[Agreement]) -> None:
     width = max(map(len, names))
-    log.info(
-        "largest errors up to k = %g h/Mpc; haloes of %d particles or more", K_MAX, LEAST_LENGTH
-    )
+    log.info("largest errors up to k = 1 h/Mpc; haloes of %d particles or more", LEAST_LENGTH)
     for name, found in zip(names, results, strict=True):
         worst = max(found.spectra.ratio - 1, key=abs)
         log.info(

@@ -8,7 +8,6 @@ import numpy as np
 from coca_mpi.analysis.accuracy import REFERENCE, highest_k
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
-from coca_mpi.errors import InputError
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import claim_files, write_text
 from coca_mpi.io.formats import stamp, write_json
@@ -76,8 +75,6 @@ def validate(
     team: Team, base: Config, seeds: int, paper_seeds: int, large_seeds: int, overwrite: bool
 ) -> None:
     """Collective."""
-    if base.initial.field or base.initial.white_noise:
-        raise InputError("validate draws its own test seeds: remove initial.field and white_noise")
     folder, tables = Path(base.output.directory), as_tables(base)
     listed = cases(base, seeds, paper_seeds, large_seeds)
     for case in listed:

@@ -27,6 +27,14 @@ def test_one_solve_does_not_depend_on_ranks_or_threads(team, side, threads):
     np.testing.assert_allclose(found, own(expected), atol=1e-4 * np.abs(expected).max())
 
 
+def test_orbit_terms_do_not_depend_on_ranks(team):
+    exact = {"gravity": {"short_range": True}, "emulator": {"precision": "float32"}}
+    config = load_config(settings(12, "coca", box={"size": 36}, time={"forces": 5}, **exact))
+    ours, whole = run(team, config), run(Team(), config)
+    apart = np.abs(ours.displacements - whole.displacements[ours.ids.astype(int) - 1])
+    assert np.median(apart) < 1e-4 and apart.max() < 0.1
+
+
 def test_the_cost_model_counts_what_pair_forces_send(team):
     team.round_bytes, sent, model = 1 << 24, [], []
     for pairs in (False, True):

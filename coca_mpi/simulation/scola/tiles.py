@@ -66,7 +66,7 @@ def _stepper(job: Job, fields: PreparedFields, box: Region) -> Stepper:
     if setup.pair_law is None:
         gravity = DirichletGravity(box, *mesh, potential, setup.background, threads)
     else:
-        gravity = DirichletP3M(box, *mesh, potential, setup.background, setup.pair_law, threads)
+        gravity = DirichletP3M(box, *mesh, potential, setup.background, setup.pair_law_at, threads)
     network = None if fields.network is None else fields.network.read(box).reshape(-1, box.size)
     return Stepper(
         setup.stages, gravity, box, fields.psi.read(box).reshape(6, -1), network, threads

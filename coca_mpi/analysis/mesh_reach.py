@@ -1,0 +1,31 @@
+"""How far in k mesh forces alone can be trusted."""
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+
+TOLERANCE = 0.05  # of P(k), against N-body
+CELLS, FACTORS = (1.0, 2.0, 4.0), (1, 2, 3)  # Mpc/h, and mesh cells in one of those
+_AMPLITUDES = (0.493, 0.625, 0.81)  # σ8 at z = 1, 0.5 and 0
+# In h/Mpc, by those three: what `validate` measures with gravity.short_range, for 20-step COLA.
+_MEASURED = [
+    [[0.53, 0.55, 0.53], [0.99, 0.99, 0.94], [0.99, 0.99, 0.94]],
+    [[0.2, 0.22, 0.23], [0.98, 0.98, 0.71], [0.98, 0.98, 0.93]],
+    [[0.09, 0.09, 0.09], [0.66, 0.66, 0.66], [0.3, 0.37, 0.66]],
+]
+
+
+def mesh_reach(cell: float, factor: float, amplitude: float) -> float:
+    """The k in h/Mpc up to which P(k) is within `TOLERANCE`, given σ8 at the output's time.
+
+    Past the table's edges, a finer mesh gets no credit, and a coarser one loses in proportion.
+    """
+    axes = [np.log(axis) for axis in (CELLS, FACTORS, _AMPLITUDES)]
+    place = np.log([cell, factor, amplitude]).clip([a[0] for a in axes], [a[-1] for a in axes])
+    reach = np.exp(RegularGridInterpolator(axes, np.log(_MEASURED))(place))[0]
+    return float(reach * min(1, CELLS[-1] / cell) * min(1, factor / FACTORS[0]))
+
+
+def measured_reach(k: np.ndarray, ratio: np.ndarray) -> float:
+    """Where the `ratio` of two spectra first leaves the tolerance, or the last k if it does not."""
+    errors = np.maximum.accumulate(np.abs(ratio - 1))
+    return float(np.interp(TOLERANCE, [0, *errors], [0, *k]))

@@ -1,0 +1,91 @@
+"""The derivative of `kick_drift`, for fields in float32. Arguments are named as there."""
+
+import numpy as np
+
+from coca_mpi.dynamics.kick_drift import Factors
+from coca_mpi.kernels.jit import inline, kernel
+
+_RUN = 1024  # particles whose intermediate values stay in the first-level cache
+
+
+@kernel
+def _field(lpt: np.ndarray, network: np.ndarray, number: int, axis: int) -> np.ndarray:
+    return lpt[3 * number + axis] if number < 2 else network[3 * number - 6 + axis]
+
+
+@inline
+def _dot(a: np.ndarray, b: np.ndarray, count: int) -> np.float32:
+    total = np.float32(0)
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def ungated_impulses(
+    lpt: np.ndarray, network: np.ndarray, first: int, count: int, g: np.ndarray, factors: Factors,
+    weights: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Write r, before the gate scales it, into `out`, (3, count)."""
+    for axis in range(3):
+        r, force = out[axis], g[axis]
+        for i in range(count):
+            r[i] = factors.gravity * force[i]
+        for j in range(len(weights)):
+            weight, field = weights[j, 0], _field(lpt, network, j, axis)[first:]
+            if weight != 0:
+                for i in range(count):
+                    r[i] += weight * field[i]
+
+
+@kernel
+def kick_drift_pullback(
+    p: np.ndarray, lpt: np.ndarray, network: np.ndarray, first: int, count: int, g: np.ndarray,
+    ungated: np.ndarray, signal: np.ndarray, factors: Factors, weights: np.ndarray,
+    by_x_out: np.ndarray, by_p_out: np.ndarray, by_r: np.ndarray, by_signal: np.ndarray,
+    by_p: np.ndarray, by_g: np.ndarray, by_lpt: np.ndarray, by_network: np.ndarray,
+    by_factors: np.ndarray, by_weights: np.ndarray,
+) -> None:  # fmt: skip
+    """From `by_x_out`, `by_p_out` and any other use of the impulse, `by_r`, add to those after it.
+
+    The derivative by x is `by_x_out` itself. `signal` is the gate's, in (-1, 1). It, `g`, `ungated`
+    and their derivatives start at the particle `first`, except `by_g`.
+    """
+    gravity, gate, x_p, x_r, p_p, p_r, started = factors
+    r, by_ungated = np.empty(_RUN, np.float32), np.zeros(_RUN, np.float32)
+    for done in range(0, count, _RUN):
+        length, lo = min(_RUN, count - done), first + done
+        for axis in range(3):
+            to_x, to_p = by_x_out[axis, lo:], by_p_out[axis, lo:]
+            if started:
+                plain, s, to_r = ungated[axis, done:], signal[done:], by_r[axis, done:]
+                to_s, by_gate = by_signal[done:], np.float32(0)
+                for i in range(length):
+                    by_impulse = to_r[i] + x_r * to_x[i] + p_r * to_p[i]
+                    scale = np.float32(1) + gate * s[i]
+                    r[i], by_ungated[i] = plain[i] * scale, by_impulse * scale
+                    to_s[i] += gate * by_impulse * plain[i]
+                    by_gate += s[i] * by_impulse * plain[i]
+                old_p, to_old_p, to_g = p[axis, lo:], by_p[axis, lo:], by_g[axis, lo:]
+                for i in range(length):
+                    to_old_p[i] += x_p * to_x[i] + p_p * to_p[i]
+                    to_g[i] += gravity * by_ungated[i]
+                by_factors[0] += _dot(g[axis, done:], by_ungated, length)
+                by_factors[1] += by_gate
+                by_factors[2] += _dot(old_p, to_x, length)
+                by_factors[3] += _dot(r, to_x, length)
+                by_factors[4] += _dot(old_p, to_p, length)
+                by_factors[5] += _dot(r, to_p, length)
+            for j in range(len(weights)):
+                field = _field(lpt, network, j, axis)[lo:]
+                to_field = _field(by_lpt, by_network, j, axis)[lo:]
+                in_r, in_x, in_p = weights[j, 0], weights[j, 1], weights[j, 2]
+                with_r = with_x = with_p = np.float32(0)
+                for i in range(length):
+                    to_field[i] += in_r * by_ungated[i] + in_x * to_x[i] + in_p * to_p[i]
+                    with_r += field[i] * by_ungated[i]
+                    with_x += field[i] * to_x[i]
+                    with_p += field[i] * to_p[i]
+                by_weights[j, 0] += with_r
+                by_weights[j, 1] += with_x
+                by_weights[j, 2] += with_p

@@ -1,0 +1,49 @@
+"""A force tuning that is a smooth function of time, of the number of forces and of the setting.
+
+It serves any number of forces, and fades as they grow. Its coefficients may be NumPy arrays or
+torch tensors.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from coca_mpi.dynamics.schedule import Schedule, spread_forces
+
+SCALES, SHAPES = 5, 8
+_STEPS_PER_FORCE = 20  # a grid so fine that the forces' gaps are even
+_FEWEST = 5  # forces; fewer have the tuning of this many
+
+
+def setting_terms(cell: float, omega_m: float, sigma_8: float) -> np.ndarray:
+    """Each is 0 for the paper's set-up, and near ±1 at the ends of the usual range."""
+    return np.array([np.log2(cell / 2), (omega_m - 0.3) / 0.2, np.log(sigma_8 / 0.8) / 0.25]).clip(
+        -1.5, 1.5
+    )
+
+
+def lead_for(forces: int, lead: float) -> float:
+    """`lead` is that of 12 forces. It shrinks to nothing as they grow, so that runs converge."""
+    return min(lead * 24 / (12 + forces), 0.9)
+
+
+def even_forces(forces: int, lead: float) -> tuple[int, Schedule]:
+    """A grid's steps, and a schedule on it."""
+    steps = _STEPS_PER_FORCE * forces
+    return steps, spread_forces(steps, forces, lead_for(forces, lead))
+
+
+def tuning_parts(library: Any, weights: Any, forces: int, setting: np.ndarray) -> list[Any]:
+    """The fields of a `Tuning`, in order. `setting` is from `setting_terms`.
+
+    weights["forces"] is (SCALES, SHAPES, 3 + K), and weights["outputs"] (SCALES, 1 + 10 K).
+    """
+    gap, place = 8 / max(forces, _FEWEST), np.arange(forces)
+    scales = gap * np.array([1, gap - 2 / 3, *setting / 2])
+    hats = np.maximum(0, 1 - np.abs(5 * (place[:, None] + 0.5) / forces - np.arange(6)))
+    shapes = np.column_stack([hats, place == 0, place == forces - 1])
+    scales, shapes = (library.asarray(v, dtype=library.float32) for v in (scales, shapes))
+    each = shapes @ (weights["forces"] * scales[:, None, None]).sum(0)
+    outputs, rank = scales @ weights["outputs"], each.shape[1] - 3
+    closing, interim = outputs[: 1 + rank], outputs[1 + rank :].reshape(-1, rank)
+    return [each[:, 0], each[:, 1], each[:, 3:] * (gap / 4), closing, interim / 4, each[:, 2]]

@@ -1,0 +1,129 @@
+"""The solver and the mesh as torch functions, on one whole periodic box in lattice cells."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coca_mpi.analysis.density import Density
+from coca_mpi.dynamics.stages import Move, Stage
+from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.gravity.split import softening_for
+from coca_mpi.mesh import cic
+from coca_mpi.mesh.shared import SharedMesh, displacement_range
+from coca_mpi.parallel.regions import cube
+from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.loop import particles_at
+from coca_mpi.simulation.tape import Tape, uses
+from coca_mpi.training.samples import FallingGravity, Sample
+
+# With pair forces, a few chaotic orbits would drown the rest. A tighter limit biases the gradient.
+_STEEPEST = 30
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
+
+
+class Paint(torch.autograd.Function):
+    """ρ/ρ̄ by cloud-in-cell on a mesh of `side`³, from the displacements of `particles`³."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, particles: int, side: int) -> Tensor:
+        context.given = cube(particles), _array(x), displacement_range(_array(x))
+        context.density = Density(Team(), particles, side)
+        return torch.from_numpy(context.density.add(*context.given).values)
+
+    @staticmethod
+    def backward(context: Any, by_density: Tensor) -> tuple[Tensor, None, None]:
+        by_x = context.density.pull_back(*context.given, _array(by_density))
+        return torch.from_numpy(by_x), None, None
+
+
+class Neighbours(torch.autograd.Function):
+    """The count of particles on such a mesh, read back at each of them."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, particles: int, side: int) -> Tensor:
+        moved, span = _array(x), displacement_range(_array(x))
+        mesh = SharedMesh(Team(), cube(particles), particles, side, 0.0)
+        mesh.deposit(moved, span)
+        counts, out = mesh.spread().reshape(1, -1), np.empty((4, particles**3), np.float32)
+        cic.read_fields(moved, 0, particles**2, mesh.placement, counts, out)
+        context.saved = mesh, moved, span, counts.copy() if x.requires_grad else None
+        return torch.from_numpy(out[0])
+
+    @staticmethod
+    def backward(context: Any, by_counts: Tensor) -> tuple[Tensor, None, None]:
+        (mesh, x, span, counts), weights = context.saved, _array(by_counts)
+        by_x = np.zeros_like(x)
+        mesh.pull_back_read(x, span, counts, weights, by_x)
+        mesh.pull_back_deposit(x, by_x)
+        return torch.from_numpy(by_x), None, None
+
+
+def _with_numbers(
+    stages: Sequence[Stage], times: Sequence[float], factors: np.ndarray, weights: np.ndarray,
+    log_softenings: np.ndarray,
+) -> list[Stage]:  # fmt: skip
+    """The stages with other `Coefficients`, of which there is a row for each of their `uses`."""
+    moves: list[dict[float | None, Move]] = [{} for _ in stages]
+    changed = list(stages)
+    for (index, a), numbers, fields, log_softening in zip(
+        uses(stages, times), factors.tolist(), weights, log_softenings, strict=True
+    ):
+        gravity, gate, *of_state = numbers
+        moves[index][a] = Move(fields[:, 1], fields[:, 2], *of_state)
+        changed[index] = replace(
+            stages[index], gravity=gravity, gate=gate, impulse=fields[:, 0],
+            advance=moves[index].get(None, stages[index].advance), sample=moves[index].__getitem__,
+            softening=float(np.exp(log_softening)),
+        )  # fmt: skip
+    return changed
+
+
+class Evolve(torch.autograd.Function):
+    """x and p, each (3, particles), at each of the sample's times in turn.
+
+    The tensors are the network's fields; three of `Coefficients`, stacked over the stages' `uses`;
+    and the weights in the stages' `orbits`, in the order of `names`.
+    """
+
+    @staticmethod
+    def forward(
+        context: Any, sample: Sample, stages: Sequence[Stage], names: Sequence[str],
+        network: Tensor, factors: Tensor, weights: Tensor, log_softenings: Tensor, *orbits: Tensor,
+    ) -> tuple[Tensor, ...]:  # fmt: skip
+        numbers = map(_array, (factors, weights, log_softenings))
+        stages = _with_numbers(stages, sample.times, *numbers)
+        fields, box = (sample.psi.reshape(6, -1), _array(network)), sample.box
+
+        def stepper() -> Stepper:
+            gravity = FallingGravity(box, sample.flow, stages, softening_for(len(stages) - 1))
+            return Stepper(stages, gravity, cube(box.particles), *fields)
+
+        context.tape, context.stepper, context.names = Tape(), stepper, names
+        context.sample, context.uses = sample, uses(stages, sample.times)
+        states = particles_at(
+            stepper(), sample.times, [context.tape] * any(context.needs_input_grad)
+        )
+        return tuple(torch.from_numpy(v) for state in states for v in (state.x, state.p))
+
+    @staticmethod
+    def backward(context: Any, *by_states: Tensor) -> tuple[Tensor | None, ...]:
+        arrays, sample = [_array(each).copy() for each in by_states], context.sample
+        by_outputs = dict(
+            zip(sample.times, zip(arrays[::2], arrays[1::2], strict=True), strict=True)
+        )
+        steepest = _STEEPEST if sample.box.short_range else None
+        found = context.tape.pull_back(context.stepper(), by_outputs, steepest)
+        factors, weights, _, log_softenings = zip(
+            *map(found.coefficients.get, context.uses), strict=True
+        )
+        gradients = [found.network, factors, weights, log_softenings]
+        gradients += [found.orbit_weights.get(name) for name in context.names]
+        tensors = (v if v is None else torch.from_numpy(np.asarray(v, "f")) for v in gradients)
+        return None, None, None, *tensors

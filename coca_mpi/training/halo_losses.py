@@ -1,0 +1,98 @@
+"""How far a rollout with pair forces is from N-body.
+
+Orbits in haloes are chaotic, and a mean square would pay the network to shrink them to points. So
+the terms are on fields, on the mass that is in haloes, and on particles only as far as they are
+near their true paths. Each error is in units of one that would be acceptable.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coca_mpi.analysis.accuracy import REFINEMENT, highest_n_body_k
+from coca_mpi.analysis.friends import find_haloes
+from coca_mpi.parallel.team import Team
+from coca_mpi.training.autograd import Neighbours, Paint
+from coca_mpi.training.losses import shells
+from coca_mpi.training.samples import Sample
+
+_BEYOND, _REDSHIFT_SPACE = 1.6, 0.6  # how far those terms go, over the highest judged k
+_FINE = 3  # a grid this much finer than the lattice is about as sharp as friends-of-friends
+_LINKED = 2.5  # neighbours on it, at the edge of a halo
+_LENGTHS = np.array([25, 80, 400])  # particles; the mass in haloes above each is judged
+_HOSTS = torch.tensor([4.0, 16.0, 55.0])  # neighbours on the lattice, in haloes of those lengths
+_FEW = 500  # particles in haloes; a sum with fewer is mostly noise
+
+
+class HaloLoss(NamedTuple):
+    decorrelation: Tensor
+    power: Tensor
+    redshift_space: Tensor
+    paths: Tensor
+    haloes: Tensor
+
+
+def _compare(x: Tensor, truth: Tensor, side: int, refinement: int, count: int) -> list[Tensor]:
+    """1 - r² and P / P_true - 1 in the first `count` shells."""
+    kept, shell = shells(side * refinement, count)
+
+    def modes(displacement: Tensor) -> Tensor:
+        counts = Paint.apply(displacement, side, side * refinement)
+        return torch.view_as_real(torch.fft.rfftn(counts).flatten()[kept])
+
+    ours, theirs = modes(x), modes(truth)
+    own, true, cross = (
+        torch.zeros(count).index_add(0, shell, product.sum(1))
+        for product in (ours * ours, theirs * theirs, ours * theirs)
+    )
+    return [(1 - cross / own * cross / true).clamp(min=1e-7), own / true - 1]
+
+
+def _halo_masses(x: Tensor, side: int) -> Tensor:
+    """The particles in friends-of-friends haloes above each of `_LENGTHS`, with a soft edge."""
+    positions = (x.detach().numpy() + np.indices((side,) * 3, np.float32).reshape(3, -1)).T
+    batch = np.arange(1, side**3 + 1, dtype=np.uint64), positions, np.zeros_like(positions)
+    lengths = find_haloes(Team(), [batch], side, side**3, 1.0, min_particles=10).lengths
+    return torch.tensor(1 / (1 + np.divide.outer(_LENGTHS, lengths) ** 3) @ lengths).float()
+
+
+def _haloes(x: Tensor, truth: Tensor, side: int) -> Tensor:
+    """The error in the mass in haloes, and in which particles are theirs.
+
+    The finder has no gradient, so its error borrows that of a smooth measure of membership.
+    """
+
+    def membership(displacement: Tensor) -> Tensor:
+        count = Neighbours.apply(displacement, side, side * _FINE)
+        return count**3 / (count**3 + _LINKED**3)
+
+    ours, theirs = membership(x), membership(truth)
+    hosted = (Neighbours.apply(truth, side, side) > _HOSTS[:, None]).float()
+    smooth, true = 2 * hosted @ ours, _halo_masses(truth, side)
+    bias = (_halo_masses(x, side) - true + smooth - smooth.detach()) / (true + _FEW)
+    scatter = (ours - theirs).square().mean() / theirs.mean().clamp(min=0.01)
+    return (bias.square().mean() / 0.025**2 + scatter / 0.1).sqrt()
+
+
+def halo_loss(sample: Sample, index: int, x: Tensor, p: Tensor) -> HaloLoss:
+    """Of the state (x, p) at the sample's time number `index`."""
+    box, a, side = sample.box, sample.times[index], sample.box.particles
+    true_x, true_p = (torch.from_numpy(v[index]).view(3, -1) for v in (sample.x, sample.p))
+    judged = max(round(highest_n_body_k(box.size / side) * box.size / (2 * np.pi)), 2)
+    count = min(max(int(_BEYOND * judged), int(0.3 * side), judged + 1), side - 1)
+    scatter, bias = _compare(x, true_x, side, REFINEMENT, count)
+    decorrelation = (scatter[:judged].mean() + 0.03 * scatter[judged:].mean()) / 0.001
+    power = (bias[:judged] / 0.01).square().mean() + (bias[judged:] / 0.05).square().mean()
+
+    along_z = torch.tensor([[0], [0], [float(a * box.background.drift_rate(a))]])
+    count = min(max(int(_REDSHIFT_SPACE * judged), 4), side // 2 - 1)
+    scatter, bias = _compare(x + along_z * p, true_x + along_z * true_p, side, 1, count)
+    redshift_space = scatter.mean() / 0.004 + (bias / 0.04).square().mean()
+
+    slips = (x - true_x) / 0.1, (p - true_p) / (0.5 * float(box.background.growth_momentum(a)))
+    paths = torch.stack([slip.square().sum(0).log1p().mean() for slip in slips]).sum()
+    # Square roots let rare, massive haloes count without letting them take over.
+    haloes = _haloes(x, true_x, side)
+    return HaloLoss(decorrelation.sqrt(), (1 + power).sqrt(), redshift_space.sqrt(), paths, haloes)

@@ -1,0 +1,57 @@
+"""The universes in which runs are compared with our converged P³M, and those runs."""
+
+from itertools import product
+from typing import NamedTuple
+
+from coca_mpi.analysis.mesh_reach import CELLS, FACTORS
+from coca_mpi.config.schema import Config, with_method
+
+_FEW_SEEDS = 10  # the lesser cases get this many times fewer than the main one
+# The corners of the Quijote Latin hypercube (Villaescusa-Navarro et al. 2020). h and n_s both tilt
+# the spectrum, so the two corners at which they pull together bracket the other two.
+_OMEGA_M, _SIGMA_8, _SHAPES = (0.1, 0.5), (0.6, 1.0), ((0.5, 0.8), (0.9, 1.2))
+
+
+class NBodyCase(NamedTuple):
+    """`runs` are by label. A `large` box is one for all ranks, and has its haloes' clustering."""
+
+    name: str
+    config: Config
+    runs: dict[str, Config]
+    seeds: int
+    large: bool = False
+
+
+def _coca(base: Config, *counts: int, model: str | None = None) -> dict[str, Config]:
+    base = base.changed("emulator", model=model or base.emulator.model)
+    return {
+        f"COCA{f' with {model}' if model else ''}, {n}": with_method(base, "coca", max(n, 20), n)
+        for n in counts
+    }
+
+
+def _mesh_alone(base: Config) -> dict[str, Config]:
+    plain = with_method(base, "cola", 20).changed("gravity", short_range=False, softening="auto")
+    return {
+        f"mesh alone, {factor}": plain.changed("box", mesh=factor * base.box.particles)
+        for factor in FACTORS
+    }
+
+
+def cases(base: Config, seeds: int, large_seeds: int) -> list[NBodyCase]:
+    side, few = base.box.particles, max(seeds // _FEW_SEEDS, 1)
+    more = _coca(base, 30, 60) | _coca(base, 12, 30, 60, 120, model="fine-mesh-2")
+    listed = [NBodyCase("base", base, _coca(base, 6, 8, 12, 16, 20), seeds)]
+    listed.append(NBodyCase("more forces", base, more, few))
+    for cell in CELLS:
+        config = base.changed("box", size=cell * side)
+        runs = _coca(config, 12, 20) | _mesh_alone(config)
+        listed.append(NBodyCase(f"cells of {cell:g}", config, runs, few))
+    for cell, omega_m, sigma_8, (h, n_s) in product(CELLS, _OMEGA_M, _SIGMA_8, _SHAPES):
+        config = base.changed("box", size=cell * side)
+        config = config.changed("cosmology", omega_m=omega_m, sigma_8=sigma_8, h=h, n_s=n_s)
+        name = f"corner: cell {cell:g}, omega_m {omega_m}, sigma_8 {sigma_8}, h {h}, n_s {n_s}"
+        listed.append(NBodyCase(name, config, _coca(config, 20), seeds // (2 * _FEW_SEEDS)))
+    large = base.changed("box", size=4 * base.box.size, particles=4 * side, mesh=4 * base.box.mesh)
+    listed.append(NBodyCase("large", large, _coca(large, 12, 20), large_seeds, large=True))
+    return [case for case in listed if case.seeds]

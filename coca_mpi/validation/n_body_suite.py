@@ -1,0 +1,161 @@
+"""`validate` with pair forces: COCA against our converged P³M, as numbers, a table and a plot."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, Errors
+from coca_mpi.analysis.mesh_reach import measured_reach
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config
+from coca_mpi.io.figures import save_figure
+from coca_mpi.io.files import claim_files
+from coca_mpi.io.formats import write_json
+from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.resources import check_memory
+from coca_mpi.simulation.setup import prepare
+from coca_mpi.training.recipe import TEST_SEEDS
+from coca_mpi.validation.n_body_cases import NBodyCase, cases
+from coca_mpi.validation.n_body_measure import (
+    K_EDGES,
+    LENGTHS,
+    TIMES,
+    Clustering,
+    Outcome,
+    least_or_more,
+    measure,
+)
+
+log = logging.getLogger(__name__)
+Summary = dict[str, Any]
+_REDSHIFTS = [f"{1 / a - 1:.3g}" for a in TIMES]
+
+
+def _ratio(ours: Any, theirs: Any) -> Any:
+    """Less one; 0 where the reference has nothing."""
+    return (np.divide(ours, theirs, np.ones(np.shape(ours)), where=theirs != 0) - 1).tolist()
+
+
+def summarise(seeds: list[Outcome]) -> Summary:
+    """Of one run at one time. Spectra are averaged over the seeds, and counts added."""
+    spectra = [seed.spectra for seed in seeds]
+    ratio, r_squared = np.mean([(each.ratio, each.r_squared) for each in spectra], axis=0)
+    ours, theirs = np.sum([seed.counts for seed in seeds], axis=0)
+    gauges = [seed.gauge for seed in seeds if seed.gauge]
+    summary = {
+        **Errors.of(spectra)._asdict(),
+        "worst_seed": Errors.worst(spectra)._asdict(),
+        "haloes": _ratio(least_or_more(ours), least_or_more(theirs)),
+        "mass_function": _ratio(ours, theirs),
+        "reference_counts": theirs.tolist(),
+        "k_within_5_percent": measured_reach(spectra[0].k, ratio),
+        "k": spectra[0].k.tolist(),
+        "power_ratio": ratio.tolist(),
+        "r_squared": r_squared.tolist(),
+        "seeds": [Errors.of([each])._asdict() for each in spectra],
+        "gauge": [{key: g[key] for key in (*Errors._fields, "warning")} for g in gauges],
+    }
+    if pairs := [seed.clustering for seed in seeds if seed.clustering]:
+        for name in Clustering._fields:
+            means = np.mean([[getattr(each, name) for each in pair] for pair in pairs], axis=0)
+            summary[name] = _ratio(*means)
+    return summary
+
+
+def _measured(team: Team, jobs: list[tuple[NBodyCase, int]]) -> list[dict[str, list[Outcome]]]:
+    """Each rank takes whole seeds, unless the box is one for all of them."""
+
+    def work(ranks: Team, index: int) -> dict[str, list[Outcome]]:
+        case, seed = jobs[index]
+        if team.leads:
+            log.info("%d of %d: %s, seed %d", index + 1, len(jobs), case.name, seed)
+        return measure(ranks, case.config.changed("initial", seed=seed), case.runs, case.large)
+
+    small = [index for index, (case, _) in enumerate(jobs) if not case.large]
+    with team.together():
+        mine = {index: work(team.alone(), index) for index in small[team.rank :: team.size]}
+    done = {index: runs for share in team.allgather(mine) for index, runs in share.items()}
+    return [done[index] if index in done else work(team, index) for index in range(len(jobs))]
+
+
+def _lines(results: dict[str, dict[str, dict[str, Summary]]]) -> Iterator[str]:
+    def percents(values: Any) -> str:
+        return " ".join(f"{100 * value:+.1f}%" for value in np.atleast_1d(values))
+
+    for name, runs in results.items():
+        yield name
+        for label, times in runs.items():
+            for z, found in times.items():
+                start, worst = f"  {label:<27} z = {z:<3}", found["worst_seed"]
+                if label.startswith("mesh alone"):
+                    yield f"{start} P(k) within 5% to k = {found['k_within_5_percent']:.2f}"
+                    continue
+                yield (
+                    f"{start} P(k) {100 * found['power']:.2f}% (worst seed "
+                    f"{100 * worst['power']:.1f}%), 1 - r^2 {found['decorrelation']:.4f} "
+                    f"({worst['decorrelation']:.4f}), haloes {percents(found['haloes'])}"
+                )
+                if "bias" in found:
+                    for key in ("mass_function", *Clustering._fields):
+                        yield f"    {key.replace('_', ' ')}: {percents(found[key])}"
+
+
+def _figure(runs: dict[str, dict[str, Summary]]) -> Figure:
+    figure = Figure(figsize=(12, 3.7), layout="constrained")
+    power, phases, haloes = figure.subplots(1, 3)
+    for label, times in runs.items():
+        today = times[_REDSHIFTS[-1]]
+        power.plot(today["k"], 100 * (np.array(today["power_ratio"]) - 1))
+        phases.plot(today["k"], 1 - np.array(today["r_squared"]), label=f"{label} solves")
+        haloes.semilogx(LENGTHS, 100 * np.array(today["mass_function"]), ".-")
+    for axes in (power, haloes):
+        axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    power.set(xlabel="k [h/Mpc]", ylabel="P / P of N-body − 1 [%]")
+    phases.set(xlabel="k [h/Mpc]", ylabel="1 − r²")
+    haloes.set(xlabel="particles, at the start of a bin", ylabel="haloes / those of N-body − 1 [%]")
+    phases.legend(frameon=False)
+    return figure
+
+
+def validate_n_body(
+    team: Team, base: Config, seeds: int, large_seeds: int, overwrite: bool
+) -> None:
+    """Collective."""
+    listed, folder = cases(base, seeds, large_seeds), Path(base.output.directory)
+    for case in listed:
+        setup = prepare(team, next(iter(case.runs.values())))
+        if case.large:
+            check_memory(team, setup, keep=True)
+    numbers, picture = folder / "n_body.json", folder / "n_body.png"
+    team.on_leader(lambda: claim_files([numbers, picture], overwrite))
+    jobs = [(case, TEST_SEEDS + number) for case in listed for number in range(case.seeds)]
+    measured = iter(_measured(team, jobs))
+    results = {}
+    for case in listed:
+        own = [next(measured) for _ in range(case.seeds)]
+        results[case.name] = {
+            label: {
+                z: summarise([seed[label][n] for seed in own]) for n, z in enumerate(_REDSHIFTS)
+            }
+            for label in case.runs
+        }
+
+    def write() -> None:
+        bins = {"lengths": LENGTHS, "k_edges": K_EDGES}
+        record = {
+            "config": as_tables(base),
+            "reference": N_BODY_REFERENCE,
+            "first_seed": TEST_SEEDS,
+        }
+        write_json("validation", numbers, {**record, **bins, "cases": results})
+        save_figure(_figure(results["base"]), picture, as_tables(base))
+        log.info("errors are against %s", N_BODY_REFERENCE)
+        for line in _lines(results):
+            log.info("%s", line)
+        log.info("wrote %s and %s", numbers, picture)
+
+    team.on_leader(write)

@@ -1,0 +1,143 @@
+"""Dot-product tests: <pullback(w), v> is <w, the change that v makes>, for each operation."""
+
+import numpy as np
+import pytest
+from helpers import settings
+from mpi4py import MPI
+from pair_helpers import periodic_p3m
+
+import coca_mpi
+from coca_mpi.analysis.density import Density
+from coca_mpi.config.schema import load_config
+from coca_mpi.emulator.inference_pullback import network_pullback
+from coca_mpi.gravity.periodic import PeriodicGravity
+from coca_mpi.initial.lpt import lpt_fields, lpt_pullback
+from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.shared import SharedMesh, displacement_range
+from coca_mpi.parallel.regions import blocks, cube, slabs
+from coca_mpi.simulation.setup import prepare
+from coca_mpi.simulation.start import predictor_for
+
+pytestmark = pytest.mark.mpi
+
+
+def share(seed, rows, side, region):
+    """A region of some random fields that do not depend on the ranks."""
+    fields = np.random.default_rng(seed).normal(size=(rows, side, side, side))
+    return np.array(fields[:, *region.within(cube(side))], "f")
+
+
+def assert_dot_product(team, operation, x, v, w, by_x, step, tolerance):
+    ends = [np.sum(operation(x + sign * np.float32(step) * v) * w, dtype=float) for sign in (1, -1)]
+    change, pulled, size = team.sum(
+        [(ends[0] - ends[1]) / (2 * step), np.sum(by_x * v, dtype=float), np.sum((by_x * v) ** 2)]
+    )
+    assert size > 0 and abs(pulled - change) < tolerance * np.sqrt(size)
+
+
+def away_from_nodes(block, side, ratio, offset):
+    """Displacements that a small step carries across no node, where cloud-in-cell has a kink."""
+    q = np.reshape(np.indices(block.shape), (3, -1)) + np.array(block.lo)[:, None]
+    cells = (q + 2 * share(0, 3, side, block).reshape(3, -1)) * ratio - offset
+    cells = np.floor(cells) + 0.15 + 0.7 * (cells % 1)
+    return ((cells + offset) / ratio - q).astype("f")
+
+
+@pytest.mark.parametrize(("side", "mesh"), [(2, 3), (7, 5), (10, 21)])
+def test_the_density(team, side, mesh):
+    block = blocks(side, team.size)[team.rank]
+    x, v = away_from_nodes(block, side, mesh / side, 0), share(1, 3, side, block).reshape(3, -1)
+    (w,) = share(2, 1, mesh, slabs(mesh, team.size)[team.rank])
+
+    def paint(x):
+        return Density(team, side, mesh).add(block, x, displacement_range(x)).values
+
+    by_x = Density(team, side, mesh).pull_back(block, x, displacement_range(x), w)
+    assert_dot_product(team, paint, x, v, w, by_x, 0.005, 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "side", "mesh", "threads"),
+    [("finite-difference", 7, 10, 1), ("finite-difference", 2, 4, 2), ("spectral", 7, 10, 2),
+     ("pairs", 7, 14, 2)],
+)  # fmt: skip
+def test_gravity(team, kernel, side, mesh, threads):
+    team.threads, block = threads, blocks(side, team.size)[team.rank]
+    if kernel == "pairs":
+        gravity = periodic_p3m(team, side, 0.3)
+    else:
+        gravity = PeriodicGravity(
+            SharedMesh(team, block, side, mesh, 0.5), SlabFFT(team, mesh), kernel
+        )
+    x = away_from_nodes(block, side, mesh / side, 0.5)
+    v, w = (share(seed, 3, side, block).reshape(3, -1) for seed in (1, 2))
+
+    def pull(x):
+        g = np.zeros((4, block.size + 16), "f")
+        gravity.solve(x, displacement_range(x), 1.0)
+        if block.size:
+            gravity.read(x, 0, block.shape[0] * block.shape[1], g)
+        return g[:3, : block.size]
+
+    pull(x)
+    kept, span, by_x = gravity.keep(), displacement_range(x), np.zeros_like(x)
+    pull(0 * x)
+    gravity.restore(kept, span)
+    gravity.pull_back(x, span, w, by_x)
+    assert_dot_product(team, pull, x, v, w, by_x, 0.001, 0.03 if kernel == "pairs" else 5e-3)
+
+
+@pytest.mark.parametrize("side", [2, 10])
+def test_2lpt(team, side):
+    fft = SlabFFT(team, side)
+    (x, v), w = share(0, 2, side, fft.slab), share(1, 12, side, fft.slab)
+
+    def fields(density):
+        return np.concatenate(lpt_fields(fft, fft.forward(density) / np.float32(side**3)))
+
+    by_x = fft.backward(lpt_pullback(fft, fields(x)[6:], w[:6], w[6:])) / side**3
+    assert_dot_product(team, fields, x, v, w, by_x, 1.0, 1e-4)
+
+
+@pytest.mark.parametrize(("side", "tile"), [(12, "auto"), (20, 12)])
+def test_the_tiled_network(team, side, tile):
+    config = load_config(settings(side, "coca", emulator={"precision": "float32", "tile": tile}))
+    predictor, layout = predictor_for(team, prepare(team, config)), slabs(side, team.size)
+    block = blocks(side, team.size)[team.rank]
+    tiling, w = predictor.tiling(block, side), share(2, predictor.network.outputs, side, block)
+    x, v = (share(seed, 12, side, layout[team.rank]) for seed in (0, 1))
+
+    def frame(x):
+        inputs = predictor.gather_inputs(team, side, layout, x[:6], x[6:], tiling)
+        return predictor.predict(inputs, tiling)
+
+    by_x = np.zeros_like(x)
+    by_x[6:] = network_pullback(team, predictor, tiling, layout, x[:6], x[6:], w, by_x[:6])
+    assert_dot_product(team, frame, x, v, w, by_x, 0.001, 0.05)
+
+
+@pytest.mark.parametrize(("output", "pairs"), [("density", False), ("particles", True)])
+def test_a_gradient_does_not_depend_on_the_ranks(team, output, pairs):
+    options = {"gravity": {"short_range": pairs}, "output": {"redshift_space": True}}
+    config = settings(12, "coca", box={"size": 60}, time={"forces": 3}, **options)
+    noise, mine = share(0, 1, 12, cube(12))[0], coca_mpi.rows(config)
+    found = []
+    for part, comm in ((mine, None), (slice(None), MPI.COMM_SELF)):
+        value, pullback = coca_mpi.differentiate(config, noise[part], comm, output=output)
+        found.append(pullback(value))
+    ours, whole = found
+    scale = np.abs(whole.white_noise).max()
+    np.testing.assert_allclose(ours.white_noise, whole.white_noise[mine], atol=2e-3 * scale)
+    assert ours.cosmology["omega_m"] == pytest.approx(whole.cosmology["omega_m"], rel=2e-3)
+
+
+def test_a_fault_on_one_rank_is_raised_on_all(team):
+    config = settings(8, time={"steps": 2})
+    noise = share(0, 1, 8, cube(8))[0][coca_mpi.rows(config)]
+    last = team.rank == team.size - 1
+    with pytest.raises(coca_mpi.InputError, match=f"shape .* on rank {team.size - 1}"):
+        coca_mpi.differentiate(config, noise[:, 1:] if last else noise)
+    density, pullback = coca_mpi.differentiate(config, noise)
+    with pytest.raises(coca_mpi.InputError, match="NaN"):
+        pullback(density * np.nan if last else density)
+    assert np.abs(pullback(density).white_noise).max() > 0

@@ -1,0 +1,222 @@
+import gc
+import json
+import re
+import tracemalloc
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, alone, numpy_density, settings
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+import coca_mpi
+from coca_mpi.config.schema import load_config
+from coca_mpi.dynamics.orbits import Orbits, OrbitTerms
+from coca_mpi.emulator.catalogue import find_model
+from coca_mpi.simulation import differentiable
+from coca_mpi.simulation.gradients import PARAMETERS
+
+SIDE = 16
+NOISE, DIRECTION = np.random.default_rng(0).normal(size=(2, SIDE, SIDE, SIDE)).astype("f")
+PAIRS = {"short_range": True}
+RUNS = {
+    "coca": {"time": {"method": "coca", "forces": 4}},
+    "coca, redshift space": {
+        "time": {"method": "coca", "forces": 5},
+        "output": {"redshifts": [2, 0.5], "redshift_space": True},
+    },
+    "coca, pairs": {"time": {"method": "coca", "forces": 5}, "gravity": PAIRS},
+    "no forces": {"time": {"method": "coca", "forces": 0}},
+    "cola, spectral": {"time": {"steps": 4}, "gravity": {"kernel": "spectral"}},
+    "pm, inverted": {"time": {"method": "pm", "steps": 5}, "initial": {"invert_phases": True}},
+    "fastpm, pairs": {"time": {"method": "fastpm", "steps": 4}, "gravity": PAIRS},
+    "bullfrog, fixed": {
+        "time": {"method": "bullfrog", "steps": 3},
+        "initial": {"fixed_amplitude": True},
+    },
+}  # fmt: skip
+
+
+def smooth(name, **cosmology):
+    """With cells so large that few orbits cross."""
+    cell = 16.0 if "pairs" in name else 8.0
+    return settings(SIDE, box={"size": cell * SIDE}, cosmology=cosmology, **RUNS[name])
+
+
+def loss(config, noise, output):
+    """Half a sum of squares, and its gradient. Velocities count in units of 100 km/s."""
+    value, pullback = coca_mpi.differentiate(config, noise, output=output)
+    arrays, units = (value, (1, 1e-4)) if output == "particles" else ([value], [1])
+    by_arrays = [array * unit for array, unit in zip(arrays, units, strict=True)]
+    total = sum(np.sum(a * b, dtype=float) for a, b in zip(arrays, by_arrays, strict=True))
+    return total / 2, lambda: pullback(*by_arrays)
+
+
+@pytest.mark.parametrize("name", ["coca", "coca, pairs", "bullfrog, fixed"])
+def test_the_value_is_that_of_simulate(name, tmp_path):
+    np.save(tmp_path / "noise.npy", NOISE)
+    config = settings(SIDE, emulator={"precision": "float32"}, **RUNS[name])
+    given = {**config.get("initial", {}), "white_noise": str(tmp_path / "noise.npy")}
+    result = alone({**config, "initial": given})
+    (x, v), _ = coca_mpi.differentiate(config, NOISE, output="particles")
+    np.testing.assert_array_equal(x.reshape(-1, 3), result.displacements)
+    np.testing.assert_array_equal(v.reshape(-1, 3), result.velocities)
+    expected = numpy_density(result.positions, 2 * SIDE, SIDE)
+    density, _ = coca_mpi.differentiate(config, NOISE)
+    np.testing.assert_allclose(density + 1, expected / expected.mean(), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_gradients_match_finite_differences(name):
+    output = "density" if name in ("coca", "coca, redshift space", "pm, inverted") else "particles"
+    gradient = loss(smooth(name), NOISE, output)[1]()
+    # With fixed amplitudes, the gradient is mostly in a few modes that were nearly zero.
+    steepest = gradient.white_noise / gradient.white_noise.std() / (10 if "fixed" in name else 1)
+    for direction in (steepest, steepest + 3 * steepest.std() * DIRECTION):
+        above, below = (loss(smooth(name), NOISE + s * direction, output)[0] for s in (1e-3, -1e-3))
+        expected = np.sum(gradient.white_noise * direction, dtype=float)
+        assert (above - below) / 2e-3 == pytest.approx(expected, rel=0.01)
+
+    cosmology, floor = load_config().cosmology, 1e-4 * abs(gradient.cosmology["sigma_8"])
+    for key in PARAMETERS if name in ("coca, redshift space", "coca, pairs") else ["omega_m"]:
+        step, value = (1.5 if "pairs" in name else 5) * PARAMETERS[key], getattr(cosmology, key)
+        ends = [loss(smooth(name, **{key: value + s}), NOISE, output)[0] for s in (step, -step)]
+        expected = pytest.approx(gradient.cosmology[key], rel=0.01, abs=floor)
+        assert (ends[0] - ends[1]) / (2 * step) == expected, key
+
+
+def test_gradients_match_pmwds():
+    theirs = np.load(ROOT / "tests/data/pmwd_gradient_16.npz")
+    cosmology = dict(zip(theirs["names"].tolist(), theirs["cosmology"].tolist(), strict=True))
+    as_pmwd = {"gravity": {"kernel": "spectral", "mesh_offset": 0}, "time": {"steps": 100}}
+    config = settings(16, box={"size": 128}, cosmology=cosmology, **as_pmwd)
+    value, pullback = loss(config, theirs["noise"], "density")
+    ours = pullback()
+    assert value == pytest.approx(theirs["loss"], rel=3e-3)
+    assert np.std(ours.white_noise - theirs["by_noise"]) < 0.02 * theirs["by_noise"].std()
+    found = [ours.cosmology[name] for name in cosmology]
+    np.testing.assert_allclose(found, theirs["by_cosmology"], rtol=0.02, atol=3e-4 * value)
+
+
+@given(st.integers(0, 999), st.booleans())
+def test_the_orbit_networks_pullback(seed, is_output):
+    random, weights = np.random.default_rng(seed), dict(find_model("n-body").orbits)
+    chord = {"chord": weights.pop("chord")}  # which is calibrated, not trained
+    state, w = random.normal(size=(12, 4)), random.normal(size=(6, 4))
+    state[3:5] = random.uniform(20, 500, (2, 4))
+    given = [state, np.array([0.1, 0.2, *random.normal(size=5)]), 0.07, *weights.values()]
+
+    def terms(state, numbers, drifted, *values):
+        network = dict(zip(weights, values, strict=True)) | chord
+        return OrbitTerms(
+            Orbits(network, *numbers[:2], 0.7, numbers[2:]), drifted, is_output, state
+        )
+
+    by = terms(*given).pull_back(w)
+    pulled = [by.state, by.numbers, by.drifted, *(by.weights.get(name, 0) for name in weights)]
+    v = [each * random.normal(size=np.shape(each)) for each in given]
+    ends = [terms(*(a + s * b for a, b in zip(given, v, strict=True))) for s in (1e-4, -1e-4)]
+    assume(np.all((ends[0].first > 0) == (ends[1].first > 0)))
+    assume(np.all((ends[0].second > 0) == (ends[1].second > 0)))  # no kink in between
+    expected = sum(np.sum(a * b) for a, b in zip(pulled, v, strict=True))
+    change = np.sum((ends[0].values - ends[1].values) * w) / 2e-4
+    assert change == pytest.approx(expected, rel=3e-3, abs=3e-3)
+
+
+@pytest.mark.parametrize("name", ["coca, pairs", "cola, spectral"])
+def test_recomputing_from_checkpoints_changes_no_bit(name, monkeypatch):
+    config = settings(SIDE, **RUNS[name])
+    kept = loss(config, NOISE, "density")[1]()
+    monkeypatch.setattr(differentiable, "_spacing", lambda team, setup: 3)
+    pullback = loss(config, NOISE, "density")[1]
+    for again in (pullback(), pullback()):
+        np.testing.assert_array_equal(again.white_noise, kept.white_noise)
+        assert again.cosmology == kept.cosmology
+
+
+def test_short_memory_spaces_the_states_and_then_refuses(monkeypatch):
+    spacings, plain = [], differentiable.Tape
+    monkeypatch.setattr(differentiable, "Tape", lambda n: spacings.append(n) or plain(n))
+    monkeypatch.setattr(differentiable, "memory_per_rank", lambda setup, ranks: 0)
+    config = settings(SIDE, time={"steps": 15})
+    for each in (1000, 450):
+        monkeypatch.setattr(differentiable, "free_memory", lambda each=each: each * SIDE**3)
+        coca_mpi.differentiate(config, NOISE)
+    assert spacings == [1, 2]
+    monkeypatch.setattr(differentiable, "free_memory", lambda: 200 * SIDE**3)
+    with pytest.raises(coca_mpi.InputError, match="a gradient of this run needs about"):
+        coca_mpi.differentiate(config, NOISE)
+
+
+@pytest.mark.parametrize(
+    ("sections", "noise", "message"),
+    [
+        ({}, NOISE[1:], r"shape \(16, 16, 16\) on rank 0, not \(15"),
+        ({}, NOISE * np.inf, "NaN or infinity"),
+        ({}, NOISE * 1j, "real numbers"),
+        ({}, [[1], [1, 2]], "must be an array"),
+        ({"tiling": {"mode": "scola"}}, NOISE, "sCOLA"),
+        ({"lightcone": {"z_max": 0.1}}, NOISE, "light-cone"),
+        ({"haloes": {"find": True}}, NOISE, "haloes"),
+        ({"emulator": {"precision": "int16"}}, NOISE, "float32"),
+    ],
+)
+def test_what_has_no_gradient_is_refused(sections, noise, message):
+    with pytest.raises(coca_mpi.InputError, match=message):
+        coca_mpi.differentiate(settings(SIDE, **sections), noise)
+
+
+def test_automatic_choices_are_reported():
+    density, pullback = coca_mpi.differentiate(settings(SIDE, "coca"), NOISE)
+    assert pullback(density).held_fixed == {"time.forces": 5, "emulator.model": "fast-2"}
+
+
+def test_the_torch_function_chains_the_noise_and_the_cosmology():
+    config, noise = smooth("coca"), torch.tensor(NOISE, dtype=float, requires_grad=True)
+    logarithm = torch.tensor(np.log(0.3), requires_grad=True)
+    density = coca_mpi.torch_simulate(config, 2 * noise, {"omega_m": logarithm.exp()})
+    (density.square().sum() / 2).backward()
+    expected = loss(smooth("coca", omega_m=0.3), 2 * NOISE, "density")[1]()
+    np.testing.assert_allclose(noise.grad, 2 * expected.white_noise, atol=1e-3)
+    assert logarithm.grad.item() == pytest.approx(0.3 * expected.cosmology["omega_m"], rel=1e-3)
+    x, _ = coca_mpi.torch_simulate(config, noise, output="particles")
+    assert torch.autograd.grad(x.square().sum(), noise)[0].abs().max() > 0
+
+
+def test_many_calls_leak_nothing():
+    def calls(count):
+        for n in range(count):
+            config = settings(SIDE, "coca", time={"forces": 1})
+            density, pullback = coca_mpi.differentiate(config, NOISE + 1e-3 * n)
+            pullback(density)
+        return tracemalloc.get_traced_memory()[0]
+
+    calls(1)
+    gc.disable()  # a tape in a reference cycle would wait for the collector
+    tracemalloc.start()
+    try:
+        before, after = calls(2), calls(10)
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert after - before < 10 * 3 * NOISE.nbytes
+
+
+def test_the_manuals_recipe_for_jax():
+    jax = pytest.importorskip("jax")
+    (recipe,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/gradients.md").read_text(), re.DOTALL)
+    exec(recipe, namespace := {})
+    by_noise, by_cosmology = jax.jit(jax.grad(namespace["loss"], (0, 1)))(NOISE, {"omega_m": 0.3})
+    config = {**namespace["config"], "cosmology": {"omega_m": 0.3}}
+    expected = loss(config, NOISE, "density")[1]()
+    np.testing.assert_allclose(by_noise, expected.white_noise, atol=1e-3)
+    assert by_cosmology["omega_m"] == pytest.approx(expected.cosmology["omega_m"], rel=1e-3)
+
+
+def test_the_benchmark_times_gradients_beside_runs(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("coca_mpi.benchmarks.gradients.time_peer", lambda *a, **k: "left out")
+    words = ["--set=box.particles=8", "--set=box.size=32"]
+    assert cli("bench", "--quick", *words, "--only", "gradients")[0] == 0
+    results = json.loads((tmp_path / "benchmark/gradients.json").read_text())
+    assert results["cola"]["solves"] == 11 and results["coca, pair forces"]["solves"] == 12

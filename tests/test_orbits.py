@@ -1,0 +1,207 @@
+"""COCA with pair forces: the orbit network, its training, and the shipped model."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, alone, numpy_errors, rms, settings
+from hypothesis import given
+from hypothesis import strategies as st
+from pair_helpers import lattice
+from scipy.spatial.transform import Rotation
+
+from coca_mpi.analysis.mesh_reach import measured_reach, mesh_reach
+from coca_mpi.config.schema import load_config
+from coca_mpi.dynamics.orbits import Orbits, OrbitTerms
+from coca_mpi.emulator.catalogue import find_model
+from coca_mpi.emulator.devices import choose_device
+from coca_mpi.errors import InputError
+from coca_mpi.gravity.interactions import EDGE
+from coca_mpi.gravity.short_range import periodic_short_range, short_range_pullback
+from coca_mpi.gravity.split import PairLaw
+from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.driver import run
+from coca_mpi.simulation.setup import resolve
+from coca_mpi.training.recipe import load_recipe
+from coca_mpi.training.samples import run_reference
+from coca_mpi.training.through_pairs import ThroughPairs
+
+PAIRS = {"short_range": True}
+
+
+def n_body(side=16, **sections):
+    return settings(side, "coca", gravity=PAIRS | sections.pop("gravity", {}), **sections)
+
+
+@pytest.mark.parametrize("side", [4, 5])
+def test_crowding_and_its_derivative_are_those_of_a_direct_sum(side):
+    random, cutoff = np.random.default_rng(side), 1.9
+    x, weights = (torch.tensor(random.normal(size=(rows, side**3))) for rows in (3, 5))
+    given = x.requires_grad_(), torch.tensor(-1.2, dtype=float, requires_grad=True)
+    positions = x + torch.tensor(lattice(side))
+    offsets = (positions[:, None] - positions[:, :, None] + side / 2) % side - side / 2
+    squares = offsets.square().sum(0)
+    near = (squares < cutoff**2) & ~torch.eye(side**3, dtype=bool)
+    edge = ((1 - squares / cutoff**2) / EDGE).clamp(0, 1)  # the derivative of the cutoff's step
+    share = sum(c * squares**n for n, c in enumerate(PairLaw(cutoff, 1).packed[:1:-1].tolist()))
+    strength = (squares.maximum((1.5 * given[1].exp()) ** 2) ** -1.5 - share) / (4 * np.pi)
+    strength = strength * near * (1 + edge - edge.detach())
+    crowd = (1 - squares / cutoff**2) ** 2 * near
+    expected = torch.cat([strength * offsets, strength[None], crowd[None]]).sum(2)
+
+    run = Team(), side, x.detach().float().numpy(), PairLaw(cutoff, np.exp(-1.2), crowding=True)
+    found = np.zeros((9, side**3), "f")
+    periodic_short_range(*run).read(0, side**3, found)
+    np.testing.assert_allclose(found[4:], expected.detach(), atol=1e-4)
+    gradients = torch.autograd.grad((expected * weights).sum(), given)
+    for ours, theirs in zip(
+        short_range_pullback(*run, weights.float().numpy()), gradients, strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
+
+
+@given(st.integers(0, 99), st.booleans(), st.floats(0, 1))
+def test_orbit_terms_turn_with_the_universe(seed, is_output, share):
+    random = np.random.default_rng(seed)
+    orbits = Orbits(find_model("n-body").orbits, 0.1, 0.1, 1.0, (0.0,) * 5)
+    state = random.normal(size=(12, 20))
+    state[3:5] = random.uniform(10, 500, (2, 20))
+    turn, turned = Rotation.random(random_state=seed).as_matrix(), state.copy()
+    for first in (0, 6, 9):
+        turned[first : first + 3] = turn @ state[first : first + 3]
+    before, after = (OrbitTerms(orbits, 0.1 * share, is_output, v).values for v in (state, turned))
+    assert np.abs(before).max() > 1e-3
+    np.testing.assert_allclose(after.reshape(2, 3, -1), turn @ before.reshape(2, 3, -1), atol=1e-9)
+
+
+def test_training_rolls_out_what_a_run_does():
+    recipe = load_recipe(ROOT / "configs/train_n_body.toml", ["training.start=n-body"])
+    objective = ThroughPairs(recipe, choose_device("cpu", "float32", 0, 1))
+    options = {"output": {"redshifts": [1, 0]}, "emulator": {"precision": "float32"}}
+    config = n_body(time={"forces": 7}, initial={"seed": 3}, **options)
+    model = replace(objective.model(), cases=find_model("n-body").cases)
+    setup = resolve(load_config(config), model)
+    box = replace(
+        objective.universes.validation(0), seed=3, particles=16, size=32.0, mesh=32, peak=0.0,
+        background=setup.background, spectrum=setup.spectrum, amplitude=1.0, bulk_flow=False,
+    )  # fmt: skip
+    sample = run_reference(box, 2, [0.5, 1.0])
+    with torch.no_grad():
+        states = objective.rollout(sample, objective.frame(sample), 7)
+    for (x, p), snapshot in zip(
+        states, run(Team(), setup.config, model=model).snapshots, strict=True
+    ):
+        assert rms(2 * x.numpy().T - snapshot.displacements) < 2e-3
+        assert rms(200 / snapshot.a * p.numpy().T - snapshot.velocities) < 1
+
+
+def test_the_shipped_model_agrees_with_gadget_4_in_a_dozen_solves(cli, tmp_path):
+    def compared(method):
+        words = ["--set", f"time.method={method}", "--set", "time.steps=12"]
+        reference = ROOT / "tests/data/gadget_48.h5"
+        assert cli("validate", "--reference", reference, "--overwrite", *words)[0] == 0
+        return json.loads((tmp_path / "validation/reference.json").read_text())["references"][0]
+
+    ours, plain = compared("coca"), compared("fastpm")
+    assert ours["power"] < 0.012 and ours["decorrelation"] < 5e-4
+    assert ours["haloes"] == pytest.approx(ours["reference_haloes"], rel=0.08)
+    assert plain["power"] > 3 * ours["power"]
+
+
+def test_more_forces_converge_on_n_body_with_the_wrong_model_too():
+    def evolved(forces, model="auto", method="coca"):
+        time = {"steps": 200, "forces": forces, "method": method}
+        return alone(n_body(time=time, emulator={"model": model}))
+
+    reference = evolved("all", method="cola")
+    for model in ("n-body", "fast-2"):
+        few, many = (numpy_errors(evolved(n, model), reference, 32, 32)[1].max() for n in (6, 80))
+        assert many < few / 3 and many < 1e-3, model
+
+
+def test_tiles_mend_their_orbits_too():
+    base = n_body(32, time={"forces": 8})
+    tiled = alone({**base, "tiling": {"mode": "scola", "tile": 32, "buffer": 24}})
+    bias, scatter = (np.abs(error).max() for error in numpy_errors(tiled, alone(base), 64, 64))
+    assert bias < 0.03 and scatter < 0.005, (bias, scatter)
+
+
+@pytest.mark.parametrize(
+    ("sections", "forces", "warning"),
+    [
+        ({}, 12, None),
+        ({"output": {"redshifts": [1]}}, 20, None),
+        ({"cosmology": {"omega_m": 0.1, "sigma_8": 1.0, "h": 0.9, "n_s": 1.2}}, 20, None),
+        ({"cosmology": {"omega_m": 0.5, "sigma_8": 0.6, "h": 0.5, "n_s": 0.8}}, 20, None),
+        ({"cosmology": {"omega_m": 0.7}}, 20, "omega_m is 0.7"),
+        ({"gravity": {"softening": 0.3}}, 12, "chooses its own"),
+        ({"emulator": {"model": "fine-mesh-2"}}, 8, "gravity.short_range is True"),
+    ],
+)
+def test_the_number_of_forces_and_the_warnings_suit_the_run(sections, forces, warning):
+    setup = resolve(load_config(n_body(**sections)))
+    assert setup.force_solves <= setup.config.time.forces == forces
+    assert [warning in text for text in setup.warnings] == [True] * bool(warning)
+
+
+def test_a_run_says_how_far_it_is_from_n_body():
+    few, enough = (alone(n_body(32, time={"forces": n})).report for n in (3, 12))
+    assert enough["error_gauge"]["reference"].startswith("N-body") and not enough["warnings"]
+    assert few["error_gauge"]["warning"] and "time.forces = 6" in few["warnings"][-1]
+    assert few["n_body_k"] is None
+    # GADGET-4 has 3.5% more power than the default run at k = 0.2 h/Mpc, and 16% more at 0.5.
+    assert 0.18 < alone(settings(8)).report["n_body_k"] < 0.3
+
+
+@given(st.floats(0.1, 50), st.floats(0.5, 4), st.floats(0.01, 2))
+def test_smaller_cells_never_reach_less_far(cell, factor, amplitude):
+    reach = mesh_reach(cell, factor, amplitude)
+    assert 0 < reach <= 1 and reach <= mesh_reach(cell / 2, factor, amplitude) * (1 + 1e-9)
+
+
+def test_the_reach_is_where_the_error_first_passes_five_percent():
+    k = np.array([0.1, 0.2, 0.3, 0.4])
+    assert measured_reach(k, np.array([1, 0.96, 0.94, 0.99])) == pytest.approx(0.25)
+    assert measured_reach(k, np.ones(4)) == 0.4
+
+
+def test_a_training_with_pair_forces_gives_a_model_that_runs(cli, tmp_path):
+    keys = {"iterations": 4, "epoch": 2, "particles": [8], "reference_steps": 8, "forces": [5, 6]}
+    words = [f"--set=training.{key}={value}" for key, value in keys.items()]
+    code, _, warned = cli(
+        "train", "--set=gravity.short_range=true", "--set=calibration.seeds=0", *words
+    )
+    assert code == 0, warned
+    path = str(tmp_path / "training/model.safetensors")
+    model = find_model(path)
+    assert model.domain.short_range and np.abs(model.orbits["advance"]).max() > 0
+    assert alone(n_body(8, emulator={"model": path})).report["force_solves"] == 5
+    with pytest.raises(InputError, match="needs training.forces of 1 or more"):
+        load_recipe({"gravity": PAIRS, "training": {"forces": [0]}})
+
+
+def test_validate_with_pair_forces_measures_every_case(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("coca_mpi.simulation.universe.N_BODY_STEPS", 30)
+    words = ["--set=gravity.short_range=true", "--set=box.particles=8", "--set=box.size=16"]
+    code, printed, warned = cli("validate", "--seeds=1", "--large-seeds=1", *words)
+    assert code == 0 and "quadrupole" in printed, warned
+    cases = json.loads((tmp_path / "validation/n_body.json").read_text())["cases"]
+    large = cases["large"]["COCA, 20"]["0"]
+    assert 0 < large["decorrelation"] < 0.02 and 0 < abs(large["bias"]) < 0.2
+    assert cases["cells of 4"]["mesh alone, 1"]["0"]["power"] > 0.1
+
+
+def test_the_race_to_n_body_picks_the_fewest_accurate_steps(cli, tmp_path, monkeypatch):
+    for name, value in (
+        ("simulation.universe.N_BODY_STEPS", 16), ("benchmarks.n_body_race._TRIAL_STEPS", 4),
+        ("benchmarks.n_body_race._STEPS", (3, 4, 8, 16)),
+    ):  # fmt: skip
+        monkeypatch.setattr(f"coca_mpi.{name}", value)
+    words = ["--set=gravity.short_range=true", "--set=box.particles=16", "--set=box.size=64"]
+    assert cli("bench", "--quick", *words, "--only", "race")[0] == 0
+    results = json.loads((tmp_path / "benchmark/race.json").read_text())
+    accurate = [r["steps"] for r in results["runs"] if r["method"] == "cola" and r["excess"] <= 1]
+    assert results["best"]["cola"]["steps"] == min(accurate)
+    assert not set(results["picked_on"]) & set(results["reported_on"])

@@ -11,6 +11,8 @@ from coca_mpi.config.schema import load_config
 from coca_mpi.errors import InputError
 from coca_mpi.simulation.gradients import PARAMETERS, differentiate
 
+_SECTIONS = dict.fromkeys(PARAMETERS, "cosmology") | {"f_nl": "initial"}
+
 
 class _Run(torch.autograd.Function):
     @staticmethod
@@ -45,9 +47,9 @@ def torch_simulate(
     Under MPI every rank must call this, and later `backward`.
     """
     given = {name: torch.as_tensor(value) for name, value in (cosmology or {}).items()}
-    if unknown := sorted(given.keys() - PARAMETERS.keys()):
-        raise InputError(f"there is no gradient by {unknown[0]!r}: use {', '.join(PARAMETERS)}")
-    overrides = [f"cosmology.{name}={value.item()!r}" for name, value in given.items()]
+    if unknown := sorted(given.keys() - _SECTIONS.keys()):
+        raise InputError(f"there is no gradient by {unknown[0]!r}: use {', '.join(_SECTIONS)}")
+    overrides = [f"{_SECTIONS[name]}.{name}={value.item()!r}" for name, value in given.items()]
     tables = as_tables(load_config(config, overrides))
 
     def start(white: Any) -> Any:

@@ -21,7 +21,6 @@ from coca_mpi.io import disk_field, files
 from coca_mpi.io.archives import Damaged
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.team import Team
 
 TILED = {"mode": "scola", "tile": 8, "buffer": 4}
 CHECKPOINTED = settings(8, time={"steps": 3}, checkpoint={"every": 1}, output={"redshifts": [1, 0]})
@@ -242,7 +241,8 @@ def test_bricks_share_no_page_and_read_back_whole(data, dtype, side):
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         patch.setattr(disk_field, "_RUN", 4)
         path, write = Path(folder, "a.field"), disk_field.write_at
-        field = DiskField.create(Team(), path, values.shape, dtype, brick)
+        DiskField(path, (values.shape, dtype, brick)).create()
+        field = DiskField(path)
         with pytest.raises(Damaged):
             field.read(Region((0, 0, 0), (1, 1, 1)))
 

@@ -123,13 +123,34 @@ def test_no_node_gets_more_ranks_than_its_memory_was_sized_for(script):
     assert "--nodes=2\n" in text and "--ntasks-per-node=4\n" in text
 
 
-@pytest.mark.parametrize("step", ["prepare", "stitch"])
-def test_steps_that_cannot_stop_outlive_the_warning_but_not_a_cancellation(script, start, step):
+def test_stitching_outlives_the_warning_but_not_a_cancellation(script, start):
     text = script("slurm", *SCOLA)
-    code, calls = start(text, step, SIGNALS="USR1")
-    assert code == 0 and ("afterok:77" in calls) == (step == "prepare")
-    code, calls = start(text, step, SIGNALS="TERM")
-    assert code == -signal.SIGTERM and "--parsable" not in calls
+    assert start(text, "stitch", SIGNALS="USR1")[0] == 0
+    assert start(text, "stitch", SIGNALS="TERM")[0] == -signal.SIGTERM
+
+
+def test_the_tiles_are_submitted_only_once_the_preparation_has_finished(script, start):
+    text = script("slurm", *SCOLA)
+    code, calls = start(text, SIGNALS="USR1")
+    assert code == 0 and "afterok:77" in calls
+    code, calls = start(text, SIGNALS="USR1", STOPS="yes", STATUS="75")
+    assert code == 75 and "requeue 5" in calls and "--parsable" not in calls
+    for status in ("0", "75"):
+        calls = start(text, SIGNALS="TERM", STOPS="yes", STATUS=status)[1]
+        assert "requeue" not in calls and "--parsable" not in calls
+
+
+def test_a_suites_array_shares_out_its_runs_and_then_gathers_them(script, start, tmp_path):
+    (tmp_path / "my $table.txt").write_text("0.3\n0.2\n0.4\n")
+    words = *options(settings(8)), "--parameters", "my $table.txt", "--columns", "omega_m"
+    text = script("slurm", *words, "--seeds", "1-2", "--ranks", 2, "--groups", 2)
+    code, calls = start(text)
+    assert code == 0 and "--parsable --array=0-2 job.sh runs 3" in calls
+    assert "afterany:77 job.sh gather" in calls and "coca" not in calls
+    calls = start(text, "runs", "3", SLURM_ARRAY_TASK_ID="1")[1]
+    assert "my $table.txt --columns=omega_m --seeds=1-2 --groups=2" in calls
+    assert "--resume --part 1/3" in calls and "--part" not in start(text, "gather")[1]
+    assert "-J 0-2 -v STEP=runs" in start(script("pbs", *words))[1]
 
 
 def test_under_pbs_the_bundled_mpirun_needs_no_ssh(script, start, tools, tmp_path):

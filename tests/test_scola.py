@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -6,8 +7,11 @@ from helpers import alone, numpy_errors, options, read_particles, rms, settings
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
+from coca_mpi.errors import RunError
 from coca_mpi.gravity.dirichlet import DirichletGravity, lattice_under, mesh_window
+from coca_mpi.io.disk_field import DiskField
 from coca_mpi.mesh.shared import displacement_range
+from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Region
 from coca_mpi.simulation.scola import tiles
 from coca_mpi.simulation.scola.layout import ScolaTiles
@@ -21,7 +25,9 @@ def test_the_walls_carry_an_outside_tide_into_the_box(ratio, offset):
     block = Region((-3, 4, 10), (7, 16, 19))
     lattice = lattice_under(mesh_window(block, ratio, offset), ratio, offset)
     i, j, k = np.indices(lattice.shape) + np.reshape(lattice.lo, (3, 1, 1, 1))
-    gravity = DirichletGravity(block, ratio, offset, (i * j - 2.0 * k).astype("f"), Background(1.0))
+    gravity = DirichletGravity(
+        block, ratio, offset, (i * j - 2.0 * k).astype("f")[None], Background(1.0)
+    )
     x, g = np.zeros((3, block.size), "f"), np.zeros((5, block.size + 4), "f")
     gravity.solve(x, displacement_range(x), 0.5)
     x[:, 0] = -50
@@ -47,6 +53,47 @@ def test_tiles_approach_the_global_run_as_buffers_grow(method):
 
     (_, narrow), (bias, wide) = errors(4), errors(24)
     assert wide < min(0.01, narrow / 5) and bias < 0.03, (narrow, wide, bias)
+
+
+@pytest.mark.parametrize("pairs", [False, True])
+def test_second_order_walls_come_closer_to_the_global_run(pairs):
+    base = settings(32, box={"size": 128}, time={"steps": 5}, gravity={"short_range": pairs})
+    whole = alone(base)
+
+    def decorrelation(boundary):
+        tiled = alone({**base, "tiling": {"mode": "scola", "buffer": 24, "boundary": boundary}})
+        return numpy_errors(tiled, whole, 128, 32, k_max=0.5)[1].max()
+
+    assert decorrelation("second-order") < decorrelation("linear") / 4
+
+
+@pytest.mark.parametrize("how", ["stopped", "killed"])
+def test_preparing_the_fields_goes_on_from_where_it_was(cli, tmp_path, monkeypatch, how):
+    tiling = SMALL | {"boundary": "second-order"}
+    words = options(settings(16, "coca", tiling=tiling, initial={"f_nl": 500}))
+    written, write = [], DiskField.write
+
+    def watched(field, *arguments):
+        written.append(field.path.name)
+        if how == "killed" and len(written) % 37 == 0 and "whole" not in str(field.path):
+            raise RunError("killed")
+        write(field, *arguments)
+
+    monkeypatch.setattr(DiskField, "write", watched)
+    assert cli("prepare", *words, "--set", "output.directory=whole")[0] == 0
+    needed, asked = len(written), itertools.count(1)
+    written.clear()
+    if how == "killed":
+        monkeypatch.setattr("coca_mpi.io.ledger._SECONDS_BETWEEN_RECORDS", 0)
+    else:
+        monkeypatch.setattr(Deadline, "reason", lambda _: None if next(asked) % 12 else "early")
+    attempts = next(n for n in range(1, 30) if cli("prepare", *words, "--resume")[0] == 0)
+    assert attempts > 4 and (len(written) == needed or how == "killed")
+    whole, resumed = (
+        {path.name: path.read_bytes() for path in (tmp_path / name / "scola_tiles").iterdir()}
+        for name in ("whole", "output")
+    )
+    assert whole.pop("fields.npz") and resumed.pop("fields.npz") and whole == resumed
 
 
 @pytest.mark.parametrize("source", ["seed", "field", "white_noise"])

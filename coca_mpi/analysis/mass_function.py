@@ -48,7 +48,7 @@ def fitted_abundance(
 ) -> np.ndarray:
     """The mean of dn/dlnM, in (h/Mpc)³, between `edges` in M☉/h: the universal fit to
     friends-of-friends haloes of Watson et al. (2013, MNRAS 433, 1230)."""
-    mean_density, log_edges = 1e10 * CRITICAL_DENSITY * background.omega_m, np.log(edges)
+    mean_density, log_edges = 1e10 * CRITICAL_DENSITY * background.omega_cb, np.log(edges)
     nodes = np.linspace(log_edges[0] - 0.5, log_edges[-1] + 0.5, 12)
     radii = np.cbrt(3 * np.exp(nodes) / (4 * np.pi * mean_density))
     log_sigma = CubicSpline(nodes, np.log([spectrum.sigma(radius) for radius in radii]))

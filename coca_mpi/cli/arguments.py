@@ -95,13 +95,24 @@ def _add_machine(parser: argparse.ArgumentParser) -> None:
     add("--node-memory", type=_count(1), metavar="GB", help="refuse a run that would not fit")
 
 
+def _add_suite(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--seeds", type=_numbers, metavar="1-100", help="run each, in a folder of its own")
+    add("--parameters", type=Path, metavar="TABLE", help="run each row, in a folder of its own")
+    add(
+        "--columns", type=lambda text: re.split(r"\s*[,;]\s*|\s+", text.strip()),
+        metavar="omega_m,h", help="the keys of a table that has no titles",
+    )  # fmt: skip
+    add("--groups", type=_count(1), metavar="N", help="groups of ranks that share those runs")
+
+
 def _add_job(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--scheduler", choices=("slurm", "pbs"), required=True)
     add("--threads", type=_count(1, 1024), default=1, metavar="N", help="cores to a rank")
     add("--gpus-per-node", type=_count(0, 64), default=0, metavar="N")
     add("--time", type=_of_kind(DURATION), metavar="HH:MM:SS", help="the limit for one job")
-    add("--array", type=_count(0), metavar="N", help="sCOLA: jobs for the tiles; 0 for one MPI job")
+    add("--array", type=_count(0), metavar="N", help="jobs for a suite or for tiles; 0 for one job")
     add("--launcher", help='such as "srun --mpi=pmix"; by default the mpirun beside this Python')
     add("--name", default="coca")
     add("--account")
@@ -176,9 +187,14 @@ def build_parser() -> argparse.ArgumentParser:
             "--overwrite", action="store_true", help="replace existing output"
         )
 
-    add = commands["run"].add_argument
-    add("--seeds", type=_numbers, metavar="1-100", help="run each, in a folder of its own")
-    add("--groups", type=_count(1), metavar="N", help="groups of ranks that share the seeds")
+    _add_suite(commands["run"])
+    _add_suite(commands["job"])
+    commands["run"].add_argument(
+        "--part",
+        type=_share,
+        metavar="I/N",
+        help="every Nth run of a suite, from the Ith (0 first)",
+    )
     add = commands["tiles"].add_argument
     add("--select", type=_numbers, metavar="0-9,12", help="tile numbers; by default all")
     add(

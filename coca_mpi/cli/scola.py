@@ -14,7 +14,8 @@ from coca_mpi.simulation.scola.layout import ScolaTiles
 def execute(team: Team, arguments: Namespace) -> None:
     config, clock = config_of(team, arguments), Clock(arguments.started)
     if arguments.command == "prepare":
-        driver.prepare_step(team, config, arguments.overwrite, arguments.resume, clock)
+        options = arguments.overwrite, arguments.resume
+        driver.prepare_step(team, config, *options, clock, stop_signals(True))
     elif arguments.command == "stitch":
         driver.stitch_step(team, config, clock)
     else:

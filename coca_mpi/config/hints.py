@@ -88,6 +88,8 @@ def for_value(name: str, value: Any) -> str:
     side = round(value ** (1 / 3))
     if name == "cosmology.h":
         return f"; it is H0 / (100 km/s/Mpc): here {value / 100:g}"
+    if name == "cosmology.a_s":
+        return "; it is A_s itself, near 2.1e-9, with no factor or logarithm"
     if name in ("initial.a_start", "initial.field_scale_factor"):
         return f"; it is a scale factor: z = {value:g} is {1 / (1 + value):.6g}"
     if name in ("box.particles", "box.mesh") and side**3 == value and side % 2 == 0:

@@ -11,3 +11,4 @@ OUTPUTS = 1_000
 TILES = 1_000_000
 REPLICAS = 1_000_000  # of the box, in a light-cone
 NSIDE = 4096
+SUITE_RUNS = 100_000  # from a table

@@ -4,6 +4,7 @@ The names are those of FastPM, L-PICOLA, pmwd, GADGET, CAMB, CLASS, astropy and 
 underscores do not count. A name with a section holds only there, and * stands for any ending.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -74,9 +75,11 @@ MEANINGS = (
     Meaning("nspec primordial_index spectral_index scalar_spectral_index*", "cosmology.n_s"),
     Meaning("sig8 sigma8_0", "cosmology.sigma_8"),
     Meaning("s8", "cosmology.sigma_8", "It is S8 / sqrt(omega_m / 0.3), if that is S8"),
+    Meaning("scalar_amp*", "cosmology.a_s"),
+    Meaning("a_s_1e9", "cosmology.a_s", "It has no factor of 10⁹", lambda a: a / 1e9),
     Meaning(
-        "a_s a_s_1e9 ln10* ln_a_s* log_a scalar_amp*", None,
-        f"the amplitude is set by cosmology.sigma_8: take it from CAMB or CLASS, or {_TABLE}",
+        "ln10* ln_a_s* log_a", "cosmology.a_s", "It is A_s itself, not ln(10¹⁰ A_s)",
+        lambda logarithm: math.exp(logarithm) / 1e10,
     ),
     Meaning(
         "nrun* alpha_s scalar_nrun* k_pivot pivot_scalar", None,
@@ -85,9 +88,8 @@ MEANINGS = (
     Meaning(
         "m_nu* sum_mnu *ncdm omega_nu* omnuh2 onu0 n_nu num_massive* "
         "massive_neutrinos nu_mass* neutrino*",
-        None,
-        "massive neutrinos are not simulated: count their density in cosmology.omega_m, and "
-        f"{_TABLE} that has their effect",
+        "cosmology.m_nu",
+        "It is the sum of three equal masses in eV, about 93 Ω_ν h², and counts in omega_m",
     ),
     Meaning(
         "nnu n_ur massless_neutrinos num_nu_massless", "cosmology.n_eff",
@@ -108,7 +110,7 @@ MEANINGS = (
         "parameter_set cosmology.name cosmology.preset", None,
         "cosmologies have no names: give cosmology.omega_m, omega_b, h, n_s and sigma_8",
     ),
-    Meaning("fnl*", None, "the field is Gaussian, unless you give your own as initial.field"),
+    Meaning("fnl*", "initial.f_nl", "It is local, in the convention of the CMB"),
     Meaning("random_seed rng_seed iseed", "initial.seed"),
     Meaning(
         "initial.redshift initial.z initial.z0 time.redshift z_start z_ini z_init z_initial z_ic "

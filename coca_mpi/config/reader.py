@@ -5,6 +5,7 @@ import os
 import re
 import reprlib
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
@@ -18,7 +19,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any] | None
 T = TypeVar("T")
 
 
-class _Layer(NamedTuple):
+class Layer(NamedTuple):
     """Tables from one source, the folder that their paths start from, and a file's lines."""
 
     tables: Mapping[str, Any]
@@ -35,11 +36,11 @@ class _Layer(NamedTuple):
         return found[0] if len(found) == 1 else ""
 
 
-def _read_file(path: Path) -> _Layer:
+def _read_file(path: Path) -> Layer:
     text = read_text(path, "config", limits.CONFIG_BYTES)
     lines = text.split("\n")
     try:
-        return _Layer(parse_document(text), path.absolute().parent, lines)
+        return Layer(parse_document(text), path.absolute().parent, lines)
     except (ValueError, RecursionError) as error:
         number = re.search(r"at line (\d+)", str(error))
         line = lines[min(int(number[1]), len(lines)) - 1].strip()[:100] if number else ""
@@ -47,20 +48,20 @@ def _read_file(path: Path) -> _Layer:
         raise InputError(f"the config {path} is not valid TOML. {error}{quoted}") from None
 
 
-def _read_override(option: str, known: list[str]) -> _Layer:
+def _read_override(option: str, known: list[str]) -> Layer:
     name, equals, text = option.partition("=")
     section, dot, key = name.strip().partition(".")
     if not (equals and dot):
         hint = f"; {hints.for_key(_canonical(name), text, known)}" if equals else ""
         raise InputError(f"--set takes section.key=VALUE, not {option!r}{hint}")
-    return _Layer({section: {key: unquoted(text)}}, Path.cwd())
+    return Layer({section: {key: unquoted(text)}}, Path.cwd())
 
 
 def _unknown(name: str, value: Any, known: list[str]) -> InputError:
     return InputError(f"unknown config key {name[:100]!r}; {hints.for_key(name, value, known)}")
 
 
-def _converted(name: str, kind: Kind, value: Any, layer: _Layer) -> Any:
+def _converted(name: str, kind: Kind, value: Any, layer: Layer) -> Any:
     try:
         converted = kind.convert(value, layer.folder)
     except InputError as error:
@@ -80,27 +81,41 @@ def _canonical(name: object) -> str:
     return str(name).strip().lower().replace("-", "_")
 
 
+@cache
+def kinds_of(schema: type) -> dict[str, Kind]:
+    """By section.key."""
+    return {
+        f"{section}.{field.name}": field.metadata["kind"]
+        for section, fields in get_type_hints(schema).items()
+        for field in dataclasses.fields(fields)
+    }
+
+
 def read_sections(
     schema: type[T], source: Source, overrides: Sequence[str] = (),
     defaults: Mapping[str, Any] | None = None,
 ) -> T:  # fmt: skip
     """Fill a dataclass of sections. Paths are relative to the file, or else the working folder."""
-    sections = get_type_hints(schema)
-    kinds = {
-        f"{section}.{field.name}": field.metadata["kind"]
-        for section, fields in sections.items()
-        for field in dataclasses.fields(fields)
-    }
-    layers = [_Layer(defaults or {}, Path.cwd())]
+    return filled(schema, layers_of(schema, source, overrides, defaults))
+
+
+def layers_of(
+    schema: type, source: Source, overrides: Sequence[str], defaults: Mapping[str, Any] | None
+) -> list[Layer]:
+    layers = [Layer(defaults or {}, Path.cwd())]
     if isinstance(source, Mapping):
-        layers.append(_Layer(source, Path.cwd()))
+        layers.append(Layer(source, Path.cwd()))
     elif isinstance(source, str | os.PathLike):
         layers.append(_read_file(Path(source)))
     elif source is not None:
         raise InputError(f"a config is a path or a dict of sections, not {reprlib.repr(source)}")
-    layers += [_read_override(option, list(kinds)) for option in overrides]
+    return layers + [_read_override(option, list(kinds_of(schema))) for option in overrides]
 
-    given: dict[str, tuple[Any, _Layer]] = {}
+
+def filled(schema: type[T], layers: Sequence[Layer]) -> T:
+    """A later layer's value replaces an earlier one's."""
+    sections, kinds = get_type_hints(schema), kinds_of(schema)
+    given: dict[str, tuple[Any, Layer]] = {}
     for layer in layers:
         seen = set()
         for title, table in layer.tables.items():

@@ -28,6 +28,7 @@ KERNEL = choice("finite-difference", "spectral")
 DEVICE = choice("auto", "cpu", "cuda")
 PRECISION = choice("auto", "float32", "bfloat16", "int16")
 LAYOUTS = ("k-p", "k-delta2", "camb-transfer", "class-transfer", "log-k-log-p", "log-k-log-delta2")
+SPECTRA = ("auto", "eisenstein-hu", "camb")
 METHODS = ("coca", "cola", "pm", "fastpm", "bullfrog")
 
 
@@ -55,13 +56,15 @@ class Cosmology:
     omega_k: float = key(0.0, number(-1, 1))
     radiation: bool = key(False, FLAG)
     n_eff: float = key(3.044, number(0, 10))
+    m_nu: float = key(0.0, number(0, 1))
+    a_s: float | None = key(None, number(1e-20, 1e-7))
 
 
 @dataclass(frozen=True)
 class Initial:
     seed: int = key(1, whole(0, 2**63 - 1))
     a_start: float = key(0.05, number(1e-3, 0.9))
-    power_spectrum: str = key("eisenstein-hu", either(choice("eisenstein-hu", "camb"), PATH))
+    power_spectrum: str = key("auto", either(choice(*SPECTRA), PATH))
     table_layout: str = key("auto", choice("auto", *LAYOUTS))
     table_column: int | None = key(None, whole(2, 1000))
     table_units: str = key("auto", choice("auto", "h/mpc", "1/mpc"))
@@ -72,10 +75,11 @@ class Initial:
     white_noise: str | None = key(None, PATH)
     field: str | None = key(None, PATH)
     field_scale_factor: float | None = key(None, number(1e-4, 1))
+    f_nl: float = key(0.0, number(-1e4, 1e4))
 
     @property
     def uses_table(self) -> bool:
-        return self.power_spectrum not in ("eisenstein-hu", "camb")
+        return self.power_spectrum not in SPECTRA
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,7 @@ class TilingOptions:
     mode: str = key("global", choice("global", "scola"))
     tile: float = key(64.0, number(0.01, 1e6))
     buffer: float = key(32.0, number(0, 1e6))
+    boundary: str = key("linear", choice("linear", "second-order"))
     memory_gb: float = key(1.0, number(1e-4, 1e5))
     scratch: str | None = key(None, PATH)
 
@@ -154,6 +159,7 @@ class Output:
     density_grid: int | None = key(None, whole(2, limits.MESH))
     subsample: float | None = key(None, number(1e-12, 1))
     redshift_space: bool = key(False, FLAG)
+    pictures: bool = key(True, FLAG)
 
 
 @dataclass(frozen=True)
@@ -203,16 +209,27 @@ def with_method(
 
 def checked(config: AnyConfig) -> AnyConfig:
     config = with_defaults(config)
-    for check in (_check_box, _check_initial, _check_tiling, _check_lightcone):
+    for check in (
+        _check_box,
+        _check_amplitude,
+        _check_neutrinos,
+        _check_initial,
+        _check_tiling,
+        _check_lightcone,
+    ):
         check(config)
     return config
 
 
 def with_defaults(config: AnyConfig) -> AnyConfig:
     """Fill in the defaults that depend on other keys."""
-    time, factor = config.time, 2 if config.gravity.short_range else 1
+    cosmology, time = config.cosmology, config.time
+    factor = 2 if config.gravity.short_range else 1
     config = config.changed("box", mesh=config.box.mesh or factor * config.box.particles)
-    if config.cosmology.sigma_8 is None and not config.initial.uses_table:
+    if config.initial.power_spectrum == "auto":
+        spectrum = "camb" if cosmology.m_nu or cosmology.a_s else "eisenstein-hu"
+        config = config.changed("initial", power_spectrum=spectrum)
+    if cosmology.sigma_8 is None and cosmology.a_s is None and not config.initial.uses_table:
         config = config.changed("cosmology", sigma_8=DEFAULT_SIGMA_8)
     if time.forces == "all" or (time.forces == "auto" and time.method != "coca"):
         config = config.changed("time", forces=time.steps)
@@ -247,9 +264,38 @@ def _check_box(config: Config) -> None:
         )
 
 
+def _check_amplitude(config: Config) -> None:
+    if config.cosmology.a_s is None:
+        return
+    if config.cosmology.sigma_8 is not None:
+        raise InputError("cosmology.a_s and cosmology.sigma_8 both set the amplitude: remove one")
+    if config.initial.power_spectrum != "camb":
+        raise InputError(
+            'cosmology.a_s needs initial.power_spectrum = "camb"; scale any other spectrum with '
+            "cosmology.sigma_8"
+        )
+
+
+def _check_neutrinos(config: Config) -> None:
+    initial = config.initial
+    conflicts = {
+        'tiling.mode = "scola": use the global mode': config.tiling.mode == "scola",
+        'initial.power_spectrum = "eisenstein-hu", which has no neutrinos: use "camb"':
+            initial.power_spectrum == "eisenstein-hu",
+        "initial.table_redshift, since growth depends on scale: give the table for z = 0":
+            initial.uses_table and initial.table_redshift,
+        "initial.field_scale_factor, since growth depends on scale: give the field at a = 1":
+            initial.field and initial.field_scale_factor not in (None, 1),
+        "a cosmology.n_eff under 3, since three species share the mass": config.cosmology.n_eff < 3,
+    }  # fmt: skip
+    for conflict, applies in conflicts.items():
+        if config.cosmology.m_nu and applies:
+            raise InputError(f"cosmology.m_nu cannot be used with {conflict}")
+
+
 def _check_initial(config: Config) -> None:
     initial = config.initial
-    for name in ("white_noise", "fixed_amplitude", "invert_phases"):
+    for name in ("white_noise", "fixed_amplitude", "invert_phases", "f_nl"):
         if initial.field and getattr(initial, name):
             raise InputError(f"initial.field is used as it is, so initial.{name} cannot apply")
 

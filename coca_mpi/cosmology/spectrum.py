@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
 from coca_mpi.cosmology import eisenstein_hu
+from coca_mpi.cosmology.neutrinos import Neutrinos
 
 _NO_POWER = 1e-30  # the factor that stands for zero, and still has a logarithm
 
@@ -16,6 +17,8 @@ class LinearSpectrum:
 
     Callers check that the table covers the modes they need; the continuation serves σ8. There is no
     power outside `band`. `doubts` are warnings about the user's table that it came from.
+
+    With massive `neutrinos` it is the cold matter's, and `matter_sigma_8` is that of all matter.
     """
 
     def __init__(
@@ -33,7 +36,8 @@ class LinearSpectrum:
         # Slopes over a factor of two in k, so that one wiggle does not set them.
         inner = np.clip(self._ends + np.log([2, 0.5]), *self._ends)
         self._slopes = (log_p[[0, -1]] - self._log_power(inner)) / (self._ends - inner)
-        self.sigma_8 = self.sigma(8.0)
+        self.sigma_8 = self.matter_sigma_8 = self.sigma(8.0)
+        self.neutrinos: Neutrinos | None = None
 
     def __call__(self, k: np.ndarray) -> np.ndarray:
         log_k = np.log(k)
@@ -56,6 +60,13 @@ class LinearSpectrum:
 
     def normalised(self, sigma_8: float) -> "LinearSpectrum":
         return self.scaled(sigma_8 / self.sigma_8)
+
+    def of_cold_matter(self, neutrinos: Neutrinos) -> "LinearSpectrum":
+        """Given that this is the spectrum of all matter."""
+        power = self.power / neutrinos.all_matter(self.k, 1.0) ** 2
+        cold = LinearSpectrum(self.k, power, self.source, self.band)
+        cold.doubts, cold.neutrinos, cold.matter_sigma_8 = self.doubts, neutrinos, self.sigma_8
+        return cold
 
 
 @lru_cache(maxsize=64)

@@ -87,15 +87,16 @@ def kick_drift(
 ) -> None:  # fmt: skip
     """Apply a `Move` to `count` particles from `first` on. The outputs may be x and p.
 
-    x, p: (3, particles). lpt: (6, particles). network: (3K, particles), then a gate if one is
+    x, p: (3, particles). lpt: (3L, particles). network: (3K, particles), then a gate if one is
     used. g: (3, count), which becomes the impulse.
     on_mesh, counted: (count,), 1 where a particle feels gravity, and where it counts in `moments`.
-    weights: (2 + K, 3), of each field in r, x and p.
+    weights: (L + K, 3), of each field in r, x and p.
 
     span: (2, 3) uint32, updated with the bits of the most negative and most positive x.
     moments: sums of g², r², r g, g⁴, r⁴, r g³ and 1 over components, or empty to skip them.
     """
     gravity, gate, x_p, x_r, p_p, p_r, started = factors
+    lpt_fields = len(lpt) // 3
     r, dx = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
     dp, scale = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
     for done in range(0, count, _RUN):
@@ -120,10 +121,10 @@ def kick_drift(
                     dp[i] = p_p * old_p[i]
             else:
                 r[:], dx[:], dp[:] = 0, 0, 0
-            for j in range(2):
+            for j in range(lpt_fields):
                 _add_field(lpt[3 * j + axis, lo:hi], weights[j], r, dx, dp)
-            for j in range(len(weights) - 2):
-                _add_field(network[3 * j + axis, lo:hi], weights[2 + j], r, dx, dp)
+            for j in range(len(weights) - lpt_fields):
+                _add_field(network[3 * j + axis, lo:hi], weights[lpt_fields + j], r, dx, dp)
             if len(moments):
                 _add_moments(force, r, counted[done:], length, moments)
             new_x, new_p = x_out[axis, lo:], p_out[axis, lo:]

@@ -1,7 +1,8 @@
 """The form that every integrator takes.
 
-A particle has a displacement x, a stored momentum p, and constant vector fields F: Ψ1, Ψ2, then
-the network's. A stage solves for gravity g once, forms the impulse r, and is linear from there:
+A particle has a displacement x, a stored momentum p, and constant vector fields F: Ψ1, Ψ2, any
+for massive neutrinos, then the network's. A stage solves for gravity g once, forms the impulse r,
+and is linear from there:
 
     r = (gravity g + impulse · F) (1 + gate s)        s in (-1, 1) is the network's gate
     x ← x + x_p p + x_r r + x_fields · F
@@ -24,7 +25,7 @@ _SAME_TIME = 1e-12  # scale factors this close differ by round-off
 
 
 class Move(NamedTuple):
-    """The coefficients of the update above. Those of the fields have shape (2 + K,)."""
+    """The coefficients of the update above. Those of the fields have one for each field."""
 
     x_fields: np.ndarray
     p_fields: np.ndarray

@@ -38,8 +38,8 @@ def kernel_numbers(stage: Stage, move: Move) -> tuple[Factors, np.ndarray]:
 class Stepper:
     """Takes a block through `stages`. Call `solve`, then any `sample`s, then `advance`.
 
-    `lpt` is Ψ1 and Ψ2, (6, particles). `network` is the frame's (3K or 3K + 1, particles), in
-    float32 or bfloat16.
+    `lpt` is Ψ1, Ψ2 and any fields of `neutrino_frame`, (6 or more, particles). `network` is the
+    frame's (3K or 3K + 1, particles), in float32 or bfloat16.
     """
 
     def __init__(

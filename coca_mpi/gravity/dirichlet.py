@@ -1,4 +1,4 @@
-"""Gravity in one sCOLA box, with the linear potential on its walls (Leclercq et al. 2020)."""
+"""Gravity in one sCOLA box, with a perturbative potential on its walls (Leclercq et al. 2020)."""
 
 import math
 from collections.abc import Callable
@@ -15,6 +15,8 @@ from coca_mpi.mesh.shared import paint
 from coca_mpi.parallel.regions import Region
 
 _INNER = (slice(2, -2),) * 3  # the nodes inside the walls
+# A uniform layer would give 1/2. Half of that did best on validation seeds.
+_MISSING_LAYER = 0.25
 
 
 @lru_cache(maxsize=16)
@@ -52,10 +54,29 @@ def lattice_under(window: Region, ratio: float, offset: float) -> Region:
     )
 
 
+def second_order_potential(
+    second: np.ndarray, psi: np.ndarray, background: Background, ratio: float
+) -> np.ndarray:
+    """The term in D1² of the walls' potential, from Ψ1, (3, ...), and the potential of Ψ2.
+
+    To second order, the potential at a fixed point is D1 φ1 + (D1² - D2) φ2 + D1² |Ψ1|² / 2. Where
+    matter flows in by s, the box also lacks a layer of that depth, which raises the potential
+    further in by a multiple of s².
+    """
+    total = np.float32(1 - background.second_growth(1.0)) * second + (psi**2).sum(axis=0) / 2
+    planes = math.ceil(1 / ratio) + 2  # those that a wall is interpolated from
+    for axis in range(3):
+        walls, along = total.swapaxes(0, axis), psi[axis].swapaxes(0, axis)
+        walls[:planes] -= _MISSING_LAYER * np.minimum(along[:planes], 0) ** 2
+        walls[-planes:] -= _MISSING_LAYER * np.maximum(along[-planes:], 0) ** 2
+    return total
+
+
 class DirichletGravity:
     """A particle that has left the box deposits nothing and feels nothing.
 
-    `potential` is φ1 on the `lattice_under` the `mesh_window` of the block, in lattice units.
+    `potential` has the terms in D1, and maybe in D1², on the `lattice_under` the `mesh_window` of
+    the block, in lattice units.
     """
 
     def __init__(
@@ -75,10 +96,9 @@ class DirichletGravity:
             )
         ]
         # Stored as -φ / 2h, so that its central differences are g.
-        level = (potential - potential.mean(dtype=np.float64).astype(np.float32)) * np.float32(
-            -ratio / 2
-        )
-        self._linear = _along_each_axis(level, [hat.astype(np.float32) for hat in hats])
+        matrices = [hat.astype(np.float32) for hat in hats]
+        levels = (term - term.mean(dtype=np.float64).astype(np.float32) for term in potential)
+        self._walls = [_along_each_axis(v * np.float32(-ratio / 2), matrices) for v in levels]
         self._field = np.empty(window.shape, np.float32)
         transforms = [_sines(length - 4) for length in window.shape]
         self._matrices = [matrix for matrix, _ in transforms]
@@ -101,9 +121,15 @@ class DirichletGravity:
         modes /= self._eigenvalues
         field[_INNER] = _along_each_axis(modes, self._matrices)
 
+    def _set_walls(self, a: float) -> None:
+        growth, (first, *second) = np.float32(self._background.growth(a)), self._walls
+        np.multiply(first, growth, out=self._field)
+        for term in second:
+            self._field += growth**2 * term
+
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         source = self._source(x, span)
-        np.multiply(self._linear, np.float32(self._background.growth(a)), out=self._field)
+        self._set_walls(a)
         self._fill_inside(self._field, source)
 
     def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
@@ -129,13 +155,14 @@ class DirichletP3M(DirichletGravity):
     ) -> None:  # fmt: skip
         super().__init__(block, ratio, offset, potential, background, threads)
         self._law_at, self._shape = law_at, block.shape
-        self._fill_inside(self._linear, np.zeros_like(self._linear[_INNER]))
+        for term in self._walls:
+            self._fill_inside(term, np.zeros_like(term[_INNER]))
         self._homes = np.arange(block.size, dtype=np.uint32)
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         modes = _along_each_axis(self._source(x, span), self._matrices)
         modes *= _influence(modes.shape)
-        np.multiply(self._linear, np.float32(self._background.growth(a)), out=self._field)
+        self._set_walls(a)
         self._field[_INNER] -= _along_each_axis(modes, self._matrices)
         del modes
         points = np.empty((*self._shape, 3), np.float32)

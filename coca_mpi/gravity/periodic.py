@@ -1,10 +1,13 @@
 """Gravity in the whole periodic box, through slab FFTs."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.fft import GRADIENT, Filter, SlabFFT, derivative
 from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
+from coca_mpi.mesh.radial import scale_modes
 from coca_mpi.mesh.shared import SharedMesh
 
 
@@ -14,10 +17,16 @@ class PeriodicGravity:
     The "finite-difference" kernel inverts the seven-point Laplacian and takes central
     differences, in two FFTs. The "spectral" kernel uses the continuum k, in four. With a
     `diameter` in mesh cells, particles attract as S2 spheres of that size, as P³M needs.
+
+    With massive neutrinos, source_at(a) is the `radial_table` that adds their share to δ. Such
+    gravity has no `pull_back`.
     """
 
-    def __init__(self, mesh: SharedMesh, fft: SlabFFT, kernel: str, diameter: float = 0) -> None:
-        self.mesh, self.fft = mesh, fft
+    def __init__(
+        self, mesh: SharedMesh, fft: SlabFFT, kernel: str, diameter: float = 0,
+        source_at: Callable[[float], np.ndarray] | None = None,
+    ) -> None:  # fmt: skip
+        self.mesh, self.fft, self._source_at = mesh, fft, source_at
         self._spectral, self._smooth = kernel == "spectral", diameter > 0
         self._particles = round(mesh.side / mesh.ratio) ** 3
         # Counts to δ and the FFT's factor together; then mesh cells to lattice cells.
@@ -35,6 +44,7 @@ class PeriodicGravity:
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """Find the field of the particles at displacements `x`, (3, particles). Collective."""
         slab = self.mesh.deposit(x, span)
+        self._source = self._source_at(a) if self._source_at else None
         if not self._spectral:
             self.fft.convolve(slab, self._invert)
             self._field = self.mesh.spread().reshape(-1)
@@ -66,6 +76,7 @@ class PeriodicGravity:
     ) -> float:
         """Each particle moves in the field, and is a source of it. The Green's function is its
         own pullback."""
+        assert self._source_at is None
         mesh, at = self.mesh, self.mesh.placement
 
         def differences(start: int, stop: int) -> None:
@@ -97,3 +108,5 @@ class PeriodicGravity:
             if not abs(mass / self._particles - 1) < 1e-3:
                 raise RuntimeError(f"the mesh holds {mass:.9g} of {self._particles} particles")
         self._green(modes, first_row)
+        if self._source is not None:
+            scale_modes(modes, first_row, self._source)

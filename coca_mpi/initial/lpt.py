@@ -3,17 +3,18 @@
 Ψ1 = ∇φ with Δφ = δ, and Ψ2 = ∇Δ⁻¹ Σ_{i<j} (φ,ii φ,jj - φ,ij²). Signs are in `cosmology.units`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import chain
 from typing import Protocol
 
 import numpy as np
 
-from coca_mpi.initial.passes import MemoryPasses, Orders, Passes
+from coca_mpi.initial.passes import MemoryPasses, Orders, Passes, Rows
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh.fft import GRADIENT, SlabFFT
 from coca_mpi.mesh.greens import InverseLaplacian
+from coca_mpi.mesh.radial import scaled_modes
 
 # Orders of the derivative along x, y and z.
 TIDAL = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
@@ -43,7 +44,7 @@ def _second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: i
         source[i] = diagonal - xy[i] * xy[i] - xz[i] * xz[i] - yz[i] * yz[i]
 
 
-def solve_lpt(passes: Passes, density: Callable[[int, int], np.ndarray], store: LptStore) -> None:
+def solve_lpt(passes: Passes, density: Rows, store: LptStore) -> None:
     """density(lo, hi) gives rows of the linear density's spectrum at a = 1. Collective."""
     side = passes.side
 
@@ -100,6 +101,17 @@ def lpt_fields(fft: SlabFFT, density: np.ndarray) -> tuple[np.ndarray, np.ndarra
     store = _InMemory(fft.slab.shape)
     solve_lpt(MemoryPasses(fft), lambda lo, hi: density, store)
     return store.psi, store.tidal
+
+
+def filtered_displacements(fft: SlabFFT, density: np.ndarray, filters: np.ndarray) -> np.ndarray:
+    """Ψ1 of the `density` times each `radial_table`, as (3 × filters, *slab). Collective."""
+    fields, passes = np.empty((len(filters), 3, *fft.slab.shape), np.float32), MemoryPasses(fft)
+    for table, field in zip(filters, fields, strict=True):
+        modes = scaled_modes(density, fft.rows[0], table)
+        InverseLaplacian(fft.side, 1.0)(modes, fft.rows[0])
+        passes.put_modes(fft.rows[0], modes, highest_order=1)
+        passes.take_derivatives(fft.rows[0], GRADIENT, list(field))
+    return fields.reshape(3 * len(filters), *fft.slab.shape)
 
 
 def lpt_pullback(

@@ -12,6 +12,7 @@ import numpy as np
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.kernels.threads import in_parts
+from coca_mpi.mesh.radial import radial_table, scale_modes
 
 
 @inline
@@ -59,40 +60,10 @@ def _draw(seed: int, first_row: int, uniform: np.ndarray, angle: np.ndarray) -> 
                     angle[j, i, nz] = -mirrored
 
 
-@kernel
-def colour(modes: np.ndarray, first_row: int, amplitudes: np.ndarray) -> None:
-    """Turn rows of unit white noise into the linear density, in place."""
-    rows, side, depth = modes.shape
-    for j in range(rows):
-        ny = min(first_row + j, side - first_row - j)
-        for i in range(side):
-            across = ny * ny + min(i, side - i) ** 2
-            for nz in range(depth):
-                scale, mode = amplitudes[np.uint64(across + nz * nz)], modes[j, i, nz]
-                modes[j, i, nz] = complex(mode.real * scale, mode.imag * scale)
-
-
-@kernel
-def colour_pullback(
-    white: np.ndarray, by_modes: np.ndarray, first_row: int, by_amplitudes: np.ndarray
-) -> None:
-    """Add to `by_amplitudes`. A stored mode also stands for its mirror image, if that is not."""
-    rows, side, depth = white.shape
-    for j in range(rows):
-        ny = min(first_row + j, side - first_row - j)
-        for i in range(side):
-            across = ny * ny + min(i, side - i) ** 2
-            for nz in range(depth):
-                change = (white[j, i, nz].conjugate() * by_modes[j, i, nz]).real
-                by_amplitudes[across + nz * nz] += change * (1 + (0 < 2 * nz < side))
-
-
 @lru_cache(maxsize=8)
 def mode_amplitudes(spectrum: LinearSpectrum, box_size: float, side: int) -> np.ndarray:
     """The rms Fourier coefficient of the density, indexed by the squared mode number."""
-    squares = np.arange(1, 3 * (side // 2) ** 2 + 1)
-    power = spectrum(2 * np.pi / box_size * np.sqrt(squares))
-    return np.concatenate([[0], np.sqrt(power / box_size**3)]).astype(np.float32)
+    return radial_table(lambda k: np.sqrt(spectrum(k) / box_size**3), box_size, side)
 
 
 @dataclass(frozen=True)
@@ -142,7 +113,7 @@ def gaussian_modes(
         for lo in range(start, stop, batch):
             chunk = modes[lo : min(lo + batch, stop)]
             noise.fill(chunk, rows[0] + lo)
-            colour(chunk, rows[0] + lo, amplitudes)
+            scale_modes(chunk, rows[0] + lo, amplitudes)
 
     in_parts(threads, len(modes), part)
     return modes

@@ -5,20 +5,19 @@ written as such passes runs in either place.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import scipy.fft
 
 from coca_mpi.io.disk_field import DiskField
-from coca_mpi.io.removal import remove
+from coca_mpi.io.ledger import Ledger
 from coca_mpi.mesh.fft import SlabFFT, derivative_factors
 from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
 
 Work = Callable[[int, int], None]
+Rows = Callable[[int, int], np.ndarray]  # gives rows lo to hi of a spectrum, as a new array
 Orders = Sequence[tuple[int, int, int]]  # of each derivative, along x, y and z
 
 
@@ -27,6 +26,9 @@ class Passes(Protocol):
 
     team: Team
     side: int
+
+    def another(self) -> "Passes":
+        """Passes of the same kind, for a second field."""
 
     def over_planes(self, work: Work) -> None:
         """Call work(lo, hi) on this rank's runs of planes. Collective."""
@@ -50,6 +52,9 @@ class MemoryPasses:
 
     def __init__(self, fft: SlabFFT) -> None:
         self.fft, self.team, self.side = fft, fft.team, fft.side
+
+    def another(self) -> "MemoryPasses":
+        return MemoryPasses(self.fft)
 
     def over_planes(self, work: Work) -> None:
         work(*self.fft.rows)
@@ -77,24 +82,29 @@ class MemoryPasses:
 
 
 class DiskPasses:
-    """Takes `batch` planes or rows at a time. Between passes they wait in `folder`, as [x, ky, kz].
+    """Takes `batch` planes or rows at a time. Between passes they wait on disk, as [x, ky, kz].
 
     Nothing here depends on the number of ranks, so neither does the result.
     """
 
-    def __init__(self, team: Team, side: int, folder: Path, batch: int) -> None:
-        self.team, self.side, self._folder, self.batch = team, side, folder, batch
-        self._depth = side // 2 + 1
+    def __init__(self, ledger: Ledger, side: int, batch: int, name: str = "pass") -> None:
+        self.ledger, self.team, self.side, self.batch = ledger, ledger.team, side, batch
+        self._name, self._others, self._depth = name, list[DiskPasses](), side // 2 + 1
         self._factors = [factor.astype(np.complex64) for factor in derivative_factors(side)]
+
+    def another(self) -> "DiskPasses":
+        name = f"{self._name}_{len(self._others)}"
+        self._others.append(DiskPasses(self.ledger, self.side, self.batch, name))
+        return self._others[-1]
 
     def _pass(self, work: Work, name: str, channels: int, brick: tuple[int, int]) -> None:
         """It writes a new file, in which a lost write cannot pass for an earlier one."""
-        team, side = self.team, self.side
-        shape, path = (channels, side, side, self._depth), self._folder / f"{name}.field"
-        self._target = DiskField.create(team, path, shape, np.complex64, brick)
-        with team.together(), scipy.fft.set_workers(team.threads):
-            for lo in range(0, side, self.batch)[team.rank :: team.size]:
-                work(lo, min(lo + self.batch, side))
+        side, shape = self.side, (channels, self.side, self.side, self._depth)
+        self._target = self.ledger.field(f"{self._name}_{name}", shape, np.complex64, brick)
+        with scipy.fft.set_workers(self.team.threads):
+            self.ledger.step(
+                range(0, side, self.batch), lambda lo: work(lo, min(lo + self.batch, side))
+            )
         self._source: DiskField = self._target
 
     def over_planes(self, work: Work) -> None:
@@ -124,5 +134,6 @@ class DiskPasses:
 
     def close(self) -> None:
         """Collective."""
-        for name in ("planes", "rows"):
-            self.team.on_leader(partial(remove, self._folder / f"{name}.field"))
+        self.ledger.discard(f"{self._name}_planes", f"{self._name}_rows")
+        for other in self._others:
+            other.close()

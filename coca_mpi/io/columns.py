@@ -36,6 +36,14 @@ def write_columns(
     write_text(path, format_columns(notes, columns, config))
 
 
+def read_columns(path: Path) -> dict[str, np.ndarray]:
+    """The `columns` that `write_columns` was given."""
+    lines = path.read_text().splitlines()
+    titles = [line for line in lines if line.startswith("#")][-1].split()[1:]
+    rows = np.array([line.split() for line in lines if not line.startswith("#")], float)
+    return dict(zip(titles, rows.reshape(-1, len(titles)).T, strict=True))
+
+
 def read_columns_config(path: Path) -> dict[str, Any]:
     """The config that `write_columns` recorded."""
     for line in path.read_text(errors="replace").splitlines():

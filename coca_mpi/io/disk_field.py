@@ -20,11 +20,11 @@ from coca_mpi.io.files import sync, writing
 from coca_mpi.io.raw_hdf5 import write_at
 from coca_mpi.parallel.exchange import overlaps
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.team import Team
 
 PAGE = 1 << 16  # bytes; the largest that clusters use
 _RUN = 64  # values along z that share a checksum, so that a tile checks little more than it reads
 _MAPPED = 32 << 20  # bytes; pages that were read count as our memory until they are given back
+Form = tuple[tuple[int, ...], Any, tuple[int, ...]]
 
 
 def _checksums(values: np.ndarray) -> np.ndarray:
@@ -34,21 +34,27 @@ def _checksums(values: np.ndarray) -> np.ndarray:
     return np.add.reduceat(words, starts, axis=-1, dtype=words.dtype) + 1
 
 
-class DiskField:
-    """An array of shape (channels, n, n, depth), in bricks that are `brick` wide in x and y."""
+def _stored_form(path: Path) -> tuple[Form, int]:
+    """With the offset of the first brick."""
+    with reading(path):
+        if path.suffix == ".npy":
+            array = np.load(path, mmap_mode="r", allow_pickle=False)
+            return (array.shape, array.dtype, array.shape[1:3]), array.offset
+        with open(path, "rb") as file:
+            header = json.loads(file.readline(PAGE))
+        return (tuple(header["shape"]), np.dtype(header["dtype"]), tuple(header["brick"])), PAGE
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._checked = path, path.suffix != ".npy"
-        with reading(path):
-            if self._checked:
-                with open(path, "rb") as file:
-                    header = json.loads(file.readline(PAGE))
-                self.shape, self.brick = tuple(header["shape"]), tuple(header["brick"])
-                self.dtype, self._start = np.dtype(header["dtype"]), PAGE
-            else:
-                array = np.load(path, mmap_mode="r", allow_pickle=False)
-                self.shape, self.brick = array.shape, array.shape[1:3]
-                self.dtype, self._start = array.dtype, array.offset
+
+class DiskField:
+    """An array of shape (channels, n, n, depth), in bricks that are `brick` wide in x and y.
+
+    Its shape, type and bricks are read from the file, unless they are given as `form`.
+    """
+
+    def __init__(self, path: Path, form: Form | None = None) -> None:
+        self.path, self._checked, self._written = path, path.suffix != ".npy", False
+        (self.shape, dtype, self.brick), self._start = (form, PAGE) if form else _stored_form(path)
+        self.dtype = np.dtype(dtype)
         channels, side, _, depth = self.shape
         self._grid = (channels, *(-(-side // width) for width in self.brick))
         self._row = depth + self._checked * -(-depth // _RUN)  # a row's checksums follow its values
@@ -57,22 +63,13 @@ class DiskField:
             self._stride += -self._stride % PAGE
         self._length = self._start + math.prod(self._grid) * self._stride
 
-    @classmethod
-    def create(
-        cls, team: Team, path: Path, shape: tuple[int, ...], dtype: Any, brick: tuple[int, int]
-    ) -> "DiskField":
-        """An empty field, in place of any that is there. Collective."""
-        header = {"shape": shape, "brick": brick, "dtype": np.dtype(dtype).str}
-
-        def lay_out() -> None:
-            with writing(path), open(path, "wb") as file:
-                file.write(json.dumps(header).encode() + b"\n")
-                file.flush()
-                file.truncate(cls(path)._length)
-
-        team.on_leader(lay_out)
-        with team.together():
-            return cls(path)
+    def create(self) -> None:
+        """An empty file, in place of any that is there."""
+        header = {"shape": self.shape, "brick": self.brick, "dtype": self.dtype.str}
+        with writing(self.path), open(self.path, "wb") as file:
+            file.write(json.dumps(header).encode() + b"\n")
+            file.truncate(self._length)
+        self._written = True
 
     def _offset(self, channel: int, x: int, y: int) -> int:
         """Of the brick that holds the row at (x, y)."""
@@ -123,7 +120,7 @@ class DiskField:
         Not through a map, for which a full disk would be a crash rather than an error.
         """
         depth, plane_bytes = self.shape[3], self.brick[1] * self._row * self.dtype.itemsize
-        rows = np.empty((values.shape[2], self._row), self.dtype)
+        rows, self._written = np.empty((values.shape[2], self._row), self.dtype), True
         with writing(self.path), open(self.path, "r+b") as file:
             for index, brick in enumerate(values, channel):
                 offset = self._offset(index, *corner)
@@ -133,5 +130,8 @@ class DiskField:
                     write_at(file, offset + x * plane_bytes, rows)
 
     def sync(self) -> None:
-        with writing(self.path), open(self.path, "r+b") as file:
-            sync(file)
+        """What this process has written."""
+        if self._written:
+            with writing(self.path), open(self.path, "r+b") as file:
+                sync(file)
+            self._written = False

@@ -18,6 +18,7 @@ from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.io.files import partial_name, sync, writing
 from coca_mpi.io.formats import stamp_hdf5
 from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
+from coca_mpi.io.snapshot_headers import neutrino_attributes
 from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
 
@@ -44,7 +45,10 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Header:
-    """`size` is in Mpc/h. `population` is how many particles share the box's mass."""
+    """`size` is in Mpc/h. `population` is how many particles share the box's cold matter.
+
+    `omega_m` includes `omega_nu`, the massive neutrinos, which have no particles.
+    """
 
     a: float
     size: float
@@ -54,10 +58,12 @@ class Header:
     h: float
     config: dict[str, Any]
     lightcone: bool = False
+    omega_nu: float = 0.0
 
     @property
     def particle_mass(self) -> float:
-        return CRITICAL_DENSITY * self.omega_m * self.size**3 / max(self.population, 1)
+        cold = self.omega_m - self.omega_nu
+        return CRITICAL_DENSITY * cold * self.size**3 / max(self.population, 1)
 
     def attributes(self, in_file: int, total: int, files: int) -> dict[str, Any]:
         def dark_matter(value: float, dtype: Any) -> np.ndarray:
@@ -75,6 +81,7 @@ class Header:
             "OmegaLambda": self.omega_lambda or 1e-30,  # yt takes an exact 0 for no cosmology
             "HubbleParam": self.h,
             "NumFilesPerSnapshot": np.int32(files),
+            **neutrino_attributes(self.omega_m, self.omega_nu),
         }
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from coca_mpi.io.files import partial_name, sync, writing
 from coca_mpi.io.formats import stamp_hdf5
 from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
-from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader
+from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader, neutrino_attributes
 from coca_mpi.parallel.team import Team
 
 _UNITS = {
@@ -32,7 +32,7 @@ def catalogue_name(number: int) -> str:
 
 def _attributes(header: SnapshotHeader, groups: int, members: int) -> dict[str, Any]:
     cosmology = {"Omega0": header.omega_m, "OmegaLambda": header.omega_lambda}
-    cosmology["HubbleParam"] = header.h
+    cosmology |= {"HubbleParam": header.h, **neutrino_attributes(header.omega_m, header.omega_nu)}
     counts = {"Ngroups": groups, "Nids": members, "Nsubhalos": 0, "Nsubgroups": 0}
     return {
         "BoxSize": header.size,

@@ -33,6 +33,14 @@ class SnapshotHeader:
     h: float | None
     particle_mass: float | None
     count: int
+    omega_nu: float = 0.0  # the part of `omega_m` that is in neutrinos, with no particles
+
+
+def neutrino_attributes(omega_m: float | None, omega_nu: float) -> dict[str, float]:
+    """Readers find distances and ages from Omega0, so that stays the density of all matter."""
+    if not (omega_m and omega_nu):
+        return {}
+    return {"OmegaNeutrinos": omega_nu, "OmegaParticles": omega_m - omega_nu}
 
 
 def stated(file: h5py.File, *names: str) -> float | None:
@@ -126,8 +134,10 @@ def read_header(
     if omega_m is None and (omega_cdm := stated(file, "Omega_cdm")):
         omega_m = omega_cdm + (stated(file, "Omega_b") or 0)
     length, mass_unit, speed, h = _units(file, path, a)
-    mass = stored_mass * mass_unit
-    length = _length_by_mass(path, length, box, mass * count, omega_m)
+    mass, omega_nu = stored_mass * mass_unit, stated(file, "OmegaNeutrinos") or 0.0
+    length = _length_by_mass(path, length, box, mass * count, omega_m and omega_m - omega_nu)
     omega_lambda = stated(file, "OmegaLambda", "Omega_lambda")
-    header = SnapshotHeader(box * length, a, omega_m, omega_lambda, h or None, mass or None, count)
+    header = SnapshotHeader(
+        box * length, a, omega_m, omega_lambda, h or None, mass or None, count, omega_nu
+    )
     return header, length, speed

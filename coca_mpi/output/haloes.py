@@ -49,5 +49,5 @@ class HaloFinder(Observer):
         path = Path(self.config.output.directory, catalogue_name(number))
         if self.write and not team.on_leader(path.exists):
             cosmology = run.omega_m, run.omega_lambda, run.h
-            header = SnapshotHeader(box.size, a, *cosmology, mass, run.population)
+            header = SnapshotHeader(box.size, a, *cosmology, mass, run.population, run.omega_nu)
             write_groups(team, path, header, vars(haloes), run.config)

@@ -51,7 +51,7 @@ def draw_pictures(
         figures.save_figure(alone, folder / f"density_{number:03d}.png", record)
         summary, (picture, upper, *lower) = figures.summary_layout(1 if found is None else 2)
         figures.draw_slice(picture, column, box.size, title)
-        k, power, _, linear = tables["power"].columns.values()
+        k, power, _, linear, *_ = tables["power"].columns.values()
         figures.draw_power(upper, k, power, linear)
         if found is not None:
             figures.draw_haloes(picture, *found)

@@ -11,7 +11,7 @@ from coca_mpi.errors import InputError
 # What may differ when a stored run is taken up again, since the particles do not depend on it.
 _INCIDENTAL = (
     "parallel", "checkpoint", "emulator.tile", "emulator.device", "emulator.precision",
-    "tiling.memory_gb", "tiling.scratch", "output.directory", "output.files",
+    "tiling.memory_gb", "tiling.scratch", "output.directory", "output.files", "output.pictures",
 )  # fmt: skip
 
 
@@ -31,7 +31,11 @@ class RunRecord:
         """Refuse to go on from another run's `card`. An input file may move, but not change."""
         stored = card["checksums"]
         files = [key for key in self.checksums if key in stored]
-        change = first_difference(card["config"], self.card["config"], (*_INCIDENTAL, *files))
+        unknown = ["time.forces"] * (
+            self.config.time.forces == "auto"
+        )  # until a suite's run starts
+        free = (*_INCIDENTAL, *files, *unknown)
+        change = first_difference(card["config"], self.card["config"], free)
         for key in files:
             if change is None and stored[key] != self.checksums[key]:
                 change = f"the content of {key} has changed"

@@ -30,7 +30,15 @@ def header_for(
 ) -> Header:  # fmt: skip
     population = config.box.particles**3 if population is None else population
     cosmology = background.omega_m, background.omega_de, config.cosmology.h
-    return Header(a, config.box.size, population, *cosmology, as_tables(config), lightcone)
+    return Header(
+        a,
+        config.box.size,
+        population,
+        *cosmology,
+        as_tables(config),
+        lightcone,
+        background.omega_nu,
+    )
 
 
 def power_mesh(config: Config) -> int:
@@ -104,7 +112,8 @@ class SnapshotWriter(Observer):
             tables["halo_multipoles"] = statistics.halo_multipoles(haloes)
             tables["mass_function"] = statistics.mass_function(haloes)
         tables["power"] = statistics.power(pieces)  # written last, so it marks a whole output
-        draw_pictures(team, config, number, pieces, haloes, tables)
+        if config.output.pictures:
+            draw_pictures(team, config, number, pieces, haloes, tables)
 
         def write() -> None:
             for name, table in tables.items():

@@ -26,6 +26,8 @@ from coca_mpi.output.observer import Pieces
 from coca_mpi.parallel.regions import EMPTY
 from coca_mpi.parallel.team import Team
 
+_COLD = "cold dark matter and baryons"
+
 
 def density_of(team: Team, particles: int, side: int, interlace: bool, pieces: Pieces) -> Density:
     """Ranks may have different numbers of pieces. Collective."""
@@ -55,14 +57,23 @@ class Statistics:
         box = self.config.box
         fft, modes = self._modes(pieces)
         measured = spectra(fft, box.size, modes)
-        linear = self.spectrum(measured.k) * self.background.growth(self.a) ** 2
+        k, neutrinos = measured.k, self.spectrum.neutrinos
+        growth = neutrinos.growth(k, self.a) if neutrinos else self.background.growth(self.a)
+        linear = self.spectrum(k) * growth**2
         columns = {
-            "k[h/Mpc]": measured.k,
+            "k[h/Mpc]": k,
             "P[(Mpc/h)^3]": measured.first,
             "modes": measured.modes,
             "P_linear[(Mpc/h)^3]": linear,
         }
         notes = [self._title("Matter power spectrum"), *self._estimator(box.particles)]
+        if neutrinos:
+            share = neutrinos.all_matter(k, self.a) ** 2
+            columns["P_total[(Mpc/h)^3]"] = share * measured.first
+            columns["P_total_linear[(Mpc/h)^3]"] = share * linear
+            notes.insert(
+                1, f"P and P_linear are of {_COLD}; P_total is of all matter, with neutrinos"
+            )
         return NotedColumns(notes, columns)
 
     def multipoles(self, pieces: Pieces) -> NotedColumns:
@@ -71,7 +82,8 @@ class Statistics:
 
         box = self.config.box
         fft, modes = self._modes(Pieces(self.a, pieces.blocks, shifted))
-        title = self._title("Multipoles of matter in redshift space, along the z axis,")
+        matter = _COLD if self.spectrum.neutrinos else "matter"
+        title = self._title(f"Multipoles of {matter} in redshift space, along the z axis,")
         columns = _multipole_columns(multipoles(fft, box.size, modes))
         return NotedColumns([title, *self._estimator(box.particles)], columns)
 
@@ -87,7 +99,7 @@ class Statistics:
 
     def mass_function(self, haloes: Haloes) -> NotedColumns:
         box, options = self.config.box, self.config.haloes
-        mass = 1e10 * CRITICAL_DENSITY * self.background.omega_m * box.cell**3
+        mass = 1e10 * CRITICAL_DENSITY * self.background.omega_cb * box.cell**3
         found = mass_function(self.team, haloes.lengths, options.min_particles, mass, box.size)
         fit = fitted_abundance(self.spectrum, self.background, self.a, found.edges)
         columns = {

@@ -1,5 +1,6 @@
 """The ranks that work on one job."""
 
+import operator
 import sys
 import time
 import traceback
@@ -61,6 +62,20 @@ class Team:
     def allgather(self, value: T) -> list[T]:
         """Every rank's small value, on every rank."""
         return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def combined(self, value: T, combine: Callable[[T, T], T]) -> T:
+        """The ranks' small values, combined in their order along a tree, on every rank."""
+        return value if self.size == 1 else self.comm.allreduce(value, combine)
+
+    def any(self, value: object) -> bool:
+        return self.combined(bool(value), operator.or_)
+
+    def total(self, count: int) -> int:
+        return self.combined(count, operator.add)
+
+    def first(self, value: T | None) -> T | None:
+        """Of the ranks' values that are not None."""
+        return self.combined(value, lambda a, b: b if a is None else a)
 
     def bcast(self, value: T) -> T:
         """The leader's small value."""
@@ -126,9 +141,8 @@ class Team:
             yield
         except SharedError as error:
             failure = error
-        for other in self.allgather(failure):
-            if other is not None:
-                raise failure or other
+        if first := self.first(failure):
+            raise failure or first
 
     def on_leader(self, work: Callable[[], T]) -> T:
         """Do `work` on the leader alone, and give every rank its small result or its error."""

@@ -4,6 +4,7 @@ import math
 import re
 import shlex
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -56,7 +57,7 @@ fi""",
 
 @dataclass(frozen=True)
 class Request:
-    """`words` are the config and its --set options. `array` is the number of tile jobs."""
+    """`words` are the config and its options. `array` jobs share the tiles, or a `suite`'s runs."""
 
     scheduler: str
     words: list[str]
@@ -70,6 +71,7 @@ class Request:
     name: str
     account: str | None
     queue: str | None
+    suite: bool = False
 
     def __post_init__(self) -> None:
         # Directives are not read by a shell, so quoting cannot make text safe in them.
@@ -150,18 +152,30 @@ def _launcher(request: Request) -> str:
     return shlex.join([*words, "-n", str(request.ranks)])
 
 
-def _resumable(command: str, again: str) -> list[str]:
-    return [f"supervise {command}", "if out_of_time; then", f"    {again}", "fi", "exit $status"]
+def _resumable(command: str, again: str, then: Sequence[str] = ()) -> list[str]:
+    """`then` follows once the command has succeeded."""
+    lines = [f"supervise {command}", "if out_of_time; then", f"    {again}", "fi"]
+    return (
+        [*lines, '[ $status -eq 0 ] && [ -z "$cancelled" ] || exit $status', *then]
+        if then
+        else [*lines, "exit $status"]
+    )
 
 
-def _single(request: Request, launch: str) -> list[str]:
-    again = 'scontrol requeue "$SLURM_JOB_ID"' if request.scheduler == "slurm" else 'qsub "$0"'
-    return _resumable(f'{launch} "${{coca[@]}}" run "${{settings[@]}}" --resume', again)
+def _command(launch: str, name: str, *options: str) -> str:
+    return " ".join([launch, '"${coca[@]}"', name, '"${settings[@]}"', *options]).strip()
+
+
+def _again(request: Request, step: str | None = None) -> str:
+    """How a job that is no part of an array goes on when it is out of time."""
+    if request.scheduler == "slurm":
+        return 'scontrol requeue "$SLURM_JOB_ID"'
+    return f'qsub -v STEP={step} "$0"' if step else 'qsub "$0"'
 
 
 class _ArrayWords(NamedTuple):
     """A scheduler's shell code for an array: which step this is, lines for before and after the
-    preparation, a task's share of the tiles, and what it does when it is out of time."""
+    preparation, a task's share of the work, and what it does when it is out of time."""
 
     step: str
     check: list[str]
@@ -170,21 +184,27 @@ class _ArrayWords(NamedTuple):
     again: str
 
 
+def _steps(request: Request) -> tuple[str, str, str]:
+    """The array's step, the one after it, and on what condition. Failed runs hold up no others."""
+    return ("runs", "gather", "afterany") if request.suite else ("tiles", "stitch", "afterok")
+
+
 def _slurm_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
-    one = f"--nodes=1 --ntasks=1 --ntasks-per-node=1 --mem={memory_mb}M"
-    one += " --gpus-per-node=0" * bool(request.gpus)
+    one = f"--nodes=1 --ntasks=1 --ntasks-per-node=1 --mem={memory_mb}M "
+    one += "--gpus-per-node=0 " * bool(request.gpus)
+    shared, last, after = _steps(request)
     return _ArrayWords(
         step="${1:-prepare}",
         check=[
             "most=$(scontrol show config | sed -n 's/^MaxArraySize *= *//p')",
             f"most=${{most:-{_SLURM_ARRAY_JOBS}}}",
             f"jobs=$(({jobs} < most ? {jobs} : most))",
-            f'array=("--array=0-$((jobs - 1))" {one} "$0" tiles "$jobs")',
+            f'array=("--array=0-$((jobs - 1))" {one * (not request.suite)}"$0" {shared} "$jobs")',
             'sbatch --test-only "${array[@]}" || exit',
         ],
         submit=[
-            'tiles=$(sbatch --parsable "${array[@]}") || exit',
-            'sbatch --dependency="afterok:${tiles%%;*}" "$0" stitch',
+            'tasks=$(sbatch --parsable "${array[@]}") || exit',
+            f'sbatch --dependency="{after}:${{tasks%%;*}}" "$0" {last}',
         ],
         part=f"$SLURM_ARRAY_TASK_ID/${{2:-{jobs}}}",
         # The last task's SLURM_JOB_ID names the whole array.
@@ -193,14 +213,16 @@ def _slurm_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
 
 
 def _pbs_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
-    jobs = min(jobs, _PBS_ARRAY_JOBS)
-    one = f"-l select=1:ncpus={request.threads}:mpiprocs=1:mem={memory_mb}mb"
+    jobs, (shared, last, after) = min(jobs, _PBS_ARRAY_JOBS), _steps(request)
+    options = f"-J 0-{jobs - 1} " * (jobs > 1)
+    if not request.suite:
+        options += f"-l select=1:ncpus={request.threads}:mpiprocs=1:mem={memory_mb}mb "
     return _ArrayWords(
         step="${STEP:-prepare}",
         check=[],
         submit=[
-            f'tiles=$(qsub {f"-J 0-{jobs - 1} " * (jobs > 1)}{one} -v STEP=tiles "$0") || exit',
-            'qsub -W "depend=afterok:$tiles" -v STEP=stitch "$0"',
+            f'tasks=$(qsub {options}-v STEP={shared} "$0") || exit',
+            f'qsub -W "depend={after}:$tasks" -v STEP={last} "$0"',
         ],
         part=f"${{PBS_ARRAY_INDEX:-0}}/{jobs}",
         again='echo "out of time: submit this script again" >&2',
@@ -208,29 +230,39 @@ def _pbs_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
 
 
 def _array(request: Request, launch: str, memory_mb: int) -> list[str]:
-    """The script prepares the fields, then submits itself for the tiles and for the stitching."""
+    """The script submits itself for the array, and for the step that joins the tasks' results."""
     words_for = _slurm_array if request.scheduler == "slurm" else _pbs_array
     words = words_for(request, request.array or 1, memory_mb)
-    steps = {
-        "prepare": [
-            *words.check,
-            f'{launch} "${{coca[@]}}" prepare "${{settings[@]}}" --resume || exit',
-            *words.submit,
-        ],
-        "tiles": _resumable(
-            f'"${{coca[@]}}" tiles "${{settings[@]}}" --part "{words.part}"', words.again
-        ),
-        "stitch": [f'{launch} "${{coca[@]}}" stitch "${{settings[@]}}"'],
-    }
+    part = f'--part "{words.part}"'
+    if request.suite:
+        steps = {
+            "prepare": [*words.check, *words.submit],
+            "runs": _resumable(_command(launch, "run", "--resume", part), words.again),
+            "gather": _resumable(_command(launch, "run", "--resume"), _again(request, "gather")),
+        }
+    else:
+        prepare = _command(launch, "prepare", "--resume")
+        steps = {
+            "prepare": [*words.check, *_resumable(prepare, _again(request), words.submit)],
+            "tiles": _resumable(_command("", "tiles", part), words.again),
+            "stitch": [_command(launch, "stitch")],
+        }
     lines = [f'case "{words.step}" in']
     for name, body in steps.items():
         lines += [f"{name})", *(f"    {line}" for line in body), "    ;;"]
     return [*lines, "esac"]
 
 
+def _single(request: Request, launch: str) -> list[str]:
+    return _resumable(_command(launch, "run", "--resume"), _again(request))
+
+
 def batch_script(setup: Setup, plan: Plan, request: Request) -> str:
-    if request.array and setup.config.tiling.mode != "scola":
-        raise InputError('--array is for sCOLA: set tiling.mode = "scola"')
+    if request.array and not request.suite and setup.config.tiling.mode != "scola":
+        raise InputError(
+            '--array is for sCOLA and suites: set tiling.mode = "scola", or give --parameters or '
+            "--seeds"
+        )
     limit, wall_time, lead = _limits(setup, plan, request)
     each = math.ceil(_MEMORY_MARGIN * plan.memory / 2**20)
     settings = [*request.words, "--set", f'checkpoint.wall_time="{wall_time}"']

@@ -7,6 +7,7 @@ import numpy as np
 
 from coca_mpi.dynamics.stepper_pullback import Coefficients, Pair
 from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_field import FieldTables
 from coca_mpi.initial.lpt import lpt_fields, lpt_pullback
 from coca_mpi.initial.passes import MemoryPasses
 from coca_mpi.mesh.fft import SlabFFT
@@ -38,7 +39,7 @@ class _OwnPlanes:
 class SetupGradient(NamedTuple):
     """A loss's derivatives by the small tables of a `Setup`, summed over ranks."""
 
-    amplitudes: np.ndarray  # see `mode_amplitudes`
+    field: FieldTables
     coefficients: dict[Use, Coefficients]
 
 
@@ -123,7 +124,7 @@ class RecordedRun:
         del by_lpt, by_network
         fft = self._fft(team)
         by_modes = lpt_pullback(fft, self._tidal, by_psi, by_tidal)
-        by_noise, by_amplitudes = self._field.pull_back(fft, by_modes)
+        by_noise, by_field = self._field.pull_back(fft, by_modes)
         columns = [team.sum(column) for column in zip(*coefficients.values(), strict=True)]
         summed = dict(zip(coefficients, map(Coefficients, *columns), strict=True))
-        return by_noise, SetupGradient(team.sum(by_amplitudes), summed)
+        return by_noise, SetupGradient(FieldTables(*team.sum(by_field)), summed)

@@ -21,7 +21,7 @@ from coca_mpi.parallel.team import Team, Traffic
 from coca_mpi.simulation.global_mode import run_global
 from coca_mpi.simulation.job import Job, Products
 from coca_mpi.simulation.report import announce, conclude
-from coca_mpi.simulation.resources import check_disk, check_memory
+from coca_mpi.simulation.resources import check_disk, check_memory, disk_space
 from coca_mpi.simulation.scola.fields import prepare_fields
 from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.scola.stitching import stitch
@@ -42,7 +42,7 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
         if setup.config.tiling.mode == "scola":
             prepare_folder(work_folder(setup.config).parent)
         if state == "new":
-            check_disk(setup, folder.size_of_output(setup.config))
+            check_disk(setup, disk_space(setup).results - folder.size_of_output(setup.config))
         folder.claim(setup.record, state)
         return state
 
@@ -122,9 +122,11 @@ def _prepared_folder(job: Job) -> Path:
     return work
 
 
-def prepare_step(team: Team, config: Config, overwrite: bool, resume: bool, clock: Clock) -> None:
+def prepare_step(
+    team: Team, config: Config, overwrite: bool, resume: bool, clock: Clock, signals: list[int]
+) -> None:
     """The first of a job array's three steps: the global fields. Collective."""
-    job = _scola_job(team, config, resume, clock, [])
+    job = _scola_job(team, config, resume, clock, signals)
     check_memory(team, job.setup, keep=False)
     job = replace(job, predictor=predictor_for(team, job.setup))
     if _open_folder(job, overwrite, resume) != "finished":

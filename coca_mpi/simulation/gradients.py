@@ -11,16 +11,17 @@ from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.redshift_space import in_redshift_space, shift_per_velocity
 from coca_mpi.config.reader import Source
 from coca_mpi.config.schema import Config, load_config
+from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stepper_pullback import Coefficients, Pair
 from coca_mpi.errors import InputError, RunError
-from coca_mpi.initial.noise import mode_amplitudes
+from coca_mpi.initial.linear_field import FieldTables
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
 from coca_mpi.parallel.team import Team, joined
 from coca_mpi.simulation.differentiable import RecordedRun, SetupGradient
-from coca_mpi.simulation.linear_theory import background_of, spectrum_of
+from coca_mpi.simulation.linear_theory import background_of, linear_field_of, spectrum_of
 from coca_mpi.simulation.setup import Setup, prepare
 
 log = logging.getLogger(__name__)
@@ -36,13 +37,18 @@ def _shift(setup: Setup, a: float) -> float:
     return km_per_s(1.0, a) * shift_per_velocity(setup.background, a)
 
 
+def _field_tables(config: Config, spectrum: LinearSpectrum) -> FieldTables:
+    return linear_field_of(config, spectrum).tables(config.box.particles)
+
+
 @lru_cache(maxsize=32)
 def _nearby(config: Config, model: Any) -> Setup:
     return Setup(config, background_of(config), spectrum_of(config), model, ())
 
 
 class Gradient:
-    """A loss's derivatives. `white_noise` is shaped like the noise that this rank gave.
+    """A loss's derivatives. `white_noise` is shaped like the noise that this rank gave, and `f_nl`
+    is that by initial.f_nl.
 
     `held_fixed` has the discrete choices that "auto" made, by config key.
     """
@@ -52,14 +58,18 @@ class Gradient:
     ) -> None:
         self.white_noise, self._setup = white_noise, setup
         self._by_tables, self._by_shift = by_tables, by_shift
+        per_f_nl = _field_tables(
+            setup.config.changed("initial", f_nl=1.0), setup.spectrum
+        ).quadratic
+        self.f_nl = float(by_tables.field.quadratic @ per_f_nl)
         self.held_fixed: dict[str, Any] = {"time.forces": setup.config.time.forces}
         if setup.model is not None:
             self.held_fixed["emulator.model"] = setup.config.emulator.model
 
     def _through_tables(self, setup: Setup) -> float:
         """The loss, to first order and up to a constant, were the tables those of this setup."""
-        box, by = setup.config.box, self._by_tables
-        total = by.amplitudes @ mode_amplitudes(setup.spectrum, box.size, box.particles)
+        by, tables = self._by_tables, _field_tables(setup.config, setup.spectrum)
+        total = sum(slopes @ table for slopes, table in zip(by.field, tables, strict=True))
         for use, gradient in by.coefficients.items():
             total += gradient.dot(Coefficients.of(setup.stages[use.stage], use.move(setup.stages)))
         return float(total + self._by_shift * _shift(setup, setup.snapshot_times[-1]))
@@ -78,7 +88,7 @@ class Gradient:
             ends = (config.changed("cosmology", **{name: value + sign * step}) for sign in (1, -1))
             above, below = (self._through_tables(_nearby(end, model)) for end in ends)
             slopes[name] = (above - below) / (2 * step)
-        return slopes
+        return slopes | {"f_nl": self.f_nl}
 
 
 def _refuse(config: Config, output: str) -> None:
@@ -87,6 +97,7 @@ def _refuse(config: Config, output: str) -> None:
         f'output must be "density" or "particles", not {output!r}': output not in _OUTPUTS,
         'sCOLA has no gradient: set tiling.mode = "global"': config.tiling.mode == "scola",
         "a light-cone has no gradient: remove lightcone.z_max": config.lightcone.z_max is not None,
+        "massive neutrinos have no gradient: remove cosmology.m_nu": config.cosmology.m_nu > 0,
         "haloes have no gradient: set haloes.find = false": config.haloes.find,
         "the noise is given as an argument: remove initial.field and initial.white_noise": bool(
             initial.field or initial.white_noise

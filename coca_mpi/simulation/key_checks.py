@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 
 from coca_mpi.config.schema import Config
+from coca_mpi.simulation.linear_theory import needs_camb
 
 _EARLY_START = 0.04  # before this, a mesh as coarse as the lattice loses a few per cent more power
 
@@ -24,7 +25,7 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
         yield "initial", "field_scale_factor", "there is no initial.field"
     if initial.field or initial.white_noise:
         yield "initial", "seed", "the phases come from a file"
-    if not config.cosmology.radiation and initial.power_spectrum != "camb":
+    if not config.cosmology.radiation and not needs_camb(config):
         yield "cosmology", "n_eff", "cosmology.radiation is false"
     if time.method != "coca":
         yield "emulator", _keys(config, "emulator"), f'time.method is "{time.method}"'
@@ -34,7 +35,7 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
         yield "time", "placement", "every step has a force"
     if time.forces == 0 and time.method != "coca":
         yield "gravity", _keys(config, "gravity"), "time.forces is 0"
-    elif not config.gravity.short_range or not config.gravity.short_range:
+    elif not config.gravity.short_range:
         yield "gravity", "softening", "gravity.short_range is false"
     if config.tiling.mode == "scola":
         yield "checkpoint", "every", "sCOLA keeps each finished tile instead"

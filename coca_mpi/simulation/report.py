@@ -56,6 +56,11 @@ def describe(setup: Setup, ranks: int) -> list[str]:
     else:
         sigma_8 = f"; sigma_8 = {setup.field_sigma_8:.4g}" if setup.field_sigma_8 else ""
         lines.append(f"linear spectrum: {setup.spectrum.source}{sigma_8}")
+    if config.cosmology.m_nu:
+        lines.append(
+            f"neutrinos: a linear field with Omega_nu = {setup.background.omega_nu:.4g}; the "
+            f"particles are cold matter and baryons, with sigma_8 = {setup.spectrum.sigma_8:.4g}"
+        )
     if config.tiling.mode == "scola":
         layout = ScolaTiles(config)
         lines.append(
@@ -138,6 +143,7 @@ def conclude(job: Job, products: Products) -> dict[str, Any]:
         "force_solves": setup.force_solves,
         **({"softening": law.softening * setup.config.box.cell} if law else {}),
         "sigma_8": setup.field_sigma_8,
+        **({"sigma_8_cold": setup.spectrum.sigma_8} if setup.spectrum.neutrinos else {}),
         "error_gauge": estimate,
         "n_body_k": reach,
         "warnings": warnings_for(setup) + advice,

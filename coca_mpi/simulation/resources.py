@@ -258,25 +258,25 @@ def memory_refusal(
     )
 
 
-def check_memory(team: Team, setup: Setup, keep: bool) -> None:
-    """Collective."""
-    per_node = team.place_on_node()[1]
+def check_memory(team: Team, setup: Setup, keep: bool, ranks: int | None = None) -> None:
+    """For a run on the team, or on so many `ranks`. Collective."""
+    ranks, per_node = ranks or team.size, team.place_on_node()[1]
     # The interpreters' share is mostly libraries that ranks map in common.
     allowance = (
         node_memory() + (per_node - 1) * (_INTERPRETER + _TORCH * (setup.model is not None)) // 2
     )
     with team.together():
-        if memory_per_node(setup, team.size, per_node, keep) > allowance:
-            raise InputError(memory_refusal(setup, team.size, per_node, node_memory(), keep))
+        if memory_per_node(setup, ranks, per_node, keep) > allowance:
+            raise InputError(memory_refusal(setup, ranks, per_node, node_memory(), keep))
 
 
-def check_disk(setup: Setup, replaced: int = 0, runs: int = 1) -> None:
-    """`replaced` is the size of the old output that this run will remove."""
+def check_disk(setup: Setup, added: float | None = None) -> None:
+    """`added` is the bytes by which the results will grow, if that is not one new run's."""
     config, (results, working) = setup.config, disk_space(setup)
     output = Path(config.output.directory).absolute()
     needs: dict[int, tuple[Path, float]] = {}
     for path, size in (
-        (output, runs * results - replaced),
+        (output, results if added is None else added),
         (work_folder(config) if config.tiling.mode == "scola" else output, working),
     ):
         existing = next(folder for folder in (path, *path.parents) if folder.exists())

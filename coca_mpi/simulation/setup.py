@@ -17,6 +17,7 @@ from coca_mpi.dynamics.frames import NO_NETWORK
 from coca_mpi.dynamics.growth_time import growth_time_stages
 from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
 from coca_mpi.dynamics.lightcone import Cone
+from coca_mpi.dynamics.neutrino_frame import with_neutrinos
 from coca_mpi.dynamics.schedule import last_forces, spread_forces, step_times
 from coca_mpi.dynamics.stages import Stage, stage_at
 from coca_mpi.emulator.catalogue import departures, model_for, was_automatic
@@ -51,8 +52,9 @@ class Setup:
 
     @property
     def field_sigma_8(self) -> float | None:
-        """None for a user's field whose spectrum is not the stated one in shape."""
-        return self.verdict.sigma_8 if self.verdict else self.spectrum.sigma_8
+        """Of all matter. None for a user's field whose spectrum is not the stated one in shape."""
+        sigma_8 = self.verdict.sigma_8 if self.verdict else self.spectrum.sigma_8
+        return sigma_8 and sigma_8 * (self.spectrum.matter_sigma_8 / self.spectrum.sigma_8)
 
     @cached_property
     def record(self) -> RunRecord:
@@ -82,7 +84,9 @@ class Setup:
     @cached_property
     def stages(self) -> list[Stage]:
         config, setting = self.config, _setting(self.config, self.spectrum.sigma_8)
-        return _stages(self.background, config.initial.a_start, config.time, self.model, setting)
+        stages = _stages(self.background, config.initial.a_start, config.time, self.model, setting)
+        neutrinos = self.spectrum.neutrinos
+        return with_neutrinos(stages, neutrinos) if neutrinos else stages
 
     @cached_property
     def pair_law(self) -> PairLaw | None:
@@ -234,8 +238,9 @@ def resolve(
 
 
 def prepare(
-    team: Team, config: Config, model: Model | None = None, resumed: Sequence[str] = ()
-) -> Setup:
+    team: Team, config: Config, model: Model | None = None, resumed: Sequence[str] = (),
+    spectrum: LinearSpectrum | None = None,
+) -> Setup:  # fmt: skip
     """`resolve` on every rank, with the user's field checked and threads chosen. Collective.
 
     Work in the `resumed` folders keeps the model that "auto" began it with.
@@ -245,8 +250,8 @@ def prepare(
         config = config.changed("emulator", model=stored)
     _, local_ranks = team.place_on_node()
     team.threads = min(team.allgather(_threads(config, local_ranks, team.size)))
-    fitted = config.initial.power_spectrum == "eisenstein-hu"
-    spectrum = None if fitted else team.on_leader(lambda: spectrum_of(config))
+    if spectrum is None and config.initial.power_spectrum != "eisenstein-hu":
+        spectrum = team.on_leader(lambda: spectrum_of(config))
     with team.together():
         setup = resolve(config.changed("parallel", threads=team.threads), model, spectrum)
     verdict = check_field(team, config, setup.spectrum)

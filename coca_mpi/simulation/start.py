@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coca_mpi.dynamics.stepper import Gravity, Stepper
+from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.gravity.p3m import P3MGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.split import DIAMETER
-from coca_mpi.initial.lpt import lpt_fields
+from coca_mpi.initial.lpt import filtered_displacements, lpt_fields
 from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.radial import radial_table
 from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.exchange import redistribute
@@ -53,7 +54,7 @@ def predictor_for(team: Team, setup: Setup) -> Predictor | None:
 def frame_fields(
     team: Team, setup: Setup, predictor: Predictor | None, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """On this rank's block: Ψ1 and Ψ2, (6, particles), and the network's fields. Collective."""
+    """A `Stepper`'s `lpt` and `network`, on this rank's block. Collective."""
     side = setup.config.box.particles
     layout = blocks(side, team.size)
     clock.switch("initial")
@@ -71,7 +72,12 @@ def frame_fields(
         network = network.reshape(len(network), -1)
         del inputs
         clock.switch("initial")
-    return redistribute(team, side, slabs, psi, layout).reshape(6, -1), network
+    if neutrinos := setup.spectrum.neutrinos:
+        fft = SlabFFT(team, side, setup.config.parallel.fft_engine)
+        density = linear_modes(fft, setup.config, setup.spectrum)
+        filters = radial_table(neutrinos.shapes, setup.config.box.size, side)
+        psi = np.concatenate([psi, filtered_displacements(fft, density, filters)])
+    return redistribute(team, side, slabs, psi, layout).reshape(len(psi), -1), network
 
 
 def global_stepper(
@@ -82,10 +88,13 @@ def global_stepper(
     block = blocks(box.particles, team.size)[team.rank]
     mesh = SharedMesh(team, block, box.particles, box.mesh, options.mesh_offset)
     fft = SlabFFT(team, box.mesh, setup.config.parallel.fft_engine)
-    gravity: Gravity
-    if setup.pair_law is None:
-        gravity = PeriodicGravity(mesh, fft, options.kernel)
-    else:
-        smooth = PeriodicGravity(mesh, fft, options.kernel, DIAMETER)
-        gravity = P3MGravity(smooth, box.particles, setup.pair_law_at)
+    neutrinos = setup.spectrum.neutrinos
+
+    def source_at(a: float) -> np.ndarray:
+        assert neutrinos is not None
+        return radial_table(lambda k: neutrinos.source(k, a), box.size, box.mesh)
+
+    diameter = DIAMETER if setup.pair_law else 0
+    smooth = PeriodicGravity(mesh, fft, options.kernel, diameter, source_at if neutrinos else None)
+    gravity = P3MGravity(smooth, box.particles, setup.pair_law_at) if setup.pair_law else smooth
     return Stepper(setup.stages, gravity, block, lpt, network, team.threads)

@@ -122,6 +122,11 @@ def _header_doubts(config: Config, table: Table) -> list[str]:
         meanings = (value, value * c.h**2) if key == "omega_m" else (value,)
         if not any(math.isclose(stated, each, rel_tol=_SAME_PARAMETER) for each in meanings):
             doubts.append(f"cosmology.{key} is {value:g}, but the header of {path} says {stated:g}")
+    if c.m_nu:
+        doubts.append(
+            f"{path} is taken to be the spectrum of all matter, neutrinos included, as in CAMB's "
+            "and CLASS's usual output; that of the cold matter is derived from it"
+        )
     if table.header.says_nonlinear and table.doubts:
         doubts.append(f"the header of {path} calls it non-linear; a run needs the linear spectrum")
     if table.unit_factor != 1 and c.sigma_8 is None:

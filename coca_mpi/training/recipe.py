@@ -101,6 +101,11 @@ def load_recipe(source: Source, overrides: Sequence[str] = ()) -> Recipe:
         span = getattr(training, name)
         if span and span[0] > span[1]:
             raise InputError(f"training.{name} must be [lowest, highest], not {list(span)}")
+    if recipe.cosmology.m_nu or recipe.initial.f_nl:
+        raise InputError(
+            "training takes neither cosmology.m_nu nor initial.f_nl: a model that is trained "
+            "without them serves runs with them"
+        )
     if recipe.gravity.short_range:
         _check_pair_recipe(recipe)
     if recipe.network.architecture == "one-pass":

@@ -13,11 +13,11 @@ from coca_mpi.initial.lpt import solve_lpt
 from coca_mpi.initial.passes import DiskPasses
 from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.disk_field import DiskField
-from coca_mpi.io.removal import remove
+from coca_mpi.io.ledger import Ledger
 from coca_mpi.output.folder import FIELDS_MANIFEST
 from coca_mpi.output.record import RunRecord
+from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.job import Job
 from coca_mpi.simulation.linear_theory import linear_field_of
 
@@ -31,7 +31,7 @@ _NARROWEST_COLUMN = 16
 
 
 class PreparedFields:
-    """Ψ1 and Ψ2, the linear potential, and the network's output if any."""
+    """Ψ1 and Ψ2, the potential of Ψ1 and maybe that of Ψ2, and the network's output if any."""
 
     def __init__(self, record: RunRecord, folder: Path) -> None:
         card = Archive("sCOLA fields", folder / FIELDS_MANIFEST).card
@@ -46,14 +46,14 @@ class PreparedFields:
 class _OnDisk:
     """Stores 2LPT, with the potential for the tiles' walls and the network's inputs."""
 
-    def __init__(self, passes: DiskPasses, folder: Path, predictor: Predictor | None) -> None:
+    def __init__(self, passes: DiskPasses, orders: int, predictor: Predictor | None) -> None:
         self._passes, self._predictor, side = passes, predictor, passes.side
 
         def create(name: str, channels: int, dtype: type = np.float32) -> DiskField:
-            path, shape = folder / f"{name}.field", (channels, side, side, side)
-            return DiskField.create(passes.team, path, shape, dtype, (passes.batch, side))
+            shape = (channels, side, side, side)
+            return passes.ledger.field(name, shape, dtype, (passes.batch, side))
 
-        self.psi, self.potential = create("psi", 6), create("potential", 1)
+        self.psi, self.potential = create("psi", 6), create("potential", orders)
         if predictor is not None:
             channels = channel_count(predictor.network.inputs)
             self.inputs = create("inputs", channels, predictor.storage)
@@ -69,6 +69,9 @@ class _OnDisk:
 
     def second_order(self, lo: int, psi: np.ndarray) -> None:
         self.psi.write(3, (lo, 0), psi[3:])
+        if self.potential.shape[0] > 1:
+            self._passes.take_derivatives(lo, [(0, 0, 0)], [psi[0]])
+            self.potential.write(1, (lo, 0), psi[:1])
         self._store_inputs(lo, slice(_FIRST_ORDER_INPUTS, None), psi, psi)
 
     def _store_inputs(self, lo: int, channels: slice, psi: np.ndarray, tidal: np.ndarray) -> None:
@@ -79,22 +82,21 @@ class _OnDisk:
                 self.inputs.write(channel, (lo, 0), out)
 
 
-def _predict_frame(team: Team, predictor: Predictor, inputs: DiskField, budget: float) -> DiskField:
+def _predict_frame(ledger: Ledger, predictor: Predictor, inputs: DiskField, budget: float) -> None:
     """Once for each particle, in columns along z, however much the tiles' buffers overlap."""
     network, (channels, side, _, _) = predictor.network, inputs.shape
     each = (channels + network.outputs) * inputs.dtype.itemsize
     width = int(np.sqrt(budget / 2 / (each * side))) - 2 * network.padding
     width = max(_NARROWEST_COLUMN, min(width, side // 2)) // network.stride * network.stride
-    path, shape = inputs.path.with_stem("network"), (network.outputs, side, side, side)
-    frame = DiskField.create(team, path, shape, predictor.storage, (width, width))
-    corners = [(x, y) for x in range(0, side, width) for y in range(0, side, width)]
-    with team.together():
-        for x, y in corners[team.rank :: team.size]:
-            column = Region((x, y, 0), (min(x + width, side), min(y + width, side), side))
-            tiling = predictor.tiling(column, side)
-            frame.write(0, (x, y), predictor.predict(inputs.read(tiling.held), tiling))
-    team.on_leader(lambda: remove(inputs.path))
-    return frame
+    shape = (network.outputs, side, side, side)
+    frame = ledger.field("network", shape, predictor.storage, (width, width))
+
+    def predict(corner: tuple[int, int]) -> None:
+        column = Region((*corner, 0), (*(min(lo + width, side) for lo in corner), side))
+        tiling = predictor.tiling(column, side)
+        frame.write(0, corner, predictor.predict(inputs.read(tiling.held), tiling))
+
+    ledger.step([(x, y) for x in range(0, side, width) for y in range(0, side, width)], predict)
 
 
 def prepare_fields(job: Job, folder: Path) -> None:
@@ -103,19 +105,21 @@ def prepare_fields(job: Job, folder: Path) -> None:
     if team.on_leader(manifest.exists):
         return
     job.clock.switch("initial")
-    side, budget = setup.config.box.particles, setup.config.tiling.memory_gb * 2**30
+    config, predictor = setup.config, job.predictor
+    side, budget = config.box.particles, config.tiling.memory_gb * 2**30
     batch = int(np.clip(budget // (PASS_BYTES * side**2), 1, max(1, side // 8)))
-    passes = DiskPasses(team, side, folder, batch)
-    store = _OnDisk(passes, folder, job.predictor)
-    solve_lpt(passes, linear_field_of(setup.config, setup.spectrum).modes(passes), store)
+    layout = {"budget": budget, "precision": predictor and predictor.device.precision}
+    ledger = Ledger(team, folder, layout, Deadline(config, job.clock, job.signals).reason)
+    passes = DiskPasses(ledger, side, batch)
+    store = _OnDisk(passes, 1 + (config.tiling.boundary == "second-order"), predictor)
+    solve_lpt(passes, linear_field_of(config, setup.spectrum).modes(passes), store)
     passes.close()
-    fields = [store.psi, store.potential]
-    if job.predictor is not None:
+    if predictor is not None:
         job.clock.switch("network")
-        fields.append(_predict_frame(team, job.predictor, store.inputs, budget))
-    with team.together():
-        for field in fields:
-            field.sync()
+        _predict_frame(ledger, predictor, store.inputs, budget)
+    ledger.close()
+    ledger.discard("inputs")
+    ledger.sync()
     team.on_leader(lambda: save_archive("sCOLA fields", manifest, setup.record.card, {}))
     if team.leads:
         log.info("prepared the global fields in %s", folder)

@@ -9,7 +9,13 @@ import numpy as np
 from coca_mpi.dynamics.frames import lpt_displacement
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.errors import InputError, Stopped
-from coca_mpi.gravity.dirichlet import DirichletGravity, DirichletP3M, lattice_under, mesh_window
+from coca_mpi.gravity.dirichlet import (
+    DirichletGravity,
+    DirichletP3M,
+    lattice_under,
+    mesh_window,
+    second_order_potential,
+)
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.mesh.shared import displacement_range
 from coca_mpi.output.folder import FIELDS_MANIFEST
@@ -62,7 +68,11 @@ def _needed_nodes(setup: Setup, fields: PreparedFields, tile: Region) -> slice:
 def _stepper(job: Job, fields: PreparedFields, box: Region) -> Stepper:
     setup, threads = job.setup, job.team.threads
     mesh = setup.config.box.mesh / setup.config.box.particles, setup.config.gravity.mesh_offset
-    (potential,) = fields.potential.read(lattice_under(mesh_window(box, *mesh), *mesh))
+    under = lattice_under(mesh_window(box, *mesh), *mesh)
+    potential = fields.potential.read(under)
+    if setup.config.tiling.boundary == "second-order":
+        psi = fields.psi.read(under, slice(3))
+        potential[1] = second_order_potential(potential[1], psi, setup.background, mesh[0])
     if setup.pair_law is None:
         gravity = DirichletGravity(box, *mesh, potential, setup.background, threads)
     else:

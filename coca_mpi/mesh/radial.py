@@ -1,0 +1,55 @@
+"""Functions of |k| on a grid's modes, as tables by the squared mode number."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from coca_mpi.kernels.jit import kernel
+
+
+def radial_table(
+    function: Callable[[np.ndarray], np.ndarray], size: float, side: int
+) -> np.ndarray:
+    """Of k in h/Mpc, along the last axis, for `side`³ points in `size` Mpc/h. The mean gets 0."""
+    values = function(2 * np.pi / size * np.sqrt(np.arange(1, 3 * (side // 2) ** 2 + 1)))
+    return np.insert(values.astype(np.float32), 0, 0, axis=-1)
+
+
+@kernel
+def scale_modes(modes: np.ndarray, first_row: int, table: np.ndarray) -> None:
+    """Multiply rows of a spectrum by a `radial_table`, in place."""
+    rows, side, depth = modes.shape
+    for j in range(rows):
+        ny = min(first_row + j, side - first_row - j)
+        for i in range(side):
+            across = ny * ny + min(i, side - i) ** 2
+            for nz in range(depth):
+                scale, mode = table[np.uint64(across + nz * nz)], modes[j, i, nz]
+                modes[j, i, nz] = complex(mode.real * scale, mode.imag * scale)
+
+
+def scaled_modes(modes: np.ndarray, first_row: int, table: np.ndarray) -> np.ndarray:
+    """The same, as a new array."""
+    modes = modes.copy()
+    scale_modes(modes, first_row, table)
+    return modes
+
+
+@kernel
+def _add_products(a: np.ndarray, b: np.ndarray, first_row: int, table: np.ndarray) -> None:
+    """A stored mode also stands for its mirror image, if that is not stored."""
+    rows, side, depth = a.shape
+    for j in range(rows):
+        ny = min(first_row + j, side - first_row - j)
+        for i in range(side):
+            across = ny * ny + min(i, side - i) ** 2
+            for nz in range(depth):
+                change = (a[j, i, nz].conjugate() * b[j, i, nz]).real
+                table[across + nz * nz] += change * (1 + (0 < 2 * nz < side))
+
+
+def table_pullback(modes: np.ndarray, by_scaled: np.ndarray, first_row: int) -> np.ndarray:
+    """Of `scaled_modes`: these rows' term in the derivative by the table."""
+    by_table = np.zeros(3 * (modes.shape[1] // 2) ** 2 + 1)
+    _add_products(modes, by_scaled, first_row, by_table)
+    return by_table

@@ -1,0 +1,113 @@
+"""Checks all of a suite's runs before the first of them starts. Ranks share the rows."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from coca_mpi.config.schema import DEFAULT_SIGMA_8, Config
+from coca_mpi.config.suite import Suite
+from coca_mpi.cosmology.boltzmann import camb_parameters
+from coca_mpi.cosmology.spectrum import LinearSpectrum, fitted_spectrum
+from coca_mpi.errors import InputError
+from coca_mpi.output import folder
+from coca_mpi.output.progress import progress
+from coca_mpi.output.record import RunRecord
+from coca_mpi.parallel.regions import split
+from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.linear_theory import background_of, needs_camb
+from coca_mpi.simulation.resources import check_disk, check_memory, disk_space
+from coca_mpi.simulation.setup import Setup, prepare
+from coca_mpi.simulation.table_spectrum import table_spectrum
+
+T = TypeVar("T")
+_USUAL_A_S = 2.1e-9  # gives about the default σ8
+_SILENT_ROWS = 200  # so few are checked in seconds
+
+
+class Verdict(NamedTuple):
+    """Of a suite that may go ahead. `models` is by row, and `forces` has every row's number."""
+
+    finished: set[int]
+    models: dict[int, str]
+    forces: set[int]
+
+
+def _stand_in(config: Config) -> LinearSpectrum:
+    """For a spectrum that CAMB would take a second to make."""
+    c = config.cosmology
+    camb_parameters(c)
+    if config.initial.uses_table:
+        return table_spectrum(config, background_of(config))
+    sigma_8 = DEFAULT_SIGMA_8 * (c.a_s / _USUAL_A_S) ** 0.5 if c.a_s else c.sigma_8
+    return fitted_spectrum(c.omega_m, c.omega_b, c.h, c.n_s, sigma_8)
+
+
+def row_setup(team: Team, suite: Suite, row: int, resumed: Sequence[str] = ()) -> Setup:
+    """Good enough to check and to size a run, but not to make one. Not collective."""
+    config = suite.row_config(row)
+    with suite.naming(row):
+        seeded = suite.seeds or (suite.table and "initial.seed" in suite.table.keys)
+        if seeded and (config.initial.field or config.initial.white_noise):
+            seeds = "--seeds" if suite.seeds else "a seed"
+            raise InputError(
+                f"{seeds} would change nothing, since the initial field comes from a file"
+            )
+        spectrum = _stand_in(config) if needs_camb(config) else None
+        return prepare(team.alone(), config, resumed=resumed, spectrum=spectrum)
+
+
+def for_rows(
+    team: Team, suite: Suite, rows: Sequence[int], work: Callable[[int], T]
+) -> dict[int, T]:
+    """This rank's share of the results, once every row's config has been read. Collective."""
+    mine, found = rows[slice(*split(len(rows), team.size)[team.rank])], {}
+    with team.together():
+        for row in mine:
+            suite.row_config(row)
+    speaks = team.leads and len(mine) > _SILENT_ROWS
+    with team.together(), progress(len(mine), "check", speaks) as show:
+        for done, row in enumerate(mine, 1):
+            found[row] = work(row)
+            show(done, "")
+    return found
+
+
+def check_suite(
+    team: Team, suite: Suite, runs: Sequence[int], groups: int, overwrite: bool, resume: bool
+) -> Verdict:
+    """Of these `runs`, on so many groups of ranks. Collective."""
+    by_row: dict[int, list[int]] = {}
+    for run in runs:
+        by_row.setdefault(suite.row_of(run), []).append(run)
+    directory, forces = suite.row_config(0).output.directory, set()
+
+    def check(row: int) -> tuple[RunRecord, float]:
+        resumed = [str(Path(directory, suite.folder_name(run))) for run in by_row[row] if resume]
+        setup, given = row_setup(team, suite, row, resumed), suite.row_config(row)
+        with suite.naming(row):
+            check_memory(team.alone(), setup, keep=False, ranks=team.size // groups)
+        if given.time.forces == "auto":
+            forces.add(setup.config.time.forces)
+        config = setup.config
+        if needs_camb(given):  # the true spectrum may lead "auto" to another number
+            config = config.changed("time", forces=given.time.forces)
+        return RunRecord(config, setup.checksums), disk_space(setup).results
+
+    rows, finished, more_disk = for_rows(team, suite, list(by_row), check), set(), 0.0
+    with team.together():
+        for row, (record, disk) in rows.items():
+            for run in by_row[row]:
+                config = suite.run_config(run, record.config)
+                with suite.naming(row):
+                    state = folder.inspect(replace(record, config=config), overwrite, resume)
+                if state == "finished":
+                    folder.tidy(config, keep_tiles=True)
+                    finished.add(run)
+                elif state == "new":
+                    more_disk += disk - folder.size_of_output(config)
+    more_disk = float(team.sum(more_disk))
+    team.on_leader(lambda: check_disk(row_setup(team, suite, next(iter(by_row))), more_disk))
+    models = {row: record.config.emulator.model for row, (record, _) in rows.items()}
+    return Verdict(*(team.combined(each, operator.or_) for each in (finished, models, forces)))

@@ -1,0 +1,159 @@
+import csv
+import json
+
+import h5py
+import numpy as np
+import pytest
+from helpers import alone, command, options, read_particles, settings
+from hypothesis import given
+from hypothesis import strategies as st
+
+from coca_mpi import InputError
+from coca_mpi.config.parameter_table import read_parameters
+from coca_mpi.simulation import suite_runs
+
+SMALL = settings(8, time={"steps": 2})
+KEYS = ["cosmology.omega_m", "cosmology.sigma_8"]
+
+
+@pytest.fixture
+def suite(cli, tmp_path):
+    def run(text, *words):
+        (tmp_path / "table.csv").write_text(text)
+        return cli(*options(SMALL), "--parameters", "table.csv", *words)
+
+    return run
+
+
+def listed(folder):
+    with open(folder / "output/suite.csv", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"Omega_m,sigma_8\n0.3,0.8\n0.25,1\n",
+        "Ωm,σ8,,\r\n0.3,0.8,,\r\n,,,\r\n0.25,1,,\r\n".encode("utf-8-sig"),
+        b"sep=;\nOm;sigma8\n0,3;0,8\n0,25;1\n",
+        b'"cosmology.omega_m","Sigma 8"\n"0,3","0,8"\n"0,25",1\n',
+        "omega_m\tsigma_8\tname\n0.3\t0.8\tmy first\n0.25\t1\t\n".encode("utf-16"),
+        b"# made today\n#Omega_m   sigma_8\n  0.3   0.8  # fiducial\n\n  0.25  1\n",
+        b",Omega_m,sigma_8\n0,0.3,0.8\n1,0.25,1\n",
+        b"omega_m sigma_8\n0,3 0,8\n0,25 1\n",
+        b"$\\Omega_m$, $\\sigma_8$\r0.3, 0.8\r0.25, 1",
+    ],
+)
+def test_a_table_reads_alike_however_it_was_saved(tmp_path, content):
+    (tmp_path / "table").write_bytes(content)
+    table = read_parameters(tmp_path / "table")
+    assert (table.keys, table.rows) == (KEYS, [["0.3", "0.8"], ["0.25", "1"]])
+
+
+@given(
+    st.lists(st.tuples(*[st.floats(1e-9, 2e3)] * 2), min_size=1, max_size=5),
+    st.sampled_from([",", ", ", ";", "\t", " ", "   "]),
+    st.sampled_from(["", "a{}b\n", "# omega_m{}sigma_8\n"]),
+)
+def test_no_row_of_numbers_is_lost_or_changed(tmp_path_factory, rows, gap, top):
+    path = tmp_path_factory.getbasetemp() / "numbers"
+    path.write_text(top.format(gap) + "\n".join(gap.join(map(repr, row)) for row in rows))
+    table = read_parameters(path, ["omega_m", "sigma_8"])
+    assert [tuple(map(float, row)) for row in table.rows] == rows
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "message"),
+    [
+        ("0.3 0.8\n", (), "--columns"),
+        ("H0,omega_m\n67,0.3\n", (), "'H0' names no one config key; did you mean 'cosmology.h'"),
+        ("ωb,h\n0.022,0.7\n", (), "names no one config key"),
+        ("h,n_s\n0.7,1\n", ("--columns", "n_s,h"), "takes the column 'h' for cosmology.n_s"),
+        ("h,H\n0.7,0.7\n", (), "given twice"),
+        ("h\n", (), "has no rows"),
+        ("h,n_s\n0.7,1\n0.7,\n", (), "row 2 (line 3) has no value for cosmology.n_s"),
+        ("0.3 0.8\n0.3 0.8 1\n", ("--columns", "om,sigma8"), "row 2 (line 2) has 3 values"),
+        ('size,h\n"1,000",0.7\n', (), "row 1 (line 2): box.size must be"),
+        ("Om,Ob\n0.3,0.05\n\n0.04,0.05\n", (), "row 2 (line 4): cosmology.omega_b"),
+        ("w0,wa\n-1,0\n-0.5,0.5\n", (), "row 2 (line 3): cosmology.w0 + cosmology.wa"),
+        ("particles,size\n8,16\n16384,9e4\n", (), "row 2 (line 3): this run needs about"),
+        ("seed\n4\n", ("--seeds", "1-2"), "--seeds cannot apply"),
+        ("output.directory\nx\n", (), "the whole suite's"),
+    ],
+)
+def test_a_fault_is_named_before_anything_runs(suite, tmp_path, text, words, message):
+    code, _, error = suite(text, *words)
+    assert code == 2 and message in error and not (tmp_path / "output").exists()
+
+
+def test_each_row_is_the_run_of_its_parameters_and_all_are_gathered(suite, tmp_path):
+    text = "Omega_m,Omega_b,w0,seed,particles\n0.103,0.066,-1,7,8\n0.5,0.03,-1.1,9,12\n"
+    assert suite(text, "--set", "output.redshifts=1,0", "--set", "haloes.find=true")[0] == 0
+    first, second = listed(tmp_path)
+    assert (first["cosmology.omega_m"], second["cosmology.w0"], second["seed"]) == (
+        "0.103",
+        "-1.1",
+        "9",
+    )
+    assert first["state"] == "finished" and "most small haloes" in first["warnings"]
+    config = {**SMALL, "cosmology": {"omega_m": 0.103, "omega_b": 0.066}, "initial": {"seed": 7}}
+    found = read_particles(tmp_path / "output" / first["folder"], "snapshot_001")
+    np.testing.assert_allclose(found["Velocities"], alone(config).velocities, atol=0.01)
+    with h5py.File(tmp_path / "output/suite.hdf5") as file:
+        np.testing.assert_array_equal(file["theta"], [[0.103, 0.066, -1, 8], [0.5, 0.03, -1.1, 12]])
+        assert list(file["seed"]) == [7, 9] and file["redshifts"][1].tolist() == [1, 0]
+        power = np.loadtxt(tmp_path / "output/row_0001/power_001.txt", usecols=1)
+        np.testing.assert_array_equal(file["power/P"][0, 1], [*power, np.nan, np.nan])
+        assert file["mass_function/dn_dlnM"].shape[:2] == (2, 2)
+
+
+def test_a_failed_run_ends_no_other_and_resuming_repeats_only_it(suite, tmp_path, monkeypatch):
+    text, true_run, begun = "h\n0.6\n0.7\n0.8\n", suite_runs.run, []
+
+    def run(team, config, **keywords):
+        begun.append(config.cosmology.h)
+        if begun == [0.6, 0.7]:
+            raise InputError('=HYPERLINK("x")\n')
+        return true_run(team, config, **keywords)
+
+    monkeypatch.setattr(suite_runs, "run", run)
+    code, _, error = suite(text)
+    assert code == 1 and "1 of 3 runs failed" in error and "row 2" in error
+    assert [row["state"] for row in listed(tmp_path)] == ["finished", "failed", "finished"]
+    assert listed(tmp_path)[1]["error"] == '\'=HYPERLINK("x")'
+    with h5py.File(tmp_path / "output/suite.hdf5") as file:
+        assert list(file["finished"]) == list(~np.isnan(file["power/P"][:, 0, 0])) == [1, 0, 1]
+    assert "pass --resume" in suite(text)[2]
+    assert "row 3 (line 4): cannot go on" in suite(text.replace("0.8", "0.9"), "--resume")[2]
+    assert suite(text, "--resume")[0] == 0 and begun == [0.6, 0.7, 0.8, 0.7]
+    assert {row["state"] for row in listed(tmp_path)} == {"finished"}
+
+
+def test_a_suite_never_replaces_its_own_table(cli, tmp_path):
+    (tmp_path / "suite.csv").write_text("h\n0.7\n")
+    code, _, error = cli("--parameters", "suite.csv", "--set", "output.directory=.", "--overwrite")
+    assert code == 2 and "would remove or replace" in error
+
+
+def test_massless_rows_share_camb_with_massive_ones(suite, tmp_path):
+    pytest.importorskip("camb")
+    assert suite("Mnu [eV],A_s\n0,2e-9\n0.3,2e-9\n")[0] == 0
+    with h5py.File(tmp_path / "output/suite.hdf5") as file:
+        ratios = file["power/P_total"][:, 0, -1] / file["power/P"][:, 0, -1]
+        assert ratios[0] == 1 and 0.95 < ratios[1] < 0.97
+        assert 0.9 < file["sigma_8"][1] / file["sigma_8"][0] < 0.95
+
+
+def test_parts_and_groups_make_each_run_once(tmp_path):
+    (tmp_path / "table.txt").write_text("0.3 0.7\n0.2 0.9\n")
+    words = *options(SMALL), "--parameters", "table.txt", "--columns", "Omega_m,sigma8"
+    command(*words, "--seeds", "3-5", "--part", "1/4", cwd=tmp_path)
+    assert not (tmp_path / "output/suite.csv").exists()
+    command(*words, "--seeds", "3-5", "--resume", "--groups", 2, ranks=3, cwd=tmp_path)
+    reports = [
+        json.loads((tmp_path / "output" / row["folder"] / "run.json").read_text())
+        for row in listed(tmp_path)
+    ]
+    assert [report["ranks"] for report in reports] == [2, 1, 1, 2, 1, 1]
+    assert [report["config"]["initial"]["seed"] for report in reports] == [3, 4, 5] * 2
+    assert [report["sigma_8"] for report in reports] == pytest.approx([0.7] * 3 + [0.9] * 3)

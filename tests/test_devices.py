@@ -15,8 +15,8 @@ from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import Device, choose_device
-from coca_mpi.emulator.inference import Predictor
 from coca_mpi.emulator.one_pass import OnePassVNet
+from coca_mpi.emulator.torch_inference import TorchPredictor, inference
 from coca_mpi.parallel.regions import blocks, cube
 from coca_mpi.parallel.team import Team
 from coca_mpi.planning.plan import make_plan
@@ -27,7 +27,7 @@ from coca_mpi.training import loop
 from coca_mpi.training.recipe import load_recipe
 from coca_mpi.training.through_solver import ThroughSolver
 
-CPU = Device(torch.device("cpu"), torch.float32)
+CPU = Device("float32")
 V100, A100, H100 = (7, 0), (8, 0), (9, 0)
 INPUTS = np.random.default_rng(0).normal(size=(12, 20, 20, 20)).astype(np.float32)
 
@@ -153,7 +153,7 @@ def planned_for_pinning(side, ranks, **emulator):
 @pytest.mark.parametrize("tile", ["auto", 400])
 def test_the_plan_covers_the_pinned_memory_of_a_large_run(node, tile):
     device = choose_device("cuda", "bfloat16", 0, 1)
-    predictor = Predictor(trained_network(find_model("fast-2"), device), device, tile)
+    predictor = TorchPredictor(trained_network(find_model("fast-2"), device), device, tile)
     inputs = 12 * 2 * predictor.tiling(blocks(1024, 4)[0], 1024).largest_input
     two_rounded_up = 2 * 2 ** np.ceil(np.log2(inputs))
     assert planned_for_pinning(1024, 4, tile=tile, precision="bfloat16") == two_rounded_up
@@ -162,8 +162,8 @@ def test_the_plan_covers_the_pinned_memory_of_a_large_run(node, tile):
 
 def test_all_tiles_pass_through_the_same_two_pinned_buffers(node):
     network = OnePassVNet((8, 4, 4), (1, 1, 1), 5)
-    predictor = Predictor(network, choose_device("cuda", "float32", 0, 1), 12)
-    expected = predict(Predictor(network, CPU, "auto"))
+    predictor = TorchPredictor(network, choose_device("cuda", "float32", 0, 1), 12)
+    expected = predict(TorchPredictor(network, CPU, "auto"))
     for _ in range(2):
         np.testing.assert_allclose(predict(predictor), expected, atol=1e-6)
     assert len(node.pinned) == 2
@@ -186,7 +186,7 @@ def failing(message, above):
             return super().stream(read, write, shape, wraps)
 
     torch.manual_seed(0)
-    return Predictor(Cramped((8, 4, 4), (0, 0, 0), 1), CPU, "auto")
+    return TorchPredictor(Cramped((8, 4, 4), (0, 0, 0), 1), CPU, "auto")
 
 
 @pytest.mark.parametrize(
@@ -229,12 +229,12 @@ def precisions():
     ids=["ieee", "tf32", "bf16", "cudnn", "cublas", "mkldnn"],
 )  # fmt: skip
 def test_the_callers_precision_neither_counts_nor_changes(owner, value):
-    predictor = Predictor(OnePassVNet((8, 4, 4), (1, 1, 1), 1), CPU, "auto")
+    predictor = TorchPredictor(OnePassVNet((8, 4, 4), (1, 1, 1), 1), CPU, "auto")
     untouched, expected = precisions(), predict(predictor)
     owner.fp32_precision = value
     try:
         chosen = precisions()
-        with CPU.inference(1):
+        with inference(CPU, 1):
             assert set(precisions()) == {"ieee"}
         np.testing.assert_array_equal(predict(predictor), expected)
         assert precisions() == chosen
@@ -246,7 +246,9 @@ def test_the_callers_precision_neither_counts_nor_changes(owner, value):
 @pytest.mark.parametrize("habit", [lambda: torch.autocast("cpu"), lambda: torch.device("meta")])
 def test_nor_do_the_callers_autocast_and_default_device(habit):
     def fields():
-        return predict(Predictor(trained_network.__wrapped__(find_model("fast"), CPU), CPU, "auto"))
+        return predict(
+            TorchPredictor(trained_network.__wrapped__(find_model("fast"), CPU), CPU, "auto")
+        )
 
     expected = fields()
     with habit():

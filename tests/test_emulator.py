@@ -13,17 +13,17 @@ from coca_mpi import InputError, RunError
 from coca_mpi.emulator import devices
 from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.catalogue import find_model, shipped_models
-from coca_mpi.emulator.inference import Predictor
 from coca_mpi.emulator.model import Setting
 from coca_mpi.emulator.model_file import load_model, save_model
 from coca_mpi.emulator.network import convolve
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.styled import StyledVNet
+from coca_mpi.emulator.torch_inference import TorchPredictor
 from coca_mpi.io.formats import VERSIONS
 from coca_mpi.parallel.regions import cube
 
 EXACT = {"precision": "float32", "device": "cpu"}
-CPU = devices.Device(torch.device("cpu"), torch.float32)
+CPU = devices.Device("float32")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
@@ -43,7 +43,7 @@ def test_tiles_leave_no_seams(side, tile, model):
 
 
 def predict(network, inputs, tile, device=CPU):
-    predictor = Predictor(network, device, tile)
+    predictor = TorchPredictor(network, device, tile)
     return predictor.predict(inputs, predictor.tiling(cube(inputs.shape[1]), inputs.shape[1]))
 
 
@@ -183,7 +183,7 @@ def test_ranks_take_gpus_in_turn_and_share_their_memory(two_gpus):
     assert not devices.choose_device("cpu", "auto", 0, 1).is_gpu
 
     network = OnePassVNet((64, 16, 32), (1, 2, 1), 3)
-    tiling = Predictor(network, chosen[1], "auto").tiling(cube(1024), 1024)
+    tiling = TorchPredictor(network, chosen[1], "auto").tiling(cube(1024), 1024)
     needed = 2 * 4 * network.values_per_particle * tiling.largest_input
     assert chosen[1].budget() / 2.5 < needed <= chosen[1].budget()
 
@@ -235,7 +235,7 @@ def test_the_gpu_pipeline_with_stand_in_streams(monkeypatch):
     network = OnePassVNet((8, 4, 4), (1, 1, 1), 1)
     inputs = np.random.default_rng(0).normal(size=(12, 22, 22, 22)).astype(np.float32)
     monkeypatch.setattr(torch.cuda, "stream", lambda stream: nullcontext())
-    predictor = Predictor(network, CPU, 12)
+    predictor = TorchPredictor(network, CPU, 12)
     predictor._streams = [SimpleNamespace(synchronize=partial(waits.append, n)) for n in range(2)]
     piped = predictor.predict(inputs, predictor.tiling(cube(22), 22))
     np.testing.assert_allclose(piped, predict(network, inputs, "auto"), atol=1e-6)
@@ -246,5 +246,7 @@ def test_the_gpu_pipeline_with_stand_in_streams(monkeypatch):
 @pytest.mark.parametrize("side", [64, 256])
 def test_automatic_tiles_are_not_mostly_padding(name, side, monkeypatch):
     monkeypatch.setattr(devices.Device, "budget", lambda self: 8 << 30)
-    tiling = Predictor(trained_network(find_model(name), CPU), CPU, "auto").tiling(cube(side), side)
+    tiling = TorchPredictor(trained_network(find_model(name), CPU), CPU, "auto").tiling(
+        cube(side), side
+    )
     assert tiling.count * tiling.largest_input < (1.01 if side == 64 else 6) * side**3

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coca_mpi.parallel.exchange import bundles, exchange, overlaps
-from coca_mpi.parallel.regions import Region, blocks, split
+from coca_mpi.parallel.exchange import bundles, exchange, exchange_plan, overlaps
+from coca_mpi.parallel.regions import Layout, Region, blocks, slabs, split
 from coca_mpi.parallel.team import Team
 
 regions = st.builds(
@@ -23,7 +23,7 @@ def test_adding_folds_every_periodic_image(side, held, wanted):
     source = np.random.default_rng(0).integers(9, size=held.shape)
     whole, target = np.zeros((side,) * 3, int), np.zeros(wanted.shape, int)
     np.add.at(whole, periodic_indices(held, side), source)
-    exchange(Team(), side, [held], source, [wanted], target, add=True)
+    exchange(Team(), side, Layout([held]), source, Layout([wanted]), target, add=True)
     np.testing.assert_array_equal(target, whole[periodic_indices(wanted, side)])
 
 
@@ -49,3 +49,19 @@ def test_blocks_cover_the_lattice_once(half, ranks):
         owners[periodic_indices(block, side)] += 1
     assert len(blocks(side, ranks)) == ranks and (owners == 1).all()
     assert np.ptp([hi - lo for lo, hi in split(side, ranks)]) <= 1
+
+
+@given(st.integers(2, 30), regions, st.lists(regions, min_size=1, max_size=9))
+def test_partners_are_exactly_the_ranks_with_an_overlap(side, mine, others):
+    expected = [rank for rank, other in enumerate(others) if overlaps(mine, other, side)]
+    assert Layout(others).meeting(mine, side) == expected
+
+
+def test_one_rank_of_thousands_looks_only_at_its_partners(monkeypatch):
+    windows, planes, looked_at = blocks(4096, 4096).grown(20, 20), slabs(4096, 4096), []
+    region_of = Layout.__getitem__
+    monkeypatch.setattr(Layout, "__getitem__", lambda s, n: looked_at.append(n) or region_of(s, n))
+    for _ in range(2):
+        outgoing, incoming = exchange_plan(windows, planes, 4096, 1400, 1 << 22)
+    assert (len(outgoing), len(incoming)) == (256 + 40 - 1, 16 * 16 - 1)
+    assert len(looked_at) == len(outgoing) + len(incoming) + 2

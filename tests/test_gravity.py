@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import ENGINES, cic_corners, numpy_density
@@ -81,3 +83,16 @@ def test_lost_mass_is_noticed():
     gravity.mesh.block = cube(16)._replace(hi=(15, 16, 16))
     with pytest.raises(RuntimeError, match="of 4096 particles"):
         gravity.solve(x, displacement_range(x), 1.0)
+
+
+def test_the_mass_check_sees_one_lost_rank_among_thousands():
+    mesh = SharedMesh(Team(), cube(4), 1024, 1024, 0.5)
+    mesh.team = SimpleNamespace(size=8192)
+    gravity = PeriodicGravity(mesh, SlabFFT(Team(), 1024), "finite-difference")
+
+    def invert(share):
+        gravity._invert(np.full((1, 1024, 513), share * 1024**3, np.complex64), 0)
+
+    invert(1 - 1e-6)
+    with pytest.raises(RuntimeError, match="the mesh holds"):
+        invert(1 - 1 / 8192)

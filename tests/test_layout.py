@@ -3,6 +3,8 @@
 import ast
 import re
 import shlex
+import subprocess
+import sys
 from functools import cache
 
 import pytest
@@ -90,3 +92,8 @@ def test_the_manual_names_every_key():
     text = (ROOT / "docs/config.md").read_text() + (ROOT / "docs/training.md").read_text()
     keys = {key for section in as_tables(load_recipe(None)).values() for key in section}
     assert not [key for key in keys if f"`{key}`" not in text]
+
+
+def test_thread_pools_are_sized_before_numpy_loads():
+    code = "import sys, coca_mpi.cli.process; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -66,9 +66,9 @@ class Density:
         layout = slabs(self.side, self.team.size)
         cells = positions * (self.side / size)
         cells %= self.side
-        owners = np.searchsorted([slab.hi[0] for slab in layout], cells[:, 0], "right")
+        owners = np.searchsorted(layout.bounds[:, 1, 0], cells[:, 0], "right")
         (cells,) = route(self.team, owners, cells)
-        windows = [slab.grown(2) for slab in layout]
+        windows = layout.grown(2, 2)
         mine = windows[self.team.rank]
         for total, offset in zip(self._meshes, (0.0, 0.5), strict=False):
             counts = np.zeros(mine.shape, np.float32)

@@ -130,7 +130,7 @@ def _labels(team: Team, fragments: _Fragments) -> np.ndarray:
         lowest = np.full(len(seams), np.iinfo(np.int64).max)
         np.minimum.at(lowest, particles, shipment.out(labels[owners]))
         offered = shipment.back(lowest[particles])
-        if not any(team.allgather(bool((offered < labels[owners]).any()))):
+        if not team.any((offered < labels[owners]).any()):
             return labels
         np.minimum.at(labels, owners, offered)
 
@@ -148,11 +148,15 @@ def _groups(team: Team, fragments: _Fragments, least: int) -> tuple[np.ndarray, 
 
 def _longest_first(team: Team, ids: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In one order that runs through the ranks. Groups of one length share a rank. Collective."""
-    tallies = team.allgather(np.unique(-sums[:, _LENGTH], return_counts=True))
-    keys, counts = map(np.concatenate, zip(*tallies, strict=True))
-    order = np.argsort(keys)
-    before = np.cumsum(counts[order]) - counts[order]
-    places = before[np.searchsorted(keys[order], -sums[:, _LENGTH])]
+
+    def merged(*tallies: np.ndarray) -> np.ndarray:
+        keys, counts = np.hstack(tallies)
+        distinct, places = np.unique(keys, return_inverse=True)
+        return np.array([distinct, np.bincount(places, counts)], np.int64)
+
+    tally = np.array(np.unique(-sums[:, _LENGTH], return_counts=True))
+    keys, counts = team.combined(tally, merged)
+    places = (np.cumsum(counts) - counts)[np.searchsorted(keys, -sums[:, _LENGTH])]
     ids, sums = route(team, places * team.size // max(counts.sum(), 1), ids, sums)
     order = np.lexsort((sums[:, _X], ids, -sums[:, _LENGTH]))
     return ids[order], sums[order]

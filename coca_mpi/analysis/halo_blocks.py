@@ -157,7 +157,7 @@ def deal(
     while True:
         with team.together():
             batch = next(rounds, nothing)
-        if all(team.allgather(batch is nothing)):
+        if not team.any(batch is not nothing):
             return
         copies, counts = _copies(batch, size, blocks)
         (numbers,) = np.nonzero(counts)

@@ -55,7 +55,7 @@ def onto_lattice(
     cells = particles.positions * (side / snapshot.header.size)
     points = _points(team, snapshot, particles.ids, cells)
     moved = ((cells - points.T + side / 2) % side - side / 2).astype(np.float32)
-    owners = np.searchsorted([slab.hi[0] for slab in layout], points[0], "right")
+    owners = np.searchsorted(layout.bounds[:, 1, 0], points[0], "right")
     index = np.ravel_multi_index(tuple(points), (side,) * 3)
     index, moved, velocities = route(team, owners, index, moved, particles.velocities)
     slab = layout[team.rank]

@@ -35,7 +35,7 @@ def mass_function(
     team: Team, lengths: np.ndarray, min_particles: int, particle_mass: float, size: float
 ) -> MassFunction:
     """Of every rank's `lengths`, with particles of `particle_mass` M☉/h. Collective."""
-    longest = max(team.allgather(int(lengths.max(initial=min_particles))))
+    longest = team.combined(int(lengths.max(initial=min_particles)), max)
     decades = np.log10(max(longest + 1, _HEAVIEST / particle_mass) / min_particles)
     steps = np.arange(np.ceil(decades * _BINS_PER_DECADE) + 1) / _BINS_PER_DECADE
     # Lengths are whole numbers, so a bin has its true width only if it ends half-way between two.

@@ -40,7 +40,7 @@ def halo_modes(
 ) -> np.ndarray:
     """Fourier coefficients of the contrast in the number of haloes, in a box of `size` Mpc/h; NaN
     if no rank has any. `shift` is `shift_per_velocity`, or 0 for real space. Collective."""
-    count = sum(fft.team.allgather(len(haloes)))
+    count = fft.team.total(len(haloes))
     if count == 0:
         return np.full(fft.spectrum_shape, np.nan, np.complex64)
     positions = wrapped(haloes.positions + haloes.velocities * [0, 0, shift], size)

@@ -12,7 +12,7 @@ import numpy as np
 
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.mesh.fft import SlabFFT, derivative
-from coca_mpi.parallel.exchange import exchange, redistribute
+from coca_mpi.parallel.exchange import exchange, gathered, redistribute
 from coca_mpi.parallel.regions import EMPTY, Region, slabs
 from coca_mpi.parallel.team import Team
 
@@ -98,8 +98,8 @@ def velocity_field(
 
     `x`, in lattice cells, and `v` are (3, particles of the block).
     """
-    held = team.allgather(block)
-    wanted = [Region(b.lo, tuple(hi + 1 for hi in b.hi)) if b.size else EMPTY for b in held]
+    held = gathered(team, block)
+    wanted = held.grown(0, 1)
     x, v = (redistribute(team, particles, held, f.reshape(3, *block.shape), wanted) for f in (x, v))
     ratio, window = side / particles, EMPTY
     if block.size:
@@ -110,7 +110,7 @@ def velocity_field(
     _project(x, v, np.multiply(block.lo, ratio) - window.lo, ratio, _TETRAHEDRA, sums)
     layout = slabs(side, team.size)
     total = np.zeros((*layout[team.rank].shape, 4), np.float32)
-    exchange(team, side, team.allgather(window), sums, layout, total, add=True)
+    exchange(team, side, gathered(team, window), sums, layout, total, add=True)
     return np.ascontiguousarray(np.moveaxis(total[..., :3] / total[..., 3:], 3, 0))
 
 

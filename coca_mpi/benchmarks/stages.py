@@ -7,11 +7,12 @@ import scipy.fft
 
 from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized, shortest
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.arithmetic import operations_per_particle, product_rate
+from coca_mpi.emulator.catalogue import model_for
+from coca_mpi.emulator.devices import choose_device
 from coca_mpi.mesh.fft_engines import has_fftw
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.setup import resolve
-from coca_mpi.simulation.start import predictor_for
 
 _INITIAL_PAIRS = 6.5  # 2LPT from modes takes 13 transforms
 _KICK_BYTES = 72  # x and p read and written, Ψ1 and Ψ2 read
@@ -38,9 +39,10 @@ def _fft_pair(side: int) -> float:
 
 def _network_limit(config: Config) -> float:
     """Seconds for each particle, if all its arithmetic ran as fast as a large matrix product."""
-    predictor = predictor_for(Team(), resolve(config))
-    assert predictor is not None
-    return operations_per_particle(predictor) / product_rate(predictor.device, shortest)
+    model, options = model_for(config), config.emulator
+    device = choose_device(options.device, options.precision, 0, 1)
+    operations = operations_per_particle(trained_network(model, device), device)
+    return operations / product_rate(device, shortest)
 
 
 def _measure(team: Team, config: Config, repeats: int) -> dict[str, Any]:

@@ -3,10 +3,11 @@
 from functools import partial
 
 from coca_mpi.benchmarks.scaling import rank_counts
-from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid, resized
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid, resized, shortest
 from coca_mpi.config.schema import Config
-from coca_mpi.parallel.team import Team
-from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost
+from coca_mpi.parallel.exchange import exchange_plan
+from coca_mpi.parallel.team import ROUND_BYTES, Team
+from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost, transfers
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resources import memory_per_rank
 from coca_mpi.simulation.setup import resolve
@@ -31,6 +32,21 @@ def _projection(config: Config) -> list[dict[str, float]]:
     return rows
 
 
+def _planning(config: Config) -> dict[str, float]:
+    """Seconds for one rank to plan every exchange of the largest run; the others are not run."""
+    setup, ranks = resolve(resized(config, _SIDES[-1])), _RANKS[-1]
+    seconds, partners = 0.0, 0
+    for each in transfers(setup, ranks):
+        arguments = each.held, each.wanted, each.side, ranks // 2, ROUND_BYTES // each.width
+        seconds += each.plans * shortest(partial(exchange_plan.__wrapped__, *arguments))
+        partners += each.plans * each.planned(ranks // 2)[1]
+    model = global_cost(setup, ranks)
+    return {
+        "seconds": seconds, "partners": partners, "model_seconds": model.planning_seconds,
+        "share": seconds / model.seconds,
+    }  # fmt: skip
+
+
 def traffic(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     config, rows, lines = default_coca(config), [], []
     for ranks in rank_counts(team.size)[1:]:
@@ -47,6 +63,12 @@ def traffic(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
             f"says {model.bytes / 2**20:.1f} MB in {model.messages:.0f}"
         )
     projection = team.on_first(1, lambda _: _projection(config))
+    planning = team.on_first(1, lambda _: _planning(config))
+    lines.append(
+        f"one rank of {_RANKS[-1]} plans {planning['partners']} links in "
+        f"{planning['seconds']:.3f} s (model {planning['model_seconds']:.3f}), "
+        f"{planning['share']:.1%} of the modelled run"
+    )
     figure, (left, middle, right) = grid(3, 4)
     counts = [row["ranks"] for row in rows]
     for axes, name in ((left, "bytes"), (middle, "messages")):
@@ -66,4 +88,8 @@ def traffic(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     right.set(title="a model, not a measurement", xlabel="ranks", ylabel="seconds")
     right.legend()
     assumed = {"bytes_per_second": BANDWIDTH, "seconds_per_message": LATENCY}
-    return Benchmark({"counted": rows, "assumed": assumed, "modelled": projection}, figure, lines)
+    return Benchmark(
+        {"counted": rows, "planning": planning, "assumed": assumed, "modelled": projection},
+        figure,
+        lines,
+    )

@@ -22,9 +22,9 @@ from coca_mpi.config.schema import Box, Config
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import claim_files
 from coca_mpi.io.formats import write_json
-from coca_mpi.kernels.threads import usable_cores
 from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.output.progress import quiet
+from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)

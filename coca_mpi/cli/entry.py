@@ -27,6 +27,7 @@ def _run(words: Sequence[str] | None) -> int:
     process.limit_thread_pools()
     process.share_crowded_cores()
     process.keep_freed_memory()
+    process.collect_seldom()
     process.start_log()
     from coca_mpi.cli.arguments import COMMANDS, parse
     from coca_mpi.parallel.team import joined

@@ -55,7 +55,7 @@ def execute(team: Team, arguments: Namespace) -> None:
     haloes = find_haloes(
         team, [(ids, positions, motion)], header.size, header.count, mass, **options
     )
-    columns, count = dict(vars(haloes)), sum(team.allgather(len(haloes)))
+    columns, count = dict(vars(haloes)), team.total(len(haloes))
     if velocities is None:
         del columns["velocities"], columns["dispersions"]
     write_groups(team, path, header, columns, {"haloes": options})

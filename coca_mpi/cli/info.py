@@ -7,9 +7,9 @@ from importlib import metadata
 from coca_mpi.emulator.catalogue import shipped_models
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.emulator.model_file import load_model
-from coca_mpi.kernels.threads import usable_cores
 from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.parallel.launcher import mpi_library
+from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.team import Team
 from coca_mpi.version import __version__
 
@@ -25,7 +25,7 @@ def _version(package: str) -> str:
 
 def execute(team: Team, arguments: Namespace) -> None:
     device = choose_device("auto", "auto", *team.place_on_node())
-    devices = team.allgather(f"{device.torch_device} ({device.precision})")
+    devices = team.combined({f"{device.name} ({device.precision})"}, set.union)
     if not team.leads:
         return
     lines = {
@@ -35,7 +35,7 @@ def execute(team: Team, arguments: Namespace) -> None:
         "MPI library": mpi_library(),
         "ranks": f"{team.size}, with {usable_cores()} cores visible to the first",
         "FFT engine": best_engine(),
-        "devices": ", ".join(sorted(set(devices))),
+        "devices": ", ".join(sorted(devices)),
     }
     for name, path in shipped_models().items():
         model = load_model(path)

@@ -9,7 +9,7 @@ from coca_mpi.cli.configs import config_of, suite_of
 from coca_mpi.config.schema import Config
 from coca_mpi.config.suite import Suite
 from coca_mpi.errors import InputError
-from coca_mpi.kernels.threads import usable_cores
+from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.team import Team
 from coca_mpi.planning.batch import Request, batch_script
 from coca_mpi.planning.plan import make_plan

@@ -1,16 +1,19 @@
 """Settings of the whole process, which a command may make but a library may not."""
 
+import atexit
 import ctypes
+import gc
 import logging
 import os
 import signal
 import sys
 from contextlib import suppress
 
-from coca_mpi.kernels.threads import usable_cores
+from coca_mpi.parallel.placement import usable_cores
 
 _POOLS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _signals: list[int] = []
 
 
@@ -50,6 +53,13 @@ def keep_freed_memory() -> None:
         mallopt = ctypes.CDLL("libc.so.6").mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+
+
+def collect_seldom() -> None:
+    """Imports and numba make a million objects that last, which Python would search for cycles
+    again and again, and once more on its way out. That is a fifth of a small run's time."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 class _Plain(logging.Formatter):

@@ -81,7 +81,7 @@ def _delimiter(lines: Sequence[str]) -> str:
 
 def _read_cells(path: Path) -> tuple[dict[int, list[str]], list[str], str]:
     """The rows by line number, the cells of the comment above the first, and the delimiter."""
-    lines, comment = {}, ""
+    lines, comment = dict[int, str](), ""
     for number, line in enumerate(read_text(path, "table", limits.TABLE_BYTES).split("\n"), 1):
         if line.lstrip(' \t"').startswith("#"):
             comment = comment if lines else line.replace("#", "", 1)

@@ -7,7 +7,7 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, get_type_hints
+from typing import Any, NamedTuple, TypeVar, cast, get_type_hints
 
 from coca_mpi.config import hints, limits
 from coca_mpi.config.syntax import parse_document, parse_value, unquoted
@@ -114,7 +114,7 @@ def layers_of(
 
 def filled(schema: type[T], layers: Sequence[Layer]) -> T:
     """A later layer's value replaces an earlier one's."""
-    sections, kinds = get_type_hints(schema), kinds_of(schema)
+    sections, kinds = get_type_hints(schema), kinds_of(cast(type, schema))
     given: dict[str, tuple[Any, Layer]] = {}
     for layer in layers:
         seen = set()

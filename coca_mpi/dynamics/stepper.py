@@ -140,6 +140,8 @@ class Stepper:
 
 def total_moments(team: Team, moments: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """The steppers' `moments`, summed over ranks. Collective."""
-    ranks = team.allgather(moments)
-    stages = sorted({index for rank in ranks for index in rank})
-    return {index: np.sum([rank[index] for rank in ranks if index in rank], 0) for index in stages}
+
+    def added(a: dict[int, np.ndarray], b: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        return {index: np.add(a.get(index, 0), b.get(index, 0)) for index in sorted(a | b)}
+
+    return team.combined(added(moments, {}), added)

@@ -10,7 +10,6 @@ from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.network import Network
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.styled import StyledVNet
-from coca_mpi.errors import InputError
 
 _KINDS: dict[str, type[Network]] = {"one-pass": OnePassVNet, "paper": StyledVNet}
 
@@ -23,13 +22,9 @@ def build_network(architecture: dict[str, Any]) -> Network:
 
 @lru_cache(maxsize=4)
 def trained_network(model: Model, device: Device) -> Network:
-    try:
+    with model.fitting_its_architecture():
         # The caller's random numbers are not ours to use, nor its default device and type.
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             network = build_network(model.architecture).float()
         network.load_state_dict({k: torch.from_numpy(v.copy()) for k, v in model.weights.items()})
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"the model {model.name!r} does not fit its architecture: {error}"
-        ) from None
     return network.eval().requires_grad_(False).to(device.torch_device)

@@ -7,16 +7,16 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from coca_mpi.emulator.devices import Device
 from coca_mpi.emulator.features import channel_count
-from coca_mpi.emulator.inference import Predictor
+from coca_mpi.emulator.network import Network
+from coca_mpi.emulator.torch_inference import inference
 
 _SIDE, _MATRIX = 16, 1024
 
 
-def operations_per_particle(predictor: Predictor) -> float:
+def operations_per_particle(network: Network, device: Device) -> float:
     """On a periodic box, where no padding is recomputed."""
-    network, device = predictor.network, predictor.device
     shape = (channel_count(network.inputs) * network.fold**3, *[_SIDE // network.fold] * 3)
-    with device.inference(1), FlopCounterMode(display=False) as counter:
+    with inference(device, 1), FlopCounterMode(display=False) as counter:
         network(torch.zeros(shape, dtype=device.dtype, device=device.torch_device))
     return counter.get_total_flops() / _SIDE**3
 
@@ -24,5 +24,5 @@ def operations_per_particle(predictor: Predictor) -> float:
 def product_rate(device: Device, timer: Callable[[Callable[[], object]], float]) -> float:
     """Operations a second in a large matrix product, on one thread."""
     matrix = torch.ones(_MATRIX, _MATRIX, dtype=device.dtype, device=device.torch_device)
-    with device.inference(1):
+    with inference(device, 1):
         return 2 * _MATRIX**3 / timer(lambda: (matrix @ matrix)[0, 0].item())

@@ -8,8 +8,9 @@ import torch
 from coca_mpi.emulator.features import fold_tile, pull_back_feature, unfold_tile
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.emulator.tiles import NetworkTiles
-from coca_mpi.parallel.exchange import exchange, overlaps
-from coca_mpi.parallel.regions import Region
+from coca_mpi.emulator.torch_inference import TorchPredictor, inference
+from coca_mpi.parallel.exchange import exchange, gathered, overlaps
+from coca_mpi.parallel.regions import Layout
 from coca_mpi.parallel.team import Team
 
 _KEPT = 16  # bytes for each value of a forward pass, with those of the way back
@@ -25,7 +26,7 @@ def _folded(
 
 
 def _by_inputs(
-    predictor: Predictor, inputs: np.ndarray, tiling: NetworkTiles, by_fields: np.ndarray
+    predictor: TorchPredictor, inputs: np.ndarray, tiling: NetworkTiles, by_fields: np.ndarray
 ) -> np.ndarray:
     """Of `Predictor.predict`. Tiles overlap in their inputs, so their derivatives add."""
     network, device, by_inputs = predictor.network, predictor.device, np.zeros_like(inputs)
@@ -34,7 +35,7 @@ def _by_inputs(
         padded, inner = tiling.padded(tile), tile.overlap(tiling.block)
         by_tile = np.zeros((len(by_fields), *tile.shape), np.float32)
         by_tile[:, *inner.within(tile)] = by_fields[:, *inner.within(tiling.block)]
-        with device.inference(predictor.threads), torch.inference_mode(False), torch.enable_grad():
+        with inference(device, predictor.threads), torch.inference_mode(False), torch.enable_grad():
             corner = np.subtract(padded.lo, tiling.held.lo)
             given = _folded(inputs, corner, padded.shape, fold).to(place).requires_grad_()
             by_output = _folded(by_tile, origin, tile.shape, fold).to(place)
@@ -48,16 +49,17 @@ def _by_inputs(
 
 
 def network_pullback(
-    team: Team, predictor: Predictor, tiling: NetworkTiles, slabs: Sequence[Region],
+    team: Team, predictor: Predictor, tiling: NetworkTiles, slabs: Layout,
     psi: np.ndarray, tidal: np.ndarray, by_fields: np.ndarray, by_psi: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """From `by_fields`, (outputs, *block), add to `by_psi` on the slab, and return the derivative
     by the tidal field. Collective."""
+    assert isinstance(predictor, TorchPredictor)
     budget = predictor.device.budget()
     budget = budget if predictor.device.is_gpu else min(budget, _MOST_BYTES)
     tiling = tiling.fitted(budget // (_KEPT * predictor.network.values_per_particle))
     inputs = predictor.gather_inputs(team, tiling.side, slabs, psi, tidal, tiling)
-    by_inputs, held = _by_inputs(predictor, inputs, tiling, by_fields), team.allgather(tiling.held)
+    by_inputs, held = _by_inputs(predictor, inputs, tiling, by_fields), gathered(team, tiling.held)
     by_tidal = np.zeros_like(tidal)
     for channel, by_input in enumerate(by_inputs):
         by_feature = np.zeros(slabs[team.rank].shape, np.float32)

@@ -2,6 +2,8 @@
 
 import math
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +13,7 @@ import numpy as np
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.schedule import PairTuning, Schedule, Tuning, spread_forces
 from coca_mpi.emulator.smooth_tuning import even_forces, setting_terms, tuning_parts
+from coca_mpi.errors import InputError
 
 CORRECTIONS = 11
 _FAIR_SAMPLE = 200.0  # Mpc/h; in a smaller box, one rare cluster can set the error
@@ -85,6 +88,16 @@ class Model:
         arrays += [np.array(c) for case in self.cases for c in case.corrections.values()]
         arrays += [v for _, v in sorted((self.smooth_tuning | self.orbits).items())]
         return zlib.crc32(b"".join(values.tobytes() for values in arrays), self.weights_checksum)
+
+    @contextmanager
+    def fitting_its_architecture(self) -> Iterator[None]:
+        """Around the building of a network from these weights."""
+        try:
+            yield
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"the model {self.name!r} does not fit its architecture: {error}"
+            ) from None
 
     def recommended_forces(self, setting: Setting, box_size: float, only_today: bool) -> int:
         """What the nearest validated setting needed, or the more of two if neither is close."""

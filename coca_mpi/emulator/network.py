@@ -1,36 +1,18 @@
-"""What tiling needs to know of a network."""
+"""What the torch networks have in common."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-Wraps = tuple[bool, bool, bool]
+from coca_mpi.emulator.geometry import PERIODIC, Geometry, Wraps
+
 Read = Callable[[int, int], Tensor]
 Write = Callable[[int, Tensor], None]
-Grid = TypeVar("Grid", Tensor, np.ndarray)
-PERIODIC: Wraps = (True, True, True)
 
 
-class Network(torch.nn.Module):
-    """Maps input fields on a padded tile to the frame's fields on its interior.
-
-    Both are folded: each cube of `fold`³ particles is one voxel, so the shapes are
-    (channels × fold³, X, Y, Z). On an axis that `wraps` the tile is a whole period and has no
-    padding. Otherwise it has `padding` particles on each side, and its interior starts and ends
-    at multiples of `stride`, which makes the result independent of the tiling.
-    """
-
-    stride = 4
-    fold: int
-    padding: int
-    inputs: str  # "lpt" or "density"; see `features`
-    outputs: int
-    values_per_particle: int  # how many numbers are alive at once in a forward pass
-    streamed_values_per_particle: int  # and in `stream`
-
+class Network(torch.nn.Module, Geometry):
     def forward(self, fields: Tensor, wraps: Wraps = PERIODIC) -> Tensor:
         raise NotImplementedError
 
@@ -40,11 +22,6 @@ class Network(torch.nn.Module):
         read(lo, hi) gives some of its planes, and write(lo, values) takes some of the result's.
         """
         write(0, self(read(0, shape[0]), wraps))
-
-
-def crop(values: Grid, width: int, wraps: Wraps) -> Grid:
-    """Drop `width` voxels from both ends of the first three axes, except those that wrap."""
-    return values[tuple(slice(None) if w or not width else slice(width, -width) for w in wraps)]
 
 
 class _Wrap(torch.autograd.Function):

@@ -6,17 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from coca_mpi.emulator.features import LPT_CHANNELS
-from coca_mpi.emulator.network import (
-    PERIODIC,
-    Network,
-    Read,
-    Wraps,
-    Write,
-    convolve,
-    crop,
-    unfold_channels,
-)
+from coca_mpi.emulator.geometry import PERIODIC, OnePassGeometry, Wraps, crop
+from coca_mpi.emulator.network import Network, Read, Write, convolve, unfold_channels
 
 _STREAMED_VOXELS = 8192
 
@@ -44,38 +35,23 @@ def _residual(layers: nn.ModuleList, values: Tensor, wraps: Wraps) -> Tensor:
     return values
 
 
-class OnePassVNet(Network):
-    """Gives `rank` vector fields, whose weighted sum is the frame at any time, and a gate.
-
-    Nothing is computed particle by particle: the widest level works on cubes of 2³, pointwise.
-    `widths` are its channels and those of the 3³ convolutions at half and at quarter resolution.
-    `depths` count the convolutions on the way down, at the bottom and on the way up.
-    """
-
-    fold = 2
-    inputs = "lpt"
-
+class OnePassVNet(Network, OnePassGeometry):
     def __init__(self, widths: Sequence[int], depths: Sequence[int], rank: int) -> None:
-        super().__init__()
-        (wide, half, quarter), (down, bottom, up) = widths, depths
-        self.outputs = 3 * rank + 1
-        self.spare = up % 2  # keeps the quarter level on multiples of the stride
-        self.padding = 2 * (down + 2 * bottom + up + self.spare)
-        self.streamed_values_per_particle = (wide + 6 * half) // 8
-        self.values_per_particle = (8 * (LPT_CHANNELS + self.outputs) + 3 * wide + 5 * half) // 8
+        Network.__init__(self)
+        OnePassGeometry.__init__(self, widths, depths, rank)
 
-        def convolutions(width: int, count: int) -> nn.ModuleList:
-            return nn.ModuleList(Layer(width, width, 3, 0.7) for _ in range(count))
+        def convolutions(name: str) -> nn.ModuleList:
+            return nn.ModuleList(Layer(*shape) for shape in self.residual[name])
 
-        self.stem = Layer(8 * LPT_CHANNELS, wide)
-        self.narrow = Layer(wide, half)
-        self.descent = convolutions(half, down)
-        self.down = Layer(half, quarter, 2)
-        self.bottom = convolutions(quarter, bottom)
-        self.up = Layer(quarter, 8 * half, gain=0.5)
-        self.ascent = convolutions(half, up)
-        self.widen = Layer(half, wide, gain=0.7)
-        self.head = Layer(wide, 8 * self.outputs, gain=0.02)
+        self.stem = Layer(*self.single["stem"])
+        self.narrow = Layer(*self.single["narrow"])
+        self.descent = convolutions("descent")
+        self.down = Layer(*self.single["down"])
+        self.bottom = convolutions("bottom")
+        self.up = Layer(*self.single["up"])
+        self.ascent = convolutions("ascent")
+        self.widen = Layer(*self.single["widen"])
+        self.head = Layer(*self.single["head"])
 
     def _trunk(self, half: Tensor, wraps: Wraps) -> Tensor:
         half = _residual(self.descent, half, wraps)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu, linear
 
-from coca_mpi.emulator.network import PERIODIC, Network, Wraps, convolve, crop, unfold_channels
+from coca_mpi.emulator.geometry import PERIODIC, Wraps, crop
+from coca_mpi.emulator.network import Network, convolve, unfold_channels
 
 Batch = list[Tensor]  # of (X, Y, Z, channels)
 

@@ -22,6 +22,7 @@ class P3MGravity:
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         self.pairs = None  # makes room for the next
         self.smooth.solve(x, span, a)
+        self.smooth.fft.release()
         self.pairs = periodic_short_range(self.team, self.side, x, self.law_at(a))
 
     def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:

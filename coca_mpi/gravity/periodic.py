@@ -9,6 +9,7 @@ from coca_mpi.mesh.fft import GRADIENT, Filter, SlabFFT, derivative
 from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
 from coca_mpi.mesh.radial import scale_modes
 from coca_mpi.mesh.shared import SharedMesh
+from coca_mpi.parallel.regions import blocks
 
 
 class PeriodicGravity:
@@ -28,7 +29,10 @@ class PeriodicGravity:
     ) -> None:  # fmt: skip
         self.mesh, self.fft, self._source_at = mesh, fft, source_at
         self._spectral, self._smooth = kernel == "spectral", diameter > 0
-        self._particles = round(mesh.side / mesh.ratio) ** 3
+        lattice = round(mesh.side / mesh.ratio)
+        self._particles, counts = lattice**3, blocks(lattice, mesh.team.size).sizes
+        # Far above round-off, and well below what any one rank brings.
+        self._mass_tolerance = min(1e-3 * self._particles, counts[counts > 0].min() / 4)
         # Counts to δ and the FFT's factor together; then mesh cells to lattice cells.
         scale = -1 / (self._particles * mesh.ratio)
         scale = scale if self._spectral else scale / 2
@@ -40,6 +44,7 @@ class PeriodicGravity:
         ik = derivative(mesh.side)
         self._gradient = [(ik, None), (None, ik[:, None]), (None, ik[: mesh.side // 2 + 1])]
         self._field: np.ndarray = np.empty(0, np.float32)
+        self._source: np.ndarray | None = None
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """Find the field of the particles at displacements `x`, (3, particles). Collective."""
@@ -105,7 +110,7 @@ class PeriodicGravity:
     def _invert(self, modes: np.ndarray, first_row: int) -> None:
         if first_row == 0 and len(modes):
             mass = float(modes[0, 0, 0].real)
-            if not abs(mass / self._particles - 1) < 1e-3:
+            if not abs(mass - self._particles) < self._mass_tolerance:
                 raise RuntimeError(f"the mesh holds {mass:.9g} of {self._particles} particles")
         self._green(modes, first_row)
         if self._source is not None:

@@ -3,18 +3,15 @@
 Lengths are comoving Mpc/h, masses 1e10 Msun/h, and velocities are peculiar, in km/s, over √a.
 """
 
-import os
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from coca_mpi.io.files import partial_name, sync, writing
 from coca_mpi.io.formats import stamp_hdf5
-from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
+from coca_mpi.io.shared_hdf5 import write_rows
 from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader, neutrino_attributes
 from coca_mpi.parallel.team import Team
 
@@ -63,44 +60,16 @@ def write_groups(
     team: Team, path: Path, header: SnapshotHeader, haloes: Mapping[str, np.ndarray],
     config: dict[str, Any],
 ) -> None:  # fmt: skip
-    """Write each rank's haloes, in rank order and in turn. Collective.
+    """Write each rank's haloes, in rank order. Collective.
 
     `haloes` has the fields of `Haloes` by name, with or without velocities and dispersions.
     """
-    counts = team.allgather(len(haloes["ids"]))
-    members = sum(team.allgather(int(haloes["lengths"].sum())))
-    columns, partial = _columns(haloes, header.a, members), partial_name(path)
+    groups, members = team.total(len(haloes["ids"])), team.total(int(haloes["lengths"].sum()))
 
     def describe(file: h5py.File) -> None:
-        file.create_group("Header").attrs.update(_attributes(header, sum(counts), members))
+        file.create_group("Header").attrs.update(_attributes(header, groups, members))
         file.create_group("Units").attrs.update(_UNITS)
         file.create_group("Subhalo")
         stamp_hdf5("halo catalogue", file, config)
 
-    def create() -> dict[str, int]:
-        datasets = {
-            name: Dataset((sum(counts), *values.shape[1:]), values.dtype)
-            for name, values in columns.items()
-        }
-        with writing(path):
-            return lay_out(partial, datasets, describe)
-
-    def fill() -> None:
-        with open(partial, "r+b") as file:
-            for name, values in columns.items():
-                write_at(file, offsets[name] + sum(counts[: team.rank]) * values[:1].nbytes, values)
-            sync(file)
-
-    try:
-        offsets = team.on_leader(create)
-        for rank in np.flatnonzero(counts):
-            with team.together(), writing(path):
-                if rank == team.rank:
-                    fill()
-        with team.together(), writing(path):
-            if team.leads:
-                os.replace(partial, path)
-    finally:
-        if team.leads:
-            with suppress(OSError):
-                partial.unlink(missing_ok=True)
+    write_rows(team, path, _columns(haloes, header.a, members), describe)

@@ -22,7 +22,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     Processes that fill the cache at once can leave its index and its data mismatched, so each
     holds a lock while it compiles, where the file system has locks.
     """
-    options = {**_OPTIONS, **options}
+    options = {**_OPTIONS, "no_cfunc_wrapper": True, **options}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:

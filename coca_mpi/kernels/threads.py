@@ -22,10 +22,3 @@ def in_parts(threads: int, length: int, work: Callable[[int, int], T]) -> list[T
     parts = split(length, max(1, min(threads, length)))
     waiting = [_pool(threads - 1, os.getpid()).submit(work, *part) for part in parts[1:]]
     return [work(*parts[0]), *(future.result() for future in waiting)]
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

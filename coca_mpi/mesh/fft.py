@@ -1,6 +1,7 @@
 """The distributed FFT of a real cube."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -47,18 +48,32 @@ class SlabFFT:
         self.engine_name = engine_name or best_engine()
         self.slabs = slabs(side, team.size)
         self.slab = self.slabs[team.rank]
-        self._spans = split(side, team.size)
-        self.rows = start, stop = self._spans[team.rank]
+        self.rows = start, stop = self.slab.lo[0], self.slab.hi[0]
         self.spectrum_shape = (stop - start, side, side // 2 + 1)
-        # Half-way data, indexed [x, ky, kz]: all x for this rank's ky, and this rank's x for
-        # each peer's ky. Its own share is a view, so that it is never copied.
-        self._columns = np.empty((side, stop - start, side // 2 + 1), np.complex64)
-        self._planes = [
-            self._columns[start:stop]
-            if peer == team.rank
-            else np.empty((stop - start, hi - lo, side // 2 + 1), np.complex64)
+        # Of the ranks that hold planes, and so take part.
+        self._spans = split(side, min(team.size, side)) if stop > start else []
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """Half-way data, indexed [x, ky, kz]: all x for this rank's ky."""
+        rows, side, depth = self.spectrum_shape
+        return np.empty((side, rows, depth), np.complex64)
+
+    @cached_property
+    def _planes(self) -> list[np.ndarray]:
+        """This rank's x for each peer's ky. Its own share is a view, so it is never copied."""
+        rows, _, depth = self.spectrum_shape
+        return [
+            self._columns[lo:hi]
+            if peer == self.team.rank
+            else np.empty((rows, hi - lo, depth), np.complex64)
             for peer, (lo, hi) in enumerate(self._spans)
         ]
+
+    def release(self) -> None:
+        """Give back the half-way data's memory until the next transform. Not collective."""
+        for name in ("_columns", "_planes"):
+            vars(self).pop(name, None)
 
     def forward(self, real: np.ndarray) -> np.ndarray:
         """The spectrum of a field."""
@@ -123,7 +138,7 @@ class SlabFFT:
         self._synthesise_planes([(None, real)])
 
     def _in_batches(self, work: Callable[[int, int], None]) -> None:
-        batch = batch_planes(self.side)
+        batch, _ = batch_planes(self.side), self._planes  # allocated before threads ask for them
 
         def part(start: int, stop: int) -> None:
             for lo in range(start, stop, batch):
@@ -176,7 +191,8 @@ class SlabFFT:
         self._in_batches(planes)
 
     def _transpose(self, to_columns: bool) -> None:
-        peers = [(self.team.rank + step) % self.team.size for step in range(1, self.team.size)]
+        holders = len(self._spans)
+        peers = [(self.team.rank + step) % holders for step in range(1, holders)]
         planes = [(peer, self._planes[peer]) for peer in peers]
         columns = [(peer, self._columns[slice(*self._spans[peer])]) for peer in peers]
         self.team.swap(*((planes, columns) if to_columns else (columns, planes)))

@@ -8,7 +8,7 @@ import numpy as np
 from coca_mpi.errors import RunError
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh import cic
-from coca_mpi.parallel.exchange import exchange
+from coca_mpi.parallel.exchange import exchange, gathered
 from coca_mpi.parallel.regions import EMPTY, Region, slabs
 from coca_mpi.parallel.team import Team
 
@@ -127,13 +127,12 @@ class SharedMesh:
         slab = self.slabs[self.team.rank]
         sane = bool(np.all(np.abs(span) * self.ratio < 1 << 21))
         region, period = self._window_for(span) if sane and self.block.size else (EMPTY, (0, 0, 0))
-        gathered = self.team.allgather(region if sane else None)
-        self.windows = [window for window in gathered if window is not None]
-        if len(self.windows) < self.team.size:
+        if self.team.any(not sane):
             raise RunError(
                 "particle displacements are no longer finite: the run is unstable. "
                 "Check the linear field's amplitude, or use more steps and forces"
             )
+        self.windows = gathered(self.team, region)
         if self._memory.size < region.size:
             self.window = self.slab = self._memory = np.empty(0, np.float32)
             self._memory = np.empty(region.size * 9 // 8, np.float32)  # windows grow with time

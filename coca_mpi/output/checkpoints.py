@@ -25,7 +25,7 @@ from coca_mpi.output.lightcone import ConeWatcher, Part
 from coca_mpi.output.observer import Observer
 from coca_mpi.output.record import RunRecord
 from coca_mpi.output.stopping import Deadline
-from coca_mpi.parallel.regions import Region, blocks
+from coca_mpi.parallel.regions import Layout, Region, blocks
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class Checkpointer(Observer):
         self.deadline, self.clock, self.watcher = deadline, clock, watcher
 
     def before_force(self, stepper: Stepper) -> None:
-        reason = next(filter(None, self.team.allgather(self.deadline.reason())), None)
+        reason = self.team.first(self.deadline.reason())
         every, stages = self.record.config.checkpoint.every, stepper.stages
         times = [stage.force_time or 0.0 for stage in stages[stepper.index - 1 : stepper.index + 1]]
         before, now = np.searchsorted(self.step_times[1:], np.add(times, 1e-12))
@@ -82,7 +82,7 @@ def save_checkpoint(
     card = {
         **record.card,
         "index": stepper.index,
-        "blocks": team.allgather(stepper.block),
+        "blocks": blocks(record.config.box.particles, team.size).bounds.tolist(),
         "arrays": {name: (len(values), values.dtype.name) for name, values in arrays.items()},
         "moments": {i: m.tolist() for i, m in total_moments(team, stepper.moments).items()},
         "parts": [
@@ -122,16 +122,15 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
     arrays = {
         name: np.empty((rows, *block.shape), kind) for name, (rows, kind) in card["arrays"].items()
     }
-    for rank, (lo, hi) in enumerate(card["blocks"]):
-        stored = Region(tuple(lo), tuple(hi))
+    layout = Layout(card["blocks"])
+    for rank in layout.meeting(block, card["config"]["box"]["particles"]):
+        stored, archive = layout[rank], Archive("checkpoint", path / f"rank_{rank:05d}.npz")
         shared = stored.overlap(block)
-        if shared.size:
-            archive = Archive("checkpoint", path / f"rank_{rank:05d}.npz")
-            if archive.card["index"] != card["index"]:
-                raise Damaged(f"{archive.path} belongs to another checkpoint")
-            for name, target in arrays.items():
-                source = archive[name].reshape(-1, *stored.shape)
-                target[:, *shared.within(block)] = source[:, *shared.within(stored)]
+        if archive.card["index"] != card["index"]:
+            raise Damaged(f"{archive.path} belongs to another checkpoint")
+        for name, target in arrays.items():
+            source = archive[name].reshape(-1, *stored.shape)
+            target[:, *shared.within(block)] = source[:, *shared.within(stored)]
     return {name: values.reshape(len(values), -1) for name, values in arrays.items()}
 
 

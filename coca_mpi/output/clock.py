@@ -51,8 +51,8 @@ class Clock:
         """Each figure on the rank where it is largest. Collective."""
         self.switch(self._current)
         simulate = sum(self.seconds[stage] for stage in SIMULATING)
-        ranks = team.allgather({**self.seconds, "simulate": simulate, "total": self.elapsed})
-        return {name: max(rank[name] for rank in ranks) for name in ranks[0]}
+        mine = {**self.seconds, "simulate": simulate, "total": self.elapsed}
+        return team.combined(mine, lambda a, b: {name: max(a[name], b[name]) for name in a})
 
 
 def peak_memory_mb() -> float:

@@ -43,7 +43,7 @@ class HaloFinder(Observer):
                 team, (batch for piece in pieces for batch in batches(piece, box, a)), box.size,
                 run.population, mass, options.linking_length, options.min_particles, self.spill,
             )  # fmt: skip
-        count = sum(team.allgather(len(haloes)))
+        count = team.total(len(haloes))
         if team.leads:
             log.info("found %d haloes at z = %.4g", count, 1 / a - 1)
         path = Path(self.config.output.directory, catalogue_name(number))

@@ -28,7 +28,7 @@ def _circles(team: Team, box: Box, planes: int, haloes: Haloes) -> tuple[np.ndar
     inside = within_slice(haloes.positions[:, 2] / box.cell, box.particles, planes)
     radii = box.cell * np.cbrt(3 * haloes.lengths[inside] / (4 * np.pi * 200))
     mine = np.column_stack([haloes.positions[inside, :2], radii])
-    return largest(np.concatenate(team.allgather(largest(mine)))), sum(team.allgather(len(mine)))
+    return team.combined(largest(mine), lambda *two: largest(np.vstack(two))), team.total(len(mine))
 
 
 def draw_pictures(

@@ -89,7 +89,7 @@ class SnapshotWriter(Observer):
             )
         if output.subsample and (stem := wanted("subsample_{}")):
             count = sum(len(batch.ids) for batch in stream(output.subsample))
-            header = header_for(self.config, self.background, a, sum(team.allgather(count)))
+            header = header_for(self.config, self.background, a, team.total(count))
             write_particles(team, stem, header, count, stream(output.subsample), output.files)
         if output.density_grid and (path := wanted("density_{}.hdf5")):
             contrast = density_of(team, box.particles, output.density_grid, False, pieces).values

@@ -31,8 +31,11 @@ _COLD = "cold dark matter and baryons"
 
 def density_of(team: Team, particles: int, side: int, interlace: bool, pieces: Pieces) -> Density:
     """Ranks may have different numbers of pieces. Collective."""
-    total, rounds = Density(team, particles, side, interlace), team.allgather(len(pieces.blocks))
-    for piece in islice(chain(pieces, repeat(Particles.empty(EMPTY))), max(rounds)):
+    total, rounds = (
+        Density(team, particles, side, interlace),
+        team.combined(len(pieces.blocks), max),
+    )
+    for piece in islice(chain(pieces, repeat(Particles.empty(EMPTY))), rounds):
         total.add(piece.block, piece.x, piece.span)
     return total
 
@@ -91,7 +94,7 @@ class Statistics:
         size, output, fft = self.config.box.size, self.config.output, self._fft()
         shift = shift_per_velocity(self.background, self.a) if output.redshift_space else 0.0
         modes = halo_modes(fft, size, haloes, shift, output.interlace)
-        count = sum(self.team.allgather(len(haloes)))
+        count = self.team.total(len(haloes))
         space = "redshift" if output.redshift_space else "real"
         notes = [self._title(f"Multipoles of {count} haloes in {space} space, along the z axis,")]
         notes += self._estimator(count ** (1 / 3)) if count else ["With no haloes, P is undefined"]

@@ -87,7 +87,7 @@ def _write_list(path: Path, entries: Sequence[_Entry]) -> None:
     write_text(path, text.getvalue())
 
 
-def _stacked(values: Mapping[tuple[int, ...], Any], shape: tuple[int, ...]) -> np.ndarray:
+def _stacked(values: Mapping[Any, Any], shape: tuple[int, ...]) -> np.ndarray:
     """Runs may differ in their numbers of bins. What is missing is NaN."""
     array = np.full((*shape, max(map(len, values.values()), default=0)), np.nan)
     for place, row in values.items():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.parallel.regions import Region
+from coca_mpi.parallel.regions import Layout, Region
 from coca_mpi.parallel.team import Team
 
 
@@ -24,7 +24,6 @@ class Overlap(NamedTuple):
         return array[i : i + a, j : j + b, k : k + c]
 
 
-@lru_cache(maxsize=4096)
 def overlaps(held: Region, wanted: Region, side: int) -> tuple[Overlap, ...]:
     """Every overlap of `wanted` with a periodic image of `held`."""
     axes = []
@@ -95,12 +94,36 @@ def _own_pieces(
     return [(slices(each.source, each.shape), slices(each.target, each.shape)) for each in pieces]
 
 
+Links = list[tuple[int, list[list[Overlap]]]]  # each partner, and the messages between them
+
+
+@lru_cache(maxsize=32)
+def exchange_plan(
+    held: Layout, wanted: Layout, side: int, rank: int, limit: int
+) -> tuple[Links, Links]:
+    """What a rank sends and what it receives, in messages of at most `limit` points."""
+    mine, my_wish = held[rank], wanted[rank]
+    receivers, senders = (
+        [peer for peer in layout.meeting(region, side) if peer != rank]
+        for layout, region in ((wanted, mine), (held, my_wish))
+    )
+    return (
+        [(peer, bundles(overlaps(mine, wanted[peer], side), limit)) for peer in receivers],
+        [(peer, bundles(overlaps(held[peer], my_wish, side), limit)) for peer in senders],
+    )
+
+
+def gathered(team: Team, region: Region) -> Layout:
+    """Every rank's region. Collective."""
+    return Layout(team.stacked(region))
+
+
 def exchange(
     team: Team,
     side: int,
-    held: Sequence[Region],
+    held: Layout,
     source: np.ndarray,
-    wanted: Sequence[Region],
+    wanted: Layout,
     target: np.ndarray,
     *,
     add: bool = False,
@@ -108,9 +131,9 @@ def exchange(
 ) -> None:
     """Copy, or add, what every rank holds into what every rank wants. Collective.
 
-    `held` and `wanted` list one region for each rank. `source` and `target` are this rank's
-    arrays, with three grid axes first and any others after. With `nested`, one of them is a view
-    into the other, and the points that they share are left alone. Sums are made in a fixed order.
+    `source` and `target` are this rank's arrays, with three grid axes first and any others after.
+    With `nested`, one of them is a view into the other, and the points that they share are left
+    alone. Sums are made in a fixed order.
     """
 
     def deliver(view: np.ndarray, values: np.ndarray) -> None:
@@ -119,37 +142,34 @@ def exchange(
         else:
             view[...] = values
 
-    mine, my_wish = held[team.rank], wanted[team.rank]
     limit = max(1, team.round_bytes // (source.itemsize * math.prod(source.shape[3:])))
-    peers = [peer for peer in range(team.size) if peer != team.rank]
-    outgoing = {peer: bundles(overlaps(mine, wanted[peer], side), limit) for peer in peers}
-    incoming = {peer: bundles(overlaps(held[peer], my_wish, side), limit) for peer in peers}
-
-    for turn in range(max(map(len, [*outgoing.values(), *incoming.values()]), default=0)):
+    outgoing, incoming = exchange_plan(held, wanted, side, team.rank, limit)
+    for turn in range(max((len(messages) for _, messages in outgoing + incoming), default=0)):
         sends, receives, arrivals = [], [], []
-        for peer in peers:
-            if turn < len(outgoing[peer]):
-                buffer, views = _message(outgoing[peer][turn], source)
-                for piece, view in zip(outgoing[peer][turn], views, strict=True):
+        for peer, messages in outgoing:
+            if turn < len(messages):
+                buffer, views = _message(messages[turn], source)
+                for piece, view in zip(messages[turn], views, strict=True):
                     view[...] = piece.of(source, piece.source)
                 sends.append((peer, buffer))
-            if turn < len(incoming[peer]):
-                buffer, views = _message(incoming[peer][turn], target)
-                arrivals += list(zip(incoming[peer][turn], views, strict=True))
+        for peer, messages in incoming:
+            if turn < len(messages):
+                buffer, views = _message(messages[turn], target)
+                arrivals += list(zip(messages[turn], views, strict=True))
                 receives.append((peer, buffer))
         team.swap(sends, receives)
         for piece, view in arrivals:
             deliver(piece.of(target, piece.target), view)
 
-    for origin, destination in _own_pieces(mine, my_wish, side, nested):
+    for origin, destination in _own_pieces(held[team.rank], wanted[team.rank], side, nested):
         deliver(target[destination], source[origin])
 
 
 def redistribute(
-    team: Team, side: int, held: Sequence[Region], fields: np.ndarray, wanted: Sequence[Region]
+    team: Team, side: int, held: Layout, fields: np.ndarray, wanted: Layout
 ) -> np.ndarray:
     """Fields of shape (C, *held) as (C, *wanted); the same array if nothing has to move."""
-    if list(held) == list(wanted):
+    if held == wanted:
         return fields
     moved = np.empty((len(fields), *wanted[team.rank].shape), fields.dtype)
     for source, target in zip(fields, moved, strict=True):

@@ -63,3 +63,10 @@ def find_place(comm: Any) -> Place:
         return _from_srun() or _among(comm)
     _in_world = _among(comm)
     return _in_world
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

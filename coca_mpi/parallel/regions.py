@@ -2,8 +2,11 @@
 
 import itertools
 import math
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
+
+import numpy as np
 
 
 class Region(NamedTuple):
@@ -43,6 +46,50 @@ def cube(side: int) -> Region:
     return Region((0, 0, 0), (side, side, side))
 
 
+class Layout:
+    """A region for each rank. `bounds`, (ranks, 2, 3), has their corners `lo` and `hi`.
+
+    A rank looks up its partners in that array, and never loops over all regions.
+    """
+
+    def __init__(self, bounds: np.ndarray | Iterable[Region]) -> None:
+        self.bounds = np.array(bounds, np.int64)
+        self._bytes = self.bounds.tobytes()
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    def __getitem__(self, rank: int) -> Region:
+        return Region(*map(tuple, self.bounds[rank].tolist()))
+
+    def __iter__(self) -> Iterator[Region]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __hash__(self) -> int:
+        return hash(self._bytes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._bytes == other._bytes
+
+    @property
+    def shapes(self) -> np.ndarray:
+        return self.bounds[:, 1] - self.bounds[:, 0]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.shapes.prod(axis=1)
+
+    def grown(self, below: int, above: int) -> "Layout":
+        """Empty regions stay so."""
+        return Layout(self.bounds + (self.sizes > 0)[:, None, None] * [[-below], [above]])
+
+    def meeting(self, region: Region, side: int) -> list[int]:
+        """The ranks whose regions share a point of a periodic grid with this one."""
+        shapes, ahead = self.shapes, (self.bounds[:, 0] - region.lo) % side
+        meets = ((ahead < region.shape) | (ahead + shapes > side)) & (shapes > 0)
+        return np.flatnonzero(meets.all(axis=1)).tolist() if region.size else []
+
+
 def split(length: int, parts: int) -> list[tuple[int, int]]:
     """Cut range(length) into runs whose widths differ by at most one, the wider first."""
     width, extra = divmod(length, parts)
@@ -50,13 +97,15 @@ def split(length: int, parts: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(edges))
 
 
-def cut(side: int, grid: tuple[int, ...]) -> list[Region]:
+@lru_cache(maxsize=64)
+def cut(side: int, grid: tuple[int, ...]) -> Layout:
     """A cube cut into grid[0] × grid[1] × grid[2] regions, in C order."""
-    runs = itertools.product(*(split(side, parts) for parts in grid))
-    return [Region(*zip(*run, strict=True)) for run in runs]
+    places = np.indices(grid).reshape(3, -1)
+    runs = [np.array(split(side, parts))[place] for parts, place in zip(grid, places, strict=True)]
+    return Layout(np.stack(runs, axis=2))
 
 
-def slabs(side: int, ranks: int) -> list[Region]:
+def slabs(side: int, ranks: int) -> Layout:
     """Each rank's planes of a cube. Ranks beyond `side` get none."""
     return cut(side, (ranks, 1, 1))
 
@@ -79,6 +128,6 @@ def rank_grid(side: int, ranks: int) -> tuple[int, int, int]:
     return min(grids, key=padded_volume)
 
 
-def blocks(side: int, ranks: int) -> list[Region]:
+def blocks(side: int, ranks: int) -> Layout:
     """Each rank's block of the particle lattice. Some are empty if ranks outnumber planes."""
     return cut(side, rank_grid(side, ranks))

@@ -5,12 +5,20 @@ import numpy as np
 from coca_mpi.parallel.team import Team
 
 
+def _shares(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
+    """By rank, for those that have any."""
+    ends, ranks = np.cumsum(counts), np.flatnonzero(counts).tolist()
+    return {rank: rows[ends[rank] - counts[rank] : ends[rank]] for rank in ranks}
+
+
 class Shipment:
     """This rank sends sent[r] rows to each rank r. Making one, and each method, is collective."""
 
     def __init__(self, team: Team, sent: np.ndarray) -> None:
-        self.team, self.sent = team, sent
-        self.received = sent if team.size == 1 else np.array(team.comm.alltoall(sent.tolist()))
+        self.team, self.sent = team, np.asarray(sent, np.int64)
+        self.received = self.sent.copy()
+        if team.size > 1:
+            team.comm.Alltoall(self.sent, self.received)
 
     def out(self, rows: np.ndarray) -> np.ndarray:
         """From rows in order of their receiver, to rows in order of their sender."""
@@ -24,9 +32,9 @@ class Shipment:
         if self.team.size == 1:
             return rows
         result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        sends = dict(enumerate(np.split(rows, np.cumsum(sent)[:-1])))
-        receives = dict(enumerate(np.split(result, np.cumsum(received)[:-1])))
-        receives.pop(self.team.rank)[...] = sends.pop(self.team.rank)
+        sends, receives = _shares(rows, sent), _shares(result, received)
+        if self.team.rank in sends:
+            receives.pop(self.team.rank)[...] = sends.pop(self.team.rank)
         self.team.swap(list(sends.items()), list(receives.items()))
         return result
 

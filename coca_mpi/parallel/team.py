@@ -63,6 +63,15 @@ class Team:
         """Every rank's small value, on every rank."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
+    def stacked(self, numbers: Any) -> np.ndarray:
+        """Every rank's few whole numbers, as one array with the ranks first."""
+        mine = np.array(numbers, np.int64)
+        if self.size == 1:
+            return mine[None]
+        everyone = np.empty((self.size, *mine.shape), np.int64)
+        self.comm.Allgather(mine.reshape(-1), everyone)
+        return everyone
+
     def combined(self, value: T, combine: Callable[[T, T], T]) -> T:
         """The ranks' small values, combined in their order along a tree, on every rank."""
         return value if self.size == 1 else self.comm.allreduce(value, combine)
@@ -177,7 +186,7 @@ class Team:
         except (MPI.Exception, NotImplementedError):
             window = None
         # A window that only some ranks hold is abandoned, since freeing it would wait for all.
-        return window if all(self.allgather(window is not None)) else None
+        return None if self.any(window is None) else window
 
     def _share_of(self, count: int) -> Iterator[int]:
         """One from each round of `size` numbers. The order turns, so that no rank is left with

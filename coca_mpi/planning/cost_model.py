@@ -3,11 +3,13 @@
 import math
 from typing import NamedTuple
 
-from coca_mpi.parallel.exchange import overlaps
-from coca_mpi.parallel.regions import Region, blocks, slabs
+import numpy as np
+
+from coca_mpi.parallel.exchange import exchange_plan
+from coca_mpi.parallel.regions import Layout, Region, blocks, slabs
 from coca_mpi.parallel.team import ROUND_BYTES
 from coca_mpi.simulation.pair_work import imbalance, margin, mean_pairs_tried
-from coca_mpi.simulation.resources import network_bytes, reach, rms_displacement
+from coca_mpi.simulation.resources import lpt_vectors, network_bytes, reach, rms_displacement
 from coca_mpi.simulation.setup import Setup
 
 # Nanoseconds on one core of the benchmark page's machine: its stages' times, scaled up by
@@ -18,6 +20,7 @@ _SORTING, _PAIR = 90.0, 0.8  # with pair forces: for each particle and solve; fo
 _ORBITS = 70  # the orbit network, for each particle and solve
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
 BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds
+_PLANNING = 8e-6  # seconds to plan what an exchange sends to, or gets from, one partner
 _PADDING = 14  # of the network
 _SAMPLED_RANKS = 8
 
@@ -28,28 +31,67 @@ class Cost(NamedTuple):
     bytes: float
     messages: float
     compute_seconds: float
+    planning_seconds: float
 
     @property
     def seconds(self) -> float:
-        return self.compute_seconds + self.bytes / BANDWIDTH + self.messages * LATENCY
+        sending = self.bytes / BANDWIDTH + self.messages * LATENCY
+        return self.compute_seconds + self.planning_seconds + sending
 
 
-def _sent(rank: int, held: Region, wanted: list[Region], side: int, width: int) -> list[int]:
-    """The bytes that one exchange sends to each other rank."""
-    peers = (region for peer, region in enumerate(wanted) if peer != rank)
-    return [width * sum(math.prod(p.shape) for p in overlaps(held, peer, side)) for peer in peers]
+class Transfer(NamedTuple):
+    """One kind of exchange: how often it is made and planned, and its bytes for each point."""
+
+    uses: int
+    plans: int
+    held: Layout
+    wanted: Layout
+    side: int
+    width: int
+
+    def planned(self, rank: int) -> tuple[list[int], int]:
+        """The bytes that a rank sends to each partner, and its partners in both directions."""
+        limit = ROUND_BYTES // self.width
+        outgoing, incoming = exchange_plan(self.held, self.wanted, self.side, rank, limit)
+        points = (sum(math.prod(p.shape) for each in sent for p in each) for _, sent in outgoing)
+        return [self.width * count for count in points], len(outgoing) + len(incoming)
 
 
-def _padded(block: Region, ratio: float, pad: float, side: int) -> Region:
-    if not block.size:
-        return block
-    runs = [
-        (math.floor(lo * ratio - pad), math.ceil(hi * ratio + pad))
-        for lo, hi in zip(*block, strict=True)
-    ]
-    return Region(
-        *zip(*((-1, side + 2) if hi - lo > side else (lo, hi) for lo, hi in runs), strict=True)
-    )
+def _padded(layout: Layout, ratio: float, pad: float, side: int) -> Layout:
+    lo, hi = np.floor(layout.bounds[:, 0] * ratio - pad), np.ceil(layout.bounds[:, 1] * ratio + pad)
+    ends = np.where(hi - lo > side, -1, lo), np.where(hi - lo > side, side + 2, hi)
+    return Layout(np.stack(ends, axis=1) * (layout.sizes > 0)[:, None, None])
+
+
+def _mean_growth(setup: Setup) -> float:
+    times = [stage.force_time for stage in setup.stages[1 : setup.force_solves + 1]]
+    return float(setup.background.growth(np.array(times)).mean())
+
+
+def _window_margin(setup: Setup, ranks: int) -> float:
+    """In mesh cells. Windows grow with the displacements; one of the mean size stands for all."""
+    box, count = setup.config.box, blocks(setup.config.box.particles, ranks)[0].size
+    return _mean_growth(setup) * reach(setup, count) * box.mesh / box.size + 2
+
+
+def transfers(setup: Setup, ranks: int) -> list[Transfer]:
+    """Every exchange of a global run."""
+    box, solves = setup.config.box, setup.force_solves
+    side, layout, lattice = box.particles, blocks(box.particles, ranks), slabs(box.particles, ranks)
+    found = [Transfer(3 * lpt_vectors(setup), 1, lattice, layout, side, 4)]
+    if setup.model is not None:
+        inputs = _padded(layout, 1, _PADDING + 1, side)
+        found.append(Transfer(12, 1, lattice, inputs, side, network_bytes(setup)[0] // 12))
+    if solves:
+        windows = _padded(layout, box.mesh / side, _window_margin(setup, ranks), box.mesh)
+        mesh, spreads = slabs(box.mesh, ranks), solves * _force_fields(setup)
+        found.append(Transfer(solves, solves, windows, mesh, box.mesh, 4))
+        found.append(Transfer(spreads, solves, mesh, windows, box.mesh, 4))
+    return found
+
+
+def _force_fields(setup: Setup) -> int:
+    return 3 if setup.config.gravity.kernel == "spectral" else 1
 
 
 def _copies_sent(setup: Setup, block: Region, growth: float) -> float:
@@ -89,43 +131,30 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
         totals[0] += times * sum(sizes)
         totals[1] += times * sum(-(-size // ROUND_BYTES) for size in sizes)
 
-    def transpose(planes: list[Region], side: int) -> list[int]:
-        each = 8 * planes[rank].shape[0] * (side // 2 + 1)
-        return [each * other.shape[0] for peer, other in enumerate(planes) if peer != rank]
+    def transpose(planes: Layout, side: int) -> list[int]:
+        widths = planes.shapes[:, 0]
+        return np.delete(8 * widths[rank] * (side // 2 + 1) * widths, rank).tolist()
 
+    solves, fields, planning = setup.force_solves, _force_fields(setup), 0.0
     count(6, transpose(lattice, box.particles))
-    count(6, _sent(rank, lattice[rank], layout, box.particles, 4))
-    if setup.model is not None:
-        inputs = [_padded(block, 1, _PADDING + 1, box.particles) for block in layout]
-        count(12, _sent(rank, lattice[rank], inputs, box.particles, network_bytes(setup)[0] // 12))
-
-    solves = setup.force_solves
-    fields = 3 if setup.config.gravity.kernel == "spectral" else 1
-    if solves:
-        # Windows grow with the displacements; one of the mean size stands for them all.
-        growth = (
-            sum(float(setup.background.growth(s.force_time)) for s in setup.stages[1 : solves + 1])
-            / solves
-        )
-        pad = growth * reach(setup, layout[0].size) / box.cell * ratio + 2
-        windows = [_padded(block, ratio, pad, box.mesh) for block in layout]
-        count(solves, _sent(rank, windows[rank], mesh, box.mesh, 4))
-        count(solves * fields, _sent(rank, mesh[rank], windows, box.mesh, 4))
-        count(solves * (1 + fields), transpose(mesh, box.mesh))
-        if setup.pair_law:
-            reached = [
-                _padded(block, 1, pad / ratio + margin(setup), box.particles) for block in layout
-            ]
-            shares = _sent(rank, layout[rank], reached, box.particles, 1)
-            each = 12 * _copies_sent(setup, layout[rank], growth) / max(sum(shares), 1)
-            for columns in (3, 3 + 2 * setup.crowding):  # positions, then forces
-                count(solves, [round(each * share * columns / 3) for share in shares])
+    count(solves * (1 + fields), transpose(mesh, box.mesh))
+    for transfer in transfers(setup, ranks):
+        sizes, partners = transfer.planned(rank)
+        count(transfer.uses, sizes)
+        planning += _PLANNING * transfer.plans * partners
+    if solves and setup.pair_law:
+        pad = _window_margin(setup, ranks) / ratio + margin(setup)
+        reached = _padded(layout, 1, pad, box.particles)
+        shares, _ = Transfer(1, 1, layout, reached, box.particles, 1).planned(rank)
+        each = 12 * _copies_sent(setup, layout[rank], _mean_growth(setup)) / max(sum(shares), 1)
+        for columns in (3, 3 + 2 * setup.crowding):  # positions, then forces
+            count(solves, [round(each * share * columns / 3) for share in shares])
 
     own = layout[rank].size * (_NETWORK * (setup.model is not None) + solves * _PARTICLE)
     shared = (
         lattice[rank].size * _INITIAL + solves * mesh[rank].size * _MESH_NODE * (1 + fields) / 2
     )
-    return Cost(totals[0], totals[1], 1e-9 * (own + shared) + _pair_seconds(setup, ranks))
+    return Cost(totals[0], totals[1], 1e-9 * (own + shared) + _pair_seconds(setup, ranks), planning)
 
 
 def global_cost(setup: Setup, ranks: int) -> Cost:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from coca_mpi.emulator.devices import choose_device
+from coca_mpi.emulator.loading import load_predictor
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost
@@ -28,10 +30,6 @@ class Plan(NamedTuple):
 
 def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
     """A line on the tiles, and whether they go to a GPU."""
-    from coca_mpi.emulator.architectures import trained_network
-    from coca_mpi.emulator.devices import choose_device
-    from coca_mpi.emulator.inference import Predictor
-
     assert setup.model is not None
     options, side = setup.config.emulator, setup.config.box.particles
     label = f"network: model {setup.model.name!r}"
@@ -42,10 +40,10 @@ def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
             raise
         # A login node seldom has the GPUs of the nodes that it plans for.
         return f"{label}, on GPUs; there is none here to size its tiles for", True
-    predictor = Predictor(trained_network(setup.model, device), device, options.tile)
+    predictor = load_predictor(setup.model, device, options.tile)
     tiling = predictor.tiling(blocks(side, ranks)[0], side)
     shape = " x ".join(map(str, tiling.shape))
-    tiles = f"{tiling.count} tiles of {shape} a rank on this {device.torch_device.type}"
+    tiles = f"{tiling.count} tiles of {shape} a rank on this {device.kind}"
     return f"{label}, {tiles}", device.is_gpu
 
 

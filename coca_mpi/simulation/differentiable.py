@@ -57,7 +57,7 @@ def _spacing(team: Team, setup: Setup) -> int:
     fixed = memory_per_rank(setup, team.size) + count * (_WAY_BACK + _NETWORK * framed)
     fixed += _TILES * framed
     needs = {n: fixed + count * tape_bytes(setup, n) for n in range(1, setup.force_solves + 2)}
-    free = min(team.allgather(free_memory() / team.place_on_node()[1]))
+    free = team.combined(free_memory() / team.place_on_node()[1], min)
     if min(needs.values()) > free:
         raise InputError(
             f"a gradient of this run needs about {in_words(min(needs.values()))} on each rank, and "

@@ -71,7 +71,7 @@ def _run_scola(job: Job) -> Products:
 
     work = team.on_leader(make_folder)
     try:
-        if not all(team.allgather(work.is_dir())):
+        if team.any(not work.is_dir()):
             raise InputError(f"some ranks cannot see {work}: put tiling.scratch on a shared disk")
         prepare_fields(job, work)
         run_tiles(job, work, range(ScolaTiles(config).count))

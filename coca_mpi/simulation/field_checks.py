@@ -62,9 +62,7 @@ def _survey(team: Team, field: LatticeField, config: Config) -> _Survey:
         _check_description(field, config)
     modes.sums = team.sum(modes.sums.view(np.float64)).view(complex)
     mean, mean_square = team.sum(moments) / field.side**3
-    return _Survey(
-        sum(team.allgather(checksum)), mean, mean_square, min(team.allgather(lowest)), modes
-    )
+    return _Survey(team.total(checksum), mean, mean_square, team.combined(lowest, min), modes)
 
 
 def _amplitude_doubt(config: Config, ratio: float, sigma_8: float) -> str:

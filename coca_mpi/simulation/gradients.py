@@ -238,7 +238,7 @@ def differentiate(
             team.threads = threads
             by_final, by_shift = form.pull_back(team, by_output)
             by_noise, by_tables = run.pull_back(team, by_final)
-            if not all(team.allgather(bool(np.isfinite(by_noise).all()))):
+            if team.any(not np.isfinite(by_noise).all()):
                 raise RunError(
                     "the gradient has overflowed float32. Orbits in haloes are chaotic: use fewer "
                     "forces, more softening or larger cells, or scale the loss down"

@@ -1,14 +1,13 @@
 """What the two modes of running are given, and what they give back."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coca_mpi.analysis.haloes import Haloes
+from coca_mpi.emulator.inference import Predictor
 from coca_mpi.io.gadget import Batch
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.haloes import HaloFinder
@@ -17,9 +16,6 @@ from coca_mpi.output.results import Snapshot
 from coca_mpi.output.snapshots import SnapshotWriter
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.setup import Setup
-
-if TYPE_CHECKING:
-    from coca_mpi.emulator.inference import Predictor
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def describe(setup: Setup, ranks: int) -> list[str]:
             f"buffers of {layout.buffer}; the overlap costs {layout.overlap:.1f} times the work"
         )
     else:
-        largest, *_, smallest = blocks(box.particles, ranks) * 2
+        largest, smallest = (blocks(box.particles, ranks)[end] for end in (0, -1))
         sizes = _by(largest.shape) + (
             f" to {_by(smallest.shape)}" if smallest.shape != largest.shape else ""
         )
@@ -87,7 +87,7 @@ def announce(job: Job) -> None:
     log.info("%d ranks x %d threads; FFT engine %s", team.size, team.threads, engine)
     if predictor is not None and setup.model is not None:
         device = predictor.device
-        log.info("model %r on %s in %s", setup.model.name, device.torch_device, device.precision)
+        log.info("model %r on %s in %s", setup.model.name, device.name, device.precision)
     for warning in warnings_for(setup):
         log.warning("%s", warning)
 
@@ -136,7 +136,7 @@ def conclude(job: Job, products: Products) -> dict[str, Any]:
         **setup.record.card,
         "ranks": team.size,
         "threads": team.threads,
-        "device": predictor.device.torch_device.type if predictor else "cpu",
+        "device": predictor.device.kind if predictor else "cpu",
         "precision": predictor.device.precision if predictor else None,
         "model": setup.model.name if setup.model else None,
         "fft_engine": setup.config.parallel.fft_engine,

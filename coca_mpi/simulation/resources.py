@@ -12,6 +12,7 @@ import psutil
 from coca_mpi.analysis.friends import COPY_BYTES, finder_bytes
 from coca_mpi.analysis.power import lowest_k
 from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.neutrinos import SHAPES
 from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.errors import InputError
 from coca_mpi.output.folder import work_folder
@@ -50,6 +51,11 @@ def reach(setup: Setup, points: int) -> float:
     """About the largest displacement today, in Mpc/h along one axis, among so many points."""
     independent = max(points * setup.config.box.cell**3 / 1000, 3)
     return rms_displacement(setup) * math.sqrt(2 * math.log(independent))
+
+
+def lpt_vectors(setup: Setup) -> int:
+    """How many vectors each particle has: Ψ1, Ψ2 and those for neutrinos."""
+    return 2 + SHAPES * bool(setup.spectrum.neutrinos)
 
 
 def _network_channels(setup: Setup) -> tuple[int, int]:

@@ -25,10 +25,10 @@ from coca_mpi.emulator.model import Model, Setting
 from coca_mpi.errors import InputError
 from coca_mpi.gravity.split import CUTOFF, PairLaw, softening_for
 from coca_mpi.io.sky import has_healpy
-from coca_mpi.kernels.threads import usable_cores
 from coca_mpi.mesh.fft_engines import best_engine, has_fftw
 from coca_mpi.output.folder import stored_model
 from coca_mpi.output.record import RunRecord
+from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.field_checks import FieldVerdict, check_field
 from coca_mpi.simulation.key_checks import early_start, idle_keys
@@ -249,7 +249,7 @@ def prepare(
     if stored and was_automatic(stored, config):
         config = config.changed("emulator", model=stored)
     _, local_ranks = team.place_on_node()
-    team.threads = min(team.allgather(_threads(config, local_ranks, team.size)))
+    team.threads = team.combined(_threads(config, local_ranks, team.size), min)
     if spectrum is None and config.initial.power_spectrum != "eisenstein-hu":
         spectrum = team.on_leader(lambda: spectrum_of(config))
     with team.together():

@@ -1,12 +1,11 @@
 """From the linear field to a stepper that is ready to run."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.emulator.devices import choose_device
+from coca_mpi.emulator.inference import Predictor
+from coca_mpi.emulator.loading import load_predictor
 from coca_mpi.gravity.p3m import P3MGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.split import DIAMETER
@@ -22,32 +21,22 @@ from coca_mpi.simulation.linear_theory import linear_modes
 from coca_mpi.simulation.resources import check_memory, on_gpus
 from coca_mpi.simulation.setup import Setup
 
-if TYPE_CHECKING:
-    from coca_mpi.emulator.inference import Predictor
-
 
 def predictor_for(team: Team, setup: Setup) -> Predictor | None:
-    """The run's network on this rank's device. Only COCA loads torch. Collective."""
+    """The run's network on this rank's device. Collective."""
     if setup.model is None:
         return None
-    from coca_mpi.emulator.architectures import trained_network
-    from coca_mpi.emulator.devices import choose_device
-    from coca_mpi.emulator.inference import Predictor
-
     options, place = setup.config.emulator, team.place_on_node()
     with team.together():
         device = choose_device(options.device, options.precision, *place)
     # Ranks on unlike processors must still exchange the same type.
-    if len(set(team.allgather(device.precision))) > 1:
+    if team.any(device.precision != team.bcast(device.precision)):
         device = choose_device(options.device, "float32", *place)
-    if options.device == "auto" and any(team.allgather(device.is_gpu)):
+    if options.device == "auto" and team.any(device.is_gpu):
         check_memory(team, on_gpus(setup), keep=False)
     device.make_current()
-    with team.together():
-        network = trained_network(setup.model, device)
-    # Every rank measures free memory before any of them fills it with tiles.
-    predictor = Predictor(network, device, options.tile, team.threads)
-    team.barrier()
+    with team.together():  # every rank measures free memory before any fills it with tiles
+        predictor = load_predictor(setup.model, device, options.tile, team.threads)
     return predictor
 
 

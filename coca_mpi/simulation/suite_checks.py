@@ -110,4 +110,8 @@ def check_suite(
     more_disk = float(team.sum(more_disk))
     team.on_leader(lambda: check_disk(row_setup(team, suite, next(iter(by_row))), more_disk))
     models = {row: record.config.emulator.model for row, (record, _) in rows.items()}
-    return Verdict(*(team.combined(each, operator.or_) for each in (finished, models, forces)))
+    return Verdict(
+        team.combined(finished, operator.or_),
+        team.combined(models, operator.or_),
+        team.combined(forces, operator.or_),
+    )

@@ -1,13 +1,11 @@
 """Compiles a run's kernels, or loads them from the cache, before its clock starts."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.friends import find_haloes
 from coca_mpi.analysis.power import spectra
+from coca_mpi.emulator.inference import Predictor
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.results import batches
@@ -15,9 +13,6 @@ from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.loop import particles_at
 from coca_mpi.simulation.setup import Setup
 from coca_mpi.simulation.start import frame_fields, global_stepper
-
-if TYPE_CHECKING:
-    from coca_mpi.emulator.inference import Predictor
 
 _SIDE = 8
 _warmed: set[tuple[object, ...]] = set()
@@ -29,7 +24,7 @@ def warm_up(team: Team, setup: Setup, predictor: Predictor | None) -> None:
     precision = predictor and predictor.device.precision
     forces = config.gravity.kernel, config.gravity.short_range, setup.crowding
     variant = (forces, config.parallel.fft_engine, config.haloes.find, precision)
-    if all(team.allgather(variant in _warmed)):
+    if not team.any(variant not in _warmed):
         return
     for turn in (True, False):
         if team.leads == turn:

@@ -11,7 +11,7 @@ from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.exchange import exchange
-from coca_mpi.parallel.regions import Region, blocks, cube
+from coca_mpi.parallel.regions import Layout, Region, blocks, cube
 from coca_mpi.planning.cost_model import global_cost
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.setup import resolve
@@ -39,7 +39,7 @@ def test_exchange_between_random_regions(team, seed):
     for region, source in zip(held, sources, strict=True):
         np.add.at(whole, indices(region), source)
     target = np.zeros((*wanted[team.rank].shape, 2), int)
-    exchange(team, side, held, sources[team.rank], wanted, target, add=True)
+    exchange(team, side, Layout(held), sources[team.rank], Layout(wanted), target, add=True)
     np.testing.assert_array_equal(target, whole[indices(wanted[team.rank])])
     assert team.traffic.bytes <= 600 * team.traffic.messages
 

@@ -1,17 +1,18 @@
 """A trained one-pass V-net in 16-bit fixed point. Its inputs and outputs are stored as bfloat16."""
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from coca_mpi.emulator.geometry import LayerShape, OnePassGeometry, Wraps, crop
+from coca_mpi.emulator.inference import Predictor
 from coca_mpi.emulator.int16.layer import ONE, IntegerLayer, padded_width, paired
-from coca_mpi.emulator.network import Wraps, crop
-from coca_mpi.emulator.one_pass import Layer, OnePassVNet
+from coca_mpi.emulator.tiles import NetworkTiles
 from coca_mpi.kernels.bfloat import narrow, widen
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.prefetch import prefetch
 from coca_mpi.kernels.threads import in_parts
+from coca_mpi.parallel.regions import Region
 
 _CACHED_VOXELS = 1024  # of the widest level
 
@@ -56,11 +57,6 @@ def _write_rows(rows: np.ndarray, corner: tuple[int, int, int], fields: np.ndarr
                     target[k] = narrow(np.float32(kept[k]) * np.float32(1 / ONE), target)
 
 
-def _arrays(layer: Layer) -> tuple[np.ndarray, np.ndarray]:
-    weight = layer.weight.detach().numpy()
-    return weight.reshape(len(weight), *[layer.size] * 3, -1), layer.bias.detach().numpy()
-
-
 class _Level:
     """Values on a grid of voxels, with room for one periodic layer on the axes that wrap."""
 
@@ -77,22 +73,37 @@ class _Level:
         return self._all
 
 
-class IntegerVNet:
-    """Follows `OnePassVNet.forward`, layer for layer."""
+class IntegerVNet(OnePassGeometry):
+    """Follows `OnePassVNet.forward`, layer for layer, with the `weights` of its state_dict."""
 
-    def __init__(self, network: OnePassVNet) -> None:
-        self._network = network
+    def __init__(
+        self, weights: Mapping[str, np.ndarray], widths: Sequence[int], depths: Sequence[int],
+        rank: int,
+    ) -> None:  # fmt: skip
+        super().__init__(widths, depths, rank)
+        unused = dict(weights)
+
+        def arrays(name: str, shape: LayerShape) -> tuple[np.ndarray, np.ndarray]:
+            weight, bias = (unused.pop(f"{name}.{part}") for part in ("weight", "bias"))
+            taps = (shape.outputs, *[shape.size] * 3, shape.inputs)
+            return weight.reshape(taps), bias.reshape(shape.outputs)
+
+        single = {name: arrays(name, shape) for name, shape in self.single.items()}
         self._stem, self._narrow, self._down, self._head = (
-            IntegerLayer(*_arrays(layer))
-            for layer in (network.stem, network.narrow, network.down, network.head)
+            IntegerLayer(*single[name]) for name in ("stem", "narrow", "down", "head")
         )
-        self._widen = IntegerLayer(*_arrays(network.widen), "after")
+        self._widen = IntegerLayer(*single["widen"], "after")
         self._descent, self._bottom, self._ascent = (
-            [IntegerLayer(*_arrays(layer), "before") for layer in layers]  # type: ignore[arg-type]
-            for layers in (network.descent, network.bottom, network.ascent)
+            [
+                IntegerLayer(*arrays(f"{name}.{n}", shape), "before")
+                for n, shape in enumerate(shapes)
+            ]
+            for name, shapes in self.residual.items()
         )
-        corners = (np.split(array, 8) for array in _arrays(network.up))
-        self._up = [IntegerLayer(*arrays) for arrays in zip(*corners, strict=True)]
+        corners = (np.split(array, 8) for array in single["up"])
+        self._up = [IntegerLayer(*corner) for corner in zip(*corners, strict=True)]
+        if unused:
+            raise ValueError(f"it has no place for {', '.join(unused)}")
 
     def run(
         self, inputs: np.ndarray, source: Sequence[int], shape: Sequence[int], wraps: Wraps,
@@ -113,7 +124,7 @@ class IntegerVNet:
 
         _in_rows(threads, shape, encode)
         last = self._trunk(half, wraps, threads)
-        skip = crop(wide, self._network.padding // 2, wraps)
+        skip = crop(wide, self.padding // 2, wraps)
 
         def decode(x: int, rows: slice) -> None:
             hidden = np.empty_like(skip[x : x + 1, rows])
@@ -138,7 +149,7 @@ class IntegerVNet:
                 layer(paired(coarse[lo:hi]), merged.values[corner], skip[corner])
 
         in_parts(threads, len(coarse), unfold)
-        return _residual(self._ascent, merged, self._network.spare, wraps, threads).values
+        return _residual(self._ascent, merged, self.spare, wraps, threads).values
 
 
 def _in_rows(threads: int, shape: Sequence[int], work: Callable[[int, slice], None]) -> None:
@@ -168,4 +179,13 @@ def _residual(
     return level
 
 
-integer_vnet = lru_cache(maxsize=4)(IntegerVNet)
+class IntegerPredictor(Predictor):
+    network: IntegerVNet
+    tile_bytes = 450 << 20  # it works row by row, so it minds the cache less
+
+    def _launch(
+        self, inputs: np.ndarray, tiling: NetworkTiles, tile: Region, fields: np.ndarray
+    ) -> Callable[[], None]:
+        source, shape, target = self._placed(tiling, tile)
+        arguments = inputs, source.tolist(), shape, tiling.wraps, fields, target.tolist()
+        return lambda: self.network.run(*arguments, self.threads)

@@ -1,14 +1,12 @@
 """The global initial fields and the frame, made on disk within a memory budget."""
 
-from __future__ import annotations
-
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from coca_mpi.emulator.features import channel_count
+from coca_mpi.emulator.inference import Predictor
 from coca_mpi.initial.lpt import solve_lpt
 from coca_mpi.initial.passes import DiskPasses
 from coca_mpi.io.archives import Archive, save_archive
@@ -20,9 +18,6 @@ from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Region
 from coca_mpi.simulation.job import Job
 from coca_mpi.simulation.linear_theory import linear_field_of
-
-if TYPE_CHECKING:
-    from coca_mpi.emulator.inference import Predictor
 
 log = logging.getLogger(__name__)
 PASS_BYTES = 120  # for each lattice point in memory during a pass

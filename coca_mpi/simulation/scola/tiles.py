@@ -153,7 +153,6 @@ def run_tiles(job: Job, folder: Path, numbers: Sequence[int]) -> None:
             show(place + 1, "")
             if reason:
                 break
-    reasons, counts = zip(*team.allgather((reason, taken)), strict=True)
-    if sum(counts) < len(numbers):
-        why = next(reason for reason in reasons if reason)
+    why = team.first(reason)
+    if team.total(taken) < len(numbers):
         raise Stopped(f"stopped {why}; finished tiles are kept, and --resume goes on from them")

@@ -1,0 +1,62 @@
+"""One HDF5 file whose datasets all ranks write at once, each its own run of rows."""
+
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from coca_mpi.io.disk_field import PAGE
+from coca_mpi.io.files import partial_name, sync, writing
+from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
+from coca_mpi.parallel.routing import Shipment
+from coca_mpi.parallel.team import Team
+
+
+def _whole_pages(team: Team, offset: int, data: np.ndarray) -> tuple[int, list[np.ndarray]]:
+    """Where this rank writes, and which bytes, if the ranks' `data` follow on from `offset`.
+
+    An NFS client rewrites whole pages, so each page goes to the rank that has its first byte.
+    """
+    ends = offset + np.cumsum(team.stacked(data.size))
+    start, sent = int(ends[team.rank]) - data.size, np.zeros(team.size, np.int64)
+    head = min(data.size, -start % PAGE) if start > offset else 0
+    if head:
+        sent[np.searchsorted(ends, max(start - start % PAGE, offset), "right")] = head
+    return start + head, [data[head:], Shipment(team, sent).out(data[:head])]
+
+
+def write_rows(
+    team: Team, path: Path, datasets: Mapping[str, np.ndarray],
+    describe: Callable[[h5py.File], object],
+) -> None:  # fmt: skip
+    """Each dataset gets the ranks' rows in their order. `describe` adds the rest. Collective."""
+    partial = partial_name(path)
+    whole = {
+        name: Dataset((team.total(len(rows)), *rows.shape[1:]), rows.dtype)
+        for name, rows in datasets.items()
+    }
+
+    def create() -> dict[str, int]:
+        with writing(path):
+            return lay_out(partial, whole, describe)
+
+    try:
+        for name, offset in team.on_leader(create).items():
+            data = np.ascontiguousarray(datasets[name]).reshape(-1).view(np.uint8)
+            start, (own, received) = _whole_pages(team, offset, data)
+            with team.together(), writing(path):
+                if own.size:
+                    with open(partial, "r+b") as file:
+                        write_at(file, start, own)
+                        write_at(file, start + own.size, received)
+                        sync(file)
+        with team.together(), writing(path):
+            if team.leads:
+                os.replace(partial, path)
+    finally:
+        if team.leads:
+            with suppress(OSError):
+                partial.unlink(missing_ok=True)

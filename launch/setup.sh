@@ -56,6 +56,7 @@ set_up() {
         pip_install torch==2.13.0 || true
     fi
     must_install --editable "$root$1"
+    "$venv/bin/python" -m compileall -q "$root/coca_mpi" || true  # as pip does for a wheel
     if [ "${COCA_MPI_FFTW:-yes}" != no ] && ! "$venv/bin/python" -c 'import mpi4py_fft' 2>/dev/null; then
         install_fftw_engine
     fi

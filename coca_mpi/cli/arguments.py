@@ -38,6 +38,8 @@ BENCHMARKS = (
     "pairs",
     "haloes",
     "gradients",
+    "startup",
+    "suites",
 )
 _MOST_LISTED = 1 << 20
 

@@ -14,6 +14,8 @@ from coca_mpi.benchmarks.race import race
 from coca_mpi.benchmarks.scaling import memory, scaling
 from coca_mpi.benchmarks.scola import scola
 from coca_mpi.benchmarks.stages import stages
+from coca_mpi.benchmarks.startup import startup
+from coca_mpi.benchmarks.suites import suites
 from coca_mpi.benchmarks.timing import Benchmark, resized
 from coca_mpi.benchmarks.traffic import traffic
 from coca_mpi.cli.configs import config_writing_to
@@ -30,7 +32,20 @@ from coca_mpi.parallel.team import Team
 log = logging.getLogger(__name__)
 _PARTS = {
     part.__name__: part
-    for part in (stages, race, peers, scaling, memory, traffic, scola, pairs, haloes, gradients)
+    for part in (
+        stages,
+        race,
+        peers,
+        scaling,
+        memory,
+        traffic,
+        scola,
+        pairs,
+        haloes,
+        gradients,
+        startup,
+        suites,
+    )
 }
 
 

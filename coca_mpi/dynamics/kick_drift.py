@@ -70,11 +70,11 @@ def _add_moments(
 @inline
 def _widen_span(values: np.ndarray, count: int, span: np.ndarray, axis: int) -> None:
     """Compares the floats' bits, which vectorises and lets no NaN slip past."""
-    bits = values.view(np.int32)
     highest, lowest = np.int32(0), np.uint32(0)
     for i in range(count):
-        highest = max(highest, bits[i])
-        lowest = max(lowest, np.uint32(bits[i]))
+        bits = np.float32(values[i]).view(np.int32)
+        highest = max(highest, bits)
+        lowest = max(lowest, np.uint32(bits))
     span[1, axis] = max(span[1, axis], np.uint32(highest))
     span[0, axis] = max(span[0, axis], lowest)
 

@@ -17,6 +17,7 @@ from coca_mpi.parallel.regions import Layout, Region
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
+_TILE_BYTES = 200 << 20  # larger tiles recompute less padding, but set the peak of memory
 
 
 class Predictor:
@@ -24,8 +25,6 @@ class Predictor:
 
     Each kind of arithmetic has a subclass, which gives `_launch`.
     """
-
-    tile_bytes = 200 << 20  # larger tiles recompute less padding, but fall out of a CPU's cache
 
     def __init__(
         self, network: Geometry, device: Device, tile: int | str, threads: int = 1
@@ -42,7 +41,7 @@ class Predictor:
     def _largest_tile(self) -> int:
         """In particles. Never so small, by choice, that a tile is mostly padding."""
         each = max(1, self.network.streamed_values_per_particle) * np.dtype(self.storage).itemsize
-        best = max(self.tile_bytes // each, (6 * self.network.padding) ** 3)
+        best = max(_TILE_BYTES // each, (6 * self.network.padding) ** 3)
         return min(self._budget // each, best)
 
     def tiling(self, block: Region, side: int) -> NetworkTiles:

@@ -48,6 +48,7 @@ class PeriodicGravity:
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """Find the field of the particles at displacements `x`, (3, particles). Collective."""
+        self._field = np.empty(0, np.float32)  # or a window that grows would be held twice
         slab = self.mesh.deposit(x, span)
         self._source = self._source_at(a) if self._source_at else None
         if not self._spectral:

@@ -58,6 +58,7 @@ def periodic_short_range(team: Team, side: int, x: np.ndarray, law: PairLaw) -> 
     """Of this rank's particles, displaced by `x` from a periodic lattice. Collective."""
     visit = Visit(team, side, x, law.cutoff)
     sums, candidates = summed(visit.points, visit.extent, law, team.threads)
+    del visit.points  # makes room for the answers
     return ShortRange(law, visit.answers(sums), candidates, visit.homes)
 
 

@@ -67,18 +67,20 @@ class _Portable:
 
 @kernel
 def _untangle(
-    source: np.ndarray, cos: np.ndarray, sin: np.ndarray, forward: bool, out: np.ndarray
-) -> None:
+    source: np.ndarray, pairs: np.ndarray, mirror: np.ndarray, mirrored: np.ndarray,
+    cos: np.ndarray, sin: np.ndarray, forward: bool, out: np.ndarray,
+) -> None:  # fmt: skip
     """Between the spectra of real rows, and the transforms of those rows read as complex ones of
-    half the length. Arrays are (rows, 2 × modes), with real and imaginary parts interleaved."""
+    half the length. Arrays are (rows, 2 × modes), with real and imaginary parts interleaved.
+
+    `mirror` is room to work in. `pairs` and `mirrored` view `source` and it as whole modes.
+    """
     half = len(cos)
     scale = np.float32(0.5 if forward else 1)
-    pairs, mirrored = source.view(np.uint64), np.empty((len(source), half + 1), np.uint64)
     for row in range(len(source)):
         mirrored[row, 0] = pairs[row, 0 if forward else half]
         for k in range(half):
             mirrored[row, k + 1] = pairs[row, np.uint64(half - 1 - k)]
-    mirror = mirrored.view(np.float32)
     for row in range(len(source)):
         for k in range(half):
             re, im = source[row, 2 * k], source[row, 2 * k + 1]
@@ -103,13 +105,15 @@ def _through_half_length(
     half, modes, inverse_modes = (
         array.reshape(-1, array.shape[2]).view(np.float32) for array in (half, modes, inverse_modes)
     )
+    mirror = np.empty_like(modes)
+    room = mirror, mirror.view(np.uint64)
 
     def rows() -> None:
         forward()
-        _untangle(half, cos, sin, True, modes)
+        _untangle(half, half.view(np.uint64), *room, cos, sin, True, modes)
 
     def unrows() -> None:
-        _untangle(inverse_modes, minus_cos, sin, False, half)
+        _untangle(inverse_modes, inverse_modes.view(np.uint64), *room, minus_cos, sin, False, half)
         backward()
 
     return rows, unrows

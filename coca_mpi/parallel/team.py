@@ -105,7 +105,7 @@ class Team:
         if self.size > 1:
             request = self.comm.Ibarrier()
             while not request.Test():
-                time.sleep(0.02)
+                time.sleep(0.005)
 
     def on_first(self, count: int, work: Callable[["Team"], T]) -> T:
         """Do `work` on a team of the first `count` ranks, and share the leader's result."""

@@ -1,20 +1,39 @@
-"""Compiles a run's kernels, or loads them from the cache, before its clock starts."""
+"""Compiles a run's kernels, or loads them from the cache, before its clock starts.
 
+Numba compiles on one core. So while it does, a second process puts the later kernels in the cache.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+
+import numpy as np
 
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.friends import find_haloes
 from coca_mpi.analysis.power import spectra
+from coca_mpi.analysis.projection import projected
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config, load_config
+from coca_mpi.dynamics.particles import Particles
 from coca_mpi.emulator.inference import Predictor
+from coca_mpi.kernels.jit import load_numba, watching_compiler
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.results import batches
+from coca_mpi.parallel.placement import usable_cores
+from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.loop import particles_at
-from coca_mpi.simulation.setup import Setup
+from coca_mpi.simulation.setup import Setup, resolve
 from coca_mpi.simulation.start import frame_fields, global_stepper
 
 _SIDE = 8
+_HELPERS_SECTIONS = ("box", "time", "gravity", "emulator")
 _warmed: set[tuple[object, ...]] = set()
 
 
@@ -26,24 +45,67 @@ def warm_up(team: Team, setup: Setup, predictor: Predictor | None) -> None:
     variant = (forces, config.parallel.fft_engine, config.haloes.find, precision)
     if not team.any(variant not in _warmed):
         return
-    for turn in (True, False):
-        if team.leads == turn:
-            _tiny_run(setup, predictor)
-        team.barrier()
+    config = config.changed("box", size=1e3, particles=_SIDE, mesh=_SIDE)
+    config = config.changed("initial", field=None, white_noise=None)
+    tiny = replace(setup, config=config.changed("time", steps=1, forces=1))
+    load_numba()
+    if team.leads:
+        with (
+            ExitStack() as helper,
+            watching_compiler(lambda: helper.enter_context(_help(tiny.config))),
+        ):
+            _tiny_run(tiny, predictor)
+    team.rest()
+    if not team.leads:
+        _tiny_run(tiny, predictor)
+    team.barrier()
     _warmed.add(variant)
 
 
-def _tiny_run(setup: Setup, predictor: Predictor | None) -> None:
-    config = setup.config.changed("box", size=1e3, particles=_SIDE, mesh=_SIDE)
-    config = config.changed("initial", field=None, white_noise=None).changed(
-        "time", steps=1, forces=1
-    )
-    tiny, team = replace(setup, config=config), Team()
+def _tiny_run(tiny: Setup, predictor: Predictor | None) -> None:
+    team, config = Team(), tiny.config
     stepper = global_stepper(team, tiny, *frame_fields(team, tiny, predictor, Clock()))
     (state,) = particles_at(stepper, [1.0])
     if config.haloes.find:
         find_haloes(team, batches(state, config.box, 1.0), config.box.size, _SIDE**3, 1.0)
     fft = SlabFFT(team, _SIDE, config.parallel.fft_engine)
-    spectra(
-        fft, 1.0, Density(team, _SIDE, _SIDE).add(stepper.block, state.x, state.span).modes(fft)
+    spectra(fft, 1.0, Density(team, _SIDE, _SIDE).add(state.block, state.x, state.span).modes(fft))
+    projected(team, [state], _SIDE, 1)
+
+
+@contextmanager
+def _help(tiny: Config) -> Iterator[None]:
+    """Whatever the helper fails to compile, this process will."""
+    tables = json.dumps({section: as_tables(tiny)[section] for section in _HELPERS_SECTIONS})
+    variables = {"PYTHONPATH": os.pathsep.join(sys.path), "MPI4PY_RC_INITIALIZE": "0"}  # no rank
+    helper = None
+    with suppress(OSError):
+        if usable_cores() > 1:
+            helper = subprocess.Popen(
+                [sys.executable, "-m", __name__, tables], stdin=subprocess.DEVNULL,
+                env=os.environ | variables,
+                stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+            )  # fmt: skip
+    try:
+        yield
+    finally:
+        if helper is not None:
+            helper.wait()
+
+
+def _compile_forces(tables: str) -> None:
+    """The helper's share, which needs neither initial conditions nor a network."""
+    team, zeros = Team(), np.zeros((3, _SIDE**3), np.float32)
+    setup, lattice = (
+        resolve(load_config(json.loads(tables))),
+        Particles.of(cube(_SIDE), zeros, zeros),
     )
+    stepper = global_stepper(team, setup, zeros, None)
+    stepper.index, stepper.state = 1, lattice
+    stepper.solve()
+    stepper.gravity.read(lattice.x, 0, 1, np.zeros((9, 2 * _SIDE), np.float32))
+    projected(team, [lattice], _SIDE, 1)
+
+
+if __name__ == "__main__":
+    _compile_forces(sys.argv[1])

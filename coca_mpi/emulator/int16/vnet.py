@@ -38,12 +38,13 @@ def _read_rows(fields: np.ndarray, corner: tuple[int, int, int], rows: np.ndarra
 
 
 @kernel
-def _write_rows(rows: np.ndarray, corner: tuple[int, int, int], fields: np.ndarray) -> None:
-    """From `rows`, (Y, Z, 8C or more), into `fields`, (C, x, y, z). What is outside is dropped."""
-    lo, hi = max(0, -corner[2]), min(2 * rows.shape[1], fields.shape[3] - corner[2])
-    pairs, line = rows.view(np.uint32), np.empty(2 * rows.shape[1], np.int16)
-    line_pairs, kept = line.view(np.uint32), line[lo:]
-    for j in range(max(0, -corner[1]), min(2 * len(rows), fields.shape[2] - corner[1])):
+def _write_pairs(
+    pairs: np.ndarray, line_pairs: np.ndarray, line: np.ndarray, corner: tuple[int, int, int],
+    fields: np.ndarray,
+) -> None:  # fmt: skip
+    lo, hi = max(0, -corner[2]), min(len(line), fields.shape[3] - corner[2])
+    kept = line[lo:]
+    for j in range(max(0, -corner[1]), min(2 * len(pairs), fields.shape[2] - corner[1])):
         voxels = pairs[j // 2]
         for channel in range(len(fields)):
             for i in range(max(0, -corner[0]), min(2, fields.shape[1] - corner[0])):
@@ -55,6 +56,12 @@ def _write_rows(rows: np.ndarray, corner: tuple[int, int, int], fields: np.ndarr
                     line_pairs[k] = voxels[k, pair]
                 for k in range(hi - lo):
                     target[k] = narrow(np.float32(kept[k]) * np.float32(1 / ONE), target)
+
+
+def _write_rows(rows: np.ndarray, corner: tuple[int, int, int], fields: np.ndarray) -> None:
+    """From `rows`, (Y, Z, 8C or more), into `fields`, (C, x, y, z). What is outside is dropped."""
+    line = np.empty(2 * rows.shape[1], np.int16)  # numba compiles views slowly
+    _write_pairs(rows.view(np.uint32), line.view(np.uint32), line, corner, fields)
 
 
 class _Level:
@@ -181,7 +188,6 @@ def _residual(
 
 class IntegerPredictor(Predictor):
     network: IntegerVNet
-    tile_bytes = 450 << 20  # it works row by row, so it minds the cache less
 
     def _launch(
         self, inputs: np.ndarray, tiling: NetworkTiles, tile: Region, fields: np.ndarray

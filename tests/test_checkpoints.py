@@ -187,6 +187,8 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(cli, crashed, tmp_path, mo
 def test_a_short_wall_time_still_makes_progress(cli, tiling, monkeypatch):
     words = options({**CONFIG, "tiling": tiling, "checkpoint": {"wall_time": "00:00:01"}})
     assert cli(*options({**CONFIG, "tiling": tiling}), "--set", "output.directory=whole")[0] == 0
+    if tiling:  # stopping while the fields are made has a test of its own
+        assert cli("prepare", *options({**CONFIG, "tiling": tiling}))[0] == 0
     monkeypatch.setattr("coca_mpi.output.stopping.seconds_in", lambda text: 0)
     codes = [cli(*words, "--resume")[0]]
     while codes[-1] == 75 and len(codes) < 12:

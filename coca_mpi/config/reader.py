@@ -19,7 +19,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any] | None
 T = TypeVar("T")
 
 
-class Layer(NamedTuple):
+class Given(NamedTuple):
     """Tables from one source, the folder that their paths start from, and a file's lines."""
 
     tables: Mapping[str, Any]
@@ -36,11 +36,11 @@ class Layer(NamedTuple):
         return found[0] if len(found) == 1 else ""
 
 
-def _read_file(path: Path) -> Layer:
+def _read_file(path: Path) -> Given:
     text = read_text(path, "config", limits.CONFIG_BYTES)
     lines = text.split("\n")
     try:
-        return Layer(parse_document(text), path.absolute().parent, lines)
+        return Given(parse_document(text), path.absolute().parent, lines)
     except (ValueError, RecursionError) as error:
         number = re.search(r"at line (\d+)", str(error))
         line = lines[min(int(number[1]), len(lines)) - 1].strip()[:100] if number else ""
@@ -48,20 +48,20 @@ def _read_file(path: Path) -> Layer:
         raise InputError(f"the config {path} is not valid TOML. {error}{quoted}") from None
 
 
-def _read_override(option: str, known: list[str]) -> Layer:
+def _read_override(option: str, known: list[str]) -> Given:
     name, equals, text = option.partition("=")
     section, dot, key = name.strip().partition(".")
     if not (equals and dot):
         hint = f"; {hints.for_key(_canonical(name), text, known)}" if equals else ""
         raise InputError(f"--set takes section.key=VALUE, not {option!r}{hint}")
-    return Layer({section: {key: unquoted(text)}}, Path.cwd())
+    return Given({section: {key: unquoted(text)}}, Path.cwd())
 
 
 def _unknown(name: str, value: Any, known: list[str]) -> InputError:
     return InputError(f"unknown config key {name[:100]!r}; {hints.for_key(name, value, known)}")
 
 
-def _converted(name: str, kind: Kind, value: Any, layer: Layer) -> Any:
+def _converted(name: str, kind: Kind, value: Any, layer: Given) -> Any:
     try:
         converted = kind.convert(value, layer.folder)
     except InputError as error:
@@ -101,10 +101,10 @@ def read_sections(
 
 def layers_of(
     schema: type, source: Source, overrides: Sequence[str], defaults: Mapping[str, Any] | None
-) -> list[Layer]:
-    layers = [Layer(defaults or {}, Path.cwd())]
+) -> list[Given]:
+    layers = [Given(defaults or {}, Path.cwd())]
     if isinstance(source, Mapping):
-        layers.append(Layer(source, Path.cwd()))
+        layers.append(Given(source, Path.cwd()))
     elif isinstance(source, str | os.PathLike):
         layers.append(_read_file(Path(source)))
     elif source is not None:
@@ -112,10 +112,10 @@ def layers_of(
     return layers + [_read_override(option, list(kinds_of(schema))) for option in overrides]
 
 
-def filled(schema: type[T], layers: Sequence[Layer]) -> T:
+def filled(schema: type[T], layers: Sequence[Given]) -> T:
     """A later layer's value replaces an earlier one's."""
     sections, kinds = get_type_hints(schema), kinds_of(cast(type, schema))
-    given: dict[str, tuple[Any, Layer]] = {}
+    given: dict[str, tuple[Any, Given]] = {}
     for layer in layers:
         seen = set()
         for title, table in layer.tables.items():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from coca_mpi.config import limits
 from coca_mpi.config.parameter_table import ParameterTable, read_parameters
-from coca_mpi.config.reader import Layer, Source, filled, layers_of
+from coca_mpi.config.reader import Given, Source, filled, layers_of
 from coca_mpi.config.schema import Config, checked
 from coca_mpi.errors import InputError
 
@@ -16,7 +16,7 @@ from coca_mpi.errors import InputError
 class Suite:
     """Runs are numbered by row, and then by seed. With no table, there is one row."""
 
-    layers: list[Layer]
+    layers: list[Given]
     table: ParameterTable | None
     seeds: Sequence[int]
 
@@ -50,7 +50,7 @@ class Suite:
             tables.setdefault(section, {})[key] = text
         with self.naming(row):
             config = filled(
-                Config, [*self.layers, Layer(tables, self.table.path.absolute().parent)]
+                Config, [*self.layers, Given(tables, self.table.path.absolute().parent)]
             )
             if "cosmology.m_nu" in self.table.keys and config.initial.power_spectrum == "auto":
                 config = config.changed("initial", power_spectrum="camb")  # for massless rows too

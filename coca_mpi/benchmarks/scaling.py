@@ -8,11 +8,11 @@ from pathlib import Path
 
 from scipy.fft import next_fast_len
 
-from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized
+from coca_mpi.benchmarks.timing import Benchmark, Seconds, default_coca, fastest, grid, resized
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.resources import memory_per_rank
+from coca_mpi.simulation.resources import free_memory, memory_per_rank
 from coca_mpi.simulation.setup import resolve
 
 
@@ -20,18 +20,27 @@ def rank_counts(most: int) -> list[int]:
     return sorted({most, *(1 << power for power in range(most.bit_length()))})
 
 
+def _scaled(config: Config, side: int) -> Config:
+    return resized(config, side, config.box.mesh // config.box.particles)
+
+
+def _work(seconds: Seconds) -> float:
+    return seconds["simulate"] + seconds["haloes"]
+
+
 def scaling(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     side, coca = config.box.particles, default_coca(config)
-    counts, large = rank_counts(team.size), resized(coca, 2 * side)
+    repeats = 2 if config.gravity.short_range else repeats  # each takes minutes
+    counts, large = rank_counts(team.size), _scaled(coca, 2 * side)
     sides = {n: 4 * next_fast_len(round(side * n ** (1 / 3) / 4), real=True) for n in counts}
     best: dict[tuple[int, str], float] = {}
     for _ in range(repeats):
         for n in counts:
-            configs = {"strong": large, "weak": resized(coca, sides[n]), "small": coca}
+            configs = {"strong": large, "weak": _scaled(coca, sides[n]), "small": coca}
             for name, seconds in team.on_first(
                 n, partial(fastest, configs=configs, repeats=1)
             ).items():
-                best[n, name] = min(seconds["simulate"], best.get((n, name), float("inf")))
+                best[n, name] = min(_work(seconds), best.get((n, name), float("inf")))
     speed_up = [best[1, "strong"] / best[n, "strong"] for n in counts]
     efficiency = [
         best[1, "weak"] / best[n, "weak"] * (sides[n] / sides[1]) ** 3 / n for n in counts
@@ -76,8 +85,14 @@ def memory(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     side = config.box.particles
     figure, (axes,) = grid(1, 6)
     numbers, lines = {}, []
-    for method, base in (("coca", default_coca(config)), ("cola", with_method(config, "cola", 4))):
-        configs = [resized(base, n) for n in (side, 2 * side)]
+    mesh_alone = resized(config, side).changed("gravity", short_range=False)
+    n_body = resized(config, side, 2).changed("gravity", short_range=True)
+    for method, base in {
+        "coca": default_coca(mesh_alone),
+        "cola": with_method(mesh_alone, "cola", 4),
+        "n-body with haloes": default_coca(n_body).changed("haloes", find=True),
+    }.items():
+        configs = [_scaled(base, n) for n in (side, 2 * side)]
         peaks = []
         for sized in configs:
             fresh = forget_peak()
@@ -105,3 +120,30 @@ def memory(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     axes.set(xlabel="million particles", ylabel="peak MB, summed over ranks", ylim=(0, None))
     axes.legend()
     return Benchmark(numbers, figure, lines)
+
+
+def volume(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
+    """From the box of twice the side to ten times that volume, or as near as memory allows."""
+    coca, side = default_coca(config), 2 * config.box.particles
+
+    def fits(n: int) -> bool:
+        return team.size * memory_per_rank(resolve(_scaled(coca, n)), team.size) < free_memory()
+
+    sides = (16 * next_fast_len(round(side * share / 16)) for share in (2.19, 2, 1.75, 1.5, 1.25))
+    largest, rows = team.on_leader(lambda: next(filter(fits, sides), side)), []
+    for n in (side, largest):
+        forget_peak()
+        report = run(team, _scaled(coca, n), keep=False).report
+        rows.append(
+            {"side": n, "seconds": _work(report["seconds"]), "mb": sum(report["peak_rss_mb"])}
+        )
+    ratios = {name: rows[1][name] / rows[0][name] for name in ("seconds", "mb")}
+    figure, (axes,) = grid(1)
+    axes.bar(["particles", "time", "memory"], [(largest / side) ** 3, *ratios.values()])
+    axes.set(ylabel=f"{largest}³ over {side}³")
+    line = (
+        f"{largest}^3 has {(largest / side) ** 3:.1f} x the particles of {side}^3, and takes "
+        f"{ratios['seconds']:.1f} x the time ({rows[1]['seconds']:.1f} s) and "
+        f"{ratios['mb']:.1f} x the memory ({rows[1]['mb']:.0f} MB)"
+    )
+    return Benchmark({"runs": rows}, figure, [line])

@@ -24,9 +24,12 @@ def _density(team: Team, config: Config) -> Density:
     return density_of(team, side, side, False, pieces)
 
 
-def _buffers(team: Team, config: Config) -> tuple[list[dict[str, float]], np.ndarray]:
+def _buffers(
+    team: Team, config: Config, boundary: str
+) -> tuple[list[dict[str, float]], np.ndarray]:
     """Errors against the global run, and a slice of the difference at the default buffer."""
     fft, whole, rows = SlabFFT(team, config.box.particles), _density(team, config), []
+    config = config.changed("tiling", boundary=boundary)
     for buffer in _BUFFERS:
         tiled = _density(team, config.changed("tiling", mode="scola", tile=_TILE, buffer=buffer))
         both = spectra(fft, config.box.size, tiled.modes(fft), whole.modes(fft))
@@ -59,12 +62,9 @@ def scola(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     config = config.changed("initial", seed=TEST_SEEDS)
     figure, (curves, *slices) = grid(3, 4.3)
     numbers: dict[str, Any] = {}
-    lines = []
-    for axes, method in zip(
-        slices, (default_coca(config), with_method(config, "cola", 20)), strict=True
-    ):
-        name, size = method.time.method, config.box.size
-        numbers[name], residual = _buffers(team, method)
+    lines, size = [], config.box.size
+    for axes, name in zip(slices, ("linear", "second-order"), strict=True):
+        numbers[name], residual = _buffers(team, default_coca(config), name)
         for measure, label, style in (
             ("power", "|ΔP / P|", "o-"),
             ("decorrelation", "1 − r²", "s--"),
@@ -81,10 +81,10 @@ def scola(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
             vmax=0.3,
         )
         edges = np.arange(0, size + 1, _TILE)
-        axes.set(title=f"{name}: ticks mark the tiles' edges", xticks=edges, yticks=edges)
+        axes.set(title=f"{name}; ticks are tiles' edges", xticks=edges, yticks=edges)
         row = numbers[name][_BUFFERS.index(_BUFFER)]
         lines.append(
-            f"{name}, buffers of {_BUFFER:g} Mpc/h, against the global run: "
+            f"{name} walls, buffers of {_BUFFER:g} Mpc/h, against the global run: "
             f"power {100 * row['power']:.2f}%, "
             f"1 - r^2 {row['decorrelation']:.4f}"
         )

@@ -33,6 +33,7 @@ BENCHMARKS = (
     "peers",
     "scaling",
     "memory",
+    "volume",
     "traffic",
     "scola",
     "pairs",

@@ -11,7 +11,7 @@ from coca_mpi.benchmarks.haloes import haloes
 from coca_mpi.benchmarks.pairs import pairs
 from coca_mpi.benchmarks.peers import peers
 from coca_mpi.benchmarks.race import race
-from coca_mpi.benchmarks.scaling import memory, scaling
+from coca_mpi.benchmarks.scaling import memory, scaling, volume
 from coca_mpi.benchmarks.scola import scola
 from coca_mpi.benchmarks.stages import stages
 from coca_mpi.benchmarks.startup import startup
@@ -32,21 +32,9 @@ from coca_mpi.parallel.team import Team
 log = logging.getLogger(__name__)
 _PARTS = {
     part.__name__: part
-    for part in (
-        stages,
-        race,
-        peers,
-        scaling,
-        memory,
-        traffic,
-        scola,
-        pairs,
-        haloes,
-        gradients,
-        startup,
-        suites,
-    )
-}
+    for part in (stages, race, peers, scaling, memory, volume, traffic, scola, pairs, haloes,
+                 gradients, startup, suites)
+}  # fmt: skip
 
 
 def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:

@@ -11,6 +11,7 @@ from coca_mpi.gravity.short_range import ShortRange, summed
 from coca_mpi.gravity.split import DIAMETER, PairLaw
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.greens import optimal_influence
+from coca_mpi.mesh.locate import place
 from coca_mpi.mesh.shared import paint
 from coca_mpi.parallel.regions import Region
 
@@ -85,7 +86,7 @@ class DirichletGravity:
     ) -> None:  # fmt: skip
         self._ratio, self._background, self._threads = ratio, background, threads
         window = mesh_window(block, ratio, offset)
-        self._placement = cic.place(block, ratio, offset, window, (0, 0, 0))
+        self._placement = place(block, ratio, offset, window, (0, 0, 0))
         lattice = lattice_under(window, ratio, offset)
         hats = [
             np.maximum(

@@ -38,7 +38,7 @@ def widths(context: Any, interaction: Any) -> Any:
 
 
 def _append(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    given = Arguments(context, builder, signature, values)
+    given = Arguments(context, builder, signature.args, values)
     points, start, stop, out, count, _ = given.values
     length = builder.sub(stop, start)
 
@@ -70,7 +70,7 @@ def append(
 
 
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    given = Arguments(context, builder, signature, values)
+    given = Arguments(context, builder, signature.args, values)
     points, start, stop, bounds, packing, found, count, _ = given.values
     columns = _form(signature).columns
     whole, index = start.type, ir.IntType(32)
@@ -114,7 +114,7 @@ def gather_near(
 
 
 def _attract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    given = Arguments(context, builder, signature, values)
+    given = Arguments(context, builder, signature.args, values)
     points, first, found, count, packed, out, _ = given.values
     whole, form = first.type, _form(signature)
 

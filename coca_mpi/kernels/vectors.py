@@ -28,6 +28,16 @@ class Vector:
         kind = ir.VectorType(ir.FloatType(), lanes)
         return cls(builder, builder.load(builder.bitcast(pointer, kind.as_pointer()), align=4))
 
+    @classmethod
+    def load_where(cls, builder: Any, pointer: Any, mask: Any) -> "Vector":
+        """Other lanes are zero, and their memory is not touched."""
+        kind = ir.VectorType(ir.FloatType(), mask.type.count)
+        arguments = [builder.bitcast(pointer, kind.as_pointer()), _INDEX(4), mask, kind(None)]
+        form = ir.FunctionType(kind, [argument.type for argument in arguments])
+        name = f"llvm.masked.load.v{kind.count}f32.p0"
+        load = cgutils.get_or_insert_function(builder.module, form, name)
+        return cls(builder, builder.call(load, arguments))
+
     def store(self, pointer: Any) -> None:
         target = self.builder.bitcast(pointer, self.value.type.as_pointer())
         self.builder.store(self.value, target, align=4)
@@ -49,6 +59,15 @@ class Vector:
 
     def __mul__(self, other: "Vector") -> "Vector":
         return self._apply("fmul", other)
+
+    def __truediv__(self, other: "Vector") -> "Vector":
+        return self._apply("fdiv", other)
+
+    def floor(self) -> "Vector":
+        kind = self.value.type
+        name, form = f"llvm.floor.v{kind.count}f32", ir.FunctionType(kind, [kind])
+        floor = cgutils.get_or_insert_function(self.builder.module, form, name)
+        return Vector(self.builder, self.builder.call(floor, [self.value]))
 
     def below(self, other: "Vector") -> Any:
         """A mask, for `where`."""
@@ -101,13 +120,13 @@ def joined(parts: list[Vector]) -> Vector:
 class Arguments:
     """A call's arrays, as pointers into their data."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def __init__(self, context: Any, builder: Any, kinds: Any, values: Any) -> None:
         self.builder = builder
         self.values = [
             context.make_array(kind)(context, builder, value)
             if isinstance(kind, types.Array)
             else value
-            for kind, value in zip(signature.args, values, strict=True)
+            for kind, value in zip(kinds, values, strict=True)
         ]
 
     def at(self, array: Any, index: Any, row: int = 0) -> Any:

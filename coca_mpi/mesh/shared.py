@@ -8,6 +8,7 @@ import numpy as np
 from coca_mpi.errors import RunError
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh import cic
+from coca_mpi.mesh.locate import Placement, place
 from coca_mpi.parallel.exchange import exchange, gathered
 from coca_mpi.parallel.regions import EMPTY, Region, slabs
 from coca_mpi.parallel.team import Team
@@ -20,7 +21,7 @@ def displacement_range(x: np.ndarray) -> np.ndarray:
     return np.array([x.min(axis=1), x.max(axis=1)]) if x.size else np.zeros((2, 3))
 
 
-def apart(threads: int, span: np.ndarray, at: cic.Placement, nodes: int, work: Rows) -> None:
+def apart(threads: int, span: np.ndarray, at: Placement, nodes: int, work: Rows) -> None:
     """Call `work` on a whole block whose particles each add to `nodes` nodes along an axis.
     Threads take runs of planes too far apart to touch the same node."""
     planes, rows = int(at.block[0]), int(at.block[1])
@@ -39,9 +40,7 @@ def apart(threads: int, span: np.ndarray, at: cic.Placement, nodes: int, work: R
         in_parts(pairs, planes, half)
 
 
-def paint(
-    threads: int, x: np.ndarray, span: np.ndarray, at: cic.Placement, window: np.ndarray
-) -> None:
+def paint(threads: int, x: np.ndarray, span: np.ndarray, at: Placement, window: np.ndarray) -> None:
     """Deposit a whole block."""
     apart(threads, span, at, 2, lambda lo, hi: cic.deposit(x, lo, hi, at, window.reshape(-1)))
 
@@ -137,7 +136,7 @@ class SharedMesh:
             self.window = self.slab = self._memory = np.empty(0, np.float32)
             self._memory = np.empty(region.size * 9 // 8, np.float32)  # windows grow with time
         self.window = self._memory[: region.size].reshape(region.shape)
-        self.placement = cic.place(self.block, self.ratio, self.offset, region, period)
+        self.placement = place(self.block, self.ratio, self.offset, region, period)
         self._nested = slab.size > 0 and region.overlap(slab) == slab
         if self._nested:
             self.slab = self.window[slab.within(region)]

@@ -28,7 +28,7 @@ def node_offset(builder: Any, stride_x: Any, stride_y: Any, i: int, j: int, k: i
 
 
 def _read(context: Any, builder: Any, signature: Any, values: Any, isotropic: bool = False) -> Any:
-    given = Arguments(context, builder, signature, values)
+    given = Arguments(context, builder, signature.args, values)
     potential, corners, fractions, first, stride_x, stride_y, out, place = given.values
     starts = [given.at(corners, builder.add(first, first.type(n))) for n in range(GROUP)]
     starts = [given.at(potential, builder.load(start)) for start in starts]
@@ -111,7 +111,7 @@ def isotropic_differences(
 
 
 def _add(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    given = Arguments(context, builder, signature, values)
+    given = Arguments(context, builder, signature.args, values)
     mesh, corner, fractions, index, stride_x, stride_y = given.values
 
     def both_weights(axis: int) -> Vector:

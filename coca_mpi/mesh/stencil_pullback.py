@@ -30,7 +30,7 @@ def _halved(vector: Vector, lanes: int) -> Vector:
 
 
 def _pull_back(context: Any, builder: Any, signature: Any, values: Any, value: Any) -> Any:
-    given = Arguments(context, builder, signature, values)
+    given = Arguments(context, builder, signature.args, values)
     potential, by_potential, corner, fractions, index, stride_x, stride_y, by_g, place = (
         given.values
     )

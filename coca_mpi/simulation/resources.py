@@ -118,14 +118,18 @@ def _global_memory(setup: Setup, ranks: int, kept: int) -> float:
         mesh += 3 * window + 4 * slab(box.mesh)
     if setup.pair_law:
         # The Green's function has a float for a quarter of the nodes; each particle has a row.
-        mesh += slab(box.mesh) + 4 * block.size + _visitor_bytes(setup) * visitors(setup, ranks)
+        # The pair sums take the place of the FFT's buffers.
+        pairs = 4 * block.size + _visitor_bytes(setup) * visitors(setup, ranks)
+        mesh += slab(box.mesh) + max(0, pairs - transposed * slab(box.mesh))
     lattice = slab(box.particles)
     initial = 2 * _STATE * lattice + max(
         (8 + transposed) * lattice, inputs * padded(24), own_slab * 6 * block.size
     )
     # The state, 2LPT, what has been kept, and the copies that outputs on the way need.
     copies = 2 + kept + 2 * bool(setup.cone)
-    stepping = (copies * _STATE + outputs) * block.size + mesh
+    for_neutrinos = _STATE // 2 * (lpt_vectors(setup) - 2)
+    stepping = (copies * _STATE + for_neutrinos + outputs) * block.size + mesh
+    initial += (2 * for_neutrinos + outputs * bool(for_neutrinos)) * lattice
     writing = max(
         POWER_BYTES * slab(power_mesh(config)), 12 * slab(config.output.density_grid or 0)
     )
@@ -188,9 +192,12 @@ def disk_space(setup: Setup) -> Disk:
     if config.tiling.mode == "scola":
         tiles = _STATE * count * len(output.redshifts) + cone
         tiles += COPY_BYTES * count * config.haloes.find
-        return Disk(results, (_STATE + 4 + outputs) * count + max((16 + inputs) * count, tiles))
+        kept = _STATE + 4 + 4 * (config.tiling.boundary == "second-order") + outputs
+        passes = 16 * (1 + bool(config.initial.f_nl))
+        return Disk(results, kept * count + max((passes + inputs) * count, tiles))
     kept = 3 if config.checkpoint.every else int(bool(config.checkpoint.wall_time))
-    return Disk(results, kept * (_STATE * (2 + bool(setup.cone)) + outputs) * count + cone)
+    each = _STATE * (1 + lpt_vectors(setup) / 2 + bool(setup.cone)) + outputs
+    return Disk(results, kept * each * count + cone)
 
 
 def node_memory() -> int:

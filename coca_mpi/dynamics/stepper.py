@@ -115,7 +115,9 @@ class Stepper:
         g = np.zeros((9, batch * length + 16), np.float32)  # rows must not share cache sets
         everyone = np.ones(batch * length, np.float32)
         x, p = self.state.x, self.state.p
-        for lo in range(start, stop, batch):
+        # Strip by strip across the planes, so that a large mesh is still in the cache.
+        across = max(1, self.block.shape[1])
+        for lo in sorted(range(start, stop, batch), key=lambda lo: lo % across // (2 * batch)):
             hi = min(lo + batch, stop)
             if forced:
                 before = time.monotonic()

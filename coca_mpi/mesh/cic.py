@@ -24,6 +24,14 @@ def _room(at: Placement) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inline
+def _ahead(at: Placement, reach: int) -> tuple[int, int, int, int]:
+    """Offsets to the nodes that particles a few rows on will be the first to touch."""
+    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
+    first = reach * sx + (reach + np.int64(3 * at.ratio)) * sy
+    return first, first + sy, first - sx, first - sx + sy
+
+
+@inline
 def _sweep(at: Placement, row: int) -> tuple[np.int64, np.int64]:
     """A start and a stride for each particle of a row, such that the rows between them pass once
     over the window, some planes ahead. Scattered first touches would each wait for main memory."""
@@ -41,7 +49,7 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
     """
     length = at.block[2]
     corner, fraction = _room(at)
-    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
+    sx, sy, ahead = at.shape[1] * at.shape[2], at.shape[2], _ahead(at, 1)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
         sweep, stride = _sweep(at, row)
@@ -53,6 +61,7 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
                 prefetch(x, upcoming + k)
                 prefetch(mesh, sweep)
                 sweep += stride
+                prefetch(mesh, node + ahead[phase])
                 if node >= 0:
                     add_particle(mesh, node, fraction, k, sx, sy)
 
@@ -97,7 +106,7 @@ def read_differences(
     for a `GROUP` more than there are particles. `isotropic` smooths each across its axis.
     """
     length = at.block[2]
-    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
+    sx, sy, ahead = at.shape[1] * at.shape[2], at.shape[2], _ahead(at, 2)
     corner, fraction = _room(at)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
@@ -112,6 +121,8 @@ def read_differences(
             prefetch(potential, sweep + (k + 1) * stride)
             prefetch(potential, sweep + (k + 3) * stride)
             prefetch(x, (k >> 2 & 3) % 3 * x.shape[1] + (row + 1) * length + k)
+            for offset in ahead:
+                prefetch(potential, corner[np.uint64(k)] + offset)
             if isotropic:
                 isotropic_differences(potential, corner, fraction, k, sx, sy, out, first + k)
             else:

@@ -76,14 +76,16 @@ def test_the_manuals_examples_work(page, cli, tmp_path):
     for text in blocks(page, "toml"):
         (tmp_path / "example.toml").write_text(text)
         (load_recipe if "[training]" in text else load_config)(tmp_path / "example.toml")
-    for language in ("sh", "bash"):
-        for line in "".join(blocks(page, language)).replace("\\\n", " ").splitlines():
+    namespace = {}
+    for language, text in re.findall(r"```(sh|bash|python)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            if page.name != "galaxies.md":  # which has a test of its own
+                exec(text, namespace)
+            continue
+        for line in text.replace("\\\n", " ").splitlines():
             if match := re.search(r"(?:coca-mpi|-m coca_mpi)\b([^>]*)", line):
                 words = shlex.split(match[1], comments=True)
                 assert parse(words) and (language == "bash" or cli(*words)[0] == 0), line
-    namespace = {}
-    for text in blocks(page, "python") if page.name != "galaxies.md" else ():  # has its own test
-        exec(text, namespace)
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
 

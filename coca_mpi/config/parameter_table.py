@@ -106,7 +106,7 @@ def _are_titles(first: Sequence[str], later: Sequence[list[str]]) -> bool:
 def _keys(path: Path, titles: Sequence[str], columns: Sequence[str] | None) -> list[str]:
     if not (columns or titles):
         raise InputError(
-            f"the table {path} has no titles: name its columns, such as with "
+            f"the table {path} has no titles that are config keys: name its columns, such as with "
             "--columns omega_m,omega_b,h,n_s,sigma_8"
         )
     keys = []

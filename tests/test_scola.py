@@ -96,6 +96,19 @@ def test_preparing_the_fields_goes_on_from_where_it_was(cli, tmp_path, monkeypat
     assert whole.pop("fields.npz") and resumed.pop("fields.npz") and whole == resumed
 
 
+def test_half_made_fields_are_never_finished_for_another_universe(cli, tmp_path, monkeypatch):
+    words = options(settings(16, tiling=SMALL, time={"steps": 1}))
+    with monkeypatch.context() as patch:
+        patch.setattr(Deadline, "reason", lambda _: "early")
+        assert cli("prepare", *words)[0] == 75
+    (tmp_path / "output/.unfinished.json").unlink()
+    for folder in ("output", "whole"):
+        other = "--set", "initial.seed=2", "--set", f"output.directory={folder}"
+        assert cli("prepare", *words, *other, "--resume")[0] == 0
+    resumed, whole = (tmp_path / name / "scola_tiles/psi.field" for name in ("output", "whole"))
+    assert resumed.read_bytes() == whole.read_bytes()
+
+
 @pytest.mark.parametrize("source", ["seed", "field", "white_noise"])
 def test_fields_made_on_disk_are_the_global_modes(source, tmp_path):
     np.save(tmp_path / "given.npy", np.random.default_rng(0).normal(size=(22, 22, 22)))

@@ -77,6 +77,7 @@ def test_no_row_of_numbers_is_lost_or_changed(tmp_path_factory, rows, gap, top):
         ("Om,Ob\n0.3,0.05\n\n0.04,0.05\n", (), "row 2 (line 4): cosmology.omega_b"),
         ("w0,wa\n-1,0\n-0.5,0.5\n", (), "row 2 (line 3): cosmology.w0 + cosmology.wa"),
         ("particles,size\n8,16\n16384,9e4\n", (), "row 2 (line 3): this run needs about"),
+        ("method,device,precision\ncoca,cuda,int16\n", (), "emulator."),
         ("seed\n4\n", ("--seeds", "1-2"), "--seeds cannot apply"),
         ("output.directory\nx\n", (), "the whole suite's"),
     ],

@@ -101,3 +101,17 @@ def test_threads_change_nothing_beyond_round_off():
         for n in (1, 3)
     )
     np.testing.assert_allclose(one.displacements, three.displacements, atol=1e-4)
+
+
+def test_the_benchmarks_of_suites_and_of_many_ranks_report_their_figures(cli, tmp_path):
+    words = options(settings(16, "coca"))
+    assert cli("bench", "--quick", *words, "--only", "suites", "traffic", "volume")[0] == 0
+    suites, traffic, volume = (
+        json.loads((tmp_path / f"benchmark/{name}.json").read_text())
+        for name in ("suites", "traffic", "volume")
+    )
+    assert (
+        suites["small"][0]["files"] == suites["small"][-1]["files"] and suites["large"]["ratio"] > 1
+    )
+    assert 1000 < traffic["planning"]["partners"] < 10 * 4096
+    assert [run["side"] for run in volume["runs"]] == [32, 64]

@@ -29,9 +29,14 @@ def shift_per_velocity(background: Background, a: float) -> float:
     return float(1 / (a * HUBBLE * background.expansion(a)))
 
 
+def shift_per_momentum(background: Background, a: float) -> float:
+    """The same in lattice cells, for unit momentum."""
+    return km_per_s(1.0, a) * shift_per_velocity(background, a)
+
+
 def in_redshift_space(particles: Particles, background: Background, a: float) -> Particles:
     x = particles.x.copy()
-    x[2] += particles.p[2] * np.float32(km_per_s(1.0, a) * shift_per_velocity(background, a))
+    x[2] += particles.p[2] * np.float32(shift_per_momentum(background, a))
     return Particles.of(particles.block, x, particles.p)
 
 

@@ -27,6 +27,17 @@ class RunRecord:
         """As it is stored."""
         return {"config": as_tables(self.config), "checksums": self.checksums}
 
+    @property
+    def essence(self) -> dict[str, Any]:
+        """Only what the particles depend on, by key."""
+        tables = self.card["config"].items()
+        keys = {
+            f"{s}.{k}": v for s, table in tables if s not in _INCIDENTAL for k, v in table.items()
+        }
+        return {
+            key: value for key, value in keys.items() if key not in _INCIDENTAL
+        } | self.checksums
+
     def check_same(self, card: dict[str, Any], what: str) -> None:
         """Refuse to go on from another run's `card`. An input file may move, but not change."""
         stored = card["checksums"]

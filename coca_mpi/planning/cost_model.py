@@ -20,7 +20,7 @@ _SORTING, _PAIR = 90.0, 0.8  # with pair forces: for each particle and solve; fo
 _ORBITS = 70  # the orbit network, for each particle and solve
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
 BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds
-_PLANNING = 8e-6  # seconds to plan what an exchange sends to, or gets from, one partner
+_PLANNING = 11e-6  # seconds to plan what an exchange sends to, or gets from, one partner
 _PADDING = 14  # of the network
 _SAMPLED_RANKS = 8
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coca_mpi.analysis.density import Density
-from coca_mpi.analysis.redshift_space import in_redshift_space, shift_per_velocity
+from coca_mpi.analysis.redshift_space import in_redshift_space, shift_per_momentum
 from coca_mpi.config.reader import Source
 from coca_mpi.config.schema import Config, load_config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
@@ -30,11 +30,6 @@ PARAMETERS = {
     "omega_m": 2e-4, "sigma_8": 5e-4, "omega_b": 1e-4, "h": 1e-3, "n_s": 1e-3, "w0": 2e-3,
     "wa": 2e-3,
 }  # fmt: skip
-
-
-def _shift(setup: Setup, a: float) -> float:
-    """How far unit momentum along z seems to move a particle, in lattice cells."""
-    return km_per_s(1.0, a) * shift_per_velocity(setup.background, a)
 
 
 def _field_tables(config: Config, spectrum: LinearSpectrum) -> FieldTables:
@@ -72,7 +67,9 @@ class Gradient:
         total = sum(slopes @ table for slopes, table in zip(by.field, tables, strict=True))
         for use, gradient in by.coefficients.items():
             total += gradient.dot(Coefficients.of(setup.stages[use.stage], use.move(setup.stages)))
-        return float(total + self._by_shift * _shift(setup, setup.snapshot_times[-1]))
+        return float(
+            total + self._by_shift * shift_per_momentum(setup.background, setup.snapshot_times[-1])
+        )
 
     @cached_property
     def cosmology(self) -> dict[str, float]:
@@ -133,7 +130,7 @@ def _array(given: Any, shape: tuple[int, ...], name: str, rank: int) -> np.ndarr
 class _DensityOutput:
     def __init__(self, setup: Setup, final: Particles) -> None:
         self.side, a = setup.config.box.particles, setup.snapshot_times[-1]
-        self.shift = _shift(setup, a) * setup.config.output.redshift_space
+        self.shift = shift_per_momentum(setup.background, a) * setup.config.output.redshift_space
         self.seen = in_redshift_space(final, setup.background, a) if self.shift else final
 
     def value(self, team: Team) -> Any:
@@ -141,7 +138,7 @@ class _DensityOutput:
         return density.add(self.seen.block, self.seen.x, self.seen.span).values - 1
 
     def pull_back(self, team: Team, given: tuple[Any, ...]) -> tuple[Pair, float]:
-        """The derivatives by x and p, and by the `_shift`."""
+        """The derivatives by x and p, and by the `shift_per_momentum`."""
         density, seen = Density(team, self.side, self.side), self.seen
         with team.together():
             if len(given) != 1:

@@ -19,6 +19,7 @@ from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.linear_theory import background_of, needs_camb
 from coca_mpi.simulation.resources import check_disk, check_memory, disk_space
 from coca_mpi.simulation.setup import Setup, prepare
+from coca_mpi.simulation.start import predictor_for
 from coca_mpi.simulation.table_spectrum import table_spectrum
 
 T = TypeVar("T")
@@ -97,6 +98,9 @@ def check_suite(
 
     rows, finished, more_disk = for_rows(team, suite, list(by_row), check), set(), 0.0
     with team.together():
+        first = row_setup(team, suite, next(iter(by_row)))
+    predictor_for(team, first)  # a device that cannot be used would fail every run
+    with team.together():
         for row, (record, disk) in rows.items():
             for run in by_row[row]:
                 config = suite.run_config(run, record.config)
@@ -108,7 +112,7 @@ def check_suite(
                 elif state == "new":
                     more_disk += disk - folder.size_of_output(config)
     more_disk = float(team.sum(more_disk))
-    team.on_leader(lambda: check_disk(row_setup(team, suite, next(iter(by_row))), more_disk))
+    team.on_leader(lambda: check_disk(first, more_disk))
     models = {row: record.config.emulator.model for row, (record, _) in rows.items()}
     return Verdict(
         team.combined(finished, operator.or_),

@@ -103,7 +103,8 @@ def prepare_fields(job: Job, folder: Path) -> None:
     config, predictor = setup.config, job.predictor
     side, budget = config.box.particles, config.tiling.memory_gb * 2**30
     batch = int(np.clip(budget // (PASS_BYTES * side**2), 1, max(1, side // 8)))
-    layout = {"budget": budget, "precision": predictor and predictor.device.precision}
+    precision = predictor and predictor.device.precision
+    layout = {"run": setup.record.essence, "budget": budget, "precision": precision}
     ledger = Ledger(team, folder, layout, Deadline(config, job.clock, job.signals).reason)
     passes = DiskPasses(ledger, side, batch)
     store = _OnDisk(passes, 1 + (config.tiling.boundary == "second-order"), predictor)

@@ -48,7 +48,7 @@ def test_forces_match_numpy_and_conserve_momentum(engine, kernel, mesh_side):
     mesh = SharedMesh(team, cube(side), side, mesh_side, 0.5)
     gravity, g = (
         PeriodicGravity(mesh, SlabFFT(team, mesh_side, engine), kernel),
-        np.zeros((4, 1004), "f"),
+        np.zeros((4, 1016), "f"),
     )
     gravity.solve(x, displacement_range(x), 1.0)
     gravity.read(x, 0, side**2, g)

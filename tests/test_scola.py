@@ -28,7 +28,7 @@ def test_the_walls_carry_an_outside_tide_into_the_box(ratio, offset):
     gravity = DirichletGravity(
         block, ratio, offset, (i * j - 2.0 * k).astype("f")[None], Background(1.0)
     )
-    x, g = np.zeros((3, block.size), "f"), np.zeros((5, block.size + 4), "f")
+    x, g = np.zeros((3, block.size), "f"), np.zeros((5, block.size + 16), "f")
     gravity.solve(x, displacement_range(x), 0.5)
     x[:, 0] = -50
     gravity.read(x, 0, 120, g)

@@ -6,9 +6,7 @@ import numpy as np
 
 from coca_mpi.kernels.bfloat import widen
 from coca_mpi.kernels.jit import inline, kernel
-from coca_mpi.kernels.prefetch import prefetch
 
-_RUN = 512  # particles whose intermediate values stay in the first-level cache
 MOMENTS = 7
 
 
@@ -25,19 +23,10 @@ class Factors(NamedTuple):
 
 
 @inline
-def _fetch_next(run: np.ndarray) -> None:
-    """The hardware does not follow some twenty streams that each advance in bursts."""
-    for i in range(0, len(run), 64 // run.itemsize):
-        prefetch(run, i + _RUN)
-
-
-@inline
 def _add_field(
     field: np.ndarray, weights: np.ndarray, r: np.ndarray, dx: np.ndarray, dp: np.ndarray
 ) -> None:
     to_r, to_x, to_p = weights[0], weights[1], weights[2]
-    if to_r != 0 or to_x != 0 or to_p != 0:
-        _fetch_next(field)
     if to_p != 0:
         for i in range(len(field)):
             dp[i] += to_p * widen(field[i])
@@ -97,42 +86,41 @@ def kick_drift(
     """
     gravity, gate, x_p, x_r, p_p, p_r, started = factors
     lpt_fields = len(lpt) // 3
-    r, dx = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
-    dp, scale = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
-    for done in range(0, count, _RUN):
-        length = min(_RUN, count - done)
-        lo, hi = first + done, first + done + length
-        inside = on_mesh[done:]
-        for i in range(length):
-            scale[i] = inside[i]
-        if gate != 0:
-            signal = network[len(network) - 1, lo:hi]
-            for i in range(length):
-                s = widen(signal[i])
-                scale[i] *= np.float32(1) + gate * s / (np.float32(1) + abs(s))
-        for axis in range(3):
-            force, old_x, old_p = g[axis, done:], x[axis, lo:hi], p[axis, lo:hi]
-            _fetch_next(old_x)
-            _fetch_next(old_p)
-            if started:
-                for i in range(length):
-                    r[i] = gravity * force[i]
-                    dx[i] = old_x[i] + x_p * old_p[i]
-                    dp[i] = p_p * old_p[i]
-            else:
-                r[:], dx[:], dp[:] = 0, 0, 0
-            for j in range(lpt_fields):
-                _add_field(lpt[3 * j + axis, lo:hi], weights[j], r, dx, dp)
-            for j in range(len(weights) - lpt_fields):
-                _add_field(network[3 * j + axis, lo:hi], weights[lpt_fields + j], r, dx, dp)
-            if len(moments):
-                _add_moments(force, r, counted[done:], length, moments)
-            new_x, new_p = x_out[axis, lo:], p_out[axis, lo:]
-            for i in range(length):
-                impulse = force[i] = r[i] * scale[i]
-                new_x[i] = dx[i] + x_r * impulse
-                new_p[i] = dp[i] + p_r * impulse
-            _widen_span(new_x, length, span, axis)
+    r, dx, dp = (
+        np.empty(count, np.float32),
+        np.empty(count, np.float32),
+        np.empty(count, np.float32),
+    )
+    scale, nothing = np.empty(count, np.float32), np.zeros(0 if started else count, np.float32)
+    for i in range(count):
+        scale[i] = on_mesh[i]
+    if gate != 0:
+        signal = network[len(network) - 1, first:]
+        for i in range(count):
+            s = widen(signal[i])
+            scale[i] *= np.float32(1) + gate * s / (np.float32(1) + abs(s))
+    (r_1, x_1, p_1), (r_2, x_2, p_2), end = weights[0], weights[1], first + count
+    for axis in range(3):
+        force, old_x, old_p = g[axis], x[axis, first:], p[axis, first:]
+        if not started:
+            old_x = old_p = nothing
+        psi_1, psi_2 = lpt[axis, first:], lpt[3 + axis, first:]
+        for i in range(count):  # in one loop, these four wait for memory together
+            r[i] = gravity * force[i] + r_1 * psi_1[i] + r_2 * psi_2[i]
+            dx[i] = old_x[i] + x_p * old_p[i] + x_1 * psi_1[i] + x_2 * psi_2[i]
+            dp[i] = p_p * old_p[i] + p_1 * psi_1[i] + p_2 * psi_2[i]
+        for j in range(2, lpt_fields):
+            _add_field(lpt[3 * j + axis, first:end], weights[j], r, dx, dp)
+        for j in range(len(weights) - lpt_fields):
+            _add_field(network[3 * j + axis, first:end], weights[lpt_fields + j], r, dx, dp)
+        if len(moments):
+            _add_moments(force, r, counted, count, moments)
+        new_x, new_p = x_out[axis, first:], p_out[axis, first:]
+        for i in range(count):
+            impulse = force[i] = r[i] * scale[i]
+            new_x[i] = dx[i] + x_r * impulse
+            new_p[i] = dp[i] + p_r * impulse
+        _widen_span(new_x, count, span, axis)
 
 
 @kernel

@@ -18,7 +18,7 @@ from coca_mpi.mesh.stencil_pullback import central_pullback, isotropic_pullback
 
 @inline
 def _room(at: Placement) -> tuple[np.ndarray, np.ndarray]:
-    """For `locate`, with three more rows to work in."""
+    """For `locate`, with rows to work in."""
     length = at.block[2] + 2 * LANES
     return np.empty(length, np.int64), np.empty((6, length), np.float32)
 
@@ -62,7 +62,7 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
                 prefetch(mesh, sweep)
                 sweep += stride
                 prefetch(mesh, node + ahead[phase])
-                if node >= 0:
+                if fraction[3, np.uint64(k)] != 0:
                     add_particle(mesh, node, fraction, k, sx, sy)
 
 
@@ -81,7 +81,7 @@ def add_slopes(
         sweep, stride = _sweep(at, row)
         for k in range(length):
             prefetch(field, sweep + k * stride)
-            a, particle = np.uint64(max(corner[k], 0)), np.uint64(row * length + k)
+            a, particle = np.uint64(corner[k]), np.uint64(row * length + k)
             b, c, d = a + sy, a + sx, a + sx + sy
             fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
             da, db = field[a + one] - field[a], field[b + one] - field[b]
@@ -106,23 +106,20 @@ def read_differences(
     for a `GROUP` more than there are particles. `isotropic` smooths each across its axis.
     """
     length = at.block[2]
+    assert out.shape[1] >= (stop - start) * length + GROUP
     sx, sy, ahead = at.shape[1] * at.shape[2], at.shape[2], _ahead(at, 2)
     corner, fraction = _room(at)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
-        first = (row - start) * length
-        inside = out[3, first:]
-        for k in range(length + -length % GROUP):
-            inside[k] = corner[k] >= 0
-            corner[k] = corner[k] if corner[k] >= 0 else sx + sy + 1
-        sweep, stride = _sweep(at, row)
+        first, (sweep, stride) = (row - start) * length, _sweep(at, row)
         for k in range(0, length, GROUP):
-            prefetch(potential, sweep + k * stride)
-            prefetch(potential, sweep + (k + 1) * stride)
-            prefetch(potential, sweep + (k + 3) * stride)
-            prefetch(x, (k >> 2 & 3) % 3 * x.shape[1] + (row + 1) * length + k)
+            for n in range(0, GROUP, 2):
+                prefetch(potential, sweep + (k + n) * stride)
+            for axis in range(3):
+                prefetch(x, axis * x.shape[1] + (row + 1) * length + k)
             for offset in ahead:
                 prefetch(potential, corner[np.uint64(k)] + offset)
+                prefetch(potential, corner[np.uint64(k + GROUP // 2)] + offset)
             if isotropic:
                 isotropic_differences(potential, corner, fraction, k, sx, sy, out, first + k)
             else:
@@ -146,7 +143,7 @@ def pull_back_differences(
                 prefetch(potential, sweep)
                 prefetch(by_potential, sweep)
                 sweep += stride
-                node = max(corner[np.uint64(k)], sx + sy + 1)
+                node = corner[np.uint64(k)]
                 if isotropic:
                     isotropic_pullback(
                         potential, by_potential, node, work, k, sx, sy, by_g, first + k
@@ -172,9 +169,9 @@ def read_fields(
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
         for k in range(length):
-            particle, node = (row - start) * length + k, max(corner[k], 0)
+            particle, node = (row - start) * length + k, corner[k]
             fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
-            out[3, particle] = corner[k] >= 0
+            out[3, particle] = fraction[3, k]
             for axis in range(len(fields)):
                 value = np.float32(0)
                 for i in range(2):
@@ -203,7 +200,7 @@ def deposit_weights(
             fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
             for i in range(2):
                 for j in range(2):
-                    node = np.uint64(max(corner[k], 0) + i * sx + j * sy)
+                    node = np.uint64(corner[k] + i * sx + j * sy)
                     wx, wy = (fx if i else np.float32(1) - fx), (fy if j else np.float32(1) - fy)
                     mass = weights[row * length + k] * wx * wy
                     mesh[node] += mass - mass * fz

@@ -72,20 +72,20 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.shuffle_vector(first, first, _WORDS(None))
 
     def along(axis: int, cell: Vector, start: Vector, k: Any, wanted: Any) -> tuple[Any, Any]:
-        """The node below each particle, and whether its stencil fits."""
+        """The node below each particle, or the nearest whose stencil fits; and if they differ."""
         period, origin, last, inverse = limits[axis]
         moved = Vector.load_where(builder, given.at(x, builder.add(first, k), axis), wanted)
         position = start + moved * ratio
         (position - position.floor()).store(given.at(fractions, k, axis))
         cell += position.floor()
-        cell -= period * ((cell + filled(0.5)) * inverse).floor() + origin
-        fits = builder.and_(filled(0).below(cell), cell.below(last))
-        return builder.fptosi(cell.value, _WORDS), fits
+        cell -= period * (cell * inverse + filled(0.5) * inverse).floor() + origin
+        node = cell.at_least(filled(1)).at_most(last).value
+        return builder.fptosi(node, _WORDS), builder.fcmp_unordered("!=", node, cell.value)
 
     length, across, ratio = number(at.block, 2), number(at.block, 1), filled(at.ratio)
     first, limits = builder.mul(row, length), []
     for axis in range(3):
-        period, last = filled(number(at.period, axis)), filled(number(at.shape, axis)) - filled(2)
+        period, last = filled(number(at.period, axis)), filled(number(at.shape, axis)) - filled(3)
         inverse = (filled(1) / period).where(filled(0).below(period), filled(0))
         limits.append((period, filled(number(at.origin, axis)), last, inverse))
     planes = builder.udiv(row, across), builder.urem(row, across)
@@ -102,19 +102,14 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         own = [
             Vector.load(builder, given.at(table, k, 2), LANES) for table in (at.cells, at.fractions)
         ]
-        (i, in_x), (j, in_y), (m, in_z) = (
+        (i, out_x), (j, out_y), (m, out_z) = (
             along(axis, cell, start, k, wanted) for axis, (cell, start) in enumerate([*fixed, own])
         )
-        in_plane = builder.add(builder.mul(j, stride_y), m)
-        fits = builder.and_(builder.and_(in_x, in_y), builder.and_(in_z, wanted))
-        i, in_plane = (
-            builder.select(fits, i, _WORDS(None)),
-            builder.select(fits, in_plane, _WORDS([-1] * LANES)),
-        )
+        outside = builder.or_(builder.or_(out_x, out_y), out_z)
+        filled(0).where(outside, filled(1)).store(given.at(fractions, k, 3))
         plane = builder.mul(builder.zext(i, _LONGS), builder.zext(stride_x, _LONGS))
-        Vector(builder, builder.add(plane, builder.sext(in_plane, _LONGS))).store(
-            given.at(corners, k)
-        )
+        in_plane = builder.zext(builder.add(builder.mul(j, stride_y), m), _LONGS)
+        Vector(builder, builder.add(plane, in_plane)).store(given.at(corners, k))
     return context.get_dummy_value()
 
 
@@ -123,7 +118,7 @@ def locate(context: Any, x: Any, row: Any, at: Any, corners: Any, fractions: Any
     """For one row of `x`, (3, particles): the flat index of each one's lowest node, and its place
     in that cell in fractions[:3].
 
-    The index is negative for a particle whose stencil, one node wider than its cell on each
-    side, does not fit in the window.
+    fractions[3] is 1 if its stencil, one node wider than its cell on each side, fits in the
+    window. Otherwise it is 0, and the index is of the nearest stencil that does.
     """
     return types.void(x, types.int64, at, corners, fractions), _locate

@@ -6,7 +6,6 @@ itself.
 """
 
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 from llvmlite import ir
@@ -15,11 +14,7 @@ from numba.extending import intrinsic
 
 from coca_mpi.kernels.vectors import Arguments, Vector, joined
 
-GROUP = 4  # particles in one call of `central_differences`
-
-
-def _blend(low: Vector, high: Vector, fraction: Vector) -> Vector:
-    return low + fraction * (high - low)
+GROUP = 8  # particles in one call of `central_differences`; no more than `locate`'s LANES
 
 
 def node_offset(builder: Any, stride_x: Any, stride_y: Any, i: int, j: int, k: int = 0) -> Any:
@@ -27,63 +22,69 @@ def node_offset(builder: Any, stride_x: Any, stride_y: Any, i: int, j: int, k: i
     return add(add(times(stride_x, whole(i)), times(stride_y, whole(j))), whole(k))
 
 
-def _read(context: Any, builder: Any, signature: Any, values: Any, isotropic: bool = False) -> Any:
+def _in_halves(lanes: list[int], vector: Vector, other: Vector | None = None) -> Vector:
+    """`pick` in each half of eight lanes, which is much faster than across them."""
+    return vector.pick([half + n + (n & 4) for half in (0, 4) for n in lanes], other)
+
+
+def _transposed(rows: list[Vector]) -> list[Vector]:
+    """Each half of four vectors, as a 4 x 4 matrix."""
+    mixed = [
+        [_in_halves([n, n + 4, n + 1, n + 5], *pair) for pair in (rows[:2], rows[2:])]
+        for n in (0, 2)
+    ]
+    return [_in_halves([n, n + 1, n + 4, n + 5], *pair) for pair in mixed for n in (0, 2)]
+
+
+def _blend(low: Vector, high: Vector, fraction: Vector) -> Vector:
+    return low + fraction * (high - low)
+
+
+def _slope(nodes: list[Vector], fraction: Vector) -> Vector:
+    """The central difference, between the middle two of four nodes."""
+    return _blend(nodes[2] - nodes[0], nodes[3] - nodes[1], fraction)
+
+
+def _value(nodes: list[Vector], fraction: Vector) -> Vector:
+    return _blend(nodes[1], nodes[2], fraction)
+
+
+def _smooth_value(nodes: list[Vector], fraction: Vector) -> Vector:
+    """The `_value` of nodes that are smoothed by (1, 4, 1) / 6."""
+    builder = fraction.builder
+    sixth, half = (Vector.filled(builder, ir.FloatType()(w), GROUP) for w in (1 / 6, 1 / 2))
+    outer, inner = sixth * fraction, half * fraction
+    low = (sixth - outer) * nodes[0] + (half + sixth - inner) * nodes[1]
+    return low + (sixth + inner) * nodes[2] + outer * nodes[3]
+
+
+def _read(value: Any, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Loads that `value` does not use are left out by the compiler."""
     given = Arguments(context, builder, signature.args, values)
     potential, corners, fractions, first, stride_x, stride_y, out, place = given.values
-    starts = [given.at(corners, builder.add(first, first.type(n))) for n in range(GROUP)]
-    starts = [given.at(potential, builder.load(start)) for start in starts]
-
-    def run(i: int, j: int) -> Vector:
-        """φ at z - 1, z, z + 1 and z + 2 for each particle, i and j rows from its corner."""
-        step = node_offset(builder, stride_x, stride_y, i, j, -1)
-        return joined([Vector.load(builder, builder.gep(start, [step]), 4) for start in starts])
-
-    def lane(vector: Vector, index: int) -> Vector:
-        return vector.pick([4 * n + index for n in range(GROUP)])
-
-    fx, fy, fz = (
-        Vector.load(builder, given.at(fractions, first, axis), GROUP) for axis in range(3)
+    fx, fy, fz, inside = (
+        Vector.load(builder, given.at(fractions, first, row), GROUP) for row in range(4)
     )
-    fx, fy = (f.pick([n for n in range(GROUP) for _ in range(4)]) for f in (fx, fy))
-    if isotropic:
-        sixth, rest = (Vector.filled(builder, ir.FloatType()(w), 4 * GROUP) for w in (1 / 6, 4 / 6))
+    inside.store(given.at(out, place, 3))
 
-        def value(nodes: list[Vector], fraction: Vector) -> Vector:
-            a, b, c = (_blend(low, high, fraction) for low, high in pairwise(nodes))
-            return sixth * (a + c) + rest * b
+    def runs(n: int) -> tuple[Vector, Vector, Vector]:
+        """The x slope, the y slope and φ at z - 1 to z + 2, for the particles n and n + 4."""
+        nodes = (given.at(corners, builder.add(first, first.type(n + half))) for half in (0, 4))
+        starts = [given.at(potential, builder.load(node)) for node in nodes]
 
-        def slope(nodes: list[Vector], fraction: Vector) -> Vector:
-            return _blend(nodes[2] - nodes[0], nodes[3] - nodes[1], fraction)
+        def run(i: int, j: int) -> Vector:
+            step = node_offset(builder, stride_x, stride_y, i, j, -1)
+            return joined([Vector.load(builder, builder.gep(at, [step]), 4) for at in starts])
 
-        def across_z(runs: Vector) -> tuple[Vector, Vector]:
-            before, after = (
-                runs.pick([n + k for n in range(0, 4 * GROUP, 4) for k in lanes])
-                for lanes in ((0, 0, 1, 1), (2, 2, 3, 3))
-            )
-            smoothed = sixth * (before + after) + rest * runs
-            return lane(smoothed, 1), lane(smoothed, 2)
-
+        x, y = _in_halves([n] * 4, fx), _in_halves([n] * 4, fy)
         planes = [[run(i, j) for j in range(-1, 3)] for i in range(-1, 3)]
-        along_x = [value(plane, fy) for plane in planes]
-        dy = value([slope(plane, fy) for plane in planes], fx)
-        pairs, along_z = [across_z(slope(along_x, fx)), across_z(dy)], value(along_x, fx)
-    else:
-        runs = {
-            (i, j): run(i, j)
-            for i in range(-1, 3)
-            for j in range(-1, 3)
-            if i in (0, 1) or j in (0, 1)
-        }
-        along_x = [_blend(runs[i, 0], runs[i, 1], fy) for i in range(-1, 3)]
-        along_y = [_blend(runs[0, j], runs[1, j], fx) for j in range(-1, 3)]
-        dx = _blend(along_x[2] - along_x[0], along_x[3] - along_x[1], fx)
-        dy = _blend(along_y[2] - along_y[0], along_y[3] - along_y[1], fy)
-        pairs = [(lane(dx, 1), lane(dx, 2)), (lane(dy, 1), lane(dy, 2))]
-        along_z = _blend(along_x[1], along_x[2], fx)
-    z = [lane(along_z, index) for index in range(4)]
-    pairs.append((z[2] - z[0], z[3] - z[1]))
-    for axis, (low, high) in enumerate(pairs):
-        _blend(low, high, fz).store(given.at(out, place, axis))
+        along_x = [value(plane, y) for plane in planes]
+        slopes_y = [_slope(plane, y) for plane in planes]
+        return _slope(along_x, x), value(slopes_y, x), value(along_x, x)
+
+    for axis, rows in enumerate(zip(*map(runs, range(4)), strict=True)):
+        along_z = _slope if axis == 2 else value
+        along_z(_transposed(list(rows)), fz).store(given.at(out, place, axis))
     return context.get_dummy_value()
 
 
@@ -93,9 +94,10 @@ def central_differences(
     stride_y: Any, out: Any, place: Any,
 ) -> Any:  # fmt: skip
     """Interpolate φ(+1) - φ(-1) along each axis into out[axis, place:], for the `GROUP` particles
-    from `first` on. Their lowest nodes are potential[corners], and `fractions` is (3, ...)."""
+    from `first` on. `corners` and `fractions` are from `locate`, and out[3] gets fractions[3]."""
     whole = types.int64
-    return types.void(potential, corners, fractions, whole, whole, whole, out, whole), _read
+    signature = types.void(potential, corners, fractions, whole, whole, whole, out, whole)
+    return signature, partial(_read, _value)
 
 
 @intrinsic
@@ -107,7 +109,7 @@ def isotropic_differences(
     gradient then points the right way to fourth order, from the same 4³ nodes."""
     whole = types.int64
     signature = types.void(potential, corners, fractions, whole, whole, whole, out, whole)
-    return signature, partial(_read, isotropic=True)
+    return signature, partial(_read, _smooth_value)
 
 
 def _add(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -115,3 +115,19 @@ def test_an_early_start_warns_where_it_loses_power():
         assert (power[1].sum() < 0.9 * power[0].sum()) == loses
         assert any("a_start" in warning for warning in early.report["warnings"]) == loses
         assert not late.report["warnings"]
+
+
+@pytest.mark.parametrize(("mesh", "rings"), [(24, False), (32, True), (48, False), (64, True)])
+def test_the_spectral_kernel_warns_where_it_feels_the_lattice(mesh, rings):
+    box = {"particles": 16, "size": 400.0, "mesh": mesh}
+    plain, spectral = (
+        alone({"box": box, "time": {"method": "cola"}, "gravity": {"kernel": kernel}})
+        for kernel in ("finite-difference", "spectral")
+    )
+    waves = [
+        np.fft.rfft(run.displacements[:, 0].reshape(16, -1).mean(axis=1))[1]
+        for run in (plain, spectral)
+    ]
+    assert (abs(waves[1] / waves[0]) ** 2 > 1.1) == rings
+    assert any("gravity.kernel" in warning for warning in spectral.report["warnings"]) == rings
+    assert not plain.report["warnings"]

@@ -79,3 +79,14 @@ def early_start(config: Config) -> list[str]:
         "near the lattice spacing, and an early start lets it act for longer. Use "
         f"initial.a_start = 0.05, or box.mesh = {2 * box.particles}"
     ]
+
+
+def ringing_kernel(config: Config) -> list[str]:
+    """A harmonic of the lattice then lies at the mesh's Nyquist frequency, where i k jumps."""
+    box, gravity = config.box, config.gravity
+    if gravity.kernel != "spectral" or box.mesh % (2 * box.particles) or config.time.forces == 0:
+        return []
+    return [
+        f'gravity.kernel = "spectral" feels the lattice on a mesh of {box.mesh}, and can leave the '
+        'longest waves over 10% off in power. Use "finite-difference"'
+    ]

@@ -31,7 +31,7 @@ from coca_mpi.output.record import RunRecord
 from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.field_checks import FieldVerdict, check_field
-from coca_mpi.simulation.key_checks import early_start, idle_keys
+from coca_mpi.simulation.key_checks import early_start, idle_keys, ringing_kernel
 from coca_mpi.simulation.linear_theory import background_of, spectrum_of
 from coca_mpi.simulation.pair_checks import check_pairs
 
@@ -255,6 +255,12 @@ def prepare(
     with team.together():
         setup = resolve(config.changed("parallel", threads=team.threads), model, spectrum)
     verdict = check_field(team, config, setup.spectrum)
-    doubts = (*verdict.warnings, *setup.spectrum.doubts, *early_start(config), *idle_keys(config))
+    doubts = (
+        *verdict.warnings,
+        *setup.spectrum.doubts,
+        *early_start(config),
+        *ringing_kernel(config),
+        *idle_keys(config),
+    )
     checksums, warnings = setup.checksums | verdict.checksums, setup.warnings + doubts
     return replace(setup, checksums=checksums, warnings=warnings, verdict=verdict)

@@ -9,6 +9,7 @@ from helpers import MPIRUN, ROOT, command, options, settings
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.parallel.team import Team
+from coca_mpi.planning.cost_model import scola_seconds
 from coca_mpi.simulation import resources
 from coca_mpi.simulation.setup import resolve
 
@@ -26,6 +27,17 @@ def test_plan_describes_both_modes_and_runs_nothing(cli, tmp_path):
     assert code == 0 and "64 tiles" in printed and "8.0 times" in printed
     assert "below 25" in warned and "below 50" in warned and not list(tmp_path.iterdir())
     assert "only 64 ranks" in cli("plan", "--ranks", 100)[2]
+
+
+def test_the_model_knows_that_very_large_tiles_are_slower():
+    def seconds(tile):
+        box, tiling = (
+            {"particles": 1024, "size": 2048, "mesh": 2048},
+            {"mode": "scola", "tile": tile},
+        )
+        return scola_seconds(resolve(load_config({"box": box, "tiling": tiling})), 1)
+
+    assert seconds(256) < min(seconds(64), seconds(1024))
 
 
 @pytest.mark.parametrize("words", [["run"], ["plan", "--ranks", 2]])

@@ -1,4 +1,4 @@
-"""A model of a global run's messages and time. `bench` checks its counts against real runs."""
+"""A model of a run's messages and time. `bench` checks its counts against real runs."""
 
 import math
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from coca_mpi.parallel.regions import Layout, Region, blocks, slabs
 from coca_mpi.parallel.team import ROUND_BYTES
 from coca_mpi.simulation.pair_work import imbalance, margin, mean_pairs_tried
 from coca_mpi.simulation.resources import lpt_vectors, network_bytes, reach, rms_displacement
+from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
 # Nanoseconds on one core of the benchmark page's machine: its stages' times, scaled up by
@@ -18,6 +19,7 @@ _INITIAL, _NETWORK, _PARTICLE = 55.0, 120.0, 30.0  # for each particle; the last
 _MESH_NODE = 9.5  # for each solve
 _SORTING, _PAIR = 90.0, 0.8  # with pair forces: for each particle and solve; for each pair tried
 _ORBITS = 70  # the orbit network, for each particle and solve
+_SINES = 0.17  # sCOLA, for each node and solve: for each node along the side of a tile's mesh
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
 BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds
 _PLANNING = 11e-6  # seconds to plan what an exchange sends to, or gets from, one partner
@@ -161,3 +163,12 @@ def global_cost(setup: Setup, ranks: int) -> Cost:
     """The largest of each figure over a sample of the ranks."""
     sample = range(0, ranks, max(1, ranks // _SAMPLED_RANKS) | 1)
     return Cost(*map(max, zip(*(_rank_cost(setup, ranks, rank) for rank in sample), strict=True)))
+
+
+def scola_seconds(setup: Setup, ranks: int) -> float:
+    """Sine transforms are matrix products, so their cost for each node grows with the tile."""
+    box, layout = setup.config.box, ScolaTiles(setup.config)
+    nodes = layout.box(0).shape[0] * box.mesh / box.particles
+    sines = 1e-9 * _SINES * nodes**4 * setup.force_solves * layout.count
+    rest = global_cost(setup, 1).compute_seconds * layout.overlap
+    return (sines + rest) / min(ranks, layout.count)

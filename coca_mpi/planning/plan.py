@@ -6,7 +6,7 @@ from coca_mpi.emulator.devices import choose_device
 from coca_mpi.emulator.loading import load_predictor
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.regions import blocks
-from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost
+from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost, scola_seconds
 from coca_mpi.simulation.pair_work import imbalance, mean_pairs_tried
 from coca_mpi.simulation.report import describe, warnings_for
 from coca_mpi.simulation.resources import (
@@ -70,8 +70,7 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
         f"disk: {in_words(disk.results)} of output, and {in_words(disk.working)} more while running"
     )
     if config.tiling.mode == "scola":
-        layout = ScolaTiles(config)
-        seconds = global_cost(setup, 1).compute_seconds * layout.overlap / min(ranks, layout.count)
+        layout, seconds = ScolaTiles(config), scola_seconds(setup, ranks)
         if ranks > layout.count:
             warnings.append(f"{ranks - layout.count} ranks will have no tile")
     else:

@@ -76,8 +76,8 @@ def kick_drift(
 ) -> None:  # fmt: skip
     """Apply a `Move` to `count` particles from `first` on. The outputs may be x and p.
 
-    x, p: (3, particles). lpt: (3L, particles). network: (3K, particles), then a gate if one is
-    used. g: (3, count), which becomes the impulse.
+    x, p: (3, particles). lpt: (3L, particles), with Ψ1 and Ψ2 first. network: (3K, particles),
+    then a gate if one is used. g: (3, count), which becomes the impulse.
     on_mesh, counted: (count,), 1 where a particle feels gravity, and where it counts in `moments`.
     weights: (L + K, 3), of each field in r, x and p.
 

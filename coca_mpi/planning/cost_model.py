@@ -13,8 +13,8 @@ from coca_mpi.simulation.resources import lpt_vectors, network_bytes, reach, rms
 from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
-# Nanoseconds on one core of the benchmark page's machine: its stages' times, scaled up by
-# estimate so that they add up to its 256³ run on 2 ranks.
+# Nanoseconds on one core of the benchmark page's AVX2 machine: the times of `bench`'s stages
+# there, scaled up by estimate so that they add up to a 256³ run on 2 ranks.
 _INITIAL, _NETWORK, _PARTICLE = 55.0, 120.0, 30.0  # for each particle; the last for each solve
 _MESH_NODE = 9.5  # for each solve
 _SORTING, _PAIR = 90.0, 0.8  # with pair forces: for each particle and solve; for each pair tried

@@ -106,6 +106,10 @@ def _add_suite(parser: argparse.ArgumentParser) -> None:
         "--columns", type=lambda text: re.split(r"\s*[,;]\s*|\s+", text.strip()),
         metavar="omega_m,h", help="the keys of a table that has no titles",
     )  # fmt: skip
+    add(
+        "--other-columns", choices=("refuse", "keep"), default="refuse",
+        help="keep a table's unknown columns, as labels in the suite's files",
+    )  # fmt: skip
     add("--groups", type=_count(1), metavar="N", help="groups of ranks that share those runs")
 
 

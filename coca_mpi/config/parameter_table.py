@@ -36,12 +36,16 @@ _IGNORED = "-"
 
 
 class ParameterTable(NamedTuple):
-    """`rows` has a text for each of the `keys`, and `lines` is where each row is in the file."""
+    """`rows` has a text for each of the `keys`, and `lines` is where each row is in the file.
+
+    `labels` has each row's text in the other columns that are kept, by their titles.
+    """
 
     path: Path
     keys: list[str]
     rows: list[list[str]]
     lines: list[int]
+    labels: dict[str, list[str]]
 
     def place(self, row: int) -> str:
         return f"{self.path}, row {row + 1} (line {self.lines[row]})"
@@ -149,7 +153,7 @@ def read_parameters(path: Path, columns: Sequence[str] | None = None) -> Paramet
     if not rows:
         raise InputError(f"the table {path} has no rows")
     keys, lines = _keys(path, titles, columns), list(by_line)[-len(rows) :]
-    table = ParameterTable(path, [key for key in keys if key != _IGNORED], [], lines)
+    table = ParameterTable(path, [key for key in keys if key != _IGNORED], [], lines, {})
     for number, row in enumerate(rows):
         cells = row + [""] * (len(keys) - len(row))
         if any(cells[len(keys) :]):

@@ -1,7 +1,9 @@
 """The memory and disk that a run needs, and whether this machine has them."""
 
 import math
+import resource
 import shutil
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +28,10 @@ from coca_mpi.simulation.scola.layout import SMALLEST_TILE, ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
 _INTERPRETER, _TORCH = 260 << 20, 560 << 20  # bytes; torch's includes one tile of the network
+# What a run has still to map until a module is loaded: bytes of address space, and of data.
+# Matplotlib comes last, so its entry includes the compiler, healpy and the threads' stacks.
+_STILL_TO_MAP = {"matplotlib": (256 << 20, 128 << 20), "torch": (480 << 20, 128 << 20)}
+_TORCH_CODE = 180 << 20  # the part of _TORCH that is no tile
 _STATE = 24  # bytes for a particle's x and p, and as many for its Ψ1 and Ψ2
 _VISITOR = 30  # bytes for a position in the pair sum: itself, a sorted copy, its row and its bins
 _STORED = 32  # bytes for a particle in a snapshot
@@ -219,24 +225,75 @@ def node_memory() -> int:
     return min(limits)
 
 
-def free_memory() -> int:
-    """The bytes of `node_memory` that this process could still take."""
-    return min(
+class Room(NamedTuple):
+    """The bytes of arrays that a process may still make, and the limit that says so."""
+
+    size: float = math.inf
+    limit: str = ""
+
+
+def process_room(with_torch: bool = False) -> Room:
+    """Under `ulimit -v` and `-d`, beside the libraries that are mapped or will be."""
+    used, rooms = psutil.Process().memory_info(), [Room()]
+    modules = {"matplotlib", *["torch"] * with_torch} - sys.modules.keys()
+    kinds = (
+        ("-v", resource.RLIMIT_AS, used.vms),
+        ("-d", resource.RLIMIT_DATA, getattr(used, "data", 0)),
+    )
+    for column, (flag, kind, mapped) in enumerate(kinds):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left = limit - mapped - sum(_STILL_TO_MAP[name][column] for name in modules)
+            rooms.append(Room(max(0, left), f"`ulimit {flag}` of {in_words(limit)}"))
+    return min(rooms)
+
+
+def room_for(setup: Setup) -> Room:
+    return process_room(setup.model is not None and setup.config.emulator.precision != "int16")
+
+
+def free_memory(sharers: int = 1) -> int:
+    """The bytes that this process could still take, if so many on its node take as much."""
+    on_node = min(
         psutil.virtual_memory().available, node_memory() - psutil.Process().memory_info().rss
     )
+    return int(min(on_node / sharers, process_room().size))
+
+
+def require_memory(team: Team, bytes_per_rank: float, what: str, advice: str) -> None:
+    """Refuse `what` unless each rank can take so many bytes more than it has. Collective."""
+    room, free = process_room(), free_memory(team.place_on_node()[1])
+    with team.together():
+        if bytes_per_rank > free:
+            there_is = (
+                f"the {room.limit} leaves {in_words(free)}: raise that limit, or"
+                if room.size <= free
+                else f"{in_words(free)} is free:"
+            )
+            raise InputError(
+                f"{what} needs about {in_words(bytes_per_rank)} of memory on each rank, "
+                f"and {there_is} {advice}"
+            )
+
+
+def _arrays_per_rank(setup: Setup, ranks: int, keep: bool) -> float:
+    libraries = _INTERPRETER + _TORCH_CODE * (setup.model is not None)
+    return memory_per_rank(setup, ranks, keep) - libraries
 
 
 def memory_refusal(
-    setup: Setup, ranks: int, per_node: int, available: float, keep: bool = False
-) -> str | None:
+    setup: Setup, ranks: int, per_node: int, available: float, keep: bool = False,
+    room: Room | None = None,
+) -> str | None:  # fmt: skip
     """Why the run cannot fit on nodes of `available` bytes, and what would; None if it can."""
-    needed = memory_per_node(setup, ranks, per_node, keep)
-    if needed <= available:
+    room, needed = room or Room(), memory_per_node(setup, ranks, per_node, keep)
+    arrays = _arrays_per_rank(setup, ranks, keep)
+    if needed <= available and arrays <= room.size:
         return None
 
     def fits(config: Config, count: int = ranks) -> bool:
         changed = Setup(config, setup.background, setup.spectrum, setup.model, ())
-        return memory_per_node(changed, count, per_node, keep) <= available
+        on_node = memory_per_node(changed, count, per_node, keep)
+        return on_node <= available and _arrays_per_rank(changed, count, keep) <= room.size
 
     config, options = setup.config, []
     if more := next(
@@ -264,6 +321,12 @@ def memory_refusal(
         if side > 16
         else "fewer ranks on a node"
     )
+    if needed <= available:
+        return (
+            f"this run needs about {in_words(arrays)} of memory on each rank, and the {room.limit} "
+            f"leaves {in_words(room.size)}. It would fit with a higher limit, "
+            f"or {', or '.join(options)}"
+        )
     return (
         f"this run needs about {in_words(needed)} of memory on a node with {per_node} of its "
         f"{ranks} ranks, and there is {in_words(available)}. "
@@ -278,9 +341,13 @@ def check_memory(team: Team, setup: Setup, keep: bool, ranks: int | None = None)
     allowance = (
         node_memory() + (per_node - 1) * (_INTERPRETER + _TORCH * (setup.model is not None)) // 2
     )
+    room = room_for(setup)
     with team.together():
-        if memory_per_node(setup, ranks, per_node, keep) > allowance:
-            raise InputError(memory_refusal(setup, ranks, per_node, node_memory(), keep))
+        if (
+            memory_per_node(setup, ranks, per_node, keep) > allowance
+            or _arrays_per_rank(setup, ranks, keep) > room.size
+        ):
+            raise InputError(memory_refusal(setup, ranks, per_node, node_memory(), keep, room))
 
 
 def check_disk(setup: Setup, added: float | None = None) -> None:

@@ -16,7 +16,7 @@ VERSIONS = {
     "checkpoint": 1,
     "figure": 1,
     "grid": 1,
-    "halo catalogue": 1,
+    "halo catalogue": 2,
     "light-cone part": 1,
     "model": 2,
     "run record": 1,

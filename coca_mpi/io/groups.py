@@ -1,8 +1,10 @@
 """Halo catalogues in the layout of Gadget's group files, which yt reads with no options.
 
-Lengths are comoving Mpc/h, masses 1e10 Msun/h, and velocities are peculiar, in km/s, over √a.
+GroupVel is peculiar over √a, as yt assumes, although GADGET's own is peculiar times a.
+Version 1 has no GroupPeculiar… datasets, and no `units` attributes.
 """
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,23 @@ from coca_mpi.io.shared_hdf5 import write_rows
 from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader, neutrino_attributes
 from coca_mpi.parallel.team import Team
 
+log = logging.getLogger(__name__)
 _UNITS = {
     "UnitLength_in_cm": 3.085678e24,
     "UnitMass_in_g": 1.989e43,
     "UnitVelocity_in_cm_per_s": 1e5,
+}
+_DATASET_UNITS = {
+    "GroupID": "1",
+    "GroupLen": "particles",
+    "GroupLenType": "particles",
+    "GroupMass": "1e10 Msun/h",
+    "GroupMassType": "1e10 Msun/h",
+    "GroupPos": "comoving Mpc/h",
+    "GroupPeculiarVel": "km/s",
+    "GroupPeculiarVelDisp": "km/s",
+    "GroupVel": "sqrt(a) km/s",
+    "GroupVelDisp": "sqrt(a) km/s",
 }
 
 
@@ -51,6 +66,8 @@ def _columns(haloes: Mapping[str, np.ndarray], a: float, members: int) -> dict[s
     columns |= {"GroupLen": lengths, "GroupLenType": by_type(lengths)}
     columns |= {"GroupMass": masses, "GroupMassType": by_type(masses)}
     if "velocities" in haloes:
+        columns["GroupPeculiarVel"] = haloes["velocities"]
+        columns["GroupPeculiarVelDisp"] = haloes["dispersions"]
         columns["GroupVel"] = haloes["velocities"] / np.sqrt(a)
         columns["GroupVelDisp"] = haloes["dispersions"] / np.sqrt(a)
     return {f"Group/{name}": values for name, values in columns.items()}
@@ -72,4 +89,8 @@ def write_groups(
         file.create_group("Subhalo")
         stamp_hdf5("halo catalogue", file, config)
 
-    write_rows(team, path, _columns(haloes, header.a, members), describe)
+    columns = _columns(haloes, header.a, members)
+    units = {name: _DATASET_UNITS[name.removeprefix("Group/")] for name in columns}
+    write_rows(team, path, columns, describe, units)
+    if team.leads and not groups:
+        log.info("%s has no haloes, so yt will find no fields in it", path)

@@ -30,12 +30,16 @@ def _whole_pages(team: Team, offset: int, data: np.ndarray) -> tuple[int, list[n
 
 def write_rows(
     team: Team, path: Path, datasets: Mapping[str, np.ndarray],
-    describe: Callable[[h5py.File], object],
+    describe: Callable[[h5py.File], object], units: Mapping[str, str] | None = None,
 ) -> None:  # fmt: skip
-    """Each dataset gets the ranks' rows in their order. `describe` adds the rest. Collective."""
+    """Each dataset gets the ranks' rows in their order, and its `units` as an attribute.
+
+    `describe` adds the rest. Collective.
+    """
     partial = partial_name(path)
+    notes = {name: {"units": text} for name, text in (units or {}).items()}
     whole = {
-        name: Dataset((team.total(len(rows)), *rows.shape[1:]), rows.dtype)
+        name: Dataset((team.total(len(rows)), *rows.shape[1:]), rows.dtype, notes.get(name, {}))
         for name, rows in datasets.items()
     }
 

@@ -3,6 +3,7 @@
 import json
 import shutil
 import tracemalloc
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -11,7 +12,7 @@ from halo_checks import SIZE, assert_identical, assert_right, clumpy
 from helpers import alone, options, periodic, settings
 from hypothesis import given
 from hypothesis import strategies as st
-from snapshot_files import CODES, IDS, MASS, POSITIONS, VELOCITIES, A, store
+from snapshot_files import CODES, IDS, MASS, POSITIONS, VELOCITIES, A, edit, store
 
 from coca_mpi.analysis import friends
 from coca_mpi.analysis.friends import Spill, find_haloes
@@ -138,6 +139,20 @@ def test_the_command_reads_other_codes(code, cli, tmp_path):
     np.testing.assert_allclose(haloes.masses, 1e10 * MASS * haloes.lengths, rtol=1e-3)
 
 
+def test_the_catalogue_has_plain_velocities_and_states_its_units(cli, tmp_path):
+    name = edit(store(tmp_path, "eagle"), Velocity=lambda v: v + 100 / A**0.5)
+    assert cli("haloes", name, "--output=.", "--linking-length=0.5", "--min-particles=2")[0] == 0
+    with h5py.File(CATALOGUE) as file:
+        group = file["Group"]
+        plain = group["GroupPeculiarVel"][:], group["GroupPeculiarVelDisp"][:]
+        units = {name: dataset.attrs["units"] for name, dataset in group.items()}
+        np.testing.assert_allclose(group["GroupVel"][:], 2 * plain[0])
+    haloes = replace(stored(CATALOGUE), velocities=plain[0], dispersions=plain[1])
+    assert len(haloes) > 10
+    assert_right(haloes, (IDS + 1, POSITIONS, VELOCITIES + 100), SIZE, 0.5, 2)
+    assert units["GroupPeculiarVel"] == "km/s" and units["GroupVel"] == "sqrt(a) km/s"
+
+
 @pytest.mark.parametrize("missing", ["Velocities", "ParticleIDs"])
 def test_the_command_needs_only_positions(missing, cli, tmp_path):
     name = store(tmp_path, "gadget2", without=missing)
@@ -174,5 +189,8 @@ def test_yt_reads_the_units(cli, tmp_path):
     assert np.abs(periodic(read("position", "Mpccm/h") - haloes.positions, SIZE)).max() < 1e-6
     np.testing.assert_allclose(read("velocity", "km/s"), haloes.velocities, atol=1e-6)
     np.testing.assert_allclose(read("mass", "Msun/h"), 1e10 * MASS * haloes.lengths, rtol=1e-6)
-    cli("haloes", name, "--output=none")
+    plain = dataset.all_data()["Group", "GroupPeculiarVelDisp"]
+    np.testing.assert_allclose(plain.d, haloes.dispersions)
+    assert "yt will find no fields" in "".join(cli("haloes", name, "--output=none")[1:])
+    assert yt.load(f"none/{CATALOGUE}").parameters["Ngroups_Total"] == 0
     assert yt.load(f"none/{CATALOGUE}").particle_type_counts.get("Group", 0) == 0

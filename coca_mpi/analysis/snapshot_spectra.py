@@ -13,6 +13,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.columns import NotedColumns
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.parallel.team import Team
 
 
 def _fields(
@@ -29,6 +30,23 @@ def _fields(
         flow = velocity_field(team, slab, side, x, v, fft.side)
         fields["velocity"] = divergence_modes(fft, flow, header.size)
     return fields
+
+
+def measuring_bytes(
+    team: Team, side: int, snapshots: list[StoredSnapshot], interlace: bool, velocity: bool,
+    bispectrum: bool,
+) -> int:  # fmt: skip
+    """About the most memory that a rank takes in `measure_snapshots`, on a mesh of `side`³."""
+    share, shared = max(snapshot.share(team) for snapshot in snapshots), team.size > 1
+    nodes = -(-side // team.size) * side**2
+    # Bytes for a particle and for a node, at each stage's peak. Ranks keep copies to send.
+    stages = [(64 + 48 * shared, 16 + 6 * interlace + 4 * shared)]
+    if velocity:
+        stages += [(160 + 20 * shared, 24), (100, 100)]
+    if bispectrum:
+        stages.append((0, 44))
+    earlier = 4 * (1 + velocity) * (len(snapshots) - 1)
+    return max(each * share + (node + earlier) * nodes for each, node in stages)
 
 
 def measure_snapshots(

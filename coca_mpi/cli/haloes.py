@@ -7,16 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from coca_mpi.analysis.friends import find_haloes
+from coca_mpi.analysis.friends import find_haloes, finder_bytes
 from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import claim_files
 from coca_mpi.io.groups import catalogue_name, write_groups
 from coca_mpi.io.removal import spare_inputs
 from coca_mpi.io.snapshot_headers import MASS_UNIT
-from coca_mpi.io.snapshots import StoredSnapshot
+from coca_mpi.io.snapshots import PARTICLE_BYTES, READING_BYTES, StoredSnapshot
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.resources import require_memory
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,13 @@ def _claim(snapshot: StoredSnapshot, folder: str, overwrite: bool) -> Path:
 def execute(team: Team, arguments: Namespace) -> None:
     snapshot = team.on_leader(lambda: StoredSnapshot.open(arguments.snapshot))
     header, mass = snapshot.header, _particle_mass(snapshot)
+    share = snapshot.share(team)
+    require_memory(
+        team,
+        PARTICLE_BYTES * share + max(READING_BYTES * share, finder_bytes(share, team.threads)),
+        f"finding the haloes of {header.count} particles",
+        "use more ranks, on more nodes",
+    )
     path = team.on_leader(lambda: _claim(snapshot, arguments.output, arguments.overwrite))
     positions, velocities, ids = snapshot.read(team)
     if ids is None:

@@ -3,23 +3,30 @@
 from argparse import Namespace
 from pathlib import Path
 
-from coca_mpi.analysis.snapshot_spectra import measure_snapshots
+from coca_mpi.analysis.snapshot_spectra import measure_snapshots, measuring_bytes
 from coca_mpi.io.columns import format_columns
 from coca_mpi.io.files import claim_files, write_text
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.resources import require_memory
 
 
 def execute(team: Team, arguments: Namespace) -> None:
     names = [name for name in (arguments.snapshot, arguments.reference) if name]
     snapshots = team.on_leader(lambda: [StoredSnapshot.open(name) for name in names])
+    side, interlace = arguments.mesh or max(snapshots[0].side, 2), not arguments.no_interlace
+    require_memory(
+        team,
+        measuring_bytes(team, side, snapshots, interlace, arguments.velocity, arguments.bispectrum),
+        f"measuring {max(each.header.count for each in snapshots)} particles on a mesh of {side}³",
+        "use a smaller --mesh, or more ranks on more nodes",
+    )
     wanted = {"power": True, "velocity": arguments.velocity, "bispectrum": arguments.bispectrum}
     paths = {name: Path(arguments.output or ".", f"{name}.txt") for name in wanted if wanted[name]}
     if arguments.output:
         team.on_leader(lambda: claim_files(paths.values(), arguments.overwrite))
-    fft = SlabFFT(team, arguments.mesh or max(snapshots[0].side, 2))
-    interlace = not arguments.no_interlace
+    fft = SlabFFT(team, side)
     tables = measure_snapshots(fft, snapshots, interlace, arguments.velocity, arguments.bispectrum)
 
     def write() -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +18,8 @@ MASS_UNIT = 1e10  # Msun/h, that of CRITICAL_DENSITY
 _TYPICAL_OMEGA_M = 0.3
 # Shares of the box's matter that the particles may hold. Baryons and neutrinos take the rest.
 _EXPECTED_SHARE, _SHARE_WITHOUT_OMEGA_M, _POSSIBLE_SHARE = (0.7, 1.1), (0.1, 4.0), (1e-5, 4.0)
+# A dataset's powers of a and of h, as EAGLE names them, and as AREPO and GADGET-4 do.
+_POWER_OF_A, _POWER_OF_H = ("aexp-scale-exponent", "a_scaling"), ("h-scale-exponent", "h_scaling")
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def _rounded(ratio: float) -> float:
 def _count(file: h5py.File) -> int:
     header = file["Header"].attrs
     low, high = header["NumPart_Total"][1], header.get("NumPart_Total_HighWord", [0, 0])[1]
-    return int(low) if int(low) >> 32 else int(low) % (1 << 32) + (int(high) << 32)
+    return int(low) if int(low) >> 32 > 0 else int(low) % (1 << 32) + (int(high) << 32)
 
 
 def _scale_factor(file: h5py.File, path: Path) -> float:
@@ -72,7 +75,14 @@ def _scale_factor(file: h5py.File, path: Path) -> float:
     return a
 
 
-def _units(file: h5py.File, path: Path, a: float) -> tuple[float | None, float, float, float]:
+def _power(dataset: h5py.Dataset | None, names: tuple[str, ...], usual: float) -> float:
+    attributes = {} if dataset is None else dataset.attrs
+    return next((float(np.ravel(attributes[n])[0]) for n in names if n in attributes), usual)
+
+
+def _units(
+    file: h5py.File, path: Path, datasets: Mapping[str, h5py.Dataset], a: float
+) -> tuple[float | None, float, float, float]:
     """The file's units in Mpc/h (None if unstated), Msun/h and peculiar km/s, and h (or 0)."""
     h = stated(file, "h", "HubbleParam") or 0.0
     if swift_length := stated(file, "Unit length in cgs (U_L)"):
@@ -82,6 +92,13 @@ def _units(file: h5py.File, path: Path, a: float) -> tuple[float | None, float, 
         seconds = stated(file, "Unit time in cgs (U_t)") or swift_length / _KM
         mass = MASS_UNIT * _rounded(grams / _GADGET_MASS)
         return _rounded(swift_length / _MPC) * h, mass * h, swift_length / seconds / _KM, h
+    positions = datasets["Coordinates"]
+    of_a, of_h = _power(positions, _POWER_OF_A, 1), _power(positions, _POWER_OF_H, -1)
+    if (a != 1 and of_a != 1) or (h != 1 and of_h != -1):
+        raise InputError(
+            f"the Coordinates of {path} scale as a^{of_a:g} h^{of_h:g}: convert them and the "
+            "masses to GADGET's comoving units over h"
+        )
     mass = MASS_UNIT * _rounded((stated(file, "UnitMass_in_g") or _GADGET_MASS) / _GADGET_MASS)
     speed = (stated(file, "UnitVelocity_in_cm_per_s") or _KM) / _KM
     centimetres = stated(file, "UnitLength_in_cm")
@@ -90,12 +107,13 @@ def _units(file: h5py.File, path: Path, a: float) -> tuple[float | None, float, 
         # GADGET-4 can drop h from its units, by moving it from HubbleParam into Hubble.
         moved = hubble * speed / length / 100
         length, mass, h = length * moved, mass * moved, h * moved
-    return length, mass, speed * math.sqrt(a), h
+    return length, mass, speed * a ** _power(datasets.get("Velocities"), _POWER_OF_A, 0.5), h
 
 
 def _length_by_mass(
-    path: Path, length: float | None, box: float, mass: float, omega_m: float | None
-) -> float:
+    file: h5py.File, path: Path, length: float | None, box: float, mass: float,
+    omega_m: float | None,
+) -> float:  # fmt: skip
     """The unit of length in Mpc/h, found from or checked by all particles' `mass` in Msun/h."""
 
     def share(unit: float) -> float:
@@ -103,15 +121,27 @@ def _length_by_mass(
         return mass / (density * (unit * box) ** 3)
 
     least, most = _EXPECTED_SHARE if omega_m else _SHARE_WITHOUT_OMEGA_M
+    types = np.flatnonzero(file["Header"].attrs["NumPart_Total"]).tolist()
+    gas = 0 in types
+    if gas and omega_m:
+        least *= 1 - (stated(file, "OmegaBaryon", "Omega_b") or 0) / omega_m
+    units = [length] if length else [1e-3, 1.0]
+    for unit in units:
+        if least < share(unit) < most:
+            return unit
+    # With gas, type 3 may be tracers, and 5 is black holes.
+    others = [f"PartType{n}" for n in ((2,) if gas else (2, 3, 5)) if n in types]
+    if others and mass and share(units[-1]) < least:
+        raise InputError(
+            f"{path} looks like a zoom: much of its matter is in {' and '.join(others)}, not in "
+            "PartType1. Only a whole box of particles of one mass can be measured"
+        )
     if length is None:
-        for unit in (1e-3, 1.0):
-            if least < share(unit) < most:
-                return unit
         raise InputError(
             f"{path} states no unit of length, and its particle mass fits neither kpc/h nor "
             "Mpc/h: add UnitLength_in_cm to its /Header"
         )
-    if mass and not least < share(length) < most:
+    if mass:
         finding = f"the particles of {path} hold {share(length):.3g} times the box's matter"
         if not _POSSIBLE_SHARE[0] < share(length) < _POSSIBLE_SHARE[1]:
             raise InputError(f"{finding}: correct its unit of length or of mass")
@@ -120,11 +150,11 @@ def _length_by_mass(
 
 
 def read_header(
-    file: h5py.File, path: Path, stored_mass: float
+    file: h5py.File, path: Path, datasets: Mapping[str, h5py.Dataset]
 ) -> tuple[SnapshotHeader, float, float]:
     """The header, and the factors that give Mpc/h and peculiar km/s.
 
-    `stored_mass` is a particle's, in the file's unit, or 0 if it has none.
+    `datasets` are the dark matter's, by GADGET's names.
     """
     sides = np.ravel(file["Header"].attrs.get("BoxSize", stated(file, "BoxSize") or 0))
     box, count = float(sides[0]), _count(file)
@@ -133,9 +163,12 @@ def read_header(
     a, omega_m = _scale_factor(file, path), stated(file, "Omega0", "Omega_m")
     if omega_m is None and (omega_cdm := stated(file, "Omega_cdm")):
         omega_m = omega_cdm + (stated(file, "Omega_b") or 0)
-    length, mass_unit, speed, h = _units(file, path, a)
+    length, mass_unit, speed, h = _units(file, path, datasets, a)
+    stored_mass = float(file["Header"].attrs.get("MassTable", [0, 0])[1])
+    if not stored_mass and "Masses" in datasets:
+        stored_mass = float(datasets["Masses"][0])
     mass, omega_nu = stored_mass * mass_unit, stated(file, "OmegaNeutrinos") or 0.0
-    length = _length_by_mass(path, length, box, mass * count, omega_m and omega_m - omega_nu)
+    length = _length_by_mass(file, path, length, box, mass * count, omega_m and omega_m - omega_nu)
     omega_lambda = stated(file, "OmegaLambda", "Omega_lambda")
     header = SnapshotHeader(
         box * length, a, omega_m, omega_lambda, h or None, mass or None, count, omega_nu

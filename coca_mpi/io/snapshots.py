@@ -1,4 +1,4 @@
-"""Reads the dark matter of HDF5 snapshots: ours, GADGET's, SWIFT's, monofonIC's and Quijote's."""
+"""Reads the dark matter of HDF5 snapshots: ours, and others in GADGET's or SWIFT's layout."""
 
 import logging
 import re
@@ -15,11 +15,18 @@ import numpy as np
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.formats import check_version
+from coca_mpi.io.other_formats import other_format
 from coca_mpi.io.snapshot_headers import SnapshotHeader, read_header, stated
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
+_ALIASES = {"Velocity": "Velocities", "Mass": "Masses"}  # of EAGLE, OWLS and BAHAMAS
+# Bytes for a particle: as `read` returns it, and what reading takes besides for a moment.
+PARTICLE_BYTES, READING_BYTES = 44, 27
+_BINS = 64  # along the box's side, to see how the particles fill it
+_REACH = 3  # boxes on each side of the origin that those bins cover
+_MOST_OUTSIDE = 0.2  # of the particles: unwrapped positions leave a few beyond each face
 
 
 class StoredParticles(NamedTuple):
@@ -43,9 +50,15 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 
 def _files(name: str) -> list[Path]:
-    endings = ("", ".hdf5", ".0.hdf5", ".h5", ".0.h5")
+    endings = ("", ".hdf5", ".0.hdf5", ".h5", ".0.h5", ".0")
     options = [name + ending for ending in endings] + [re.sub(r"(\.\w+)$", r".0\1", name)]
     named = next((path for path in map(Path, options) if path.is_file()), Path(name))
+    if kind := other_format(named):
+        raise InputError(
+            f"{named} is in {kind}. Only HDF5 in GADGET's or SWIFT's layout is read: convert it"
+        )
+    if named.is_dir():
+        raise InputError(f"{named} is a folder: name one of the snapshot's HDF5 files")
     with _opened(named) as file:
         count = int(stated(file, "NumFilesPerSnapshot") or 1)
     if count <= 1:
@@ -53,7 +66,36 @@ def _files(name: str) -> list[Path]:
     parts = re.fullmatch(r"(.*)\.\d+(\.\w+)?", named.name)
     if not parts:
         raise InputError(f"{named} is one of {count} files, but is not named like snap.0.hdf5")
-    return [named.with_name(f"{parts[1]}.{number}{parts[2] or ''}") for number in range(count)]
+    files = []
+    for number in range(count):
+        files.append(named.with_name(f"{parts[1]}.{number}{parts[2] or ''}"))
+        if not files[-1].is_file():
+            raise InputError(f"{named} is one of {count} files, of which {files[-1]} is missing")
+    if named not in files:
+        raise InputError(f"{named} is one of {count} files, which must be numbered from 0")
+    return files
+
+
+def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """Those of the dark matter, by GADGET's names."""
+    group = file.get("PartType1", {})
+    names = {usual: name for name, usual in _ALIASES.items() if name in group}
+    return {usual: group[name] for usual, name in (names | {n: n for n in group}).items()}
+
+
+def _check_one_snapshot(files: list[Path]) -> None:
+    """Files of two outputs can hold the right number of particles between them."""
+    names = "Time", "Redshift", "BoxSize", "Omega0", "HubbleParam"
+    first: dict[str, float] = {}
+    for path in files:
+        with _opened(path) as file:
+            values = {name: value for name in names if (value := stated(file, name)) is not None}
+        for name, value in values.items():
+            if not np.isclose(value, first.setdefault(name, value), equal_nan=True):
+                raise InputError(
+                    f"{path} is from another snapshot than {files[0]}: "
+                    f"its {name} is {value:g}, not {first[name]:g}"
+                )
 
 
 def _survey(path: Path) -> tuple[int, set[str]]:
@@ -61,11 +103,13 @@ def _survey(path: Path) -> tuple[int, set[str]]:
     with _opened(path) as file:
         if "coca_mpi" in file:
             check_version("snapshot", file["coca_mpi"].attrs.get("format_version"), path)
-        group = file.get("PartType1", {})
+        group = _datasets(file)
         if "ScaleFactor" in group:
             raise InputError(f"{path} is a light-cone, not a periodic box at one time")
         if not len(group):
             return 0, set()
+        if "Coordinates" not in group:
+            raise InputError(f"{path} has no Coordinates in /PartType1, only {', '.join(group)}")
         if group["Coordinates"].is_virtual:
             raise InputError(f"{path} only points to other files: name the first, NAME.0.hdf5")
         count = len(group["Coordinates"])
@@ -98,15 +142,12 @@ class StoredSnapshot:
         counts, names = zip(*map(_survey, files), strict=True)
         if not sum(counts):
             raise InputError(f"{files[0]} is not a snapshot with particles in /PartType1")
+        _check_one_snapshot(files)
         datasets = set.intersection(*(held for n, held in zip(counts, names, strict=True) if n))
         first = files[np.flatnonzero(counts)[0]]
         with _opened(first) as file:
-            attributes = file["Header"].attrs
-            mass = attributes.get("MassTable", [0, 0])[1]
-            if not mass and "Masses" in datasets:
-                mass = file["PartType1/Masses"][0]
-            header, length, speed = read_header(file, first, float(mass))
-            if np.count_nonzero(attributes["NumPart_Total"]) > 1:
+            header, length, speed = read_header(file, first, _datasets(file))
+            if np.count_nonzero(file["Header"].attrs["NumPart_Total"]) > 1:
                 log.warning("%s has several types of particle: only PartType1 is read", first)
             ours = "coca_mpi" in file
         if sum(counts) != header.count:
@@ -120,6 +161,10 @@ class StoredSnapshot:
         """The whole number nearest to the cube root of the count."""
         return round(self.header.count ** (1 / 3))
 
+    def share(self, team: Team) -> int:
+        """The most particles that a rank reads."""
+        return -(-self.header.count // team.size)
+
     def read(self, team: Team, positions_only: bool = False) -> StoredParticles:
         """This rank's even share of the rows, in the files' order. Collective."""
         start, stop = split(self.header.count, team.size)[team.rank]
@@ -132,6 +177,8 @@ class StoredSnapshot:
                     raise InputError(f"the particles of {self.files[0]} differ in mass")
             positions = self._rows("Coordinates", start, np.empty((stop - start, 3)))
             positions *= self.length_unit
+            edges = -_REACH * self.header.size, _REACH * self.header.size
+            profiles = [np.histogram(x, 2 * _REACH * _BINS, edges)[0] for x in positions.T]
             positions %= self.header.size
             positions[positions >= self.header.size] = 0  # a tiny negative rounds up to the size
             if "Velocities" in wanted:
@@ -139,7 +186,30 @@ class StoredSnapshot:
                 velocities *= self.velocity_unit
             if "ParticleIDs" in wanted:
                 ids = self._rows("ParticleIDs", start, np.empty(stop - start, np.uint64))
+        if not self.ours:
+            self._check_filling(team.sum(profiles))
         return StoredParticles(positions, velocities, ids)
+
+    def _check_filling(self, profiles: np.ndarray) -> None:
+        """From the counts of unwrapped particles along each axis, (3, bins)."""
+        path, count = self.files[0], self.header.count
+        # A lattice leaves gaps of one spacing, and no void empties a whole slab of the box.
+        widest = max(0.1, 3 / count ** (1 / 3))
+        for axis, profile in zip("xyz", profiles, strict=True):
+            inside = np.convolve(profile, np.ones(_BINS)).max() / count
+            if inside < 1 - _MOST_OUTSIDE:
+                raise InputError(
+                    f"{1 - inside:.0%} of the particles of {path} lie outside its box along "
+                    f"{axis}: give Coordinates and BoxSize in one unit"
+                )
+            filled = np.flatnonzero(profile.reshape(-1, _BINS).sum(axis=0))
+            gap = (np.diff(filled, append=filled[0] + _BINS).max() - 1) / _BINS
+            if gap > widest:
+                raise InputError(
+                    f"the particles of {path} leave {gap:.0%} of its box empty along {axis}. "
+                    "A zoom or a cut-out cannot be measured; if it is a whole box, give "
+                    "Coordinates and BoxSize in one comoving unit"
+                )
 
     def _rows(self, name: str, start: int, values: np.ndarray) -> np.ndarray:
         """Fill `values` from the row `start` of all the files' run of particles."""
@@ -149,7 +219,7 @@ class StoredSnapshot:
             if hi > lo:
                 part = values[lo - start : hi - start]
                 with _opened(path) as file:
-                    part[...] = file["PartType1"][name][lo - first : hi - first]
+                    part[...] = _datasets(file)[name][lo - first : hi - first]
                 if not np.isfinite(part).all():
                     raise InputError(f"{name} in {path} holds NaN or infinity")
             first += count

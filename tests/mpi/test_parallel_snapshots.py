@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from snapshot_files import IDS, store
+from snapshot_files import IDS, edit, store
 
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots
 from coca_mpi.errors import InputError
@@ -27,6 +27,12 @@ def test_every_rank_refuses_a_repeated_id(team, folder):
     snapshot = team.on_leader(lambda: StoredSnapshot.open(store(folder, "swift", ids)))
     with pytest.raises(InputError, match="repeats"):
         measure_snapshots(SlabFFT(team, 10), [snapshot], True, True, False)
+
+
+def test_every_rank_refuses_a_box_that_is_partly_empty(team, folder):
+    name = team.on_leader(lambda: edit(store(folder, "gadget4"), Coordinates=lambda x: x / 2))
+    with pytest.raises(InputError, match="50% of its box empty"):
+        StoredSnapshot.open(name).read(team)
 
 
 @pytest.mark.parametrize("rows", [[0, 3, 0, 40], [100, 1, 1, 77], [64, 64, 5, 0]])

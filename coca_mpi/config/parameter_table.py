@@ -1,165 +1,228 @@
-"""A table with a column for each config key and a row for each run, however it was saved."""
+"""A table with a column for each parameter and a row for each run, as people publish them."""
 
-import csv
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from coca_mpi.config import hints, limits
+from coca_mpi.config import hints
 from coca_mpi.config.reader import kinds_of
-from coca_mpi.config.schema import Config
-from coca_mpi.config.text import read_text
+from coca_mpi.config.schema import Config, Cosmology
+from coca_mpi.config.table_cells import NUMBER, Cells, places, read_cells
+from coca_mpi.config.table_cosmology import converted, key_of, not_simulated, stands_in_for
+from coca_mpi.config.table_titles import (
+    IGNORED,
+    PHYSICAL,
+    lower_case,
+    plain,
+    quantities_of,
+    quantity_of,
+)
 from coca_mpi.errors import InputError
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_GREEK = str.maketrans(
-    {"Ω": "omega", "ω": "physical", "σ": "sigma", "ν": "nu", "Σ": "sum", "₈": "8"}
-)
-# Titles as `_plain` leaves them. One that needs a conversion, such as H0, gets a hint instead.
-_COMMON_NAMES = {
-    "cosmology.omega_m": "om om0 omm omega0 omegam0 omegamatter",
-    "cosmology.omega_b": "ob ob0 omb omegab0 omegabaryon",
-    "cosmology.omega_k": "ok omk",
-    "cosmology.h": "hubble littleh",
-    "cosmology.sigma_8": "sig8",
-    "cosmology.w0": "w",
-    "cosmology.m_nu": "summnu",
-    "initial.f_nl": "fnllocal fnlloc",
-    "initial.seed": "randomseed",
-    "box.size": "boxsize lbox",
-    "box.particles": "particles",
-}
-_LABELS = ("", "skip", "index", "id", "row", "run", "name", "label", "note", "notes", "comment")
-_IGNORED = "-"
+_TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|gesamt):?")
+_LIST = "output.redshifts"  # the one key for which "2,1" may be one number or two
 
 
-class ParameterTable(NamedTuple):
-    """`rows` has a text for each of the `keys`, and `lines` is where each row is in the file.
+@dataclass
+class ParameterTable:
+    """`rows` has a text for each of the config's `keys`, and `lines` is where each is in the file.
 
-    `labels` has each row's text in the other columns that are kept, by their titles.
+    `labels` has each row's text in the other columns that are kept, by their titles. `unused_a_s`
+    has each row's A_s if σ8 sets the amplitude. `notes` and `doubts` say how the table was read.
     """
 
     path: Path
-    keys: list[str]
-    rows: list[list[str]]
     lines: list[int]
-    labels: dict[str, list[str]]
+    keys: list[str] = field(default_factory=list)
+    rows: list[list[str]] = field(default_factory=list)
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    unused_a_s: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     def place(self, row: int) -> str:
         return f"{self.path}, row {row + 1} (line {self.lines[row]})"
 
 
-def _plain(title: str) -> str:
-    without_unit = re.sub(r"\s*[\[(](eV|Mpc/h)[\])]$", "", title.replace("\u2126", "Ω"))
-    return re.sub(r"[-_\s${}\\]|\\(rm|mathrm)", "", without_unit.translate(_GREEK).lower())
+class _Column(NamedTuple):
+    """`quantity` is None if the title is unknown."""
+
+    title: str
+    quantity: str | None
+    cells: list[str]
 
 
-def _key(title: str) -> str | None:
-    """The config key that a title stands for, if there is just one."""
-    name, keys = _plain(title), list(kinds_of(Config))
-    common = [key for key, names in _COMMON_NAMES.items() if name in names.split()]
-    found = common or [key for key in keys if name in (_plain(key), _plain(key.partition(".")[2]))]
-    return _IGNORED if name in _LABELS else found[0] if len(found) == 1 else None
+def _number(cell: str) -> float:
+    return (
+        float(re.sub("[dD]", "e", cell.replace(",", "."))) if NUMBER.fullmatch(cell) else math.nan
+    )
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = line.replace("\t", " ").strip() if delimiter == " " else line
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
-def _delimiter(lines: Sequence[str]) -> str:
-    """Of a table's first lines. Tabs that only line numbers up count as spaces."""
-    bare = [re.sub('"[^"]*"', "x", line) for line in lines[:20]]
-    if any(";" in line for line in bare):
-        return ";"
-    if all("\t" in line for line in bare) and len({line.count("\t") for line in bare}) == 1:
-        return "\t"
-    with_commas = all("," in line for line in bare)
-    spaced = any(re.search(r"[^\s,]\s+[^\s,]", line) for line in bare[-1:])
-    decimal = spaced and all(map(_NUMBER.fullmatch, bare[-1].split()))
-    return "," if with_commas and not decimal else " "
-
-
-def _read_cells(path: Path) -> tuple[dict[int, list[str]], list[str], str]:
-    """The rows by line number, the cells of the comment above the first, and the delimiter."""
-    lines, comment = dict[int, str](), ""
-    for number, line in enumerate(read_text(path, "table", limits.TABLE_BYTES).split("\n"), 1):
-        if line.lstrip(' \t"').startswith("#"):
-            comment = comment if lines else line.replace("#", "", 1)
-        elif line.strip(' \t,;"') and not re.fullmatch(r'"?sep=."?', line.strip(" ")):
-            lines[number] = re.sub(r'\s#[^"]*$', "", line)
-    if len(lines) > limits.SUITE_RUNS + 1:
-        raise InputError(f"the table {path} has more than the limit of {limits.SUITE_RUNS} rows")
-    delimiter = _delimiter(list(lines.values()))
+def _are_values(names: Sequence[str], cells: Sequence[str]) -> bool:
+    """Whether words such as "auto" suit the columns that --columns names."""
+    keys = [quantity_of(name) for name in names]
     try:
-        rows = {number: _cells(line, delimiter) for number, line in lines.items()}
-        return rows, _cells(comment, _delimiter([comment])), delimiter
-    except csv.Error as error:
-        raise InputError(f"the table {path} cannot be read: {error}") from None
-
-
-def _are_titles(first: Sequence[str], later: Sequence[list[str]]) -> bool:
-    if any(map(_NUMBER.fullmatch, first)):
+        for key, cell in zip(keys, cells, strict=True):
+            if key not in (None, IGNORED):
+                kinds_of(Config)[str(key)].convert(cell, Path())
+    except (ValueError, KeyError, InputError):
         return False
-    return all(map(_key, first)) or any(_NUMBER.fullmatch(cell) for row in later for cell in row)
+    return True
 
 
-def _keys(path: Path, titles: Sequence[str], columns: Sequence[str] | None) -> list[str]:
-    if not (columns or titles):
+def _columns(table: ParameterTable, cells: Cells, names: Sequence[str] | None) -> list[_Column]:
+    """With their meanings. `names` may rename what the titles leave open, and no more."""
+    titles, width = cells.titles, len(names or cells.titles)
+    if not width:
         raise InputError(
-            f"the table {path} has no titles that are config keys: name its columns, such as with "
+            f"the table {table.path} has no title for each column: name them, such as with "
             "--columns omega_m,omega_b,h,n_s,sigma_8"
         )
-    keys = []
-    for title in columns or titles:
-        if (key := _key(title)) is None:
-            hint = hints.for_key(title.lower(), None, list(kinds_of(Config)))
+    for number, row in enumerate(cells.rows.values()):
+        if any(row[width:]):
+            raise InputError(f"{table.place(number)} has {len(row)} values for {width} columns")
+    titles, *rows = ((row + [""] * width)[:width] for row in (titles, *cells.rows.values()))
+    texts = [list(column) for column in zip(*rows, strict=True)]
+    numbers = [[_number(cell) for cell in column if NUMBER.fullmatch(cell)] for column in texts]
+    stated = quantities_of(titles, numbers)[0]
+    quantities, doubts = quantities_of(names or titles, numbers)
+    columns = []
+    for title, name, own, quantity, column in zip(
+        titles, names or titles, stated, quantities, texts, strict=True
+    ):
+        open_to = (quantity_of(title), PHYSICAL[lower_case(title)][0]) if lower_case(title) else ()
+        if own == "H0" or lower_case(name):  # the one cannot be misread, the other says too little
+            open_to = ("cosmology.h",) * (own == "H0")
+        if own not in (None, IGNORED) and quantity not in (None, IGNORED, own, *open_to):
             raise InputError(
-                f"{path}: the column {title[:100]!r} names no one config key; {hint}. "
-                "--columns can rename it, or leave it out as `skip`"
+                f"{table.path}: --columns takes the column {title!r} for {quantity}, but that "
+                f"title means {own}. Known titles need no --columns"
             )
-        if key == "output.directory" or (key != _IGNORED and key in keys):
-            fault = "is given twice" if key in keys else "is the whole suite's, and has no column"
-            raise InputError(f"{path}: {key} {fault}")
-        keys.append(key)
-    for title, key in zip(titles, keys, strict=False):
-        if _key(title) not in (None, _IGNORED, key) and key != _IGNORED:
-            raise InputError(f"{path}: --columns takes the column {title!r} for {key}")
-    if set(keys) == {_IGNORED}:
-        raise InputError(f"the table {path} has no column for a config key")
-    return keys
+        columns.append(_Column(name, quantity, column))
+    table.doubts += filter(None, doubts)
+    return columns
 
 
-def _with_decimal_points(rows: list[list[str]], delimiter: str) -> list[list[str]]:
-    """Commas stay, to be refused, unless the table shows that they are its decimal mark."""
-    numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
-    certain = delimiter == ";" or any("," in n and not _THOUSANDS.fullmatch(n) for n in numbers)
-    if not certain or any("." in number for number in numbers):
-        return rows
-    return [[c.replace(",", ".") if _NUMBER.fullmatch(c) else c for c in row] for row in rows]
+def _parameters(table: ParameterTable, columns: Sequence[_Column]) -> dict[str, _Column]:
+    """The columns that set something, by quantity."""
+    found: dict[str, _Column] = {}
+    for column in columns:
+        quantity = column.quantity
+        if quantity is None or quantity == IGNORED:
+            continue
+        if quantity == "output.directory" or quantity in found:
+            fault = "is given twice" if quantity in found else "is the whole suite's"
+            raise InputError(f"{table.path}: {quantity} {fault}")
+        if "" in column.cells:
+            raise InputError(f"{table.place(column.cells.index(''))} has no value for {quantity}")
+        found[quantity] = column
+    if "N_ur" not in found:
+        found.pop("N_ncdm", None)
+    return found
 
 
-def read_parameters(path: Path, columns: Sequence[str] | None = None) -> ParameterTable:
-    """`columns` takes the place of the table's titles. No row is skipped, but blank ones."""
-    by_line, commented, delimiter = _read_cells(path)
-    rows, titles = list(by_line.values()), list[str]()
-    if rows and _are_titles(rows[0], rows[1:]):
-        titles = rows.pop(0)
-    elif rows and len(commented) == len(rows[0]) and all(map(_key, commented)):
-        titles = commented
-    if not rows:
+def _check_other(table: ParameterTable, column: _Column, keys: Collection[str], keep: bool) -> None:
+    """Of a column that sets nothing, in a table that sets these `keys`."""
+    path, title, name = table.path, column.title[:100], plain(column.title)
+    for row, cell in enumerate(column.cells):
+        if _TOTAL.fullmatch(cell):
+            raise InputError(f"{table.place(row)} is named {cell!r}: remove it, as it is no run")
+    if column.quantity is not None:
+        return
+    if lacking := not_simulated(name):
+        physics, off = lacking
+        values = enumerate(map(_number, column.cells), 1)
+        rows = [row for row, value in values if not math.isclose(value, off, rel_tol=1e-3)]
+        fault = f"the column {title!r} asks for {physics}, in {places('row', rows)}"
+        if rows and not keep:
+            raise InputError(
+                f"{path}: {fault}. That is not simulated: remove those rows, or run them without "
+                "it by --other-columns keep"
+            )
+        table.doubts += [f"{fault}. That is NOT simulated, and only labels them"] * bool(rows)
+        return
+    if (needed := stands_in_for(name)) and not any(key in keys for key in needed):
+        raise InputError(
+            f"{path}: the column {title!r} cannot be converted: add one for {' or '.join(needed)}. "
+            "--columns can rename it, or leave it out as `skip`"
+        )
+    hint = hints.for_key(title.lower(), None, list(kinds_of(Config)))
+    if not keep:
+        raise InputError(
+            f"{path}: the column {title!r} names no one config key; {hint}. --other-columns keep "
+            "carries it as a label; --columns can rename it, or leave it out as `skip`"
+        )
+    if (meant := re.match(r"did you mean '(.*?)'", hint)) and meant[1] not in keys and not needed:
+        table.doubts.append(f"the column {title!r} is only a label; {hint}")
+
+
+def _with_decimal_points(
+    table: ParameterTable, columns: dict[str, list[str]], delimiter: str
+) -> dict[str, list[str]]:
+    """Commas stay, to be refused or to part a list, unless they must be the decimal mark."""
+    numbers = [c for key in columns if key != _LIST for c in columns[key] if NUMBER.fullmatch(c)]
+    lists = columns.get(_LIST, [])
+    if any("." in cell for cell in (*numbers, *filter(NUMBER.fullmatch, lists))):
+        return columns
+    if delimiter == ";" or any("," in n and not _THOUSANDS.fullmatch(n) for n in numbers):
+        return {
+            key: [cell.replace(",", ".") if NUMBER.fullmatch(cell) else cell for cell in cells]
+            for key, cells in columns.items()
+        }
+    for row, cell in enumerate(lists):
+        if "," in cell and NUMBER.fullmatch(cell):
+            raise InputError(
+                f"{table.place(row)}: {cell!r} is ambiguous under {_LIST}: write "
+                f"{cell.replace(',', '.')} for one redshift, or [{cell}] for two"
+            )
+    return columns
+
+
+def _keep(table: ParameterTable, others: Sequence[_Column], keep: bool) -> None:
+    named = [column for column in others if plain(column.title) not in ("", "skip")]
+    titles = [column.title for column in named]
+    if keep and (twice := [title for title in titles if titles.count(title) > 1]):
+        raise InputError(f"{table.path}: the title {twice[0][:100]!r} is given twice")
+    if keep:
+        table.labels = {column.title: column.cells for column in named}
+    if named:
+        fate = "kept as labels" if keep else "left out, without --other-columns keep"
+        table.notes.append(f"{fate}: {', '.join(titles)}")
+
+
+def read_parameters(
+    path: Path, columns: Sequence[str] | None = None, keep: bool = False,
+    base: Cosmology | None = None,
+) -> ParameterTable:  # fmt: skip
+    """`columns` takes the place of the titles, and `keep` turns other columns into labels.
+
+    Conversions take what the table lacks, such as h, from `base`.
+    """
+    cells = read_cells(path, partial(_are_values, columns or ()))
+    if not cells.rows:
         raise InputError(f"the table {path} has no rows")
-    keys, lines = _keys(path, titles, columns), list(by_line)[-len(rows) :]
-    table = ParameterTable(path, [key for key in keys if key != _IGNORED], [], lines, {})
-    for number, row in enumerate(rows):
-        cells = row + [""] * (len(keys) - len(row))
-        if any(cells[len(keys) :]):
-            raise InputError(f"{table.place(number)} has {len(row)} values for {len(keys)} columns")
-        named = {key: cell for key, cell in zip(keys, cells, strict=False) if key != _IGNORED}
-        if empty := [key for key, cell in named.items() if not cell]:
-            raise InputError(f"{table.place(number)} has no value for {empty[0]}")
-        table.rows.append(list(named.values()))
-    return table._replace(rows=_with_decimal_points(table.rows, delimiter))
+    table = ParameterTable(path, list(cells.rows), doubts=cells.doubts)
+    every = _columns(table, cells, columns)
+    used = _parameters(table, every)
+    for column in every:
+        if column.quantity not in used:
+            _check_other(table, column, set(map(key_of, used)), keep)
+    if not used:
+        raise InputError(f"the table {path} has no column for a config key")
+    texts = _with_decimal_points(table, {q: c.cells for q, c in used.items()}, cells.delimiter)
+    titles = {quantity: column.title for quantity, column in used.items()}
+    by_key, checked, table.notes, doubts = converted(
+        texts, titles, base or Cosmology(), table.place
+    )
+    table.doubts += doubts
+    if "cosmology.sigma_8" in by_key and "cosmology.a_s" in by_key:
+        table.unused_a_s = by_key.pop("cosmology.a_s")
+        checked += [quantity for quantity in used if key_of(quantity) == "cosmology.a_s"]
+    _keep(table, [c for c in every if c.quantity not in used or c.quantity in checked], keep)
+    table.keys, table.rows = list(by_key), [list(r) for r in zip(*by_key.values(), strict=True)]
+    return table

@@ -44,7 +44,9 @@ class Suite:
         """Its output.directory is the whole suite's."""
         if self.table is None:
             return checked(filled(Config, self.layers))
-        tables: dict[str, dict[str, str]] = {}
+        tables: dict[str, dict[str, str | None]] = {}
+        if {"cosmology.sigma_8", "cosmology.a_s"} & set(self.table.keys):
+            tables["cosmology"] = {"sigma_8": None, "a_s": None}  # either replaces both
         for name, text in zip(self.table.keys, self.table.rows[row], strict=True):
             section, _, key = name.partition(".")
             tables.setdefault(section, {})[key] = text
@@ -52,7 +54,8 @@ class Suite:
             config = filled(
                 Config, [*self.layers, Given(tables, self.table.path.absolute().parent)]
             )
-            if "cosmology.m_nu" in self.table.keys and config.initial.power_spectrum == "auto":
+            boltzmann = "cosmology.m_nu" in self.table.keys or self.table.unused_a_s
+            if boltzmann and config.initial.power_spectrum == "auto":
                 config = config.changed("initial", power_spectrum="camb")  # for massless rows too
             return checked(config)
 
@@ -75,14 +78,17 @@ class Suite:
 
 def load_suite(
     source: Source, overrides: Sequence[str], parameters: Path | None,
-    columns: Sequence[str] | None, seeds: Sequence[int] | None,
+    columns: Sequence[str] | None, seeds: Sequence[int] | None, keep: bool = False,
 ) -> Suite:  # fmt: skip
-    """A table's values replace those of the config and of its `overrides`."""
+    """A table's values replace those of the config and of its `overrides`.
+
+    `keep` turns its other columns into labels.
+    """
     # For a small run, the pictures take longer than the simulation.
     defaults = {"output": {"pictures": False}} if parameters else None
     layers = layers_of(Config, source, overrides, defaults)
-    filled(Config, layers)  # so that a fault of the config is not blamed on a row
-    table = read_parameters(parameters, columns) if parameters else None
+    base = filled(Config, layers).cosmology  # so that a fault of the config is not blamed on a row
+    table = read_parameters(parameters, columns, keep, base) if parameters else None
     suite = Suite(layers, table, seeds or ())
     if table and seeds and "initial.seed" in table.keys:
         raise InputError(f"{table.path} has a column of seeds, so --seeds cannot apply")

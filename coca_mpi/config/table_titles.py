@@ -1,0 +1,129 @@
+"""What the titles of a table stand for: a config key, or a quantity that gives one."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
+from statistics import median
+
+from coca_mpi.config.reader import kinds_of
+from coca_mpi.config.schema import Config
+
+IGNORED = "-"
+_GREEK = str.maketrans(
+    {"Ω": "omega", "ω": "physical", "σ": "sigma", "ν": "nu", "Σ": "sum", "Λ": "lambda"}
+    | {"₈": "8", "₀": "0", "²": "2"}
+)
+# Titles as `plain` leaves them. What is no config key is converted in table_cosmology.py.
+_NAMES = {
+    "cosmology.omega_m": "om om0 omm omega0 omegam0 omegamatter",
+    "cosmology.omega_b": "ob ob0 omb omegab0 omegabaryon",
+    "cosmology.omega_k": "ok ok0 omk",
+    "cosmology.h": "hubble littleh hubbleparam",
+    "cosmology.sigma_8": "sig8 sigma8m",
+    "cosmology.w0": "w w0fld",
+    "cosmology.wa": "wafld",
+    "cosmology.m_nu": "summnu numassev",
+    "cosmology.n_eff": "nnu",
+    "initial.f_nl": "fnllocal fnlloc",
+    "initial.seed": "randomseed",
+    "box.size": "boxsize lbox",
+    "box.particles": "particles",
+    "H0": "h0",
+    "ombh2": "ombh2 obh2 omegabh2 physicalb",
+    "omch2": "omch2 och2 omegach2 omegacdmh2 physicalc physicalcdm",
+    "ommh2": "ommh2 omh2 omegamh2 physicalm",
+    "omnuh2": "omnuh2 omeganuh2 physicalnu physicalncdm",
+    "Omega_cdm": "omegacdm omegac omc oc",
+    "Omega_nu": "omeganu omegancdm",
+    "Omega_de": "omegade omegal omegalambda omegafld ode0",
+    "m_ncdm": "mncdm",
+    "N_ur": "nur",
+    "N_ncdm": "nncdm",
+    "logA": "loga lnas1e10 ln10as ln1010as ln1e10as",
+    "1e9As": "as1e9 1e9as 109as",
+}
+_QUANTITIES = {name: quantity for quantity, names in _NAMES.items() for name in names.split()}
+_LABELS = re.compile(
+    r"|skip|index|id|row|run|(sim)?name|label|notes?|comment|weight|minuslog(post|prior).*|chi2.*"
+)
+# What a title in lower case may also mean, and the value between the usual Ω h² and Ω.
+PHYSICAL = {
+    "omega_m": ("ommh2", 0.21), "omega_b": ("ombh2", 0.033), "omega_cdm": ("omch2", 0.18),
+    "omega_c": ("omch2", 0.18), "omega_ncdm": ("omnuh2", 1.0), "omega_nu": ("omnuh2", 1.0),
+}  # fmt: skip
+_COSMIC_EMU = {"omega_m": (0.12, 0.155), "omega_b": (0.0215, 0.0235)}  # its design's ranges
+
+
+def plain(title: str) -> str:
+    title = re.sub(r"\s*[\[(](eV|Mpc/h|km/s/Mpc)[\])]$", "", title.replace("\u2126", "Ω"))
+    return re.sub(r"\\(rm|mathrm)|[-_\s${}\\^*()]", "", title.translate(_GREEK).lower())
+
+
+@lru_cache(maxsize=1024)
+def quantity_of(title: str) -> str | None:
+    """What a title stands for when read alone, if there is just one thing."""
+    name = plain(title)
+    if _LABELS.fullmatch(name):
+        return IGNORED
+    keys = [key for key in kinds_of(Config) if name in (plain(key), plain(key.partition(".")[2]))]
+    return _QUANTITIES.get(name) or (keys[0] if len(keys) == 1 else None)
+
+
+def lower_case(title: str) -> str:
+    """The entry of `PHYSICAL` that a title spells, if any, also in LaTeX."""
+    bare = re.sub(r"\\(rm|mathrm)|[\s${}\\]", "", title)
+    return bare if bare in PHYSICAL else ""
+
+
+def _physical(titles: Collection[str], values: Mapping[str, Sequence[float]]) -> set[str]:
+    """Those of the lower-case densities in `values` that the other titles show to be Ω h²."""
+    small = {name for name in values if median(values[name]) < PHYSICAL[name][1]}
+    if "omega_cdm" in values or "omega_c" in small:
+        return small | {"omega_cdm", "omega_b"}
+    capitals = any(re.match(r"[$\\]*(Omega|Ω|\u2126)", title) for title in titles)
+    cosmic_emu = "w_0" in titles and all(
+        name in values and low <= min(values[name]) and max(values[name]) <= high
+        for name, (low, high) in _COSMIC_EMU.items()
+    )
+    return small if capitals or cosmic_emu or "omega_ncdm" in values else set()
+
+
+def quantities_of(
+    titles: Sequence[str], numbers: Sequence[Sequence[float]]
+) -> tuple[list[str | None], list[str | None]]:
+    """What each title stands for beside the others, given its column's numbers, and any doubt.
+
+    CLASS writes omega_b for Ωb h², where our key of that name is Ωb.
+    """
+    columns = list(zip(titles, numbers, strict=True))
+    values = {lower_case(title): each for title, each in columns if lower_case(title) and each}
+    physical, alone = _physical(titles, values), [quantity_of(title) for title in titles]
+    quantities, doubts = list(alone), list[str | None]([None] * len(titles))
+    usuals = {own: median(each) for own, each in zip(alone, numbers, strict=True) if each}
+    small_baryons = usuals.get("cosmology.omega_b", 1) < PHYSICAL["omega_b"][1]
+    for column, (title, each) in enumerate(columns):
+        name, usual = lower_case(title), median(each or [0])
+        if name in physical:
+            quantities[column] = PHYSICAL[name][0]
+            if name == "omega_m" or usual >= PHYSICAL[name][1]:
+                doubts[column] = (
+                    f"{title} is read as Ω h², as in CLASS and CosmicEmu. If {usual:g} is Ω "
+                    f"itself, title it {name.capitalize()}"
+                )
+        elif name == "omega_nu":  # nothing tells which it is
+            quantities[column] = None
+        elif name in values and usual < PHYSICAL[name][1]:
+            doubts[column] = (
+                f"{title} is read as Ω itself, though {usual:g} is more usual for Ω h². If it is "
+                f"that, title it {PHYSICAL[name][0]}; if not, {name.capitalize()}"
+            )
+        elif alone[column] == "Omega_cdm" and usual < PHYSICAL["omega_cdm"][1] and small_baryons:
+            doubts[column] = (
+                f"{title} and the baryons are read as Ω itself, though they are as small as Ω h². "
+                "If they are that, title them omch2 and ombh2"
+            )
+        elif alone[column] == "cosmology.a_s" and usual > 0.1 and "cosmology.sigma_8" in alone:
+            quantities[column] = "1e9As"  # which σ8 will bear out, or not
+        elif plain(title) == "hubble" and usual > 2:  # as in CAMB's files
+            quantities[column] = "H0"
+    return quantities, doubts

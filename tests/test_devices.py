@@ -1,6 +1,6 @@
 """Device logic, with stand-ins and torch's fake tensors. None of it has run on a GPU."""
 
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -35,9 +35,22 @@ INPUTS = np.random.default_rng(0).normal(size=(12, 20, 20, 20)).astype(np.float3
 @pytest.fixture
 def node(monkeypatch):
     """Two 80 GB GPUs, whose tensors stay on the CPU. `calls` lists what would open a context on
-    one, and `pinned` the bytes of each request for pinned memory."""
+    one, `pinned` the bytes of each request for pinned memory, and `current` is an index."""
     node = SimpleNamespace(gpus=[A100] * 2, builds=["sm_75", "sm_80", "sm_90"], calls=[], pinned=[])
-    empty, to = torch.empty, torch.Tensor.to
+    node.current, empty, to = 0, torch.empty, torch.Tensor.to
+
+    def set_device(device):
+        node.calls.append(("current", device.index))
+        node.current = device.index
+
+    @contextmanager
+    def as_current(device):
+        before = node.current
+        set_device(device)
+        try:
+            yield
+        finally:
+            node.current = before
 
     def stream(device):
         node.calls.append(("stream", device.index))
@@ -60,7 +73,8 @@ def node(monkeypatch):
         "get_device_capability": lambda device: node.gpus[device.index],
         "get_arch_list": lambda: node.builds,
         "mem_get_info": lambda device: (80 << 30, 80 << 30),
-        "set_device": lambda device: node.calls.append(("current", device.index)),
+        "set_device": set_device,
+        "device": as_current,
         "is_bf16_supported": lambda: True,
         "Stream": stream,
         "stream": lambda stream: nullcontext(),
@@ -84,6 +98,16 @@ def test_a_rank_makes_its_gpu_current_before_it_uses_it(node, monkeypatch):
     monkeypatch.setattr(Team, "place_on_node", lambda team: (1, 2))
     predictor_for(Team(), setup_of(16))
     assert node.calls[0] == ("current", 1) and {index for _, index in node.calls} == {1}
+
+
+def test_the_callers_gpu_is_current_again_after_a_run(node, monkeypatch):
+    monkeypatch.setattr(Team, "place_on_node", lambda team: (1, 2))
+    predictor, during = predictor_for(Team(), setup_of(16, precision="float32")), []
+    assert node.current == 0
+    hook = predictor.network.register_forward_hook(lambda *_: during.append(node.current))
+    predict(predictor)
+    hook.remove()
+    assert set(during) == {1} and node.current == 0
 
 
 def test_training_makes_its_gpu_current_before_it_builds_the_network(node, monkeypatch, tmp_path):

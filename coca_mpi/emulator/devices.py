@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 import re
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -66,9 +67,20 @@ class Device:
 
         return int(0.8 * torch.cuda.mem_get_info(self.torch_device)[0] / self.sharers)
 
+    def as_current(self) -> AbstractContextManager[object]:
+        """Enter before any work on it. Otherwise streams and pinned memory open a CUDA context on
+        GPU 0, which takes memory there for every rank of the node.
+
+        The caller's GPU is put back afterwards. Unlike `set_device`, this opens no context there.
+        """
+        if not self.is_gpu:
+            return nullcontext()
+        import torch
+
+        return torch.cuda.device(self.torch_device)
+
     def make_current(self) -> None:
-        """Call before any work on it. Otherwise streams and pinned memory open a CUDA context on
-        GPU 0, which takes memory there for every rank of the node."""
+        """The same for good, for a command that has the process to itself."""
         if self.is_gpu:
             import torch
 

@@ -45,8 +45,7 @@ def _backend_settings() -> list[tuple[Any, str, Any]]:
 @contextmanager
 def inference(device: Device, threads: int) -> Iterator[None]:
     """Torch's global settings for one prediction; the caller's are put back afterwards."""
-    device.make_current()
-    with ExitStack() as undo:
+    with device.as_current(), ExitStack() as undo:
         undo.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(threads)
         for owner, name, value in _backend_settings():

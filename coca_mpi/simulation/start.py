@@ -34,8 +34,8 @@ def predictor_for(team: Team, setup: Setup) -> Predictor | None:
         device = choose_device(options.device, "float32", *place)
     if options.device == "auto" and team.any(device.is_gpu):
         check_memory(team, on_gpus(setup), keep=False)
-    device.make_current()
-    with team.together():  # every rank measures free memory before any fills it with tiles
+    # Every rank measures free memory before any fills it with tiles.
+    with device.as_current(), team.together():
         predictor = load_predictor(setup.model, device, options.tile, team.threads)
     return predictor
 

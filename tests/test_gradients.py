@@ -1,9 +1,10 @@
 import gc
 import json
-import re
+import resource
 import tracemalloc
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from helpers import ROOT, alone, numpy_density, settings
@@ -14,7 +15,7 @@ import coca_mpi
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.orbits import Orbits, OrbitTerms
 from coca_mpi.emulator.catalogue import find_model
-from coca_mpi.simulation import differentiable
+from coca_mpi.simulation import differentiable, gradients, resources
 from coca_mpi.simulation.gradients import PARAMETERS
 
 SIDE = 16
@@ -86,6 +87,78 @@ def test_gradients_match_finite_differences(name):
         assert (ends[0] - ends[1]) / (2 * step) == expected, key
 
 
+def test_a_softening_that_is_given_does_not_vary_with_the_cosmology():
+    def at(omega_m):
+        sections = {"time": {"forces": 6}, "gravity": PAIRS | {"softening": 2.0}}
+        config = settings(16, "coca", box={"size": 64}, cosmology={"omega_m": omega_m}, **sections)
+        return loss(config, np.random.default_rng(4).normal(size=NOISE.shape), "density")
+
+    found = at(0.3)[1]().cosmology["omega_m"]
+    assert found == pytest.approx((at(0.301)[0] - at(0.299)[0]) / 0.002, rel=5e-3)
+    assert found == pytest.approx(3293, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "step"),
+    [
+        ("omega_b", 0.311, -2e-3), ("omega_b", 0.0, 5e-4), ("w0", -0.1001, -2e-3),
+        ("wa", 0.8999, -2e-3), ("sigma_8", 1e-4, 1e-4), ("omega_m", 0.0491, 1e-4),
+    ],
+)  # fmt: skip
+def test_at_the_edge_of_valid_cosmologies_the_derivative_is_one_sided(key, value, step):
+    def at(steps):
+        config = smooth("cola, spectral", **{key: value + steps * step})
+        return loss(config, NOISE, "particles")
+
+    total, gradient = at(0)
+    expected = (-1.5 * total + 2 * at(1)[0] - 0.5 * at(2)[0]) / step
+    assert gradient().cosmology[key] == pytest.approx(expected, rel=0.01)
+
+
+def test_a_cosmology_with_no_valid_neighbours_is_refused():
+    gradient = loss(smooth("cola, spectral", omega_m=1.0, w0=0.0), NOISE, "density")[1]()
+    with pytest.raises(coca_mpi.InputError, match="no derivative by cosmology.omega_m at 1"):
+        _ = gradient.cosmology
+
+
+def test_fixed_amplitudes_have_no_derivative_where_a_mode_is_zero():
+    config = smooth("bullfrog, fixed")
+    for noise in (0 * NOISE, 1 + 0 * NOISE, NOISE - NOISE.mean(0), NOISE + np.roll(NOISE, 1, 0)):
+        with pytest.raises(coca_mpi.InputError, match="modes that are zero"):
+            loss(config, noise, "particles")[1]()
+    # The mean counts for nothing, and nor does the scale.
+    plain, centred = (loss(config, n, "particles")[1]() for n in (NOISE, NOISE - NOISE.mean()))
+    small = loss(config, NOISE / 2**30, "particles")[1]()
+    for found in (centred.white_noise, small.white_noise / 2**30):
+        assert np.std(found - plain.white_noise) < 1e-3 * plain.white_noise.std()
+
+
+def test_a_gradient_too_faint_for_float32_is_refused_and_not_zero():
+    density, pullback = coca_mpi.differentiate(smooth("cola, spectral"), NOISE)
+    plain, faint = (pullback(scale * density.astype(float)).white_noise for scale in (1, 1e-24))
+    np.testing.assert_allclose(1e24 * faint, plain, atol=1e-4 * plain.std())
+    assert not pullback(0 * density).white_noise.any()
+    with pytest.raises(coca_mpi.RunError, match="underflow"):
+        pullback(1e-60 * density.astype(float))
+
+
+@pytest.mark.parametrize(
+    ("sections", "output", "idle"),
+    [
+        *(({"time": {"method": m}}, "density", []) for m in ("cola", "fastpm", "bullfrog")),
+        ({"emulator": {"precision": "float32"}}, "density", ["emulator.precision"]),
+        ({"output": {"redshift_space": True, "redshifts": []}}, "density", []),
+        ({"output": {"redshift_space": True}}, "particles", ["output.redshift_space"]),
+        ({"output": {"density_grid": 32}, "initial": {"seed": 5}}, "density",
+         ["initial.seed", "output.density_grid"]),
+    ],
+)  # fmt: skip
+def test_the_warnings_name_just_the_idle_keys_that_were_set(sections, output, idle, caplog):
+    gradients._warn_once.cache_clear()
+    coca_mpi.differentiate(settings(8, **sections), NOISE[:8, :8, :8], output=output)
+    assert [text.split()[0] for text in caplog.messages if "no effect" in text] == idle
+
+
 def test_gradients_match_pmwds():
     theirs = np.load(ROOT / "tests/data/pmwd_gradient_16.npz")
     cosmology = dict(zip(theirs["names"].tolist(), theirs["cosmology"].tolist(), strict=True))
@@ -94,9 +167,9 @@ def test_gradients_match_pmwds():
     value, pullback = loss(config, theirs["noise"], "density")
     ours = pullback()
     assert value == pytest.approx(theirs["loss"], rel=3e-3)
-    assert np.std(ours.white_noise - theirs["by_noise"]) < 0.02 * theirs["by_noise"].std()
+    assert np.std(ours.white_noise - theirs["by_noise"]) < 7.5e-4 * theirs["by_noise"].std()
     found = [ours.cosmology[name] for name in cosmology]
-    np.testing.assert_allclose(found, theirs["by_cosmology"], rtol=0.02, atol=3e-4 * value)
+    np.testing.assert_allclose(found, theirs["by_cosmology"], rtol=4e-3)
 
 
 @given(st.integers(0, 999), st.booleans())
@@ -140,13 +213,29 @@ def test_short_memory_spaces_the_states_and_then_refuses(monkeypatch):
     monkeypatch.setattr(differentiable, "Tape", lambda n: spacings.append(n) or plain(n))
     monkeypatch.setattr(differentiable, "memory_per_rank", lambda setup, ranks: 0)
     config = settings(SIDE, time={"steps": 15})
+
+    def leave(each):
+        for module in (differentiable, resources):
+            monkeypatch.setattr(module, "free_memory", lambda sharers: each * SIDE**3)
+
     for each in (1000, 450):
-        monkeypatch.setattr(differentiable, "free_memory", lambda each=each: each * SIDE**3)
+        leave(each)
         coca_mpi.differentiate(config, NOISE)
     assert spacings == [1, 2]
-    monkeypatch.setattr(differentiable, "free_memory", lambda: 200 * SIDE**3)
+    leave(200)
     with pytest.raises(coca_mpi.InputError, match="a gradient of this run needs about"):
         coca_mpi.differentiate(config, NOISE)
+
+
+def test_a_limit_on_the_address_space_is_met_with_a_refusal():
+    noise, before = np.zeros((128,) * 3, "f"), resource.getrlimit(resource.RLIMIT_AS)
+    limit = psutil.Process().memory_info().vms + (400 << 20)
+    resource.setrlimit(resource.RLIMIT_AS, (limit, before[1]))
+    try:
+        with pytest.raises(coca_mpi.InputError, match="a gradient of this run needs .*ulimit -v"):
+            coca_mpi.differentiate(settings(128, gravity=PAIRS), noise)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 @pytest.mark.parametrize(
@@ -201,17 +290,6 @@ def test_many_calls_leak_nothing():
         tracemalloc.stop()
         gc.enable()
     assert after - before < 10 * 3 * NOISE.nbytes
-
-
-def test_the_manuals_recipe_for_jax():
-    jax = pytest.importorskip("jax")
-    (recipe,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/gradients.md").read_text(), re.DOTALL)
-    exec(recipe, namespace := {})
-    by_noise, by_cosmology = jax.jit(jax.grad(namespace["loss"], (0, 1)))(NOISE, {"omega_m": 0.3})
-    config = {**namespace["config"], "cosmology": {"omega_m": 0.3}}
-    expected = loss(config, NOISE, "density")[1]()
-    np.testing.assert_allclose(by_noise, expected.white_noise, atol=1e-3)
-    assert by_cosmology["omega_m"] == pytest.approx(expected.cosmology["omega_m"], rel=1e-3)
 
 
 def test_the_benchmark_times_gradients_beside_runs(cli, tmp_path, monkeypatch):

@@ -11,12 +11,13 @@ from coca_mpi.initial.linear_field import FieldTables
 from coca_mpi.initial.lpt import lpt_fields, lpt_pullback
 from coca_mpi.initial.passes import MemoryPasses
 from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.mesh.radial import scaled_modes
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.linear_theory import linear_field_of
 from coca_mpi.simulation.loop import particles_at
-from coca_mpi.simulation.resources import free_memory, in_words, memory_per_rank
+from coca_mpi.simulation.resources import free_memory, memory_per_rank, require_memory
 from coca_mpi.simulation.setup import Setup
 from coca_mpi.simulation.start import global_stepper, predictor_for
 from coca_mpi.simulation.tape import Tape, Use
@@ -57,12 +58,10 @@ def _spacing(team: Team, setup: Setup) -> int:
     fixed = memory_per_rank(setup, team.size) + count * (_WAY_BACK + _NETWORK * framed)
     fixed += _TILES * framed
     needs = {n: fixed + count * tape_bytes(setup, n) for n in range(1, setup.force_solves + 2)}
-    free = team.combined(free_memory() / team.place_on_node()[1], min)
-    if min(needs.values()) > free:
-        raise InputError(
-            f"a gradient of this run needs about {in_words(min(needs.values()))} on each rank, and "
-            f"{in_words(free)} is free: use more nodes, fewer particles or fewer forces"
-        )
+    least = min(needs.values())
+    advice = "use more nodes, fewer particles or fewer forces"
+    require_memory(team, least, "a gradient of this run", advice)
+    free = max(least, team.combined(free_memory(team.place_on_node()[1]), min))
     return next(every for every, need in needs.items() if need <= free)
 
 
@@ -104,8 +103,24 @@ class RecordedRun:
         config = self.setup.config
         return SlabFFT(team, config.box.particles, config.parallel.fft_engine)
 
+    def _require_phases(self, team: Team) -> None:
+        """Fixed amplitudes keep only each mode's phase, which jumps where the mode is zero."""
+        assert self._field.given is not None
+        fft = self._fft(team)
+        noise = self._field.given.read(*fft.rows)
+        modes, density = fft.forward(noise), self._field.tables(fft.side).density
+        rms = np.sqrt(team.sum(np.sum(np.square(noise, dtype=float))))  # of a mode
+        counts = scaled_modes(np.ones_like(modes), fft.rows[0], density) != 0
+        if team.any(np.any(counts & (np.abs(modes) <= np.finfo(np.float32).eps * rms))):
+            raise InputError(
+                "the noise has modes that are zero, where initial.fixed_amplitude has no "
+                "derivative: start from random noise, or set initial.fixed_amplitude = false"
+            )
+
     def pull_back(self, team: Team, by_final: Pair) -> tuple[np.ndarray, SetupGradient]:
         """The derivatives by the slab of noise and by the tables. `by_final` is used up."""
+        if self._field.noise.fixed:
+            self._require_phases(team)
         side, block = self.setup.config.box.particles, self._blocks[team.rank]
         stepper = global_stepper(team, self.setup, self._lpt, self._network)
         by_lpt, by_network, coefficients, _ = self._tape.pull_back(stepper, {self.a: by_final})

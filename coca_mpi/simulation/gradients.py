@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.redshift_space import in_redshift_space, shift_per_momentum
-from coca_mpi.config.reader import Source
+from coca_mpi.config.reader import Source, as_tables
 from coca_mpi.config.schema import Config, load_config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.cosmology.units import km_per_s
@@ -30,6 +31,9 @@ PARAMETERS = {
     "omega_m": 2e-4, "sigma_8": 5e-4, "omega_b": 1e-4, "h": 1e-3, "n_s": 1e-3, "w0": 2e-3,
     "wa": 2e-3,
 }  # fmt: skip
+# Differences of second order, as weights by the number of steps: central, or else to one side.
+_STENCILS = ({1: 0.5, -1: -0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5})
+_FAINTEST = 1e-25  # of a loss's derivative; below this, the way back underflows float32
 
 
 def _field_tables(config: Config, spectrum: LinearSpectrum) -> FieldTables:
@@ -39,6 +43,35 @@ def _field_tables(config: Config, spectrum: LinearSpectrum) -> FieldTables:
 @lru_cache(maxsize=32)
 def _nearby(config: Config, model: Any) -> Setup:
     return Setup(config, background_of(config), spectrum_of(config), model, ())
+
+
+def _is_valid(config: Config) -> bool:
+    try:
+        background_of(load_config(as_tables(config)))
+    except InputError:
+        return False
+    return True
+
+
+def check_slope(config: Config, name: str) -> None:
+    """Refuse a parameter that this config has no derivative by."""
+    if name != "f_nl" and config.initial.power_spectrum != "eisenstein-hu":
+        raise InputError(
+            'a gradient by the cosmology needs initial.power_spectrum = "eisenstein-hu"'
+        )
+
+
+def _stencil(config: Config, name: str) -> list[tuple[Config, float]]:
+    """Valid configs nearby, and the weight of each in the derivative by a cosmological key."""
+    value, step = getattr(config.cosmology, name), PARAMETERS[name]
+    for stencil in _STENCILS:
+        nearby = [config.changed("cosmology", **{name: value + n * step}) for n in stencil]
+        if all(map(_is_valid, nearby)):
+            return list(zip(nearby, (weight / step for weight in stencil.values()), strict=True))
+    raise InputError(
+        f"there is no derivative by cosmology.{name} at {value:g}: the cosmologies on both sides "
+        "of it are not valid"
+    )
 
 
 class Gradient:
@@ -71,24 +104,22 @@ class Gradient:
             total + self._by_shift * shift_per_momentum(setup.background, setup.snapshot_times[-1])
         )
 
+    def _slope(self, name: str) -> float:
+        config, model = self._setup.config, self._setup.model
+        check_slope(config, name)
+        if name == "f_nl":
+            return self.f_nl
+        stencil = _stencil(config, name)
+        return sum(weight * self._through_tables(_nearby(each, model)) for each, weight in stencil)
+
     @cached_property
     def cosmology(self) -> dict[str, float]:
         """By config key, and the same on every rank. Found when first read; not collective."""
-        config, model = self._setup.config, self._setup.model
-        if config.initial.power_spectrum != "eisenstein-hu":
-            raise InputError(
-                'a gradient by the cosmology needs initial.power_spectrum = "eisenstein-hu"'
-            )
-        slopes = {}
-        for name, step in PARAMETERS.items():
-            value = getattr(config.cosmology, name)
-            ends = (config.changed("cosmology", **{name: value + sign * step}) for sign in (1, -1))
-            above, below = (self._through_tables(_nearby(end, model)) for end in ends)
-            slopes[name] = (above - below) / (2 * step)
-        return slopes | {"f_nl": self.f_nl}
+        return {name: self._slope(name) for name in (*PARAMETERS, "f_nl")}
 
 
-def _refuse(config: Config, output: str) -> None:
+def check_run(config: Config, output: str) -> None:
+    """Refuse a run that has no gradient."""
     initial, precision = config.initial, config.emulator.precision
     refusals = {
         f'output must be "density" or "particles", not {output!r}': output not in _OUTPUTS,
@@ -107,12 +138,31 @@ def _refuse(config: Config, output: str) -> None:
             raise InputError(message)
 
 
-def _array(given: Any, shape: tuple[int, ...], name: str, rank: int) -> np.ndarray:
-    """A copy, since the user may change theirs before the way back."""
-    try:
-        values = np.asarray(given)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be an array: {error}") from None
+def _as_run(config: Config, output: str) -> tuple[Config, list[str]]:
+    """The config that `differentiate` runs, and a warning for each key that it sets aside."""
+    default = Config()
+    run = config.changed("initial", seed=default.initial.seed)
+    run = run.changed("checkpoint", **asdict(default.checkpoint))
+    run = run.changed("output", **asdict(default.output)).changed(
+        "output",
+        redshifts=config.output.redshifts or (0.0,),
+        redshift_space=config.output.redshift_space and output == "density",
+    )
+    given, kept = as_tables(config), as_tables(run)
+    warnings = [
+        f"{section}.{key} has no effect, since a run with gradients takes its noise as an "
+        f"argument, and only returns the {output}"
+        for section, keys in given.items()
+        for key, value in keys.items()
+        if value != kept[section][key] and key != "redshifts"
+    ]
+    if config.time.method == "coca":
+        run = run.changed("emulator", precision="float32")
+    return run, warnings
+
+
+def check_form(values: Any, shape: tuple[int, ...], name: str, rank: int) -> None:
+    """Of an array whose numbers need not be known yet."""
     if values.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}")
     if values.shape != shape:
@@ -120,6 +170,15 @@ def _array(given: Any, shape: tuple[int, ...], name: str, rank: int) -> np.ndarr
             f"{name} must have the shape {shape} on rank {rank}, not {values.shape}: "
             "see coca_mpi.rows"
         )
+
+
+def _array(given: Any, shape: tuple[int, ...], name: str, rank: int) -> np.ndarray:
+    """A copy, since the user may change theirs before the way back."""
+    try:
+        values = np.asarray(given)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be an array: {error}") from None
+    check_form(values, shape, name, rank)
     with np.errstate(over="ignore"):
         values = np.array(values, np.float32, order="C")
     if not np.isfinite(values).all():
@@ -219,12 +278,12 @@ def differentiate(
     with joined(comm) as team:
         with team.together():
             checked = load_config(config)
-            _refuse(checked, output)
+            check_run(checked, output)
             shape = slabs(checked.box.particles, team.size)[team.rank].shape
             white = _array(noise, shape, "the noise", team.rank)
-        checked = checked.changed("emulator", precision="float32")
+        checked, set_aside = _as_run(checked, output)
         setup, threads = prepare(team, checked), team.threads
-        for warning in setup.warnings if team.leads else ():
+        for warning in (*setup.warnings, *set_aside) if team.leads else ():
             _warn_once(warning)
         run = RecordedRun(team, setup, white)
         form = _OUTPUTS[output](setup, run.final)
@@ -234,6 +293,9 @@ def differentiate(
         with joined(comm) as team:
             team.threads = threads
             by_final, by_shift = form.pull_back(team, by_output)
+            largest = max(float(np.abs(np.asarray(each)).max(initial=0)) for each in by_output)
+            if 0 < team.combined(largest, max) < _FAINTEST:
+                raise RunError("the gradient would underflow float32: scale the loss up")
             by_noise, by_tables = run.pull_back(team, by_final)
             if team.any(not np.isfinite(by_noise).all()):
                 raise RunError(

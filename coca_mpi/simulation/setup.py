@@ -85,6 +85,8 @@ class Setup:
     def stages(self) -> list[Stage]:
         config, setting = self.config, _setting(self.config, self.spectrum.sigma_8)
         stages = _stages(self.background, config.initial.a_start, config.time, self.model, setting)
+        if config.gravity.softening != "auto":  # a model may scale only an automatic one
+            stages = [replace(stage, softening=1.0) for stage in stages]
         neutrinos = self.spectrum.neutrinos
         return with_neutrinos(stages, neutrinos) if neutrinos else stages
 
@@ -108,8 +110,7 @@ class Setup:
         """For the force at `a`. A model may scale an "auto" softening, and ask for crowding."""
         assert self.pair_law is not None
         stage = next(stage for stage in self.stages if stage.force_time == a)
-        factor = stage.softening if self.config.gravity.softening == "auto" else 1
-        softening, crowding = self.pair_law.softening * factor, stage.orbits is not None
+        softening, crowding = self.pair_law.softening * stage.softening, stage.orbits is not None
         return PairLaw(self.pair_law.cutoff, softening, crowding)
 
     @property

@@ -7,6 +7,7 @@ from coca_mpi.errors import InputError, RunError
 from coca_mpi.version import __version__
 
 if TYPE_CHECKING:
+    from coca_mpi.jax_function import jax_simulate
     from coca_mpi.output.results import Result, Snapshot
     from coca_mpi.simulation.api import simulate
     from coca_mpi.simulation.gradients import Gradient, differentiate, rows
@@ -14,11 +15,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Gradient", "InputError", "Result", "RunError", "Snapshot", "__version__", "differentiate",
-    "rows", "simulate", "torch_simulate",
+    "jax_simulate", "rows", "simulate", "torch_simulate",
 ]  # fmt: skip
 
 # Loaded on first use, so that the commands can size thread pools before NumPy starts them.
 _HOMES = {
+    "jax_simulate": "jax_function",
     "simulate": "simulation.api",
     "torch_simulate": "torch_function",
     **dict.fromkeys(("Result", "Snapshot"), "output.results"),

@@ -22,7 +22,8 @@ LAYERS = [
     {"initial", "emulator", "gravity", "dynamics", "analysis", "io"},
     {"output"},
     {"simulation"},
-    {"training", "calibration", "validation", "benchmarks", "planning", "torch_function"},
+    {"training", "calibration", "validation", "benchmarks", "planning"},
+    {"torch_function", "jax_function"},
     {"cli", "__init__", "__main__"},
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -57,6 +58,8 @@ def test_imports_point_one_way():
     assert {package for package, name in imports() if name[0] == "mpi4py"} == {"parallel"}
     with_torch = {package for package, name in imports() if name[0] == "torch"}
     assert with_torch <= {"emulator", "training", "calibration", "torch_function"}
+    with_jax = {package for package, name in imports() if name[0] == "jax"}
+    assert with_jax == {"benchmarks", "jax_function"}
 
 
 def test_one_name_means_one_class():

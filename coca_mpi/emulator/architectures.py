@@ -22,9 +22,12 @@ def build_network(architecture: dict[str, Any]) -> Network:
 
 @lru_cache(maxsize=4)
 def trained_network(model: Model, device: Device) -> Network:
-    with model.fitting_its_architecture():
-        # The caller's random numbers are not ours to use, nor its default device and type.
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            network = build_network(model.architecture).float()
-        network.load_state_dict({k: torch.from_numpy(v.copy()) for k, v in model.weights.items()})
-    return network.eval().requires_grad_(False).to(device.torch_device)
+    # Weights that were made in the caller's inference mode could never take part in a gradient.
+    with torch.inference_mode(False):
+        with model.fitting_its_architecture():
+            # The caller's random numbers are not ours to use, nor its default device and type.
+            with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+                network = build_network(model.architecture).float()
+            weights = {name: torch.from_numpy(v.copy()) for name, v in model.weights.items()}
+            network.load_state_dict(weights)
+        return network.eval().requires_grad_(False).to(device.torch_device)

@@ -1,7 +1,9 @@
 """Dot-product tests: <pullback(w), v> is <w, the change that v makes>, for each operation."""
 
+import jax
 import numpy as np
 import pytest
+import torch
 from helpers import settings
 from mpi4py import MPI
 from pair_helpers import periodic_p3m
@@ -129,6 +131,30 @@ def test_a_gradient_does_not_depend_on_the_ranks(team, output, pairs):
     scale = np.abs(whole.white_noise).max()
     np.testing.assert_allclose(ours.white_noise, whole.white_noise[mine], atol=2e-3 * scale)
     assert ours.cosmology["omega_m"] == pytest.approx(whole.cosmology["omega_m"], rel=2e-3)
+
+
+def test_torch_and_jax_find_the_gradient_of_one_rank(team):
+    config = settings(6, box={"size": 60}, time={"steps": 2}, initial={"fixed_amplitude": True})
+    noise, mine = share(0, 1, 6, cube(6))[0], coca_mpi.rows(config)
+    density, pullback = coca_mpi.differentiate(config, noise, MPI.COMM_SELF)
+    whole = pullback(density)
+
+    def loss(noise, omega_m, simulate):
+        return (simulate(config, noise, {"omega_m": omega_m}) ** 2).sum() / 2
+
+    given = torch.tensor(noise[mine]), torch.tensor(0.3111), coca_mpi.torch_simulate
+    in_jax = jax.jit(jax.grad(loss, (0, 1)), static_argnums=2)
+    for by_noise, by_omega_m in (
+        torch.func.grad(loss, (0, 1))(*given),
+        jax.block_until_ready(in_jax(noise[mine], 0.3111, coca_mpi.jax_simulate)),
+    ):
+        scale = np.abs(whole.white_noise).max()
+        np.testing.assert_allclose(by_noise, whole.white_noise[mine], atol=2e-3 * scale)
+        assert by_omega_m.item() == pytest.approx(whole.cosmology["omega_m"], rel=2e-3)
+    with pytest.raises(coca_mpi.InputError, match="shape .* on rank 0"):
+        coca_mpi.jax_simulate(config, noise[mine, team.leads :])
+    with pytest.raises(coca_mpi.InputError, match="modes that are zero"):
+        coca_mpi.differentiate(config, (noise - noise.mean(0))[mine])[1](density[mine])
 
 
 def test_a_fault_on_one_rank_is_raised_on_all(team):

@@ -90,6 +90,8 @@ def cases(base: Config, seeds: int, paper_seeds: int, large_seeds: int) -> list[
         "mesh twice as fine": base.changed("box", mesh=2 * side),
     }
     large = base.changed("box", size=4 * base.box.size, particles=4 * side, mesh=4 * base.box.mesh)
+    redshifts = [z for z in base.output.redshifts if z] or [1.0]  # the other cases are at z = 0
+    earlier = {f"z = {z:g}": base.changed("output", redshifts=(z,)) for z in redshifts}
     listed = [
         Case("base", base, main, seeds, detailed=True),
         Case(
@@ -100,7 +102,7 @@ def cases(base: Config, seeds: int, paper_seeds: int, large_seeds: int) -> list[
         ),
         *(Case(name, config, auto, seeds) for name, config in variants.items()),
         Case(RARE, base, _runs(base, COCA=("auto", 3, 4)), seeds, rarity=20),
-        Case("z = 1", base.changed("output", redshifts=(1.0,)), auto, seeds, a=0.5),
+        *(Case(name, each, auto, seeds, a=each.output_times[0]) for name, each in earlier.items()),
         Case(f"{4 * side}^3 in {large.box.size:g} Mpc/h", large, auto, large_seeds, shared=True),
     ]
     return [case for case in listed if case.seeds]

@@ -20,7 +20,6 @@ from coca_mpi.simulation.linear_theory import background_of
 from coca_mpi.simulation.report import gauge_estimate
 from coca_mpi.simulation.universe import Universe
 
-TIMES = (0.5, 2 / 3, 1.0)  # z = 1, 0.5 and 0
 LENGTHS = (20, 30, LEAST_LENGTH, 100, 300, 1000)  # where the mass function's bins start
 K_EDGES = (0.0, 0.1, 0.2, 0.3, 0.4)  # h/Mpc; narrower bins of haloes' spectra are mostly noise
 
@@ -82,7 +81,7 @@ class Trials:
     """One universe and its reference at some `times`. Every method is collective."""
 
     def __init__(
-        self, team: Team, config: Config, times: Sequence[float] = TIMES, clustering: bool = False
+        self, team: Team, config: Config, times: Sequence[float], clustering: bool = False
     ) -> None:
         self._universe, self._background = Universe(team, config), background_of(config)
         self._times, self._clustered = times, clustering
@@ -118,5 +117,6 @@ class Trials:
 def measure(
     team: Team, config: Config, runs: Mapping[str, Config], clustering: bool
 ) -> dict[str, list[Outcome]]:
-    trials = Trials(team, config, TIMES, clustering)
+    """At each of the config's redshifts."""
+    trials = Trials(team, config, config.output_times, clustering)
     return {label: trials.run(run) for label, run in runs.items()}

@@ -23,7 +23,6 @@ from coca_mpi.validation.n_body_cases import NBodyCase, cases
 from coca_mpi.validation.n_body_measure import (
     K_EDGES,
     LENGTHS,
-    TIMES,
     Clustering,
     Outcome,
     least_or_more,
@@ -32,7 +31,7 @@ from coca_mpi.validation.n_body_measure import (
 
 log = logging.getLogger(__name__)
 Summary = dict[str, Any]
-_REDSHIFTS = [f"{1 / a - 1:.3g}" for a in TIMES]
+_USUAL_REDSHIFTS = (1.0, 0.5, 0.0)  # for a config that has no output before today
 
 
 def _ratio(ours: Any, theirs: Any) -> Any:
@@ -108,10 +107,11 @@ def _figure(runs: dict[str, dict[str, Summary]]) -> Figure:
     figure = Figure(figsize=(12, 3.7), layout="constrained")
     power, phases, haloes = figure.subplots(1, 3)
     for label, times in runs.items():
-        today = times[_REDSHIFTS[-1]]
-        power.plot(today["k"], 100 * (np.array(today["power_ratio"]) - 1))
-        phases.plot(today["k"], 1 - np.array(today["r_squared"]), label=f"{label} solves")
-        haloes.semilogx(LENGTHS, 100 * np.array(today["mass_function"]), ".-")
+        *_, (z, last) = times.items()
+        power.plot(last["k"], 100 * (np.array(last["power_ratio"]) - 1))
+        phases.plot(last["k"], 1 - np.array(last["r_squared"]), label=f"{label} solves")
+        haloes.semilogx(LENGTHS, 100 * np.array(last["mass_function"]), ".-")
+        figure.suptitle(f"z = {z}")
     for axes in (power, haloes):
         axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     power.set(xlabel="k [h/Mpc]", ylabel="P / P of N-body − 1 [%]")
@@ -125,7 +125,9 @@ def validate_n_body(
     team: Team, base: Config, seeds: int, large_seeds: int, overwrite: bool
 ) -> None:
     """Collective."""
-    listed, folder = cases(base, seeds, large_seeds), Path(base.output.directory)
+    redshifts = base.output.redshifts if any(base.output.redshifts) else _USUAL_REDSHIFTS
+    listed = cases(base.changed("output", redshifts=redshifts), seeds, large_seeds)
+    folder = Path(base.output.directory)
     for case in listed:
         setup = prepare(team, next(iter(case.runs.values())))
         if case.large:
@@ -139,7 +141,8 @@ def validate_n_body(
         own = [next(measured) for _ in range(case.seeds)]
         results[case.name] = {
             label: {
-                z: summarise([seed[label][n] for seed in own]) for n, z in enumerate(_REDSHIFTS)
+                f"{z:g}": summarise([seed[label][n] for seed in own])
+                for n, z in enumerate(redshifts)
             }
             for label in case.runs
         }

@@ -43,7 +43,8 @@ def page(results: Results, plots: Sequence[Plot], folder: Path) -> str:
     seeds = ", ".join(f"{name}: {case['seeds']}" for name, case in results["cases"].items())
     introduction = (
         f"{box['particles']}³ particles in {box['size']:g} Mpc/h on a mesh of {box['mesh']}³, "
-        f"without tiling. The reference is {REFERENCE_STEPS}-step COLA: {REFERENCE}. The mesh's "
+        "without tiling, and at z = 0 unless a row says otherwise. "
+        f"The reference is {REFERENCE_STEPS}-step COLA: {REFERENCE}. The mesh's "
         "own error, which is far larger on small scales, is in none of these figures. They are "
         "the largest error up to "
         f"k = {results['k_max']:.2g} h/Mpc of the mean over test seeds. The paper is Bartlett, "

@@ -38,7 +38,7 @@ def test_the_defaults_are_the_papers_box():
         ("box.size=-1", "box.size must be a number"),
         ("box.mesh=300", "half to four times"),
         ("time.method=gadget", '"bullfrog"'),
-        ("time.forces=21", "cannot exceed time.steps"),
+        ("time.forces=21 time.steps=20", "cannot exceed time.steps"),
         ("cosmology.omega_b=0.5", "less than cosmology.omega_m"),
         ("output.redshifts=[30]", "before the start"),
         ("output.redshifts=[-0.1]", "output.redshifts must be"),
@@ -47,7 +47,18 @@ def test_the_defaults_are_the_papers_box():
 )
 def test_a_bad_value_is_named(option, message):
     with pytest.raises(InputError, match=message):
-        load_config(None, [option])
+        load_config(None, option.split())
+
+
+@pytest.mark.parametrize(
+    ("time", "steps"),
+    [({"forces": 30}, 30), ({"forces": 8}, 20), ({"forces": "all"}, 20),
+     ({"forces": 30, "steps": 40}, 40), ({"steps": 5}, 5)],
+)  # fmt: skip
+def test_steps_follow_the_forces_unless_they_were_given(time, steps):
+    config = load_config({"time": time})
+    assert config.time.steps == steps
+    assert config.time == load_config({"time": {**time, "steps": steps}}).time
 
 
 def test_paths_follow_the_file_or_the_working_folder(tmp_path, monkeypatch):

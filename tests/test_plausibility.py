@@ -11,11 +11,15 @@ from given_fields import gaussian_field
 from helpers import alone, numpy_density, options, settings
 
 from coca_mpi import InputError
-from coca_mpi.config.schema import load_config
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import METHODS, load_config, with_method
 from coca_mpi.cosmology.background import Background
 from coca_mpi.io.fields import LatticeField
+from coca_mpi.io.reference import ReferenceRun
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.key_checks import idle_keys
 from coca_mpi.simulation.setup import prepare
+from coca_mpi.validation.n_body import config_for
 
 TODAY, WHITE = gaussian_field(16, 128.0, 0), np.random.default_rng(0).normal(size=(16,) * 3)
 EARLY = TODAY * Background(0.3111).growth(1 / 128)
@@ -96,11 +100,41 @@ def test_short_and_pickled_arrays_are_refused(tmp_path):
      "emulator.tile=8", "time.placement=last", "time.discretisation=modified time.method=fastpm",
      "gravity.kernel=spectral time.forces=0", "tiling.buffer=8", "lightcone.half_angle=10",
      "checkpoint.every=2 tiling.mode=scola", "output.subsample=0.1 output.redshifts=[]",
-     "output.files=2 output.particles=false"],
+     "output.files=2 output.particles=false", "output.redshift_space=true output.redshifts=[]",
+     "output.particles=false output.redshifts=[] lightcone.z_max=0.01 lightcone.shells=0",
+     "time.placement=last time.forces=0", "box.mesh=32 time.forces=0",
+     "gravity.softening=1 time.forces=0 time.method=coca"],
 )  # fmt: skip
 def test_a_key_with_no_effect_warns(keys):
     (warning,) = prepare(Team(), load_config(settings(), keys.split())).warnings
     assert warning.startswith(f"{keys.split('=')[0]} has no effect")
+
+
+@pytest.mark.parametrize(
+    ("keys", "idle"),
+    [("time.method=coca", True), ("time.method=coca time.forces=2", True),
+     ("time.method=coca time.forces=19 box.mesh=16", True),
+     ("time.method=coca time.forces=3 gravity.short_range=true", True),
+     ("time.method=fastpm time.forces=4", True), ("time.method=cola time.forces=4", False),
+     ("time.method=coca time.forces=20", False),
+     ("time.method=bullfrog time.forces=4 time.placement=last", False)],
+)  # fmt: skip
+def test_steps_are_called_idle_exactly_when_they_change_nothing(keys, idle):
+    config = {"box": {"particles": 8, "size": 16}}
+    few, many = (
+        alone(as_tables(load_config(config, [*keys.split(), f"time.steps={n}"]))) for n in (20, 31)
+    )
+    assert np.array_equal(few.positions, many.positions) == idle
+    assert any("time.steps has no effect" in text for text in many.report["warnings"]) == idle
+    assert not any("no effect" in text for text in few.report["warnings"])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_keys_that_the_package_sets_are_not_called_idle(method):
+    assert not idle_keys(with_method(load_config(), method, 6))
+    assert not idle_keys(load_config({"time": {"method": method, "forces": 30}}))
+    reference = ReferenceRun.open(Path(__file__).parent / "data" / "gadget_48.h5")
+    assert not idle_keys(config_for(reference, {"time": {"method": method}}, (), 160))
 
 
 def test_an_early_start_warns_where_it_loses_power():

@@ -24,6 +24,7 @@ from coca_mpi.config.values import (
 from coca_mpi.errors import InputError
 
 DEFAULT_SIGMA_8 = 0.8102
+DEFAULT_STEPS = 20
 KERNEL = choice("finite-difference", "spectral")
 DEVICE = choice("auto", "cpu", "cuda")
 PRECISION = choice("auto", "float32", "bfloat16", "int16")
@@ -85,7 +86,7 @@ class Initial:
 @dataclass(frozen=True)
 class Time:
     method: str = key("coca", choice(*METHODS))
-    steps: int = key(20, whole(1, limits.STEPS))
+    steps: int = key(0, whole(1, limits.STEPS))
     forces: Any = key("auto", either(choice("auto", "all"), whole(0, limits.STEPS)))
     placement: str = key("spread", choice("spread", "last"))
     spacing: str = key("auto", choice("auto", "a", "log", "growth"))
@@ -203,7 +204,7 @@ def with_method(
     return config.changed(
         "time", method=method, steps=steps, forces=steps if forces is None else forces,
         placement=placement, spacing=spacing,
-        discretisation="standard" if method == "pm" else "modified",
+        discretisation="modified" if method in ("cola", "coca") else "standard",
     )  # fmt: skip
 
 
@@ -221,8 +222,15 @@ def checked(config: AnyConfig) -> AnyConfig:
     return config
 
 
+def with_steps(config: AnyConfig, usual: int = DEFAULT_STEPS) -> AnyConfig:
+    """Steps that were not given are the `usual` number, or one for each force if that is more."""
+    forces = 0 if isinstance(config.time.forces, str) else config.time.forces
+    return config.changed("time", steps=config.time.steps or max(usual, forces))
+
+
 def with_defaults(config: AnyConfig) -> AnyConfig:
     """Fill in the defaults that depend on other keys."""
+    config = with_steps(config)
     cosmology, time = config.cosmology, config.time
     factor = 2 if config.gravity.short_range else 1
     config = config.changed("box", mesh=config.box.mesh or factor * config.box.particles)
@@ -255,7 +263,10 @@ def _check_box(config: Config) -> None:
             f"({cosmology.omega_m:g}), which includes it"
         )
     if time.forces != "auto" and time.forces > time.steps:
-        raise InputError(f"time.forces ({time.forces}) cannot exceed time.steps ({time.steps})")
+        raise InputError(
+            f"time.forces ({time.forces}) cannot exceed time.steps ({time.steps}): set "
+            f"time.steps = {time.forces}, or leave that key out"
+        )
     z_start = 1 / config.initial.a_start - 1
     if max(config.output.redshifts, default=0) > z_start + 1e-6:
         raise InputError(
@@ -271,8 +282,8 @@ def _check_amplitude(config: Config) -> None:
         raise InputError("cosmology.a_s and cosmology.sigma_8 both set the amplitude: remove one")
     if config.initial.power_spectrum != "camb":
         raise InputError(
-            'cosmology.a_s needs initial.power_spectrum = "camb"; scale any other spectrum with '
-            "cosmology.sigma_8"
+            'cosmology.a_s needs initial.power_spectrum = "camb"; for any other spectrum, '
+            "replace it by cosmology.sigma_8"
         )
 
 

@@ -64,6 +64,29 @@ def _other_stepping(model: Model, time: Time) -> list[str]:
     ]
 
 
+def _overridden(model: Model, config: Config) -> list[str]:
+    """Training with pair forces takes neither setting, so another model is no remedy."""
+    return [
+        f"{cause}. The run may be less accurate: set {remedy}"
+        for cause, remedy, applies in (
+            (f"gravity.softening is set, but the model {model.name!r} chooses its own",
+             'gravity.softening = "auto"', config.gravity.softening != "auto"),
+            (f'time.placement is "last", but the model {model.name!r} spreads its forces',
+             'time.placement = "spread"', config.time.placement == "last"),
+        )
+        if applies and model.orbits
+    ]  # fmt: skip
+
+
+def _remedy(model: Model) -> str:
+    train = "make a model with `coca-mpi train`"
+    if model.basis.displacements is not None:  # it takes no forces
+        return train
+    if model.smooth_tuning:
+        return f"raise time.forces, or {train}"
+    return f'raise time.forces (time.forces = "all" does not rely on the model), or {train}'
+
+
 def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[str]:
     """One warning for each way in which a run lies outside what the model was trained for."""
     domain, box, gravity = model.domain, config.box, config.gravity
@@ -88,12 +111,6 @@ def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[s
         )
         if value != trained
     ]
-    if model.orbits and gravity.softening != "auto":
-        found.append(f"gravity.softening is set, but the model {model.name!r} chooses its own")
-    if model.orbits and config.time.placement == "last":
-        found.append(f'time.placement is "last", but the model {model.name!r} spreads its forces')
     found += unseen_cosmology(model, config.cosmology, spectrum)
-    advice = (
-        "The run may be less accurate: raise time.forces, or make a model with `coca-mpi train`"
-    )
-    return [f"{cause}. {advice}" for cause in found] + _other_stepping(model, config.time)
+    warnings = [f"{cause}. The run may be less accurate: {_remedy(model)}" for cause in found]
+    return warnings + _overridden(model, config) + _other_stepping(model, config.time)

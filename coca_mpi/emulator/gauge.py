@@ -149,16 +149,15 @@ def in_words(reading: dict[str, Any]) -> str:
 
 
 def advice(time: Time, reading: dict[str, Any]) -> str:
-    if reading["reference"] == N_BODY_REFERENCE and time.placement == "spread":
-        remedy = f"run again with time.forces = {2 * time.forces}"
-        remedy += " and as many time.steps" * (2 * time.forces > time.steps)
-    elif time.forces == time.steps:
-        remedy = f"raise time.steps to {2 * time.steps}"
-    elif time.placement == "last":
+    more, every = 2 * time.forces, time.forces == time.steps
+    if time.placement == "last" and not every:
         remedy = 'raise time.forces, or use time.placement = "spread"'
-    else:
-        more = 2 * time.forces if 2 * time.forces < time.steps else '"all"'
+    elif more < time.steps:
         remedy = f"run again with time.forces = {more}"
+    elif every or reading["reference"] == N_BODY_REFERENCE:
+        remedy = f"run again with time.forces = {more} and time.steps = {more}"
+    else:
+        remedy = 'run again with time.forces = "all"'
     return (
         f"this run is probably not accurate to 1% in P(k) and 0.005 in 1 - r^2: the error gauge "
         f"puts {in_words(reading)}. To improve it, {remedy}"

@@ -43,9 +43,12 @@ def _check_description(field: LatticeField, config: Config) -> None:
     if size is not None and not math.isclose(size, config.box.size, rel_tol=1e-5):
         raise InputError(f"{field.location} is for another box: set box.size = {size:g}")
     if a is not None and not math.isclose(a, 1) and config.initial.field_scale_factor is None:
+        remedy = f"To grow it to a = 1, set initial.field_scale_factor = {a:g}"
+        if config.cosmology.m_nu:
+            remedy = "With cosmology.m_nu it cannot be grown, so give the field at a = 1"
         raise InputError(
-            f"{field.location} says that it is at a = {a:g}. To grow it to a = 1, set "
-            f"initial.field_scale_factor = {a:g}; to use it as it is, set that key to 1"
+            f"{field.location} says that it is at a = {a:g}. {remedy}; to use it as it is, set "
+            "initial.field_scale_factor = 1"
         )
 
 
@@ -69,7 +72,9 @@ def _amplitude_doubt(config: Config, ratio: float, sigma_8: float) -> str:
     background = background_of(config)
     growth = math.sqrt(ratio) * background.growth(config.initial.field_scale_factor or 1.0)
     remedy = "Check its normalisation, initial.field_scale_factor and box.size"
-    if background.growth(_EARLIEST) < growth <= 1:
+    if config.cosmology.m_nu:
+        remedy = "Check its normalisation and box.size, and that it is the field at a = 1"
+    elif background.growth(_EARLIEST) < growth <= 1:
         a = float(background.scale_factor(growth))
         remedy = (
             f"If it is the field near z = {1 / a - 1:.3g}, give its exact scale factor as "

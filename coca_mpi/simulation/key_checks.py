@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import fields
 
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import DEFAULT_STEPS, Config
 from coca_mpi.simulation.linear_theory import needs_camb
 
 _EARLY_START = 0.04  # before this, a mesh as coarse as the lattice loses a few per cent more power
@@ -11,6 +11,22 @@ _EARLY_START = 0.04  # before this, a mesh as coarse as the lattice loses a few 
 
 def _keys(config: Config, section: str, but: str = "") -> str:
     return " ".join(each.name for each in fields(getattr(config, section)) if each.name != but)
+
+
+def forces_set_the_steps(config: Config) -> bool:
+    """The automatic models keep the grid that they were fitted on; see `Model.spread`."""
+    time = config.time
+    if time.placement == "last" or config.lightcone.z_max is not None:
+        return False
+    if time.method != "coca":
+        return time.method in ("fastpm", "bullfrog") and time.forces < time.steps
+    if config.emulator.model != "auto":
+        return False
+    if time.forces == "auto":
+        return time.steps > DEFAULT_STEPS
+    return 0 < time.forces < time.steps and (
+        time.forces < DEFAULT_STEPS or config.gravity.short_range
+    )
 
 
 def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
@@ -33,8 +49,15 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
         yield "time", "discretisation", f'time.method is "{time.method}"'
     if time.forces == time.steps and time.method != "coca":
         yield "time", "placement", "every step has a force"
+    if time.steps != DEFAULT_STEPS and forces_set_the_steps(config):
+        yield "time", "steps", "the run takes its steps from time.forces"
     if time.forces == 0 and time.method != "coca":
+        yield "time", "placement", "time.forces is 0"
         yield "gravity", _keys(config, "gravity"), "time.forces is 0"
+        if config.box.mesh != (1 + config.gravity.short_range) * config.box.particles:
+            yield "box", "mesh", "time.forces is 0"
+    elif time.forces == 0:  # COCA still picks its model by the mesh and the pair forces
+        yield "gravity", _keys(config, "gravity", but="short_range"), "time.forces is 0"
     elif not config.gravity.short_range:
         yield "gravity", "softening", "gravity.short_range is false"
     if config.tiling.mode == "scola":
@@ -53,7 +76,9 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
     elif cone.z_max is not None and not output.redshifts:
         yield "haloes", "find", "output.redshifts is empty, and light-cones have no haloes"
     if not output.redshifts:
-        yield "output", "subsample density_grid power_mesh interlace", "output.redshifts is empty"
+        # Not `pictures`, which a suite turns off by itself.
+        keys = "particles subsample density_grid power_mesh interlace redshift_space"
+        yield "output", keys, "output.redshifts is empty"
     if cone.z_max is None and not (output.redshifts and (output.particles or output.subsample)):
         yield "output", "files", "no particles are written"
 
@@ -74,10 +99,12 @@ def early_start(config: Config) -> list[str]:
     early_forces = time.forces == time.steps or (time.forces != 0 and time.placement == "spread")
     if a_start >= _EARLY_START or box.mesh >= 2 * box.particles or not early_forces:
         return []
+    earliest = max([*config.output.redshifts, config.lightcone.z_max or 0])
+    later = "initial.a_start = 0.05, or " * (earliest <= 1 / 0.05 - 1)
     return [
         f"initial.a_start = {a_start:g} loses small-scale power: a mesh of {box.mesh} is too weak "
         "near the lattice spacing, and an early start lets it act for longer. Use "
-        f"initial.a_start = 0.05, or box.mesh = {2 * box.particles}"
+        f"{later}box.mesh = {2 * box.particles}"
     ]
 
 
@@ -88,5 +115,5 @@ def ringing_kernel(config: Config) -> list[str]:
         return []
     return [
         f'gravity.kernel = "spectral" feels the lattice on a mesh of {box.mesh}, and can leave the '
-        'longest waves over 10% off in power. Use "finite-difference"'
+        'longest waves over 10% off in power. Use gravity.kernel = "finite-difference"'
     ]

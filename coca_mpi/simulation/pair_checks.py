@@ -66,7 +66,8 @@ def check_pairs(setup: Setup) -> list[str]:
         warnings.append(
             f"gravity.softening = {config.gravity.softening:g} Mpc/h is small for "
             f"{config.time.forces} forces, whose long steps will fling close pairs out of haloes. "
-            f'Add steps, or use "auto", which is {suited * box.cell:.2g} Mpc/h'
+            f'Raise time.forces, or use gravity.softening = "auto", which is '
+            f"{suited * box.cell:.2g} Mpc/h"
         )
     pairs = mean_pairs_tried(setup)
     if box.mesh > box.particles and pairs > _SLOW * _USUAL_PAIRS:

@@ -59,7 +59,8 @@ def _grown_doubts(
     if not _within(today, _POSSIBLE_SIGMA_8):
         doubts.append(
             f"{path} gives sigma_8 = {today:.4g} today. Unless that is meant, check "
-            "initial.table_redshift and initial.table_units, or set cosmology.sigma_8"
+            "initial.table_redshift and initial.table_units, or set cosmology.sigma_8 in place of "
+            "the redshift"
         )
     return doubts
 
@@ -72,7 +73,14 @@ def _as_it_is_doubts(
     possible = any(_within(each, _POSSIBLE_SIGMA_8) for each in (sigma_8, table.spectrum.sigma_8))
     earlier = [z for z in claims if z > 0]
     borne_out = [z for z in earlier if _within(sigma_8 / _growth(background, z), _POSSIBLE_SIGMA_8)]
-    if borne_out and not (0 in claims and _within(sigma_8, _USUAL_SIGMA_8)):
+    dated = borne_out and not (0 in claims and _within(sigma_8, _USUAL_SIGMA_8))
+    if config.cosmology.m_nu and (dated or not possible):
+        raise InputError(
+            f"{path} has sigma_8 = {sigma_8:.4g}, so it seems not to be today's, and with "
+            "cosmology.m_nu it cannot be grown. Give the table for z = 0; to use it as it is, set "
+            "initial.table_redshift = 0"
+        )
+    if dated:
         raise InputError(
             f"{path} has sigma_8 = {sigma_8:.4g}, and its header says z = {borne_out[0]:g}. To "
             f"grow it to today, set initial.table_redshift = {borne_out[0]:g}; to use it as it "

@@ -13,7 +13,7 @@ from coca_mpi.analysis.accuracy import REFINEMENT
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.n_body import LEAST_LENGTH, Agreement, agreement
 from coca_mpi.config.reader import Source, as_tables, read_sections
-from coca_mpi.config.schema import Config, HaloOptions, Lightcone, checked
+from coca_mpi.config.schema import Config, HaloOptions, Lightcone, checked, with_steps
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.errors import InputError
 from coca_mpi.io.figures import save_figure
@@ -26,6 +26,7 @@ from coca_mpi.output.statistics import density_of
 from coca_mpi.parallel.regions import slabs
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
+from coca_mpi.simulation.key_checks import forces_set_the_steps
 from coca_mpi.simulation.resources import check_memory
 from coca_mpi.simulation.setup import prepare
 
@@ -38,7 +39,7 @@ def config_for(
     """P³M with `steps` of FastPM, unless the user's config says otherwise."""
     defaults = {
         **reference.tables,
-        "time": {"method": "fastpm", "steps": steps},
+        "time": {"method": "fastpm"},
         "gravity": {"short_range": True},
         "output": {"directory": "validation"},
     }
@@ -46,7 +47,10 @@ def config_for(
         plain = checked(read_sections(Config, defaults))
     except InputError as error:
         raise InputError(f"{reference.path} does not describe a run: {error}") from None
-    config = checked(read_sections(Config, source, overrides, defaults))
+    given = read_sections(Config, source, overrides, defaults)
+    config = checked(with_steps(given, steps))
+    if forces_set_the_steps(config):  # so as not to warn of steps that the user never gave
+        config = checked(given)
     ours, theirs = as_tables(config), as_tables(plain)
     fixed = [("cosmology", key) for key in theirs["cosmology"]]
     fixed += [("box", "size"), ("box", "particles"), ("haloes", "linking_length")]

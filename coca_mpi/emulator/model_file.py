@@ -61,7 +61,8 @@ def load_model(path: Path) -> Model:
         limit = limits.MODEL_BYTES >> 20
         raise InputError(f"the model {path} is larger than the limit of {limit} MiB")
     try:
-        return _load(path, status.st_mtime_ns, status.st_size)
+        # `cp -p` and rsync keep a file's time, and the models of one recipe are alike in size.
+        return _load(path, (status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size))
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
@@ -71,7 +72,7 @@ def load_model(path: Path) -> Model:
 
 
 @lru_cache(maxsize=8)
-def _load(path: Path, modified: int, size: int) -> Model:
+def _load(path: Path, identity: tuple[int, ...]) -> Model:
     with safetensors.safe_open(path, "numpy") as file:
         metadata = file.metadata() or {}
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118

@@ -11,6 +11,8 @@ from typing import Any
 import numba
 from numba.core import compiler_lock, event, registry
 
+from coca_mpi.kernels.cache import KernelCache
+
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 2.0
 # Everything in fastmath except the promise of no NaN or infinity, which a run must detect.
@@ -23,19 +25,17 @@ _OPTIONS = {
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and cache on disk unless no folder can be written."""
-    options = {**_OPTIONS, "no_cfunc_wrapper": True, **options}
-    try:
-        dispatcher = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**{**_OPTIONS, "no_cfunc_wrapper": True, **options})(function)
     if dispatcher is not function:  # as it is with NUMBA_DISABLE_JIT
-        _guard_cache(dispatcher, f"{function.__module__}.{function.__name__}.lock")
+        with suppress(RuntimeError, OSError):
+            dispatcher._cache = KernelCache(function)
+            _take_turns(dispatcher, f"{function.__module__}.{function.__name__}.lock")
     return dispatcher
 
 
-def _guard_cache(dispatcher: Any, name: str) -> None:
-    """Processes that fill the cache at once can leave its index and its data mismatched. So where
-    the file system has locks, any number may load a kernel, but one that compiles it is alone."""
+def _take_turns(dispatcher: Any, name: str) -> None:
+    """Where the file system has locks, any number of processes may load a kernel, but one that
+    compiles it is alone, and the others then load its work."""
     compile_or_load, load, held = dispatcher.compile, dispatcher._cache.load_overload, ExitStack()
 
     def load_under(lock: int, *arguments: Any) -> Any:

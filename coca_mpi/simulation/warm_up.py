@@ -38,7 +38,7 @@ _warmed: set[tuple[object, ...]] = set()
 
 
 def warm_up(team: Team, setup: Setup, predictor: Predictor | None) -> None:
-    """The leader goes first: ranks that fill a shared cache at once can corrupt it. Collective."""
+    """The leader goes first, so that the other ranks find the kernels cached. Collective."""
     config = setup.config
     precision = predictor and predictor.device.precision
     forces = config.gravity.kernel, config.gravity.short_range, setup.crowding

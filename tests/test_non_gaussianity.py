@@ -43,12 +43,37 @@ def primordial_power(k, a_s, n_s=0.9665, h=0.6766):
     return 9 / 25 * 2 * np.pi**2 * a_s / k**3 * (k * h / 0.05) ** (n_s - 1)
 
 
-@pytest.mark.parametrize("cosmology", [{}, {"m_nu": 0.6}, {"w0": -0.9}], ids=str)
+@pytest.mark.parametrize(
+    "cosmology", [{}, {"m_nu": 0.6}, {"w0": -0.9}, {"w0": -0.7}, {"omega_k": -0.05}], ids=str
+)
 def test_the_potential_has_the_amplitude_a_s(cosmology):
     pytest.importorskip("camb")
     config, k = load_config({"cosmology": {"a_s": 2.1e-11, **cosmology}}), np.array([0.01, 1])
     found = potential_power(spectrum_of(config), config.cosmology, k)
-    np.testing.assert_allclose(found, primordial_power(k, 2.1e-11), rtol=0.015)
+    np.testing.assert_allclose(found, primordial_power(k, 2.1e-11), rtol=1e-6)
+
+
+def test_with_sigma_8_the_potential_has_the_amplitude_that_gives_it_in_camb():
+    camb = pytest.importorskip("camb")
+    cosmology = {"sigma_8": 0.7, "w0": -0.7, "omega_k": -0.05, "h": 0.7, "n_s": 0.93}
+    config = load_config({"cosmology": cosmology, "initial": {"power_spectrum": "camb"}})
+    parameters = camb.set_params(
+        H0=70, ombh2=0.049 * 0.49, omch2=(0.3111 - 0.049) * 0.49, omk=-0.05, w=-0.7, mnu=0,
+        ns=0.93, As=1e-9, WantTransfer=True, WantCls=False, kmax=2,
+    )  # fmt: skip
+    k, scale = np.array([0.01, 1]), (0.7 / camb.get_results(parameters).get_sigma8_0()) ** 2
+    curvature = scale * parameters.scalar_power(0.7 * k) * 2 * np.pi**2 / k**3
+    found = potential_power(spectrum_of(config), config.cosmology, k)
+    np.testing.assert_allclose(found, 9 / 25 * curvature, rtol=0.002)
+
+
+def test_a_table_of_cambs_spectrum_gives_nearly_its_potential(tmp_path):
+    pytest.importorskip("camb")
+    spectrum, k = spectrum_of(load_config({"cosmology": {"a_s": 2.1e-11}})), np.array([0.01, 1])
+    np.savetxt(tmp_path / "table.txt", np.c_[spectrum.k, 100 * spectrum.power])
+    config = load_config({"initial": {"power_spectrum": tmp_path / "table.txt"}})
+    found = potential_power(spectrum_of(config), config.cosmology, k)
+    np.testing.assert_allclose(found, primordial_power(k, 2.1e-9), rtol=0.015)
 
 
 def measured_over_local_bispectrum(side, size, seeds, triangles):

@@ -58,7 +58,8 @@ def camb_theory(cosmology: Cosmology, k_max: float) -> tuple[LinearSpectrum, Neu
         results = camb.get_results(parameters)
         k, _, power = results.get_matter_power_spectrum(1e-4, k_max, 1500)  # by rising redshift
         transfers = results.get_matter_transfer_data().transfer_data.astype(float)
-    spectrum = LinearSpectrum(k, power[0], f"CAMB {camb.__version__}, k up to {k_max:.3g} h/Mpc")
+    source = f"CAMB {camb.__version__}, k up to {k_max:.3g} h/Mpc"
+    spectrum = LinearSpectrum(k, power[0], source, a_s=parameters.InitPower.As)
     if not cosmology.m_nu:
         return spectrum, None
     columns = camb.model.Transfer_kh, camb.model.Transfer_nu, camb.model.Transfer_nonu

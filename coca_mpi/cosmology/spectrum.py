@@ -19,6 +19,7 @@ class LinearSpectrum:
     power outside `band`. `doubts` are warnings about the user's table that it came from.
 
     With massive `neutrinos` it is the cold matter's, and `matter_sigma_8` is that of all matter.
+    `a_s` is the primordial amplitude at 0.05/Mpc, if the code that made the spectrum knew it.
     """
 
     def __init__(
@@ -27,8 +28,9 @@ class LinearSpectrum:
         power: np.ndarray,
         source: str,
         band: tuple[float, float] = (0.0, math.inf),
+        a_s: float | None = None,
     ) -> None:
-        self.k, self.power, self.source, self.band = k, power, source, band
+        self.k, self.power, self.source, self.band, self.a_s = k, power, source, band, a_s
         self.doubts: tuple[str, ...] = ()
         log_k, log_p = np.log(k), np.log(power)
         self._log_power = Akima1DInterpolator(log_k, log_p, method="makima")
@@ -56,7 +58,8 @@ class LinearSpectrum:
 
     def scaled(self, factor: float) -> "LinearSpectrum":
         """With the amplitude of the field, not of the power, multiplied by `factor`."""
-        return LinearSpectrum(self.k, self.power * factor**2, self.source, self.band)
+        a_s = self.a_s and self.a_s * factor**2
+        return LinearSpectrum(self.k, self.power * factor**2, self.source, self.band, a_s)
 
     def normalised(self, sigma_8: float) -> "LinearSpectrum":
         return self.scaled(sigma_8 / self.sigma_8)
@@ -64,7 +67,7 @@ class LinearSpectrum:
     def of_cold_matter(self, neutrinos: Neutrinos) -> "LinearSpectrum":
         """Given that this is the spectrum of all matter."""
         power = self.power / neutrinos.all_matter(self.k, 1.0) ** 2
-        cold = LinearSpectrum(self.k, power, self.source, self.band)
+        cold = LinearSpectrum(self.k, power, self.source, self.band, self.a_s)
         cold.doubts, cold.neutrinos, cold.matter_sigma_8 = self.doubts, neutrinos, self.sigma_8
         return cold
 

@@ -1,98 +1,84 @@
-"""What the first release stored, computed and offered must stay as it was.
+"""What each release stored, computed and offered must stay as it was.
 
 These tests use the public surface alone, so that no change inside the package needs one here.
 """
 
+import csv
 import hashlib
 import inspect
 import json
 import re
 import shutil
-import tomllib
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from releases import (
+    CHECKPOINTS,
+    FINISHED,
+    FIRST,
+    GRADIENTS,
+    HALOES,
+    RELEASES,
+    RUNS,
+    SECOND,
+    SPECTRA,
+    SUITE,
+    TRAININGS,
+    copy_inputs,
+    differentiated,
+    key_paths,
+    sets,
+    simulated,
+    written,
+)
 from safetensors import safe_open
 from safetensors.numpy import load_file
 
 import coca_mpi
 
-RELEASED = Path(__file__).absolute().parent / "data" / "released_1"
-RUNS = tomllib.loads((RELEASED / "inputs/runs.toml").read_text())
-
-
-def sets(*settings):
-    return [word for setting in settings for word in ("--set", setting)]
-
-
-FINISHED = sets(
-    "box.particles=12", "box.size=24", "emulator.precision=float32", "output.files=2",
-    "output.redshifts=[0.5]", "output.density_grid=8", "output.subsample=0.2",
-)  # fmt: skip
-SPECTRA = ["output/snapshot_000.0.hdf5", "--velocity", "--bispectrum"]
-
 # Round-off differs between CPUs and FFT engines, and close orbits amplify it.
 MPC_H, KM_S, RELATIVE = 1e-3, 0.2, 1e-3
 
 
-@pytest.fixture(scope="module")
-def surface():
-    return json.loads((RELEASED / "surface.json").read_text())
+@pytest.fixture(params=RELEASES, ids=lambda release: release.name)
+def release(request):
+    return request.param
+
+
+def only(release):
+    return pytest.mark.parametrize("release", [release], ids=[release.name])
+
+
+def each_of(names):
+    """For the `names` that each release has."""
+    cases = {f"{each.name}-{name}": (each, name) for each in names for name in names[each]}
+    return pytest.mark.parametrize(("release", "name"), list(cases.values()), ids=list(cases))
+
+
+@pytest.fixture
+def surface(release):
+    return json.loads((release / "surface.json").read_text())
 
 
 @pytest.fixture(autouse=True)
-def among_the_inputs(tmp_path, monkeypatch):
-    shutil.copytree(RELEASED / "inputs", tmp_path, dirs_exist_ok=True)
+def among_the_inputs(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    copy_inputs(release)
+
+
+def restore(stored, folder):
+    if stored.is_dir():
+        shutil.copytree(stored, folder)
+    else:
+        shutil.unpack_archive(stored.with_suffix(".tar.xz"), folder, filter="data")
 
 
 def succeed(cli, *words):
     code, printed, warned = cli(*words)
     assert code == 0, f"{words}: {warned}"
     return printed
-
-
-def stored_particles(folder, stem):
-    """IDs, positions in Mpc/h and peculiar velocities in km/s, read as any GADGET reader would."""
-    parts = []
-    for path in sorted(folder.glob(f"{stem}*.hdf5")):
-        with h5py.File(path) as file:
-            data = {name: values[:] for name, values in file["PartType1"].items()}
-            a = data.get("ScaleFactor", file["Header"].attrs["Time"])
-        velocities = data["Velocities"] * np.sqrt(a, dtype="f").reshape(-1, 1)
-        parts.append((data["ParticleIDs"], data["Coordinates"] / 1000, velocities))
-    return [np.concatenate(column) for column in zip(*parts, strict=True)]
-
-
-def written(folder):
-    """The snapshots, spectra and light-cone of an output folder, with snapshots in order of ID."""
-    config = json.loads((folder / "run.json").read_text())["config"]
-    arrays = {"size": config["box"]["size"]}
-    for number in range(len(config["output"]["redshifts"])):
-        ids, positions, velocities = stored_particles(folder, f"snapshot_{number:03d}")
-        order = np.argsort(ids)
-        np.testing.assert_array_equal(ids[order], 1 + np.arange(config["box"]["particles"] ** 3))
-        arrays[f"positions_{number}"] = positions[order][::5]
-        arrays[f"velocities_{number}"] = velocities[order][::5]
-        arrays[f"power_{number}"] = np.loadtxt(folder / f"power_{number:03d}.txt")
-    if config["lightcone"]["z_max"]:
-        names = ("cone_ids", "cone_positions", "cone_velocities")
-        arrays |= zip(names, stored_particles(folder, "lightcone"), strict=True)
-    return arrays
-
-
-def simulated(name, **changes):
-    config = {
-        "box": {"particles": 12, "size": 24.0},
-        "emulator": {"precision": "float32"},
-        "output": {"redshifts": [0.7, 0.0], "directory": name},
-    }
-    for section, keys in (*RUNS[name].items(), *changes.items()):
-        config[section] = {**config.get(section, {}), **keys}
-    coca_mpi.simulate(config, write=True)
-    return written(Path(name))
 
 
 def assert_same_table(now, then):
@@ -110,8 +96,8 @@ def assert_same_cone(now, then):
     assert np.abs(now["cone_velocities"][nearest] - then["cone_velocities"])[found].max() < KM_S
 
 
-def assert_as_released(now, name):
-    then = dict(np.load(RELEASED / "results" / f"{name}.npz"))
+def assert_as_released(release, now, name):
+    then = dict(np.load(release / "results" / f"{name}.npz"))
     size = then["size"]
     assert now.keys() == then.keys()
     for number in (0, 1):
@@ -123,6 +109,36 @@ def assert_as_released(now, name):
         assert_same_cone(now, then)
 
 
+def assert_same_layout(ours, theirs):
+    """Of two HDF5 files. Later versions may add datasets and attributes."""
+    with h5py.File(ours) as now, h5py.File(theirs) as then:
+        paths = ["/"]
+        then.visit(paths.append)
+        for path in paths:
+            assert set(now[path].attrs) >= set(then[path].attrs)
+            if path.startswith("coca_mpi"):  # versions and the config, which may grow
+                continue
+            for key, value in then[path].attrs.items():
+                assert now[path].attrs[key] == pytest.approx(value)
+            if not isinstance(then[path], h5py.Dataset):
+                continue
+            found, wanted = now[path][:], then[path][:]
+            assert found.dtype == wanted.dtype
+            if wanted.dtype.kind == "f":
+                scale = np.nanmax(np.abs(wanted), initial=0)
+                np.testing.assert_allclose(found, wanted, atol=RELATIVE * scale)
+            else:
+                np.testing.assert_array_equal(found, wanted)
+
+
+def assert_same_files(now, then):
+    """The HDF5 files and the tables of two folders."""
+    for path in last_writes(then, "*.hdf5"):
+        assert_same_layout(now / path.name, path)
+    for path in then.glob("*.txt"):
+        assert_same_table(np.loadtxt(now / path.name, ndmin=2), np.loadtxt(path, ndmin=2))
+
+
 def last_writes(folder, pattern):
     times = {path: path.stat().st_mtime_ns for path in Path(folder).glob(pattern)}
     assert times
@@ -131,15 +147,6 @@ def last_writes(folder, pattern):
 
 def untouched(times):
     return times == {path: path.stat().st_mtime_ns for path in times}
-
-
-def key_paths(record, prefix=""):
-    for key, value in record.items():
-        yield prefix + key
-        if isinstance(value, list) and value:
-            value = value[0]
-        if isinstance(value, dict):
-            yield from key_paths(value, f"{prefix}{key}.")
 
 
 def changed_keys(now, then):
@@ -156,90 +163,137 @@ def training_record(path):
         return json.loads(file.metadata()["coca_mpi"])["training"]
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_the_same_config_gives_the_same_universe(name):
-    assert_as_released(simulated(name), f"run_{name}")
+@each_of(RUNS)
+def test_the_same_config_gives_the_same_universe(release, name):
+    now = simulated(release, name, output={"pictures": False})
+    assert_as_released(release, now, f"run_{name}")
 
 
-def test_the_portable_fft_gives_the_same_universe():
-    now = simulated("auto_fast", parallel={"fft_engine": "portable"})
-    assert_as_released(now, "run_auto_fast")
+@each_of(GRADIENTS)
+def test_the_same_noise_gives_the_same_gradient(release, name):
+    now, then = differentiated(release, name), np.load(release / f"results/gradient_{name}.npz")
+    for key, values in then.items():
+        assert np.abs(now[key] - values).max() <= 5 * RELATIVE * np.abs(values).max(), key
 
 
-def test_a_checkpoint_resumes_inside_its_light_cone(cli):
-    shutil.copytree(RELEASED / "checkpoint", "output")
+@only(FIRST)
+def test_the_portable_fft_gives_the_same_universe(release):
+    now = simulated(release, "auto_fast", parallel={"fft_engine": "portable"})
+    assert_as_released(release, now, "run_auto_fast")
+
+
+@each_of(CHECKPOINTS)
+def test_a_checkpoint_resumes(cli, release, name):
+    restore(release / name, "output")
     newest = max(Path("output").glob("checkpoint_*")).name
     early = last_writes("output", "snapshot_*")
-    printed = succeed(cli, "run", "checkpoint.toml", "--resume")
+    printed = succeed(cli, "run", f"{name}.toml", "--resume")
     assert f"resuming from {newest}" in printed and untouched(early)
-    assert_as_released(written(Path("output")), "checkpoint")
+    assert_as_released(release, written(Path("output")), name)
 
 
 @pytest.mark.parametrize("first", [[], ["prepare", "--resume"]], ids=["tiles", "prepare"])
-def test_a_job_array_goes_on_from_its_fields_and_tiles(cli, first):
-    shutil.copytree(RELEASED / "scola", "output")
-    done = last_writes("output/scola_tiles", "*.np[yz]")
+def test_a_job_array_goes_on_from_its_fields_and_tiles(cli, release, first):
+    restore(release / "scola", "output")
+    done = last_writes("output/scola_tiles", "[!.]*")
     if first:
         succeed(cli, *first, "scola.toml")
     succeed(cli, "tiles", "scola.toml")
     assert untouched(done)
     succeed(cli, "stitch", "scola.toml")
-    assert_as_released(written(Path("output")), "scola")
+    assert_as_released(release, written(Path("output")), "scola")
 
 
-def test_a_run_goes_on_from_half_done_tiles(cli, surface):
-    shutil.copytree(RELEASED / "scola", "output")
+def test_a_run_goes_on_from_half_done_tiles(cli, release, surface):
+    restore(release / "scola", "output")
     assert "prepared the global fields" not in succeed(cli, "run", "scola.toml", "--resume")
-    assert_as_released(written(Path("output")), "scola")
+    assert_as_released(release, written(Path("output")), "scola")
     report = json.loads(Path("output/run.json").read_text())
     assert not set(surface["reports"]["scola"]) - set(key_paths(report))
 
 
 @pytest.mark.parametrize(("name", "command"), [("checkpoint", "run"), ("scola", "prepare")])
-def test_old_work_is_not_taken_for_another_runs(cli, name, command):
-    shutil.copytree(RELEASED / name, "output")
+def test_old_work_is_not_taken_for_another_runs(cli, release, name, command):
+    restore(release / name, "output")
     done = last_writes("output", "*/*.np[yz]")
     code, _, error = cli(command, f"{name}.toml", "--resume", *sets("cosmology.omega_m=0.3"))
     assert code == 2 and "cosmology.omega_m" in error and untouched(done)
 
 
-def test_a_finished_run_is_known_as_finished(cli):
-    shutil.copytree(RELEASED / "finished", "output")
+def test_a_finished_run_is_known_as_finished(cli, release):
+    restore(release / "finished", "output")
     done = last_writes("output", "*")
     succeed(cli, "run", *FINISHED, "--resume")
     assert cli("run", *FINISHED)[0] == 2 and untouched(done)
 
 
-def test_a_snapshot_gives_the_same_spectra(cli):
-    shutil.copytree(RELEASED / "finished", "output")
+def test_a_snapshot_gives_the_same_spectra(cli, release):
+    restore(release / "finished", "output")
     succeed(cli, "spectra", *SPECTRA, "--output", "spectra")
     for name in ("power.txt", "velocity.txt", "bispectrum.txt"):
-        assert_same_table(np.loadtxt(f"spectra/{name}"), np.loadtxt(RELEASED / "spectra" / name))
+        assert_same_table(np.loadtxt(f"spectra/{name}"), np.loadtxt(release / "spectra" / name))
 
 
 @pytest.mark.parametrize(
     "name", ["snapshot_000.0.hdf5", "subsample_000.0.hdf5", "density_000.hdf5"]
 )
-def test_outputs_keep_their_names_and_layout(cli, name):
+def test_outputs_keep_their_names_and_layout(cli, release, name):
     succeed(cli, "run", *FINISHED)
-    with h5py.File(Path("output", name)) as now, h5py.File(RELEASED / "finished" / name) as then:
-        paths = ["/"]
-        then.visit(paths.append)
-        for path in paths:
-            assert set(now[path].attrs) >= set(then[path].attrs)
-            if path.startswith("coca_mpi"):  # versions and the config, which may grow
-                continue
-            for key, value in then[path].attrs.items():
-                assert now[path].attrs[key] == pytest.approx(value)
-            if isinstance(then[path], h5py.Dataset):
-                assert now[path].dtype == then[path].dtype
-                scale = np.abs(then[path][:]).max() * (then[path].dtype.kind == "f")
-                np.testing.assert_allclose(now[path][:], then[path][:], atol=RELATIVE * scale)
+    assert_same_layout(Path("output", name), release / "finished" / name)
 
 
-@pytest.mark.parametrize("name", ["one_pass", "paper"])
-def test_a_training_resumes_to_the_same_model(cli, name, surface):
-    shutil.copytree(RELEASED / name, "training")
+@only(SECOND)
+def test_a_snapshot_gives_the_same_halo_catalogue(cli, release):
+    restore(release / "finished", "output")
+    succeed(cli, "haloes", *HALOES, "--output", "haloes")
+    assert_same_files(Path("haloes"), release / "haloes")
+
+
+@only(SECOND)
+def test_haloes_multipoles_and_shells_can_be_replaced_by_their_like(cli, release):
+    healpy = pytest.importorskip("healpy")
+    restore(release / "survey", "output")
+    done = last_writes("output", "*")
+    succeed(cli, "run", "survey.toml", "--resume")
+    assert untouched(done)
+    succeed(cli, "run", "survey.toml", "--overwrite")
+    assert all(path.stat().st_mtime_ns != time for path, time in done.items())
+    assert_same_files(Path("output"), release / "survey")
+    now, then = (healpy.read_map(f"{top}/shell_000.fits") for top in ("output", release / "survey"))
+    np.testing.assert_allclose(now, then, RELATIVE)
+
+
+@only(SECOND)
+@pytest.mark.parametrize("name", ["suite", "stopped_suite"])
+def test_a_suite_resumes_to_the_same_summaries(cli, release, name):
+    restore(release / name, "output")
+    done = last_writes("output", "*/[!.]*")
+    assert cli(*SUITE)[0] == 2
+    succeed(cli, *SUITE, "--resume")
+    assert untouched(done)
+    assert_same_files(Path("output"), release / "suite")
+    now, then = (
+        list(csv.DictReader((folder / "suite.csv").read_text().splitlines()))
+        for folder in (Path("output"), release / "suite")
+    )
+    for ours, theirs in zip(now, then, strict=True):
+        del theirs["warnings"], theirs["format_version"]
+        assert ours.items() >= theirs.items()
+
+
+@only(SECOND)
+def test_half_prepared_fields_are_taken_up(cli, release):
+    restore(release / "progress", "output")
+    done = last_writes("output/scola_tiles", "potential.field")
+    succeed(cli, "prepare", "scola.toml", "--resume")
+    assert untouched(done)
+    succeed(cli, "run", "scola.toml", "--resume")
+    assert_as_released(release, written(Path("output")), "scola")
+
+
+@each_of(TRAININGS)
+def test_a_training_resumes_to_the_same_model(cli, release, name, surface):
+    restore(release / name, "training")
     simulations = last_writes("training", "simulations/*") if name == "paper" else {}
     printed = succeed(cli, "train", f"{name}.toml", "--resume")
     assert len(re.findall(r"iteration \d+/", printed)) == 1 and untouched(simulations)
@@ -256,11 +310,13 @@ def test_a_training_resumes_to_the_same_model(cli, name, surface):
     halfway, end = then["validation"]
     assert now["validation"] == [halfway, pytest.approx(end, abs=0.02 * abs(end - halfway))]
     model = {"model": "training/model.safetensors"}
-    assert_as_released(simulated(f"trained_{name}", emulator=model), f"run_trained_{name}")
+    trained = simulated(release, f"trained_{name}", emulator=model)
+    assert_as_released(release, trained, f"run_trained_{name}")
 
 
-def test_a_training_set_serves_a_new_training(cli):
-    shutil.copytree(RELEASED / "paper/simulations", "set")
+def test_a_training_set_serves_a_new_training(cli, release):
+    restore(release / "paper", "old")
+    Path("old/simulations").rename("set")
     simulations = last_writes("set", "*")
     succeed(cli, "train", "paper.toml", *sets("training.data=set"))
     now, then = map(training_record, ("training/model.safetensors", "paper.safetensors"))
@@ -287,11 +343,25 @@ def test_the_python_interface_stays(surface):
     with pytest.raises(coca_mpi.InputError):
         coca_mpi.simulate({"box": {"particles": -1}})
 
+
+@only(SECOND)
+def test_the_interface_of_gradients_stays(release):
+    config, noise = {"box": {"particles": 12}, "time": {"method": "pm"}}, np.load("noise.npy")
+    assert noise[coca_mpi.rows(config=config, comm=None)].shape == noise.shape
+    particles, pullback = coca_mpi.differentiate(config, noise, comm=None, output="particles")
+    assert [values.shape for values in particles] == [(12, 12, 12, 3)] * 2
+    gradient = pullback(*particles)
+    assert isinstance(gradient, coca_mpi.Gradient) and gradient.f_nl == gradient.cosmology["f_nl"]
+    assert gradient.white_noise.shape == noise.shape and gradient.held_fixed
+
+
+@only(FIRST)
+def test_a_result_keeps_its_arrays(release):
     result = coca_mpi.simulate("checkpoint.toml")
     assert isinstance(result, coca_mpi.Result) and not Path("output").exists()
     early, today = result.snapshots
     assert isinstance(early, coca_mpi.Snapshot) and (early.a, early.redshift) == (0.5, 1.0)
-    then, cone = np.load(RELEASED / "results/checkpoint.npz"), result.lightcone
+    then, cone = np.load(release / "results/checkpoint.npz"), result.lightcone
     lattice = 4.0 * np.indices((12, 12, 12)).reshape(3, -1).T
     for view in (result, today):
         order = np.argsort(view.ids)[::5]
@@ -318,11 +388,12 @@ def test_a_training_keeps_its_defaults(cli, surface):
     assert changed_keys(recipe, surface["recipe"]) == set(quick)
 
 
-def test_every_key_of_a_recipe_is_accepted(cli):
+def test_every_key_of_a_recipe_is_accepted(cli, release):
     """A recipe holds every key of a run too. It is given whole, to a training that has ended."""
-    shutil.copytree(RELEASED / "one_pass", "training")
-    recipe = training_record("one_pass.safetensors")["recipe"]
-    recipe["training"] |= {"iterations": 4, "data": "set"}
+    name = TRAININGS[release][0]
+    restore(release / name, "training")
+    recipe = training_record(f"{name}.safetensors")["recipe"]
+    recipe["training"] |= {"iterations": recipe["training"]["epoch"], "data": "set"}
     recipe["calibration"]["gauge_seeds"] = 5
     given = [
         f"{section}.{key}={json.dumps(value)}"
@@ -333,6 +404,7 @@ def test_every_key_of_a_recipe_is_accepted(cli):
     succeed(cli, "train", "--resume", *sets(*given))
 
 
+@only(FIRST)
 @pytest.mark.parametrize(
     "given",
     [
@@ -347,7 +419,7 @@ def test_every_key_of_a_recipe_is_accepted(cli):
     ],
     ids=lambda given: given.split()[0],
 )
-def test_other_keys_and_values_are_accepted(cli, given):
+def test_other_keys_and_values_are_accepted(cli, release, given):
     succeed(cli, "plan", *sets(*given.split()))
 
 
@@ -358,9 +430,9 @@ def test_commands_keep_their_flags_and_choices(cli, surface):
         assert not {*flags, *(c for choices in flags.values() for c in choices)} - words, command
 
 
-def test_run_is_the_default_command_and_names_each_seeds_folder(cli):
+def test_run_is_the_default_command_and_names_each_seeds_folder(cli, release):
     succeed(cli, *FINISHED, "--seeds", "1,3", "--groups", "1")
     first, _ = folders = sorted(path.parent for path in Path("output").glob("*/run.json"))
     assert [folder.name for folder in folders] == ["seed_0001", "seed_0003"]
-    released = np.loadtxt(RELEASED / "finished/power_000.txt")
+    released = np.loadtxt(release / "finished/power_000.txt")
     assert_same_table(np.loadtxt(first / "power_000.txt"), released)

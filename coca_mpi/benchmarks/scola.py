@@ -17,6 +17,7 @@ from coca_mpi.simulation.driver import run
 from coca_mpi.training.recipe import TEST_SEEDS
 
 _TILE, _BUFFER, _BUFFERS = 64.0, 32.0, (8.0, 16.0, 24.0, 32.0, 48.0)  # Mpc/h
+_DEEP_STEPS = 20
 
 
 def _density(team: Team, config: Config) -> Density:
@@ -44,7 +45,7 @@ def _buffers(
 def _deep_cone(team: Team, config: Config) -> dict[str, Any]:
     """Tile work for a cone to z = 1.5, and for the same tiles all run to today."""
     side = config.box.particles * 3 // 2
-    everything = with_method(config, "cola", 20).changed(
+    everything = with_method(config, "cola", _DEEP_STEPS).changed(
         "box", size=3072.0, particles=side, mesh=side
     )
     everything = everything.changed("tiling", mode="scola", tile=512.0, buffer=_BUFFER)

@@ -112,11 +112,15 @@ def test_no_sequence_of_commands_and_kills_loses_work(cli, tmp_path, mode):
         )
         def ask(self, command, seed, kill):
             before, checkpoint = finished_work(), newest_checkpoint()
+            if any(Path("output").glob(".removing_*.json")):  # an --overwrite has given it all up
+                before, checkpoint = None, ""
             line = [*command.split(), *words[seed]]
             code = cli(*line)[0] if kill is None else killed(cli, line, kill)
             assert code in (None, 0, 2)
             after = finished_work()
-            if code == 2:
+            if before is None:
+                assert code != 0 or not any(Path("output").glob(".removing_*.json"))
+            elif code == 2:
                 assert after == before and newest_checkpoint() == checkpoint
             elif "--overwrite" not in command:
                 done = Path("output/run.json").exists()

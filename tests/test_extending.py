@@ -57,7 +57,7 @@ def test_a_toy_force_gives_its_analytic_growth(strength):
 
 
 @pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 8, "buffer": 4}])
-def test_a_toy_observer_sees_what_a_run_returns_in_either_mode(monkeypatch, tiling):
+def test_a_toy_observer_is_shown_its_own_times_in_either_mode(monkeypatch, tiling):
     watcher, begin = MeanSquare(), job.SnapshotOutputs.__init__
 
     def with_watcher(self, *arguments):
@@ -65,6 +65,9 @@ def test_a_toy_observer_sees_what_a_run_returns_in_either_mode(monkeypatch, tili
         self.observers.append(watcher)
 
     monkeypatch.setattr(job.SnapshotOutputs, "__init__", with_watcher)
-    result = alone(settings(8, time={"steps": 4}, tiling=tiling, output={"redshifts": [1, 0]}))
+    config = settings(8, time={"steps": 4}, tiling=tiling)
+    assert len(alone({**config, "output": {"redshifts": [0.3]}}).snapshots) == 1
+    monkeypatch.undo()
+    result = alone({**config, "output": {"redshifts": [1, 0]}})
     expected = [np.sum((each.displacements / 2) ** 2) / 512 for each in result.snapshots]
     np.testing.assert_allclose(watcher.values, expected, rtol=1e-5)

@@ -1,5 +1,7 @@
 import csv
 import json
+import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -158,3 +160,80 @@ def test_parts_and_groups_make_each_run_once(tmp_path):
     assert [report["ranks"] for report in reports] == [2, 1, 1, 2, 1, 1]
     assert [report["config"]["initial"]["seed"] for report in reports] == [3, 4, 5] * 2
     assert [report["sigma_8"] for report in reports] == pytest.approx([0.7] * 3 + [0.9] * 3)
+
+
+SEEDS = "seed\n" + "\n".join("123456")
+
+
+def gathered():
+    with h5py.File("output/suite.hdf5") as file:
+        names = []
+        file.visit(names.append)
+        kept = (name for name in names if name.startswith(("fin", "sig", "power/", "multipoles/")))
+        return {name: file[name][:] for name in kept}
+
+
+def remove(pattern):
+    for path in Path("output").glob(pattern):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+@pytest.mark.parametrize("lost", ["row_000[12]/*.txt", "row_0003/multi*", "row_*"])
+@pytest.mark.parametrize("file_too", [False, True])
+def test_lost_summaries_are_kept_or_made_again(suite, lost, file_too):
+    words = "--set", "output.redshift_space=true", "--resume"
+    assert suite(SEEDS, *words)[0] == 0
+    before = gathered()
+    remove(lost)
+    if file_too:
+        Path("output/suite.hdf5").write_bytes(b"cut short")
+    assert suite(SEEDS, *words)[0] == 0
+    np.testing.assert_equal(gathered(), before)
+    assert before["finished"].all() and np.isfinite(before["multipoles/P2"]).all()
+
+
+def test_a_suite_whose_folders_are_gone_keeps_its_summaries(suite, tmp_path, monkeypatch):
+    assert suite(SEEDS, "--set", "haloes.find=true")[0] == 0
+    before, rows = gathered(), listed(tmp_path)
+    remove("row_*")
+    for text, words, cause in [
+        ("omega_m\n0.4\n", (), "row_0002, which this suite lacks"),
+        (SEEDS.replace("5", "9"), (), "in row 5, initial.seed was 5 and is now 9"),
+        (SEEDS.replace("\n", ",0.7\n").replace("d,0.7", "d,h") + ",0.7", (), "cosmology.h was"),
+        (SEEDS, ("--set", "time.steps=3", "--part", "1/2"), "time.steps was 2"),
+    ]:
+        code, _, error = suite(text, "--set", "haloes.find=true", "--resume", *words)
+        assert code == 2 and cause in error
+    monkeypatch.setattr("coca_mpi.output.stopping.seconds_in", lambda text: 0)
+    words = "--set", "haloes.find=true", "--set", "checkpoint.wall_time=00:00:01", "--resume"
+    assert suite(SEEDS, *words)[0] == 75
+    np.testing.assert_equal(gathered(), before)
+    assert listed(tmp_path) == rows
+
+
+@pytest.mark.parametrize("parts", [[()], [("--part", "0/2"), ("--part", "1/2")]])
+def test_a_stopped_overwrite_resumes_and_leaves_nothing_stale(suite, monkeypatch, parts):
+    assert suite(SEEDS)[0] == 0
+    Path("output/row_0006/notes").write_text("mine")
+    new = "seed\n1\n2\n3\n4", "--set", "time.steps=3"
+    with monkeypatch.context() as patch:
+        patch.setattr("coca_mpi.output.stopping.seconds_in", lambda text: 0)
+        for part in parts:
+            assert (
+                suite(*new, *part, "--overwrite", "--set", "checkpoint.wall_time=0:00:01")[0] == 75
+            )
+    assert suite(*new, "--resume")[0] == 0
+    reports = [json.loads(path.read_text()) for path in Path("output").rglob("run.json")]
+    assert [report["force_solves"] for report in reports] == [3] * 4
+    assert list(Path("output").glob("row_000[56]/**/*")) == [Path("output/row_0006/notes")]
+    assert list(gathered()["finished"]) == [True] * 4 and not Path("output/row_0005").exists()
+
+
+def test_other_columns_are_carried_as_labels(suite, tmp_path):
+    text = "h,weight,a/b,code\n0.6,2,=1+1,007\n0.7,-0.5,x y,8\n"
+    assert suite(text, "--other-columns", "keep", "--seeds", "1-2")[0] == 0
+    assert [row["labels.a/b"] for row in listed(tmp_path)] == ["'=1+1", "'=1+1", "x y", "x y"]
+    with h5py.File("output/suite.hdf5") as file:
+        assert list(file["labels/weight"]) == [2, 2, -0.5, -0.5] and file["theta"].shape == (4, 1)
+        assert list(file["labels/code"].asstr()) == ["007", "007", "8", "8"]
+        assert file["labels/a%2Fb"].asstr()[0] == "=1+1"

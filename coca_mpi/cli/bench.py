@@ -22,8 +22,8 @@ from coca_mpi.cli.configs import config_writing_to
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Box, Config
 from coca_mpi.io.figures import save_figure
-from coca_mpi.io.files import claim_files
 from coca_mpi.io.formats import write_json
+from coca_mpi.io.ownership import owning_files
 from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.output.progress import quiet
 from coca_mpi.parallel.placement import usable_cores
@@ -58,11 +58,11 @@ def execute(team: Team, arguments: Namespace) -> None:
     if config.parallel.threads == "auto":
         config = config.changed("parallel", threads=1)
     paths = {name: Path(config.output.directory, f"{name}.json") for name in arguments.only}
-    team.on_leader(lambda: claim_files(paths.values(), arguments.overwrite))
     repeats, seeds = (2, 1) if arguments.quick else (5, arguments.seeds)
-    for name, path in paths.items():
-        if team.leads:
-            log.info("%s:", name)
-        with quiet():
-            outcome = _PARTS[name](team, config, repeats, seeds)
-        team.on_leader(partial(_write, path, config, team.size, outcome))
+    with owning_files(team, paths.values(), arguments.overwrite):
+        for name, path in paths.items():
+            if team.leads:
+                log.info("%s:", name)
+            with quiet():
+                outcome = _PARTS[name](team, config, repeats, seeds)
+            team.on_leader(partial(_write, path, config, team.size, outcome))

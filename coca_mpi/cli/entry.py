@@ -51,4 +51,7 @@ def _run(words: Sequence[str] | None) -> int:
         else:
             time.sleep(0.2)  # some launchers end every rank at the first that fails
         return error.exit_code
+    except MemoryError as error:
+        print(f"error: out of memory. {error}".strip(), file=sys.stderr, flush=True)
+        return 1
     return 0

@@ -11,6 +11,7 @@ from typing import IO
 import h5py
 
 from coca_mpi.errors import InputError, RunError
+from coca_mpi.io.ownership import confirm_claims
 
 PARTIAL = ".partial"
 
@@ -24,6 +25,7 @@ def partial_name(path: Path) -> Path:
 def writing(path: Path) -> Iterator[None]:
     """Turn a failure of the file system into a message that names the file."""
     try:
+        confirm_claims()
         yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -45,6 +47,7 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
             with open(partial, "w+b") as file:
                 yield file
                 sync(file)
+            confirm_claims()
             os.replace(partial, path)
     finally:
         with suppress(OSError):
@@ -83,7 +86,7 @@ def prepare_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         probe.write_bytes(b"probe")
-        probe.unlink()
+        probe.unlink(missing_ok=True)  # a process on another node may share the name
     except OSError as error:
         raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
 

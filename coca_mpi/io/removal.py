@@ -1,13 +1,17 @@
 """The only code that removes or replaces a user's files. It never touches a command's inputs."""
 
 import itertools
+import json
 import os
+import secrets
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import partial_name, writing
+from coca_mpi.io.files import partial_name, write_text, writing
+from coca_mpi.io.ownership import Names, overlap
 
 
 def _route(path: Path) -> set[Path]:
@@ -43,6 +47,49 @@ def remove(path: Path) -> None:
             remove(hidden)
             os.rename(path, hidden)
         shutil.rmtree(hidden)
+
+
+def remove_all(folder: Path, paths: Sequence[Path], names: Names = None) -> None:
+    """For the owner of `names` in the folder. The paths in it are listed before any goes, so that
+    after a kill `finish_removing` can leave none of them. A subfolder goes if that empties it."""
+    inside = [str(path.relative_to(folder)) for path in paths if path.is_relative_to(folder)]
+    listing = folder / f".removing_{secrets.token_hex(8)}.json"
+    if inside:
+        owned = None if names is None else list(names)
+        write_text(listing, json.dumps({"format_version": 1, "names": owned, "paths": inside}))
+    _remove_listed(listing, paths)
+
+
+def _remove_listed(listing: Path, paths: Sequence[Path]) -> None:
+    for path in paths:
+        remove(path)
+    for parent in {path.parent for path in paths}:
+        if parent.parent == listing.parent:
+            with suppress(OSError):
+                parent.rmdir()
+    remove(listing)
+
+
+def finish_removing(
+    folder: Path, inputs: Mapping[str, str | Path | None], names: Names = None
+) -> None:
+    """For the new owner of `names` in the folder: complete a `remove_all` that was cut short."""
+    for listing in folder.glob(".removing_*.json"):
+        try:
+            card = json.loads(listing.read_text())
+        except FileNotFoundError:  # it was that of another part of a suite, which has just ended
+            continue
+        if not overlap(card["names"], names):
+            continue
+        if names is not None and (card["names"] is None or set(card["names"]) - set(names)):
+            raise InputError(
+                f"an --overwrite of {folder} was cut short: first run that command again with "
+                "--resume"
+            )
+        paths = [folder / name for name in card["paths"] if ".." not in Path(name).parts]
+        paths = [path for path in paths if path.is_relative_to(folder)]
+        spare_inputs(paths, inputs)
+        _remove_listed(listing, paths)
 
 
 def set_aside(path: Path) -> Path:

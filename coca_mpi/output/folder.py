@@ -5,10 +5,11 @@ belongs to has finished. Inputs, and files under other names, are never touched.
 """
 
 import json
+import os
 import re
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,13 @@ from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.io.archives import Archive, Damaged, reading
 from coca_mpi.io.columns import read_columns_config
-from coca_mpi.io.files import PARTIAL, file_and_dataset, partial_name, prepare_folder
+from coca_mpi.io.files import PARTIAL, file_and_dataset, partial_name, writing
 from coca_mpi.io.formats import check_version, read_stamp, write_json
 from coca_mpi.io.gadget import file_names
-from coca_mpi.io.removal import remove, spare_inputs
+from coca_mpi.io.ownership import Names, owning
+from coca_mpi.io.removal import finish_removing, remove, remove_all, spare_inputs
 from coca_mpi.output.record import RunRecord
+from coca_mpi.parallel.team import Team
 
 REPORT = "run.json"
 SPOOL = ".lightcone_parts"
@@ -63,6 +66,12 @@ def _everything(config: Config) -> list[Path]:
     """The report comes first, since a run that has lost anything else is not finished."""
     folder = Path(config.output.directory)
     return [*matching(folder, re.escape(REPORT)), *matching(folder, _RESULTS), *_working(config)]
+
+
+def files_of(config: Config) -> list[Path]:
+    """All that --overwrite removes."""
+    folder = Path(config.output.directory)
+    return [*matching(folder, re.escape(_MARKER)), *_everything(config)]
 
 
 def size_of_output(config: Config) -> int:
@@ -115,7 +124,7 @@ def stored_model(folders: Iterable[str]) -> str | None:
     return record["config"].get("emulator", {}).get("model") if record else None
 
 
-def _inputs(config: Config) -> dict[str, str | None]:
+def inputs_of(config: Config) -> dict[str, str | None]:
     """The files that a run reads, by config key. A field's name may end in :/dataset."""
     initial = config.initial
     names = {"initial.power_spectrum": initial.power_spectrum, "initial.field": initial.field}
@@ -123,12 +132,20 @@ def _inputs(config: Config) -> dict[str, str | None]:
     return {key: name and str(file_and_dataset(name)[0]) for key, name in names.items()}
 
 
+@contextmanager
+def owned(team: Team, config: Config, names: Names = None) -> Iterator[None]:
+    """Be the one writer in the run's folder, or that of some of its tiles. Collective."""
+    folder = Path(config.output.directory)
+    with owning(team, folder, names):
+        team.on_leader(lambda: finish_removing(folder, inputs_of(config), names))
+        yield
+
+
 def inspect(run: RunRecord, overwrite: bool, resume: bool) -> str:
     """Whether the run is "new", "unfinished" or "finished". Refuses one that may not go ahead."""
     config, folder = run.config, Path(run.config.output.directory)
-    prepare_folder(folder)
     existing = _everything(config)
-    spare_inputs(existing, _inputs(config))
+    spare_inputs(existing, inputs_of(config))
     if resume and existing:
         for name, state in ((REPORT, "finished"), (_MARKER, "unfinished")):
             if record := _read_record(folder / name):
@@ -151,16 +168,21 @@ def _unfinished(folder: Path) -> bool:
     return (folder / _MARKER).exists()
 
 
-def claim(run: RunRecord, state: str) -> None:
+def begin(run: RunRecord, state: str) -> None:
     """Make the folder ready for a run in the `state` that `inspect` has allowed."""
     config, folder = run.config, Path(run.config.output.directory)
     if state == "new":
-        for path in (folder / _MARKER, *_everything(config)):
-            remove(path)
+        remove_all(folder, files_of(config))
     for path in (*matching(folder, _HALF_WRITTEN), partial_name(work_folder(config))):
         remove(path)
     if state != "finished" and not _unfinished(folder):
         write_json("run record", folder / _MARKER, run.card)
+
+
+def reopen(folder: Path) -> None:
+    """Make a finished run an unfinished one, which keeps its files and writes those it lacks."""
+    with writing(folder / REPORT):
+        os.replace(folder / REPORT, folder / _MARKER)
 
 
 def tidy(config: Config, keep_tiles: bool = False) -> None:

@@ -9,7 +9,7 @@ from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 
 # What may differ when a stored run is taken up again, since the particles do not depend on it.
-_INCIDENTAL = (
+INCIDENTAL = (
     "parallel", "checkpoint", "emulator.tile", "emulator.device", "emulator.precision",
     "tiling.memory_gb", "tiling.scratch", "output.directory", "output.files", "output.pictures",
 )  # fmt: skip
@@ -32,11 +32,9 @@ class RunRecord:
         """Only what the particles depend on, by key."""
         tables = self.card["config"].items()
         keys = {
-            f"{s}.{k}": v for s, table in tables if s not in _INCIDENTAL for k, v in table.items()
+            f"{s}.{k}": v for s, table in tables if s not in INCIDENTAL for k, v in table.items()
         }
-        return {
-            key: value for key, value in keys.items() if key not in _INCIDENTAL
-        } | self.checksums
+        return {key: value for key, value in keys.items() if key not in INCIDENTAL} | self.checksums
 
     def check_same(self, card: dict[str, Any], what: str) -> None:
         """Refuse to go on from another run's `card`. An input file may move, but not change."""
@@ -45,7 +43,7 @@ class RunRecord:
         unknown = ["time.forces"] * (
             self.config.time.forces == "auto"
         )  # until a suite's run starts
-        free = (*_INCIDENTAL, *files, *unknown)
+        free = (*INCIDENTAL, *files, *unknown)
         change = first_difference(card["config"], self.card["config"], free)
         for key in files:
             if change is None and stored[key] != self.checksums[key]:

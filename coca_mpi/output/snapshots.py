@@ -1,7 +1,7 @@
 """The files of one output time."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from coca_mpi.analysis.haloes import Haloes
@@ -51,6 +51,19 @@ def power_mesh(config: Config) -> int:
     return side
 
 
+def table_files(config: Config, number: int) -> dict[str, Path]:
+    """Of one output, by the name of each summary."""
+    names = ["power", *["multipoles"] * config.output.redshift_space]
+    names += ["halo_multipoles", "mass_function"] * config.haloes.find
+    return {name: Path(config.output.directory, f"{name}_{number:03d}.txt") for name in names}
+
+
+def has_tables(config: Config, numbers: Sequence[int] | None = None) -> bool:
+    """Of these outputs, or else of all."""
+    numbers = range(len(config.output_times)) if numbers is None else numbers
+    return all(path.exists() for n in numbers for path in table_files(config, n).values())
+
+
 class SnapshotWriter(Observer):
     """A file that an interrupted run has already completed is left as it is."""
 
@@ -96,7 +109,7 @@ class SnapshotWriter(Observer):
             contrast -= 1
             write_grid(team, path, contrast, box.size, a, self.tables)
             del contrast
-        if wanted("power_{}.txt"):
+        if not team.on_leader(lambda: has_tables(self.config, [number])):
             self._measure(number, pieces)
             if team.leads:
                 log.info("wrote output %03d, at z = %.4g, to %s", number, 1 / a - 1, self.folder)
@@ -111,12 +124,13 @@ class SnapshotWriter(Observer):
         if haloes is not None:
             tables["halo_multipoles"] = statistics.halo_multipoles(haloes)
             tables["mass_function"] = statistics.mass_function(haloes)
-        tables["power"] = statistics.power(pieces)  # written last, so it marks a whole output
+        tables["power"] = statistics.power(pieces)
         if config.output.pictures:
             draw_pictures(team, config, number, pieces, haloes, tables)
 
         def write() -> None:
-            for name, table in tables.items():
-                write_columns(self.folder / f"{name}_{number:03d}.txt", *table, self.tables)
+            for name, path in table_files(config, number).items():
+                if not path.exists():
+                    write_columns(path, *tables[name], self.tables)
 
         team.on_leader(write)

@@ -4,6 +4,7 @@ import json
 import logging
 import tempfile
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
             prepare_folder(work_folder(setup.config).parent)
         if state == "new":
             check_disk(setup, disk_space(setup).results - folder.size_of_output(setup.config))
-        folder.claim(setup.record, state)
+        folder.begin(setup.record, state)
         return state
 
     return job.team.on_leader(on_leader)
@@ -87,25 +88,30 @@ def run(
     signals: list[int] | None = None,
 ) -> Result:  # fmt: skip
     """`write` makes files, and `keep` returns the particles. Collective."""
-    resumed = [config.output.directory] if write and resume else []
-    clock, setup = clock or Clock(), prepare(team, config, model, resumed)
-    check_memory(team, setup, keep)
-    team.traffic = Traffic()
-    signals = [] if signals is None else signals
-    job = Job(team, setup, predictor_for(team, setup), clock, write, keep, signals)
-    state = _open_folder(job, overwrite, resume) if write else "new"
-    if state == "finished":
-        team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles=True))
-        if team.leads:
-            log.info("the run in %s has already finished", job.folder)
-        return Result(
-            report=team.on_leader(lambda: json.loads((job.folder / folder.REPORT).read_text()))
-        )
-    announce(job)
-    warm_up(team, setup, job.predictor)
-    if config.tiling.mode == "scola":
-        return _finish(job, _run_scola(job))
-    return _finish(job, run_global(job, resuming=state == "unfinished"))
+    clock, signals = clock or Clock(), [] if signals is None else signals
+    with folder.owned(team, config) if write else nullcontext():
+        setup = prepare(team, config, model, [config.output.directory] * (write and resume))
+        check_memory(team, setup, keep)
+        team.traffic = Traffic()
+        job = Job(team, setup, predictor_for(team, setup), clock, write, keep, signals)
+        state = _open_folder(job, overwrite, resume) if write else "new"
+        if state == "finished":
+            return _already_finished(job)
+        announce(job)
+        warm_up(team, setup, job.predictor)
+        if config.tiling.mode == "scola":
+            return _finish(job, _run_scola(job))
+        return _finish(job, run_global(job, resuming=state == "unfinished"))
+
+
+def _already_finished(job: Job) -> Result:
+    team = job.team
+    team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles=True))
+    if team.leads:
+        log.info("the run in %s has already finished", job.folder)
+    return Result(
+        report=team.on_leader(lambda: json.loads((job.folder / folder.REPORT).read_text()))
+    )
 
 
 def _scola_job(team: Team, config: Config, resume: bool, clock: Clock, signals: list[int]) -> Job:
@@ -126,30 +132,33 @@ def prepare_step(
     team: Team, config: Config, overwrite: bool, resume: bool, clock: Clock, signals: list[int]
 ) -> None:
     """The first of a job array's three steps: the global fields. Collective."""
-    job = _scola_job(team, config, resume, clock, signals)
-    check_memory(team, job.setup, keep=False)
-    job = replace(job, predictor=predictor_for(team, job.setup))
-    if _open_folder(job, overwrite, resume) != "finished":
-        announce(job)
-        warm_up(team, job.setup, job.predictor)
-        team.on_leader(lambda: prepare_folder(work_folder(config)))
-        prepare_fields(job, work_folder(config))
+    with folder.owned(team, config):
+        job = _scola_job(team, config, resume, clock, signals)
+        check_memory(team, job.setup, keep=False)
+        job = replace(job, predictor=predictor_for(team, job.setup))
+        if _open_folder(job, overwrite, resume) != "finished":
+            announce(job)
+            warm_up(team, job.setup, job.predictor)
+            team.on_leader(lambda: prepare_folder(work_folder(config)))
+            prepare_fields(job, work_folder(config))
 
 
 def tiles_step(
     team: Team, config: Config, numbers: Sequence[int], clock: Clock, signals: list[int]
 ) -> None:
     """The second: any of the tiles, with no network and no word to other jobs. Collective."""
-    job = _scola_job(team, config, True, clock, signals)
-    check_memory(team, job.setup, keep=False)
-    run_tiles(job, _prepared_folder(job), numbers)
+    with folder.owned(team, config, [f"tile {number}" for number in numbers]):
+        job = _scola_job(team, config, True, clock, signals)
+        check_memory(team, job.setup, keep=False)
+        run_tiles(job, _prepared_folder(job), numbers)
 
 
 def stitch_step(team: Team, config: Config, clock: Clock) -> None:
     """The third. Outputs that an earlier attempt completed are kept. Collective."""
-    job = _scola_job(team, config, True, clock, [])
-    work = _prepared_folder(job)
-    if _open_folder(job, overwrite=False, resume=True) != "finished":
-        _finish(job, stitch(job, work), keep_tiles=True)
+    with folder.owned(team, config):
+        job = _scola_job(team, config, True, clock, [])
+        work = _prepared_folder(job)
+        if _open_folder(job, overwrite=False, resume=True) != "finished":
+            _finish(job, stitch(job, work), keep_tiles=True)
     if team.leads:
         log.info("the outputs are complete, and %s may be deleted", work)

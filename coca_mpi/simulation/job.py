@@ -66,6 +66,10 @@ class SnapshotOutputs:
             writer = SnapshotWriter(team, config, setup.background, setup.spectrum, self._haloes)
             self.observers.append(writer)
 
+    @property
+    def times(self) -> set[float]:
+        return {a for observer in self.observers for a in observer.times}
+
     def snapshots(self) -> list[Snapshot]:
         times = self._keeper.times
         return [

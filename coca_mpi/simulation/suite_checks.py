@@ -1,7 +1,7 @@
 """Checks all of a suite's runs before the first of them starts. Ranks share the rows."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -14,6 +14,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.output import folder
 from coca_mpi.output.progress import progress
 from coca_mpi.output.record import RunRecord
+from coca_mpi.output.snapshots import has_tables
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.linear_theory import background_of, needs_camb
@@ -76,9 +77,12 @@ def for_rows(
 
 
 def check_suite(
-    team: Team, suite: Suite, runs: Sequence[int], groups: int, overwrite: bool, resume: bool
-) -> Verdict:
-    """Of these `runs`, on so many groups of ranks. Collective."""
+    team: Team, suite: Suite, runs: Sequence[int], groups: int, overwrite: bool, resume: bool,
+    gathered: Collection[str],
+) -> Verdict:  # fmt: skip
+    """Of these `runs`, on so many groups of ranks. Collective.
+
+    A table's run that has lost a summary is made again, unless it is among the `gathered`."""
     by_row: dict[int, list[int]] = {}
     for run in runs:
         by_row.setdefault(suite.row_of(run), []).append(run)
@@ -97,6 +101,7 @@ def check_suite(
         return RunRecord(config, setup.checksums), disk_space(setup).results
 
     rows, finished, more_disk = for_rows(team, suite, list(by_row), check), set(), 0.0
+    incomplete: set[int] = set()
     with team.together():
         first = row_setup(team, suite, next(iter(by_row)))
     predictor_for(team, first)  # a device that cannot be used would fail every run
@@ -104,15 +109,20 @@ def check_suite(
         for row, (record, disk) in rows.items():
             for run in by_row[row]:
                 config = suite.run_config(run, record.config)
-                with suite.naming(row):
+                with suite.naming(row), folder.owned(team.alone(), config):
                     state = folder.inspect(replace(record, config=config), overwrite, resume)
+                    if state == "finished":
+                        folder.tidy(config, keep_tiles=True)
                 if state == "finished":
-                    folder.tidy(config, keep_tiles=True)
-                    finished.add(run)
+                    kept = suite.table is None or suite.folder_name(run) in gathered
+                    (finished if kept or has_tables(config) else incomplete).add(run)
                 elif state == "new":
                     more_disk += disk - folder.size_of_output(config)
     more_disk = float(team.sum(more_disk))
     team.on_leader(lambda: check_disk(first, more_disk))
+    with team.together():
+        for run in incomplete:
+            folder.reopen(Path(directory, suite.folder_name(run)))
     models = {row: record.config.emulator.model for row, (record, _) in rows.items()}
     return Verdict(
         team.combined(finished, operator.or_),

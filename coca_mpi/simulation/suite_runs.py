@@ -7,13 +7,16 @@ from dataclasses import dataclass, field
 
 from coca_mpi.config.suite import Suite
 from coca_mpi.errors import InputError, RunError, SharedError, Stopped
+from coca_mpi.io.ownership import owning
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.progress import progress, quiet
 from coca_mpi.output.stopping import Deadline
-from coca_mpi.output.suite_files import LIST, claim_suite_files, write_suite_files
+from coca_mpi.output.stored_suite import LIST
+from coca_mpi.output.suite_files import write_suite_files
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.suite_checks import check_suite
+from coca_mpi.simulation.suite_folder import SuiteFolder
 
 log = logging.getLogger(__name__)
 _MOST_WARNINGS = 20  # that one group logs; all are in the runs' reports
@@ -93,38 +96,34 @@ def run_suite(
     """
     if groups > team.size:
         raise InputError(f"--groups {groups} needs as many ranks, and there are {team.size}")
-    runs, lists = range(len(suite)), suite.table is not None and part is None
-    runs = runs[part[0] :: part[1]] if part else runs
+    runs = range(len(suite))[part[0] :: part[1]] if part else range(len(suite))
     if not runs:
         return
-    if lists:
-        team.on_leader(lambda: claim_suite_files(suite, overwrite or resume))
-    verdict = check_suite(team, suite, runs, groups, overwrite, resume)
-    waiting = [number for number in runs if number not in verdict.finished]
-    if team.leads:
-        _announce(suite, len(waiting), len(verdict.finished), verdict.forces)
-    if lists and waiting:
-        team.on_leader(lambda: write_suite_files(suite, verdict.finished, {}))
-    stopped = None
-    with team.groups(groups) as (index, group):
-        worker = _Worker(group, suite, verdict.models, started, overwrite, resume, signals)
-        try:
-            worker.work_through(waiting, index, groups)
-        except Stopped as stop:
-            stopped = stop
-    team.rest()
-    finished = verdict.finished | team.combined(worker.finished, operator.or_)
-    errors = team.combined(worker.errors, operator.or_)
-    if lists:
-        warned = team.on_leader(lambda: write_suite_files(suite, finished, errors))
+    home, stopped = team.on_leader(lambda: SuiteFolder(suite, runs, part)), None
+    with owning(team, home.path, home.names):
+        gathered = team.on_leader(lambda: home.check(overwrite, resume))
+        verdict = check_suite(team, suite, runs, groups, overwrite, resume, gathered)
+        if overwrite and not resume:
+            team.on_leader(lambda: home.clear(team.alone()))
+        waiting = [number for number in runs if number not in verdict.finished]
         if team.leads:
-            log.info(
-                "%d of %d runs are finished, %d with warnings: see %s",
-                len(finished),
-                len(runs),
-                warned,
-                LIST,
-            )
+            _announce(suite, len(waiting), len(verdict.finished), verdict.forces)
+        if home.gathers and waiting:
+            team.on_leader(lambda: write_suite_files(suite, verdict.finished, {}))
+        with team.groups(groups) as (index, group):
+            worker = _Worker(group, suite, verdict.models, started, overwrite, resume, signals)
+            try:
+                worker.work_through(waiting, index, groups)
+            except Stopped as stop:
+                stopped = stop
+        team.rest()
+        finished = verdict.finished | team.combined(worker.finished, operator.or_)
+        errors = team.combined(worker.errors, operator.or_)
+        if home.gathers:
+            warned = team.on_leader(lambda: write_suite_files(suite, finished, errors))
+            if team.leads:
+                counts = len(finished), len(runs), warned
+                log.info("%d of %d runs are finished, %d with warnings: see %s", *counts, LIST)
     if stopped := team.first(stopped):
         raise stopped
     if errors:

@@ -17,8 +17,8 @@ from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.model_file import save_model
 from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.figures import save_figure
-from coca_mpi.io.files import prepare_folder
-from coca_mpi.io.removal import spare_inputs
+from coca_mpi.io.ownership import owning
+from coca_mpi.io.removal import finish_removing, remove_all, spare_inputs
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.checkpoints import History, load_checkpoint, save_checkpoint
 from coca_mpi.training.data_parallel import data_parallel
@@ -32,9 +32,9 @@ log = logging.getLogger(__name__)
 _MODEL, _STATE, _CURVES = "model.safetensors", "training_state.safetensors", "losses.png"
 
 
-def _claim(folder: Path, start: str | None, resume: bool, overwrite: bool) -> bool:
+def _inspect(folder: Path, start: str | None, resume: bool, overwrite: bool) -> bool:
     """Whether there is a checkpoint to go on from."""
-    prepare_folder(folder)
+    finish_removing(folder, {"training.start": start})
     spare_inputs([folder / _MODEL], {"training.start": start})
     if resume and (folder / _STATE).exists():
         return True
@@ -99,18 +99,29 @@ def train(
     resume: bool = False, overwrite: bool = False,
 ) -> Path:  # fmt: skip
     """Train a model, `calibrate` it, and return the path of its file. Collective."""
+    with owning(team, Path(recipe.output.directory)):
+        return _train(team, recipe, calibrate, resume, overwrite)
+
+
+def _train(
+    team: Team, recipe: Recipe, calibrate: Callable[[Team, Recipe, Model], Model], resume: bool,
+    overwrite: bool,
+) -> Path:  # fmt: skip
     folder, tables = Path(recipe.output.directory), _portable(as_tables(recipe))
     place, threads = team.place_on_node(), recipe.parallel.threads
     torch.set_num_threads(1 if threads == "auto" else threads)
     with team.together():
         device = choose_device(recipe.emulator.device, recipe.emulator.precision, *place)
     device.make_current()
-    resuming = team.on_leader(lambda: _claim(folder, recipe.training.start, resume, overwrite))
+    resuming = team.on_leader(lambda: _inspect(folder, recipe.training.start, resume, overwrite))
     with team.together():
         frame = ThroughPairs if recipe.gravity.short_range else ThroughSolver
         way = PaperTraining if recipe.network.architecture == "paper" else frame
         objective = way(recipe, device)
         history = load_checkpoint(folder / _STATE, objective, tables) if resuming else History()
+    if not resuming:  # or else --resume, after an early stop, would take up the old training
+        old = [folder / name for name in (_MODEL, _STATE, _CURVES)]
+        team.on_leader(lambda: remove_all(folder, [path for path in old if path.exists()]))
     objective.prepare(team)
 
     def save() -> None:

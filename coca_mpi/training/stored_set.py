@@ -2,6 +2,7 @@
 
 import json
 import logging
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,8 +12,9 @@ import numpy as np
 
 from coca_mpi.config.reader import as_tables, first_difference
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import atomic, open_hdf5, prepare_folder
+from coca_mpi.io.files import atomic, open_hdf5
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
+from coca_mpi.io.ownership import owning
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.recipe import TEST_SEEDS, Recipe
 from coca_mpi.training.samples import Sample, TrainingBox, run_reference
@@ -55,11 +57,13 @@ class StoredSet:
 
     def make(self, team: Team) -> None:
         """Run the simulations that are not there yet. Collective."""
-        team.on_leader(lambda: prepare_folder(self.folder))
         entries = [*self.training, *self.validation, *self.test]
         if team.leads:
             log.info("keeping %d simulations in %s", len(entries), self.folder)
-        with team.together():
+        missing = team.on_leader(lambda: [e.path.name for e in entries if not e.path.exists()])
+        shared = self.folder.resolve() != Path(self.recipe.output.directory).resolve()
+        claim = owning(team, self.folder, missing) if missing and shared else nullcontext()
+        with claim, team.together():
             for entry in entries[team.rank :: team.size]:
                 if not entry.path.exists():
                     self._write(entry)

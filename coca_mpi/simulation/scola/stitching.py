@@ -45,13 +45,14 @@ def stitch(job: Job, folder: Path) -> Products:
     mine = range(*split(layout.count, team.size)[team.rank])
     cards, blocks = _cards(job, folder, mine), [layout.tile(number) for number in mine]
 
-    def load(output: int, index: int) -> Particles:
+    def load(a: float, index: int) -> Particles:
         archive = Archive("tile", tile_path(folder, mine[index]))
+        output = [*setup.snapshot_times, *cards[index].get("other_times", ())].index(a)
         return Particles.of(blocks[index], archive[f"x{output}"], archive[f"p{output}"])
 
     outputs = SnapshotOutputs(job, folder)
-    for a, output in {a: output for output, a in enumerate(setup.snapshot_times)}.items():
-        show(outputs.observers, Pieces(a, blocks, partial(load, output)), job.clock)
+    for a in sorted(outputs.times):
+        show(outputs.observers, Pieces(a, blocks, partial(load, a)), job.clock)
     parts, lightcone = [Part(*part) for card in cards for part in card["parts"]], None
     if setup.cone and job.write:
         write_lightcone(team, setup.config, setup.cone, folder, parts)

@@ -25,7 +25,7 @@ from coca_mpi.output.progress import progress
 from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.job import Job
+from coca_mpi.simulation.job import Job, SnapshotOutputs
 from coca_mpi.simulation.loop import evolve
 from coca_mpi.simulation.scola.fields import PreparedFields
 from coca_mpi.simulation.scola.layout import ScolaTiles
@@ -102,9 +102,11 @@ def run_tile(
     team, setup, clock = job.team, job.setup, job.clock
     tile, box, started = layout.tile(number), layout.box(number), clock.elapsed
     clock.switch("initial")
-    keeper = Keeper(setup.snapshot_times)
+    others = SnapshotOutputs(job).times - set(setup.snapshot_times)
+    keeper = Keeper([*setup.snapshot_times, *sorted(others)])
     observers: list[Observer] = [keeper]
     card = {**setup.record.card, "solves": 0, "skipped": True, "moments": {}, "parts": []}
+    card["other_times"] = sorted(others)
     if setup.cone:
         needed = _needed_nodes(setup, fields, tile)
         nodes, label = setup.cone_nodes[needed], f"{number:06d}"
@@ -121,7 +123,8 @@ def run_tile(
         card |= {"solves": stepper.index, "skipped": False, "moments": moments}
     clock.switch("output")
     arrays: dict[str, np.ndarray] = {}
-    for output, (particles,) in enumerate(keeper.kept):
+    kept = {pieces.a: pieces.load(0) for pieces in keeper.kept}
+    for output, particles in enumerate(map(kept.__getitem__, keeper.times)):
         arrays |= {f"x{output}": particles.x, f"p{output}": particles.p}
     card["seconds"] = clock.elapsed - started
     save_archive("tile", tile_path(folder, number), card, arrays)

@@ -1,0 +1,208 @@
+"""One writer for each output, also across nodes on a file system with no locks.
+
+A job leaves a claim in the folder and only then reads the others, so of two that overlap at least
+one sees the other. A claim from this machine stands while its process lives, and one from
+elsewhere while its job keeps renewing it.
+"""
+
+import json
+import logging
+import os
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from coca_mpi.errors import InputError, RunError
+from coca_mpi.parallel.team import Team
+
+log = logging.getLogger(__name__)
+Names = Collection[str] | None  # of things in a folder; None is all of them
+# Seconds between renewals; without one before a claim lapses; and for which a claim is watched
+# whatever its date, since the nodes' clocks may differ.
+_RENEWAL, _LAPSE, _WATCH = 1.0, 30.0, 5.0
+_held: dict[str, "_Claim"] = {}  # by file name
+
+
+def overlap(first: Names, second: Names) -> bool:
+    return first is None or second is None or not set(first).isdisjoint(second)
+
+
+def _machine() -> str | None:
+    """The same for processes that are sure to see each other in /proc."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{socket.gethostname()} {boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
+    except OSError:
+        return None
+
+
+def _birth(pid: int) -> str | None:
+    """Tells a process from an earlier one of its number. None once it has ended."""
+    try:
+        state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return None
+    return None if state in "ZX" else fields[18]
+
+
+def _this_job() -> str:
+    user, batch = os.getenv("USER"), os.getenv("SLURM_JOB_ID") or os.getenv("PBS_JOBID")
+    return (
+        f"{f'job {batch}, ' * bool(batch)}process {os.getpid()} of {user or os.getuid()} on "
+        f"{socket.gethostname()}, since {time.strftime('%Y-%m-%d %H:%M:%S')}"
+    )
+
+
+def _renewed_at(path: Path) -> float | None:
+    """By the file system's clock. Opening the file makes an NFS client ask its server."""
+    try:
+        with open(path, "rb") as file:
+            return os.fstat(file.fileno()).st_mtime
+    except FileNotFoundError:
+        return None
+
+
+class _Rival:
+    """Another claim, as it was first seen."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._renewed, card = path, _renewed_at(path), json.loads(path.read_text())
+        self.names, self.job, self.turn = card["names"], card["job"], (card["made"], path.name)
+        self._pid, self._birth = card["pid"], card["birth"]
+        self._is_near = card["machine"] is not None and card["machine"] == _machine()
+
+    def is_alive(self, now: float, watched: float) -> bool | None:
+        """None while it is too early to say."""
+        renewed = _renewed_at(self.path)
+        if renewed is None:
+            return False
+        if self._is_near and self._pid == os.getpid():
+            return self.path.name in _held
+        if self._is_near:
+            return _birth(self._pid) == self._birth
+        if renewed != self._renewed:
+            return True
+        return False if watched > _WATCH and max(now - renewed, watched) > _LAPSE else None
+
+
+class _Claim:
+    def __init__(self, folder: Path, names: Names) -> None:
+        self._path, self._names = folder / f".writer_{secrets.token_hex(8)}.json", names
+        self._made_folders = [each for each in (folder, *folder.parents) if not each.exists()]
+        self._released, self._renewed = threading.Event(), time.monotonic()
+
+    def take(self) -> None:
+        folder, made, pid = self._path.parent, time.time(), os.getpid()
+        card = {
+            "format_version": 1, "names": None if self._names is None else list(self._names),
+            "job": _this_job(), "made": made, "machine": _machine(), "pid": pid,
+            "birth": _birth(pid),
+        }  # fmt: skip
+        _held[self._path.name] = self
+        try:
+            try:
+                self._write(card)
+            except FileNotFoundError:  # a job that gave up just took the empty folder with it
+                self._write(card)
+            threading.Thread(target=self._keep_renewing, daemon=True).start()
+            self._outlast(self._rivals(), (made, self._path.name))
+        except OSError as error:
+            raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
+
+    def _write(self, card: dict[str, object]) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        self._path.write_text(json.dumps(card))
+
+    def _rivals(self) -> list[_Rival]:
+        """A claim that is still being written is passed over, since its job will see this one."""
+        found = []
+        for path in set(self._path.parent.glob(".writer_*.json")) - {self._path}:
+            with suppress(FileNotFoundError, ValueError):
+                found.append(_Rival(path))
+        return [rival for rival in found if overlap(rival.names, self._names)]
+
+    def _outlast(self, rivals: list[_Rival], turn: tuple[float, str]) -> None:
+        """Of two jobs that come at once, the later gives way, and the earlier waits for that."""
+        began, first_date, told = time.monotonic(), self._path.stat().st_mtime, False
+        while rivals:
+            watched = time.monotonic() - began
+            for rival in list(rivals):
+                alive = rival.is_alive(first_date + watched, watched)
+                if alive and (rival.turn < turn or watched > _WATCH):
+                    raise InputError(
+                        f"{self._path.parent} is being written by another job ({rival.job}): "
+                        "wait for it to end, or write elsewhere"
+                    )
+                if alive is False:
+                    rival.path.unlink(missing_ok=True)
+                    rivals.remove(rival)
+            if rivals and watched > _WATCH and not told:
+                log.info("waiting up to %.0f s for a sign of life from %s", _LAPSE, rivals[0].job)
+                told = True
+            time.sleep(_RENEWAL / 20 * bool(rivals))
+
+    def _renew(self) -> None:
+        now = time.monotonic()
+        os.utime(self._path)
+        self._renewed = now
+
+    def _keep_renewing(self) -> None:
+        while not self._released.wait(_RENEWAL):
+            with suppress(OSError):
+                self._renew()
+
+    def confirm(self) -> None:
+        try:
+            if time.monotonic() - self._renewed > 2 * _RENEWAL:
+                self._renew()
+        except FileNotFoundError:
+            raise RunError(
+                f"this job no longer holds {self._path.parent}, and stops writing there: the "
+                "folder was emptied, or another job took it while this one was suspended"
+            ) from None
+
+    def release(self) -> None:
+        """A command that was refused leaves no empty folder behind."""
+        self._released.set()
+        _held.pop(self._path.name, None)
+        with suppress(OSError):
+            self._path.unlink(missing_ok=True)
+            for folder in self._made_folders:
+                folder.rmdir()
+
+
+def confirm_claims() -> None:
+    """Before any change to a file, in case this process has lost a claim."""
+    for claim in list(_held.values()):
+        claim.confirm()
+
+
+@contextmanager
+def owning(team: Team, folder: Path, names: Names = None) -> Iterator[None]:
+    """Be the only writer of `names` in the folder, or else raise InputError. Collective."""
+    claim = _Claim(folder, names) if team.leads else None
+    try:
+        with team.together():
+            if claim:
+                claim.take()
+        yield
+    finally:
+        if claim:
+            claim.release()
+
+
+@contextmanager
+def owning_files(team: Team, paths: Collection[Path], overwrite: bool) -> Iterator[None]:
+    """`owning`, for files in one folder, which may exist only with `overwrite`."""
+
+    def check() -> None:
+        if not overwrite and (found := next((path for path in paths if path.exists()), None)):
+            raise InputError(f"{found} exists: pass --overwrite to replace it, or write elsewhere")
+
+    with owning(team, next(iter(paths)).parent, [path.name for path in paths]):
+        team.on_leader(check)
+        yield

@@ -1,0 +1,223 @@
+"""Random commands, kills and overlapping jobs on one folder: `python rough_use.py FIRST COUNT`.
+
+Each job is a forked process that halts just before its nth change of a name on disk. There it is
+killed, or waits while another job tries the folder. Some jobs claim to be on another node.
+"""
+
+import json
+import os
+import random
+import signal
+import sys
+import tempfile
+import traceback
+from collections import Counter
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+from helpers import options, read_particles, settings
+
+from coca_mpi.cli import main
+from coca_mpi.io import ownership
+from coca_mpi.io.removal import remove
+
+SMALL = settings(
+    8, time={"steps": 3}, checkpoint={"every": 1}, output={"redshifts": [1, 0], "pictures": False}
+)
+TILED = ["--set", "tiling.mode=scola", "--set", "tiling.tile=8", "--set", "tiling.buffer=4"]
+KINDS = {
+    "global": ([], ["run"]),
+    "scola": (TILED, ["run", "prepare", "tiles", "tiles --part 0/2", "tiles --part 1/2", "stitch"]),
+    "suite": ([], ["run", "run", "run --part 0/2", "run --part 1/2"]),
+}
+TABLES = {1: [1, 2, 3], 2: [2, 1]}  # each row's seed, for each version of the work
+KILLED = -signal.SIGKILL
+
+
+class Command(NamedTuple):
+    kind: str
+    name: str
+    flag: str
+    version: int
+
+    @property
+    def words(self):
+        work = ["--set", f"initial.seed={self.version}"]
+        work = ["--parameters", f"{self.version}.csv"] if self.kind == "suite" else work
+        return [*f"{self.name} {self.flag}".split(), *options(SMALL), *KINDS[self.kind][0], *work]
+
+
+class Job:
+    def __init__(self, words, halt_after=None, elsewhere=False):
+        (self._halted, says), (hears, self._go) = os.pipe(), os.pipe()
+        self.waiting, self.pid = False, os.fork()
+        if self.pid == 0:
+            try:
+                log = os.open("log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+                os.write(log, f"$ {' '.join(words[:4])} {words[-1]} ({halt_after})\n".encode())
+                os.dup2(log, 1), os.dup2(log, 2)
+                if elsewhere:
+                    ownership._machine = lambda: f"node {os.getpid()}"
+                self._halt(halt_after, says, hears)
+                os._exit(main(words))
+            finally:
+                traceback.print_exc()
+                os._exit(99)
+        os.close(says), os.close(hears)
+
+    @staticmethod
+    def _halt(after, says, hears):
+        changes = iter(range(10**9))
+
+        def counted(change):
+            def call(path, *arguments, **keywords):
+                if ".writer_" not in str(path) and next(changes) == after:
+                    os.write(says, b".")
+                    os.read(hears, 1)
+                return change(path, *arguments, **keywords)
+
+            return call
+
+        for name in ("replace", "rename", "unlink"):
+            setattr(os, name, counted(getattr(os, name)))
+
+    def halts(self):
+        self.waiting = bool(os.read(self._halted, 1))
+        return self.waiting
+
+    def end(self, kill=False):
+        if kill:
+            os.kill(self.pid, signal.SIGKILL)
+        elif self.waiting:
+            os.write(self._go, b".")
+        code = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+        os.close(self._halted), os.close(self._go)
+        return code
+
+
+@cache
+def expected(tiled, seed):
+    """From a run that nothing disturbed."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = Command("scola" if tiled else "global", "run", "", seed).words
+        assert Job([*words, "--set", f"output.directory={folder}"]).end() == 0
+        return results(Path(folder))
+
+
+def results(folder):
+    particles = [read_particles(folder, f"snapshot_00{n}")["Coordinates"] for n in (0, 1)]
+    return *particles, np.array([np.loadtxt(folder / f"power_00{n}.txt")[:, 1] for n in (0, 1)])
+
+
+def finished_work():
+    """Checks all that says it is finished, and returns its seeds by its name."""
+    found = {}
+    for report in Path("output").rglob("run.json"):
+        config = json.loads(report.read_text())["config"]
+        found[str(report)] = seed = config["initial"]["seed"]
+        right = expected(config["tiling"]["mode"] == "scola", seed)
+        for pair in zip(results(report.parent), right, strict=True):
+            np.testing.assert_array_equal(*pair)
+    if Path("output/suite.hdf5").exists():
+        with h5py.File("output/suite.hdf5") as file:
+            for run in np.flatnonzero(file["finished"]):
+                found[f"summary {run}"] = seed = file["seed"][run]
+                np.testing.assert_array_equal(file["power/P"][run], expected(False, seed)[2])
+    return found
+
+
+def visible():
+    return {path: path.stat().st_mtime_ns for path in Path("output").rglob("[!.]*.*")}
+
+
+def check_success(command):
+    found = finished_work()
+    if command.kind == "suite" and command.name == "run":
+        seeds = TABLES[command.version]
+        rows = {f"output/row_{n + 1:04d}/run.json": seed for n, seed in enumerate(seeds)}
+        assert found == rows | {f"summary {n}": seed for n, seed in enumerate(seeds)}
+    elif command.name in ("run", "stitch"):
+        assert found == {"output/run.json": command.version}
+
+
+def random_command(rng, kind):
+    name = rng.choice(KINDS[kind][1])
+    flags = ["", "--resume", "--resume", "--overwrite"] if name[:3] in "run prepare" else [""]
+    return Command(kind, name, rng.choice(flags), rng.choice([1, 1, 2]))
+
+
+def side_by_side(first, second):
+    return "--part" in first.name and "--part" in second.name and first.name != second.name
+
+
+def one_step(rng, kind, tally):
+    command, other = random_command(rng, kind), random_command(rng, kind)
+    event = rng.choice(["alone", "kill", "kill", "overlap", "race"])
+    cut_short = any(Path("output").glob(".removing_*"))
+    before, files, ended = finished_work(), visible(), []
+    halt_after = rng.choice([rng.randrange(6), rng.randrange(60)])
+    job = Job(command.words, None if event in ("alone", "race") else halt_after, rng.random() < 0.2)
+    if event == "race":
+        ended = [(other, Job(other.words).end())]
+    elif job.halts():
+        if event == "overlap":
+            ended = [(other, Job(other.words).end())]
+            assert ended[0][1] == 2 or side_by_side(command, other)
+        tally[event] += 1
+    ended.append((command, job.end(kill=job.waiting and event == "kill")))
+    assert all(code in (0, 2, KILLED) for _, code in ended), ended
+    tally["commands"] += len(ended)
+    tally["race"] += event == "race"
+
+    after = finished_work()
+    if not cut_short and not any(c.flag == "--overwrite" and code != 2 for c, code in ended):
+        assert before.items() <= after.items()
+    if not cut_short and all(code == 2 for _, code in ended):
+        assert visible() == files
+    if [code for _, code in ended].count(2) == len(ended) - 1:
+        for each, code in ended:
+            if code == 0:
+                check_success(each)
+    began = not cut_short and (visible() != files or any(Path("output").glob(".removing_*")))
+    if ended[-1][1] == KILLED and began and rng.random() < 0.6:
+        again = command._replace(flag="--resume" * (command.name[:3] in "run prepare"))
+        assert Job(again.words).end() == 0
+        check_success(again)
+        tally["resumed"] += 1
+
+
+def one_sequence(seed, tally):
+    rng, kind, own = random.Random(seed), list(KINDS)[seed % 3], Path("output/notes.txt")
+    own.parent.mkdir()
+    own.write_text("mine")
+    for version, seeds in TABLES.items():
+        Path(f"{version}.csv").write_text("\n".join(map(str, ["seed", *seeds])))
+    for _ in range(6):
+        one_step(rng, kind, tally)
+        if kind == "suite" and rng.random() < 0.2 and Path("output/suite.hdf5").exists():
+            for path in Path("output").glob("row_0001/*"):  # as a purge of scratch would
+                remove(path)
+    assert own.read_text() == "mine"
+
+
+if __name__ == "__main__":
+    first, count = map(int, sys.argv[1:])
+    ownership._RENEWAL, ownership._WATCH, ownership._LAPSE = 0.05, 0.5, 1.5
+    tally = Counter()
+    with tempfile.TemporaryDirectory() as top:
+        os.chdir(top)
+        for kind in KINDS:  # so that every job starts with its modules and kernels loaded
+            Path("1.csv").write_text("seed\n1")
+            words = [*Command(kind, "run", "", 1).words, "--set", f"output.directory={kind}"]
+            assert main(words) == 0
+        for seed in range(first, first + count):
+            os.chdir(tempfile.mkdtemp(dir=top))
+            try:
+                one_sequence(seed, tally)
+            except BaseException:
+                print(f"sequence {seed}:", Path("log").read_text()[-6000:], file=sys.stderr)
+                raise
+    print(json.dumps(tally))

@@ -153,6 +153,13 @@ def test_a_suites_array_shares_out_its_runs_and_then_gathers_them(script, start,
     assert "-J 0-2 -v STEP=runs" in start(script("pbs", *words))[1]
 
 
+def test_a_suites_script_keeps_other_columns_if_asked(script, start, tmp_path):
+    (tmp_path / "table.csv").write_text("omega_m,A_SN1\n0.3,1\n0.2,2\n")
+    words = *options(settings(8)), "--parameters", "table.csv", "--array", 0
+    assert "--other-columns=keep" in start(script("slurm", *words, "--other-columns", "keep"))[1]
+    assert "--other-columns" not in script("slurm", *words, "--columns", "omega_m,skip")
+
+
 def test_under_pbs_the_bundled_mpirun_needs_no_ssh(script, start, tools, tmp_path):
     """The real mpirun, to which a second loopback address is another node."""
     install(tools, "mpirun", f'exec "{MPIRUN}" -localhost 127.0.0.1 "$@"')

@@ -57,13 +57,14 @@ def test_a_run_too_large_for_memory_is_refused_with_settings_that_fit(
 def test_a_run_too_large_for_the_disk_is_refused(cli, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: shutil._ntuple_diskusage(0, 0, 1 << 20))
     code, _, error = cli()
-    assert code == 2 and "8 MB of disk" in error and "box.particles = 30" in error
+    # 8 MB of particles, and two pictures
+    assert code == 2 and "8.88 MB of disk" in error and "box.particles = 20" in error
 
 
 def test_planned_disk_is_what_a_run_writes(cli, tmp_path):
     config = settings(32, lightcone={"z_max": 0.03, "shells": 0}, output={"redshifts": [1, 0]})
     assert cli(*options(config))[0] == 0
-    written = sum(path.stat().st_size for path in (tmp_path / "output").glob("*.hdf5"))
+    written = sum(path.stat().st_size for path in (tmp_path / "output").iterdir())
     assert resources.disk_space(resolve(load_config(config))).results == pytest.approx(
         written, rel=0.05
     )

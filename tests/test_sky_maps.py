@@ -11,6 +11,7 @@ from coca_mpi.io import sky
 from coca_mpi.output import lightcone
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import resources
+from coca_mpi.simulation.file_sizes import file_sizes
 from coca_mpi.simulation.setup import resolve
 
 healpy = pytest.importorskip("healpy")
@@ -39,7 +40,7 @@ def test_the_plan_has_what_the_leader_holds_and_writes(tmp_path, monkeypatch):
     planned = resources.memory_per_rank(setup, 1) - resources.memory_per_rank(bare, 1)
     assert peak_bytes(Team(), setup, tmp_path) == pytest.approx(planned, rel=0.1)
     written = sum(path.stat().st_size for path in tmp_path.glob("shell_*.fits"))
-    planned = resources.disk_space(setup).results - resources.disk_space(bare).results
+    planned = file_sizes(setup)["shells"]
     assert written == pytest.approx(planned, rel=0.01)
 
 

@@ -44,10 +44,11 @@ def mass_function(
 
 
 def fitted_abundance(
-    spectrum: LinearSpectrum, background: Background, a: float, edges: np.ndarray
+    spectrum: LinearSpectrum, background: Background, a: float | np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
     """The mean of dn/dlnM, in (h/Mpc)³, between `edges` in M☉/h: the universal fit to
-    friends-of-friends haloes of Watson et al. (2013, MNRAS 433, 1230)."""
+    friends-of-friends haloes of Watson et al. (2013, MNRAS 433, 1230). Scale factors of shape
+    (n, 1, 1) give n rows."""
     mean_density, log_edges = 1e10 * CRITICAL_DENSITY * background.omega_cb, np.log(edges)
     nodes = np.linspace(log_edges[0] - 0.5, log_edges[-1] + 0.5, 12)
     radii = np.cbrt(3 * np.exp(nodes) / (4 * np.pi * mean_density))

@@ -1,6 +1,7 @@
 """`plan` and `job`."""
 
 import logging
+import math
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,17 @@ from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.team import Team
 from coca_mpi.planning.batch import Request, batch_script
 from coca_mpi.planning.plan import make_plan
-from coca_mpi.simulation.resources import check_disk, memory_per_rank, memory_refusal, node_memory
+from coca_mpi.simulation.resources import (
+    MOST_RANKS,
+    Disk,
+    check_disk,
+    disk_space,
+    fits_in_memory,
+    memory_per_rank,
+    memory_refusal,
+    node_memory,
+    room_for,
+)
 from coca_mpi.simulation.scola.layout import ScolaTiles, ranges
 from coca_mpi.simulation.setup import Setup, prepare
 from coca_mpi.simulation.suite_checks import for_rows, row_setup
@@ -25,8 +36,8 @@ _ARRAY_JOBS = 64
 _SECONDS_BESIDES = 0.5  # for each run of a suite: its linear theory and its small files
 
 
-def _refuse_unless_fits(setup: Setup, ranks: int, per_node: int, memory: float) -> None:
-    if refusal := memory_refusal(setup, ranks, per_node, memory):
+def _refuse(refusal: str | None) -> None:
+    if refusal:
         raise InputError(refusal)
 
 
@@ -42,9 +53,9 @@ def _plan(setup: Setup, arguments: Namespace) -> None:
     )
     if arguments.node_memory:
         per_node = min(ranks, arguments.ranks_per_node or _RANKS_PER_NODE)
-        _refuse_unless_fits(setup, ranks, per_node, arguments.node_memory * 2**30)
+        _refuse(memory_refusal(setup, ranks, per_node, arguments.node_memory * 2**30))
     elif here:
-        _refuse_unless_fits(setup, ranks, ranks, node_memory())
+        _refuse(memory_refusal(setup, ranks, ranks, node_memory(), room=room_for(setup)))
         check_disk(setup)
     else:
         print("to check that it fits, give --node-memory and --ranks-per-node")
@@ -65,20 +76,29 @@ def _suite_words(suite: Suite, arguments: Namespace) -> list[str]:
     options = {
         "parameters": arguments.parameters and arguments.parameters.absolute(),
         "columns": ",".join(arguments.columns or ()),
+        "other-columns": arguments.other_columns != "refuse" and arguments.other_columns,
         "seeds": suite.seeds and ranges(list(suite.seeds)),
         "groups": arguments.groups,
     }
     return [f"--{name}={value}" for name, value in options.items() if value]
 
 
-def _largest_row(team: Team, suite: Suite) -> int:
-    """By memory. Every row is checked on the way. Collective."""
-    rows = range(suite.row_of(len(suite)))
-    sizes = for_rows(team, suite, rows, lambda n: memory_per_rank(row_setup(team, suite, n), 1))
-    return team.combined(max(((size, n) for n, size in sizes.items()), default=(0.0, 0)), max)[1]
+def _survey(team: Team, suite: Suite) -> tuple[int, Disk]:
+    """The row that needs most memory; and the disk for all results, and for the largest run's
+    working files. Every row is checked on the way. Collective."""
+
+    def sizes(row: int) -> tuple[float, Disk]:
+        setup = row_setup(team, suite, row)
+        return memory_per_rank(setup, 1), disk_space(setup, requeued=True)
+
+    mine = for_rows(team, suite, range(suite.row_of(len(suite))), sizes)
+    largest = max(((memory, row) for row, (memory, _) in mine.items()), default=(0.0, 0))
+    results = suite.runs_per_row * float(team.sum(sum(disk.results for _, disk in mine.values())))
+    working = max((disk.working for _, disk in mine.values()), default=0.0)
+    return team.combined(largest, max)[1], Disk(results, team.combined(working, max))
 
 
-def _job(setup: Setup, arguments: Namespace, suite: Suite | None) -> None:
+def _job(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) -> None:
     """A suite's script is sized for the run of `setup`, on each group of ranks."""
     config, memory = setup.config, (arguments.node_memory or _NODE_GB) * 2**30
     most = arguments.ranks_per_node or arguments.gpus_per_node or _RANKS_PER_NODE
@@ -86,35 +106,40 @@ def _job(setup: Setup, arguments: Namespace, suite: Suite | None) -> None:
     if arguments.ranks and groups > arguments.ranks:
         raise InputError(f"--groups {groups} needs as many --ranks")
     each = (arguments.ranks or 0) // groups or max(1, min(most, config.box.particles**3 >> 21))
-    while (
-        not arguments.ranks
-        and each < 1 << 16
-        and memory_refusal(setup, each, min(most, each * groups), memory)
-    ):
-        each *= 2
+    if not arguments.ranks:
+        counts = (each << n for n in range(max(1, MOST_RANKS // each).bit_length()))
+        fitting = (n for n in counts if fits_in_memory(setup, n, min(most, n * groups), memory))
+        each = next(fitting, each)
     ranks = arguments.ranks or each * groups
     per_node, plan = min(most, ranks), make_plan(setup, each)
     if arguments.node_memory:
-        _refuse_unless_fits(setup, each, per_node, memory)
+        _refuse(memory_refusal(setup, each, per_node, memory))
+    elif not arguments.ranks and (refusal := memory_refusal(setup, each, per_node, memory)):
+        raise InputError(f"{refusal}. If nodes have more than {_NODE_GB:g} GB, give --node-memory")
     words = [str(Path(arguments.config).absolute())] if arguments.config else []
     overrides = arguments.overrides + ["emulator.device=cuda"] * (config.emulator.device == "cuda")
     words += [word for override in overrides for word in ("--set", override)]
-    array = arguments.array
+    array, at_once = arguments.array, 1
     if suite:
         words += _suite_words(suite, arguments)
         array = min(_ARRAY_JOBS if array is None else array, -(-len(suite) // groups))
-        turns = -(-len(suite) // (groups * max(array, 1)))
+        at_once = min(groups * max(array, 1), len(suite))
+        turns = -(-len(suite) // at_once)
         plan = plan._replace(seconds=turns * (plan.seconds + _SECONDS_BESIDES))
     elif array is None and config.tiling.mode == "scola":
         array = min(_ARRAY_JOBS, ScolaTiles(config).count)
     request = Request(
         arguments.scheduler, words, ranks, per_node, arguments.threads, arguments.gpus_per_node,
         arguments.time, array, arguments.launcher, arguments.name, arguments.account,
-        arguments.queue, suite is not None,
+        arguments.queue, suite is not None, memory if arguments.node_memory else math.inf,
     )  # fmt: skip
-    print(batch_script(setup, plan, request))
+    print(batch_script(setup, plan, Disk(disk.results, at_once * disk.working), request))
     for warning in plan.warnings:
         log.warning("%s", warning)
+    try:
+        check_disk(setup, disk.results, at_once, requeued=True)
+    except InputError as error:  # there may be more room by the time that it runs
+        log.warning("%s", error)
 
 
 def execute(team: Team, arguments: Namespace) -> None:
@@ -123,8 +148,9 @@ def execute(team: Team, arguments: Namespace) -> None:
         team.on_leader(lambda: _plan(setup, arguments))
         return
     suite = suite_of(team, arguments)
-    config = suite.row_config(_largest_row(team, suite)) if suite else config_of(team, arguments)
+    row, disk = _survey(team, suite) if suite else (0, None)
+    config = suite.row_config(row) if suite else config_of(team, arguments)
     if arguments.gpus_per_node:
         config = team.on_leader(partial(_for_gpus, config))
     setup = prepare(team, config)
-    team.on_leader(lambda: _job(setup, arguments, suite))
+    team.on_leader(lambda: _job(setup, arguments, suite, disk or disk_space(setup, requeued=True)))

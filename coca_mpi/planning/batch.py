@@ -1,5 +1,6 @@
 """`job`: batch scripts for Slurm and PBS that resume until the run is done."""
 
+import logging
 import math
 import re
 import shlex
@@ -11,11 +12,16 @@ from typing import NamedTuple
 
 from coca_mpi.config.values import seconds_in
 from coca_mpi.errors import InputError
+from coca_mpi.planning.cost_model import storing_seconds
 from coca_mpi.planning.plan import Plan
+from coca_mpi.simulation.remedies import can_use_scola
+from coca_mpi.simulation.resources import Disk, checkpoint_bytes, in_words
 from coca_mpi.simulation.setup import Setup
 
+log = logging.getLogger(__name__)
 _MEMORY_MARGIN = 1.3
-_TIME_MARGIN = 8  # over the model, for output and for slower cores
+_TIME_MARGIN = 8  # over the model, for slower cores and disks
+_LONGEST = 24 * 3600  # seconds that are asked for, unless the user says
 _SLURM_ARRAY_JOBS = 1001  # the default of MaxArraySize
 _PBS_ARRAY_JOBS = 10000  # the default of max_array_size
 
@@ -72,6 +78,7 @@ class Request:
     account: str | None
     queue: str | None
     suite: bool = False
+    node_memory: float = math.inf  # bytes
 
     def __post_init__(self) -> None:
         # Directives are not read by a shell, so quoting cannot make text safe in them.
@@ -98,16 +105,28 @@ def _clock(seconds: float) -> str:
     return f"{minutes // 60:02d}:{minutes % 60:02d}:{seconds:02d}"
 
 
+def _with_margin(seconds: float) -> int:
+    return 600 * math.ceil(1 + _TIME_MARGIN * seconds / 600)
+
+
 def _limits(setup: Setup, plan: Plan, request: Request) -> tuple[str, str, int]:
     """The scheduler's time limit, the run's own, and the warning signal's lead in seconds."""
     own = setup.config.checkpoint.wall_time
+    saving = storing_seconds(checkpoint_bytes(setup), request.ranks)
+    lead = max(300, math.ceil(2 * saving))
     if request.time:
         total = seconds_in(request.time)
     elif own:
-        total = seconds_in(own) + 600
+        total = seconds_in(own) + 2 * lead
     else:
-        total = 600 * min(math.ceil(1 + _TIME_MARGIN * plan.seconds / 600), 144)
-    lead = min(300, total // 10)
+        total = min(_with_margin(plan.seconds + saving), _LONGEST)
+    if total < plan.writing + saving:
+        log.warning(
+            "output will take about %s, and a job cannot stop in the middle of a file: "
+            "give --time %s", _clock(plan.writing + saving),
+            _clock(_with_margin(plan.writing + saving)),
+        )  # fmt: skip
+    lead = min(lead, total // 10)
     return _clock(total), _clock(min(seconds_in(own) if own else total, total - 2 * lead)), lead
 
 
@@ -257,20 +276,25 @@ def _single(request: Request, launch: str) -> list[str]:
     return _resumable(_command(launch, "run", "--resume"), _again(request))
 
 
-def batch_script(setup: Setup, plan: Plan, request: Request) -> str:
+def batch_script(setup: Setup, plan: Plan, disk: Disk, request: Request) -> str:
+    """`disk` is that of all its runs."""
     if request.array and not request.suite and setup.config.tiling.mode != "scola":
+        scola = ', set tiling.mode = "scola"' * can_use_scola(setup)
         raise InputError(
-            '--array is for sCOLA and suites: set tiling.mode = "scola", or give --parameters or '
-            "--seeds"
+            f"--array is for sCOLA and suites: leave it out{scola}, or give --parameters or --seeds"
         )
     limit, wall_time, lead = _limits(setup, plan, request)
+    # No queue would ever start a job that asks for more than a node has.
     each = math.ceil(_MEMORY_MARGIN * plan.memory / 2**20)
+    each = int(min(each, request.node_memory / 2**20 / request.per_node))
     settings = [*request.words, "--set", f'checkpoint.wall_time="{wall_time}"']
     launch = _launcher(request)
     lines = [
         "#!/usr/bin/env bash",
         *_directives(request, each * request.per_node, limit, lead),
         "",
+        f"# Disk: about {in_words(disk.results)} of output, and up to {in_words(disk.working)} "
+        "more while running.",
         f"cd {shlex.quote(str(Path.cwd()))} || exit",
         f"export OMP_NUM_THREADS={request.threads}",
         *[_FOR_MPIRUN[request.scheduler]] * (not request.launcher),

@@ -5,11 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.output.lightcone import map_pixels
+from coca_mpi.output.snapshots import power_mesh
 from coca_mpi.parallel.exchange import exchange_plan
 from coca_mpi.parallel.regions import Layout, Region, blocks, slabs
 from coca_mpi.parallel.team import ROUND_BYTES
+from coca_mpi.simulation.file_sizes import CROSSING, cone_particles
 from coca_mpi.simulation.pair_work import imbalance, margin, mean_pairs_tried
-from coca_mpi.simulation.resources import lpt_vectors, network_bytes, reach, rms_displacement
+from coca_mpi.simulation.resources import (
+    checkpoint_bytes,
+    checkpoints_written,
+    disk_space,
+    lpt_vectors,
+    network_bytes,
+    reach,
+    rms_displacement,
+)
 from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
@@ -20,6 +31,14 @@ _MESH_NODE = 9.5  # for each solve
 _SORTING, _PAIR = 90.0, 0.8  # with pair forces: for each particle and solve; for each pair tried
 _ORBITS = 70  # the orbit network, for each particle and solve
 _SINES = 0.17  # sCOLA, for each node and solve: for each node along the side of a tile's mesh
+# Output, in nanoseconds of a core too, from runs of 128³.
+_SNAPSHOT, _SUBSAMPLE, _HALOES = 100.0, 35.0, 330.0  # for each particle of the box
+_SPECTRUM, _GRID = 30.0, 10.0  # for each node, or each particle if they are more
+_CROSSING, _MAPPING = 450.0, 620.0  # for each particle of a light-cone; the second with shells
+_PIXEL, _PICTURES = 35.0, 1e9  # on one rank: for each pixel of a shell, and for an output's figures
+_WORKING_BYTE = 1.6  # of checkpoints and sCOLA's files, with their checksums
+# Assumed, not measured: bytes a second to or from the disk, for each rank and for the whole job.
+RANKS_DISK_RATE, JOBS_DISK_RATE = 2e8, 5e9
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
 BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds
 _PLANNING = 11e-6  # seconds to plan what an exchange sends to, or gets from, one partner
@@ -172,3 +191,35 @@ def scola_seconds(setup: Setup, ranks: int) -> float:
     sines = 1e-9 * _SINES * nodes**4 * setup.force_solves * layout.count
     rest = global_cost(setup, 1).compute_seconds * layout.overlap
     return (sines + rest) / min(ranks, layout.count)
+
+
+def disk_rate(ranks: int) -> float:
+    return min(ranks * RANKS_DISK_RATE, JOBS_DISK_RATE)
+
+
+def storing_seconds(size: float, ranks: int) -> float:
+    """To write, or to read back, so many bytes of checkpoints or of sCOLA's files."""
+    return 1e-9 * _WORKING_BYTE * size / ranks + size / disk_rate(ranks)
+
+
+def output_seconds(setup: Setup, ranks: int) -> float:
+    """To measure and write the results, and the files that are needed on the way."""
+    config, output, count = setup.config, setup.config.output, setup.config.box.particles**3
+    disk, haloes, crossings = disk_space(setup), config.haloes.find, cone_particles(setup)
+    pixels = map_pixels(config, setup.cone)
+    each = _SNAPSHOT * output.particles + _SUBSAMPLE * bool(output.subsample) + _HALOES * haloes
+    meshes = _SPECTRUM * (1 + output.redshift_space + haloes) * max(count, power_mesh(config) ** 3)
+    meshes += _GRID * max(count, output.density_grid**3) if output.density_grid else 0
+    shared = len(output.redshifts) * (each * count + meshes)
+    shared += crossings * (_CROSSING + _MAPPING * bool(pixels))
+    alone = _PIXEL * pixels * config.lightcone.shells
+    alone += _PICTURES * (len(output.redshifts) * output.pictures + bool(pixels))
+    # The cone is spooled, and read back for its file and for its shells.
+    spool = CROSSING * crossings
+    moved = disk.results + spool * (2 + bool(pixels))
+    if config.tiling.mode == "scola":
+        stored = 2 * (disk.working - spool)
+    else:
+        stored = checkpoints_written(setup) * checkpoint_bytes(setup)
+    computing = 1e-9 * (shared / ranks + alone)
+    return computing + moved / disk_rate(ranks) + storing_seconds(stored, ranks)

@@ -6,11 +6,21 @@ from coca_mpi.emulator.devices import choose_device
 from coca_mpi.emulator.loading import load_predictor
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.regions import blocks
-from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost, scola_seconds
+from coca_mpi.planning.cost_model import (
+    BANDWIDTH,
+    LATENCY,
+    disk_rate,
+    global_cost,
+    output_seconds,
+    scola_seconds,
+)
+from coca_mpi.simulation.file_sizes import cone_particles, file_sizes
 from coca_mpi.simulation.pair_work import imbalance, mean_pairs_tried
+from coca_mpi.simulation.remedies import can_use_scola
 from coca_mpi.simulation.report import describe, warnings_for
 from coca_mpi.simulation.resources import (
-    cone_particles,
+    MOST_CHECKPOINTS,
+    checkpoint_bytes,
     disk_space,
     in_words,
     memory_per_node,
@@ -25,7 +35,8 @@ class Plan(NamedTuple):
     lines: list[str]
     warnings: list[str]
     memory: float  # bytes for each rank
-    seconds: float  # modelled, output left out
+    seconds: float  # modelled, in all
+    writing: float  # those of the seconds that go to output
 
 
 def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
@@ -47,8 +58,24 @@ def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
     return f"{label}, {tiles}", device.is_gpu
 
 
+def _disk_lines(setup: Setup) -> list[str]:
+    (results, working), sizes = disk_space(setup), file_sizes(setup).items()
+    kinds = ", ".join(f"{kind} {in_words(size)}" for kind, size in sizes if size > results / 1e4)
+    lines = [
+        f"disk: {in_words(results)} of output, and {in_words(working)} more while running",
+        f"output: {kinds}",
+    ]
+    if size := checkpoint_bytes(setup):
+        lines.append(
+            f"checkpoints: {in_words(size)} each. A script from `job` writes one whenever it is "
+            f"out of time, and holds up to {MOST_CHECKPOINTS}: then "
+            f"{in_words(disk_space(setup, requeued=True).working)} more while running"
+        )
+    return lines
+
+
 def make_plan(setup: Setup, ranks: int) -> Plan:
-    config, disk, uses_gpu = setup.config, disk_space(setup), False
+    config, uses_gpu = setup.config, False
     lines, warnings = describe(setup, ranks), warnings_for(setup)
     if setup.model is not None:
         line, uses_gpu = _network_tiles(setup, ranks)
@@ -66,9 +93,7 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
             line += f"; the busiest rank has {imbalance(setup, ranks):.1f} times the mean"
         lines.append(line)
     lines.append(f"memory: about {in_words(memory)} a rank, {in_words(total)} on all {ranks}")
-    lines.append(
-        f"disk: {in_words(disk.results)} of output, and {in_words(disk.working)} more while running"
-    )
+    lines += _disk_lines(setup)
     if config.tiling.mode == "scola":
         layout, seconds = ScolaTiles(config), scola_seconds(setup, ranks)
         if ranks > layout.count:
@@ -84,10 +109,14 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
             warnings.append(
                 f"only {config.box.mesh} ranks can hold a slab of the mesh, "
                 f"so the FFT gains nothing "
-                "from the rest; use more threads to a rank, or sCOLA"
+                "from the rest; use fewer ranks with more parallel.threads"
+                + ', or tiling.mode = "scola"'
+                * can_use_scola(setup)
             )
+    writing = output_seconds(setup, ranks)
     lines.append(
-        f"time: about {seconds:.2g} s before output, from a model with one CPU core to a rank, "
-        f"{BANDWIDTH / 1e9:g} GB/s and {1e6 * LATENCY:g} microseconds a message"
+        f"time: about {seconds + writing:.0f} s, of which {writing:.0f} s for output, from a model "
+        f"with one CPU core to a rank. It assumes {BANDWIDTH / 1e9:g} GB/s and "
+        f"{1e6 * LATENCY:g} microseconds a message, and {disk_rate(ranks) / 1e9:g} GB/s to disk"
     )
-    return Plan(lines, warnings, memory, seconds)
+    return Plan(lines, warnings, memory, seconds + writing, writing)

@@ -4,7 +4,9 @@ import math
 import resource
 import shutil
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,9 +24,11 @@ from coca_mpi.output.lightcone import LEADERS_MAP_BYTES, SHELL_BYTES, map_pixels
 from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.file_sizes import CROSSING, cone_particles, file_sizes
 from coca_mpi.simulation.pair_work import visitors
+from coca_mpi.simulation.remedies import for_disk, for_memory, remedies
 from coca_mpi.simulation.scola.fields import PASS_BYTES
-from coca_mpi.simulation.scola.layout import SMALLEST_TILE, ScolaTiles
+from coca_mpi.simulation.scola.layout import ScolaTiles
 from coca_mpi.simulation.setup import Setup
 
 _INTERPRETER, _TORCH = 260 << 20, 560 << 20  # bytes; torch's includes one tile of the network
@@ -34,7 +38,9 @@ _STILL_TO_MAP = {"matplotlib": (256 << 20, 128 << 20), "torch": (480 << 20, 128 
 _TORCH_CODE = 180 << 20  # the part of _TORCH that is no tile
 _STATE = 24  # bytes for a particle's x and p, and as many for its Ψ1 and Ψ2
 _VISITOR = 30  # bytes for a position in the pair sum: itself, a sorted copy, its row and its bins
-_STORED = 32  # bytes for a particle in a snapshot
+_TILE_CARD = 3000  # bytes in a tile's file besides its particles
+MOST_CHECKPOINTS = 3  # two are kept while the next is written
+MOST_RANKS = 1 << 16  # that are advised
 _TILE_MARGIN = 2 * (24 + 4)  # particles: the widest padding of a shipped network, and its stride
 
 
@@ -165,7 +171,7 @@ def memory_per_rank(setup: Setup, ranks: int, keep: bool = False) -> float:
         arrays = _scola_memory(setup, ranks, kept)
     else:
         arrays = _global_memory(setup, ranks, max(0, kept - 1))
-    cone = 2 * (_STORED + 4) * cone_particles(setup) / ranks * keep
+    cone = 2 * CROSSING * cone_particles(setup) / ranks * keep
     libraries = _INTERPRETER + _TORCH * (setup.model is not None)
     maps = (SHELL_BYTES + LEADERS_MAP_BYTES) * map_pixels(setup.config, setup.cone)
     return libraries + arrays + cone + maps + pinned_memory(setup, ranks)
@@ -177,10 +183,6 @@ def memory_per_node(setup: Setup, ranks: int, per_node: int, keep: bool = False)
     return per_node * memory_per_rank(setup, ranks, keep) - spared
 
 
-def cone_particles(setup: Setup) -> float:
-    return setup.cone.volume / setup.config.box.cell**3 if setup.cone else 0.0
-
-
 class Disk(NamedTuple):
     """Bytes of the results, and of what is removed when the run ends."""
 
@@ -188,22 +190,43 @@ class Disk(NamedTuple):
     working: float
 
 
-def disk_space(setup: Setup) -> Disk:
-    config, output, count = setup.config, setup.config.output, setup.config.box.particles**3
-    each = _STORED * count * (output.particles + (output.subsample or 0))
-    cone = (_STORED + 4) * cone_particles(setup)
-    results = len(output.redshifts) * (each + 4 * (output.density_grid or 0) ** 3) + cone
-    results += SHELL_BYTES * map_pixels(setup.config, setup.cone) * config.lightcone.shells
-    inputs, outputs = network_bytes(setup)
-    if config.tiling.mode == "scola":
-        tiles = _STATE * count * len(output.redshifts) + cone
-        tiles += COPY_BYTES * count * config.haloes.find
-        kept = _STATE + 4 + 4 * (config.tiling.boundary == "second-order") + outputs
-        passes = 16 * (1 + bool(config.initial.f_nl))
-        return Disk(results, kept * count + max((passes + inputs) * count, tiles))
-    kept = 3 if config.checkpoint.every else int(bool(config.checkpoint.wall_time))
-    each = _STATE * (1 + lpt_vectors(setup) / 2 + bool(setup.cone)) + outputs
-    return Disk(results, kept * each * count + cone)
+def checkpoint_bytes(setup: Setup) -> float:
+    """Of one. sCOLA needs none, and they are written only before a force."""
+    if setup.config.tiling.mode == "scola" or not setup.force_solves:
+        return 0.0
+    each = _STATE * (1 + lpt_vectors(setup) / 2 + bool(setup.cone)) + network_bytes(setup)[1]
+    return each * setup.config.box.particles**3
+
+
+def checkpoints_written(setup: Setup) -> int:
+    """By checkpoint.every, and by one stop at checkpoint.wall_time."""
+    options = setup.config.checkpoint
+    if not (options.every or options.wall_time):
+        return 0
+    steps = int(np.searchsorted(setup.step_times[1:], setup.end + 1e-12))
+    regular = steps // options.every if options.every else 0
+    return min(regular + bool(options.wall_time), setup.force_solves)
+
+
+def _scola_files(setup: Setup) -> float:
+    """The most bytes at once: the fields, with either what makes them or the tiles."""
+    config, (inputs, outputs) = setup.config, network_bytes(setup)
+    count = config.box.particles**3
+    tiles = CROSSING * cone_particles(setup) + _TILE_CARD * ScolaTiles(config).count
+    tiles += (_STATE * len(setup.snapshot_times) + COPY_BYTES * config.haloes.find) * count
+    kept = _STATE + 4 + 4 * (config.tiling.boundary == "second-order") + outputs
+    passes = 16 * (1 + bool(config.initial.f_nl))
+    return kept * count + max((passes + inputs) * count, tiles)
+
+
+def disk_space(setup: Setup, requeued: bool = False) -> Disk:
+    """A job that is `requeued` may stop at any number of checkpoints."""
+    results = sum(file_sizes(setup).values())
+    if setup.config.tiling.mode == "scola":
+        return Disk(results, _scola_files(setup))
+    kept = min(MOST_CHECKPOINTS, setup.force_solves if requeued else checkpoints_written(setup))
+    checkpoints = kept and kept * checkpoint_bytes(setup)
+    return Disk(results, checkpoints + CROSSING * cone_particles(setup))
 
 
 def node_memory() -> int:
@@ -232,9 +255,12 @@ class Room(NamedTuple):
     limit: str = ""
 
 
+_UNLIMITED = Room()
+
+
 def process_room(with_torch: bool = False) -> Room:
     """Under `ulimit -v` and `-d`, beside the libraries that are mapped or will be."""
-    used, rooms = psutil.Process().memory_info(), [Room()]
+    used, rooms = psutil.Process().memory_info(), [_UNLIMITED]
     modules = {"matplotlib", *["torch"] * with_torch} - sys.modules.keys()
     kinds = (
         ("-v", resource.RLIMIT_AS, used.vms),
@@ -280,58 +306,63 @@ def _arrays_per_rank(setup: Setup, ranks: int, keep: bool) -> float:
     return memory_per_rank(setup, ranks, keep) - libraries
 
 
+def fits_in_memory(
+    setup: Setup, ranks: int, per_node: int, available: float, keep: bool = False,
+    room: Room = _UNLIMITED,
+) -> bool:  # fmt: skip
+    """On nodes of `available` bytes."""
+    on_node = memory_per_node(setup, ranks, per_node, keep)
+    return on_node <= available and _arrays_per_rank(setup, ranks, keep) <= room.size
+
+
+def _other_layouts(ranks: int, per_node: int, fits: Callable[[int, int], bool]) -> list[str]:
+    """The first that fits on the same nodes, and the first on more. `fits` takes both counts."""
+    nodes = -(-ranks // per_node)
+    counts = [per_node >> n for n in range(1, per_node.bit_length())]
+    counts += [per_node << n for n in (1, 2, 3)]  # each has its own `ulimit`
+    # A suite's groups may share a node, which then has more ranks than a run.
+    same = [(ranks if per_node > ranks else nodes * each, each) for each in counts]
+    fewer = [each for each in counts if each < per_node]
+    more = [
+        (ranks << n, each)
+        for each in (per_node, *fewer)
+        for n in range((MOST_RANKS // ranks).bit_length())
+        if -(-(ranks << n) // each) > nodes
+    ]
+    found = (next((pair for pair in layouts if fits(*pair)), None) for layouts in (same, more))
+    return [
+        f"{count} ranks to a run and {each} to a node "
+        + (f"({-(-count // each)} such nodes)" if count > each else "(one node)")
+        for count, each in filter(None, found)
+    ]
+
+
 def memory_refusal(
     setup: Setup, ranks: int, per_node: int, available: float, keep: bool = False,
-    room: Room | None = None,
+    room: Room = _UNLIMITED,
 ) -> str | None:  # fmt: skip
     """Why the run cannot fit on nodes of `available` bytes, and what would; None if it can."""
-    room, needed = room or Room(), memory_per_node(setup, ranks, per_node, keep)
-    arrays = _arrays_per_rank(setup, ranks, keep)
-    if needed <= available and arrays <= room.size:
+
+    def fits(run: Setup, count: int = ranks, each: int = per_node) -> bool:
+        return fits_in_memory(run, count, each, available, keep, room)
+
+    if fits(setup):
         return None
-
-    def fits(config: Config, count: int = ranks) -> bool:
-        changed = Setup(config, setup.background, setup.spectrum, setup.model, ())
-        on_node = memory_per_node(changed, count, per_node, keep)
-        return on_node <= available and _arrays_per_rank(changed, count, keep) <= room.size
-
-    config, options = setup.config, []
-    if more := next(
-        (ranks << n for n in range(1, 17) if ranks << n <= 1 << 16 and fits(config, ranks << n)),
-        None,
-    ):
-        options.append(f"{more} ranks on {-(-more // per_node)} such nodes")
-    budget = round(min(config.tiling.memory_gb, available / per_node / 2**32), 2) or 0.01
-    for tile in (512.0, 256.0, 128.0, 64.0, SMALLEST_TILE):
-        if fits(config.changed("tiling", mode="scola", tile=tile, memory_gb=budget)):
-            options.append(
-                f'tiling.mode = "scola" with tiling.tile = {tile:g} '
-                f"and tiling.memory_gb = {budget:g}"
-            )
-            break
-    if map_pixels(setup.config, setup.cone) and config.lightcone.nside != "auto":
-        coarser = (config.lightcone.nside >> n for n in range(1, 5) if config.lightcone.nside >> n)
-        if nside := next((n for n in coarser if fits(config.changed("lightcone", nside=n))), None):
-            options.append(f"lightcone.nside = {nside}")
-    side, factor = config.box.particles, config.box.mesh / config.box.particles
-    while side > 16 and not fits(config.changed("box", particles=side, mesh=round(side * factor))):
-        side = int(side * 0.9) // 16 * 16
-    options.append(
-        f"box.particles = {side} with box.mesh = {round(side * factor)}"
-        if side > 16
-        else "fewer ranks on a node"
-    )
-    if needed <= available:
-        return (
-            f"this run needs about {in_words(arrays)} of memory on each rank, and the {room.limit} "
-            f"leaves {in_words(room.size)}. It would fit with a higher limit, "
-            f"or {', or '.join(options)}"
+    options = _other_layouts(ranks, per_node, partial(fits, setup))
+    options += remedies(setup, for_memory(setup.config, min(available / per_node, room.size)), fits)
+    if (needed := memory_per_node(setup, ranks, per_node, keep)) > available:
+        shortage = (
+            f"{in_words(needed)} of memory on a node with {per_node} of its {ranks} ranks, "
+            f"and there is {in_words(available)}"
         )
-    return (
-        f"this run needs about {in_words(needed)} of memory on a node with {per_node} of its "
-        f"{ranks} ranks, and there is {in_words(available)}. "
-        f"It would fit with {', or '.join(options)}"
-    )
+    else:
+        options.append("a higher limit")
+        shortage = (
+            f"{in_words(_arrays_per_rank(setup, ranks, keep))} of memory on each rank, "
+            f"and the {room.limit} leaves {in_words(room.size)}"
+        )
+    advice = ", or ".join(options) or "more memory"
+    return f"this run needs about {shortage}. It would fit with {advice}"
 
 
 def check_memory(team: Team, setup: Setup, keep: bool, ranks: int | None = None) -> None:
@@ -343,32 +374,50 @@ def check_memory(team: Team, setup: Setup, keep: bool, ranks: int | None = None)
     )
     room = room_for(setup)
     with team.together():
-        if (
-            memory_per_node(setup, ranks, per_node, keep) > allowance
-            or _arrays_per_rank(setup, ranks, keep) > room.size
-        ):
+        if not fits_in_memory(setup, ranks, per_node, allowance, keep, room):
             raise InputError(memory_refusal(setup, ranks, per_node, node_memory(), keep, room))
 
 
-def check_disk(setup: Setup, added: float | None = None) -> None:
-    """`added` is the bytes by which the results will grow, if that is not one new run's."""
-    config, (results, working) = setup.config, disk_space(setup)
-    output = Path(config.output.directory).absolute()
-    needs: dict[int, tuple[Path, float]] = {}
-    for path, size in (
-        (output, results if added is None else added),
-        (work_folder(config) if config.tiling.mode == "scola" else output, working),
-    ):
+class _Shortage(NamedTuple):
+    key: str  # that names a folder on the disk
+    path: Path
+    needed: float
+    free: float
+
+
+def _full_disk(config: Config, disk: Disk) -> _Shortage | None:
+    output = "output.directory", Path(config.output.directory).absolute()
+    scratch = config.tiling.mode == "scola" and config.tiling.scratch
+    working = ("tiling.scratch", work_folder(config)) if scratch else output
+    disks: dict[int, _Shortage] = {}
+    for (key, path), size in zip((output, working), disk, strict=True):
         existing = next(folder for folder in (path, *path.parents) if folder.exists())
         device = existing.stat().st_dev
-        needs[device] = existing, size + needs.get(device, (path, 0.0))[1]
-    for path, size in needs.values():
-        free = shutil.disk_usage(path).free
-        if size > free:
-            side = int(config.box.particles * (0.9 * free / size) ** (1 / 3)) // 2 * 2
-            raise InputError(
-                f"this run needs about {in_words(size)} of disk under {path}, and {in_words(free)} "
-                f"is free. It would fit with box.particles = {side}; or write less, with fewer "
-                "output.redshifts, a shallower light-cone, or output.particles = false and an "
-                "output.subsample; or move output.directory or tiling.scratch"
-            )
+        if other := disks.get(device):
+            key, size = " and ".join(dict.fromkeys([other.key, key])), size + other.needed
+        disks[device] = _Shortage(key, existing, size, shutil.disk_usage(existing).free)
+    return next((each for each in disks.values() if each.needed > each.free), None)
+
+
+def check_disk(
+    setup: Setup, added: float | None = None, at_once: int = 1, requeued: bool = False
+) -> None:
+    """`added` is the bytes by which the results will grow, if that is not one new run's.
+
+    So many runs are under way `at_once`, and `requeued` is as in `disk_space`.
+    """
+    planned = disk_space(setup).results
+    added = planned if added is None else added
+
+    def shortage(run: Setup) -> _Shortage | None:
+        results, working = disk_space(run, requeued)
+        growth = added + max(1, added / planned) * (results - planned)
+        return _full_disk(run.config, Disk(growth, at_once * working))
+
+    if full := shortage(setup):
+        options = remedies(setup, for_disk(setup.config), lambda run: not shortage(run))
+        options.append(f"{full.key} on a larger disk")
+        raise InputError(
+            f"this run needs about {in_words(full.needed)} of disk under {full.path}, and "
+            f"{in_words(full.free)} is free. It would fit with {', or '.join(options)}"
+        )

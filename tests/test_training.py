@@ -195,6 +195,16 @@ def test_an_interrupted_training_resumes_exactly(tmp_path, monkeypatch):
     np.testing.assert_array_equal(weights(tmp_path / "cut"), weights(tmp_path / "whole"))
 
 
+def test_a_stopped_overwrite_is_not_resumed_from_the_old_training(tmp_path, monkeypatch):
+    train(load_recipe(recipe(tmp_path)))
+    other = load_recipe(recipe(tmp_path, training={"lead": 0.1}))
+    with monkeypatch.context() as broken, pytest.raises(ZeroDivisionError):
+        broken.setattr(loop, "_epoch", lambda *a: 1 / 0)
+        train(other, overwrite=True)
+    assert not list(tmp_path.glob("*.safetensors"))
+    assert load_model(train(other, resume=True)).lead == 0.1
+
+
 def test_ranks_train_one_model_on_different_data(tmp_path):
     command("train", *options(recipe(tmp_path / "two")), ranks=2)
     train(load_recipe(recipe(tmp_path / "one")))

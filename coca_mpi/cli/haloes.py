@@ -10,8 +10,8 @@ import numpy as np
 from coca_mpi.analysis.friends import find_haloes, finder_bytes
 from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.errors import InputError
-from coca_mpi.io.files import claim_files
 from coca_mpi.io.groups import catalogue_name, write_groups
+from coca_mpi.io.ownership import owning_files
 from coca_mpi.io.removal import spare_inputs
 from coca_mpi.io.snapshot_headers import MASS_UNIT
 from coca_mpi.io.snapshots import PARTICLE_BYTES, READING_BYTES, StoredSnapshot
@@ -34,13 +34,12 @@ def _particle_mass(snapshot: StoredSnapshot) -> float:
     return MASS_UNIT * CRITICAL_DENSITY * header.omega_m * header.size**3 / header.count
 
 
-def _claim(snapshot: StoredSnapshot, folder: str, overwrite: bool) -> Path:
+def _catalogue(snapshot: StoredSnapshot, folder: str) -> Path:
     """The catalogue of a run's own snapshot gets the number that the run would give it."""
     ours = snapshot.ours and re.match(r"snapshot_(\d{3,4})\.", snapshot.files[0].name)
     path = Path(folder, catalogue_name(int(ours[1]) if ours else 0))
     for file in snapshot.files:
         spare_inputs([path], {"the snapshot": file})
-    claim_files([path], overwrite)
     return path
 
 
@@ -54,19 +53,25 @@ def execute(team: Team, arguments: Namespace) -> None:
         f"finding the haloes of {header.count} particles",
         "use more ranks, on more nodes",
     )
-    path = team.on_leader(lambda: _claim(snapshot, arguments.output, arguments.overwrite))
-    positions, velocities, ids = snapshot.read(team)
-    if ids is None:
-        ids = 1 + np.arange(*split(header.count, team.size)[team.rank])
-    motion = np.broadcast_to(np.float32(0), positions.shape) if velocities is None else velocities
-    options = {"linking_length": arguments.linking_length, "min_particles": arguments.min_particles}
-    haloes = find_haloes(
-        team, [(ids, positions, motion)], header.size, header.count, mass, **options
-    )
-    columns, count = dict(vars(haloes)), team.total(len(haloes))
-    if velocities is None:
-        del columns["velocities"], columns["dispersions"]
-    write_groups(team, path, header, columns, {"haloes": options})
+    path = team.on_leader(lambda: _catalogue(snapshot, arguments.output))
+    with owning_files(team, [path], arguments.overwrite):
+        positions, velocities, ids = snapshot.read(team)
+        if ids is None:
+            ids = 1 + np.arange(*split(header.count, team.size)[team.rank])
+        motion = (
+            np.broadcast_to(np.float32(0), positions.shape) if velocities is None else velocities
+        )
+        options = {
+            "linking_length": arguments.linking_length,
+            "min_particles": arguments.min_particles,
+        }
+        haloes = find_haloes(
+            team, [(ids, positions, motion)], header.size, header.count, mass, **options
+        )
+        columns, count = dict(vars(haloes)), team.total(len(haloes))
+        if velocities is None:
+            del columns["velocities"], columns["dispersions"]
+        write_groups(team, path, header, columns, {"haloes": options})
     if team.leads:
         if velocities is None:
             log.warning("%s has no velocities, so its haloes have none", snapshot.files[0])

@@ -1,11 +1,14 @@
 """`spectra`."""
 
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots, measuring_bytes
 from coca_mpi.io.columns import format_columns
-from coca_mpi.io.files import claim_files, write_text
+from coca_mpi.io.files import write_text
+from coca_mpi.io.ownership import owning_files
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
@@ -24,16 +27,17 @@ def execute(team: Team, arguments: Namespace) -> None:
     )
     wanted = {"power": True, "velocity": arguments.velocity, "bispectrum": arguments.bispectrum}
     paths = {name: Path(arguments.output or ".", f"{name}.txt") for name in wanted if wanted[name]}
-    if arguments.output:
-        team.on_leader(lambda: claim_files(paths.values(), arguments.overwrite))
-    fft = SlabFFT(team, side)
-    tables = measure_snapshots(fft, snapshots, interlace, arguments.velocity, arguments.bispectrum)
 
-    def write() -> None:
+    def write(tables: dict[str, Any]) -> None:
         for name, (notes, columns) in tables.items():
-            text = format_columns(notes, columns, {"mesh": fft.side, "interlace": interlace})
+            text = format_columns(notes, columns, {"mesh": side, "interlace": interlace})
             if arguments.output:
                 write_text(paths[name], text)
             print(f"wrote {paths[name]}" if arguments.output else text)
 
-    team.on_leader(write)
+    claim = owning_files(team, paths.values(), arguments.overwrite)
+    with claim if arguments.output else nullcontext():
+        tables = measure_snapshots(
+            SlabFFT(team, side), snapshots, interlace, arguments.velocity, arguments.bispectrum
+        )
+        team.on_leader(lambda: write(tables))

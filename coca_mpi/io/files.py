@@ -3,7 +3,7 @@
 import errno
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -89,11 +89,3 @@ def prepare_folder(folder: Path) -> None:
         probe.unlink(missing_ok=True)  # a process on another node may share the name
     except OSError as error:
         raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
-
-
-def claim_files(paths: Iterable[Path], overwrite: bool) -> None:
-    """Check, before any long work, that the files can be written and may be."""
-    for path in paths:
-        prepare_folder(path.parent)
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists: pass --overwrite to replace it, or write elsewhere")

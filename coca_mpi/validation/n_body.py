@@ -17,8 +17,8 @@ from coca_mpi.config.schema import Config, HaloOptions, Lightcone, checked, with
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.errors import InputError
 from coca_mpi.io.figures import save_figure
-from coca_mpi.io.files import claim_files
 from coca_mpi.io.formats import write_json
+from coca_mpi.io.ownership import owning_files
 from coca_mpi.io.reference import ReferenceRun
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import pieces_of
@@ -137,17 +137,17 @@ def validate_against(
         _final_particles(team, reference, config)
     time, folder = configs[0].time, Path(configs[0].output.directory)
     numbers, picture = folder / "reference.json", folder / "reference.png"
-    team.on_leader(lambda: claim_files([numbers, picture], overwrite))
-    results = [_compare(team, *case) for case in cases]
+    with owning_files(team, [numbers, picture], overwrite):
+        results = [_compare(team, *case) for case in cases]
 
-    def write() -> None:
-        names = [path.name for path in paths]
-        records = [_record(*case, found) for case, found in zip(cases, results, strict=True)]
-        forces = "pair forces" if configs[0].gravity.short_range else "mesh forces alone"
-        title = f"{time.method.upper()}, {time.steps} steps, {forces}"
-        _log_table(names, results)
-        write_json("validation", numbers, {"ranks": team.size, "references": records})
-        save_figure(_figure(names, results, title), picture, as_tables(configs[0]))
-        log.info("wrote %s and %s", numbers, picture)
+        def write() -> None:
+            names = [path.name for path in paths]
+            records = [_record(*case, found) for case, found in zip(cases, results, strict=True)]
+            forces = "pair forces" if configs[0].gravity.short_range else "mesh forces alone"
+            title = f"{time.method.upper()}, {time.steps} steps, {forces}"
+            _log_table(names, results)
+            write_json("validation", numbers, {"ranks": team.size, "references": records})
+            save_figure(_figure(names, results, title), picture, as_tables(configs[0]))
+            log.info("wrote %s and %s", numbers, picture)
 
-    team.on_leader(write)
+        team.on_leader(write)

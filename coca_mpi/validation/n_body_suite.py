@@ -13,8 +13,8 @@ from coca_mpi.analysis.mesh_reach import measured_reach
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.io.figures import save_figure
-from coca_mpi.io.files import claim_files
 from coca_mpi.io.formats import write_json
+from coca_mpi.io.ownership import owning_files
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resources import check_memory
 from coca_mpi.simulation.setup import prepare
@@ -133,32 +133,32 @@ def validate_n_body(
         if case.large:
             check_memory(team, setup, keep=True)
     numbers, picture = folder / "n_body.json", folder / "n_body.png"
-    team.on_leader(lambda: claim_files([numbers, picture], overwrite))
-    jobs = [(case, TEST_SEEDS + number) for case in listed for number in range(case.seeds)]
-    measured = iter(_measured(team, jobs))
-    results = {}
-    for case in listed:
-        own = [next(measured) for _ in range(case.seeds)]
-        results[case.name] = {
-            label: {
-                f"{z:g}": summarise([seed[label][n] for seed in own])
-                for n, z in enumerate(redshifts)
+    with owning_files(team, [numbers, picture], overwrite):
+        jobs = [(case, TEST_SEEDS + number) for case in listed for number in range(case.seeds)]
+        measured = iter(_measured(team, jobs))
+        results = {}
+        for case in listed:
+            own = [next(measured) for _ in range(case.seeds)]
+            results[case.name] = {
+                label: {
+                    f"{z:g}": summarise([seed[label][n] for seed in own])
+                    for n, z in enumerate(redshifts)
+                }
+                for label in case.runs
             }
-            for label in case.runs
-        }
 
-    def write() -> None:
-        bins = {"lengths": LENGTHS, "k_edges": K_EDGES}
-        record = {
-            "config": as_tables(base),
-            "reference": N_BODY_REFERENCE,
-            "first_seed": TEST_SEEDS,
-        }
-        write_json("validation", numbers, {**record, **bins, "cases": results})
-        save_figure(_figure(results["base"]), picture, as_tables(base))
-        log.info("errors are against %s", N_BODY_REFERENCE)
-        for line in _lines(results):
-            log.info("%s", line)
-        log.info("wrote %s and %s", numbers, picture)
+        def write() -> None:
+            bins = {"lengths": LENGTHS, "k_edges": K_EDGES}
+            record = {
+                "config": as_tables(base),
+                "reference": N_BODY_REFERENCE,
+                "first_seed": TEST_SEEDS,
+            }
+            write_json("validation", numbers, {**record, **bins, "cases": results})
+            save_figure(_figure(results["base"]), picture, as_tables(base))
+            log.info("errors are against %s", N_BODY_REFERENCE)
+            for line in _lines(results):
+                log.info("%s", line)
+            log.info("wrote %s and %s", numbers, picture)
 
-    team.on_leader(write)
+        team.on_leader(write)

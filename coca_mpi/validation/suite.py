@@ -9,8 +9,9 @@ from coca_mpi.analysis.accuracy import REFERENCE, highest_k
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.io.figures import save_figure
-from coca_mpi.io.files import claim_files, write_text
+from coca_mpi.io.files import write_text
 from coca_mpi.io.formats import stamp, write_json
+from coca_mpi.io.ownership import owning_files
 from coca_mpi.output.progress import quiet
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
@@ -79,37 +80,36 @@ def validate(
     listed = cases(base, seeds, paper_seeds, large_seeds)
     for case in listed:
         predictor_for(team, prepare(team, case.runs[0].config(case.config)))
-    team.on_leader(lambda: claim_files([folder / "validation.json"], overwrite))
+    with owning_files(team, [folder / "validation.json"], overwrite):
+        measured, pictures = {}, dict[str, np.ndarray]()
+        for case in listed:
+            if team.leads:
+                log.info("%s: %d runs on each of %d seeds", case.name, len(case.runs), case.seeds)
+            outcomes = _seeds(team, case)
+            measured[case.name] = summary.summarise(outcomes)
+            if case.name in ("base", "paper net"):
+                pictures |= outcomes[0].pictures
+        results = {
+            **stamp("validation", tables),
+            "ranks": team.size,
+            "reference": REFERENCE,
+            "first_seed": TEST_SEEDS,
+            "k_max": highest_k(base.box),
+            "table": summary.table(measured),
+            "gauge": summary.gauge_score(measured),
+            "timing": _timing(team, base),
+            "cases": measured,
+        }
 
-    measured, pictures = {}, dict[str, np.ndarray]()
-    for case in listed:
-        if team.leads:
-            log.info("%s: %d runs on each of %d seeds", case.name, len(case.runs), case.seeds)
-        outcomes = _seeds(team, case)
-        measured[case.name] = summary.summarise(outcomes)
-        if case.name in ("base", "paper net"):
-            pictures |= outcomes[0].pictures
-    results = {
-        **stamp("validation", tables),
-        "ranks": team.size,
-        "reference": REFERENCE,
-        "first_seed": TEST_SEEDS,
-        "k_max": highest_k(base.box),
-        "table": summary.table(measured),
-        "gauge": summary.gauge_score(measured),
-        "timing": _timing(team, base),
-        "cases": measured,
-    }
+        def write() -> None:
+            write_json("validation", folder / "validation.json", results)
+            drawn = list(plots(results, pictures))
+            for plot in drawn:
+                save_figure(plot.figure, folder / f"{plot.name}.png", tables)
+            write_text(folder / "index.html", page(results, drawn, folder))
+            log.info("errors are against %s", REFERENCE)
+            for row in results["table"]:
+                log.info("%-44s %s (worst seed %s)", row["test"], row["ours"], row["worst_seed"])
+            log.info("wrote %s", folder / "index.html")
 
-    def write() -> None:
-        write_json("validation", folder / "validation.json", results)
-        drawn = list(plots(results, pictures))
-        for plot in drawn:
-            save_figure(plot.figure, folder / f"{plot.name}.png", tables)
-        write_text(folder / "index.html", page(results, drawn, folder))
-        log.info("errors are against %s", REFERENCE)
-        for row in results["table"]:
-            log.info("%-44s %s (worst seed %s)", row["test"], row["ours"], row["worst_seed"])
-        log.info("wrote %s", folder / "index.html")
-
-    team.on_leader(write)
+        team.on_leader(write)

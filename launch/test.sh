@@ -3,6 +3,9 @@
 set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
 set_up "[test]"
+# Later releases of halotools take ten minutes to build. This one needs NumPy 1, so it lives apart.
+[ -d "$venv/halotools" ] || pip_install --target "$venv/halotools" --only-binary :all: --no-compile \
+    halotools==0.8.2 "numpy<2" "astropy<6.1" "scipy<1.14" || true
 
 cd "$root"
 export OMP_NUM_THREADS=1 MPIR_CVAR_ENABLE_HEAVY_YIELD=1  # ranks outnumber cores here

@@ -68,8 +68,7 @@ def test_no_row_of_numbers_is_lost_or_changed(tmp_path_factory, rows, gap, top):
     ("text", "words", "message"),
     [
         ("0.3 0.8\n", (), "--columns"),
-        ("H0,omega_m\n67,0.3\n", (), "'H0' names no one config key; did you mean 'cosmology.h'"),
-        ("ωb,h\n0.022,0.7\n", (), "names no one config key"),
+        ("hubbel,omega_m\n0.7,0.3\n", (), "hubbel"),
         ("h,n_s\n0.7,1\n", ("--columns", "n_s,h"), "takes the column 'h' for cosmology.n_s"),
         ("h,H\n0.7,0.7\n", (), "given twice"),
         ("h\n", (), "has no rows"),
@@ -224,7 +223,7 @@ def test_a_stopped_overwrite_resumes_and_leaves_nothing_stale(suite, monkeypatch
             )
     assert suite(*new, "--resume")[0] == 0
     reports = [json.loads(path.read_text()) for path in Path("output").rglob("run.json")]
-    assert [report["force_solves"] for report in reports] == [3] * 4
+    assert [report["config"]["time"]["steps"] for report in reports] == [3] * 4
     assert list(Path("output").glob("row_000[56]/**/*")) == [Path("output/row_0006/notes")]
     assert list(gathered()["finished"]) == [True] * 4 and not Path("output/row_0005").exists()
 

@@ -7,11 +7,12 @@ from coca_mpi.errors import InputError, RunError
 from coca_mpi.version import __version__
 
 if TYPE_CHECKING:
-    from coca_mpi.jax_function import jax_simulate
+    from coca_mpi.gradients.differentiate import differentiate, rows
+    from coca_mpi.gradients.gradient import Gradient
+    from coca_mpi.gradients.jax_function import jax_simulate
+    from coca_mpi.gradients.torch_function import torch_simulate
     from coca_mpi.output.results import Result, Snapshot
     from coca_mpi.simulation.api import simulate
-    from coca_mpi.simulation.gradients import Gradient, differentiate, rows
-    from coca_mpi.torch_function import torch_simulate
 
 __all__ = [
     "Gradient", "InputError", "Result", "RunError", "Snapshot", "__version__", "differentiate",
@@ -20,11 +21,12 @@ __all__ = [
 
 # Loaded on first use, so that the commands can size thread pools before NumPy starts them.
 _HOMES = {
-    "jax_simulate": "jax_function",
+    "jax_simulate": "gradients.jax_function",
     "simulate": "simulation.api",
-    "torch_simulate": "torch_function",
+    "torch_simulate": "gradients.torch_function",
     **dict.fromkeys(("Result", "Snapshot"), "output.results"),
-    **dict.fromkeys(("Gradient", "differentiate", "rows"), "simulation.gradients"),
+    "Gradient": "gradients.gradient",
+    **dict.fromkeys(("differentiate", "rows"), "gradients.differentiate"),
 }
 
 

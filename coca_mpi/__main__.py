@@ -1,6 +1,6 @@
 import sys
 
-from coca_mpi.cli import main
+from coca_mpi.cli.entry import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -20,7 +20,7 @@ def cli(capsys, monkeypatch, tmp_path):
     import logging
     import signal
 
-    from coca_mpi.cli import main
+    from coca_mpi.cli.entry import main
 
     monkeypatch.chdir(tmp_path)
     logger = logging.getLogger("coca_mpi")

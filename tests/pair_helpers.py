@@ -1,10 +1,14 @@
 """One P³M solve, on any number of ranks."""
 
+from functools import partial
+
 import numpy as np
 
+from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.p3m import P3MGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.split import CUTOFF, DIAMETER, PairLaw
+from coca_mpi.gravity.visits import Visit
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
@@ -26,12 +30,18 @@ def periodic_p3m(team, side, softening=0.1):
     mesh = SharedMesh(team, blocks(side, team.size)[team.rank], side, 2 * side, 0.5)
     fft = SlabFFT(team, 2 * side, best_engine())
     smooth = PeriodicGravity(mesh, fft, "finite-difference", DIAMETER)
-    return P3MGravity(smooth, side, lambda a: PairLaw(CUTOFF / 2, softening))
+    return P3MGravity(
+        smooth,
+        mesh.block,
+        partial(Visit, team, side),
+        lambda a: PairLaw(CUTOFF / 2, softening),
+        team.threads,
+    )
 
 
-def accelerations(gravity, x):
-    block, g = gravity.block, np.zeros((4, x.shape[1] + 16), "f")
+def accelerations(gravity, x, block=None):
+    block, forces = block or gravity.block, Forces.zeros(x.shape[1])
     gravity.solve(x, displacement_range(x), 1.0)
     if block.size:
-        gravity.read(x, 0, block.shape[0] * block.shape[1], g)
-    return g[:3, : block.size]
+        gravity.read(x, 0, block.shape[0] * block.shape[1], forces)
+    return forces.g[:, : block.size]

@@ -20,7 +20,7 @@ import h5py
 import numpy as np
 from helpers import options, read_particles, settings
 
-from coca_mpi.cli import main
+from coca_mpi.cli.entry import main
 from coca_mpi.io import ownership
 from coca_mpi.io.removal import remove
 

@@ -20,9 +20,9 @@ from coca_mpi.emulator import gauge
 from coca_mpi.io.reference import ReferenceRun
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.report import warnings_for
-from coca_mpi.simulation.setup import prepare
+from coca_mpi.simulation.resolve import prepare
 from coca_mpi.training.recipe import load_recipe
-from coca_mpi.validation.n_body import config_for
+from coca_mpi.validation.reference import config_for
 
 COCA, PAIRS, SCOLA = "time.method=coca", "gravity.short_range=true", "tiling.mode=scola"
 NU, TABLE = "cosmology.m_nu=0.1", "initial.power_spectrum"
@@ -185,9 +185,9 @@ def check_advice(warnings_of, keys, words, remedies):
 @pytest.mark.parametrize("row", RUNS, ids=lambda row: row[0])
 def test_advice_on_a_run_works_as_worded(row, inputs, monkeypatch):
     monkeypatch.chdir(inputs)
-    monkeypatch.setattr("coca_mpi.simulation.linear_theory.camb_theory", CAMB_ONCE)
+    monkeypatch.setattr("coca_mpi.initial.linear_theory.camb_theory", CAMB_ONCE)
     monkeypatch.setattr("coca_mpi.simulation.report.has_healpy", lambda: False)
-    monkeypatch.setattr("coca_mpi.simulation.setup.has_fftw", lambda: False)
+    monkeypatch.setattr("coca_mpi.simulation.resolve.has_fftw", lambda: False)
     check_advice(warnings_of_run, *row[:2], row[2:])
 
 

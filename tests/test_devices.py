@@ -11,6 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from coca_mpi import InputError, RunError
 from coca_mpi.calibration.calibrate import calibrate
+from coca_mpi.checks.memory import memory_per_rank
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.catalogue import find_model
@@ -20,9 +21,7 @@ from coca_mpi.emulator.torch_inference import TorchPredictor, inference
 from coca_mpi.parallel.regions import blocks, cube
 from coca_mpi.parallel.team import Team
 from coca_mpi.planning.plan import make_plan
-from coca_mpi.simulation import resources
-from coca_mpi.simulation.setup import resolve
-from coca_mpi.simulation.start import predictor_for
+from coca_mpi.simulation.resolve import predictor_for, resolve
 from coca_mpi.training import loop
 from coca_mpi.training.recipe import load_recipe
 from coca_mpi.training.through_solver import ThroughSolver
@@ -171,7 +170,7 @@ def test_the_plan_is_for_the_device_that_the_config_names(node):
 
 def planned_for_pinning(side, ranks, **emulator):
     gpu, cpu = (setup_of(side, device=device, **emulator) for device in ("cuda", "cpu"))
-    return resources.memory_per_rank(gpu, ranks) - resources.memory_per_rank(cpu, ranks)
+    return memory_per_rank(gpu, ranks) - memory_per_rank(cpu, ranks)
 
 
 @pytest.mark.parametrize("tile", ["auto", 400])
@@ -196,8 +195,8 @@ def test_all_tiles_pass_through_the_same_two_pinned_buffers(node):
 
 def test_a_run_that_finds_a_gpu_checks_its_memory_again(node, monkeypatch):
     setup = setup_of(512)
-    enough_on_a_cpu = resources.memory_per_rank(setup, 1)
-    monkeypatch.setattr(resources, "node_memory", lambda: enough_on_a_cpu + 1)
+    enough_on_a_cpu = memory_per_rank(setup, 1)
+    monkeypatch.setattr("coca_mpi.checks.memory.node_memory", lambda: enough_on_a_cpu + 1)
     with pytest.raises(InputError, match="of memory"):
         predictor_for(Team(), setup)
 

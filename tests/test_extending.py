@@ -2,15 +2,17 @@
 
 import numpy as np
 import pytest
-from helpers import alone, settings
+from helpers import ROOT, alone, settings
+from test_layout import blocks
 
+from coca_mpi.assembly import job
+from coca_mpi.assembly.loop import evolve
 from coca_mpi.config.schema import load_config
+from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.output.observer import Observer
 from coca_mpi.parallel.regions import cube
-from coca_mpi.simulation import job
-from coca_mpi.simulation.loop import evolve
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 
 class MeanSquare(Observer):
@@ -38,7 +40,7 @@ class Spring:
 
     def read(self, x, start, stop, out):
         rows = x[:, start * self.row_length : stop * self.row_length]
-        out[:3, : rows.shape[1]], out[3] = self.strength * rows, 1
+        out.g[:, : rows.shape[1]], out.on_mesh[:] = self.strength * rows, 1
 
 
 @pytest.mark.parametrize("strength", [1, 2.5])
@@ -48,7 +50,7 @@ def test_a_toy_force_gives_its_analytic_growth(strength):
     lpt = np.zeros((6, 64), np.float32)
     lpt[0] = -1  # so that x = a at the start
     stages, watcher = resolve(load_config(config)).stages, MeanSquare()
-    evolve(Stepper(stages, Spring(strength, 4), cube(4), lpt), [watcher])
+    evolve(Stepper(stages, Spring(strength, 4), FrameFields.of(cube(4), lpt)), [watcher])
     m, n = np.roots([1, 0.5, -1.5 * strength])
     grown = np.array(watcher.times) / 0.05
     expected = 0.05 * ((1 - n) * grown**m + (m - 1) * grown**n) / (m - n)
@@ -56,18 +58,49 @@ def test_a_toy_force_gives_its_analytic_growth(strength):
     assert watcher.forces == len(stages) - 1
 
 
-@pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 8, "buffer": 4}])
-def test_a_toy_observer_is_shown_its_own_times_in_either_mode(monkeypatch, tiling):
-    watcher, begin = MeanSquare(), job.SnapshotOutputs.__init__
+@pytest.fixture(params=[{}, {"mode": "scola", "tile": 8, "buffer": 4}], ids=["global", "scola"])
+def observed(request, monkeypatch):
+    """Runs with one more observer, which is added where the manual says."""
 
-    def with_watcher(self, *arguments):
-        begin(self, *arguments)
-        self.observers.append(watcher)
+    def run(observer, redshifts):
+        begin = job.Outputs.__init__
 
-    monkeypatch.setattr(job.SnapshotOutputs, "__init__", with_watcher)
-    config = settings(8, time={"steps": 4}, tiling=tiling)
-    assert len(alone({**config, "output": {"redshifts": [0.3]}}).snapshots) == 1
-    monkeypatch.undo()
-    result = alone({**config, "output": {"redshifts": [1, 0]}})
-    expected = [np.sum((each.displacements / 2) ** 2) / 512 for each in result.snapshots]
-    np.testing.assert_allclose(watcher.values, expected, rtol=1e-5)
+        def with_observer(self, *arguments):
+            begin(self, *arguments)
+            self.observers.append(observer)
+
+        config = settings(
+            8, time={"steps": 4}, tiling=request.param, output={"redshifts": redshifts}
+        )
+        with monkeypatch.context() as patch:
+            patch.setattr(job.Outputs, "__init__", with_observer)
+            return alone(config)
+
+    return run
+
+
+def test_the_manuals_observer_is_shown_its_own_times(observed, capsys):
+    example = {}
+    exec(blocks(ROOT / "docs/architecture.md", "python")[0], example)
+    assert len(observed(example["Fastest"](), [0.3]).snapshots) == 1
+    printed = np.loadtxt(capsys.readouterr().out.splitlines())
+    snapshots = observed(Observer(), [1, 0]).snapshots
+    expected = [(each.a, np.abs(each.velocities).max() * each.a / 200) for each in snapshots]
+    np.testing.assert_allclose(printed, expected, rtol=1e-5)
+
+
+def test_followers_see_every_block_as_it_evolves(observed):
+    class Following(Observer):
+        made, finished = [], 0
+
+        def followers(self, trail):
+            self.made.append(MeanSquare())
+            return self.made[-1:]
+
+        def finish(self, trail):
+            self.finished += 1
+
+    result = observed(observer := Following(), [0])
+    assert observer.finished == 1 and {each.forces for each in observer.made} == {5}
+    today = np.mean([each.values[-1] for each in observer.made])
+    assert today == pytest.approx(np.sum((result.displacements / 2) ** 2) / 512, rel=1e-5)

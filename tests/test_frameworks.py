@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 import coca_mpi
 from coca_mpi.cosmology.spectrum import fitted_spectrum
 from coca_mpi.emulator.architectures import trained_network
-from coca_mpi.simulation import gradients
+from coca_mpi.gradients import differentiate as gradients
 
 NOISES = np.random.default_rng(0).normal(size=(2, 8, 8, 8)).astype("f")
 SIGMAS = np.array([0.75, 0.875], "f")
@@ -350,7 +350,7 @@ def test_jaxs_second_and_forward_derivatives_are_refused(transform, message):
 def test_without_jax_all_names_load_and_the_call_says_what_to_install(monkeypatch):
     for name in ("jax", "jax.numpy"):
         monkeypatch.setitem(sys.modules, name, None)
-    monkeypatch.delitem(sys.modules, "coca_mpi.jax_function", raising=False)
+    monkeypatch.delitem(sys.modules, "coca_mpi.gradients.jax_function", raising=False)
     exec("from coca_mpi import *", names := {})
     with pytest.raises(coca_mpi.InputError, match="pip install jax"):
         names["jax_simulate"](CONFIG, NOISES[0])

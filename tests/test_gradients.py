@@ -12,11 +12,14 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import coca_mpi
+from coca_mpi.benchmarks.gradients import gradients
+from coca_mpi.checks import machine
 from coca_mpi.config.schema import load_config
-from coca_mpi.dynamics.orbits import Orbits, OrbitTerms
+from coca_mpi.dynamics.orbits import OrbitInputs, Orbits, OrbitTerms
+from coca_mpi.dynamics.orbits_pullback import orbit_pullback
 from coca_mpi.emulator.catalogue import find_model
-from coca_mpi.simulation import differentiable, gradients, resources
-from coca_mpi.simulation.gradients import PARAMETERS
+from coca_mpi.gradients import recorded
+from coca_mpi.gradients.gradient import PARAMETERS
 
 SIDE = 16
 NOISE, DIRECTION = np.random.default_rng(0).normal(size=(2, SIDE, SIDE, SIDE)).astype("f")
@@ -176,18 +179,17 @@ def test_gradients_match_pmwds():
 def test_the_orbit_networks_pullback(seed, is_output):
     random, weights = np.random.default_rng(seed), dict(find_model("n-body").orbits)
     chord = {"chord": weights.pop("chord")}  # which is calibrated, not trained
-    state, w = random.normal(size=(12, 4)), random.normal(size=(6, 4))
-    state[3:5] = random.uniform(20, 500, (2, 4))
-    given = [state, np.array([0.1, 0.2, *random.normal(size=5)]), 0.07, *weights.values()]
+    vectors, w = random.normal(size=(3, 3, 4)), random.normal(size=(2, 3, 4))
+    inputs = [*vectors, *random.uniform(20, 500, (2, 4)), random.normal(size=4)]
+    given = [np.array([0.1, 0.2, *random.normal(size=5)]), 0.07, *inputs, *weights.values()]
 
-    def terms(state, numbers, drifted, *values):
-        network = dict(zip(weights, values, strict=True)) | chord
-        return OrbitTerms(
-            Orbits(network, *numbers[:2], 0.7, numbers[2:]), drifted, is_output, state
-        )
+    def terms(numbers, drifted, *values):
+        network = dict(zip(weights, values[6:], strict=True)) | chord
+        orbits = Orbits(network, *numbers[:2], 0.7, numbers[2:])
+        return OrbitTerms(orbits, drifted, is_output, OrbitInputs(*values[:6]))
 
-    by = terms(*given).pull_back(w)
-    pulled = [by.state, by.numbers, by.drifted, *(by.weights.get(name, 0) for name in weights)]
+    by = orbit_pullback(terms(*given), w)
+    pulled = [by.numbers, by.drifted, *by.inputs, *(by.weights.get(name, 0) for name in weights)]
     v = [each * random.normal(size=np.shape(each)) for each in given]
     ends = [terms(*(a + s * b for a, b in zip(given, v, strict=True))) for s in (1e-4, -1e-4)]
     assume(np.all((ends[0].first > 0) == (ends[1].first > 0)))
@@ -201,7 +203,7 @@ def test_the_orbit_networks_pullback(seed, is_output):
 def test_recomputing_from_checkpoints_changes_no_bit(name, monkeypatch):
     config = settings(SIDE, **RUNS[name])
     kept = loss(config, NOISE, "density")[1]()
-    monkeypatch.setattr(differentiable, "_spacing", lambda team, setup: 3)
+    monkeypatch.setattr(recorded, "_spacing", lambda team, setup: 3)
     pullback = loss(config, NOISE, "density")[1]
     for again in (pullback(), pullback()):
         np.testing.assert_array_equal(again.white_noise, kept.white_noise)
@@ -209,13 +211,13 @@ def test_recomputing_from_checkpoints_changes_no_bit(name, monkeypatch):
 
 
 def test_short_memory_spaces_the_states_and_then_refuses(monkeypatch):
-    spacings, plain = [], differentiable.Tape
-    monkeypatch.setattr(differentiable, "Tape", lambda n: spacings.append(n) or plain(n))
-    monkeypatch.setattr(differentiable, "memory_per_rank", lambda setup, ranks: 0)
+    spacings, plain = [], recorded.Tape
+    monkeypatch.setattr(recorded, "Tape", lambda n: spacings.append(n) or plain(n))
+    monkeypatch.setattr(recorded, "memory_per_rank", lambda setup, ranks: 0)
     config = settings(SIDE, time={"steps": 15})
 
     def leave(each):
-        for module in (differentiable, resources):
+        for module in (recorded, machine):
             monkeypatch.setattr(module, "free_memory", lambda sharers: each * SIDE**3)
 
     for each in (1000, 450):

@@ -5,6 +5,7 @@ import pytest
 from helpers import ENGINES, cic_corners, numpy_density
 from hypothesis import given
 from hypothesis import strategies as st
+from pair_helpers import accelerations
 
 from coca_mpi.errors import RunError
 from coca_mpi.gravity.periodic import PeriodicGravity
@@ -46,12 +47,8 @@ def test_forces_match_numpy_and_conserve_momentum(engine, kernel, mesh_side):
     side, team = 10, Team()
     x, positions = scattered(side, 1.5, 2)
     mesh = SharedMesh(team, cube(side), side, mesh_side, 0.5)
-    gravity, g = (
-        PeriodicGravity(mesh, SlabFFT(team, mesh_side, engine), kernel),
-        np.zeros((4, 1016), "f"),
-    )
-    gravity.solve(x, displacement_range(x), 1.0)
-    gravity.read(x, 0, side**2, g)
+    gravity = PeriodicGravity(mesh, SlabFFT(team, mesh_side, engine), kernel)
+    g = accelerations(gravity, x, cube(side))
 
     h, k = side / mesh_side, 2 * np.pi * np.fft.fftfreq(mesh_side)
     square, slope = (

@@ -13,8 +13,8 @@ from coca_mpi.benchmarks import peer_runs
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import save_model
-from coca_mpi.simulation.linear_theory import spectrum_of
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.initial.linear_theory import spectrum_of
+from coca_mpi.simulation.resolve import resolve
 
 
 def warnings_of(model=None, **sections):

@@ -5,7 +5,7 @@ from scipy import stats
 
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import fitted_spectrum
-from coca_mpi.initial.lpt import lpt_fields
+from coca_mpi.initial.lpt import LptFields
 from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
@@ -36,7 +36,7 @@ def test_two_waves_give_the_analytic_second_order():
     x, y, _ = np.indices((side,) * 3)
     fft = SlabFFT(Team(), side)
     delta = (a1 * np.cos(k1 * x) + a2 * np.cos(k2 * y)).astype(np.float32)
-    psi, _ = lpt_fields(fft, fft.forward(delta) / side**3)
+    psi = LptFields(fft, fft.forward(delta) / side**3).psi
     second = a1 * a2 / (k1**2 + k2**2)
     expected = [
         a1 / k1 * np.sin(k1 * x), a2 / k2 * np.sin(k2 * y), 0 * x,

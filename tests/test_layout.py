@@ -1,6 +1,7 @@
 """The package's own rules, and the manual's examples."""
 
 import ast
+import graphlib
 import re
 import shlex
 import subprocess
@@ -21,49 +22,77 @@ LAYERS = [
     {"cosmology", "mesh"},
     {"initial", "emulator", "gravity", "dynamics", "analysis", "io"},
     {"output"},
+    {"assembly"},
+    {"modes"},
+    {"checks"},
     {"simulation"},
+    {"gradients", "suites"},
     {"training", "calibration", "validation", "benchmarks", "planning"},
-    {"torch_function", "jax_function"},
     {"cli", "__init__", "__main__"},
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text()
+    for path in (ROOT / "coca_mpi").rglob("*.py")
+}
+
+
 @cache
-def imports():
-    return list(_imports())
+def imports(module):
+    """Wherever they stand, in a function or for types alone."""
+    found = set()
+    for node in ast.walk(ast.parse(SOURCES[module])):
+        if isinstance(node, ast.Import):
+            found |= {each.name for each in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            found |= {node.module, *(f"{node.module}.{each.name}" for each in node.names)}
+    return found
 
 
-def _imports():
-    for path in (ROOT / "coca_mpi").rglob("*.py"):
-        package = path.relative_to(ROOT / "coca_mpi").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom | ast.Import):
-                for name in (
-                    [node.module]
-                    if isinstance(node, ast.ImportFrom)
-                    else [a.name for a in node.names]
-                ):
-                    yield package, name.split(".")
+def room(module):
+    return module.split(".")[1]
 
 
-def test_imports_point_one_way():
+def test_imports_point_one_way_and_make_no_circle():
     level = {package: index for index, layer in enumerate(LAYERS) for package in layer}
-    edges = {
-        (package, name[1])
-        for package, name in imports()
-        if name[0] == "coca_mpi" and name[1] != package
+    modules = {module: imports(module) & SOURCES.keys() for module in SOURCES}
+    assert not [(a, b) for a in modules for b in modules[a] if level[room(b)] > level[room(a)]]
+    rooms = {
+        name: {room(b) for a in modules if room(a) == name for b in modules[a]} - {name}
+        for name in level
     }
-    assert not [(a, b) for a, b in edges if level[b] > level[a] or (b, a) in edges]
-    assert {package for package, name in imports() if name[0] == "mpi4py"} == {"parallel"}
-    with_torch = {package for package, name in imports() if name[0] == "torch"}
-    assert with_torch <= {"emulator", "training", "calibration", "torch_function"}
-    with_jax = {package for package, name in imports() if name[0] == "jax"}
-    assert with_jax == {"benchmarks", "jax_function"}
+    for graph in (modules, rooms):
+        graphlib.TopologicalSorter(graph).prepare()  # raises CycleError
+
+
+@pytest.mark.parametrize(
+    ("library", "rooms"),
+    [
+        ("mpi4py", {"parallel"}),
+        ("torch", {"emulator", "training", "calibration", "gradients"}),
+        ("jax", {"benchmarks", "gradients"}),
+    ],
+)
+def test_heavy_libraries_keep_to_their_rooms(library, rooms):
+    assert {room(module) for module in SOURCES if library in imports(module)} == rooms
+
+
+def test_only_the_config_and_one_choice_read_the_mode():
+    readers = {
+        name for name, text in SOURCES.items() if re.search(r"(config\.tiling|self)\.mode\b", text)
+    }
+    assert readers == {"coca_mpi.config.schema", "coca_mpi.modes.choice"}
+
+
+def test_every_stepper_comes_from_one_assembly():
+    makers = {name for name, text in SOURCES.items() if re.search(r"\bStepper\(", text)}
+    assert makers == {"coca_mpi.assembly.start"}
 
 
 def test_one_name_means_one_class():
-    source = "".join(path.read_text() for path in (ROOT / "coca_mpi").rglob("*.py"))
+    source = "".join(SOURCES.values())
     names = re.findall(r"^class ([A-Z]\w*)", source, re.MULTILINE)
     assert not {name for name in names if names.count(name) > 1}
 

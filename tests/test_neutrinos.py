@@ -4,12 +4,12 @@ from functools import cache
 import h5py
 import numpy as np
 import pytest
-from helpers import alone, options, read_particles, settings
+from helpers import alone, numpy_errors, options, read_particles, settings
 
 import coca_mpi
 from coca_mpi.config.schema import Cosmology, load_config
 from coca_mpi.cosmology.background import background_for
-from coca_mpi.simulation.linear_theory import spectrum_of
+from coca_mpi.initial.linear_theory import spectrum_of
 
 camb = pytest.importorskip("camb")
 H, SIZE, SIDE, A_S, MASS = 0.6766, 400.0, 32, 2.1e-11, 0.6
@@ -135,7 +135,6 @@ def test_a_checkpoint_and_a_light_cone_keep_the_neutrinos(cli, tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("sections", "message"),
     [
-        ({"tiling": {"mode": "scola"}}, 'm_nu cannot be used with tiling.mode = "scola"'),
         ({"initial": {"power_spectrum": "eisenstein-hu"}}, "has no neutrinos"),
         ({"initial": {"power_spectrum": "p.txt", "table_redshift": 9}}, "table_redshift"),
         ({"cosmology": {"m_nu": 1.5}}, "from 0 to 1"),
@@ -150,9 +149,50 @@ def test_what_cannot_work_is_refused_by_name(sections, message):
         alone(settings(8, **{"cosmology": {"m_nu": 0.1}} | sections))
 
 
-def test_gradients_refuse_neutrinos():
-    with pytest.raises(coca_mpi.InputError, match="cosmology.m_nu"):
-        coca_mpi.differentiate(settings(8, cosmology={"m_nu": 0.1}), np.ones((8, 8, 8)))
+def test_the_gradient_by_the_noise_matches_finite_differences():
+    config = settings(8, "coca", box={"size": 200}, cosmology={"m_nu": 1.0}, time={"forces": 3})
+    noise, direction = np.random.default_rng(0).normal(size=(2, 8, 8, 8))
+
+    def loss(noise):
+        (x, v), pullback = coca_mpi.differentiate(config, noise, output="particles")
+        return np.sum(x**2, dtype=float) / 2, lambda: pullback(x, 0 * v)
+
+    gradient = loss(noise)[1]()
+    direction += gradient.white_noise / gradient.white_noise.std()
+    slope = (loss(noise + 1e-2 * direction)[0] - loss(noise - 1e-2 * direction)[0]) / 2e-2
+    assert np.sum(gradient.white_noise * direction) == pytest.approx(slope, rel=2e-3)
+    with pytest.raises(coca_mpi.InputError, match="by the cosmology needs"):
+        _ = gradient.cosmology
+
+
+def test_tiles_with_second_order_walls_agree_with_the_global_run():
+    config = settings(32, box={"size": 128}, cosmology={"m_nu": 0.4}, time={"steps": 8})
+    tiled = alone(config | {"tiling": {"mode": "scola", "boundary": "second-order"}})
+    bias, scatter = numpy_errors(tiled, alone(config), 128, 32, k_max=0.5)
+    assert np.abs(bias).max() < 0.005 and scatter.max() < 1e-3
+
+
+def test_tiles_follow_the_linear_growth_of_each_scale():
+    config = big_box(MASS, time={"method": "cola", "steps": 5})
+    whole, tiled = (
+        alone(config),
+        alone(config | {"tiling": {"mode": "scola", "tile": 200, "buffer": 150}}),
+    )
+    for ours, theirs in zip(tiled.snapshots, whole.snapshots, strict=True):
+        found = longest_waves(ours.displacements[np.argsort(ours.ids)])
+        np.testing.assert_allclose(found, longest_waves(theirs.displacements), rtol=4e-3)
+
+
+@pytest.mark.parametrize("architecture", ["one-pass", "paper"])
+def test_a_model_can_be_trained_with_them(cli, tmp_path, architecture):
+    training = {"iterations": 2, "particles": [8], "reference_steps": 4, "forces": [3]}
+    network = {"architecture": architecture, "channels": 2}
+    config = settings(8, "coca", cosmology={"m_nu": 0.4}, time={"steps": 4})
+    recipe = {"training": training | {"simulations": [1, 1, 1]}, "calibration": {"seeds": 0}}
+    code, _, error = cli("train", *options(config | recipe | {"network": network}))
+    assert code == 0, error
+    model = {"model": str(tmp_path / "training/model.safetensors")}
+    assert not alone(config | {"emulator": model}).report["warnings"]
 
 
 def test_without_camb_one_line_says_how_to_get_it(cli, monkeypatch):

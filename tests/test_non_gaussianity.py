@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 import coca_mpi
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.primordial import potential_power
+from coca_mpi.initial.linear_theory import linear_modes, spectrum_of
 from coca_mpi.initial.passes import MemoryPasses
 from coca_mpi.initial.products import product_modes
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import linear_modes, spectrum_of
 
 
 def mode_numbers(side):

@@ -9,9 +9,9 @@ from helpers import alone, command, numpy_density, options, read_particles, rms,
 
 from coca_mpi import InputError
 from coca_mpi.config.schema import load_config
+from coca_mpi.initial.linear_theory import linear_modes, spectrum_of
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import linear_modes, spectrum_of
 
 
 def modes(side, **initial):

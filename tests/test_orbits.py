@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,19 +14,22 @@ from pair_helpers import lattice
 from scipy.spatial.transform import Rotation
 
 from coca_mpi.analysis.mesh_reach import measured_reach, mesh_reach
+from coca_mpi.benchmarks import race
 from coca_mpi.config.schema import load_config
-from coca_mpi.dynamics.orbits import Orbits, OrbitTerms
+from coca_mpi.dynamics.orbits import OrbitInputs, Orbits, OrbitTerms
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.errors import InputError
+from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.interactions import EDGE
-from coca_mpi.gravity.short_range import periodic_short_range, short_range_pullback
+from coca_mpi.gravity.short_range import ShortRange, short_range_pullback
 from coca_mpi.gravity.split import PairLaw
+from coca_mpi.gravity.visits import Visit
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 from coca_mpi.training.recipe import load_recipe
-from coca_mpi.training.samples import run_reference
+from coca_mpi.training.samples import TrainingBox, run_reference
 from coca_mpi.training.through_pairs import ThroughPairs
 
 PAIRS = {"short_range": True}
@@ -51,14 +55,18 @@ def test_crowding_and_its_derivative_are_those_of_a_direct_sum(side):
     crowd = (1 - squares / cutoff**2) ** 2 * near
     expected = torch.cat([strength * offsets, strength[None], crowd[None]]).sum(2)
 
-    run = Team(), side, x.detach().float().numpy(), PairLaw(cutoff, np.exp(-1.2), crowding=True)
-    found = np.zeros((9, side**3), "f")
-    periodic_short_range(*run).read(0, side**3, found)
-    np.testing.assert_allclose(found[4:], expected.detach(), atol=1e-4)
+    law, found, by = PairLaw(cutoff, np.exp(-1.2), crowding=True), *map(Forces.zeros, [side**3] * 2)
+    run, by_x = (
+        (partial(Visit, Team(), side), x.detach().float().numpy(), law),
+        np.zeros(x.shape, "f"),
+    )
+    found.on_mesh[:] = 1
+    ShortRange(*run).read(0, side**3, found)
+    np.testing.assert_allclose(np.vstack(found[2:])[:, : side**3], expected.detach(), atol=1e-4)
+    for row, values in zip([*by.pull, by.stiffness, by.crowd], weights, strict=True):
+        row[: side**3] = values
     gradients = torch.autograd.grad((expected * weights).sum(), given)
-    for ours, theirs in zip(
-        short_range_pullback(*run, weights.float().numpy()), gradients, strict=True
-    ):
+    for ours, theirs in zip((by_x, short_range_pullback(*run, by, by_x)), gradients, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
@@ -66,27 +74,25 @@ def test_crowding_and_its_derivative_are_those_of_a_direct_sum(side):
 def test_orbit_terms_turn_with_the_universe(seed, is_output, share):
     random = np.random.default_rng(seed)
     orbits = Orbits(find_model("n-body").orbits, 0.1, 0.1, 1.0, (0.0,) * 5)
-    state = random.normal(size=(12, 20))
-    state[3:5] = random.uniform(10, 500, (2, 20))
-    turn, turned = Rotation.random(random_state=seed).as_matrix(), state.copy()
-    for first in (0, 6, 9):
-        turned[first : first + 3] = turn @ state[first : first + 3]
-    before, after = (OrbitTerms(orbits, 0.1 * share, is_output, v).values for v in (state, turned))
+    vectors, turn = random.normal(size=(3, 3, 20)), Rotation.random(random_state=seed).as_matrix()
+    scalars = *random.uniform(10, 500, (2, 20)), random.normal(size=20)
+    before, after = (
+        OrbitTerms(orbits, 0.1 * share, is_output, OrbitInputs(*each, *scalars)).values
+        for each in (vectors, turn @ vectors)
+    )
     assert np.abs(before).max() > 1e-3
-    np.testing.assert_allclose(after.reshape(2, 3, -1), turn @ before.reshape(2, 3, -1), atol=1e-9)
+    np.testing.assert_allclose(after, turn @ before, atol=1e-9)
 
 
-def test_training_rolls_out_what_a_run_does():
+@pytest.mark.parametrize("cosmology", [{}, {"m_nu": 0.4}], ids=str)
+def test_training_rolls_out_what_a_run_does(cosmology):
     recipe = load_recipe(ROOT / "configs/train_n_body.toml", ["training.start=n-body"])
     objective = ThroughPairs(recipe, choose_device("cpu", "float32", 0, 1))
     options = {"output": {"redshifts": [1, 0]}, "emulator": {"precision": "float32"}}
-    config = n_body(time={"forces": 7}, initial={"seed": 3}, **options)
+    config = n_body(time={"forces": 7}, initial={"seed": 3}, cosmology=cosmology, **options)
     model = replace(objective.model(), cases=find_model("n-body").cases)
     setup = resolve(load_config(config), model)
-    box = replace(
-        objective.universes.validation(0), seed=3, particles=16, size=32.0, mesh=32, peak=0.0,
-        background=setup.background, spectrum=setup.spectrum, amplitude=1.0, bulk_flow=False,
-    )  # fmt: skip
+    box = TrainingBox(setup.config, setup.background, setup.spectrum)
     sample = run_reference(box, 2, [0.5, 1.0])
     with torch.no_grad():
         states = objective.rollout(sample, objective.frame(sample), 7)
@@ -183,7 +189,7 @@ def test_a_training_with_pair_forces_gives_a_model_that_runs(cli, tmp_path):
 
 
 def test_validate_with_pair_forces_measures_every_case(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("coca_mpi.simulation.universe.N_BODY_STEPS", 30)
+    monkeypatch.setattr("coca_mpi.validation.trials.N_BODY_STEPS", 30)
     words = ["--set=gravity.short_range=true", "--set=box.particles=8", "--set=box.size=16"]
     code, printed, warned = cli("validate", "--seeds=1", "--large-seeds=1", *words)
     assert code == 0 and "quadrupole" in printed, warned
@@ -194,11 +200,8 @@ def test_validate_with_pair_forces_measures_every_case(cli, tmp_path, monkeypatc
 
 
 def test_the_race_to_n_body_picks_the_fewest_accurate_steps(cli, tmp_path, monkeypatch):
-    for name, value in (
-        ("simulation.universe.N_BODY_STEPS", 16), ("benchmarks.n_body_race._TRIAL_STEPS", 4),
-        ("benchmarks.n_body_race._STEPS", (3, 4, 8, 16)),
-    ):  # fmt: skip
-        monkeypatch.setattr(f"coca_mpi.{name}", value)
+    monkeypatch.setattr("coca_mpi.validation.trials.N_BODY_STEPS", 16)
+    monkeypatch.setattr(race, "_PAIRS", race._PAIRS._replace(steps=(3, 4, 8, 16), first_steps=4))
     words = ["--set=gravity.short_range=true", "--set=box.particles=16", "--set=box.size=64"]
     assert cli("bench", "--quick", *words, "--only", "race")[0] == 0
     results = json.loads((tmp_path / "benchmark/race.json").read_text())

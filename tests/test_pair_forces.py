@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 from pair_helpers import accelerations, clumpy, lattice, periodic_p3m
 from scipy.special import erfc
 
+from coca_mpi.assembly.start import assemble, frame_of, lpt_of
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
-from coca_mpi.gravity.pairs import pair_forces
+from coca_mpi.gravity.interactions import Pull
+from coca_mpi.gravity.pairs import pair_sums
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Visit
-from coca_mpi.output.clock import Clock
+from coca_mpi.modes.pair_work import mean_pairs_tried
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.pair_work import mean_pairs_tried
-from coca_mpi.simulation.setup import prepare, resolve
-from coca_mpi.simulation.start import frame_fields, global_stepper
+from coca_mpi.simulation.resolve import prepare, resolve
 
 
 def direct_sum(targets, sources, law):
@@ -45,7 +45,7 @@ def test_the_pair_sum_is_the_direct_sum(extent, count, cutoff, spread, threads, 
     points = points.astype("f")
     expected, slack = direct_sum(points, points, law)
     inside = np.all((points >= 0) & (points <= extent), axis=1)
-    pair_forces(points, extent, law, threads)
+    points, _ = pair_sums(points, extent, law, Pull, threads)
     assert np.all((np.abs(points - expected) <= slack)[inside])
 
 
@@ -53,7 +53,8 @@ def test_a_clump_with_more_neighbours_than_one_list_holds():
     law = PairLaw(1.9, 0.05)
     points = np.random.default_rng(0).normal(3.8, 0.2, (5000, 3)).astype("f")
     expected, slack = direct_sum(points[:100], points, law)
-    assert pair_forces(points, (8, 8, 8), law) > 0.99 * 5000**2
+    points, tried = pair_sums(points, (8, 8, 8), law, Pull)
+    assert tried > 0.99 * 5000**2
     assert np.all(np.abs(points[:100] - expected) <= slack)
 
 
@@ -65,8 +66,8 @@ def test_every_periodic_image_attracts_even_in_a_box_below_the_cutoff(side, cuto
     images = side * (lattice(2 * copies + 1).T - copies)
     expected, slack = direct_sum(positions, (positions + images[:, None]).reshape(-1, 3), law)
     visit = Visit(Team(), side, x, cutoff)
-    pair_forces(visit.points, (side,) * 3, law)
-    assert np.all(np.abs(visit.answers(visit.points)[visit.homes] - expected) <= slack)
+    sums, _ = pair_sums(visit.points, (side,) * 3, law, Pull)
+    assert np.all(np.abs(visit.answers(sums)[visit.homes] - expected) <= slack)
 
 
 def ewald(offsets, side):
@@ -212,7 +213,7 @@ def test_the_softening_that_auto_chose_is_reported(cli):
 @pytest.mark.parametrize("cell", [2, 4])
 def test_plan_predicts_how_many_pairs_a_run_tries(cell):
     setup, team = resolve(load_config(with_pairs(32, box={"size": 32 * cell}))), Team()
-    stepper = global_stepper(team, setup, *frame_fields(team, setup, None, Clock()))
+    stepper = assemble(team, setup, frame_of(team, lpt_of(team, setup), None))
     tried = []
     for _ in range(setup.force_solves):
         stepper.advance()

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from coca_mpi import InputError
 from coca_mpi.cli.arguments import parse
 from coca_mpi.cli.configs import suite_of
-from coca_mpi.config.parameter_table import read_parameters
 from coca_mpi.cosmology.boltzmann import camb_parameters
 from coca_mpi.cosmology.spectrum import fitted_spectrum
+from coca_mpi.suites.table import read_parameters
 
 SMALL = options(settings(8, time={"steps": 2}))
 KEEP = "--other-columns", "keep"

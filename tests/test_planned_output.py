@@ -8,12 +8,11 @@ from types import SimpleNamespace
 import pytest
 from helpers import options, settings
 
+from coca_mpi.checks.disk import disk_space, file_sizes
 from coca_mpi.config.schema import load_config
 from coca_mpi.config.values import seconds_in
 from coca_mpi.output import checkpoints
-from coca_mpi.simulation.file_sizes import cone_particles, file_sizes
-from coca_mpi.simulation.resources import disk_space
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 UNITS = {"MB": 2**20, "GB": 2**30, "TB": 2**40}
 BARE = {"particles": False, "pictures": False}
@@ -106,7 +105,7 @@ def test_a_suites_job_counts_every_row_and_seed_and_the_runs_under_way(cli, tmp_
 def test_a_job_has_time_to_write_a_deep_cone(cli):
     config = settings(2048, "coca", box={"size": 2048}, lightcone={"z_max": 3})
     words = "job", "--scheduler", "slurm", "--ranks", 512, *options(config)
-    crossings = cone_particles(resolve(load_config(config)))
+    crossings = resolve(load_config(config)).cone_particles
     least = 1070e-9 * crossings / 512 + 2 * 36 * crossings / 5e9  # spooled, and then written
     printed = cli("plan", *words[3:])[1]
     assert sizes_in(printed, "disk:")[0] > 10 << 40 and "5 GB/s to disk" in printed

@@ -7,11 +7,12 @@ import sys
 import pytest
 from helpers import MPIRUN, ROOT, command, options, settings
 
+from coca_mpi.checks.disk import disk_space
+from coca_mpi.checks.memory import memory_per_rank
 from coca_mpi.config.schema import load_config
+from coca_mpi.modes.choice import mode_of
 from coca_mpi.parallel.team import Team
-from coca_mpi.planning.cost_model import scola_seconds
-from coca_mpi.simulation import resources
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 HUGE = options({"box": {"particles": 4096, "size": 8192}})
 
@@ -35,7 +36,8 @@ def test_the_model_knows_that_very_large_tiles_are_slower():
             {"particles": 1024, "size": 2048, "mesh": 2048},
             {"mode": "scola", "tile": tile},
         )
-        return scola_seconds(resolve(load_config({"box": box, "tiling": tiling})), 1)
+        setup = resolve(load_config({"box": box, "tiling": tiling}))
+        return mode_of(setup.config).forecast(setup, 1).seconds
 
     assert seconds(256) < min(seconds(64), seconds(1024))
 
@@ -44,14 +46,14 @@ def test_the_model_knows_that_very_large_tiles_are_slower():
 def test_a_run_too_large_for_memory_is_refused_with_settings_that_fit(
     cli, tmp_path, words, monkeypatch
 ):
-    for module in ("coca_mpi.simulation.resources", "coca_mpi.cli.plan"):
+    for module in ("coca_mpi.checks.memory", "coca_mpi.cli.plan"):
         monkeypatch.setattr(f"{module}.node_memory", lambda: 16 << 30)
     code, _, error = cli(*words, *HUGE)
     assert code == 2 and "of memory" in error and not list(tmp_path.iterdir())
     for remedy in error.split("It would fit with ")[1].split(", or ")[1:]:
         advice = ["=".join(pair) for pair in re.findall(r"(\w+\.\w+) = (\S+)", remedy)]
         setup = resolve(load_config(None, HUGE[1::2] + advice))
-        assert resources.memory_per_rank(setup, 1) < 16 << 30
+        assert memory_per_rank(setup, 1) < 16 << 30
 
 
 def test_a_run_too_large_for_the_disk_is_refused(cli, monkeypatch):
@@ -65,9 +67,7 @@ def test_planned_disk_is_what_a_run_writes(cli, tmp_path):
     config = settings(32, lightcone={"z_max": 0.03, "shells": 0}, output={"redshifts": [1, 0]})
     assert cli(*options(config))[0] == 0
     written = sum(path.stat().st_size for path in (tmp_path / "output").iterdir())
-    assert resources.disk_space(resolve(load_config(config))).results == pytest.approx(
-        written, rel=0.05
-    )
+    assert disk_space(resolve(load_config(config))).results == pytest.approx(written, rel=0.05)
 
 
 @pytest.fixture
@@ -183,7 +183,7 @@ def test_a_sites_mpi_works_once_mpi4py_is_pointed_at_it(tmp_path):
 
 
 def test_ranks_times_threads_never_exceeds_the_cores(monkeypatch):
-    from coca_mpi.simulation import setup
+    from coca_mpi.simulation import resolve as setup
 
     config = load_config({"box": {"particles": 512}})
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)

@@ -11,15 +11,15 @@ from given_fields import gaussian_field
 from helpers import alone, numpy_density, options, settings
 
 from coca_mpi import InputError
+from coca_mpi.checks.keys import idle_keys
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import METHODS, load_config, with_method
 from coca_mpi.cosmology.background import Background
 from coca_mpi.io.fields import LatticeField
 from coca_mpi.io.reference import ReferenceRun
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.key_checks import idle_keys
-from coca_mpi.simulation.setup import prepare
-from coca_mpi.validation.n_body import config_for
+from coca_mpi.simulation.resolve import prepare
+from coca_mpi.validation.reference import config_for
 
 TODAY, WHITE = gaussian_field(16, 128.0, 0), np.random.default_rng(0).normal(size=(16,) * 3)
 EARLY = TODAY * Background(0.3111).growth(1 / 128)

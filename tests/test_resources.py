@@ -11,11 +11,12 @@ import psutil
 import pytest
 from helpers import options, settings
 
+from coca_mpi.checks.machine import free_memory, require_memory
+from coca_mpi.checks.memory import memory_refusal
 from coca_mpi.config.schema import load_config
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation import resources
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 
 @pytest.fixture(params=[(resource.RLIMIT_AS, "vms", "-v"), (resource.RLIMIT_DATA, "data", "-d")])
@@ -30,15 +31,15 @@ def ulimit(request):
 
 
 def test_work_beyond_a_process_limit_is_refused_by_its_name(ulimit):
-    assert 1 << 29 < resources.free_memory() <= 1 << 30
-    resources.require_memory(Team(), 1 << 28, "a little", "do less")
+    assert 1 << 29 < free_memory() <= 1 << 30
+    require_memory(Team(), 1 << 28, "a little", "do less")
     with pytest.raises(InputError, match=f"a lot needs about 1.5 GB .*{ulimit}.*, or do less"):
-        resources.require_memory(Team(), 3 << 29, "a lot", "do less")
+        require_memory(Team(), 3 << 29, "a lot", "do less")
 
 
 def test_work_beyond_the_nodes_memory_is_refused():
     with pytest.raises(InputError, match=r"900 TB of memory on each rank, .* is free: do less"):
-        resources.require_memory(Team(), 900 << 40, "a lot", "do less")
+        require_memory(Team(), 900 << 40, "a lot", "do less")
 
 
 def test_a_run_beyond_a_process_limit_is_refused_at_once(cli, ulimit, tmp_path):
@@ -103,7 +104,7 @@ def test_every_remedy_for_memory_is_accepted_and_fits(cli, config, nodes, named,
 
 def test_a_lattice_that_a_file_fixes_is_not_advised_to_shrink():
     setup = resolve(load_config(settings(1024, initial={"white_noise": "noise.npy"})))
-    assert "box.particles" not in resources.memory_refusal(setup, 1, 1, 16 << 30)
+    assert "box.particles" not in memory_refusal(setup, 1, 1, 16 << 30)
 
 
 @pytest.mark.parametrize(

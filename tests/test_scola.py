@@ -8,13 +8,14 @@ from helpers import alone, numpy_errors, options, read_particles, rms, settings
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.errors import RunError
-from coca_mpi.gravity.dirichlet import DirichletGravity, lattice_under, mesh_window
+from coca_mpi.gravity.dirichlet import DirichletGravity, Wall, lattice_under, mesh_window
+from coca_mpi.gravity.forces import Forces
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.mesh.shared import displacement_range
+from coca_mpi.modes.scola import tiles
+from coca_mpi.modes.scola.layout import ScolaTiles
 from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Region
-from coca_mpi.simulation.scola import tiles
-from coca_mpi.simulation.scola.layout import ScolaTiles
 
 SMALL = {"mode": "scola", "tile": 16, "buffer": 8}
 
@@ -25,16 +26,14 @@ def test_the_walls_carry_an_outside_tide_into_the_box(ratio, offset):
     block = Region((-3, 4, 10), (7, 16, 19))
     lattice = lattice_under(mesh_window(block, ratio, offset), ratio, offset)
     i, j, k = np.indices(lattice.shape) + np.reshape(lattice.lo, (3, 1, 1, 1))
-    gravity = DirichletGravity(
-        block, ratio, offset, (i * j - 2.0 * k).astype("f")[None], Background(1.0)
-    )
-    x, g = np.zeros((3, block.size), "f"), np.zeros((5, block.size + 16), "f")
+    walls = [Wall((i * j - 2.0 * k).astype("f"), Background(1.0).growth)]
+    gravity = DirichletGravity(block, ratio, offset, walls)
+    x, forces = np.zeros((3, block.size), "f"), Forces.zeros(block.size)
     gravity.solve(x, displacement_range(x), 0.5)
     x[:, 0] = -50
-    gravity.read(x, 0, 120, g)
-    g = g[:, : block.size]
+    gravity.read(x, 0, 120, forces)
+    g, inside = forces.g[:, : block.size], forces.on_mesh[: block.size] == 1
     i, j, _ = (np.indices(block.shape) + np.reshape(block.lo, (3, 1, 1, 1))).reshape(3, -1)
-    inside = g[3] == 1
     assert not inside[0] and inside.mean() > 0.5
     np.testing.assert_allclose(
         g[:3, inside], -0.5 * np.array([j, i, 0 * i - 2])[:, inside], atol=2e-4

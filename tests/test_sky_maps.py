@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from helpers import settings
 
+from coca_mpi.checks.disk import file_sizes
+from coca_mpi.checks.memory import memory_per_rank, memory_refusal
 from coca_mpi.config.schema import load_config
 from coca_mpi.io import sky
 from coca_mpi.output import lightcone
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation import resources
-from coca_mpi.simulation.file_sizes import file_sizes
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 healpy = pytest.importorskip("healpy")
 NSIDE = 256
@@ -37,7 +37,7 @@ def test_the_plan_has_what_the_leader_holds_and_writes(tmp_path, monkeypatch):
     monkeypatch.setattr(sky, "draw_sky", lambda *arguments: None)  # a figure has a fixed size
     sky.write_map(tmp_path / "loads_astropy.fits", np.zeros(12), {}, {})
     setup, bare = setup_of(tmp_path), setup_of(tmp_path, shells=0)
-    planned = resources.memory_per_rank(setup, 1) - resources.memory_per_rank(bare, 1)
+    planned = memory_per_rank(setup, 1) - memory_per_rank(bare, 1)
     assert peak_bytes(Team(), setup, tmp_path) == pytest.approx(planned, rel=0.1)
     written = sum(path.stat().st_size for path in tmp_path.glob("shell_*.fits"))
     planned = file_sizes(setup)["shells"]
@@ -51,6 +51,6 @@ def test_any_other_rank_holds_one_map(tmp_path):
 
 
 def test_maps_too_large_for_memory_are_refused_with_an_nside_that_fits(tmp_path):
-    refusal = resources.memory_refusal(setup_of(tmp_path, nside=4096), 1, 1, 2 << 30)
+    refusal = memory_refusal(setup_of(tmp_path, nside=4096), 1, 1, 2 << 30)
     assert "lightcone.nside = 2048" in refusal
-    assert resources.memory_refusal(setup_of(tmp_path, nside=4096), 32, 32, 64 << 30) is None
+    assert memory_refusal(setup_of(tmp_path, nside=4096), 32, 32, 64 << 30) is None

@@ -13,10 +13,10 @@ from coca_mpi.analysis.projection import projected, smoothed, within_slice
 from coca_mpi.analysis.redshift_space import halo_modes, multipoles, shift_per_velocity
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.particles import Particles
+from coca_mpi.initial.linear_theory import background_of, spectrum_of
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import background_of, spectrum_of
 
 DEFAULT = load_config()
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coca_mpi import InputError
-from coca_mpi.config.parameter_table import read_parameters
-from coca_mpi.simulation import suite_runs
+from coca_mpi.suites import runs as runs_module
+from coca_mpi.suites.table import read_parameters
 
 SMALL = settings(8, time={"steps": 2})
 KEYS = ["cosmology.omega_m", "cosmology.sigma_8"]
@@ -110,7 +110,7 @@ def test_each_row_is_the_run_of_its_parameters_and_all_are_gathered(suite, tmp_p
 
 
 def test_a_failed_run_ends_no_other_and_resuming_repeats_only_it(suite, tmp_path, monkeypatch):
-    text, true_run, begun = "h\n0.6\n0.7\n0.8\n", suite_runs.run, []
+    text, true_run, begun = "h\n0.6\n0.7\n0.8\n", runs_module.run, []
 
     def run(team, config, **keywords):
         begun.append(config.cosmology.h)
@@ -118,7 +118,7 @@ def test_a_failed_run_ends_no_other_and_resuming_repeats_only_it(suite, tmp_path
             raise InputError('=HYPERLINK("x")\n')
         return true_run(team, config, **keywords)
 
-    monkeypatch.setattr(suite_runs, "run", run)
+    monkeypatch.setattr(runs_module, "run", run)
     code, _, error = suite(text)
     assert code == 1 and "1 of 3 runs failed" in error and "row 2" in error
     assert [row["state"] for row in listed(tmp_path)] == ["finished", "failed", "finished"]

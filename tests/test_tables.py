@@ -10,7 +10,7 @@ from coca_mpi import InputError
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import fitted_spectrum
-from coca_mpi.simulation.linear_theory import spectrum_of
+from coca_mpi.initial.linear_theory import spectrum_of
 
 TRUE = fitted_spectrum(0.3111, 0.049, 0.6766, 0.9665, 0.81)
 K = np.geomspace(1e-4, 50, 300)
@@ -268,7 +268,7 @@ def test_camb_agrees_with_the_fit_and_with_our_background():
     np.testing.assert_allclose(read("camb")(PROBES), TRUE(PROBES), rtol=0.06)
 
     cosmology = {"w0": -0.85, "wa": -0.4, "omega_k": 0.04, "radiation": True}
-    from coca_mpi.simulation.linear_theory import background_of
+    from coca_mpi.initial.linear_theory import background_of
 
     ours, z = background_of(load_config({"cosmology": cosmology})), np.array([19, 3, 1, 0.3, 0])
     parameters = camb.set_params(

@@ -7,17 +7,19 @@ import torch
 from helpers import alone, command, options, rms, settings
 
 from coca_mpi import InputError
+from coca_mpi.assembly.loop import particles_at
+from coca_mpi.assembly.start import assemble, frame_of
 from coca_mpi.calibration.calibrate import calibrate
 from coca_mpi.config.schema import load_config
+from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import load_model
-from coca_mpi.initial.lpt import lpt_fields
+from coca_mpi.initial.linear_theory import linear_modes
+from coca_mpi.initial.lpt import LptFields
 from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import linear_modes
-from coca_mpi.simulation.loop import particles_at
-from coca_mpi.simulation.setup import resolve
-from coca_mpi.simulation.start import global_stepper
+from coca_mpi.simulation.resolve import resolve
 from coca_mpi.training import autograd, loop, paper
 from coca_mpi.training.losses import errors
 from coca_mpi.training.peaks import highest_peak, peak_modes
@@ -87,9 +89,8 @@ def test_training_goes_through_the_same_dynamics_as_a_run(sample, forces, placem
         cases=(),
     )
     config = load_config(settings(8, "coca", time={"forces": forces, "placement": placement}))
-    stepper = global_stepper(
-        Team(), resolve(config, model), sample.psi.reshape(6, -1), network.numpy()
-    )
+    frame = FrameFields.of(cube(8), sample.psi, network.numpy())
+    stepper = assemble(Team(), resolve(config, model), frame)
     for state, (x, p) in zip(particles_at(stepper, sample.times), expected, strict=True):
         np.testing.assert_allclose(state.x, x, atol=2e-5)
         np.testing.assert_allclose(state.p, p, atol=2e-5)
@@ -98,11 +99,10 @@ def test_training_goes_through_the_same_dynamics_as_a_run(sample, forces, placem
 @pytest.mark.parametrize("seed", range(4))
 def test_a_transformed_sample_is_itself_a_solution(sample, seed):
     moved, fft = transformed(sample, np.random.default_rng(seed)), SlabFFT(Team(), 8)
-    psi, tidal = lpt_fields(fft, fft.forward(moved.tidal[:3].sum(0)) / 512)
-    np.testing.assert_allclose(tidal, moved.tidal, atol=1e-5)
-    stepper = global_stepper(
-        Team(), resolve(load_config(settings(8, time={"steps": 8}))), psi.reshape(6, -1), None
-    )
+    lpt = LptFields(fft, fft.forward(moved.tidal[:3].sum(0)) / 512)
+    np.testing.assert_allclose(lpt.tidal, moved.tidal, atol=1e-5)
+    setup = resolve(load_config(settings(8, time={"steps": 8})))
+    stepper = assemble(Team(), setup, frame_of(Team(), lpt, None))
     np.testing.assert_allclose(
         particles_at(stepper, [1.0])[0].x, moved.x[-1].reshape(3, -1), atol=1e-4
     )

@@ -4,7 +4,7 @@ import numpy as np
 from helpers import ROOT
 
 from coca_mpi.config.schema import load_config
-from coca_mpi.simulation.linear_theory import spectrum_of
+from coca_mpi.initial.linear_theory import spectrum_of
 
 CONFIG = ROOT / "configs/tutorial.toml"
 

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coca_mpi import InputError
-from coca_mpi.config.reader import as_tables, first_difference
+from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, load_config
+from coca_mpi.output.record import first_difference
 
 
 @pytest.fixture(params=["--set", "file"])

@@ -9,28 +9,27 @@ from helpers import options, settings
 from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.config.schema import load_config
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.universe import Universe
 from coca_mpi.training.recipe import TEST_SEEDS
-from coca_mpi.validation import experiments, n_body_cases
+from coca_mpi.validation import n_body_cases, paper_cases
+from coca_mpi.validation.trials import Universe
 
 
 @pytest.mark.parametrize(
     ("redshifts", "reported"), [([0.5, 1.5], ["1.5", "0.5"]), ([0], ["1", "0.5", "0"])]
 )
 def test_pair_forces_are_judged_at_the_configs_redshifts(cli, monkeypatch, redshifts, reported):
-    monkeypatch.setattr("coca_mpi.simulation.universe.N_BODY_STEPS", 10)
-    monkeypatch.setattr(
-        "coca_mpi.validation.n_body_suite.cases", lambda *given: n_body_cases.cases(*given)[:1]
-    )
+    monkeypatch.setattr("coca_mpi.validation.trials.N_BODY_STEPS", 10)
+    cases = n_body_cases.cases
+    monkeypatch.setattr(n_body_cases, "cases", lambda *given: cases(*given)[:1])
     tables = settings(8, "coca", gravity={"short_range": True}, output={"redshifts": redshifts})
     code, printed, _ = cli("validate", "--quick", "--seeds=1", *options(tables))
     found = json.loads(Path("validation/n_body.json").read_text())["cases"]["base"]["COCA, 6"]
     assert code == 0 and list(found) == reported and f"z = {reported[0]}" in printed
 
     config = load_config(tables, [f"initial.seed={TEST_SEEDS}", "time.forces=6"])
-    universe, times = Universe(Team(), config), [1 / (1 + float(reported[0]))]
-    (ours,), (reference,) = universe.evolve(config, times).fields, universe.reference(times)
-    assert found[reported[0]]["power"] == pytest.approx(Errors.of([ours.against(reference)]).power)
+    times = [1 / (1 + float(reported[0]))]
+    spectra = Universe(Team(), config, times).run(config, times).spectra()
+    assert found[reported[0]]["power"] == pytest.approx(Errors.of(spectra).power)
 
 
 @pytest.mark.parametrize(
@@ -38,5 +37,6 @@ def test_pair_forces_are_judged_at_the_configs_redshifts(cli, monkeypatch, redsh
     [([1.5, 0.5, 0], {"z = 1.5": 0.4, "z = 0.5": 2 / 3}), ([0], {"z = 1": 0.5})],
 )
 def test_mesh_forces_have_a_case_for_each_redshift_before_today(redshifts, times):
-    listed = experiments.cases(load_config({"output": {"redshifts": redshifts}}), 1, 0, 0)
-    assert {case.name: case.a for case in listed if case.a < 1} == pytest.approx(times)
+    listed = paper_cases.cases(load_config({"output": {"redshifts": redshifts}}), 1, 0, 0)
+    found = {case.name: a for case in listed for a in case.config.output_times if a < 1}
+    assert found == pytest.approx(times)

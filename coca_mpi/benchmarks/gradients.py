@@ -7,13 +7,13 @@ import numpy as np
 
 from coca_mpi.benchmarks.peers import time_peer
 from coca_mpi.benchmarks.scaling import forget_peak
-from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.gradients.differentiate import differentiate
 from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.parallel.regions import slabs
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.gradients import differentiate
 
 _STEPS = 10
 
@@ -36,7 +36,7 @@ def _value_and_gradient(team: Team, config: Config) -> dict[str, float]:
 
 def gradients(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     exact = config.changed("emulator", precision="float32")
-    with_pairs = resized(exact, config.box.particles, 2).changed("gravity", short_range=True)
+    with_pairs = exact.resized(config.box.particles, 2).changed("gravity", short_range=True)
     configs = {
         "coca": default_coca(exact),
         "cola": with_method(exact, "cola", _STEPS),

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from coca_mpi.analysis.friends import find_haloes
-from coca_mpi.benchmarks.timing import Benchmark, grid, resized, shortest
+from coca_mpi.benchmarks.timing import Benchmark, grid, shortest
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
@@ -33,7 +33,7 @@ def _kdcount(positions: np.ndarray, size: float, length: float) -> np.ndarray:
 
 
 def _measure(team: Team, config: Config) -> dict[str, Any]:
-    config = with_method(resized(config, config.box.particles, 2), "cola", _STEPS)
+    config = with_method(config.resized(config.box.particles, 2), "cola", _STEPS)
     config = config.changed("gravity", short_range=True).changed("haloes", find=True)
     box, options, result = config.box, config.haloes, run(team, config)
     assert result.haloes is not None

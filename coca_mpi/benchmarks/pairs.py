@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from coca_mpi.benchmarks.timing import Benchmark, grid, resized
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.benchmarks.timing import Benchmark, grid
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.gravity.forces import Forces
+from coca_mpi.gravity.interactions import Pull
 from coca_mpi.gravity.p3m import P3MGravity
-from coca_mpi.gravity.pairs import pair_forces
+from coca_mpi.gravity.pairs import pair_sums
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Visit
-from coca_mpi.output.clock import Clock
+from coca_mpi.modes.pair_work import imbalance, mean_pairs_tried
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.pair_work import imbalance, mean_pairs_tried
-from coca_mpi.simulation.setup import Setup, resolve
-from coca_mpi.simulation.start import frame_fields, global_stepper
+from coca_mpi.simulation.resolve import resolve
 from coca_mpi.simulation.warm_up import warm_up
 
 _STEPS = 20
@@ -34,13 +36,13 @@ _OPERATIONS = 33
 def _stepper(setup: Setup) -> Stepper:
     team = Team()
     warm_up(team, setup, None)
-    return global_stepper(team, setup, *frame_fields(team, setup, None, Clock()))
+    return assemble(team, setup, frame_of(team, lpt_of(team, setup), None))
 
 
 def _solve(stepper: Stepper) -> float:
     """CPU seconds for a solve and its read-out."""
     side = stepper.block.shape[0]
-    g, started = np.zeros((4, side**2 + 16), np.float32), time.process_time()
+    g, started = Forces.zeros(side**2), time.process_time()
     stepper.solve()
     for row in range(0, stepper.rows, side):
         stepper.gravity.read(stepper.state.x, row, row + side, g)
@@ -63,7 +65,7 @@ def _look_into(stepper: Stepper, law: PairLaw) -> dict[str, float]:
     visit = Visit(Team(), side, stepper.state.x, law.cutoff)
     points, sums = visit.points, visit.points.copy()
     started = time.process_time()
-    found: dict[str, float] = {"candidates": pair_forces(sums, (side,) * 3, law)}
+    found: dict[str, float] = {"candidates": pair_sums(sums, (side,) * 3, law, Pull)[1]}
     found["seconds"] = time.process_time() - started
     targets = points[np.random.default_rng(0).permutation(visit.homes)[:_TARGETS]]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
@@ -76,7 +78,9 @@ def _look_into(stepper: Stepper, law: PairLaw) -> dict[str, float]:
             near = points
             for axis, (lo, hi) in enumerate(zip(*block, strict=True)):
                 near = near[(near[:, axis] > lo - law.cutoff) & (near[:, axis] < hi + law.cutoff)]
-            counts.append(pair_forces(near - np.array(block.lo, np.float32), block.shape, law))
+            counts.append(
+                pair_sums(near - np.array(block.lo, np.float32), block.shape, law, Pull)[1]
+            )
         found |= {f"busiest {ranks}": max(counts), f"mean {ranks}": float(np.mean(counts))}
     return found
 
@@ -85,7 +89,7 @@ def _peak_bytes(setup: Setup, evolved: Stepper) -> int:
     """Of making a stepper, and solving twice at the evolved one's positions."""
     tracemalloc.start()
     try:
-        gravity = global_stepper(Team(), setup, evolved.lpt, None).gravity
+        gravity = assemble(Team(), setup, evolved.frame).gravity
         for _ in range(2):
             gravity.solve(evolved.state.x, evolved.state.span, 1.0)
         return tracemalloc.get_traced_memory()[1]
@@ -145,7 +149,7 @@ def _in_words(row: dict[str, Any], limit: float) -> list[str]:
 
 def pairs(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     side = config.box.particles
-    config = with_method(resized(config, side, 2), "cola", _STEPS)
+    config = with_method(config.resized(side, 2), "cola", _STEPS)
     config = config.changed("gravity", kernel="finite-difference", softening="auto")
     configs = [config.changed("box", size=cell * side) for cell in _CELLS]
     rows = team.on_first(1, lambda _: list(map(_measure, configs)))

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from coca_mpi.benchmarks.peer_runs import PEERS
-from coca_mpi.benchmarks.timing import Benchmark, fastest, grid, resized
+from coca_mpi.benchmarks.timing import Benchmark, fastest, grid
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.initial.linear_theory import spectrum_of
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import spectrum_of
 
 _STEPS = 20
 _FACTORS = (1, 2)
@@ -57,7 +57,7 @@ def time_peer(
 def peers(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     titles = [f"mesh = {factor} x particles" for factor in _FACTORS]
     configs = [
-        with_method(resized(config, config.box.particles, f), "cola", _STEPS) for f in _FACTORS
+        with_method(config.resized(config.box.particles, f), "cola", _STEPS) for f in _FACTORS
     ]
     ours = fastest(team, dict(zip(titles, configs, strict=True)), repeats)
     seconds = {title: {"coca_mpi (cola)": ours[title]["simulate"]} for title in titles}

@@ -1,143 +1,208 @@
 """Time to an accurate result: each method at the cheapest settings that get there.
 
-The settings are picked on validation seeds, and their errors are reported on test seeds.
+With pair forces, accurate means N-body accurate. Settings are picked on validation seeds, from a
+first guess in a box of half the side, and their errors are reported on test seeds.
 """
 
-from typing import Any
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-from coca_mpi.analysis.accuracy import REFERENCE_STEPS, Errors, FourierFields
-from coca_mpi.benchmarks.n_body_race import n_body_race
-from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized
+import numpy as np
+from matplotlib.axes import Axes
+
+from coca_mpi.analysis.accuracy import Errors
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid
 from coca_mpi.config.schema import Config, with_method
-from coca_mpi.output.results import pieces_of
+from coca_mpi.gravity.split import softening_for
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.setup import resolve
 from coca_mpi.training.recipe import TEST_SEEDS, VALIDATION_SEEDS
+from coca_mpi.validation.haloes import least_or_more
+from coca_mpi.validation.measure import outcomes
+from coca_mpi.validation.trials import Universe
 
-_MOST_STEPS = 60
-# The (spacing, discretisation) pairs that each plain integrator may pick from, usual one first.
+Point = dict[str, Any]  # a run's settings and errors
+_HALO_TOLERANCE = 0.05
+# The (spacing, discretisation) pairs that each plain integrator may pick from.
 _VARIANTS = {
-    "cola": [(s, d) for s in ("a", "growth", "log") for d in ("modified", "standard")],
-    "bullfrog": [(s, "standard") for s in ("growth", "a", "log")],
-    "fastpm": [(s, "standard") for s in ("a", "growth", "log")],
+    "cola": [("a", "modified"), ("a", "standard"), ("growth", "standard"), ("log", "modified")],
+    "fastpm": [("a", "standard"), ("growth", "standard"), ("log", "standard")],
+    "bullfrog": [("a", "standard"), ("growth", "standard"), ("log", "standard")],
 }
 
 
+class _Ladders(NamedTuple):
+    forces: Sequence[int]  # COCA's
+    steps: Sequence[int]
+    first_steps: int
+    softenings: Sequence[float]  # times the "auto" one
+
+
+_MESH = _Ladders(range(3, 20), range(1, 60), 12, [1.0])
+_PAIRS = _Ladders(
+    (6, 8, 9, 10, 11, 12, 14, 16, 20), (20, 25, 30, 35, 40, 45, 50, 55, 60, 70, 80, 90, 100, 120),
+    50, (0.5, 0.7, 1.0, 1.4, 2.0),
+)  # fmt: skip
+
+
+class _Choice(NamedTuple):
+    """Of a plain integrator. The numbers are places in the `_Ladders`."""
+
+    method: str
+    variant: tuple[str, str]
+    steps: int
+    softening: int
+
+
 class _Course:
-    """One box and mesh, with its references. Remembers every run that it is asked to judge."""
+    """One box with its references. Remembers every run that it is asked to judge.
 
-    def __init__(self, team: Team, config: Config, seeds: range) -> None:
-        self.team, self.config, self._seeds = team, config, seeds
-        reference = with_method(config, "cola", REFERENCE_STEPS)
-        self._references = [self._run(reference, seed)[0] for seed in self._seeds]
-        self.points: list[dict[str, Any]] = []
+    This rank's `group` has those `seeds`, and other groups of the team have the rest.
+    """
 
-    def _run(self, config: Config, seed: int) -> tuple[FourierFields, dict[str, Any]]:
-        result = run(self.team, config.changed("initial", seed=seed))
-        return FourierFields(
-            self.team, config.box, pieces_of(result.snapshots[-1]).load(0)
-        ), result.report
+    def __init__(self, team: Team, group: Team, config: Config, seeds: range) -> None:
+        self.team, self.config, self.n_body = team, config, config.gravity.short_range
+        self.ladders = _PAIRS if self.n_body else _MESH
+        self._universes = [Universe(group, config.changed("initial", seed=n)) for n in seeds]
+        self._speaks, self.points = group.leads, dict[Config, Point]()
 
-    def errors(self, config: Config) -> Errors:
-        spectra, seconds = [], []
-        for seed, reference in zip(self._seeds, self._references, strict=True):
-            fields, report = self._run(config, seed)
-            spectra.append(fields.against(reference))
-            seconds.append(report["seconds"]["simulate"])
-        errors = Errors.of(spectra)
-        self.points.append({
-            **report["config"]["time"], "solves": report["force_solves"], "seconds": min(seconds),
-            **errors._asdict(), "excess": errors.excess,
-        })  # fmt: skip
-        return errors
+    def judge(self, config: Config) -> Point:
+        if config not in self.points:
+            mine = [outcomes(each.run(config), self.n_body)[0] for each in self._universes]
+            seeds = self.team.combined(mine * self._speaks, operator.add)
+            errors, haloes = Errors.of([seed.density for seed in seeds]), 0.0
+            if self.n_body:
+                ours, theirs = map(least_or_more, np.sum([seed.counts for seed in seeds], axis=0))
+                haloes = (ours - theirs) / max(theirs, 1)
+            excess = max(errors.excess, abs(haloes) / _HALO_TOLERANCE)
+            self.points[config] = {
+                **vars(config.time), "softening": config.gravity.softening, **errors._asdict(),
+                "worst_seed": Errors.worst([seed.density for seed in seeds])._asdict(),
+                "solves": seeds[0].solves, "haloes": haloes, "excess": excess,
+                "accurate": excess <= 1,
+            }  # fmt: skip
+        return self.points[config]
 
-    def accurate(self, config: Config) -> bool:
-        return self.errors(config).excess <= 1
+    def run_of(self, choice: _Choice) -> Config:
+        steps, (spacing, discretisation) = self.ladders.steps[choice.steps], choice.variant
+        config = with_method(self.config, choice.method, steps, spacing=spacing)
+        softening = (
+            self.ladders.softenings[choice.softening] * softening_for(steps) * config.box.cell
+        )
+        config = config.changed("gravity", softening=softening if self.n_body else "auto")
+        return config.changed("time", discretisation=discretisation)
 
-    def cheapest(self, method: str) -> Config | None:
-        """Climbs in steps with the usual settings, then lets every variant try to undercut."""
+    def _excess(self, choice: _Choice) -> float:
+        return self.judge(self.run_of(choice))["excess"]
 
-        def variant(steps: int, spacing: str, discretisation: str) -> Config:
-            config = with_method(self.config, method, steps, spacing=spacing)
-            return config.changed("time", discretisation=discretisation)
-
-        ladder = (variant(steps, *_VARIANTS[method][0]) for steps in range(6, _MOST_STEPS, 4))
-        best = next(filter(self.accurate, ladder), None)
-        for settings in _VARIANTS[method]:
-            while (
-                best
-                and best.time.steps > 1
-                and self.accurate(rival := variant(best.time.steps - 1, *settings))
+    def _tuned(self, choice: _Choice, variants: Sequence[tuple[str, str]]) -> _Choice:
+        """The best variant, and from there downhill in softening, until it is accurate."""
+        if self._excess(choice) > 1:
+            choice = min(
+                [choice, *(choice._replace(variant=v) for v in variants)], key=self._excess
+            )
+        for step in (-1, 1):
+            while self._excess(choice) > 1 and 0 <= choice.softening + step < len(
+                self.ladders.softenings
             ):
-                best = rival
+                other = choice._replace(softening=choice.softening + step)
+                if self._excess(other) >= self._excess(choice):
+                    break
+                choice = other
+        return choice
+
+    def cheapest(self, method: str, guess: _Choice | None = None) -> _Choice | None:
+        """Climbs in steps until it is accurate, then lets other settings undercut."""
+        ladders, variants = self.ladders, _VARIANTS[method]
+        if guess is None:
+            places = ladders.steps.index(ladders.first_steps), ladders.softenings.index(1)
+            guess = self._tuned(_Choice(method, variants[0], *places), variants)
+        rising = (guess._replace(steps=n) for n in range(guess.steps, len(ladders.steps)))
+        best = next((choice for choice in rising if self._excess(choice) <= 1), None)
+        while best and best.steps:
+            # With pair forces, the variants differ by much more than a step does.
+            rival = self._tuned(
+                best._replace(steps=best.steps - 1), [] if self.n_body else variants
+            )
+            if self._excess(rival) > 1:
+                break
+            best = rival
         return best
 
     def cheapest_coca(self) -> Config | None:
-        """What the model recommends, or more forces if that is not accurate here."""
-        first = resolve(default_coca(self.config)).config.time.forces
-        ladder = (with_method(self.config, "coca", 20, forces) for forces in range(first, 20))
-        return next(filter(self.accurate, ladder), None)
+        ladder = (with_method(self.config, "coca", 20, forces) for forces in self.ladders.forces)
+        return next((config for config in ladder if self.judge(config)["accurate"]), None)
 
 
 def _race(
     team: Team, config: Config, repeats: int, picking: range, judging: range
 ) -> dict[str, Any]:
-    course = _Course(team, config, picking)
-    found = {
-        "coca": course.cheapest_coca(),
-        **{method: course.cheapest(method) for method in _VARIANTS},
-    }
-    for forces in (3, 8):
-        course.accurate(with_method(config, "coca", 20, forces))
-    winners = {method: best for method, best in found.items() if best is not None}
-    points = course.points
-    course = _Course(team, config, judging)
-    errors = {method: course.errors(best) for method, best in winners.items()}
+    groups = min(team.size, len(picking))
+    with team.groups(groups) as (index, group):
+        small = config.resized(max(config.box.particles // 8 * 4, 8))
+        course = _Course(team, group, small, picking[index::groups])
+        guesses = {method: course.cheapest(method) for method in _VARIANTS}
+        course = _Course(team, group, config, picking[index::groups])
+        found = {"coca": course.cheapest_coca(), "coca, default": default_coca(config)}
+        for method, guess in guesses.items():
+            choice = course.cheapest(method, guess)
+            found[method] = choice and course.run_of(choice)
+        winners = {method: best for method, best in found.items() if best}
+        points, course = (
+            list(course.points.values()),
+            _Course(team, group, config, judging[index::groups]),
+        )
+        errors = {method: course.judge(best) for method, best in winners.items()}
+        del course
     timed = fastest(team, winners, repeats)
-    best = {
-        method: {
-            "spacing": c.time.spacing,
-            "discretisation": c.time.discretisation,
-            **timed[method],
-            **errors[method]._asdict(),
-            "accurate": errors[method].excess <= 1,
-        }
-        for method, c in winners.items()
-    }
-    return {"best": best, "runs": points}
+    best = {method: {**timed[method], **errors[method]} for method in winners}
+    return {"best": best, "runs": points, "never_accurate": sorted(found.keys() - winners)}
+
+
+def _draw(errors: Axes, times: Axes, title: str, result: dict[str, Any]) -> None:
+    colours = {method: f"C{number}" for number, method in enumerate(("coca", *_VARIANTS))}
+    for method, colour in colours.items():
+        own = [(p["solves"], p["excess"]) for p in result["runs"] if p["method"] == method]
+        errors.loglog(*zip(*own, strict=True), "o", color=colour, markersize=4, label=method)
+    for name, found in result["best"].items():
+        bar = times.barh(name, found["simulate"], color=colours[found["method"]])
+        times.bar_label(bar, [f"{found['solves']} solves"], padding=3)
+    errors.axhspan(0, 1, color="0.9", zorder=0)
+    errors.set(title=title, xlabel="solves", ylabel="error / tolerance on validation seeds")
+    errors.set_xticks(ticks := [6, 12, 20, 40, 80], list(map(str, ticks)))
+    errors.tick_params(axis="x", which="minor", labelbottom=False)
+    errors.legend()
+    times.set(xlabel="seconds, network included")
+    times.margins(x=0.25)
+    times.invert_yaxis()
+
+
+def _in_words(title: str, result: dict[str, Any]) -> Iterator[str]:
+    for method in result["never_accurate"]:
+        yield f"{title}, {method}: not accurate with any setting tried"
+    for method, each in result["best"].items():
+        coca, softening = result["best"].get("coca", each)["simulate"], each["softening"]
+        softened = "" if softening == "auto" else f", softening {softening:.2g} Mpc/h"
+        yield (
+            f"{title}, {method}: {each['simulate']:.3g} s with {each['solves']} solves "
+            f"({each['spacing']} spacing{softened}), "
+            f"{each['simulate'] / coca:.2f} x the time of coca; on test seeds P(k) "
+            f"{each['power']:.2%}, 1 - r^2 {each['decorrelation']:.4f}"
+            + f", haloes {each['haloes']:+.1%}" * bool(each["haloes"])
+            + ", outside the tolerances" * (not each["accurate"])
+        )
 
 
 def race(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
-    if config.gravity.short_range:
-        return n_body_race(team, config, repeats, seeds)
-    numbers, lines = {}, []
     picking = range(VALIDATION_SEEDS, VALIDATION_SEEDS + seeds)
-    judging = range(TEST_SEEDS, TEST_SEEDS + seeds)
-    figure, columns = grid(2)
-    for axes, factor in zip(columns, (1, 2), strict=True):
-        title = f"mesh = {factor} x particles"
-        result = numbers[title] = _race(
-            team, resized(config, config.box.particles, factor), repeats, picking, judging
-        )
-        for method in ("coca", *_VARIANTS):
-            points = [(p["seconds"], p["excess"]) for p in result["runs"] if p["method"] == method]
-            axes.loglog(*zip(*points, strict=True), "o", markersize=4, label=method)
-        axes.axhspan(0, 1, color="0.9", zorder=0)
-        axes.set(
-            title=title,
-            xlabel="seconds, network included",
-            ylabel="error / tolerance on validation seeds",
-        )
-        axes.legend()
-        for method, best in result["best"].items():
-            coca = result["best"].get("coca", best)["simulate"]
-            lines.append(
-                f"{title}, {method}: {best['simulate']:.3f} s with {best['solves']} solves "
-                f"({best['spacing']} spacing), {best['simulate'] / coca:.2f} x the time of coca; "
-                f"on test seeds P(k) {100 * best['power']:.2f}%, "
-                f"1 - r^2 {best['decorrelation']:.4f}"
-                + ("" if best["accurate"] else ", outside the tolerances")
-            )
+    judging, side = range(TEST_SEEDS, TEST_SEEDS + seeds), config.box.particles
+    courses = {f"mesh = {n} x particles": config.resized(side, n) for n in (1, 2)}
+    if n_body := config.gravity.short_range:  # these runs are long enough to be steady
+        courses, repeats = {"N-body accuracy": config}, max(repeats // 3, 1)
+    results = {name: _race(team, each, repeats, picking, judging) for name, each in courses.items()}
+    figure, axes = grid(2 * len(results))
+    for (errors, times), result in zip(axes.reshape(-1, 2), results.items(), strict=True):
+        _draw(errors, times, *result)
     used = {"seeds": seeds, "picked_on": list(picking), "reported_on": list(judging)}
-    return Benchmark({**used, **numbers}, figure, lines)
+    lines = [line for result in results.items() for line in _in_words(*result)]
+    return Benchmark(used | (results["N-body accuracy"] if n_body else results), figure, lines)

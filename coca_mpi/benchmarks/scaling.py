@@ -8,20 +8,17 @@ from pathlib import Path
 
 from scipy.fft import next_fast_len
 
-from coca_mpi.benchmarks.timing import Benchmark, Seconds, default_coca, fastest, grid, resized
+from coca_mpi.benchmarks.timing import Benchmark, Seconds, default_coca, fastest, grid
+from coca_mpi.checks.machine import free_memory
+from coca_mpi.checks.memory import memory_per_rank
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.resources import free_memory, memory_per_rank
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 
 def rank_counts(most: int) -> list[int]:
     return sorted({most, *(1 << power for power in range(most.bit_length()))})
-
-
-def _scaled(config: Config, side: int) -> Config:
-    return resized(config, side, config.box.mesh // config.box.particles)
 
 
 def _work(seconds: Seconds) -> float:
@@ -31,12 +28,12 @@ def _work(seconds: Seconds) -> float:
 def scaling(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     side, coca = config.box.particles, default_coca(config)
     repeats = 2 if config.gravity.short_range else repeats  # each takes minutes
-    counts, large = rank_counts(team.size), _scaled(coca, 2 * side)
+    counts, large = rank_counts(team.size), coca.resized(2 * side)
     sides = {n: 4 * next_fast_len(round(side * n ** (1 / 3) / 4), real=True) for n in counts}
     best: dict[tuple[int, str], float] = {}
     for _ in range(repeats):
         for n in counts:
-            configs = {"strong": large, "weak": _scaled(coca, sides[n]), "small": coca}
+            configs = {"strong": large, "weak": coca.resized(sides[n]), "small": coca}
             for name, seconds in team.on_first(
                 n, partial(fastest, configs=configs, repeats=1)
             ).items():
@@ -85,14 +82,14 @@ def memory(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     side = config.box.particles
     figure, (axes,) = grid(1, 6)
     numbers, lines = {}, []
-    mesh_alone = resized(config, side).changed("gravity", short_range=False)
-    n_body = resized(config, side, 2).changed("gravity", short_range=True)
+    mesh_alone = config.resized(side, 1).changed("gravity", short_range=False)
+    n_body = config.resized(side, 2).changed("gravity", short_range=True)
     for method, base in {
         "coca": default_coca(mesh_alone),
         "cola": with_method(mesh_alone, "cola", 4),
         "n-body with haloes": default_coca(n_body).changed("haloes", find=True),
     }.items():
-        configs = [_scaled(base, n) for n in (side, 2 * side)]
+        configs = [base.resized(n) for n in (side, 2 * side)]
         peaks = []
         for sized in configs:
             fresh = forget_peak()
@@ -127,13 +124,13 @@ def volume(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     coca, side = default_coca(config), 2 * config.box.particles
 
     def fits(n: int) -> bool:
-        return team.size * memory_per_rank(resolve(_scaled(coca, n)), team.size) < free_memory()
+        return team.size * memory_per_rank(resolve(coca.resized(n)), team.size) < free_memory()
 
     sides = (16 * next_fast_len(round(side * share / 16)) for share in (2.19, 2, 1.75, 1.5, 1.25))
     largest, rows = team.on_leader(lambda: next(filter(fits, sides), side)), []
     for n in (side, largest):
         forget_peak()
-        report = run(team, _scaled(coca, n), keep=False).report
+        report = run(team, coca.resized(n), keep=False).report
         rows.append(
             {"side": n, "seconds": _work(report["seconds"]), "mb": sum(report["peak_rss_mb"])}
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, resized, shortest
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, fastest, grid, shortest
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.arithmetic import operations_per_particle, product_rate
@@ -47,7 +47,7 @@ def _network_limit(config: Config) -> float:
 
 def _measure(team: Team, config: Config, repeats: int) -> dict[str, Any]:
     side = config.box.particles
-    fine, count = resized(config, side, 2), side**3
+    fine, count = config.resized(side, 2), side**3
     configs = {"cola": with_method(config, "cola", 20), "coca": default_coca(config)}
     configs |= {"fine cola": with_method(fine, "cola", 20), "fine coca": default_coca(fine)}
     cola, coca, fine_cola, fine_coca = fastest(team, configs, repeats).values()

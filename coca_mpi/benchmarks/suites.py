@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import psutil
 
-from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid, resized
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
-from coca_mpi.config.suite import load_suite
 from coca_mpi.output.folder import REPORT
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.suite_runs import run_suite
+from coca_mpi.suites.runs import run_suite
+from coca_mpi.suites.suite import load_suite
 
 _SMALL_SIDE = 16
 
@@ -39,7 +39,7 @@ def _suite(team: Team, config: Config, runs: int, seed: int) -> dict[str, Any]:
 
 
 def _measure(team: Team, config: Config, repeats: int) -> dict[str, Any]:
-    small = resized(config, _SMALL_SIDE, config.box.mesh // config.box.particles)
+    small = config.resized(_SMALL_SIDE)
     return {
         "small": [_suite(team, small, 10 * repeats**2, seed) for seed in range(repeats)],
         "large": _suite(team, config, 4 * repeats, repeats),

@@ -42,12 +42,6 @@ def shortest(work: Callable[[], object], repeats: int = 8) -> float:
     return min(times)
 
 
-def resized(config: Config, particles: int, mesh_factor: int = 1) -> Config:
-    """With cells of the same size."""
-    size = config.box.cell * particles
-    return config.changed("box", size=size, particles=particles, mesh=mesh_factor * particles)
-
-
 def default_coca(config: Config) -> Config:
     return with_method(config, "coca", 20, "auto")
 

@@ -3,14 +3,14 @@
 from functools import partial
 
 from coca_mpi.benchmarks.scaling import rank_counts
-from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid, resized, shortest
+from coca_mpi.benchmarks.timing import Benchmark, default_coca, grid, shortest
+from coca_mpi.checks.memory import memory_per_rank
 from coca_mpi.config.schema import Config
+from coca_mpi.modes.cost_model import BANDWIDTH, LATENCY, global_cost, transfers
 from coca_mpi.parallel.exchange import exchange_plan
 from coca_mpi.parallel.team import ROUND_BYTES, Team
-from coca_mpi.planning.cost_model import BANDWIDTH, LATENCY, global_cost, transfers
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.resources import memory_per_rank
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 _SIDES, _RANKS = (1024, 2048, 4096), (64, 128, 256, 512, 1024, 2048, 4096)
 
@@ -23,7 +23,7 @@ def _sent(config: Config, team: Team) -> dict[str, int]:
 def _projection(config: Config) -> list[dict[str, float]]:
     rows = []
     for side in _SIDES:
-        setup = resolve(resized(config, side))
+        setup = resolve(config.resized(side, 1))
         for ranks in _RANKS:
             seconds, memory = global_cost(setup, ranks).seconds, memory_per_rank(setup, ranks)
             rows.append(
@@ -34,7 +34,7 @@ def _projection(config: Config) -> list[dict[str, float]]:
 
 def _planning(config: Config) -> dict[str, float]:
     """Seconds for one rank to plan every exchange of the largest run; the others are not run."""
-    setup, ranks = resolve(resized(config, _SIDES[-1])), _RANKS[-1]
+    setup, ranks = resolve(config.resized(_SIDES[-1], 1)), _RANKS[-1]
     seconds, partners = 0.0, 0
     for each in transfers(setup, ranks):
         arguments = each.held, each.wanted, each.side, ranks // 2, ROUND_BYTES // each.width

@@ -10,13 +10,13 @@ import numpy as np
 from coca_mpi.analysis.accuracy import POWER_TOLERANCE, Errors
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.calibration.gauge_fit import fit_gauge
-from coca_mpi.calibration.gauge_runs import observe
-from coca_mpi.calibration.trials import TIMES, Trial
+from coca_mpi.calibration.gauge_runs import TIMES, observe
 from coca_mpi.dynamics.schedule import Tuning
 from coca_mpi.emulator.model import CORRECTIONS, CalibratedCase, Model, Setting
+from coca_mpi.initial.linear_theory import spectrum_of
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import spectrum_of
 from coca_mpi.training.recipe import VALIDATION_SEEDS, Recipe
+from coca_mpi.validation.trials import Universe
 
 log = logging.getLogger(__name__)
 
@@ -39,29 +39,23 @@ def _settings(recipe: Recipe, model: Model) -> list[Setting]:
 
 
 class _Bench:
-    """Trials for every setting, dealt among the ranks."""
+    """Universes for every setting, dealt among the ranks."""
 
     def __init__(self, team: Team, recipe: Recipe, settings: list[Setting]) -> None:
         self.team, self.settings = team, settings
         options, side = recipe.calibration, recipe.calibration.particles
         indices = [0] * (_OWN_SHARE - 1) + list(range(len(self.settings)))
-        self.trials = []
+        self.universes = []
         for number, index in list(enumerate(indices * options.seeds))[team.rank :: team.size]:
-            cell, omega_m, sigma_8 = self.settings[index]
-            config = recipe.changed(
-                "box", size=side * cell, particles=side, mesh=recipe.mesh_for(side)
-            )
-            config = config.changed("cosmology", omega_m=omega_m, sigma_8=sigma_8)
-            config = config.changed(
-                "initial", seed=VALIDATION_SEEDS + 1000 + number, field=None, white_noise=None
-            )
-            self.trials.append((index, Trial(config, options.reference_steps)))
+            config = recipe.at(side, settings[index], VALIDATION_SEEDS + 1000 + number)
+            self.universes.append((index, Universe(Team(), config, TIMES, options.reference_steps)))
 
-    def spectra(self, index: int, model: Model, forces: int, **options: Any) -> list[list[Spectra]]:
+    def spectra(
+        self, index: int, model: Model, forces: int, field: str = "delta", **options: Any
+    ) -> list[list[Spectra]]:
         """For one setting: at each time, one for each seed. Collective."""
-        mine = [
-            trial.run(model, forces, **options).spectra for i, trial in self.trials if i == index
-        ]
+        own = (universe for i, universe in self.universes if i == index)
+        mine = [universe.coca(model, forces, **options).spectra(field) for universe in own]
         seeds = [seed for share in self.team.allgather(mine) for seed in share]
         return [list(at_time) for at_time in zip(*seeds, strict=True)]
 

@@ -7,17 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.analysis.accuracy import Errors
-from coca_mpi.calibration.trials import TIMES, Trial, TrialResult
-from coca_mpi.config.schema import Config
-from coca_mpi.emulator.model import Model
+from coca_mpi.config.schema import Config, with_method
+from coca_mpi.emulator.model import Model, Setting
 from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.resolve import resolve
 from coca_mpi.training.peaks import highest_peak
 from coca_mpi.training.recipe import VALIDATION_SEEDS, Recipe
 from coca_mpi.training.universes import Universes
+from coca_mpi.validation.trials import Trial, Universe
 
 log = logging.getLogger(__name__)
 
+TIMES = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # at which validation runs have a reference
 _FIRST_SEED = VALIDATION_SEEDS + 10**6
 _CANDIDATES = 8  # seeds, of which every other universe takes the one with the highest peak
 _SIDES = (0.5, 0.75, 0.75, 1.0, 1.0)  # as shares of calibration.particles
@@ -40,58 +42,56 @@ def _universe(universes: Universes, number: int, fair: bool, rng: np.random.Gene
     recipe, first = universes.recipe, _FIRST_SEED + _CANDIDATES * number
     box = universes.box(first)
     side = max(8, 4 * round(rng.choice(_SIDES) * recipe.calibration.particles / 4))
-    box = box.resized(side, recipe.mesh_for(side))
-    config = recipe.changed("box", size=box.size, particles=side, mesh=box.mesh).changed(
-        "cosmology", omega_m=box.background.omega_m, sigma_8=box.spectrum.sigma_8 * box.amplitude
-    )
-    seeded = [
-        config.changed("initial", seed=seed, field=None, white_noise=None)
-        for seed in range(first, first + _CANDIDATES)
-    ]
+    sigma_8 = box.spectrum.sigma_8 * box.amplitude
+    config = recipe.at(side, Setting(box.config.box.cell, box.background.omega_m, sigma_8), first)
+    seeded = [config.changed("initial", seed=first + n) for n in range(_CANDIDATES)]
     return seeded[0] if fair else max(seeded, key=highest_peak)
 
 
 def _usual_runs(
-    trial: Trial, recipe: Recipe, model: Model, rng: np.random.Generator
-) -> Iterator[TrialResult]:
+    universe: Universe, recipe: Recipe, model: Model, rng: np.random.Generator
+) -> Iterator[Trial]:
     """The schedules that the model was trained for or recommends; one also to an earlier time."""
     recommended = (n for case in model.cases for n in (case.forces, case.cautious_forces))
     spread = {*recipe.training.forces, *recommended} - {0, 0 if model.orbits else model.steps}
     schedules = [(n, "spread") for n in sorted(spread)]
     schedules += [(n, "last") for n in sorted(set(recipe.training.last))]
     for forces, placement in schedules:
-        yield trial.run(model, forces, placement=placement)
+        yield universe.coca(model, forces, placement=placement)
     for index in rng.permutation(len(schedules))[:1]:
         forces, placement = schedules[index]
-        yield trial.run(model, forces, placement=placement, times=(rng.choice(TIMES[:-1]),))
+        yield universe.coca(model, forces, placement=placement, times=(rng.choice(TIMES[:-1]),))
 
 
-def _odd_runs(trial: Trial, model: Model, rng: np.random.Generator) -> Iterator[TrialResult]:
-    steps, frame = model.steps, as_float32(trial.frame(model))
+def _odd_runs(universe: Universe, model: Model, rng: np.random.Generator) -> Iterator[Trial]:
+    fields = universe.frame(resolve(with_method(universe.config, "coca", model.steps), model))
+    steps, frame = model.steps, as_float32(fields.network)
     for _ in range(_ODD_RUNS):
         forces = int(np.clip(np.exp(rng.uniform(0, np.log(steps))), 1, steps))
         kind, times = rng.random(), (rng.choice(TIMES) if rng.random() < 0.3 else 1.0,)
         if kind < 0.4:
-            yield trial.run(model, forces, times=times)
+            yield universe.coca(model, forces, times=times)
         elif kind < 0.5:
-            yield trial.run(model, forces, placement="last")
+            yield universe.coca(model, forces, placement="last")
         elif kind < 0.65:
             count = int(rng.integers(3, 2 * steps))
-            yield trial.run(model, count, steps=count, times=times)
+            yield universe.coca(model, count, steps=count, times=times)
         else:
             # Too weak, too strong, or meant for another part of the box.
             damage = np.float32(np.exp(rng.uniform(np.log(0.05), np.log(3))))
             wrong = (-frame, frame, np.roll(frame, frame.shape[1] // 3, axis=1))[rng.integers(3)]
-            yield trial.run(model, forces, frame=frame + damage * wrong, times=times)
+            damaged = fields._replace(network=frame + damage * wrong)
+            yield universe.coca(model, forces, frame=damaged, times=times)
 
 
 def _rows(universes: Universes, model: Model, number: int) -> Iterator[tuple[object, ...]]:
     recipe, rng, fair = universes.recipe, np.random.default_rng([number, 3]), number % 2 == 0
-    trial = Trial(_universe(universes, number, fair, rng), recipe.calibration.reference_steps)
-    for run in (*_usual_runs(trial, recipe, model, rng), *_odd_runs(trial, model, rng)):
+    config = _universe(universes, number, fair, rng)
+    universe = Universe(Team(), config, TIMES, recipe.calibration.reference_steps)
+    for run in (*_usual_runs(universe, recipe, model, rng), *_odd_runs(universe, model, rng)):
         if run.indicators is not None:
-            bias = max(run.spectra[0].ratio - 1, key=abs)
-            yield run.indicators, Errors.of(run.spectra), bias, number, fair
+            bias = max((spectra := run.spectra())[0].ratio - 1, key=abs)
+            yield run.indicators, Errors.of(spectra), bias, number, fair
 
 
 def observe(team: Team, recipe: Recipe, model: Model) -> Observations:

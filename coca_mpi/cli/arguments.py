@@ -28,20 +28,9 @@ COMMANDS = {
     "info": ("info", "show versions, the MPI library, the FFT engine, devices and shipped models"),
 }
 BENCHMARKS = (
-    "stages",
-    "race",
-    "peers",
-    "scaling",
-    "memory",
-    "volume",
-    "traffic",
-    "scola",
-    "pairs",
-    "haloes",
-    "gradients",
-    "startup",
-    "suites",
-)
+    "stages", "race", "peers", "scaling", "memory", "volume", "traffic", "scola", "pairs", "haloes",
+    "gradients", "startup", "suites",
+)  # fmt: skip
 _MOST_LISTED = 1 << 20
 
 

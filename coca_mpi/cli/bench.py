@@ -16,7 +16,7 @@ from coca_mpi.benchmarks.scola import scola
 from coca_mpi.benchmarks.stages import stages
 from coca_mpi.benchmarks.startup import startup
 from coca_mpi.benchmarks.suites import suites
-from coca_mpi.benchmarks.timing import Benchmark, resized
+from coca_mpi.benchmarks.timing import Benchmark
 from coca_mpi.benchmarks.traffic import traffic
 from coca_mpi.cli.configs import config_writing_to
 from coca_mpi.config.reader import as_tables
@@ -54,7 +54,7 @@ def execute(team: Team, arguments: Namespace) -> None:
     config = config_writing_to("benchmark", team, arguments).changed("output", redshifts=(0.0,))
     factor = 2 if config.gravity.short_range else 1
     if config.box == Box(mesh=factor * Box.particles) and not arguments.quick:
-        config = resized(config, 128, factor)
+        config = config.resized(128, factor)
     if config.parallel.threads == "auto":
         config = config.changed("parallel", threads=1)
     paths = {name: Path(config.output.directory, f"{name}.json") for name in arguments.only}

@@ -4,9 +4,9 @@ import logging
 from argparse import Namespace
 
 from coca_mpi.config.schema import Config, Output, load_config
-from coca_mpi.config.suite import Suite, load_suite
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.team import Team
+from coca_mpi.suites.suite import Suite, load_suite
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ def config_writing_to(folder: str, team: Team, arguments: Namespace) -> Config:
 
 def _checked_suite(arguments: Namespace) -> Suite:
     """Says how its table was read."""
-    from coca_mpi.simulation.column_checks import compare_amplitudes, refuse_idle_columns
+    from coca_mpi.suites.column_checks import compare_amplitudes, refuse_idle_columns
 
     suite = load_suite(
         arguments.config, arguments.overrides, arguments.parameters, arguments.columns,

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from coca_mpi.analysis.friends import find_haloes, finder_bytes
+from coca_mpi.checks.machine import require_memory
 from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.errors import InputError
 from coca_mpi.io.groups import catalogue_name, write_groups
@@ -17,7 +18,6 @@ from coca_mpi.io.snapshot_headers import MASS_UNIT
 from coca_mpi.io.snapshots import PARTICLE_BYTES, READING_BYTES, StoredSnapshot
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.resources import require_memory
 
 log = logging.getLogger(__name__)
 

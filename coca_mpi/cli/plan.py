@@ -6,28 +6,28 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.checks.disk import Disk, check_disk, disk_space
+from coca_mpi.checks.machine import node_memory
+from coca_mpi.checks.memory import (
+    MOST_RANKS,
+    fits_in_memory,
+    memory_per_rank,
+    memory_refusal,
+    room_for,
+)
 from coca_mpi.cli.configs import config_of, suite_of
 from coca_mpi.config.schema import Config
-from coca_mpi.config.suite import Suite
 from coca_mpi.errors import InputError
+from coca_mpi.modes.choice import mode_of
+from coca_mpi.modes.scola.layout import ranges
 from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.team import Team
 from coca_mpi.planning.batch import Request, batch_script
 from coca_mpi.planning.plan import make_plan
-from coca_mpi.simulation.resources import (
-    MOST_RANKS,
-    Disk,
-    check_disk,
-    disk_space,
-    fits_in_memory,
-    memory_per_rank,
-    memory_refusal,
-    node_memory,
-    room_for,
-)
-from coca_mpi.simulation.scola.layout import ScolaTiles, ranges
-from coca_mpi.simulation.setup import Setup, prepare
-from coca_mpi.simulation.suite_checks import for_rows, row_setup
+from coca_mpi.simulation.resolve import prepare
+from coca_mpi.suites.checks import for_rows, row_setup
+from coca_mpi.suites.suite import Suite
 
 log = logging.getLogger(__name__)
 _RANKS_PER_NODE = 32
@@ -126,8 +126,8 @@ def _job(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) ->
         at_once = min(groups * max(array, 1), len(suite))
         turns = -(-len(suite) // at_once)
         plan = plan._replace(seconds=turns * (plan.seconds + _SECONDS_BESIDES))
-    elif array is None and config.tiling.mode == "scola":
-        array = min(_ARRAY_JOBS, ScolaTiles(config).count)
+    elif array is None:
+        array = min(_ARRAY_JOBS, mode_of(config).tiles)
     request = Request(
         arguments.scheduler, words, ranks, per_node, arguments.threads, arguments.gpus_per_node,
         arguments.time, array, arguments.launcher, arguments.name, arguments.account,

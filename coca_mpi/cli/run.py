@@ -14,7 +14,7 @@ def execute(team: Team, arguments: Namespace) -> None:
     signals = stop_signals(terminate_too=checkpointing or arguments.resume)
     options = {"overwrite": arguments.overwrite, "resume": arguments.resume, "signals": signals}
     if suite:
-        from coca_mpi.simulation.suite_runs import run_suite
+        from coca_mpi.suites.runs import run_suite
 
         run_suite(team, suite, arguments.groups or 1, arguments.part, arguments.started, **options)
     else:

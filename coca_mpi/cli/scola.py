@@ -5,10 +5,10 @@ from argparse import Namespace
 from coca_mpi.cli.configs import config_of
 from coca_mpi.cli.process import stop_signals
 from coca_mpi.errors import InputError
+from coca_mpi.modes.scola.layout import ScolaTiles
 from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation import driver
-from coca_mpi.simulation.scola.layout import ScolaTiles
 
 
 def execute(team: Team, arguments: Namespace) -> None:

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots, measuring_bytes
+from coca_mpi.checks.machine import require_memory
 from coca_mpi.io.columns import format_columns
 from coca_mpi.io.files import write_text
 from coca_mpi.io.ownership import owning_files
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.resources import require_memory
 
 
 def execute(team: Team, arguments: Namespace) -> None:

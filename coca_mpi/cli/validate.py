@@ -12,7 +12,7 @@ def _against_n_body(team: Team, arguments: Namespace) -> None:
         if getattr(arguments, name) is not None:
             option = name.replace("_", "-")
             raise InputError(f"--reference takes its fields from the files: remove --{option}")
-    from coca_mpi.validation.n_body import validate_against
+    from coca_mpi.validation.reference import validate_against
 
     steps = 40 if arguments.quick else 160
     validate_against(
@@ -30,13 +30,8 @@ def execute(team: Team, arguments: Namespace) -> None:
     defaults = (2, 0, 0) if arguments.quick else (20, 4, 2)
     given = (arguments.seeds, arguments.paper_seeds, arguments.large_seeds)
     seeds, paper, large = (d if g is None else g for g, d in zip(given, defaults, strict=True))
-    if config.gravity.short_range:
-        if arguments.paper_seeds:
-            raise InputError("the paper's network has no pair forces: remove --paper-seeds")
-        from coca_mpi.validation.n_body_suite import validate_n_body
-
-        validate_n_body(team, config, seeds, large, arguments.overwrite)
-        return
+    if config.gravity.short_range and arguments.paper_seeds:
+        raise InputError("the paper's network has no pair forces: remove --paper-seeds")
     from coca_mpi.validation.suite import validate
 
     validate(team, config, seeds, paper, large, arguments.overwrite)

@@ -155,38 +155,3 @@ def as_tables(config: Any) -> dict[str, dict[str, Any]]:
         section: {key: list(v) if isinstance(v, tuple) else v for key, v in keys.items()}
         for section, keys in dataclasses.asdict(config).items()
     }
-
-
-def _completed(record: Mapping[str, Any], schema: type | None) -> dict[str, dict[str, Any]]:
-    """An earlier `as_tables`, with the keys that it lacks at their defaults."""
-    from coca_mpi.config.schema import Config, with_defaults  # which imports this module
-
-    config = (schema or Config)()
-    for section, defaults in as_tables(config).items():
-        stored = record.get(section, {})
-        config = config.changed(section, **{key: stored[key] for key in defaults if key in stored})
-    return as_tables(with_defaults(config))
-
-
-def first_difference(
-    before: Mapping[str, Any],
-    now: Mapping[str, Any],
-    free: Sequence[str] = (),
-    schema: type | None = None,
-) -> str | None:
-    """Describe a key whose value changed between two `as_tables`, or return None.
-
-    `free` names sections and keys that may change. A key that `before` lacks is newer than it, and
-    must have its default in `schema` (`Config` unless given), which keeps the old behaviour.
-    """
-    completed = _completed(before, schema)
-    for section, keys in now.items():
-        old = {**completed.get(section, {}), **before.get(section, {})}
-        for key, value in keys.items():
-            if section in free or f"{section}.{key}" in free:
-                continue
-            if key not in old:
-                return f"{section}.{key} was not recorded and is now {value!r}"
-            if old[key] != value:
-                return f"{section}.{key} was {old[key]!r} and is now {value!r}"
-    return None

@@ -131,6 +131,15 @@ class TilingOptions:
     memory_gb: float = key(1.0, number(1e-4, 1e5))
     scratch: str | None = key(None, PATH)
 
+    @property
+    def budget(self) -> float:
+        """The bytes of a rank's arrays, beyond which they wait on disk. Only sCOLA has a limit."""
+        return self.memory_gb * 2**30 if self.mode == "scola" else math.inf
+
+    @property
+    def used_scratch(self) -> str | None:
+        return self.scratch if self.mode == "scola" else None
+
 
 @dataclass(frozen=True)
 class Lightcone:
@@ -186,6 +195,16 @@ class Config:
     def changed(self, section: str, **keys: Any) -> Self:
         """A copy with some keys of one section replaced, unchecked."""
         return replace(self, **{section: replace(getattr(self, section), **keys)})
+
+    def resized(
+        self, particles: int, factor: float | None = None, cell: float | None = None
+    ) -> Self:
+        """The mesh is `factor` times as fine as the lattice. By default that and the cell stay."""
+        box = self.box
+        mesh = round(particles * (factor or box.mesh / box.particles))
+        return self.changed(
+            "box", size=particles * (cell or box.cell), particles=particles, mesh=mesh
+        )
 
 
 AnyConfig = TypeVar("AnyConfig", bound=Config)
@@ -290,7 +309,6 @@ def _check_amplitude(config: Config) -> None:
 def _check_neutrinos(config: Config) -> None:
     initial = config.initial
     conflicts = {
-        'tiling.mode = "scola": use the global mode': config.tiling.mode == "scola",
         'initial.power_spectrum = "eisenstein-hu", which has no neutrinos: use "camb"':
             initial.power_spectrum == "eisenstein-hu",
         "initial.table_redshift, since growth depends on scale: give the table for z = 0":

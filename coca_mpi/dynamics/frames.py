@@ -1,11 +1,13 @@
 """Frames of reference, as time-dependent weights of constant fields (Bartlett et al. 2025)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coca_mpi.cosmology.background import Background
+from coca_mpi.kernels.bfloat import as_float32
+from coca_mpi.parallel.regions import Region
 
 
 def lpt_displacement(background: Background, a: float) -> np.ndarray:
@@ -54,3 +56,22 @@ class TimeBasis:
 
 
 NO_NETWORK = TimeBasis(np.array([0.0, 1.0]), np.zeros((2, 0)))
+
+
+class FrameFields(NamedTuple):
+    """The constant fields of a block's particles, in lattice cells. A vector takes three rows."""
+
+    block: Region
+    lpt: np.ndarray  # (3L, particles): Ψ1, Ψ2, then each `FilteredField`
+    network: np.ndarray  # (3K, particles), then a gate if it has one; float32 or bfloat16
+
+    @classmethod
+    def of(cls, block: Region, lpt: np.ndarray, network: np.ndarray | None = None) -> "FrameFields":
+        """From arrays that may have the block's shape."""
+        network = np.empty(0, np.float32) if network is None else network
+        return cls(block, *(each.reshape(len(each), block.size) for each in (lpt, network)))
+
+    def gate(self, particles: np.ndarray | slice) -> np.ndarray:
+        """In (-1, 1)."""
+        signal = as_float32(self.network[-1, particles])
+        return signal / (1 + np.abs(signal))

@@ -76,8 +76,7 @@ def kick_drift(
 ) -> None:  # fmt: skip
     """Apply a `Move` to `count` particles from `first` on. The outputs may be x and p.
 
-    x, p: (3, particles). lpt: (3L, particles), with Ψ1 and Ψ2 first. network: (3K, particles),
-    then a gate if one is used. g: (3, count), which becomes the impulse.
+    x, p: (3, particles). lpt, network: as in `FrameFields`. g: (3, count), becomes the impulse.
     on_mesh, counted: (count,), 1 where a particle feels gravity, and where it counts in `moments`.
     weights: (L + K, 3), of each field in r, x and p.
 
@@ -127,10 +126,10 @@ def kick_drift(
 def add_terms(
     terms: np.ndarray, chosen: np.ndarray, x: np.ndarray, p: np.ndarray, span: np.ndarray
 ) -> None:
-    """Add `terms`, (6, n), to x and p of the n `chosen` particles, and widen `span` as above."""
+    """Add `terms`, (2, 3, n), to x and p of the n `chosen` particles, and widen `span` as above."""
     moved = np.empty(len(chosen), np.float32)
     for axis in range(3):
         for n, particle in enumerate(chosen):
-            moved[n] = x[axis, particle] = x[axis, particle] + terms[axis, n]
-            p[axis, particle] += terms[3 + axis, n]
+            moved[n] = x[axis, particle] = x[axis, particle] + terms[0, axis, n]
+            p[axis, particle] += terms[1, axis, n]
         _widen_span(moved, len(moved), span, axis)

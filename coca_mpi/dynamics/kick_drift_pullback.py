@@ -10,7 +10,8 @@ _RUN = 1024  # particles whose intermediate values stay in the first-level cache
 
 @kernel
 def _field(lpt: np.ndarray, network: np.ndarray, number: int, axis: int) -> np.ndarray:
-    return lpt[3 * number + axis] if number < 2 else network[3 * number - 6 + axis]
+    row = 3 * number + axis
+    return lpt[row] if row < len(lpt) else network[row - len(lpt)]
 
 
 @inline

@@ -1,7 +1,7 @@
 """The form that every integrator takes.
 
 A particle has a displacement x, a stored momentum p, and constant vector fields F: Ψ1, Ψ2, any
-for massive neutrinos, then the network's. A stage solves for gravity g once, forms the impulse r,
+filtered copies of Ψ1, then the network's. A stage solves for gravity g once, forms the impulse r,
 and is linear from there:
 
     r = (gravity g + impulse · F) (1 + gate s)        s in (-1, 1) is the network's gate

@@ -2,30 +2,19 @@
 
 import time
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
+from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.kick_drift import MOMENTS, Factors, add_terms, kick_drift
-from coca_mpi.dynamics.orbits import OrbitTerms, unresolved
+from coca_mpi.dynamics.orbits import OrbitInputs, OrbitTerms, unresolved
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stages import Move, Stage
-from coca_mpi.kernels.bfloat import as_float32
+from coca_mpi.gravity.forces import Forces, Gravity
 from coca_mpi.kernels.threads import in_parts
-from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
 
 CHUNK = 1 << 14  # particles whose accelerations stay in a core's cache
-
-
-class Gravity(Protocol):
-    def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        """Find the field of particles at displacements `x`, which lie within `span`."""
-
-    def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
-        """For rows of the block, write g into out[:3], and into out[3] 1 where it is known
-        and 0 where the particle has left the mesh. A row is a line of the lattice along z.
-        For a stage with `orbits`, also write the five rows of `short_range` into out[4:]."""
 
 
 def kernel_numbers(stage: Stage, move: Move) -> tuple[Factors, np.ndarray]:
@@ -36,20 +25,13 @@ def kernel_numbers(stage: Stage, move: Move) -> tuple[Factors, np.ndarray]:
 
 
 class Stepper:
-    """Takes a block through `stages`. Call `solve`, then any `sample`s, then `advance`.
-
-    `lpt` is Ψ1, Ψ2 and any fields of `neutrino_frame`, (6 or more, particles). `network` is the
-    frame's (3K or 3K + 1, particles), in float32 or bfloat16.
-    """
+    """Takes a frame's block through `stages`. Call `solve`, then any `sample`s, then `advance`."""
 
     def __init__(
-        self, stages: Sequence[Stage], gravity: Gravity, block: Region, lpt: np.ndarray,
-        network: np.ndarray | None = None, threads: int = 1,
-    ) -> None:  # fmt: skip
-        self.stages, self.gravity, self.block, self.threads = stages, gravity, block, threads
-        self.lpt = lpt
-        self.network = np.empty((0, block.size), np.float32) if network is None else network
-        self.state = Particles.empty(block)
+        self, stages: Sequence[Stage], gravity: Gravity, frame: FrameFields, threads: int = 1
+    ) -> None:
+        self.stages, self.gravity, self.frame, self.threads = stages, gravity, frame, threads
+        self.block, self.state = frame.block, Particles.empty(frame.block)
         self.index = 0
         self.moments: dict[int, np.ndarray] = {}  # by stage; see `kick_drift`
         self.counted: np.ndarray | None = None  # which particles are in them; by default all
@@ -73,21 +55,25 @@ class Stepper:
         out = self.state if final else Particles.empty(self.block)
         self._apply(self.stage.sample(a), out, is_output=True)
         if final:
-            del self.gravity, self.lpt, self.network
+            del self.gravity, self.frame
         return out
 
     def advance(self) -> None:
         self._apply(self.stage.advance, self.state, is_output=False)
         self.index += 1
 
-    def orbit_state(self, g: np.ndarray, first: int, inside: np.ndarray) -> np.ndarray:
-        """All but the impulse, for some particles of a chunk that has read `g`."""
-        gate = as_float32(self.network[-1:, first + inside])
-        momenta = self.state.p.take(first + inside, 1)
-        return np.concatenate([g[4:].take(inside, 1), gate / (1 + np.abs(gate)), momenta])
+    def orbit_inputs(
+        self, forces: Forces, first: int, count: int
+    ) -> tuple[np.ndarray, OrbitInputs]:
+        """Which particles of a chunk get orbit terms, and their inputs, with no impulse yet."""
+        assert self.stage.orbits is not None
+        inside = unresolved(self.stage.orbits, forces.stiffness[:count])
+        pull, momentum = forces.pull.take(inside, 1), self.state.p.take(first + inside, 1)
+        scalars = forces.stiffness[inside], forces.crowd[inside], self.frame.gate(first + inside)
+        return inside, OrbitInputs(pull, momentum, np.empty_like(pull), *scalars)
 
     def _apply(self, move: Move, out: Particles, is_output: bool) -> None:
-        gauged = len(self.network) > 0 and self.stage.force_time is not None
+        gauged = len(self.frame.network) > 0 and self.stage.force_time is not None
 
         def part(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
             moments = np.zeros(MOMENTS * gauged)
@@ -99,21 +85,15 @@ class Stepper:
             self.moments[self.index] = np.sum(moments, axis=0)
 
     def _rows(
-        self,
-        move: Move,
-        is_output: bool,
-        start: int,
-        stop: int,
-        out: Particles,
+        self, move: Move, is_output: bool, start: int, stop: int, out: Particles,
         moments: np.ndarray,
-    ) -> np.ndarray:
+    ) -> np.ndarray:  # fmt: skip
         stage, length = self.stage, max(1, self.block.shape[2])
         forced = stage.force_time is not None
         factors, weights = kernel_numbers(stage, move)
         span = np.array([[-0.0] * 3, [0.0] * 3], np.float32).view(np.uint32)
         batch = max(1, CHUNK // length)
-        g = np.zeros((9, batch * length + 16), np.float32)  # rows must not share cache sets
-        everyone = np.ones(batch * length, np.float32)
+        forces, everyone = Forces.zeros(batch * length), np.ones(batch * length, np.float32)
         x, p = self.state.x, self.state.p
         # Strip by strip across the planes, so that a large mesh is still in the cache.
         across = max(1, self.block.shape[1])
@@ -121,21 +101,20 @@ class Stepper:
             hi = min(lo + batch, stop)
             if forced:
                 before = time.monotonic()
-                self.gravity.read(x, lo, hi, g)
+                self.gravity.read(x, lo, hi, forces)
                 if start == 0:
                     self.read_seconds += time.monotonic() - before
             counted = everyone if self.counted is None else self.counted[lo * length :]
             first, count = lo * length, (hi - lo) * length
             if stage.orbits:
-                inside = unresolved(stage.orbits, g[7, :count])
-                before_move = self.orbit_state(g, first, inside)
+                inside, given = self.orbit_inputs(forces, first, count)
             kick_drift(
-                x, p, self.lpt, self.network, first, count, g[:3], g[3], counted, factors, weights,
-                out.x, out.p, span, moments,
+                x, p, self.frame.lpt, self.frame.network, first, count, forces.g, forces.on_mesh,
+                counted, factors, weights, out.x, out.p, span, moments,
             )  # fmt: skip
             if stage.orbits:
-                state = np.concatenate([before_move, g[:3].take(inside, 1)])
-                terms = OrbitTerms(stage.orbits, float(move.x_p), is_output, state)
+                given.impulse[:] = forces.g.take(inside, 1)
+                terms = OrbitTerms(stage.orbits, float(move.x_p), is_output, given)
                 add_terms(terms.values, first + inside, out.x, out.p, span)
         return span
 

@@ -52,7 +52,7 @@ class Predictor:
 
     def features(self, channel: int, psi: np.ndarray, tidal: np.ndarray, out: np.ndarray) -> None:
         """One input channel into the contiguous `out`, from (6, *out.shape) fields."""
-        psi, tidal, flat = psi.reshape(6, -1), tidal.reshape(6, -1), out.reshape(-1)
+        psi, tidal, flat = psi[:6].reshape(6, -1), tidal.reshape(6, -1), out.reshape(-1)
 
         def part(a: int, b: int) -> None:
             write_feature(self.network.inputs, channel, psi[:, a:b], tidal[:, a:b], flat[a:b])

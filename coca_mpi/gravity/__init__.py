@@ -1,1 +1,1 @@
-"""Particle-mesh accelerations."""
+"""Accelerations, from a mesh and from close pairs."""

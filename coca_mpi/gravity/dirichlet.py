@@ -1,14 +1,14 @@
 """Gravity in one sCOLA box, with a perturbative potential on its walls (Leclercq et al. 2020)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from coca_mpi.cosmology.background import Background
-from coca_mpi.gravity.short_range import ShortRange, summed
-from coca_mpi.gravity.split import DIAMETER, PairLaw
+from coca_mpi.gravity.forces import Forces
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.greens import optimal_influence
 from coca_mpi.mesh.locate import place
@@ -21,14 +21,11 @@ _MISSING_LAYER = 0.25
 
 
 @lru_cache(maxsize=16)
-def _sines(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The type-I sine transform as a matrix that is its own inverse, and the eigenvalues of the
-    second difference. For a tile's few, arbitrary lengths a matrix product beats an FFT."""
+def _sines(count: int) -> np.ndarray:
+    """The type-I sine transform as a matrix that is its own inverse. For a tile's few, arbitrary
+    lengths a matrix product beats an FFT."""
     m = np.arange(1, count + 1)
-    matrix = np.sqrt(2 / (count + 1)) * np.sin(np.pi * np.outer(m, m) / (count + 1))
-    return matrix.astype(np.float32), (-4 * np.sin(np.pi * m / (2 * count + 2)) ** 2).astype(
-        np.float32
-    )
+    return (np.sqrt(2 / (count + 1)) * np.sin(np.pi * np.outer(m, m) / (count + 1))).astype("f")
 
 
 def _along_each_axis(values: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
@@ -73,109 +70,88 @@ def second_order_potential(
     return total
 
 
-class DirichletGravity:
-    """A particle that has left the box deposits nothing and feels nothing.
+class Wall(NamedTuple):
+    """A term of the walls' potential, in lattice units, and its weight at a scale factor."""
 
-    `potential` has the terms in D1, and maybe in D1², on the `lattice_under` the `mesh_window` of
-    the block, in lattice units.
-    """
+    potential: np.ndarray  # on the `lattice_under` the `mesh_window` of the block
+    weight: Callable[[float], float]
 
-    def __init__(
-        self, block: Region, ratio: float, offset: float, potential: np.ndarray,
-        background: Background, threads: int = 1,
-    ) -> None:  # fmt: skip
-        self._ratio, self._background, self._threads = ratio, background, threads
-        window = mesh_window(block, ratio, offset)
-        self._placement = place(block, ratio, offset, window, (0, 0, 0))
-        lattice = lattice_under(window, ratio, offset)
-        hats = [
-            np.maximum(
-                0, 1 - np.abs((np.arange(*nodes)[:, None] + offset) / ratio - np.arange(*points))
-            )
-            for nodes, points in zip(
-                zip(*window, strict=True), zip(*lattice, strict=True), strict=True
-            )
-        ]
-        # Stored as -φ / 2h, so that its central differences are g.
-        matrices = [hat.astype(np.float32) for hat in hats]
-        levels = (term - term.mean(dtype=np.float64).astype(np.float32) for term in potential)
-        self._walls = [_along_each_axis(v * np.float32(-ratio / 2), matrices) for v in levels]
-        self._field = np.empty(window.shape, np.float32)
-        transforms = [_sines(length - 4) for length in window.shape]
-        self._matrices = [matrix for matrix, _ in transforms]
-        self._eigenvalues = sum(np.ix_(*(values for _, values in transforms)))
 
-    def _source(self, x: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """Of Poisson's equation for the field, inside the walls."""
-        self._field.fill(0)
-        paint(self._threads, x, span, self._placement, self._field)
-        # δ is measured against the global mean density, not the box's own.
-        contrast = self._field[_INNER] * np.float32(self._ratio**3) - 1
-        return contrast * np.float32(-0.5 / self._ratio)
+@lru_cache(maxsize=2)
+def _green(shape: tuple[int, ...], diameter: float) -> np.ndarray:
+    """For the sine modes of so many nodes: of the seven-point Laplacian, or for S2 spheres."""
+    if diameter:
+        return -optimal_influence(_wavenumbers(shape), diameter)
+    squares = [(2 * np.sin(k / 2)) ** 2 for k in _wavenumbers(shape)]
+    return np.asarray(-1 / sum(np.ix_(*squares)), np.float32)
 
-    def _fill_inside(self, field: np.ndarray, source: np.ndarray) -> None:
-        """Invert the seven-point Laplacian, given the field on the walls."""
-        for axis in range(3):
-            for wall, beside in ((1, 0), (-2, -1)):
-                source.swapaxes(0, axis)[beside] -= field.swapaxes(0, axis)[wall][_INNER[1:]]
-        modes = _along_each_axis(source, self._matrices)
-        modes /= self._eigenvalues
-        field[_INNER] = _along_each_axis(modes, self._matrices)
 
-    def _set_walls(self, a: float) -> None:
-        growth, (first, *second) = np.float32(self._background.growth(a)), self._walls
-        np.multiply(first, growth, out=self._field)
-        for term in second:
-            self._field += growth**2 * term
-
-    def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        source = self._source(x, span)
-        self._set_walls(a)
-        self._fill_inside(self._field, source)
-
-    def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
-        cic.read_differences(x, start, stop, self._placement, self._field.reshape(-1), out, False)
+def _wavenumbers(shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [np.pi * np.arange(1, n + 1) / (n + 1) for n in shape]
 
 
 @lru_cache(maxsize=1)
-def _influence(shape: tuple[int, ...]) -> np.ndarray:
-    """For the sine modes of so many nodes."""
-    return optimal_influence([np.pi * np.arange(1, n + 1) / (n + 1) for n in shape], DIAMETER)
+def _mode_sizes(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """A table of k, and each sine mode's row in it."""
+    sizes, k = np.sqrt(sum(np.ix_(*(k**2 for k in _wavenumbers(shape))))), np.arange(1, 6000) / 1e3
+    return k, np.asarray(np.searchsorted(k, sizes), np.uint16)
 
 
-class DirichletP3M(DirichletGravity):
-    """The same box with pair forces.
+class DirichletGravity:
+    """The harmonic field that the walls set, plus the particles', which vanishes on the walls.
 
-    Its field is the harmonic one that the walls set, plus that of the smooth spheres, which
-    vanishes on the walls. A particle just outside the walls still attracts its neighbours inside.
+    A particle that has left the box deposits nothing and feels nothing. `diameter` and `source`
+    are as in `PeriodicGravity`.
     """
 
     def __init__(
-        self, block: Region, ratio: float, offset: float, potential: np.ndarray,
-        background: Background, law_at: Callable[[float], PairLaw], threads: int = 1,
+        self, block: Region, ratio: float, offset: float, walls: Sequence[Wall],
+        diameter: float = 0, source: Callable[[np.ndarray, float], np.ndarray] | None = None,
+        threads: int = 1,
     ) -> None:  # fmt: skip
-        super().__init__(block, ratio, offset, potential, background, threads)
-        self._law_at, self._shape = law_at, block.shape
-        for term in self._walls:
-            self._fill_inside(term, np.zeros_like(term[_INNER]))
-        self._homes = np.arange(block.size, dtype=np.uint32)
+        self._ratio, self._diameter, self._source, self._threads = ratio, diameter, source, threads
+        window = mesh_window(block, ratio, offset)
+        self._placement = place(block, ratio, offset, window, (0, 0, 0))
+        self._field = np.empty(window.shape, np.float32)
+        self._matrices = [_sines(length - 4) for length in window.shape]
+        lattice = lattice_under(window, ratio, offset)
+        places = [(np.arange(*ends) + offset) / ratio for ends in zip(*window, strict=True)]
+        points = [np.arange(*ends) for ends in zip(*lattice, strict=True)]
+        hats = [np.maximum(0, 1 - np.abs(gaps)) for gaps in map(np.subtract.outer, places, points)]
+        self._walls = [(self._harmonic(potential, hats), weight) for potential, weight in walls]
+
+    def _harmonic(self, potential: np.ndarray, hats: list[np.ndarray]) -> np.ndarray:
+        """On the mesh, as -φ / 2h, so that its central differences are g."""
+        level = potential - potential.mean(dtype=np.float64).astype(np.float32)
+        matrices = [hat.astype(np.float32) for hat in hats]
+        field = _along_each_axis(level * np.float32(-self._ratio / 2), matrices)
+        source = np.zeros_like(field[_INNER])
+        for axis in range(3):
+            for wall, beside in ((1, 0), (-2, -1)):
+                source.swapaxes(0, axis)[beside] -= field.swapaxes(0, axis)[wall][_INNER[1:]]
+        field[_INNER] = self._convolved(source, _green(source.shape, 0))
+        return field
+
+    def _convolved(self, source: np.ndarray, green: np.ndarray) -> np.ndarray:
+        modes = _along_each_axis(source, self._matrices)
+        modes *= green
+        return _along_each_axis(modes, self._matrices)
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        modes = _along_each_axis(self._source(x, span), self._matrices)
-        modes *= _influence(modes.shape)
-        self._set_walls(a)
-        self._field[_INNER] -= _along_each_axis(modes, self._matrices)
-        del modes
-        points = np.empty((*self._shape, 3), np.float32)
-        for axis, planes in enumerate(np.indices(self._shape, np.float32, sparse=True)):
-            np.add(x[axis].reshape(self._shape), planes, out=points[..., axis])
-        # The walls of a very thin box lie beyond its lattice.
-        extent = tuple(max(length, 3) for length in self._shape)
-        law = self._law_at(a)
-        sums = summed(points.reshape(-1, 3), extent, law, self._threads)
-        self._pairs = ShortRange(law, *sums, self._homes)
+        self._field.fill(0)
+        paint(self._threads, x, span, self._placement, self._field)
+        # δ is measured against the global mean density, not the box's own.
+        source = self._field[_INNER] * np.float32(self._ratio**3) - 1
+        source *= np.float32(-0.5 / self._ratio)
+        green = _green(source.shape, self._diameter)
+        if self._source:
+            k, rows = _mode_sizes(source.shape)
+            green = green * self._source(k, a).astype(np.float32)[rows]
+        self._field.fill(0)
+        self._field[_INNER] = self._convolved(source, green)
+        for term, weight in self._walls:
+            self._field += np.float32(weight(a)) * term
 
-    def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
-        cic.read_differences(x, start, stop, self._placement, self._field.reshape(-1), out, True)
-        self._pairs.read(start * self._shape[2], stop * self._shape[2], out)
-        out[7] *= out[3]  # a particle that has left the box gets no orbit terms either
+    def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
+        field, smooth = self._field.reshape(-1), self._diameter > 0
+        cic.read_differences(x, start, stop, self._placement, field, out.g, out.on_mesh, smooth)

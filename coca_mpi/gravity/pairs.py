@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coca_mpi.gravity.interactions import FORMS, Interaction, Pull
+from coca_mpi.gravity.interactions import FORMS, Interaction
 from coca_mpi.gravity.pair_kernel import (
     LANES,
     PACKING,
@@ -169,28 +169,17 @@ def _sum_forces(
     return candidates
 
 
-def pair_forces(points: np.ndarray, extent: tuple[int, ...], law: PairLaw, threads: int = 1) -> int:
-    """Replace `points`, (n, 3) float32, by the sum of r / r³, less the mesh's share, on each.
-
-    Only points between the origin and `extent` are sure to be replaced; those around them are
-    sources. Returns the number of pairs that were tried, counted from both ends.
-    """
-    return _sum_pairs(points, extent, law, Pull(law.packed), points, threads)
-
-
 def pair_sums(
     points: np.ndarray, extent: tuple[int, ...], law: PairLaw, kind: type[Interaction],
     threads: int = 1,
 ) -> tuple[np.ndarray, int]:  # fmt: skip
-    """As `pair_forces`, for any kind of interaction: from (n, columns) to a new (n, sums)."""
-    out = np.zeros((len(points), FORMS[kind].sums), np.float32)
-    return out, _sum_pairs(points, extent, law, kind(law.packed), out, threads)
+    """From `points`, (n, columns) float32, to (n, sums), which may take their place; and the
+    number of pairs that were tried, counted from both ends.
 
-
-def _sum_pairs(
-    points: np.ndarray, extent: tuple[int, ...], law: PairLaw, interaction: Interaction,
-    out: np.ndarray, threads: int,
-) -> int:  # fmt: skip
+    Only points between the origin and `extent` are sure of their sums; the others are sources.
+    """
+    interaction, shape = kind(law.packed), (len(points), FORMS[kind].sums)
+    out = points if points.shape == shape else np.zeros(shape, np.float32)
     sizes = law.cutoff / np.array([1, 1, _BINS_PER_CUTOFF])
     shape = tuple(math.ceil(n) for n in np.add(extent, 2 * law.cutoff) / sizes)
     bins = _Bins(_floats(extent), np.float32(law.cutoff), _floats(1 / sizes), shape)
@@ -199,7 +188,7 @@ def _sum_pairs(
     def work(first: int, end: int) -> int:
         return _sum_forces(ordered, rows, starts, bins, interaction, first, end, out)
 
-    return sum(in_parts(threads, shape[0] * shape[1], work))
+    return out, sum(in_parts(threads, shape[0] * shape[1], work))
 
 
 def _floats(values: Iterable[float]) -> tuple[np.float32, ...]:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from coca_mpi.gravity.forces import Forces
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.fft import GRADIENT, Filter, SlabFFT, derivative
 from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
-from coca_mpi.mesh.radial import scale_modes
+from coca_mpi.mesh.radial import radial_table, scale_modes
 from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.parallel.regions import blocks
 
@@ -19,15 +20,14 @@ class PeriodicGravity:
     differences, in two FFTs. The "spectral" kernel uses the continuum k, in four. With a
     `diameter` in mesh cells, particles attract as S2 spheres of that size, as P³M needs.
 
-    With massive neutrinos, source_at(a) is the `radial_table` that adds their share to δ. Such
-    gravity has no `pull_back`.
+    source(k, a), with k in radians a mesh cell, scales δ by the matter that has no particles.
     """
 
     def __init__(
         self, mesh: SharedMesh, fft: SlabFFT, kernel: str, diameter: float = 0,
-        source_at: Callable[[float], np.ndarray] | None = None,
+        source: Callable[[np.ndarray, float], np.ndarray] | None = None,
     ) -> None:  # fmt: skip
-        self.mesh, self.fft, self._source_at = mesh, fft, source_at
+        self.mesh, self.fft, self._source = mesh, fft, source
         self._spectral, self._smooth = kernel == "spectral", diameter > 0
         lattice = round(mesh.side / mesh.ratio)
         self._particles, counts = lattice**3, blocks(lattice, mesh.team.size).sizes
@@ -44,16 +44,19 @@ class PeriodicGravity:
         ik = derivative(mesh.side)
         self._gradient = [(ik, None), (None, ik[:, None]), (None, ik[: mesh.side // 2 + 1])]
         self._field: np.ndarray = np.empty(0, np.float32)
-        self._source: np.ndarray | None = None
+        self._scales: np.ndarray | None = None  # the source at the last solve
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """Find the field of the particles at displacements `x`, (3, particles). Collective."""
         self._field = np.empty(0, np.float32)  # or a window that grows would be held twice
         slab = self.mesh.deposit(x, span)
-        self._source = self._source_at(a) if self._source_at else None
+        if source := self._source:
+            self._scales = radial_table(lambda k: source(k, a), self.mesh.side, self.mesh.side)
         if not self._spectral:
             self.fft.convolve(slab, self._invert)
             self._field = self.mesh.spread().reshape(-1)
+            if self._smooth:
+                self.fft.release()  # makes room for the pairs
             return
         potential = self.fft.forward(slab)
         self._invert(potential, self.fft.rows[0])
@@ -62,38 +65,35 @@ class PeriodicGravity:
             self.fft.synthesise(potential, along_x, [(across, slab)])
             component[:] = self.mesh.spread().reshape(-1)
 
-    def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
-        """Write g for rows start to stop of the block into out[:3], and 1 into out[3]."""
+    def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
         at = self.mesh.placement
         if self._spectral:
-            cic.read_fields(x, start, stop, at, self._field, out)
+            cic.read_fields(x, start, stop, at, self._field, out.g)
+            out.on_mesh.fill(1)
         else:
-            cic.read_differences(x, start, stop, at, self._field, out, self._smooth)
+            cic.read_differences(x, start, stop, at, self._field, out.g, out.on_mesh, self._smooth)
 
-    def keep(self) -> np.ndarray:
-        return self._field if self._spectral else self._field.copy()
+    def keep(self) -> tuple[np.ndarray, np.ndarray | None]:
+        return self._field if self._spectral else self._field.copy(), self._scales
 
-    def restore(self, kept: np.ndarray, span: np.ndarray) -> None:
+    def restore(self, kept: tuple[np.ndarray, np.ndarray | None], span: np.ndarray) -> None:
         self.mesh.fit_window(span)
-        self._field = kept
+        self._field, self._scales = kept
 
-    def pull_back(
-        self, x: np.ndarray, span: np.ndarray, by_g: np.ndarray, by_x: np.ndarray
-    ) -> float:
+    def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:
         """Each particle moves in the field, and is a source of it. The Green's function is its
         own pullback."""
-        assert self._source_at is None
         mesh, at = self.mesh, self.mesh.placement
 
         def differences(start: int, stop: int) -> None:
             cic.pull_back_differences(
-                x, start, stop, at, self._field, by_g, self._smooth, mesh.window.ravel(), by_x
+                x, start, stop, at, self._field, by.g, self._smooth, mesh.window.ravel(), by_x
             )
 
         if self._spectral:
-            self._pull_back_fields(x, span, by_g, by_x)
+            self._pull_back_fields(x, span, by.g, by_x)
         else:
-            self.fft.convolve(mesh.collect(span, 4, differences), self._green)
+            self.fft.convolve(mesh.collect(span, 4, differences), self._filter)
         mesh.pull_back_deposit(x, by_x)
         return 0.0
 
@@ -105,7 +105,7 @@ class PeriodicGravity:
         for field, weights, order in zip(self._field, by_g, GRADIENT, strict=False):
             by_slab = mesh.pull_back_read(x, span, field, weights, by_x)
             self.fft.pull_back_derivative(order, by_slab, total)
-        self._green(total, self.fft.rows[0])
+        self._filter(total, self.fft.rows[0])
         self.fft.backward(total, mesh.slab)
 
     def _invert(self, modes: np.ndarray, first_row: int) -> None:
@@ -113,6 +113,9 @@ class PeriodicGravity:
             mass = float(modes[0, 0, 0].real)
             if not abs(mass - self._particles) < self._mass_tolerance:
                 raise RuntimeError(f"the mesh holds {mass:.9g} of {self._particles} particles")
+        self._filter(modes, first_row)
+
+    def _filter(self, modes: np.ndarray, first_row: int) -> None:
         self._green(modes, first_row)
-        if self._source is not None:
-            scale_modes(modes, first_row, self._source)
+        if self._scales is not None:
+            scale_modes(modes, first_row, self._scales)

@@ -4,6 +4,7 @@ A rank's block of space is where its block of the lattice started, so most copie
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -105,3 +106,21 @@ class Visit:
     def answers(self, values: np.ndarray) -> np.ndarray:
         """Send back a value for each point. Particle i's is in row homes[i]. Collective."""
         return self._shipment.back(values)
+
+
+class Stay:
+    """As a `Visit`, for a block of this `shape` that is alone, and has no periodic images."""
+
+    def __init__(self, shape: tuple[int, ...], x: np.ndarray, reach: float) -> None:
+        points = np.empty((*shape, 3), np.float32)
+        for axis, planes in enumerate(np.indices(shape, np.float32, sparse=True)):
+            np.add(x[axis].reshape(shape), planes, out=points[..., axis])
+        self.points, self.homes = points.reshape(-1, 3), np.arange(x.shape[1], dtype=np.uint32)
+        # The walls of a very thin box lie beyond its lattice.
+        self.extent = tuple(max(length, 3) for length in shape)
+
+    def answers(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+
+Meeting = Callable[..., Visit | Stay]  # takes `x`, `reach` and any `luggage`

@@ -3,7 +3,7 @@
 Ψ1 = ∇φ with Δφ = δ, and Ψ2 = ∇Δ⁻¹ Σ_{i<j} (φ,ii φ,jj - φ,ij²). Signs are in `cosmology.units`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Protocol
 
@@ -18,6 +18,8 @@ from coca_mpi.mesh.radial import scaled_modes
 
 # Orders of the derivative along x, y and z.
 TIDAL = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
+POTENTIAL = (0, 0, 0)
+FIRST_ORDER, SECOND_ORDER = slice(0, 3), slice(3, 6)  # rows of Ψ1 and Ψ2; filtered fields follow
 
 
 class LptStore(Protocol):
@@ -27,10 +29,13 @@ class LptStore(Protocol):
         """An array for Ψ1 and Ψ2."""
 
     def first_order(self, lo: int, psi: np.ndarray, tidal: np.ndarray) -> None:
-        """Ψ1 is in psi[:3], and `tidal` is φ,ij."""
+        """Ψ1 is in `psi`, and `tidal` is φ,ij."""
 
     def second_order(self, lo: int, psi: np.ndarray) -> None:
-        """Ψ2 is in psi[3:]."""
+        """Now Ψ2 is too."""
+
+    def filtered(self, lo: int, number: int, psi: np.ndarray, potential: np.ndarray) -> None:
+        """Ψ1 of the density times one of the filters, (3, planes, side, side), and its φ."""
 
 
 @kernel
@@ -44,8 +49,31 @@ def _second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: i
         source[i] = diagonal - xy[i] * xy[i] - xz[i] * xz[i] - yz[i] * yz[i]
 
 
-def solve_lpt(passes: Passes, density: Rows, store: LptStore) -> None:
-    """density(lo, hi) gives rows of the linear density's spectrum at a = 1. Collective."""
+def _solve_filtered(
+    passes: Passes, density: Rows, store: LptStore, number: int, table: np.ndarray
+) -> None:
+    def potential(lo: int, hi: int) -> None:
+        modes = scaled_modes(density(lo, hi), lo, table)
+        InverseLaplacian(passes.side, 1.0)(modes, lo)
+        passes.put_modes(lo, modes, highest_order=1)
+
+    def gradient(lo: int, hi: int) -> None:
+        fields = np.empty((4, hi - lo, passes.side, passes.side), np.float32)
+        passes.take_derivatives(lo, (*GRADIENT, POTENTIAL), list(fields))
+        store.filtered(lo, number, fields[:3], fields[3])
+
+    passes.over_rows(potential)
+    passes.over_planes(gradient)
+
+
+def solve_lpt(
+    passes: Passes, density: Rows, store: LptStore, filters: Sequence[np.ndarray]
+) -> None:
+    """density(lo, hi) gives rows of the linear density's spectrum at a = 1, and each of the
+    `filters` is a `radial_table`. Collective."""
+    aside = passes.another()  # the density may be read from `passes` until those go on
+    for number, table in enumerate(filters):
+        _solve_filtered(aside, density, store, number, table)
     side = passes.side
 
     def first_potential(lo: int, hi: int) -> None:
@@ -55,7 +83,7 @@ def solve_lpt(passes: Passes, density: Rows, store: LptStore) -> None:
 
     def first_order(lo: int, hi: int) -> None:
         psi, tidal = store.room(hi - lo), np.empty((6, hi - lo, side, side), np.float32)
-        passes.take_derivatives(lo, GRADIENT + TIDAL, [*psi[:3], *tidal])
+        passes.take_derivatives(lo, GRADIENT + TIDAL, [*psi[FIRST_ORDER], *tidal])
         store.first_order(lo, psi, tidal)
         flat, source = tidal.reshape(6, -1), psi[3].reshape(-1)
         in_parts(
@@ -70,7 +98,7 @@ def solve_lpt(passes: Passes, density: Rows, store: LptStore) -> None:
 
     def second_order(lo: int, hi: int) -> None:
         psi = store.room(hi - lo)
-        passes.take_derivatives(lo, GRADIENT, list(psi[3:]))
+        passes.take_derivatives(lo, GRADIENT, list(psi[SECOND_ORDER]))
         store.second_order(lo, psi)
 
     passes.over_rows(first_potential)
@@ -79,9 +107,18 @@ def solve_lpt(passes: Passes, density: Rows, store: LptStore) -> None:
     passes.over_planes(second_order)
 
 
-class _InMemory:
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.psi = np.empty((6, *shape), np.float32)
+class LptFields:
+    """On a rank's slab: `psi` is Ψ1, Ψ2 and the filtered fields, and `tidal` is φ,ij, (6, *slab).
+
+    `density` is this rank's rows of the linear density's spectrum at a = 1; it is overwritten.
+    Collective.
+    """
+
+    def __init__(
+        self, fft: SlabFFT, density: np.ndarray, filters: Sequence[np.ndarray] = ()
+    ) -> None:
+        self.psi = np.empty((3 * (2 + len(filters)), *fft.slab.shape), np.float32)
+        solve_lpt(MemoryPasses(fft), lambda lo, hi: density, self, filters)
 
     def room(self, planes: int) -> np.ndarray:
         return self.psi
@@ -92,32 +129,19 @@ class _InMemory:
     def second_order(self, lo: int, psi: np.ndarray) -> None:
         """It is in place already."""
 
-
-def lpt_fields(fft: SlabFFT, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ψ1 and Ψ2 as (6, *slab), and the tidal field φ,ij as (6, *slab). Collective.
-
-    `density` is this rank's rows of the linear density's spectrum at a = 1; it is overwritten.
-    """
-    store = _InMemory(fft.slab.shape)
-    solve_lpt(MemoryPasses(fft), lambda lo, hi: density, store)
-    return store.psi, store.tidal
+    def filtered(self, lo: int, number: int, psi: np.ndarray, potential: np.ndarray) -> None:
+        self.psi[filtered_rows(number)] = psi
 
 
-def filtered_displacements(fft: SlabFFT, density: np.ndarray, filters: np.ndarray) -> np.ndarray:
-    """Ψ1 of the `density` times each `radial_table`, as (3 × filters, *slab). Collective."""
-    fields, passes = np.empty((len(filters), 3, *fft.slab.shape), np.float32), MemoryPasses(fft)
-    for table, field in zip(filters, fields, strict=True):
-        modes = scaled_modes(density, fft.rows[0], table)
-        InverseLaplacian(fft.side, 1.0)(modes, fft.rows[0])
-        passes.put_modes(fft.rows[0], modes, highest_order=1)
-        passes.take_derivatives(fft.rows[0], GRADIENT, list(field))
-    return fields.reshape(3 * len(filters), *fft.slab.shape)
+def filtered_rows(number: int) -> slice:
+    return slice(SECOND_ORDER.stop + 3 * number, SECOND_ORDER.stop + 3 * number + 3)
 
 
 def lpt_pullback(
-    fft: SlabFFT, tidal: np.ndarray, by_psi: np.ndarray, by_tidal: np.ndarray | None = None
-) -> np.ndarray:
-    """Of `lpt_fields`: the derivative by the density's modes, in the sense of
+    fft: SlabFFT, tidal: np.ndarray, by_psi: np.ndarray, by_tidal: np.ndarray | None = None,
+    filters: Sequence[np.ndarray] = (),
+) -> np.ndarray:  # fmt: skip
+    """Of `LptFields`: the derivative by the density's modes, in the sense of
     `SlabFFT.pull_back_derivative`. Collective."""
 
     def by_source(orders: Orders, by_fields: Iterable[np.ndarray], scale: float) -> np.ndarray:
@@ -127,11 +151,16 @@ def lpt_pullback(
         InverseLaplacian(fft.side, scale)(total, fft.rows[0])
         return total
 
-    by_second = fft.backward(by_source(GRADIENT, by_psi[3:], 1 / fft.side**3))
+    by_second = fft.backward(by_source(GRADIENT, by_psi[SECOND_ORDER], 1 / fft.side**3))
 
     def by_component(n: int) -> np.ndarray:
         slope = tidal[(n + 1) % 3] + tidal[(n + 2) % 3] if n < 3 else -2 * tidal[n]
         slope *= by_second
         return slope if by_tidal is None else np.add(slope, by_tidal[n], out=slope)
 
-    return by_source(GRADIENT + TIDAL, chain(by_psi[:3], map(by_component, range(6))), 1.0)
+    by_fields = chain(by_psi[FIRST_ORDER], map(by_component, range(6)))
+    total = by_source(GRADIENT + TIDAL, by_fields, 1.0)
+    for number, table in enumerate(filters):
+        by_filtered = by_source(GRADIENT, by_psi[filtered_rows(number)], 1.0)
+        total += scaled_modes(by_filtered, fft.rows[0], table)
+    return total

@@ -12,7 +12,7 @@ import secrets
 import socket
 import threading
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -113,7 +113,7 @@ class _Claim:
         except OSError as error:
             raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
 
-    def _write(self, card: dict[str, object]) -> None:
+    def _write(self, card: Mapping[str, object]) -> None:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._path.write_text(json.dumps(card))
 

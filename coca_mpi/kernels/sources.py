@@ -26,7 +26,7 @@ def _source(name: str) -> _Source:
     """Read once for each loading, since a running job keeps its code when the files change."""
     module = sys.modules[name]
     if name not in _sources or _sources[name].spec is not module.__spec__:
-        content, imports = Path(module.__file__ or "").read_bytes(), set()
+        content, imports = Path(module.__file__ or "").read_bytes(), set[str]()
         for origin, listed in _IMPORT.findall(content.decode()):
             names = re.findall(r"[\w.]+", listed)
             if origin:

@@ -98,11 +98,11 @@ def add_slopes(
 @kernel
 def read_differences(
     x: np.ndarray, start: int, stop: int, at: Placement, potential: np.ndarray, out: np.ndarray,
-    isotropic: bool,
+    inside: np.ndarray, isotropic: bool,
 ) -> None:  # fmt: skip
-    """Interpolate φ(+1) - φ(-1) on each axis into out[:3], for rows start to stop.
+    """Interpolate φ(+1) - φ(-1) on each axis into `out`, for rows start to stop.
 
-    out[3] is 1 for a particle inside the window and 0 for one outside. Rows of `out` need room
+    `inside` is 1 for a particle in the window and 0 for one outside. Rows of `out` need room
     for a `GROUP` more than there are particles. `isotropic` smooths each across its axis.
     """
     length = at.block[2]
@@ -112,6 +112,8 @@ def read_differences(
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
         first, (sweep, stride) = (row - start) * length, _sweep(at, row)
+        for k in range(length):
+            inside[np.uint64(first + k)] = fraction[3, np.uint64(k)]
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
                 prefetch(potential, sweep + (k + n) * stride)
@@ -162,7 +164,7 @@ def pull_back_differences(
 def read_fields(
     x: np.ndarray, start: int, stop: int, at: Placement, fields: np.ndarray, out: np.ndarray
 ) -> None:
-    """Interpolate up to three flat windows into the rows of `out`; out[3] is as above."""
+    """Interpolate flat windows into the rows of `out`."""
     length = at.block[2]
     corner, fraction = _room(at)
     sx, sy = at.shape[1] * at.shape[2], at.shape[2]
@@ -171,7 +173,6 @@ def read_fields(
         for k in range(length):
             particle, node = (row - start) * length + k, corner[k]
             fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
-            out[3, particle] = fraction[3, k]
             for axis in range(len(fields)):
                 value = np.float32(0)
                 for i in range(2):

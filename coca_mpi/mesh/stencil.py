@@ -62,10 +62,7 @@ def _read(value: Any, context: Any, builder: Any, signature: Any, values: Any) -
     """Loads that `value` does not use are left out by the compiler."""
     given = Arguments(context, builder, signature.args, values)
     potential, corners, fractions, first, stride_x, stride_y, out, place = given.values
-    fx, fy, fz, inside = (
-        Vector.load(builder, given.at(fractions, first, row), GROUP) for row in range(4)
-    )
-    inside.store(given.at(out, place, 3))
+    fx, fy, fz = (Vector.load(builder, given.at(fractions, first, row), GROUP) for row in range(3))
 
     def runs(n: int) -> tuple[Vector, Vector, Vector]:
         """The x slope, the y slope and φ at z - 1 to z + 2, for the particles n and n + 4."""
@@ -94,7 +91,7 @@ def central_differences(
     stride_y: Any, out: Any, place: Any,
 ) -> Any:  # fmt: skip
     """Interpolate φ(+1) - φ(-1) along each axis into out[axis, place:], for the `GROUP` particles
-    from `first` on. `corners` and `fractions` are from `locate`, and out[3] gets fractions[3]."""
+    from `first` on. `corners` and `fractions` are from `locate`."""
     whole = types.int64
     signature = types.void(potential, corners, fractions, whole, whole, whole, out, whole)
     return signature, partial(_read, _value)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stepper import Stepper, total_moments
 from coca_mpi.errors import InputError, RunError, Stopped
@@ -21,8 +22,7 @@ from coca_mpi.output.folder import (
     drop_old_checkpoints,
     matching,
 )
-from coca_mpi.output.lightcone import ConeWatcher, Part
-from coca_mpi.output.observer import Observer
+from coca_mpi.output.observer import Observer, Part, Trail
 from coca_mpi.output.record import RunRecord
 from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.regions import Layout, Region, blocks
@@ -36,10 +36,9 @@ class Saved(NamedTuple):
 
     stage: int
     state: Particles
-    lpt: np.ndarray
-    network: np.ndarray | None
+    frame: FrameFields
     moments: dict[int, np.ndarray]
-    at_last_node: Particles | None  # of the light-cone
+    held: dict[str, Particles]
     parts: list[Part]
 
 
@@ -48,10 +47,10 @@ class Checkpointer(Observer):
 
     def __init__(
         self, team: Team, record: RunRecord, step_times: np.ndarray, deadline: Deadline,
-        clock: Clock, watcher: ConeWatcher | None,
+        clock: Clock, trail: Trail,
     ) -> None:  # fmt: skip
         self.team, self.record, self.step_times = team, record, step_times
-        self.deadline, self.clock, self.watcher = deadline, clock, watcher
+        self.deadline, self.clock, self.trail = deadline, clock, trail
 
     def before_force(self, stepper: Stepper) -> None:
         reason = self.team.first(self.deadline.reason())
@@ -60,34 +59,30 @@ class Checkpointer(Observer):
         before, now = np.searchsorted(self.step_times[1:], np.add(times, 1e-12))
         if reason or (every and now // every > before // every):
             with self.clock.timing("output"):
-                path = save_checkpoint(self.team, self.record, stepper, self.watcher)
+                path = save_checkpoint(self.team, self.record, stepper, self.trail)
             if reason:
                 raise Stopped(f"stopped {reason} at {path}; go on with --resume")
             if self.team.leads:
                 log.info("wrote %s", path.name)
 
 
-def save_checkpoint(
-    team: Team, record: RunRecord, stepper: Stepper, watcher: ConeWatcher | None
-) -> Path:
+def save_checkpoint(team: Team, record: RunRecord, stepper: Stepper, trail: Trail) -> Path:
     """The folder gets its name only once every rank is done. The one before is kept. Collective."""
     folder = Path(record.config.output.directory)
     final = folder / f"checkpoint_{stepper.index:05d}"
     partial = partial_name(final)
-    arrays = {"x": stepper.state.x, "p": stepper.state.p, "lpt": stepper.lpt}
-    if len(stepper.network):
-        arrays["network"] = stepper.network
-    if watcher is not None and watcher.previous is not None:
-        arrays |= {"cone_x": watcher.previous.x, "cone_p": watcher.previous.p}
+    arrays = {"x": stepper.state.x, "p": stepper.state.p, "lpt": stepper.frame.lpt}
+    if len(stepper.frame.network):
+        arrays["network"] = stepper.frame.network
+    for name, particles in trail.held.items():
+        arrays |= {f"{name}_x": particles.x, f"{name}_p": particles.p}
     card = {
         **record.card,
         "index": stepper.index,
         "blocks": blocks(record.config.box.particles, team.size).bounds.tolist(),
         "arrays": {name: (len(values), values.dtype.name) for name, values in arrays.items()},
         "moments": {i: m.tolist() for i, m in total_moments(team, stepper.moments).items()},
-        "parts": [
-            part for parts in team.allgather(watcher.parts if watcher else []) for part in parts
-        ],
+        "parts": [part for parts in team.allgather(trail.parts) for part in parts],
     }
 
     def begin() -> None:
@@ -103,12 +98,8 @@ def save_checkpoint(
     try:
         team.on_leader(begin)
         with team.together():
-            save_archive(
-                "checkpoint",
-                partial / f"rank_{team.rank:05d}.npz",
-                {"index": stepper.index},
-                arrays,
-            )
+            mine = partial / f"rank_{team.rank:05d}.npz"
+            save_archive("checkpoint", mine, {"index": stepper.index}, arrays)
         team.on_leader(publish)
     except RunError as error:
         team.on_leader(lambda: remove(partial))
@@ -147,11 +138,10 @@ def _load(team: Team, record: RunRecord, path: Path) -> Saved:
         int(index): np.array(values) * team.leads for index, values in card["moments"].items()
     }
     state = Particles.of(block, arrays["x"], arrays["p"])
-    at_node = (
-        Particles.of(block, arrays["cone_x"], arrays["cone_p"]) if "cone_x" in arrays else None
-    )
-    frame = arrays["lpt"], arrays.get("network")
-    return Saved(card["index"], state, *frame, moments, at_node, parts if team.leads else [])
+    names = [name.removesuffix("_x") for name in arrays if name.endswith("_x")]
+    held = {name: Particles.of(block, arrays[f"{name}_x"], arrays[f"{name}_p"]) for name in names}
+    frame = FrameFields.of(block, arrays["lpt"], arrays.get("network"))
+    return Saved(card["index"], state, frame, moments, held, parts if team.leads else [])
 
 
 def load_checkpoint(team: Team, record: RunRecord) -> Saved | None:

@@ -50,15 +50,15 @@ def matching(folder: Path, pattern: str) -> list[Path]:
 def work_folder(config: Config) -> Path:
     """Of sCOLA's fields and tiles. Runs that share tiling.scratch each get their own in it."""
     output = Path(config.output.directory).absolute()
-    if config.tiling.scratch is None:
+    if config.tiling.used_scratch is None:
         return output / _TILES
-    return Path(config.tiling.scratch) / f"{_TILES}_{zlib.crc32(bytes(output)):08x}"
+    return Path(config.tiling.used_scratch) / f"{_TILES}_{zlib.crc32(bytes(output)):08x}"
 
 
 def _working(config: Config) -> list[Path]:
     """What only an unfinished run needs, wherever it is kept."""
     found = matching(Path(config.output.directory), _WORKING)
-    in_scratch = config.tiling.mode == "scola" and config.tiling.scratch is not None
+    in_scratch = config.tiling.used_scratch is not None
     return [*found, work_folder(config)] if in_scratch and work_folder(config).exists() else found
 
 

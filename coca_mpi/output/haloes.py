@@ -31,7 +31,7 @@ class HaloFinder(Observer):
     ) -> None:  # fmt: skip
         self.team, self.config, self.background = team, config, background
         self.times, self.clock, self.write = times, clock, write
-        self.spill = Spill(scratch, config.tiling.memory_gb * 2**30) if scratch else None
+        self.spill = Spill(scratch, config.tiling.budget) if scratch else None
         self.found: dict[int, Haloes] = {}
 
     def observe(self, number: int, pieces: Pieces) -> None:

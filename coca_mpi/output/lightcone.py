@@ -3,42 +3,32 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.dynamics.lightcone import Cone
-from coca_mpi.dynamics.particles import Particles
 from coca_mpi.io import sky
 from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.files import writing
 from coca_mpi.io.gadget import Batch, particle_ids, write_particles
 from coca_mpi.output.folder import has_particle_file
-from coca_mpi.output.observer import Observer, Pieces
+from coca_mpi.output.observer import Observer, Part, Pieces, Trail
 from coca_mpi.output.snapshots import header_for
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
+CROSSING_BYTES = 36
 _PER_PART = 1 << 20
 _PIXELS_PER_SUM = 1 << 16
 _AUTO_NSIDE = 4, 1024  # the least and the most that "auto" gives
 # Bytes for each pixel. Every rank holds one shell in float64. The leader also holds the picture's
 # total in float32, and the three copies of the shell that healpy and astropy make to write it.
 SHELL_BYTES, LEADERS_MAP_BYTES = 8, 4 + 3 * 8
-
-
-class Part(NamedTuple):
-    """A spooled file, its number of particles, and the times between which they crossed."""
-
-    name: str
-    particles: int
-    early: float
-    late: float
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
@@ -52,51 +42,65 @@ def read_part(folder: Path, part: Part) -> Batch:
     return Batch(*(archive[name] for name in Batch._fields))
 
 
-class ConeWatcher(Observer):
-    """Shown a block at each of the cone's `nodes` in turn, it spools the particles that crossed.
-
-    Files go to `folder` and carry the `label`; with no folder, batches stay in memory. An sCOLA
-    tile needs only some of the run's nodes, from the one numbered `first`.
-    """
+class _ConeFollower(Observer):
+    """Shown a block at some of the cone's nodes, from the one numbered `first`, it spools the
+    particles that crossed, or else adds them to `kept`."""
 
     def __init__(
-        self, team: Team, cone: Cone, nodes: Sequence[float], folder: Path | None, label: str,
-        first: int = 0,
-    ) -> None:  # fmt: skip
-        self.team, self.cone, self.times = team, cone, nodes
-        self.folder, self.label, self.first = folder, label, first
-        self.previous: Particles | None = None
-        self.parts: list[Part] = []
-        self._kept: list[Batch] = []
+        self, trail: Trail, cone: Cone, nodes: Sequence[float], first: int, kept: list[Batch]
+    ) -> None:
+        self.trail, self.cone, self.times, self.first, self.kept = trail, cone, nodes, first, kept
 
     def observe(self, number: int, pieces: Pieces) -> None:
-        (particles,) = pieces
-        with self.team.together():
-            if self.previous is not None:
+        (particles,), previous = pieces, self.trail.held.pop("cone", None)
+        with self.trail.team.together():
+            if previous is not None:
                 early, waiting = self.times[number - 1], list[Batch]()
-                for points, *rest in self.cone.crossings(early, self.previous, pieces.a, particles):
+                for points, *rest in self.cone.crossings(early, previous, pieces.a, particles):
                     waiting.append(Batch(particle_ids(points, self.cone.side), *rest))
                     if sum(len(batch.ids) for batch in waiting) >= _PER_PART:
                         self._spool(number, waiting)
                 self._spool(number, waiting)
-        self.previous = particles if number < len(self.times) - 1 else None
-
-    def crossed(self) -> Batch:
-        """Every particle that it has seen cross."""
-        folder = self.folder
-        return joined([read_part(folder, part) for part in self.parts] if folder else self._kept)
+        if number < len(self.times) - 1:
+            self.trail.held["cone"] = particles
 
     def _spool(self, node: int, waiting: list[Batch]) -> None:
-        batch = joined(waiting)
+        batch, trail = joined(waiting), self.trail
         waiting.clear()
-        if self.folder is None:
-            self._kept.append(batch)
+        if trail.spool is None:
+            self.kept.append(batch)
         elif len(batch.ids):
-            name = f"{self.first + node:05d}_{self.label}_{len(self.parts):05d}.npz"
-            with writing(self.folder):
-                self.folder.mkdir(exist_ok=True)
-            save_archive("light-cone part", self.folder / name, {}, batch._asdict())
-            self.parts.append(Part(name, len(batch.ids), *self.times[node - 1 : node + 1]))
+            name = f"{self.first + node:05d}_{trail.label}_{len(trail.parts):05d}.npz"
+            with writing(trail.spool):
+                trail.spool.mkdir(exist_ok=True)
+            save_archive("light-cone part", trail.spool / name, {}, batch._asdict())
+            trail.parts.append(Part(name, len(batch.ids), *self.times[node - 1 : node + 1]))
+
+
+class ConeOutput(Observer):
+    """`write` makes the cone's files, and `keep` leaves this rank's particles in `crossed`."""
+
+    def __init__(
+        self, config: Config, cone: Cone, nodes: Sequence[float], write: bool, keep: bool
+    ) -> None:
+        self.config, self.cone, self.nodes, self.write, self.keep = config, cone, nodes, write, keep
+        self.crossed: Batch | None = None
+        self._kept: list[Batch] = []
+
+    def followers(self, trail: Trail) -> list[Observer]:
+        first, end = 0, len(self.nodes)
+        if trail.reach:
+            reach, intervals = trail.reach(), enumerate(pairwise(self.nodes))
+            met = [n for n, times in intervals if len(self.cone.replicas(*reach, *times))]
+            first, end = (met[0], met[-1] + 2) if met else (0, 0)
+        return [_ConeFollower(trail, self.cone, self.nodes[first:end], first, self._kept)]
+
+    def finish(self, trail: Trail) -> None:
+        if trail.spool and self.write:
+            write_lightcone(trail.team, self.config, self.cone, trail.spool, trail.parts)
+        if self.keep:
+            spooled = [read_part(trail.spool, part) for part in trail.parts] if trail.spool else []
+            self.crossed = joined(spooled + self._kept)
 
 
 def write_lightcone(
@@ -135,18 +139,13 @@ def _write_shells(
     team: Team, config: Config, cone: Cone, spool: Path, parts: Sequence[Part]
 ) -> None:
     """Shells of equal comoving thickness, nearest first."""
-    folder, count, nside = (
-        Path(config.output.directory),
-        config.lightcone.shells,
-        _nside(config, cone),
-    )
+    folder, count = Path(config.output.directory), config.lightcone.shells
+    nside = _nside(config, cone)
     edges = np.linspace(cone.radius(cone.a_near), cone.radius(cone.a_far), count + 1)
     times = np.geomspace(cone.a_near, cone.a_far, 2000)
     redshifts = np.interp(edges, cone.background.comoving_distance(times), 1 / times - 1)
-    unit, mass = (
-        header_for(config, cone.background, 1.0).particle_mass,
-        np.empty(map_pixels(config, cone)),
-    )
+    unit = header_for(config, cone.background, 1.0).particle_mass
+    mass = np.empty(map_pixels(config, cone))
     total = np.zeros(len(mass) if team.leads else 0, np.float32)  # only for the picture
 
     def offsets(shell: int) -> Iterator[np.ndarray]:

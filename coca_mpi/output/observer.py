@@ -1,11 +1,16 @@
 """How an output looks at a run."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.parallel.regions import Region
+from coca_mpi.parallel.team import Team
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,31 @@ class Pieces:
         return map(self.load, range(len(self.blocks)))
 
 
+class Part(NamedTuple):
+    """A spooled file, its number of particles, and the times between which they were taken."""
+
+    name: str
+    particles: int
+    early: float
+    late: float
+
+
+@dataclass
+class Trail:
+    """What followers keep of one block as it evolves. Checkpoints and tiles store it.
+
+    Their files go to `spool` and carry the `label`; with no folder, they stay in memory. reach()
+    bounds the block's displacements, (2, 3), where it pays to stop following it early.
+    """
+
+    team: Team
+    spool: Path | None
+    label: str = ""
+    reach: Callable[[], tuple[Region, np.ndarray]] | None = None
+    parts: list[Part] = field(default_factory=list)
+    held: dict[str, Particles] = field(default_factory=dict)
+
+
 class Observer:
     """Override what you need. Every rank makes the same calls, so each may be collective."""
 
@@ -34,6 +64,14 @@ class Observer:
 
     def observe(self, number: int, pieces: Pieces) -> None:
         """Called at times[number]. The particles may be kept, but not changed."""
+
+    def followers(self, trail: Trail) -> list["Observer"]:
+        """Observers of one block, while it evolves: a rank's, or a tile. In sCOLA, only these are
+        told of forces, and they spare the disk that the whole box takes for each of `times`."""
+        return []
+
+    def finish(self, trail: Trail) -> None:
+        """Called last, with the parts that this rank's blocks have left."""
 
     def before_force(self, stepper: Stepper) -> None:
         """Called after a drift, when the stepper's state is all that a run needs to go on."""

@@ -63,7 +63,7 @@ def in_terminal() -> bool:
 @contextmanager
 def quiet() -> Iterator[None]:
     """Silence the runs inside a workflow."""
-    loggers = [logging.getLogger(f"coca_mpi.{name}") for name in ("simulation", "output")]
+    loggers = [logging.getLogger(f"coca_mpi.{name}") for name in ("simulation", "modes", "output")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.ERROR)

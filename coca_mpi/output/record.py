@@ -1,11 +1,12 @@
 """What stored work says of the run that made it, so that only that run goes on from it."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from coca_mpi.config.reader import as_tables, first_difference
-from coca_mpi.config.schema import Config
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config, with_defaults
 from coca_mpi.errors import InputError
 
 # What may differ when a stored run is taken up again, since the particles do not depend on it.
@@ -40,9 +41,7 @@ class RunRecord:
         """Refuse to go on from another run's `card`. An input file may move, but not change."""
         stored = card["checksums"]
         files = [key for key in self.checksums if key in stored]
-        unknown = ["time.forces"] * (
-            self.config.time.forces == "auto"
-        )  # until a suite's run starts
+        unknown = ["time.forces"] * (self.config.time.forces == "auto")  # until a row's run starts
         free = (*INCIDENTAL, *files, *unknown)
         change = first_difference(card["config"], self.card["config"], free)
         for key in files:
@@ -50,3 +49,36 @@ class RunRecord:
                 change = f"the content of {key} has changed"
         if change:
             raise InputError(f"cannot go on from {what}: {change}")
+
+
+def _completed(record: Mapping[str, Any], schema: type[Config]) -> dict[str, dict[str, Any]]:
+    """An earlier `as_tables`, with the keys that it lacks at their defaults."""
+    config = schema()
+    for section, defaults in as_tables(config).items():
+        stored = record.get(section, {})
+        config = config.changed(section, **{key: stored[key] for key in defaults if key in stored})
+    return as_tables(with_defaults(config))
+
+
+def first_difference(
+    before: Mapping[str, Any],
+    now: Mapping[str, Any],
+    free: Sequence[str] = (),
+    schema: type[Config] = Config,
+) -> str | None:
+    """Describe a key whose value changed between two `as_tables`, or return None.
+
+    `free` names sections and keys that may change. A key that `before` lacks is newer than it, and
+    must have its default in `schema`, which keeps the old behaviour.
+    """
+    completed = _completed(before, schema)
+    for section, keys in now.items():
+        old = {**completed.get(section, {}), **before.get(section, {})}
+        for key, value in keys.items():
+            if section in free or f"{section}.{key}" in free:
+                continue
+            if key not in old:
+                return f"{section}.{key} was not recorded and is now {value!r}"
+            if old[key] != value:
+                return f"{section}.{key} was {old[key]!r} and is now {value!r}"
+    return None

@@ -30,23 +30,16 @@ def header_for(
 ) -> Header:  # fmt: skip
     population = config.box.particles**3 if population is None else population
     cosmology = background.omega_m, background.omega_de, config.cosmology.h
-    return Header(
-        a,
-        config.box.size,
-        population,
-        *cosmology,
-        as_tables(config),
-        lightcone,
-        background.omega_nu,
-    )
+    size, tables = config.box.size, as_tables(config)
+    return Header(a, size, population, *cosmology, tables, lightcone, background.omega_nu)
 
 
 def power_mesh(config: Config) -> int:
     """The lattice; in sCOLA, halved until one rank could hold it within the memory budget."""
     if config.output.power_mesh != "auto":
         return config.output.power_mesh
-    side, budget = config.box.particles, config.tiling.memory_gb * 2**30
-    while config.tiling.mode == "scola" and side > 64 and POWER_BYTES * side**3 > budget:
+    side = config.box.particles
+    while side > 64 and POWER_BYTES * side**3 > config.tiling.budget:
         side //= 2
     return side
 
@@ -92,14 +85,8 @@ class SnapshotWriter(Observer):
 
         if output.particles and (stem := wanted("snapshot_{}")):
             count = sum(block.size for block in pieces.blocks)
-            write_particles(
-                team,
-                stem,
-                header_for(self.config, self.background, a),
-                count,
-                stream(),
-                output.files,
-            )
+            header = header_for(self.config, self.background, a)
+            write_particles(team, stem, header, count, stream(), output.files)
         if output.subsample and (stem := wanted("subsample_{}")):
             count = sum(len(batch.ids) for batch in stream(output.subsample))
             header = header_for(self.config, self.background, a, team.total(count))

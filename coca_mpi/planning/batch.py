@@ -10,13 +10,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.checks.disk import Disk
+from coca_mpi.checks.remedies import can_use_scola
 from coca_mpi.config.values import seconds_in
 from coca_mpi.errors import InputError
-from coca_mpi.planning.cost_model import storing_seconds
+from coca_mpi.modes.choice import mode_of
+from coca_mpi.modes.sizes import in_words
+from coca_mpi.planning.output_cost import storing_seconds
 from coca_mpi.planning.plan import Plan
-from coca_mpi.simulation.remedies import can_use_scola
-from coca_mpi.simulation.resources import Disk, checkpoint_bytes, in_words
-from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
 _MEMORY_MARGIN = 1.3
@@ -112,7 +114,7 @@ def _with_margin(seconds: float) -> int:
 def _limits(setup: Setup, plan: Plan, request: Request) -> tuple[str, str, int]:
     """The scheduler's time limit, the run's own, and the warning signal's lead in seconds."""
     own = setup.config.checkpoint.wall_time
-    saving = storing_seconds(checkpoint_bytes(setup), request.ranks)
+    saving = storing_seconds(mode_of(setup.config).checkpoint_bytes(setup), request.ranks)
     lead = max(300, math.ceil(2 * saving))
     if request.time:
         total = seconds_in(request.time)
@@ -140,9 +142,8 @@ def _directives(request: Request, memory_mb: int, limit: str, lead: int) -> list
         ]  # fmt: skip
         options += [f"--ntasks-per-node={r.per_node}"] * (r.nodes > 1)
         options += [f"--gpus-per-node={r.gpus}"] * bool(r.gpus)
-        options += [f"--account={r.account}"] * bool(r.account) + [f"--partition={r.queue}"] * bool(
-            r.queue
-        )
+        options += [f"--account={r.account}"] * bool(r.account)
+        options += [f"--partition={r.queue}"] * bool(r.queue)
         return [f"#SBATCH {option}" for option in options]
     chunk = (
         f"select={r.nodes}:ncpus={r.per_node * r.threads}:mpiprocs={r.per_node}:mem={memory_mb}mb"
@@ -278,7 +279,7 @@ def _single(request: Request, launch: str) -> list[str]:
 
 def batch_script(setup: Setup, plan: Plan, disk: Disk, request: Request) -> str:
     """`disk` is that of all its runs."""
-    if request.array and not request.suite and setup.config.tiling.mode != "scola":
+    if request.array and not request.suite and not mode_of(setup.config).tiles:
         scola = ', set tiling.mode = "scola"' * can_use_scola(setup)
         raise InputError(
             f"--array is for sCOLA and suites: leave it out{scola}, or give --parameters or --seeds"

@@ -2,33 +2,21 @@
 
 from typing import NamedTuple
 
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.checks.disk import disk_space, file_sizes
+from coca_mpi.checks.memory import memory_per_node, memory_per_rank, on_gpus
+from coca_mpi.checks.remedies import can_use_scola
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.emulator.loading import load_predictor
 from coca_mpi.errors import InputError
+from coca_mpi.modes.choice import mode_of
+from coca_mpi.modes.cost_model import BANDWIDTH, LATENCY
+from coca_mpi.modes.pair_work import mean_pairs_tried
+from coca_mpi.modes.sizes import in_words
+from coca_mpi.modes.whole_box import MOST_CHECKPOINTS
 from coca_mpi.parallel.regions import blocks
-from coca_mpi.planning.cost_model import (
-    BANDWIDTH,
-    LATENCY,
-    disk_rate,
-    global_cost,
-    output_seconds,
-    scola_seconds,
-)
-from coca_mpi.simulation.file_sizes import cone_particles, file_sizes
-from coca_mpi.simulation.pair_work import imbalance, mean_pairs_tried
-from coca_mpi.simulation.remedies import can_use_scola
+from coca_mpi.planning.output_cost import disk_rate, output_seconds
 from coca_mpi.simulation.report import describe, warnings_for
-from coca_mpi.simulation.resources import (
-    MOST_CHECKPOINTS,
-    checkpoint_bytes,
-    disk_space,
-    in_words,
-    memory_per_node,
-    memory_per_rank,
-    on_gpus,
-)
-from coca_mpi.simulation.scola.layout import ScolaTiles
-from coca_mpi.simulation.setup import Setup
 
 
 class Plan(NamedTuple):
@@ -65,7 +53,7 @@ def _disk_lines(setup: Setup) -> list[str]:
         f"disk: {in_words(results)} of output, and {in_words(working)} more while running",
         f"output: {kinds}",
     ]
-    if size := checkpoint_bytes(setup):
+    if size := mode_of(setup.config).checkpoint_bytes(setup):
         lines.append(
             f"checkpoints: {in_words(size)} each. A script from `job` writes one whenever it is "
             f"out of time, and holds up to {MOST_CHECKPOINTS}: then "
@@ -85,35 +73,16 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
     if setup.cone is not None:
         far = setup.cone.radius(setup.cone.a_far)
         lines.append(
-            f"light-cone: about {cone_particles(setup):.3g} particles, out to {far:.0f} Mpc/h"
+            f"light-cone: about {setup.cone_particles:.3g} particles, out to {far:.0f} Mpc/h"
         )
     if setup.pair_law and setup.force_solves:
-        line = f"pairs: about {mean_pairs_tried(setup):.0f} for each particle and solve"
-        if ranks > 1 and config.tiling.mode != "scola":
-            line += f"; the busiest rank has {imbalance(setup, ranks):.1f} times the mean"
-        lines.append(line)
+        lines.append(f"pairs: about {mean_pairs_tried(setup):.0f} for each particle and solve")
     lines.append(f"memory: about {in_words(memory)} a rank, {in_words(total)} on all {ranks}")
     lines += _disk_lines(setup)
-    if config.tiling.mode == "scola":
-        layout, seconds = ScolaTiles(config), scola_seconds(setup, ranks)
-        if ranks > layout.count:
-            warnings.append(f"{ranks - layout.count} ranks will have no tile")
-    else:
-        cost = global_cost(setup, ranks)
-        seconds = cost.seconds
-        lines.append(
-            f"traffic: the busiest rank sends {in_words(cost.bytes)} in "
-            f"{cost.messages:.0f} messages"
-        )
-        if ranks > config.box.mesh:
-            warnings.append(
-                f"only {config.box.mesh} ranks can hold a slab of the mesh, "
-                f"so the FFT gains nothing "
-                "from the rest; use fewer ranks with more parallel.threads"
-                + ', or tiling.mode = "scola"'
-                * can_use_scola(setup)
-            )
-    writing = output_seconds(setup, ranks)
+    seconds, stored, remarks, too_many_ranks = mode_of(config).forecast(setup, ranks)
+    if too_many_ranks:
+        warnings.append(too_many_ranks + ', or tiling.mode = "scola"' * can_use_scola(setup))
+    lines, writing = lines + remarks, output_seconds(setup, ranks, stored)
     lines.append(
         f"time: about {seconds + writing:.0f} s, of which {writing:.0f} s for output, from a model "
         f"with one CPU core to a rank. It assumes {BANDWIDTH / 1e9:g} GB/s and "

@@ -1,1 +1,1 @@
-"""The driver: from a config to particles and files."""
+"""Resolves a config and drives its run, to particles and files."""

@@ -2,33 +2,31 @@
 
 import json
 import logging
-import tempfile
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+from coca_mpi.assembly.job import Job, Outputs
+from coca_mpi.checks.disk import check_disk, disk_space
+from coca_mpi.checks.memory import check_memory
 from coca_mpi.config.schema import Config
 from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import prepare_folder
 from coca_mpi.io.formats import write_json
-from coca_mpi.io.removal import remove
+from coca_mpi.modes.choice import mode_of
+from coca_mpi.modes.mode import Tally
+from coca_mpi.modes.scola.fields import prepare_fields
+from coca_mpi.modes.scola.stitching import stitch
+from coca_mpi.modes.scola.tiles import run_tiles
 from coca_mpi.output import folder
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.folder import FIELDS_MANIFEST, work_folder
 from coca_mpi.output.results import Result
 from coca_mpi.parallel.team import Team, Traffic
-from coca_mpi.simulation.global_mode import run_global
-from coca_mpi.simulation.job import Job, Products
 from coca_mpi.simulation.report import announce, conclude
-from coca_mpi.simulation.resources import check_disk, check_memory, disk_space
-from coca_mpi.simulation.scola.fields import prepare_fields
-from coca_mpi.simulation.scola.layout import ScolaTiles
-from coca_mpi.simulation.scola.stitching import stitch
-from coca_mpi.simulation.scola.tiles import run_tiles
-from coca_mpi.simulation.setup import prepare
-from coca_mpi.simulation.start import predictor_for
+from coca_mpi.simulation.resolve import predictor_for, prepare
 from coca_mpi.simulation.warm_up import warm_up
 
 log = logging.getLogger(__name__)
@@ -40,7 +38,7 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
 
     def on_leader() -> str:
         state = folder.inspect(setup.record, overwrite, resume)
-        if setup.config.tiling.mode == "scola":
+        if setup.config.tiling.used_scratch:
             prepare_folder(work_folder(setup.config).parent)
         if state == "new":
             check_disk(setup, disk_space(setup).results - folder.size_of_output(setup.config))
@@ -50,36 +48,12 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
     return job.team.on_leader(on_leader)
 
 
-def _finish(job: Job, products: Products, keep_tiles: bool = False) -> Result:
-    report = conclude(job, products)
+def _finish(job: Job, outputs: Outputs, tally: Tally, keep_tiles: bool = False) -> Result:
+    report = conclude(job, tally)
     if job.write:
         job.team.on_leader(lambda: write_json("run record", job.folder / folder.REPORT, report))
         job.team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles))
-    return Result(products.snapshots, report, products.lightcone)
-
-
-def _run_scola(job: Job) -> Products:
-    team, config = job.team, job.setup.config
-
-    def make_folder() -> Path:
-        path = (
-            work_folder(config)
-            if job.write
-            else Path(config.tiling.scratch or tempfile.gettempdir())
-        )
-        prepare_folder(path)
-        return path if job.write else Path(tempfile.mkdtemp(prefix="coca_mpi_", dir=path))
-
-    work = team.on_leader(make_folder)
-    try:
-        if team.any(not work.is_dir()):
-            raise InputError(f"some ranks cannot see {work}: put tiling.scratch on a shared disk")
-        prepare_fields(job, work)
-        run_tiles(job, work, range(ScolaTiles(config).count))
-        return stitch(job, work)
-    finally:
-        if team.leads and not job.write:
-            remove(work)
+    return outputs.result(report)
 
 
 def run(
@@ -99,9 +73,11 @@ def run(
             return _already_finished(job)
         announce(job)
         warm_up(team, setup, job.predictor)
-        if config.tiling.mode == "scola":
-            return _finish(job, _run_scola(job))
-        return _finish(job, run_global(job, resuming=state == "unfinished"))
+        mode = mode_of(config)
+        with mode.scratch(job) as scratch:
+            outputs = Outputs(job := replace(job, scratch=scratch))
+            tally = mode.run(job, outputs.observers, resuming=state == "unfinished")
+        return _finish(job, outputs, tally)
 
 
 def _already_finished(job: Job) -> Result:
@@ -115,10 +91,10 @@ def _already_finished(job: Job) -> Result:
 
 
 def _scola_job(team: Team, config: Config, resume: bool, clock: Clock, signals: list[int]) -> Job:
-    if config.tiling.mode != "scola":
+    if not mode_of(config).tiles:
         raise InputError('this command is for sCOLA: set tiling.mode = "scola"')
     setup = prepare(team, config, resumed=[config.output.directory] if resume else [])
-    return Job(team, setup, None, clock, True, False, signals)
+    return Job(team, setup, None, clock, True, False, signals, work_folder(config))
 
 
 def _prepared_folder(job: Job) -> Path:
@@ -150,7 +126,7 @@ def tiles_step(
     with folder.owned(team, config, [f"tile {number}" for number in numbers]):
         job = _scola_job(team, config, True, clock, signals)
         check_memory(team, job.setup, keep=False)
-        run_tiles(job, _prepared_folder(job), numbers)
+        run_tiles(job, Outputs(job).observers, _prepared_folder(job), numbers)
 
 
 def stitch_step(team: Team, config: Config, clock: Clock) -> None:
@@ -159,6 +135,7 @@ def stitch_step(team: Team, config: Config, clock: Clock) -> None:
         job = _scola_job(team, config, True, clock, [])
         work = _prepared_folder(job)
         if _open_folder(job, overwrite=False, resume=True) != "finished":
-            _finish(job, stitch(job, work), keep_tiles=True)
+            outputs = Outputs(job)
+            _finish(job, outputs, stitch(job, outputs.observers, work), keep_tiles=True)
     if team.leads:
         log.info("the outputs are complete, and %s may be deleted", work)

@@ -6,28 +6,22 @@ from typing import Any
 import numpy as np
 
 from coca_mpi.analysis.mesh_reach import mesh_reach
+from coca_mpi.assembly.job import Job
+from coca_mpi.assembly.setup import Setup
 from coca_mpi.dynamics.stepper import total_moments
 from coca_mpi.emulator import gauge
 from coca_mpi.io.formats import stamp
 from coca_mpi.io.sky import has_healpy
+from coca_mpi.modes.choice import mode_of
+from coca_mpi.modes.mode import Tally
 from coca_mpi.output.clock import peak_memory_mb
-from coca_mpi.parallel.regions import blocks, rank_grid
-from coca_mpi.simulation.job import Job, Products
-from coca_mpi.simulation.scola.layout import ScolaTiles
-from coca_mpi.simulation.setup import Setup
 
 log = logging.getLogger(__name__)
 
 
-def _by(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape))
-
-
 def warnings_for(setup: Setup) -> list[str]:
     """Those that are known before the run."""
-    config, found = setup.config, list(setup.warnings)
-    if config.tiling.mode == "scola":
-        found += ScolaTiles(config).warnings()
+    config, found = setup.config, [*setup.warnings, *mode_of(setup.config).warnings()]
     if config.haloes.find and not config.gravity.short_range:
         found.append(
             "with mesh forces alone, most small haloes are missing and the rest are too light: "
@@ -61,19 +55,7 @@ def describe(setup: Setup, ranks: int) -> list[str]:
             f"neutrinos: a linear field with Omega_nu = {setup.background.omega_nu:.4g}; the "
             f"particles are cold matter and baryons, with sigma_8 = {setup.spectrum.sigma_8:.4g}"
         )
-    if config.tiling.mode == "scola":
-        layout = ScolaTiles(config)
-        lines.append(
-            f"sCOLA: {layout.count} tiles of up to {layout.tile(0).shape[0]}^3 particles, with "
-            f"buffers of {layout.buffer}; the overlap costs {layout.overlap:.1f} times the work"
-        )
-    else:
-        largest, smallest = (blocks(box.particles, ranks)[end] for end in (0, -1))
-        sizes = _by(largest.shape) + (
-            f" to {_by(smallest.shape)}" if smallest.shape != largest.shape else ""
-        )
-        lines.append(f"blocks: {_by(rank_grid(box.particles, ranks))}, of {sizes} particles")
-    return lines
+    return [*lines, mode_of(config).describe(ranks)]
 
 
 def announce(job: Job) -> None:
@@ -108,7 +90,7 @@ def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] 
     """None if the run solved for no force, or its model has no gauge for such forces."""
     if readings is None or setup.model is None or not setup.model.gauge:
         return None
-    n_body, tiled = setup.config.gravity.short_range, setup.config.tiling.mode == "scola"
+    n_body, tiled = setup.config.gravity.short_range, bool(mode_of(setup.config).tiles)
     if n_body != setup.model.domain.short_range:
         return None
     return gauge.estimate(setup.model.gauge, readings, tiled, n_body)
@@ -123,11 +105,11 @@ def _mesh_reach(setup: Setup) -> float | None:
     return round(mesh_reach(box.cell, box.mesh / box.particles, amplitude), 3)
 
 
-def conclude(job: Job, products: Products) -> dict[str, Any]:
+def conclude(job: Job, tally: Tally) -> dict[str, Any]:
     """Log the outcome, and return the content of run.json. Collective."""
     team, setup, predictor = job.team, job.setup, job.predictor
     law = setup.pair_law
-    readings = gauge_indicators(setup, total_moments(team, products.moments), setup.end)
+    readings = gauge_indicators(setup, total_moments(team, tally.moments), setup.end)
     estimate = gauge_estimate(setup, readings)
     reach = _mesh_reach(setup)
     advice = [gauge.advice(setup.config.time, estimate)] if estimate and estimate["warning"] else []
@@ -147,7 +129,7 @@ def conclude(job: Job, products: Products) -> dict[str, Any]:
         "error_gauge": estimate,
         "n_body_k": reach,
         "warnings": warnings_for(setup) + advice,
-        **({"tiles": products.tiles} if products.tiles else {}),
+        **tally.entries,
         "seconds": job.clock.slowest(team),
         "peak_rss_mb": team.allgather(peak_memory_mb()),
         "sent": team.allgather(vars(team.traffic).copy()),

@@ -17,20 +17,22 @@ from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.friends import find_haloes
 from coca_mpi.analysis.power import spectra
 from coca_mpi.analysis.projection import projected
+from coca_mpi.assembly.loop import particles_at
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.assembly.start import assemble, frame_of, lpt_of
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, load_config
+from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.emulator.inference import Predictor
+from coca_mpi.gravity.forces import Forces
 from coca_mpi.kernels.jit import load_numba, watching_compiler
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.output.clock import Clock
 from coca_mpi.output.results import batches
 from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.loop import particles_at
-from coca_mpi.simulation.setup import Setup, resolve
-from coca_mpi.simulation.start import frame_fields, global_stepper
+from coca_mpi.simulation.resolve import resolve
 
 _SIDE = 8
 _HELPERS_SECTIONS = ("box", "time", "gravity", "emulator")
@@ -64,7 +66,7 @@ def warm_up(team: Team, setup: Setup, predictor: Predictor | None) -> None:
 
 def _tiny_run(tiny: Setup, predictor: Predictor | None) -> None:
     team, config = Team(), tiny.config
-    stepper = global_stepper(team, tiny, *frame_fields(team, tiny, predictor, Clock()))
+    stepper = assemble(team, tiny, frame_of(team, lpt_of(team, tiny), predictor))
     (state,) = particles_at(stepper, [1.0])
     if config.haloes.find:
         find_haloes(team, batches(state, config.box, 1.0), config.box.size, _SIDE**3, 1.0)
@@ -96,14 +98,12 @@ def _help(tiny: Config) -> Iterator[None]:
 def _compile_forces(tables: str) -> None:
     """The helper's share, which needs neither initial conditions nor a network."""
     team, zeros = Team(), np.zeros((3, _SIDE**3), np.float32)
-    setup, lattice = (
-        resolve(load_config(json.loads(tables))),
-        Particles.of(cube(_SIDE), zeros, zeros),
-    )
-    stepper = global_stepper(team, setup, zeros, None)
+    lattice = Particles.of(cube(_SIDE), zeros, zeros)
+    setup = resolve(load_config(json.loads(tables)))
+    stepper = assemble(team, setup, FrameFields.of(lattice.block, zeros))
     stepper.index, stepper.state = 1, lattice
     stepper.solve()
-    stepper.gravity.read(lattice.x, 0, 1, np.zeros((9, 2 * _SIDE), np.float32))
+    stepper.gravity.read(lattice.x, 0, 1, Forces.zeros(_SIDE))
     projected(team, [lattice], _SIDE, 1)
 
 

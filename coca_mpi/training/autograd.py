@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,15 @@ import torch
 from torch import Tensor
 
 from coca_mpi.analysis.density import Density
+from coca_mpi.assembly.loop import particles_at
+from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.stages import Move, Stage
-from coca_mpi.dynamics.stepper import Stepper
-from coca_mpi.gravity.split import softening_for
+from coca_mpi.gradients.tape import Tape, uses
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.loop import particles_at
-from coca_mpi.simulation.tape import Tape, uses
-from coca_mpi.training.samples import FallingGravity, Sample
+from coca_mpi.training.samples import Sample, falling_stepper
 
 # With pair forces, a few chaotic orbits would drown the rest. A tighter limit biases the gradient.
 _STEEPEST = 30
@@ -51,7 +51,7 @@ class Neighbours(torch.autograd.Function):
         moved, span = _array(x), displacement_range(_array(x))
         mesh = SharedMesh(Team(), cube(particles), particles, side, 0.0)
         mesh.deposit(moved, span)
-        counts, out = mesh.spread().reshape(1, -1), np.empty((4, particles**3), np.float32)
+        counts, out = mesh.spread().reshape(1, -1), np.empty((1, particles**3), np.float32)
         cic.read_fields(moved, 0, particles**2, mesh.placement, counts, out)
         context.saved = mesh, moved, span, counts.copy() if x.requires_grad else None
         return torch.from_numpy(out[0])
@@ -99,12 +99,10 @@ class Evolve(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:  # fmt: skip
         numbers = map(_array, (factors, weights, log_softenings))
         stages = _with_numbers(stages, sample.times, *numbers)
-        fields, box = (sample.psi.reshape(6, -1), _array(network)), sample.box
-
-        def stepper() -> Stepper:
-            gravity = FallingGravity(box, sample.flow, stages, softening_for(len(stages) - 1))
-            return Stepper(stages, gravity, cube(box.particles), *fields)
-
+        frame = FrameFields.of(cube(sample.psi.shape[1]), sample.psi, _array(network))
+        stepper = partial(
+            falling_stepper, sample.box.setup(len(stages) - 1), frame, sample.flow, stages
+        )
         context.tape, context.stepper, context.names = Tape(), stepper, names
         context.sample, context.uses = sample, uses(stages, sample.times)
         states = particles_at(
@@ -118,12 +116,12 @@ class Evolve(torch.autograd.Function):
         by_outputs = dict(
             zip(sample.times, zip(arrays[::2], arrays[1::2], strict=True), strict=True)
         )
-        steepest = _STEEPEST if sample.box.short_range else None
+        steepest = _STEEPEST if sample.box.config.gravity.short_range else None
         found = context.tape.pull_back(context.stepper(), by_outputs, steepest)
         factors, weights, _, log_softenings = zip(
             *map(found.coefficients.get, context.uses), strict=True
         )
-        gradients = [found.network, factors, weights, log_softenings]
+        gradients = [found.frame.network, factors, weights, log_softenings]
         gradients += [found.orbit_weights.get(name) for name in context.names]
         tensors = (v if v is None else torch.from_numpy(np.asarray(v, "f")) for v in gradients)
         return None, None, None, *tensors

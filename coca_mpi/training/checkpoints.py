@@ -8,10 +8,10 @@ from typing import Any
 import safetensors
 import safetensors.torch
 
-from coca_mpi.config.reader import first_difference
 from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
+from coca_mpi.output.record import first_difference
 from coca_mpi.training.objective import Objective
 from coca_mpi.training.recipe import Recipe
 

@@ -11,6 +11,7 @@ from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import Device
 from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
+from coca_mpi.initial.lpt import SECOND_ORDER
 from coca_mpi.training.muon import Muon
 from coca_mpi.training.objective import Objective
 from coca_mpi.training.predict import folded_inputs, unfolded
@@ -59,9 +60,9 @@ class FrameObjective(Objective):
         self.rollout.start_from(model)
 
     def reference(self, box: TrainingBox) -> Sample:
-        early = np.array([a for a in TIMES[:-1] if a > box.a_start + 0.04])
+        early = np.array([a for a in TIMES[:-1] if a > box.config.initial.a_start + 0.04])
         odds = np.minimum(early, 0.4) / np.minimum(early, 0.4).sum()  # little happens early on
-        rng = np.random.default_rng([box.seed, 2])
+        rng = np.random.default_rng([box.config.initial.seed, 2])
         chosen = rng.choice(early, min(_EARLY_TIMES, len(early)), replace=False, p=odds)
         times = [*sorted(chosen.tolist()), 1.0]
         return run_reference(box, self.recipe.training.reference_steps, times)
@@ -78,7 +79,9 @@ class FrameObjective(Objective):
         `rng`, it is given one."""
         psi = sample.psi.copy()
         if rng is not None:
-            psi[3:] += rng.normal(0, 0.15 * psi[3:].std(), 3)[:, None, None, None]
+            psi[SECOND_ORDER] += rng.normal(0, 0.15 * psi[SECOND_ORDER].std(), 3)[
+                :, None, None, None
+            ]
         inputs = folded_inputs(self.network, psi, sample.tidal)
         output = self.network(inputs.to(self.device.torch_device, self.device.dtype))
         return unfolded(output, self.network.fold)

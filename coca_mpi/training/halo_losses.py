@@ -78,20 +78,21 @@ def _haloes(x: Tensor, truth: Tensor, side: int) -> Tensor:
 
 def halo_loss(sample: Sample, index: int, x: Tensor, p: Tensor) -> HaloLoss:
     """Of the state (x, p) at the sample's time number `index`."""
-    box, a, side = sample.box, sample.times[index], sample.box.particles
+    box, background, a = sample.box.config.box, sample.box.background, sample.times[index]
+    side = box.particles
     true_x, true_p = (torch.from_numpy(v[index]).view(3, -1) for v in (sample.x, sample.p))
-    judged = max(round(highest_n_body_k(box.size / side) * box.size / (2 * np.pi)), 2)
+    judged = max(round(highest_n_body_k(box.cell) * box.size / (2 * np.pi)), 2)
     count = min(max(int(_BEYOND * judged), int(0.3 * side), judged + 1), side - 1)
     scatter, bias = _compare(x, true_x, side, REFINEMENT, count)
     decorrelation = (scatter[:judged].mean() + 0.03 * scatter[judged:].mean()) / 0.001
     power = (bias[:judged] / 0.01).square().mean() + (bias[judged:] / 0.05).square().mean()
 
-    along_z = torch.tensor([[0], [0], [float(a * box.background.drift_rate(a))]])
+    along_z = torch.tensor([[0], [0], [float(a * background.drift_rate(a))]])
     count = min(max(int(_REDSHIFT_SPACE * judged), 4), side // 2 - 1)
     scatter, bias = _compare(x + along_z * p, true_x + along_z * true_p, side, 1, count)
     redshift_space = scatter.mean() / 0.004 + (bias / 0.04).square().mean()
 
-    slips = (x - true_x) / 0.1, (p - true_p) / (0.5 * float(box.background.growth_momentum(a)))
+    slips = (x - true_x) / 0.1, (p - true_p) / (0.5 * float(background.growth_momentum(a)))
     paths = torch.stack([slip.square().sum(0).log1p().mean() for slip in slips]).sum()
     # Square roots let rare, massive haloes count without letting them take over.
     haloes = _haloes(x, true_x, side)

@@ -57,7 +57,8 @@ def density_errors(x: Tensor, truth: Tensor, side: int, size: float) -> tuple[Te
 def errors(sample: Sample, index: int, x: Tensor, p: Tensor, tilt: float = 0.0) -> LossTerms:
     """Of the state (x, p) at the sample's time number `index`. Shells weigh as 1 / k^tilt."""
     true_x, true_p = (torch.from_numpy(v[index]).view(3, -1) for v in (sample.x, sample.p))
-    scatter, bias = density_errors(x, true_x, sample.box.particles, sample.box.size)
+    box = sample.box.config.box
+    scatter, bias = density_errors(x, true_x, box.particles, box.size)
     mean_square = torch.nn.functional.mse_loss
     weights = torch.arange(1, len(bias) + 1) ** -float(tilt)
     density = (scatter + _POWER_WEIGHT * bias.square()) @ weights / weights.sum()

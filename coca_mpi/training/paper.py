@@ -9,12 +9,13 @@ from scipy.optimize import curve_fit
 from torch import Tensor
 
 from coca_mpi.cosmology.background import Background
-from coca_mpi.dynamics.frames import TimeBasis, lpt_displacement, lpt_momentum
+from coca_mpi.dynamics.filtered_fields import lpt_weights
+from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.emulator.devices import Device
 from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.styled import StyledVNet
+from coca_mpi.initial.linear_theory import background_of
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import background_of
 from coca_mpi.training.objective import Objective
 from coca_mpi.training.predict import folded_inputs
 from coca_mpi.training.recipe import Recipe
@@ -52,10 +53,10 @@ class PaperTraining(Objective):
         return np.asarray(theta[0] * (a ** theta[1] - self.recipe.initial.a_start ** theta[1]))
 
     def _lpt_and_truth(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        weights = lpt_momentum if self._momenta else lpt_displacement
-        first, second = weights(sample.box.background, sample.times[0]).astype(np.float32)
-        truth = sample.p[0] if self._momenta else sample.x[0]
-        return first * sample.psi[:3] + second * sample.psi[3:], truth
+        box, truth = sample.box, sample.p[0] if self._momenta else sample.x[0]
+        in_x, in_p = lpt_weights(box.background, box.setup().filtered_fields, sample.times[0])
+        weights = (in_p if self._momenta else in_x).astype(np.float32)
+        return np.tensordot(weights, sample.psi.reshape(-1, *truth.shape), 1), truth
 
     def prepare(self, team: Team) -> None:
         self.data.make(team)

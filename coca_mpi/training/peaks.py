@@ -4,10 +4,10 @@ import numpy as np
 
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.initial.linear_theory import linear_modes, spectrum_of
 from coca_mpi.initial.noise import mode_amplitudes
 from coca_mpi.mesh.fft import SlabFFT, frequencies
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import linear_modes, spectrum_of
 
 _RADIUS = 6.0  # Mpc/h, of a Gaussian filter
 

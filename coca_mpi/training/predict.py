@@ -9,12 +9,12 @@ from coca_mpi.emulator.network import Network
 
 
 def folded_inputs(network: Network, psi: np.ndarray, tidal: np.ndarray) -> Tensor:
-    """From (6, n, n, n) fields."""
+    """From a `Sample`'s fields."""
     fold, side = network.fold, psi.shape[1]
     fields = np.empty((channel_count(network.inputs), *psi.shape[1:]), np.float32)
     for channel, out in enumerate(fields):
         write_feature(
-            network.inputs, channel, psi.reshape(6, -1), tidal.reshape(6, -1), out.ravel()
+            network.inputs, channel, psi.reshape(len(psi), -1), tidal.reshape(6, -1), out.ravel()
         )
     tile = np.empty((len(fields) * fold**3, *[side // fold] * 3), np.float32)
     fold_tile(fields, np.zeros(3, np.int64), fold, tile)

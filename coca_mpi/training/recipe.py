@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from coca_mpi.config.reader import Source, read_sections
 from coca_mpi.config.schema import Config, Output, checked
 from coca_mpi.config.values import FLAG, NAME, PATH, choice, either, key, number, several, whole
+from coca_mpi.emulator.model import Setting
 from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_theory import spectrum_of
 
 # Seeds are dealt from separate ranges, so that the three sets can never overlap.
 TRAINING_SEEDS, VALIDATION_SEEDS, TEST_SEEDS = 10**12, 2 * 10**12, 1000
@@ -78,8 +80,13 @@ class Recipe(Config):
     calibration: Calibration = field(default_factory=Calibration)
     output: TrainingOutput = field(default_factory=TrainingOutput)
 
-    def mesh_for(self, particles: int) -> int:
-        return round(particles * self.box.mesh / self.box.particles)
+    def at(self, particles: int, setting: Setting, seed: int) -> Config:
+        """A drawn universe. The setting's σ8 is that of the cold matter."""
+        config = self.changed("cosmology", omega_m=setting.omega_m)
+        spectrum = spectrum_of(config)
+        sigma_8 = setting.sigma_8 * (spectrum.matter_sigma_8 / spectrum.sigma_8)
+        config = config.changed("cosmology", sigma_8=sigma_8).resized(particles, cell=setting.cell)
+        return config.changed("initial", seed=seed, field=None, white_noise=None)
 
 
 def _check_pair_recipe(recipe: Recipe) -> None:
@@ -101,11 +108,8 @@ def load_recipe(source: Source, overrides: Sequence[str] = ()) -> Recipe:
         span = getattr(training, name)
         if span and span[0] > span[1]:
             raise InputError(f"training.{name} must be [lowest, highest], not {list(span)}")
-    if recipe.cosmology.m_nu or recipe.initial.f_nl:
-        raise InputError(
-            "training takes neither cosmology.m_nu nor initial.f_nl: a model that is trained "
-            "without them serves runs with them"
-        )
+    if recipe.initial.f_nl:
+        raise InputError("training takes no initial.f_nl: a model without it serves runs with it")
     if recipe.gravity.short_range:
         _check_pair_recipe(recipe)
     if recipe.network.architecture == "one-pass":

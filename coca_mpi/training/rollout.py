@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from coca_mpi.cosmology.background import Background
+from coca_mpi.dynamics.filtered_fields import FilteredField, with_filtered
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.leapfrog import Operators, closing_share, leapfrog_stages
 from coca_mpi.dynamics.schedule import (
@@ -25,7 +26,7 @@ from coca_mpi.dynamics.schedule import (
 from coca_mpi.dynamics.stages import Stage
 from coca_mpi.dynamics.stepper_pullback import Coefficients
 from coca_mpi.emulator.model import Model
-from coca_mpi.simulation.tape import uses
+from coca_mpi.gradients.tape import uses
 from coca_mpi.training.autograd import Evolve
 from coca_mpi.training.samples import Sample
 
@@ -55,8 +56,8 @@ def _stages(
 class Script(NamedTuple):
     """A run's stages with no tuning, and then a row for each of their `uses`.
 
-    `weights` are of Ψ1, Ψ2 and the polynomials, and `tuned` of each force's offsets, the closing
-    and the interim rows; both are (uses, rows, 3), for r, x and p.
+    `weights` are of `FrameFields.lpt` and the polynomials, and `tuned` of each force's offsets,
+    the closing and the interim rows; both are (uses, rows, 3), for r, x and p.
     """
 
     stages: list[Stage]
@@ -67,12 +68,18 @@ class Script(NamedTuple):
     closing: Tensor  # each use's share of it
 
 
+def script_for(sample: Sample, steps: int, forces: int, lead: float | None) -> Script:
+    setup = sample.box.setup()
+    start = setup.background, setup.config.initial.a_start
+    return _script(*start, steps, forces, lead, sample.times, setup.filtered_fields)
+
+
 @lru_cache(maxsize=2048)
-def script_for(
+def _script(
     background: Background, a_start: float, steps: int, forces: int, lead: float | None,
-    times: tuple[float, ...],
+    times: tuple[float, ...], filtered: tuple[FilteredField, ...],
 ) -> Script:  # fmt: skip
-    stages = _stages(background, a_start, steps, forces, lead)
+    stages = with_filtered(_stages(background, a_start, steps, forces, lead), filtered)
     moves, count = uses(stages, times), len(stages) - 1
     tuned, closing = np.zeros((len(moves), count + 1 + _INTERIM, 3)), np.zeros(len(moves))
     for row, (index, a) in enumerate(moves):
@@ -102,11 +109,10 @@ def roll_out(
         return nn.functional.pad(of_forces, (1, 0))[script.numbers]
 
     scale, one = by_use(log_weights).exp(), torch.ones(len(script.numbers))
-    learnt = mixture.T @ script.weights[:, 2:]
+    of_lpt, of_polynomials = script.weights[:, :-_POLYNOMIALS], script.weights[:, -_POLYNOMIALS:]
+    learnt = mixture.T @ of_polynomials
     learnt = learnt + torch.cat([offsets, closing[None, 1:], interim]).T @ script.tuned
-    weights = (
-        torch.cat([script.weights[:, :2], learnt], 1) * torch.stack([scale, one, one], 1)[:, None]
-    )
+    weights = torch.cat([of_lpt, learnt], 1) * torch.stack([scale, one, one], 1)[:, None]
     gravity, _, x_p, x_r, p_p, p_r = script.factors.T
     factors = gravity * scale, by_use(gates), x_p, x_r, p_p, p_r + script.closing * closing[0]
     states = Evolve.apply(
@@ -174,8 +180,7 @@ class Rollout(LearntBasis):
 
         With `last`, forces are placed as in the paper, and are not tuned.
         """
-        box, lead = sample.box, None if last else self.lead
-        script = script_for(box.background, self.a_start, self.steps, forces, lead, sample.times)
+        script = script_for(sample, self.steps, forces, None if last else self.lead)
         if last or not forces:
             tuning = LearntTuning(len(script.stages) - 1, self.mixture.shape[1])
             tuning.requires_grad_(False)

@@ -2,79 +2,56 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from coca_mpi.analysis.power import lowest_k
+from coca_mpi.assembly.loop import particles_at
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.assembly.start import assemble, frame_of
+from coca_mpi.config.schema import Config, with_method
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.dynamics.frames import NO_NETWORK
-from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
-from coca_mpi.dynamics.schedule import last_forces, step_times
+from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.stages import Stage
 from coca_mpi.dynamics.stepper import Stepper
-from coca_mpi.dynamics.stepper_pullback import Reversible
-from coca_mpi.gravity.p3m import P3MGravity
-from coca_mpi.gravity.periodic import PeriodicGravity
-from coca_mpi.gravity.split import CUTOFF, DIAMETER, PairLaw, softening_for
-from coca_mpi.initial.lpt import TIDAL, lpt_fields
-from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes
+from coca_mpi.gravity.forces import Forces
+from coca_mpi.initial.linear_theory import linear_modes
+from coca_mpi.initial.lpt import FIRST_ORDER, TIDAL, LptFields
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.mesh.shared import SharedMesh
-from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.loop import particles_at
 from coca_mpi.training.peaks import peak_modes
 
 
 @dataclass(frozen=True)
 class TrainingBox:
-    """One periodic simulation. `size` is in Mpc/h; `amplitude` scales the linear field."""
+    """One periodic simulation. `amplitude` scales the linear field."""
 
-    seed: int
-    particles: int
-    size: float
-    mesh: int
-    kernel: str
-    mesh_offset: float
-    a_start: float
+    config: Config
     background: Background
     spectrum: LinearSpectrum
     amplitude: float = 1.0
     bulk_flow: bool = False
     peak: float = 0.0  # the height of an added peak, in standard deviations of an endless field
-    short_range: bool = False
 
-    @property
-    def diameter(self) -> float:
-        """Of the spheres that attract on the mesh, in its cells; none without pair forces."""
-        return DIAMETER * self.short_range
-
-    @property
-    def cutoff(self) -> float:
-        """Of the pair force, in lattice cells."""
-        return CUTOFF * self.particles / self.mesh
-
-    def resized(self, particles: int, mesh: int) -> "TrainingBox":
-        """With cells of the same size."""
-        return replace(
-            self, particles=particles, mesh=mesh, size=self.size * particles / self.particles
-        )
+    def setup(self, steps: int = 1) -> Setup:
+        """Of COLA, with a force at each step."""
+        config = with_method(self.config, "cola", steps)
+        return Setup(config, self.background, self.spectrum, None, ())
 
     def missing_flow(self) -> float:
         """The rms of one component of Ψ1, in cells, from waves too long for the box."""
-        k = np.geomspace(1e-4, lowest_k(self.size), 200)
+        k = np.geomspace(1e-4, lowest_k(self.config.box.size), 200)
         variance = np.trapezoid(self.spectrum(k), k) / (6 * np.pi**2)
-        return float(np.sqrt(variance)) * self.amplitude * self.particles / self.size
+        return float(np.sqrt(variance)) * self.amplitude / self.config.box.cell
 
 
 @dataclass(frozen=True)
 class Sample:
     """Fields on the lattice, in cells. `x` and `p` are the truth at `times`, (T, 3, n, n, n).
 
-    `psi` and `tidal` are (6, n, n, n). `flow`, (3,), is the uniform part of Ψ1.
+    `psi` and `tidal` are as in `LptFields`. `flow`, (3,), is the uniform part of Ψ1.
     """
 
     box: TrainingBox
@@ -90,40 +67,20 @@ class Sample:
         return replace(self, times=times, x=self.x[list(indices)], p=self.p[list(indices)])
 
 
-@lru_cache(maxsize=8)
-def _mesh_gravity(
-    particles: int, side: int, offset: float, kernel: str, diameter: float
-) -> PeriodicGravity:
-    mesh = SharedMesh(Team(), cube(particles), particles, side, offset)
-    return PeriodicGravity(mesh, SlabFFT(Team(), side), kernel, diameter)
-
-
-class FallingGravity:
+class _FallingGravity:
     """Adds the uniform pull of waves longer than the box, which moves it across the mesh."""
 
-    def __init__(
-        self, box: TrainingBox, flow: np.ndarray, stages: Sequence[Stage], softening: float
-    ) -> None:
-        smooth = _mesh_gravity(box.particles, box.mesh, box.mesh_offset, box.kernel, box.diameter)
-        by_time = {stage.force_time: stage for stage in stages}
-
-        def law_at(a: float) -> PairLaw:
-            stage = by_time[a]
-            return PairLaw(box.cutoff, softening * stage.softening, stage.orbits is not None)
-
-        self._gravity: Reversible = (
-            P3MGravity(smooth, box.particles, law_at) if box.short_range else smooth
-        )
-        self._background, self._flow = box.background, flow
-        self.pull_back = self._gravity.pull_back
+    def __init__(self, gravity: Any, background: Background, flow: np.ndarray) -> None:
+        self._gravity, self._background, self._flow = gravity, background, flow
+        self.pull_back = gravity.pull_back
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         self._gravity.solve(x, span, a)
         self._pull = (-self._background.growth(a) * self._flow[:, None]).astype(np.float32)
 
-    def read(self, x: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+    def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
         self._gravity.read(x, start, stop, out)
-        out[:3] += self._pull
+        out.g[:] += self._pull
 
     def keep(self) -> tuple[Any, np.ndarray]:
         return self._gravity.keep(), self._pull
@@ -133,39 +90,35 @@ class FallingGravity:
         self._gravity.restore(field, span)
 
 
-@lru_cache(maxsize=32)
-def _cola(background: Background, a_start: float, steps: int) -> list[Stage]:
-    times = step_times(background, a_start, steps, "a")
-    operators = Operators(background, "modified")
-    return leapfrog_stages(operators, times, NO_NETWORK, last_forces(steps, steps), comoving=True)
+def falling_stepper(
+    setup: Setup, frame: FrameFields, flow: np.ndarray, stages: Sequence[Stage] = ()
+) -> Stepper:
+    stepper = assemble(Team(), setup, frame, stages=stages)
+    stepper.gravity = _FallingGravity(stepper.gravity, setup.background, flow)
+    return stepper
 
 
 def run_reference(box: TrainingBox, steps: int, times: Sequence[float]) -> Sample:
-    """Run COLA with a force at each of `steps`."""
-    n = box.particles
+    setup, n, seed = box.setup(steps), box.config.box.particles, box.config.initial.seed
     fft = SlabFFT(Team(), n)
-    amplitudes = mode_amplitudes(box.spectrum, box.size, n) * np.float32(box.amplitude)
-    modes = gaussian_modes(Noise(box.seed), amplitudes, n, fft.rows)
+    modes = linear_modes(fft, box.config, box.spectrum)
     if box.peak:
-        modes += box.peak * box.amplitude * peak_modes(box.spectrum, box.size, n)
-    psi, tidal = lpt_fields(fft, modes)
-    flow = np.random.default_rng(box.seed).normal(size=3) * box.missing_flow() * box.bulk_flow
-    psi[:3] += flow[:, None, None, None].astype(np.float32)
-    stages = _cola(box.background, box.a_start, steps)
-    stepper = Stepper(
-        stages, FallingGravity(box, flow, stages, softening_for(steps)), cube(n), psi.reshape(6, -1)
-    )
-    states = particles_at(stepper, times)
+        modes += box.peak * peak_modes(box.spectrum, box.config.box.size, n)
+    lpt = LptFields(fft, modes * np.float32(box.amplitude), setup.filters)
+    flow = np.random.default_rng(seed).normal(size=3) * box.missing_flow() * box.bulk_flow
+    lpt.psi[FIRST_ORDER] += flow[:, None, None, None].astype(np.float32)
+    states = particles_at(falling_stepper(setup, frame_of(Team(), lpt, None), flow), times)
     x = np.stack([state.x for state in states]).reshape(-1, 3, n, n, n)
     p = np.stack([state.p for state in states]).reshape(-1, 3, n, n, n)
-    return Sample(box, psi, tidal, flow, tuple(times), x, p)
+    return Sample(box, lpt.psi, lpt.tidal, flow, tuple(times), x, p)
 
 
 def transformed(sample: Sample, rng: np.random.Generator) -> Sample:
     """The same universe under a random symmetry that lattice and mesh share."""
-    box, n = sample.box, sample.box.particles
+    box, n = sample.box.config.box, sample.box.config.box.particles
     axes = rng.permutation(3)
-    signs = rng.choice([-1, 1], 3) if 2 * box.mesh_offset % 1 == 0 else np.ones(3, int)
+    mirrored = 2 * sample.box.config.gravity.mesh_offset % 1 == 0
+    signs = rng.choice([-1, 1], 3) if mirrored else np.ones(3, int)
     shifts = rng.integers(n, size=3) * (box.mesh % n == 0)
     rows = [(sign * np.arange(n) + shift) % n for sign, shift in zip(signs, shifts, strict=True)]
     steps = n ** (2 - axes)

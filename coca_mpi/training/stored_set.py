@@ -10,11 +10,12 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from coca_mpi.config.reader import as_tables, first_difference
+from coca_mpi.config.reader import as_tables
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import atomic, open_hdf5
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.io.ownership import owning
+from coca_mpi.output.record import first_difference
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.recipe import TEST_SEEDS, Recipe
 from coca_mpi.training.samples import Sample, TrainingBox, run_reference
@@ -76,9 +77,8 @@ class StoredSet:
         sample = run_reference(entry.box, self.recipe.training.reference_steps, self.times)
         with atomic(entry.path) as raw, h5py.File(raw, "w") as file:
             stamp_hdf5("training set", file, self._settings)
-            file.attrs.update(
-                seed=entry.box.seed, size=entry.box.size, times=json.dumps(self.times)
-            )
+            seed, size = entry.box.config.initial.seed, entry.box.config.box.size
+            file.attrs.update(seed=seed, size=size, times=json.dumps(self.times))
             for name in ("psi", "tidal", "x", "p"):
                 file[name] = getattr(sample, name)
 

@@ -56,9 +56,9 @@ class PairRollout(LearntBasis):
         """x and p, each (3, particles), at the sample's times, given the network's fields."""
         box, background = sample.box, sample.box.background
         (steps, schedule), lead = even_forces(forces, self.lead), lead_for(forces, self.lead)
-        script = script_for(background, self.a_start, steps, forces, lead, sample.times)
+        script = script_for(sample, steps, forces, lead)
         sigma_8 = box.spectrum.sigma_8 * box.amplitude
-        setting = setting_terms(box.size / box.particles, background.omega_m, sigma_8)
+        setting = setting_terms(box.config.box.cell, background.omega_m, sigma_8)
         tuning, weights = ({k: v.cpu() for k, v in d.items()} for d in (self.tuning, self.orbits))
         arrays = {name: values.detach().numpy() for name, values in weights.items()}
         gaps = np.ptp(schedule.covers, axis=1) / steps * (1 - self.a_start)
@@ -70,10 +70,8 @@ class PairRollout(LearntBasis):
             for stage, gap in zip(forced, gaps, strict=True)
             if stage.force_time is not None
         ]
-        script, parts = (
-            script._replace(stages=[opening, *stages]),
-            tuning_parts(torch, tuning, forces, setting),
-        )
+        script = script._replace(stages=[opening, *stages])
+        parts = tuning_parts(torch, tuning, forces, setting)
         return roll_out(script, sample, network, self.mixture.cpu(), parts, weights)
 
 

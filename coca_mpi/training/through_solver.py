@@ -62,7 +62,7 @@ class ThroughSolver(FrameObjective):
             schedule = (0, False) if alone else self._choices[rng.integers(len(self._choices))]
             measured = self._errors(sample, self.frame(sample, rng), schedule)
             row, now = self._schedules.index(schedule), measured.detach()
-            cell = box.size / box.particles / self.recipe.box.cell
+            cell = box.config.box.cell / self.recipe.box.cell
             band = int(np.digitize(cell, (0.75, 1.35)))
             typical = self.typical[row, band, times].cpu()
             typical = torch.where(typical > 0, typical.lerp(now, 0.07), now)
@@ -91,7 +91,7 @@ class ThroughSolver(FrameObjective):
         if not (options.seeds and options.iterations):
             return
         boxes = (self.universes.validation(VALIDATION_BOXES + i) for i in range(3 * options.seeds))
-        samples = [self.reference(box.resized(side, self.recipe.mesh_for(side))) for box in boxes]
+        samples = [self.reference(replace(box, config=box.config.resized(side))) for box in boxes]
         with torch.no_grad():
             frames = [self.frame(sample) for sample in samples]
         self.rollout.mixture.requires_grad_(False)

@@ -1,9 +1,12 @@
 """The boxes that a recipe draws its simulations from."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from coca_mpi.config.schema import Initial
 from coca_mpi.emulator.model import Domain
-from coca_mpi.simulation.linear_theory import background_of, spectrum_of
+from coca_mpi.initial.linear_theory import background_of, spectrum_of
 from coca_mpi.training.recipe import TRAINING_SEEDS, VALIDATION_SEEDS, Recipe
 from coca_mpi.training.samples import TrainingBox
 
@@ -60,8 +63,7 @@ class Universes:
             sigma_8 = float(np.clip(spectrum.sigma_8, *domain.sigma_8))
         particles = int(rng.choice(self.recipe.training.particles))
         peak = rng.uniform(2.5, 4.5) if rng.random() < _WITH_PEAK else 0.0
-        return TrainingBox(
-            seed, particles, particles * cell, self.recipe.mesh_for(particles), domain.kernel,
-            domain.mesh_offset, domain.a_start, background, spectrum, sigma_8 / spectrum.sigma_8,
-            bool(rng.random() < _WITH_FLOW), peak, domain.short_range,
-        )  # fmt: skip
+        config = self.recipe.resized(particles, cell=cell)
+        config = replace(config, initial=Initial(seed, domain.a_start))
+        flows = bool(rng.random() < _WITH_FLOW)
+        return TrainingBox(config, background, spectrum, sigma_8 / spectrum.sigma_8, flows, peak)

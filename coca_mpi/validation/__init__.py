@@ -1,1 +1,1 @@
-"""The paper's comparisons, on test seeds."""
+"""Comparisons with N-body and with the paper, on test seeds."""

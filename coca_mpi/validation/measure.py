@@ -1,116 +1,59 @@
-"""Everything that is measured on one test seed."""
+"""What is measured on one test seed, with mesh forces or with pair forces."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import FourierFields, highest_k
-from coca_mpi.analysis.bispectrum import Bispectrum, opening, squeezed
 from coca_mpi.analysis.power import Spectra
-from coca_mpi.cosmology.units import HUBBLE, km_per_s
-from coca_mpi.dynamics.frames import TimeBasis, lpt_momentum
-from coca_mpi.emulator.catalogue import find_model
-from coca_mpi.emulator.model import Model
-from coca_mpi.kernels.bfloat import as_float32
-from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.linear_theory import linear_modes
+from coca_mpi.config.schema import Config
 from coca_mpi.simulation.report import gauge_estimate
-from coca_mpi.simulation.setup import Setup
-from coca_mpi.simulation.universe import Universe
-from coca_mpi.validation.experiments import Case
+from coca_mpi.validation.haloes import Clustering, clustering, halo_counts, least_or_more
+from coca_mpi.validation.trials import Trial
 
-TIMES = tuple(np.round(np.linspace(0.1, 1, 10), 2).tolist())
-_EMULATORS = {"COCA last, 0": "frame", "paper net last, 0": "paper"}
-_PICTURED = ("COCA, auto", "COCA last, 10", "COCA last, 20")
+
+class Case(NamedTuple):
+    """A universe, and the runs that are judged in it at its redshifts, by label."""
+
+    name: str
+    config: Config
+    runs: dict[str, Config]
+    seeds: int
+    shared: bool = False  # whether all ranks run each seed together
+    detailed: bool = False  # with pair forces, adds haloes' clustering; else the paper's figures
+    rarity: int = 1  # it takes one test seed in this many: those with the highest peaks
 
 
 @dataclass
-class Measured:
-    """One run against its reference. `bispectra` are ratios of Q: squeezed, then opening."""
+class Outcome:
+    """One run at one time. Each pair is the run's, then the reference's."""
 
     solves: int
     density: Spectra
-    gauge: dict[str, Any] | None
+    gauge: dict[str, Any] | None = None
+    counts: tuple[np.ndarray, ...] = ()  # haloes in each of the `LENGTHS` bins
+    clustering: tuple[Clustering, ...] = ()
     velocity: Spectra | None = None
-    bispectra: list[np.ndarray] | None = None
+    bispectra: list[np.ndarray] | None = None  # ratios of Q: squeezed, then opening
 
 
 @dataclass
 class Seed:
-    """`curves` are functions of `TIMES`, and `pictures` are 2-D slices."""
+    """`runs` are by label and time, `curves` are functions of time, and `pictures` are slices."""
 
-    runs: dict[str, Measured] = field(default_factory=dict)
+    runs: dict[str, list[Outcome]] = field(default_factory=dict)
     curves: dict[str, list[float]] = field(default_factory=dict)
     pictures: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def _today_only(model: Model) -> Model:
-    """A displacement emulator that is called for a = 1 alone, not for every step."""
-    basis = model.basis
-    assert basis.displacements is not None
-    last = TimeBasis(basis.growth, basis.values[:, -1:], basis.displacements[:, -1:])
-    return replace(model, architecture={**model.architecture, "styles": [1.0]}, basis=last)
-
-
-def _frame_errors(
-    seed: Seed, name: str, universe: Universe, setup: Setup, references: list[FourierFields]
-) -> None:
-    """The residual momentum and a network's prediction of it, as velocities in km/s."""
-    frame, background, box = universe.frame(setup), setup.background, setup.config.box
-    assert frame is not None and setup.model is not None
-    basis = setup.model.basis
-    fields = as_float32(frame[: 3 * basis.rank]).reshape(basis.rank, 3, -1)
-    scaling, rmse = [], []
-    for reference in references:
-        a, unit = reference.a, km_per_s(box.cell, reference.a)
-        lpt = np.tensordot(lpt_momentum(background, a), universe.lpt.reshape(2, 3, -1), 1)
-        target = unit * (reference.particles.p - lpt)
-        predicted = unit * np.tensordot(basis.momentum(background, a), fields, 1)
-        rmse.append(float(np.sqrt(np.mean((predicted - target) ** 2))))
-        scaling.append(
-            float(target.std() / (HUBBLE * background.growth(a) * background.expansion(a)))
-        )
-    seed.curves |= {"scaling": scaling, f"rmse {name}": rmse}
-    for label, values in (("target", target), (f"predicted {name}", predicted)):
-        seed.pictures[label] = values.reshape(3, *[box.particles] * 3)[..., 0].astype(np.float32)
-    fft = references[0].fft
-    seed.pictures["input"] = fft.backward(linear_modes(fft, setup.config, setup.spectrum))[..., 0]
-
-
-def measure(team: Team, case: Case, number: int) -> Seed:
-    """Collective over `team`, which is one rank unless the case is shared."""
-    base, seed = case.config.changed("initial", seed=number), Seed()
-    universe = Universe(team, base)
-    emulated = any(run.label in _EMULATORS for run in case.runs)
-    references = universe.reference(
-        [a for a in TIMES if a > base.initial.a_start] if emulated else [case.a]
-    )
-    reference, k_max = references[-1], highest_k(base.box)
-    shapes = (squeezed(k_max), opening(0.1, k_max)) if case.detailed else ()
-    estimators = [Bispectrum(reference.fft, base.box.size, triangles) for triangles in shapes]
-    expected = [estimator.reduced(reference.delta) for estimator in estimators]
-    if case.detailed:
-        seed.pictures["reference"] = reference.density.slice(1)
-
-    for run in case.runs:
-        model = (
-            _today_only(find_model("displacement")) if run.family == "displacement net" else None
-        )
-        evolved = universe.evolve(run.config(base), [case.a], model)
-        (fields,) = evolved.fields
-        reading = gauge_estimate(evolved.setup, evolved.indicators)
-        measured = seed.runs[run.label] = Measured(
-            evolved.solves, fields.against(reference), reading
-        )
-        if case.detailed and run.detailed:
-            measured.velocity = None if model else fields.against(reference, "theta")
-            measured.bispectra = [
-                estimator.reduced(fields.delta) / q
-                for estimator, q in zip(estimators, expected, strict=True)
-            ]
-        if case.detailed and run.label in _PICTURED:
-            seed.pictures[run.label] = fields.density.slice(1)
-        if run.label in _EMULATORS:
-            _frame_errors(seed, _EMULATORS[run.label], universe, evolved.setup, references)
-    return seed
+def outcomes(trial: Trial, n_body: bool, clustered: bool = False) -> list[Outcome]:
+    """At each time. The gauge reads the whole run, so only the last has one. Collective."""
+    found = [Outcome(trial.solves, spectra) for spectra in trial.spectra()]
+    found[-1].gauge = gauge_estimate(trial.setup, trial.indicators)
+    for outcome, *pair in zip(found, trial.fields, trial.references, strict=True) if n_body else ():
+        outcome.counts = tuple(halo_counts(each.team, each.haloes.lengths) for each in pair)
+        if clustered and (number := least_or_more(outcome.counts[-1])):
+            outcome.clustering = tuple(
+                clustering(each, number, trial.setup.background) for each in pair
+            )
+    return found

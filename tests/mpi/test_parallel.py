@@ -10,11 +10,11 @@ from coca_mpi.config.schema import load_config
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
+from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.parallel.exchange import exchange
 from coca_mpi.parallel.regions import Layout, Region, blocks, cube
-from coca_mpi.planning.cost_model import global_cost
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 pytestmark = pytest.mark.mpi
 

@@ -5,7 +5,7 @@ from helpers import settings
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.parallel.team import Team
-from coca_mpi.simulation.setup import prepare
+from coca_mpi.simulation.resolve import prepare
 
 pytestmark = pytest.mark.mpi
 

@@ -1,24 +1,26 @@
 """Dot-product tests: <pullback(w), v> is <w, the change that v makes>, for each operation."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 import torch
 from helpers import settings
 from mpi4py import MPI
-from pair_helpers import periodic_p3m
+from pair_helpers import accelerations, periodic_p3m
 
 import coca_mpi
 from coca_mpi.analysis.density import Density
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.inference_pullback import network_pullback
+from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.periodic import PeriodicGravity
-from coca_mpi.initial.lpt import lpt_fields, lpt_pullback
+from coca_mpi.initial.lpt import LptFields, lpt_pullback
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.regions import blocks, cube, slabs
-from coca_mpi.simulation.setup import prepare
-from coca_mpi.simulation.start import predictor_for
+from coca_mpi.simulation.resolve import predictor_for, prepare
 
 pytestmark = pytest.mark.mpi
 
@@ -74,18 +76,13 @@ def test_gravity(team, kernel, side, mesh, threads):
     x = away_from_nodes(block, side, mesh / side, 0.5)
     v, w = (share(seed, 3, side, block).reshape(3, -1) for seed in (1, 2))
 
-    def pull(x):
-        g = np.zeros((4, block.size + 16), "f")
-        gravity.solve(x, displacement_range(x), 1.0)
-        if block.size:
-            gravity.read(x, 0, block.shape[0] * block.shape[1], g)
-        return g[:3, : block.size]
-
+    pull, by = partial(accelerations, gravity, block=block), Forces.zeros(block.size)
+    by.g[:, : block.size] = w
     pull(x)
     kept, span, by_x = gravity.keep(), displacement_range(x), np.zeros_like(x)
     pull(0 * x)
     gravity.restore(kept, span)
-    gravity.pull_back(x, span, w, by_x)
+    gravity.pull_back(x, span, by, by_x)
     assert_dot_product(team, pull, x, v, w, by_x, 0.001, 0.03 if kernel == "pairs" else 5e-3)
 
 
@@ -95,7 +92,8 @@ def test_2lpt(team, side):
     (x, v), w = share(0, 2, side, fft.slab), share(1, 12, side, fft.slab)
 
     def fields(density):
-        return np.concatenate(lpt_fields(fft, fft.forward(density) / np.float32(side**3)))
+        lpt = LptFields(fft, fft.forward(density) / np.float32(side**3))
+        return np.concatenate([lpt.psi, lpt.tidal])
 
     by_x = fft.backward(lpt_pullback(fft, fields(x)[6:], w[:6], w[6:])) / side**3
     assert_dot_product(team, fields, x, v, w, by_x, 1.0, 1e-4)

@@ -4,11 +4,11 @@ from helpers import settings
 from pair_helpers import accelerations, clumpy, periodic_p3m
 
 from coca_mpi.config.schema import load_config
+from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
-from coca_mpi.planning.cost_model import global_cost
 from coca_mpi.simulation.driver import run
-from coca_mpi.simulation.setup import resolve
+from coca_mpi.simulation.resolve import resolve
 
 pytestmark = pytest.mark.mpi
 

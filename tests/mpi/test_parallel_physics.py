@@ -15,8 +15,9 @@ SCOLA = {"mode": "scola", "tile": 14, "buffer": 6, "boundary": "second-order"}
         {"initial": {"f_nl": 3000}},
         {"initial": {"f_nl": 3000}, "tiling": SCOLA},
         {"cosmology": {"m_nu": 1.0}},
+        {"cosmology": {"m_nu": 1.0}, "initial": {"f_nl": 3000}, "tiling": SCOLA},
     ],
-    ids=["f_nl", "f_nl in sCOLA", "neutrinos"],
+    ids=["f_nl", "f_nl in sCOLA", "neutrinos", "both in sCOLA"],
 )
 def test_ranks_change_nothing(sections):
     config = settings(14, time={"steps": 3}, **sections)

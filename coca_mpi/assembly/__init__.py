@@ -1,0 +1,1 @@
+"""From a resolved config to a stepper, and the loop that runs it."""

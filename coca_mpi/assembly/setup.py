@@ -1,0 +1,155 @@
+"""What follows from a resolved config: its stages, its frame, its pair force and its cone."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from coca_mpi.config.schema import Config, Time
+from coca_mpi.cosmology.background import Background
+from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.dynamics.filtered_fields import FilteredField, neutrino_fields, with_filtered
+from coca_mpi.dynamics.frames import NO_NETWORK
+from coca_mpi.dynamics.growth_time import growth_time_stages
+from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
+from coca_mpi.dynamics.lightcone import Cone
+from coca_mpi.dynamics.schedule import last_forces, spread_forces, step_times
+from coca_mpi.dynamics.stages import Stage, stage_at
+from coca_mpi.emulator.model import Model, Setting
+from coca_mpi.gravity.split import CUTOFF, PairLaw, softening_for
+from coca_mpi.mesh.radial import radial_table
+from coca_mpi.output.record import RunRecord
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A config with no "auto" left that physics depends on, and what follows from it."""
+
+    config: Config
+    background: Background
+    spectrum: LinearSpectrum
+    model: Model | None
+    warnings: tuple[str, ...]
+    checksums: dict[str, int] = field(default_factory=dict)  # of input files, by config key
+    # Of all matter. None for a user's field whose spectrum is not the stated one in shape.
+    field_sigma_8: float | None = None
+
+    @cached_property
+    def record(self) -> RunRecord:
+        return RunRecord(self.config, self.checksums)
+
+    @cached_property
+    def step_times(self) -> np.ndarray:
+        time = self.config.time
+        return step_times(self.background, self.config.initial.a_start, time.steps, time.spacing)
+
+    @cached_property
+    def cone(self) -> Cone | None:
+        box, cone = self.config.box, self.config.lightcone
+        if cone.z_max is None:
+            return None
+        axis = tuple(component / math.hypot(*cone.direction) for component in cone.direction)
+        a_far, a_near = max(1 / (1 + cone.z_max), self.config.initial.a_start), 1 / (1 + cone.z_min)
+        angle = math.radians(cone.half_angle)
+        return Cone(
+            self.background, box.size, box.particles, cone.observer, axis, angle, a_far, a_near
+        )
+
+    @cached_property
+    def cone_nodes(self) -> list[float]:
+        return self.cone.nodes(self.step_times) if self.cone else []
+
+    @property
+    def cone_particles(self) -> float:
+        return self.cone.volume / self.config.box.cell**3 if self.cone else 0.0
+
+    @property
+    def filtered_fields(self) -> tuple[FilteredField, ...]:
+        """Those that the frame has besides Ψ1, Ψ2 and the network's."""
+        return neutrino_fields(self.spectrum.neutrinos) if self.spectrum.neutrinos else ()
+
+    @property
+    def lpt_names(self) -> list[str]:
+        """Of the vectors in `FrameFields.lpt`."""
+        return ["psi 1", "psi 2", *(each.name for each in self.filtered_fields)]
+
+    @property
+    def filters(self) -> list[np.ndarray]:
+        box = self.config.box
+        return [radial_table(each.shape, box.size, box.particles) for each in self.filtered_fields]
+
+    @property
+    def source(self) -> Callable[[np.ndarray, float], np.ndarray] | None:
+        """As in `PeriodicGravity`."""
+        neutrinos, box = self.spectrum.neutrinos, self.config.box
+        return (lambda k, a: neutrinos.source(k * box.mesh / box.size, a)) if neutrinos else None
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        config, setting = self.config, self.model and setting_of(self.config, self.spectrum.sigma_8)
+        stages = _stages(self.background, config.initial.a_start, config.time, self.model, setting)
+        if config.gravity.softening != "auto":  # a model may scale only an automatic one
+            stages = [replace(stage, softening=1.0) for stage in stages]
+        return with_filtered(stages, self.filtered_fields)
+
+    @cached_property
+    def pair_law(self) -> PairLaw | None:
+        box, gravity = self.config.box, self.config.gravity
+        if not gravity.short_range:
+            return None
+        automatic = gravity.softening == "auto"
+        softening = (
+            softening_for(self.config.time.forces) if automatic else gravity.softening / box.cell
+        )
+        return PairLaw(CUTOFF * box.particles / box.mesh, softening)
+
+    @property
+    def crowding(self) -> bool:
+        """Whether the pair sums also feed an orbit network."""
+        return bool(self.pair_law and self.model and self.model.orbits)
+
+    @property
+    def end(self) -> float:
+        """The scale factor at which the run stops. Steps are laid out to a = 1 all the same,
+        so that no output depends on which others were asked for."""
+        return max([*self.config.output_times, *self.cone_nodes], default=1.0)
+
+    @property
+    def snapshot_times(self) -> list[float]:
+        """A run with no output at all still ends with its state today."""
+        return self.config.output_times or ([] if self.cone else [1.0])
+
+    @property
+    def force_solves(self) -> int:
+        return stage_at(self.stages, self.end)
+
+
+def setting_of(config: Config, sigma_8: float) -> Setting:
+    return Setting(config.box.cell, config.cosmology.omega_m, sigma_8)
+
+
+@lru_cache(maxsize=64)
+def _stages(
+    background: Background, a_start: float, time: Time, model: Model | None, setting: Setting | None
+) -> list[Stage]:
+    if time.method in ("fastpm", "bullfrog"):
+        # These have no frame to follow, so fewer forces mean fewer steps, or a later start.
+        steps = time.steps if time.placement == "last" else max(time.forces, 1)
+        times = step_times(background, a_start, steps, time.spacing)
+        return growth_time_stages(background, time.method, times[steps - time.forces :])
+    steps = time.steps
+    if time.placement == "last":
+        schedule = last_forces(steps, time.forces)
+    elif model is None or setting is None:
+        schedule = spread_forces(steps, time.forces)
+    else:
+        steps, schedule = model.spread(steps, time.forces, setting)
+    return leapfrog_stages(
+        Operators(background, time.discretisation),
+        step_times(background, a_start, steps, time.spacing),
+        model.basis if model else NO_NETWORK,
+        schedule,
+        comoving=time.method != "pm",
+    )

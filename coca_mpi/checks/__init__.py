@@ -1,0 +1,1 @@
+"""Refusals and warnings before any long work. They read a setup, and change nothing."""

@@ -1,0 +1,141 @@
+"""Whether the user's field is what its key says, and what the stated cosmology predicts."""
+
+import math
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_theory import background_of, given_field
+from coca_mpi.initial.sampled_modes import Comparison, SampledModes
+from coca_mpi.io.fields import LatticeField
+from coca_mpi.parallel.regions import split
+from coca_mpi.parallel.team import Team
+
+_TOLERANCE = 0.08  # in power, beyond cosmic variance: room for the fitted spectrum's error
+_EARLIEST = 1e-4  # the least initial.field_scale_factor
+_NONLINEAR_RMS = 0.5  # with this rms, a Gaussian field falls below -1 in one cell of 44
+
+
+class FieldVerdict(NamedTuple):
+    """`sigma_8` is that of the run's linear field, or None if its spectrum is an unknown one."""
+
+    checksums: dict[str, int]
+    warnings: list[str]
+    sigma_8: float | None
+
+
+class _Survey(NamedTuple):
+    checksum: int
+    mean: float
+    mean_square: float
+    lowest: float
+    modes: SampledModes
+
+
+def _check_description(field: LatticeField, config: Config) -> None:
+    if not config.initial.field:
+        return  # white noise has neither a scale nor a time
+    size, a = field.described("L0"), field.described("time")
+    if size is not None and not math.isclose(size, config.box.size, rel_tol=1e-5):
+        raise InputError(f"{field.location} is for another box: set box.size = {size:g}")
+    if a is not None and not math.isclose(a, 1) and config.initial.field_scale_factor is None:
+        remedy = f"To grow it to a = 1, set initial.field_scale_factor = {a:g}"
+        if config.cosmology.m_nu:
+            remedy = "With cosmology.m_nu it cannot be grown, so give the field at a = 1"
+        raise InputError(
+            f"{field.location} says that it is at a = {a:g}. {remedy}; to use it as it is, set "
+            "initial.field_scale_factor = 1"
+        )
+
+
+def _survey(team: Team, field: LatticeField, config: Config) -> _Survey:
+    """Each rank reads its own planes once, a few at a time. Collective."""
+    checksum, moments, lowest, modes = 0, np.zeros(2), math.inf, SampledModes(field.side)
+    with team.together():
+        for first, planes in field.finite_batches(*split(field.side, team.size)[team.rank]):
+            checksum += sum(zlib.crc32(plane, index) for index, plane in enumerate(planes, first))
+            values = planes.astype(np.float64)
+            moments += values.sum(), np.vdot(values, values)
+            lowest = min(lowest, float(planes.min()))
+            modes.add(first, values)
+        _check_description(field, config)
+    modes.sums = team.sum(modes.sums.view(np.float64)).view(complex)
+    mean, mean_square = team.sum(moments) / field.side**3
+    return _Survey(team.total(checksum), mean, mean_square, team.combined(lowest, min), modes)
+
+
+def _amplitude_doubt(config: Config, ratio: float, sigma_8: float) -> str:
+    background = background_of(config)
+    growth = math.sqrt(ratio) * background.growth(config.initial.field_scale_factor or 1.0)
+    remedy = "Check its normalisation, initial.field_scale_factor and box.size"
+    if config.cosmology.m_nu:
+        remedy = "Check its normalisation and box.size, and that it is the field at a = 1"
+    elif background.growth(_EARLIEST) < growth <= 1:
+        a = float(background.scale_factor(growth))
+        remedy = (
+            f"If it is the field near z = {1 / a - 1:.3g}, give its exact scale factor as "
+            f"initial.field_scale_factor, which is about {a:.3g}"
+        )
+    return (
+        f"has {ratio:.3g} times the power that the stated cosmology predicts, so its sigma_8 today "
+        f"is about {sigma_8:.3g}. {remedy}; if that is meant, state it in cosmology.sigma_8"
+    )
+
+
+def _density_doubt(
+    config: Config, spectrum: LinearSpectrum, survey: _Survey, white: Comparison
+) -> tuple[str | None, float | None]:
+    """What is odd about an initial.field, if anything, and its σ8."""
+    growth = float(background_of(config).growth(config.initial.field_scale_factor or 1.0))
+    found = survey.modes.compare(lambda k: growth**2 * spectrum(k), config.box.size, _TOLERANCE)
+    rms = math.sqrt(max(survey.mean_square - survey.mean**2, 0))
+    if rms > _NONLINEAR_RMS and survey.lowest - survey.mean > -1.001 and config.box.particles > 4:
+        return (
+            f"has an rms of {rms:.3g} but no contrast below -1, like an evolved density. "
+            "A run needs the linear one"
+        ), None
+    if found.same_shape and found.same_amplitude:
+        return None, spectrum.sigma_8
+    if white.same_shape and (white.same_amplitude or not found.same_shape):
+        return (
+            "has a flat spectrum, unlike the stated cosmology's. If it is white noise, give it as "
+            "initial.white_noise, with unit variance"
+        ), None
+    if found.same_shape:
+        sigma_8 = float(f"{spectrum.sigma_8 * math.sqrt(found.ratio):.3g}")
+        return _amplitude_doubt(config, found.ratio, sigma_8), sigma_8
+    return (
+        f"has a spectrum of another shape than the stated cosmology's, and on average "
+        f"{found.ratio:.3g} times its power. Unless that is meant, check that it is an unsmoothed "
+        "linear contrast, and check box.size, initial.field_scale_factor and [cosmology]"
+    ), None
+
+
+def check_field(team: Team, config: Config, spectrum: LinearSpectrum) -> FieldVerdict:
+    """The checksum is under the field's key. Collective."""
+    field = given_field(config)
+    if field is None:
+        return FieldVerdict({}, [], spectrum.sigma_8)
+    survey, box = _survey(team, field, config), config.box
+    white = survey.modes.compare(lambda k: np.full_like(k, box.cell**3), box.size, _TOLERANCE)
+    if config.initial.field:
+        doubt, sigma_8 = _density_doubt(config, spectrum, survey, white)
+    elif abs(survey.mean_square - 1) > 0.05 + 6 * math.sqrt(2 / field.side**3):
+        raise InputError(
+            f"initial.white_noise must have unit variance, and {field.location} has "
+            f"{survey.mean_square:.4g}. If it is a linear density, give it as initial.field"
+        )
+    elif config.initial.fixed_amplitude or (white.same_shape and white.same_amplitude):
+        doubt, sigma_8 = None, spectrum.sigma_8
+    else:
+        sigma_8 = None
+        doubt = (
+            "does not have the flat spectrum of unit white noise, so the run will not have the "
+            "stated one. If it is a linear density, give it as initial.field"
+        )
+    warnings = [f"{field.key}: {field.location} {doubt}"] if doubt else []
+    return FieldVerdict({field.key: survey.checksum}, warnings, sigma_8)

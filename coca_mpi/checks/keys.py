@@ -1,0 +1,117 @@
+"""Warnings about a config's keys: those that do nothing in this run, and an early start."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+
+from coca_mpi.config.schema import DEFAULT_STEPS, Config
+from coca_mpi.initial.linear_theory import needs_camb
+from coca_mpi.modes.choice import mode_of
+
+_EARLY_START = 0.04  # before this, a mesh as coarse as the lattice loses a few per cent more power
+
+
+def _keys(config: Config, section: str, but: str = "") -> str:
+    return " ".join(each.name for each in fields(getattr(config, section)) if each.name != but)
+
+
+def forces_set_the_steps(config: Config) -> bool:
+    """The automatic models keep the grid that they were fitted on; see `Model.spread`."""
+    time = config.time
+    if time.placement == "last" or config.lightcone.z_max is not None:
+        return False
+    if time.method != "coca":
+        return time.method in ("fastpm", "bullfrog") and time.forces < time.steps
+    if config.emulator.model != "auto":
+        return False
+    if time.forces == "auto":
+        return time.steps > DEFAULT_STEPS
+    return 0 < time.forces < time.steps and (
+        time.forces < DEFAULT_STEPS or config.gravity.short_range
+    )
+
+
+def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
+    """A section, those of its keys that this run does not use, and why."""
+    initial, time, cone, output = config.initial, config.time, config.lightcone, config.output
+    if not initial.uses_table:
+        keys = "table_layout table_column table_units table_redshift extrapolate"
+        yield "initial", keys, "initial.power_spectrum is not a table"
+    elif config.cosmology.sigma_8 is not None:
+        yield "initial", "table_redshift", "cosmology.sigma_8 sets the amplitude"
+    if not initial.field:
+        yield "initial", "field_scale_factor", "there is no initial.field"
+    if initial.field or initial.white_noise:
+        yield "initial", "seed", "the phases come from a file"
+    if not config.cosmology.radiation and not needs_camb(config):
+        yield "cosmology", "n_eff", "cosmology.radiation is false"
+    if time.method != "coca":
+        yield "emulator", _keys(config, "emulator"), f'time.method is "{time.method}"'
+    if time.method in ("fastpm", "bullfrog") and time.discretisation == "modified":
+        yield "time", "discretisation", f'time.method is "{time.method}"'
+    if time.forces == time.steps and time.method != "coca":
+        yield "time", "placement", "every step has a force"
+    if time.steps != DEFAULT_STEPS and forces_set_the_steps(config):
+        yield "time", "steps", "the run takes its steps from time.forces"
+    if time.forces == 0 and time.method != "coca":
+        yield "time", "placement", "time.forces is 0"
+        yield "gravity", _keys(config, "gravity"), "time.forces is 0"
+        if config.box.mesh != (1 + config.gravity.short_range) * config.box.particles:
+            yield "box", "mesh", "time.forces is 0"
+    elif time.forces == 0:  # COCA still picks its model by the mesh and the pair forces
+        yield "gravity", _keys(config, "gravity", but="short_range"), "time.forces is 0"
+    elif not config.gravity.short_range:
+        yield "gravity", "softening", "gravity.short_range is false"
+    yield mode_of(config).idle
+    if cone.z_max is None:
+        yield "lightcone", _keys(config, "lightcone"), "lightcone.z_max is not set"
+    else:
+        if cone.half_angle == 180:
+            yield "lightcone", "direction", "lightcone.half_angle is 180, the full sky"
+        if not cone.shells:
+            yield "lightcone", "nside", "lightcone.shells is 0"
+    if not config.haloes.find:
+        yield "haloes", _keys(config, "haloes"), "haloes.find is false"
+    elif cone.z_max is not None and not output.redshifts:
+        yield "haloes", "find", "output.redshifts is empty, and light-cones have no haloes"
+    if not output.redshifts:
+        # Not `pictures`, which a suite turns off by itself.
+        keys = "particles subsample density_grid power_mesh interlace redshift_space"
+        yield "output", keys, "output.redshifts is empty"
+    if cone.z_max is None and not (output.redshifts and (output.particles or output.subsample)):
+        yield "output", "files", "no particles are written"
+
+
+def idle_keys(config: Config) -> list[str]:
+    """A warning for each key that is not at its default, and yet changes nothing."""
+    defaults = Config()
+    return [
+        f"{section}.{key} has no effect, since {reason}"
+        for section, keys, reason in _idle(config)
+        for key in keys.split()
+        if getattr(getattr(config, section), key) != getattr(getattr(defaults, section), key)
+    ]
+
+
+def early_start(config: Config) -> list[str]:
+    box, time, a_start = config.box, config.time, config.initial.a_start
+    early_forces = time.forces == time.steps or (time.forces != 0 and time.placement == "spread")
+    if a_start >= _EARLY_START or box.mesh >= 2 * box.particles or not early_forces:
+        return []
+    earliest = max([*config.output.redshifts, config.lightcone.z_max or 0])
+    later = "initial.a_start = 0.05, or " * (earliest <= 1 / 0.05 - 1)
+    return [
+        f"initial.a_start = {a_start:g} loses small-scale power: a mesh of {box.mesh} is too weak "
+        "near the lattice spacing, and an early start lets it act for longer. Use "
+        f"{later}box.mesh = {2 * box.particles}"
+    ]
+
+
+def ringing_kernel(config: Config) -> list[str]:
+    """A harmonic of the lattice then lies at the mesh's Nyquist frequency, where i k jumps."""
+    box, gravity = config.box, config.gravity
+    if gravity.kernel != "spectral" or box.mesh % (2 * box.particles) or config.time.forces == 0:
+        return []
+    return [
+        f'gravity.kernel = "spectral" feels the lattice on a mesh of {box.mesh}, and can leave the '
+        'longest waves over 10% off in power. Use gravity.kernel = "finite-difference"'
+    ]

@@ -1,0 +1,89 @@
+"""Refusals and warnings for pair forces and light-cones."""
+
+import math
+
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.config import limits
+from coca_mpi.config.schema import Config
+from coca_mpi.errors import InputError
+from coca_mpi.gravity.split import CORE_PER_SOFTENING, PairLaw, softening_for
+from coca_mpi.io.sky import has_healpy
+from coca_mpi.modes.pair_work import mean_pairs_tried
+
+_USUAL_PAIRS = 140  # for each particle and solve, with cells of 2 Mpc/h
+_SLOW = 3  # times as many
+
+
+def _refuse(config: Config, law: PairLaw) -> None:
+    box, gravity = config.box, config.gravity
+    if gravity.kernel == "spectral":
+        raise InputError(
+            'gravity.kernel = "spectral" cannot be used with gravity.short_range, '
+            "which has a Green's function of its own: remove gravity.kernel"
+        )
+    if box.mesh < box.particles:
+        raise InputError(
+            f"box.mesh = {box.mesh} is too coarse for gravity.short_range: pair forces would reach "
+            f"over {law.cutoff:.2g} cells of the lattice. Use box.mesh = {2 * box.particles}"
+        )
+    largest = min(1, law.cutoff / CORE_PER_SOFTENING)
+    if law.softening > largest * (1 + 1e-9):
+        shown = math.floor(largest * box.cell / (unit := _third_digit(largest * box.cell))) * unit
+        raise InputError(
+            f"gravity.softening = {gravity.softening:g} Mpc/h is more than pair forces can apply: "
+            f'with this lattice and mesh, use at most {shown:.3g} Mpc/h, or "auto"'
+        )
+
+
+def _third_digit(value: float) -> float:
+    return 10.0 ** (math.floor(math.log10(value)) - 2)
+
+
+def _check_cone(setup: Setup) -> None:
+    if setup.cone is None:
+        return
+    if (2 * setup.cone.radius(setup.cone.a_far) / setup.cone.size) ** 3 > limits.REPLICAS:
+        raise InputError(
+            f"this light-cone spans more than the limit of {limits.REPLICAS} copies of the box: "
+            "lower lightcone.z_max or raise box.size"
+        )
+    if setup.config.lightcone.nside != "auto" and not has_healpy():
+        raise InputError("lightcone.nside asks for mass shells, which need `pip install healpy`")
+
+
+def check_physics(setup: Setup) -> list[str]:
+    """Refuse settings that cannot be served, and return warnings about others."""
+    _check_cone(setup)
+    config, box, law = setup.config, setup.config.box, setup.pair_law
+    if law is None:
+        return []
+    _refuse(config, law)
+    if not setup.force_solves:
+        return []
+    warnings, usual = [], f"box.mesh = {2 * box.particles}"
+    if box.mesh % box.particles:
+        warnings.append(
+            f"box.mesh = {box.mesh} is not a multiple of box.particles, so the mesh beats against "
+            f"the lattice and adds noise to the early forces. Use {usual}"
+        )
+    elif box.mesh == box.particles:
+        warnings.append(
+            f"with box.mesh = {box.mesh}, pair forces have up to 8 times as many pairs to sum as "
+            f"with {usual}, and are no more accurate"
+        )
+    suited = softening_for(config.time.forces)
+    if law.softening < suited / 3:
+        warnings.append(
+            f"gravity.softening = {config.gravity.softening:g} Mpc/h is small for "
+            f"{config.time.forces} forces, whose long steps will fling close pairs out of haloes. "
+            f'Raise time.forces, or use gravity.softening = "auto", which is '
+            f"{suited * box.cell:.2g} Mpc/h"
+        )
+    pairs = mean_pairs_tried(setup)
+    if box.mesh > box.particles and pairs > _SLOW * _USUAL_PAIRS:
+        warnings.append(
+            f"pair forces will be slow: with cells of {box.cell:.2g} Mpc/h, a particle has about "
+            f"{pairs:.0f} pairs to sum in each solve, against {_USUAL_PAIRS} with cells of 2, and "
+            "the ranks that hold the largest haloes do most of them. `plan` estimates the time"
+        )
+    return warnings

@@ -1,0 +1,101 @@
+"""Changes of config that make a run fit. Each is advised only once it has been tried."""
+
+import json
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.checks.physics import check_physics
+from coca_mpi.config.schema import Config, checked
+from coca_mpi.errors import InputError
+from coca_mpi.modes.choice import mode_of
+from coca_mpi.modes.scola.mode import SMALLEST_TILE
+from coca_mpi.output.snapshots import power_mesh
+
+Change = dict[str, Any]  # new values by config key; None removes the key
+Fits = Callable[[Setup], bool]
+_QUICK_SIDES = sorted(  # for an FFT
+    {2**a * 3**b * 5**c for a in range(1, 15) for b in range(3) for c in range(3)} - {2, 4, 6}
+)
+
+
+def changed(setup: Setup, change: Change) -> Setup | None:
+    """None if the new config would be refused."""
+    config = setup.config
+    for name, value in change.items():
+        section, key = name.split(".")
+        config = config.changed(section, **{key: value})
+    try:
+        check_physics(other := replace(setup, config=checked(config)))
+    except InputError:
+        return None
+    return other
+
+
+def can_use_scola(setup: Setup) -> bool:
+    """Instead of the mode that it has."""
+    return not mode_of(setup.config).tiles and changed(setup, {"tiling.mode": "scola"}) is not None
+
+
+def _halves(size: int, least: int) -> list[int]:
+    return [size >> n for n in range(1, size.bit_length()) if size >> n >= least]
+
+
+def _coarser_outputs(config: Config) -> Iterator[list[Change]]:
+    if config.lightcone.nside != "auto":
+        yield [{"lightcone.nside": nside} for nside in _halves(config.lightcone.nside, 1)]
+    yield [{"output.density_grid": n} for n in _halves(config.output.density_grid or 0, 2)]
+
+
+def for_memory(config: Config, per_rank: float) -> Iterator[list[Change]]:
+    """Kinds of change, each from its mildest, for ranks that have so many bytes."""
+    budget = round(min(config.tiling.memory_gb, per_rank / 2**32), 2) or 0.01
+    yield [
+        {"tiling.mode": "scola", "tiling.tile": tile, "tiling.memory_gb": budget}
+        for tile in (512, 256, 128, 64, round(SMALLEST_TILE))
+    ]
+    yield from _coarser_outputs(config)
+    if config.output.power_mesh != "auto":
+        yield [{"output.power_mesh": side} for side in _halves(power_mesh(config), 2)]
+
+
+def for_disk(config: Config) -> Iterator[list[Change]]:
+    """Kinds of change, each from its mildest."""
+    output, cone = config.output, config.lightcone
+    shares = [share for share in (0.1, 0.01, 0.001) if share <= (output.subsample or 1)]
+    yield [{"output.particles": False, "output.subsample": share} for share in shares]
+    yield [{"output.redshifts": output.redshifts[-n:]} for n in _halves(len(output.redshifts), 1)]
+    yield [{"output.pictures": False}]
+    yield [{"checkpoint.every": None}]
+    if cone.z_max is not None:
+        depths = (cone.z_min + (cone.z_max - cone.z_min) * 0.8**n for n in range(1, 16))
+        yield [{"lightcone.z_max": float(f"{z:.2g}")} for z in depths if z >= 1e-4]
+    yield from _coarser_outputs(config)
+
+
+def _worded(change: Change) -> str:
+    first, *others = (
+        f"no {name}" if value is None else f"{name} = {json.dumps(value)}"
+        for name, value in change.items()
+    )
+    return f"{first} with {' and '.join(others)}" if others else first
+
+
+def remedies(setup: Setup, kinds: Iterable[list[Change]], fits: Fits) -> list[str]:
+    """In words, the mildest change of each kind that fits, and the largest lattice that does."""
+
+    def works(change: Change) -> bool:
+        return (other := changed(setup, change)) is not None and fits(other)
+
+    found = [next(filter(works, changes), None) for changes in kinds]
+    box, initial = setup.config.box, setup.config.initial
+    if not (initial.field or initial.white_noise):  # a file fixes the lattice
+        lattices = [
+            {"box.particles": side, "box.mesh": round(side * box.mesh / box.particles)}
+            for side in reversed(_QUICK_SIDES)
+            if side < box.particles
+        ]
+        found += lattices[bisect_left(lattices, True, key=works) :][:1]
+    return [_worded(change) for change in found if change]

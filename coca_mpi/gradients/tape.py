@@ -1,0 +1,103 @@
+"""Records a run through the one loop, and takes a loss's derivative back through it.
+
+Running backwards in time is unstable in haloes, so the state is kept at each force solve. Where
+memory is short, only some states are kept, and the solves between them are made again.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coca_mpi.dynamics.frames import FrameFields
+from coca_mpi.dynamics.particles import Particles
+from coca_mpi.dynamics.stages import Move, Stage, stage_at
+from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.dynamics.stepper_pullback import Coefficients, StagePullback, StateGradient
+from coca_mpi.gravity.forces import DifferentiableGravity
+from coca_mpi.output.observer import Observer
+
+
+class Use(NamedTuple):
+    """One move of a run: a stage's sample at the scale factor `a`, or else its advance."""
+
+    stage: int
+    a: float | None
+
+    def move(self, stages: Sequence[Stage]) -> Move:
+        return stages[self.stage].advance if self.a is None else stages[self.stage].sample(self.a)
+
+
+def uses(stages: Sequence[Stage], times: Sequence[float]) -> list[Use]:
+    """The moves of a run to these rising scale factors, in order."""
+    samples = [Use(stage_at(stages, a), a) for a in times]
+    advances = [Use(index, None) for index in range(samples[-1].stage)]
+    return sorted(samples + advances, key=lambda use: use.stage)
+
+
+class RunGradient(NamedTuple):
+    """A loss's derivatives by a stepper's fields, and this rank's terms in those by its numbers.
+
+    A stage's softening counts in the first of its `coefficients`.
+    """
+
+    frame: FrameFields
+    coefficients: dict[Use, Coefficients]
+    orbit_weights: dict[str, np.ndarray]
+
+
+def _copied(state: Particles) -> Particles:
+    return Particles(state.block, state.x.copy(), state.p.copy(), state.span.copy())
+
+
+class Tape(Observer):
+    """With `every` above 1, it keeps the state of one stage in so many, and no solve."""
+
+    def __init__(self, every: int = 1) -> None:
+        self._every, self._kept = every, dict[int, tuple[Particles, Any]]()
+
+    def after_force(self, stepper: Stepper) -> None:
+        if (stepper.index - 1) % self._every == 0:
+            solved = stepper.gravity.keep() if self._every == 1 else None  # type: ignore[attr-defined]
+            self._kept[stepper.index] = _copied(stepper.state), solved
+
+    def _replayed(self, stepper: Stepper, last: int) -> dict[int, tuple[Particles, Any]]:
+        """Every state and solve from the latest that was kept, up to the stage `last`."""
+        stepper.index, replay = last - (last - 1) % self._every, Tape()
+        stepper.state = _copied(self._kept[stepper.index][0])
+        while True:
+            stepper.solve()
+            replay.after_force(stepper)
+            if stepper.index == last:
+                return replay._kept
+            stepper.advance()
+
+    def pull_back(
+        self,
+        stepper: Stepper,
+        by_outputs: dict[float, StateGradient],
+        steepest: float | None = None,
+    ) -> RunGradient:
+        """`stepper` is a fresh one like that of the run. `by_outputs`, by rising scale factor, are
+        used up. `steepest` is as in `StagePullback.solve`. Collective."""
+        gravity: DifferentiableGravity = stepper.gravity  # type: ignore[assignment]
+        pullback, kept = (
+            StagePullback(stepper, gravity),
+            dict(self._kept) if self._every == 1 else {},
+        )
+        moves, coefficients = uses(stepper.stages, list(by_outputs)), {}
+        by_next: list[StateGradient] = []
+        for index in range(moves[-1].stage, -1, -1):
+            if index:
+                kept = kept or self._replayed(stepper, index)
+                stepper.state, solved = kept.pop(index)
+                gravity.restore(solved, stepper.state.span)
+            stepper.index, own = index, [use for use in moves if use.stage == index]
+            for use in own:
+                by_out = by_next.pop() if use.a is None else by_outputs.pop(use.a)
+                move = use.move(stepper.stages)
+                coefficients[use] = pullback.move(move, use.a is not None, by_out)
+            if index:
+                by_state, coefficients[own[0]].log_softening[...] = pullback.solve(steepest)
+                by_next.append(by_state)
+        return RunGradient(pullback.by_frame, coefficients, pullback.by_orbit_weights)

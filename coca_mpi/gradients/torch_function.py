@@ -1,0 +1,115 @@
+"""`differentiate` as a torch function."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from coca_mpi.config.reader import Source
+from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
+
+# A recorded run lives as long as the memory of the private copy of its noise, which is a saved
+# tensor. So torch frees it, keeps it or makes it again just as it does its own.
+_RECORDED = WeakKeyDictionary[torch.UntypedStorage, Pullback]()
+
+
+def _arrays(tensors: Sequence[Tensor]) -> list[Any]:
+    return [tensor.numpy(force=True) for tensor in tensors]
+
+
+def _in_turn(apply: Any, count: int, axes: Sequence[Any], given: Sequence[Any]) -> Any:
+    """A rule for vmap: one call for each member of the batch."""
+
+    def member(index: int) -> list[Any]:
+        pairs = zip(given, axes, strict=True)
+        return [each.select(axis, index) if isinstance(axis, int) else each for each, axis in pairs]
+
+    results = [apply(*member(index)) for index in range(count)]
+    return tuple(map(torch.stack, zip(*results, strict=True))), 0
+
+
+class _Run(torch.autograd.Function):
+    """Of tensors on the CPU, in types that NumPy has. Call it through `_run`."""
+
+    @staticmethod
+    def forward(function: RunFunction, noise: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+        arrays, pullback = function.run(noise.numpy(force=True), _arrays(values))
+        _RECORDED[noise.untyped_storage()] = pullback
+        dtype = torch.promote_types(noise.dtype, torch.float32)
+        return tuple(torch.from_numpy(array).to(dtype) for array in arrays)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.function = inputs[0]
+        context.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    @torch.compiler.disable
+    def backward(context: Any, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
+        if any(map(torch._C._functorch.is_legacy_batchedtensor, by_outputs)):
+            raise NotImplementedError(
+                "is_grads_batched and vectorize=True are not offered for a simulation: leave them "
+                "out, or use torch.func.jacrev or vmap"
+            )
+        wanted, (noise, *values) = context.needs_input_grad[2:], context.saved_tensors
+        by_noise, by_values = _WayBack.apply(context.function, wanted, noise, *values, *by_outputs)
+        return None, by_noise, *by_values
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[Any], *given: Any) -> Any:
+        return _in_turn(_run, info.batch_size, axes, given)
+
+    jvp = staticmethod(refuse_derivative)  # type: ignore[assignment]
+
+
+def _run(function: RunFunction, *tensors: Tensor) -> tuple[Tensor, ...]:
+    return _Run.apply(function, *(tensor.clone() for tensor in tensors))
+
+
+class _WayBack(torch.autograd.Function):
+    """It takes all that the gradient depends on, so that any derivative of that ends up here and
+    is refused. `once_differentiable` would let `autograd.grad` find zero."""
+
+    @staticmethod
+    def forward(
+        function: RunFunction, wanted: Sequence[bool], noise: Tensor, *others: Tensor
+    ) -> tuple[Tensor, ...]:
+        arrays = _arrays(others)
+        values, by_outputs = arrays[: len(wanted)], arrays[len(wanted) :]
+        pullback = _RECORDED.get(noise.untyped_storage())
+        if pullback is None:  # vmap or a hook has saved another copy of the noise
+            _, pullback = function.run(noise.numpy(force=True), values)
+        return tuple(map(torch.from_numpy, function.pull_back(pullback, by_outputs, wanted)))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[Any], *given: Any) -> Any:
+        return _in_turn(_WayBack.apply, info.batch_size, axes, given)
+
+    backward = jvp = staticmethod(refuse_derivative)  # type: ignore[assignment]
+
+
+@torch.compiler.disable
+def torch_simulate(
+    config: Source, noise: Tensor, cosmology: Mapping[str, Any] | None = None, comm: Any = None,
+    *, output: str = "density",
+) -> Any:  # fmt: skip
+    """The output of `differentiate` as tensors, on the noise's device, with gradients.
+
+    cosmology: numbers or scalar tensors that replace keys of the config, such as
+        {"omega_m": omega_m}.
+    Under MPI every rank must call this, and later `backward`.
+    """
+    given, noise = cosmology or {}, noise if torch.is_tensor(noise) else torch.as_tensor(noise)
+    function = RunFunction(config, given, comm, output)
+    dtype = noise.dtype if noise.is_floating_point() else torch.float32
+    values = [torch.as_tensor(v, dtype=torch.float64, device="cpu") for v in given.values()]
+    on_cpu = noise.cpu().float() if dtype.itemsize < 4 else noise.cpu()
+    found = _run(function, on_cpu, *(value.reshape(()) for value in values))
+    tensors = tuple(tensor.to(noise.device, dtype) for tensor in found)
+    return tensors if len(tensors) > 1 else tensors[0]

@@ -1,0 +1,63 @@
+"""From a config to its background, its linear spectrum and its linear field."""
+
+import numpy as np
+
+from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.background import Background, background_for
+from coca_mpi.cosmology.boltzmann import camb_theory
+from coca_mpi.cosmology.spectrum import LinearSpectrum, fitted_spectrum
+from coca_mpi.initial.linear_field import LinearField
+from coca_mpi.initial.noise import Noise
+from coca_mpi.initial.passes import MemoryPasses
+from coca_mpi.initial.table_spectrum import box_wavenumbers, table_spectrum
+from coca_mpi.io.fields import LatticeField
+from coca_mpi.mesh.fft import SlabFFT
+
+
+def background_of(config: Config) -> Background:
+    return background_for(config.cosmology)
+
+
+def needs_camb(config: Config) -> bool:
+    return config.initial.power_spectrum == "camb" or config.cosmology.m_nu > 0
+
+
+def spectrum_of(config: Config) -> LinearSpectrum:
+    """Of the matter that the particles stand for."""
+    c, k_max = config.cosmology, max(10.0, box_wavenumbers(config)[1])
+    from_camb, neutrinos = camb_theory(c, k_max) if needs_camb(config) else (None, None)
+    if config.initial.uses_table:
+        matter = table_spectrum(config, background_of(config))
+    elif from_camb:
+        matter = from_camb if c.sigma_8 is None else from_camb.normalised(c.sigma_8)
+    else:
+        matter = fitted_spectrum(c.omega_m, c.omega_b, c.h, c.n_s, c.sigma_8)
+    return matter.of_cold_matter(neutrinos) if neutrinos else matter
+
+
+def given_field(config: Config) -> LatticeField | None:
+    for name in ("field", "white_noise"):
+        if location := getattr(config.initial, name):
+            return LatticeField(f"initial.{name}", location, config.box.particles)
+    return None
+
+
+def linear_field_of(config: Config, spectrum: LinearSpectrum) -> LinearField:
+    initial = config.initial
+    noise = Noise(initial.seed, initial.fixed_amplitude, initial.invert_phases)
+    a = initial.field_scale_factor or 1.0
+    growth = background_of(config).growth(a) if initial.field else None
+    return LinearField(
+        spectrum,
+        config.cosmology,
+        config.box.size,
+        noise,
+        initial.f_nl,
+        given_field(config),
+        growth,
+    )
+
+
+def linear_modes(fft: SlabFFT, config: Config, spectrum: LinearSpectrum) -> np.ndarray:
+    """This rank's rows of the linear density's Fourier coefficients. Collective."""
+    return linear_field_of(config, spectrum).modes(MemoryPasses(fft))(*fft.rows)

@@ -1,0 +1,119 @@
+"""sCOLA's steps, and what they need."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from coca_mpi.analysis.friends import COPY_BYTES
+from coca_mpi.assembly.job import Job
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.config.schema import Config
+from coca_mpi.errors import InputError
+from coca_mpi.io.files import prepare_folder
+from coca_mpi.io.removal import remove
+from coca_mpi.modes.cost_model import global_cost
+from coca_mpi.modes.mode import Forecast, Mode, Tally
+from coca_mpi.modes.scola.fields import PASS_BYTES, prepare_fields, wall_orders
+from coca_mpi.modes.scola.layout import ScolaTiles
+from coca_mpi.modes.scola.stitching import stitch
+from coca_mpi.modes.scola.tiles import run_tiles
+from coca_mpi.modes.sizes import STATE_BYTES, halo_memory, lpt_bytes, network_bytes, visitor_bytes
+from coca_mpi.output.folder import work_folder
+from coca_mpi.output.lightcone import CROSSING_BYTES
+from coca_mpi.output.observer import Observer
+from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
+
+SMALLEST_BUFFER, SMALLEST_TILE = 25.0, 50.0  # Mpc/h; Leclercq et al. 2020
+_TILE_CARD = 3000  # bytes in a tile's file besides its particles
+_SINES = 0.17  # ns for each node, solve, and node along the side of a tile's mesh
+
+
+class Scola(Mode):
+    idle = "checkpoint", "every", "sCOLA keeps each finished tile instead"
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.layout = config, ScolaTiles(config)
+        self.tiles = self.layout.count
+
+    @contextmanager
+    def scratch(self, job: Job) -> Iterator[Path]:
+        def make_folder() -> Path:
+            shared = Path(self.config.tiling.scratch or tempfile.gettempdir())
+            prepare_folder(path := work_folder(self.config) if job.write else shared)
+            return path if job.write else Path(tempfile.mkdtemp(prefix="coca_mpi_", dir=path))
+
+        work = job.team.on_leader(make_folder)
+        try:
+            if job.team.any(not work.is_dir()):
+                raise InputError(
+                    f"some ranks cannot see {work}: put tiling.scratch on a shared disk"
+                )
+            yield work
+        finally:
+            if job.team.leads and not job.write:
+                remove(work)
+
+    def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
+        assert job.scratch is not None
+        prepare_fields(job, job.scratch)
+        run_tiles(job, observers, job.scratch, range(self.tiles))
+        return stitch(job, observers, job.scratch)
+
+    def describe(self, ranks: int) -> str:
+        layout = self.layout
+        return (
+            f"sCOLA: {layout.count} tiles of up to {layout.tile(0).shape[0]}^3 particles, with "
+            f"buffers of {layout.buffer}; the overlap costs {layout.overlap:.1f} times the work"
+        )
+
+    def warnings(self) -> list[str]:
+        harms = {
+            ("buffer", SMALLEST_BUFFER): "the tiles' edges lose accuracy",
+            ("tile", SMALLEST_TILE): "accuracy falls and the buffers cost most of the time",
+        }
+        return [
+            f"tiling.{name} is {value:g} Mpc/h; below {least:g}, {harm}"
+            for (name, least), harm in harms.items()
+            if (value := getattr(self.config.tiling, name)) < least
+        ]
+
+    def network_shape(self, ranks: int) -> tuple[int, ...]:
+        return (self.config.box.particles,) * 3
+
+    def array_bytes(self, setup: Setup, ranks: int, kept: int) -> float:
+        config, box, layout = self.config, self.config.box, self.layout
+        nodes = (box.mesh / box.particles) ** 3
+        each = 2 * STATE_BYTES + lpt_bytes(setup) + network_bytes(setup)[1] + 8.0
+        each += (28 + 8 * len(setup.filtered_fields)) * nodes
+        if setup.pair_law:
+            each += visitor_bytes(setup) + 4 * nodes
+        tile = each * layout.box(0).size
+        tile += STATE_BYTES * layout.tile(0).size * (2 + len(config.output_times))
+        plane = PASS_BYTES * box.particles**2
+        passes = max(plane, min(config.tiling.budget, plane * box.particles / 8))
+        meshes = max(
+            POWER_BYTES * power_mesh(config) ** 3, 12 * (config.output.density_grid or 0) ** 3
+        )
+        meshes = max(meshes, ranks * halo_memory(config, ranks))
+        return max(tile, passes, (meshes + kept * STATE_BYTES * box.particles**3) / ranks)
+
+    def working_bytes(self, setup: Setup, requeued: bool) -> float:
+        """The fields, with either what makes them or the tiles."""
+        config, (inputs, outputs) = self.config, network_bytes(setup)
+        count, filtered = config.box.particles**3, len(setup.filtered_fields)
+        tiles = CROSSING_BYTES * setup.cone_particles + _TILE_CARD * self.tiles
+        tiles += (STATE_BYTES * len(setup.snapshot_times) + COPY_BYTES * config.haloes.find) * count
+        kept = lpt_bytes(setup) + 4 * (wall_orders(config) + filtered) + outputs
+        passes = 16 * (1 + bool(config.initial.f_nl) + bool(filtered))
+        return kept * count + max((passes + inputs) * count, tiles)
+
+    def forecast(self, setup: Setup, ranks: int) -> Forecast:
+        """Sine transforms are matrix products, so their cost for each node grows with the tile."""
+        box, layout = self.config.box, self.layout
+        nodes = layout.box(0).shape[0] * box.mesh / box.particles
+        sines = 1e-9 * _SINES * nodes**4 * setup.force_solves * self.tiles
+        seconds = sines + global_cost(setup, 1).compute_seconds * layout.overlap
+        stored = 2 * (self.working_bytes(setup, False) - CROSSING_BYTES * setup.cone_particles)
+        idle = f"{ranks - self.tiles} ranks will have no tile" if ranks > self.tiles else None
+        return Forecast(seconds / min(ranks, self.tiles), stored, [], idle)

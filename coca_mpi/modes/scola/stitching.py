@@ -1,0 +1,67 @@
+"""From finished tiles to the same outputs as a global run's."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coca_mpi.assembly.job import Job
+from coca_mpi.assembly.loop import show
+from coca_mpi.dynamics.particles import Particles
+from coca_mpi.errors import InputError
+from coca_mpi.io.archives import Archive
+from coca_mpi.modes.mode import Tally
+from coca_mpi.modes.scola.layout import ScolaTiles, ranges
+from coca_mpi.modes.scola.tiles import finished_tile, tile_path
+from coca_mpi.output.observer import Observer, Part, Pieces, Trail
+from coca_mpi.parallel.regions import split
+
+
+def _cards(job: Job, folder: Path, mine: range) -> list[dict[str, Any]]:
+    cards, missing = [], []
+    with job.team.together():
+        for number in mine:
+            if (archive := finished_tile(folder, number)) is None:
+                missing.append(number)
+            else:
+                job.setup.record.check_same(archive.card, str(archive.path))
+                cards.append(
+                    {k: v for k, v in archive.card.items() if k not in job.setup.record.card}
+                )
+    missing = [number for share in job.team.allgather(missing) for number in share]
+    if missing:
+        raise InputError(
+            f"{len(missing)} tiles are missing or damaged in {folder}: make them with "
+            f"`coca-mpi tiles --select {ranges(missing)}`"
+        )
+    return cards
+
+
+def stitch(job: Job, observers: Sequence[Observer], folder: Path) -> Tally:
+    """Ranks take runs of tiles in order, so files do not depend on the rank count. Collective."""
+    team, setup, layout = job.team, job.setup, ScolaTiles(job.setup.config)
+    job.clock.switch("output")
+    mine = range(*split(layout.count, team.size)[team.rank])
+    cards, blocks = _cards(job, folder, mine), [layout.tile(number) for number in mine]
+
+    def load(a: float, index: int) -> Particles:
+        archive = Archive("tile", tile_path(folder, mine[index]))
+        output = [*setup.snapshot_times, *cards[index].get("other_times", ())].index(a)
+        return Particles.of(blocks[index], archive[f"x{output}"], archive[f"p{output}"])
+
+    for a in sorted({a for observer in observers for a in observer.times}):
+        show(observers, Pieces(a, blocks, partial(load, a)), job.clock)
+    trail = Trail(team, folder, parts=[Part(*part) for card in cards for part in card["parts"]])
+    for observer in observers:
+        observer.finish(trail)
+    moments: dict[int, np.ndarray] = {}
+    for card in cards:
+        for index, values in card["moments"].items():
+            moments[int(index)] = moments.get(int(index), 0) + np.array(values)
+    skipped, solves, seconds = team.sum(
+        [sum(card[name] for card in cards) for name in ("skipped", "solves", "seconds")]
+    )
+    totals = {"skipped": int(skipped), "force_solves": int(solves), "seconds": float(seconds)}
+    return Tally(moments, {"tiles": {"count": layout.count, "overlap": layout.overlap, **totals}})

@@ -1,0 +1,174 @@
+"""A run in which all ranks evolve the whole periodic box together."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from coca_mpi.assembly.job import Job
+from coca_mpi.assembly.loop import evolve
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.modes.cost_model import global_cost
+from coca_mpi.modes.mode import Forecast, Mode, Tally
+from coca_mpi.modes.pair_work import imbalance, visitors
+from coca_mpi.modes.sizes import (
+    STATE_BYTES,
+    halo_memory,
+    in_words,
+    lpt_bytes,
+    network_bytes,
+    reach,
+    visitor_bytes,
+)
+from coca_mpi.output.checkpoints import Checkpointer, load_checkpoint
+from coca_mpi.output.folder import SPOOL
+from coca_mpi.output.lightcone import CROSSING_BYTES
+from coca_mpi.output.observer import Observer, Trail
+from coca_mpi.output.progress import progress
+from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
+from coca_mpi.output.stopping import Deadline
+from coca_mpi.parallel.regions import blocks, rank_grid
+
+MOST_CHECKPOINTS = 3  # two are kept while the next is written
+
+
+class _Progress(Observer):
+    """Counts the forces, and so takes even a run with no output to its `end`."""
+
+    def __init__(self, end: float, report: Callable[[int, str], None]) -> None:
+        self.times, self._report = [end], report
+
+    def after_force(self, stepper: Stepper) -> None:
+        self._report(stepper.index, f"a = {stepper.stage.force_time:.3f}")
+
+
+def _checkpoints_written(setup: Setup) -> int:
+    """By checkpoint.every, and by one stop at checkpoint.wall_time."""
+    options = setup.config.checkpoint
+    if not (options.every or options.wall_time):
+        return 0
+    steps = int(np.searchsorted(setup.step_times[1:], setup.end + 1e-12))
+    regular = steps // options.every if options.every else 0
+    return min(regular + bool(options.wall_time), setup.force_solves)
+
+
+def _by(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
+
+
+class WholeBox(Mode):
+    idle = "tiling", "tile buffer boundary memory_gb scratch", 'tiling.mode is not "scola"'
+
+    def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
+        team, setup = job.team, job.setup
+        trail = Trail(team, job.folder / SPOOL if job.write else None, f"{team.rank:06d}")
+        stepper = self._begin(job, trail, resuming)
+        watching = [*(f for each in observers for f in each.followers(trail)), *observers]
+        if job.write:
+            deadline = Deadline(setup.config, job.clock, job.signals)
+            watching.append(
+                Checkpointer(team, setup.record, setup.step_times, deadline, job.clock, trail)
+            )
+        with progress(setup.force_solves, "force", team.leads) as report:
+            evolve(stepper, [*watching, _Progress(setup.end, report)], job.clock)
+        moments = stepper.moments
+        del stepper  # its particles make room for the light-cone's maps
+        for observer in observers:
+            observer.finish(trail)
+        return Tally(moments, {})
+
+    def _begin(self, job: Job, trail: Trail, resuming: bool) -> Stepper:
+        team, setup = job.team, job.setup
+        saved = load_checkpoint(team, setup.record) if resuming else None
+        if saved is None:
+            job.clock.switch("initial")
+            return assemble(
+                team, setup, frame_of(team, lpt_of(team, setup), job.predictor, job.clock)
+            )
+        stepper, trail.held, trail.parts = (
+            assemble(team, setup, saved.frame),
+            saved.held,
+            saved.parts,
+        )
+        stepper.index, stepper.state, stepper.moments = saved.stage, saved.state, saved.moments
+        return stepper
+
+    def describe(self, ranks: int) -> str:
+        side = self.config.box.particles
+        sizes = dict.fromkeys(_by(blocks(side, ranks)[end].shape) for end in (0, -1))
+        return f"blocks: {_by(rank_grid(side, ranks))}, of {' to '.join(sizes)} particles"
+
+    def network_shape(self, ranks: int) -> tuple[int, ...]:
+        return blocks(self.config.box.particles, ranks)[0].shape
+
+    def array_bytes(self, setup: Setup, ranks: int, kept: int) -> float:
+        config, box = setup.config, setup.config.box
+        block = blocks(box.particles, ranks)[0]
+        inputs, outputs = network_bytes(setup)
+        pad = 2 * reach(setup, block.size) / box.cell
+
+        def padded(width: float) -> float:
+            return math.prod(min(length + width, box.particles) for length in block.shape)
+
+        def slab(side: int) -> int:
+            return -(-side // ranks) * side**2
+
+        window = 4 * padded(pad) * (box.mesh / box.particles) ** 3
+        transposed = 4 * (2 - 1 / ranks)
+        own_slab = 4 * (block.shape[1:] != (box.particles,) * 2)
+        mesh = window + (transposed + own_slab) * slab(box.mesh)
+        if config.gravity.kernel == "spectral":
+            mesh += 3 * window + 4 * slab(box.mesh)
+        if setup.pair_law:
+            # The Green's function has a float for a quarter of the nodes; each particle has a row.
+            # The pair sums take the place of the FFT's buffers.
+            pairs = 4 * block.size + visitor_bytes(setup) * visitors(setup, ranks)
+            mesh += slab(box.mesh) + max(0, pairs - transposed * slab(box.mesh))
+        lattice = slab(box.particles)
+        initial = 2 * STATE_BYTES * lattice + max(
+            (8 + transposed) * lattice, inputs * padded(24), own_slab * 6 * block.size
+        )
+        # The state, 2LPT, what has been kept, and the copies that outputs on the way need.
+        copies = 1 + max(1, kept) + 2 * bool(setup.cone)
+        filtered = lpt_bytes(setup) - STATE_BYTES
+        stepping = (copies * STATE_BYTES + filtered + outputs) * block.size + mesh
+        initial += 2 * filtered * lattice
+        writing = max(
+            POWER_BYTES * slab(power_mesh(config)), 12 * slab(config.output.density_grid or 0)
+        )
+        writing = max(writing, halo_memory(config, ranks))
+        if len(config.output_times) > 1:
+            return max(initial, stepping + STATE_BYTES * block.size + writing)
+        return max(
+            initial, stepping, STATE_BYTES * block.size + writing * bool(config.output_times)
+        )
+
+    def checkpoint_bytes(self, setup: Setup) -> float:
+        """They are written only before a force."""
+        each = STATE_BYTES * (1 + bool(setup.cone)) + lpt_bytes(setup) + network_bytes(setup)[1]
+        return each * self.config.box.particles**3 * bool(setup.force_solves)
+
+    def working_bytes(self, setup: Setup, requeued: bool) -> float:
+        kept = min(
+            MOST_CHECKPOINTS, setup.force_solves if requeued else _checkpoints_written(setup)
+        )
+        return (
+            kept and kept * self.checkpoint_bytes(setup)
+        ) + CROSSING_BYTES * setup.cone_particles
+
+    def forecast(self, setup: Setup, ranks: int) -> Forecast:
+        cost, mesh = global_cost(setup, ranks), self.config.box.mesh
+        lines = [
+            f"traffic: the busiest rank sends {in_words(cost.bytes)} in "
+            f"{cost.messages:.0f} messages"
+        ]
+        if setup.pair_law and setup.force_solves and ranks > 1:
+            lines.append(f"the busiest rank has {imbalance(setup, ranks):.1f} times the mean pairs")
+        idle = (
+            f"only {mesh} ranks can hold a slab of the mesh, so the FFT gains nothing from the "
+            "rest; use fewer ranks with more parallel.threads"
+        )
+        stored = _checkpoints_written(setup) * self.checkpoint_bytes(setup)
+        return Forecast(cost.seconds, stored, lines, idle if ranks > mesh else None)

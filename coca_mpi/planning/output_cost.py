@@ -1,0 +1,43 @@
+"""A model of the time that a run's files take."""
+
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.checks.disk import disk_space
+from coca_mpi.output.lightcone import CROSSING_BYTES, map_pixels
+from coca_mpi.output.snapshots import power_mesh
+
+# Nanoseconds of a core, from runs of 128³.
+_SNAPSHOT, _SUBSAMPLE, _HALOES = 100.0, 35.0, 330.0  # for each particle of the box
+_SPECTRUM, _GRID = 30.0, 10.0  # for each node, or each particle if they are more
+_CROSSING, _MAPPING = 450.0, 620.0  # for each particle of a light-cone; the second with shells
+_PIXEL, _PICTURES = 35.0, 1e9  # on one rank: for each pixel of a shell, and for an output's figures
+_WORKING_BYTE = 1.6  # of checkpoints and sCOLA's files, with their checksums
+# Assumed, not measured: bytes a second to or from the disk, for each rank and for the whole job.
+RANKS_DISK_RATE, JOBS_DISK_RATE = 2e8, 5e9
+
+
+def disk_rate(ranks: int) -> float:
+    return min(ranks * RANKS_DISK_RATE, JOBS_DISK_RATE)
+
+
+def storing_seconds(size: float, ranks: int) -> float:
+    """To write, or to read back, so many bytes of checkpoints or of sCOLA's files."""
+    return 1e-9 * _WORKING_BYTE * size / ranks + size / disk_rate(ranks)
+
+
+def output_seconds(setup: Setup, ranks: int, stored: float) -> float:
+    """To measure and write the results, and the `stored` bytes that are needed on the way."""
+    config, output, count = setup.config, setup.config.output, setup.config.box.particles**3
+    disk, haloes, crossings = disk_space(setup), config.haloes.find, setup.cone_particles
+    pixels = map_pixels(config, setup.cone)
+    each = _SNAPSHOT * output.particles + _SUBSAMPLE * bool(output.subsample) + _HALOES * haloes
+    meshes = _SPECTRUM * (1 + output.redshift_space + haloes) * max(count, power_mesh(config) ** 3)
+    meshes += _GRID * max(count, output.density_grid**3) if output.density_grid else 0
+    shared = len(output.redshifts) * (each * count + meshes)
+    shared += crossings * (_CROSSING + _MAPPING * bool(pixels))
+    alone = _PIXEL * pixels * config.lightcone.shells
+    alone += _PICTURES * (len(output.redshifts) * output.pictures + bool(pixels))
+    # The cone is spooled, and read back for its file and for its shells.
+    spool = CROSSING_BYTES * crossings
+    moved = disk.results + spool * (2 + bool(pixels))
+    computing = 1e-9 * (shared / ranks + alone)
+    return computing + moved / disk_rate(ranks) + storing_seconds(stored, ranks)

@@ -1,0 +1,146 @@
+"""From a config to a `Setup`, checked before any long work, and to its network."""
+
+import math
+import os
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from coca_mpi.assembly.setup import Setup, setting_of
+from coca_mpi.checks.fields import check_field
+from coca_mpi.checks.keys import early_start, idle_keys, ringing_kernel
+from coca_mpi.checks.memory import check_memory, on_gpus
+from coca_mpi.checks.physics import check_physics
+from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.emulator.catalogue import departures, model_for, was_automatic
+from coca_mpi.emulator.devices import choose_device
+from coca_mpi.emulator.inference import Predictor
+from coca_mpi.emulator.loading import load_predictor
+from coca_mpi.emulator.model import Model
+from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_theory import background_of, spectrum_of
+from coca_mpi.mesh.fft_engines import best_engine, has_fftw
+from coca_mpi.output.folder import stored_model
+from coca_mpi.parallel.placement import usable_cores
+from coca_mpi.parallel.team import Team
+
+_PARTICLES_PER_THREAD = 1 << 18  # below this, handing work to a thread costs more than it saves
+
+
+def _resolve_model(config: Config, sigma_8: float, model: Model) -> Config:
+    if config.emulator.model == "auto":
+        config = config.changed("emulator", model=model.name)
+    if model.basis.displacements is not None:
+        if config.time.forces not in ("auto", 0):
+            raise InputError(
+                f"the model {model.name!r} predicts displacements, which forces cannot correct: "
+                "set time.forces = 0"
+            )
+        return config.changed("time", forces=0)
+    if config.time.forces != "auto":
+        return config
+    steps = config.time.steps
+    if config.time.placement == "last":
+        forces = math.ceil(steps / 2)  # the paper's choice
+    else:
+        only_today = not any(config.output.redshifts) and config.lightcone.z_max is None
+        forces = model.recommended_forces(setting_of(config, sigma_8), config.box.size, only_today)
+    return config.changed("time", forces=min(forces, steps))
+
+
+def _threads(config: Config, local_ranks: int, ranks: int) -> int:
+    if config.parallel.threads != "auto":
+        return config.parallel.threads
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdigit() and int(asked) > 0:
+        return int(asked)
+    share = usable_cores() // local_ranks
+    # A launcher that binds ranks has already given each its share.
+    if usable_cores() * local_ranks <= (os.cpu_count() or 1) and _is_bound():
+        share = usable_cores()
+    return max(1, min(share, config.box.particles**3 // (ranks * _PARTICLES_PER_THREAD)))
+
+
+def _is_bound() -> bool:
+    return os.environ.get("SLURM_CPU_BIND_TYPE", "none") not in ("none", "")
+
+
+def resolve(
+    config: Config, model: Model | None = None, spectrum: LinearSpectrum | None = None
+) -> Setup:
+    """The physics of a run, on one process. `model` overrides the config's."""
+    background, spectrum = background_of(config), spectrum or spectrum_of(config)
+    if config.parallel.fft_engine == "auto":
+        config = config.changed("parallel", fft_engine=best_engine())
+    elif config.parallel.fft_engine == "mpi4py-fft" and not has_fftw():
+        raise InputError(
+            'parallel.fft_engine is "mpi4py-fft", which is not installed with single precision: '
+            'install FFTW and then the extra "fftw", or use "portable"'
+        )
+    warnings, checksums = [], {}
+    if config.initial.uses_table:
+        rounded = np.log([spectrum.k, spectrum.power]).round(4)
+        checksums["initial.power_spectrum"] = zlib.crc32(rounded.tobytes())
+    if config.time.method == "coca":
+        model = model or model_for(config)
+        config = _resolve_model(config, spectrum.sigma_8, model)
+        checksums["emulator.model"] = model.checksum
+        # With every force the frame drops out, unless the model has a tuning for any number.
+        if config.time.forces < config.time.steps or model.smooth_tuning:
+            warnings = departures(model, config, spectrum)
+    else:
+        model = None
+    setup = Setup(config, background, spectrum, model, (), checksums, spectrum.matter_sigma_8)
+    return replace(setup, warnings=(*warnings, *check_physics(setup)))
+
+
+def prepare(
+    team: Team, config: Config, model: Model | None = None, resumed: Sequence[str] = (),
+    spectrum: LinearSpectrum | None = None,
+) -> Setup:  # fmt: skip
+    """`resolve` on every rank, with the user's field checked and threads chosen. Collective.
+
+    Work in the `resumed` folders keeps the model that "auto" began it with.
+    """
+    stored = team.on_leader(lambda: stored_model(resumed))
+    if stored and was_automatic(stored, config):
+        config = config.changed("emulator", model=stored)
+    _, local_ranks = team.place_on_node()
+    team.threads = team.combined(_threads(config, local_ranks, team.size), min)
+    if spectrum is None and config.initial.power_spectrum != "eisenstein-hu":
+        spectrum = team.on_leader(lambda: spectrum_of(config))
+    with team.together():
+        setup = resolve(config.changed("parallel", threads=team.threads), model, spectrum)
+    verdict = check_field(team, config, setup.spectrum)
+    doubts = (
+        *verdict.warnings,
+        *setup.spectrum.doubts,
+        *early_start(config),
+        *ringing_kernel(config),
+        *idle_keys(config),
+    )
+    checksums, warnings = setup.checksums | verdict.checksums, setup.warnings + doubts
+    spectrum = setup.spectrum
+    sigma_8 = verdict.sigma_8 and verdict.sigma_8 * (spectrum.matter_sigma_8 / spectrum.sigma_8)
+    return replace(setup, checksums=checksums, warnings=warnings, field_sigma_8=sigma_8)
+
+
+def predictor_for(team: Team, setup: Setup) -> Predictor | None:
+    """The run's network on this rank's device. Collective."""
+    if setup.model is None:
+        return None
+    options, place = setup.config.emulator, team.place_on_node()
+    with team.together():
+        device = choose_device(options.device, options.precision, *place)
+    # Ranks on unlike processors must still exchange the same type.
+    if team.any(device.precision != team.bcast(device.precision)):
+        device = choose_device(options.device, "float32", *place)
+    if options.device == "auto" and team.any(device.is_gpu):
+        check_memory(team, on_gpus(setup), keep=False)
+    # Every rank measures free memory before any fills it with tiles.
+    with device.as_current(), team.together():
+        predictor = load_predictor(setup.model, device, options.tile, team.threads)
+    return predictor

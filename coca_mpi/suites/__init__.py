@@ -1,0 +1,1 @@
+"""Many runs in one command, over seeds or a table of parameters."""

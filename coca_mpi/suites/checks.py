@@ -1,0 +1,132 @@
+"""Checks all of a suite's runs before the first of them starts. Ranks share the rows."""
+
+import operator
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.checks.disk import check_disk, disk_space
+from coca_mpi.checks.memory import check_memory
+from coca_mpi.config.schema import DEFAULT_SIGMA_8, Config
+from coca_mpi.cosmology.boltzmann import camb_parameters
+from coca_mpi.cosmology.spectrum import LinearSpectrum, fitted_spectrum
+from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_theory import background_of, needs_camb
+from coca_mpi.initial.table_spectrum import table_spectrum
+from coca_mpi.output import folder
+from coca_mpi.output.progress import progress
+from coca_mpi.output.record import RunRecord
+from coca_mpi.output.snapshots import has_tables
+from coca_mpi.parallel.regions import split
+from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.resolve import predictor_for, prepare
+from coca_mpi.suites.suite import Suite
+
+T = TypeVar("T")
+_USUAL_A_S = 2.1e-9  # gives about the default σ8
+_SILENT_ROWS = 200  # so few are checked in seconds
+
+
+class Verdict(NamedTuple):
+    """Of a suite that may go ahead. `models` is by row, and `forces` has every row's number."""
+
+    finished: set[int]
+    models: dict[int, str]
+    forces: set[int]
+
+
+def _stand_in(config: Config) -> LinearSpectrum:
+    """For a spectrum that CAMB would take a second to make."""
+    c = config.cosmology
+    camb_parameters(c)
+    if config.initial.uses_table:
+        return table_spectrum(config, background_of(config))
+    sigma_8 = DEFAULT_SIGMA_8 * (c.a_s / _USUAL_A_S) ** 0.5 if c.a_s else c.sigma_8
+    return fitted_spectrum(c.omega_m, c.omega_b, c.h, c.n_s, sigma_8)
+
+
+def row_setup(team: Team, suite: Suite, row: int, resumed: Sequence[str] = ()) -> Setup:
+    """Good enough to check and to size a run, but not to make one. Not collective."""
+    config = suite.row_config(row)
+    with suite.naming(row):
+        seeded = suite.seeds or (suite.table and "initial.seed" in suite.table.keys)
+        if seeded and (config.initial.field or config.initial.white_noise):
+            seeds = "--seeds" if suite.seeds else "a seed"
+            raise InputError(
+                f"{seeds} would change nothing, since the initial field comes from a file"
+            )
+        spectrum = _stand_in(config) if needs_camb(config) else None
+        return prepare(team.alone(), config, resumed=resumed, spectrum=spectrum)
+
+
+def for_rows(
+    team: Team, suite: Suite, rows: Sequence[int], work: Callable[[int], T]
+) -> dict[int, T]:
+    """This rank's share of the results, once every row's config has been read. Collective."""
+    mine, found = rows[slice(*split(len(rows), team.size)[team.rank])], {}
+    with team.together():
+        for row in mine:
+            suite.row_config(row)
+    speaks = team.leads and len(mine) > _SILENT_ROWS
+    with team.together(), progress(len(mine), "check", speaks) as show:
+        for done, row in enumerate(mine, 1):
+            found[row] = work(row)
+            show(done, "")
+    return found
+
+
+def check_suite(
+    team: Team, suite: Suite, runs: Sequence[int], groups: int, overwrite: bool, resume: bool,
+    gathered: Collection[str],
+) -> Verdict:  # fmt: skip
+    """Of these `runs`, on so many groups of ranks. Collective.
+
+    A table's run that has lost a summary is made again, unless it is among the `gathered`."""
+    by_row: dict[int, list[int]] = {}
+    for run in runs:
+        by_row.setdefault(suite.row_of(run), []).append(run)
+    directory, forces = suite.row_config(0).output.directory, set()
+
+    def check(row: int) -> tuple[RunRecord, float]:
+        resumed = [str(Path(directory, suite.folder_name(run))) for run in by_row[row] if resume]
+        setup, given = row_setup(team, suite, row, resumed), suite.row_config(row)
+        with suite.naming(row):
+            check_memory(team.alone(), setup, keep=False, ranks=team.size // groups)
+        if given.time.forces == "auto":
+            forces.add(setup.config.time.forces)
+        config = setup.config
+        if needs_camb(given):  # the true spectrum may lead "auto" to another number
+            config = config.changed("time", forces=given.time.forces)
+        return RunRecord(config, setup.checksums), disk_space(setup).results
+
+    rows, finished, more_disk = for_rows(team, suite, list(by_row), check), set[int](), 0.0
+    incomplete: set[int] = set()
+    with team.together():
+        first = row_setup(team, suite, next(iter(by_row)))
+    predictor_for(team, first)  # a device that cannot be used would fail every run
+    with team.together():
+        for row, (record, disk) in rows.items():
+            for run in by_row[row]:
+                config = suite.run_config(run, record.config)
+                with suite.naming(row), folder.owned(team.alone(), config):
+                    state = folder.inspect(replace(record, config=config), overwrite, resume)
+                    if state == "finished":
+                        folder.tidy(config, keep_tiles=True)
+                if state == "finished":
+                    kept = suite.table is None or suite.folder_name(run) in gathered
+                    (finished if kept or has_tables(config) else incomplete).add(run)
+                elif state == "new":
+                    more_disk += disk - folder.size_of_output(config)
+    more_disk = float(team.sum(more_disk))
+    team.on_leader(lambda: check_disk(first, more_disk))
+    with team.together():
+        for run in incomplete:
+            folder.reopen(Path(directory, suite.folder_name(run)))
+    models = {row: record.config.emulator.model for row, (record, _) in rows.items()}
+    return Verdict(
+        team.combined(finished, operator.or_),
+        team.combined(models, operator.or_),
+        team.combined(forces, operator.or_),
+    )

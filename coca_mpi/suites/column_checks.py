@@ -1,0 +1,127 @@
+"""Checks of a suite's table that need its runs' configs: idle columns, and A_s against σ8."""
+
+import math
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from coca_mpi.checks.keys import idle_keys
+from coca_mpi.config.reader import kinds_of
+from coca_mpi.config.schema import Config, Cosmology
+from coca_mpi.cosmology.boltzmann import camb_theory
+from coca_mpi.errors import InputError
+from coca_mpi.io.tables import read_table
+from coca_mpi.suites.suite import Suite
+
+_FILES = ("initial.power_spectrum", "initial.field")
+_DOUBT, _CONTRADICTION = 0.01, 0.05  # in σ8; neutrinos of 0.06 eV lower it by 1.5%
+_K_MAX = 3.0  # h/Mpc; enough for σ8
+
+
+def _value(config: Config, key: str) -> Any:
+    section, name = key.split(".")
+    return getattr(getattr(config, section), name)
+
+
+def _replaced_by_file(config: Config, key: str) -> str | None:
+    """Why a parameter of the linear spectrum does nothing, if a file stands in for that."""
+    c, initial, name = config.cosmology, config.initial, key.removeprefix("cosmology.")
+    if name not in ("n_s", "omega_b", "h", "sigma_8", "a_s"):
+        return None
+    if (c.m_nu and name in ("omega_b", "h")) or (c.radiation and name == "h"):
+        return None
+    if initial.field:
+        return "initial.field is used as it is"
+    if not initial.uses_table or initial.f_nl or name in ("sigma_8", "a_s"):
+        return None
+    if name == "h" and initial.table_units == "1/mpc":
+        return None
+    if name == "n_s" and not read_table(initial, c).has_amplitude:  # a transfer function
+        return None
+    return 'initial.power_spectrum is a table, where "camb" would follow each row'
+
+
+def _why_idle(config: Config, key: str, unusual: Any) -> str | None:
+    """`idle_keys` passes over defaults, so it is asked about an `unusual` value."""
+    section, name = key.split(".")
+    warnings = idle_keys(config.changed(section, **{name: unusual}))
+    reasons = (each.partition("since ")[2] for each in warnings if each.startswith(f"{key} "))
+    return next(reasons, None)
+
+
+def refuse_idle_columns(suite: Suite) -> None:
+    """A network would learn labels that mean nothing."""
+    assert suite.table is not None
+    columns = dict(zip(suite.table.keys, zip(*suite.table.rows, strict=True), strict=True))
+    files = list(zip(*(columns[key] for key in _FILES if key in columns), strict=True))
+    idle: dict[str, list[str]] = {}
+    for key, texts in columns.items():
+        if key == "initial.seed" or len(set(texts)) == 1:  # seeds are checked with --seeds
+            continue
+        values = [_value(suite.row_config(0), key)]
+        others = (_value(suite.row_config(row), key) for row in range(1, len(texts)))
+        values += [next((value for value in others if value != values[0]), values[0])]
+        if values[0] == values[1]:
+            continue
+        unusual = values[values[0] == _value(Config(), key)]
+        # Each file may have been made for its own row's parameters.
+        names_files = files and len(set(zip(files, texts, strict=True))) == len(set(files))
+        for row in range(len(texts)):
+            config = suite.row_config(row)
+            with suite.naming(row):
+                reason = _why_idle(config, key, unusual)
+                reason = reason or (None if names_files else _replaced_by_file(config, key))
+            if not reason:
+                break
+        else:
+            idle.setdefault(str(reason), []).append(key)
+    if idle:
+        causes = "; ".join(f"{', '.join(keys)}, since {why}" for why, keys in idle.items())
+        raise InputError(
+            f"{suite.table.path} has columns that vary but have no effect: {causes}. Remove them, "
+            "or leave them out as `skip` in --columns"
+        )
+
+
+def _rough_sigma_8(c: Cosmology) -> float:
+    """Up to a factor: the scalings of Hu and Jain (2004), and a power law for the growth."""
+    shape = (c.omega_m * c.h**2) ** 0.563 * c.h**0.693 * (3.123 * c.h) ** (c.n_s / 2)
+    growth = c.omega_m ** (0.23 / max(0.3, -c.w0 - c.wa / 3) ** 1.5)
+    return math.sqrt(c.a_s or 0) * shape * growth / max(c.omega_b * c.h**2, 1e-3) ** (1 / 3)
+
+
+def compare_amplitudes(suite: Suite) -> None:
+    """Add to the table's notes how its A_s agrees with its σ8.
+
+    CAMB takes a second, so it gets the two rows in which a rough formula sees most difference.
+    """
+    table = suite.table
+    assert table is not None
+    if not find_spec("camb"):
+        table.doubts.append("sigma_8 sets the amplitude, and A_s cannot be checked without CAMB")
+        return
+    stated, by_a_s = [], []
+    for row, text in enumerate(table.unused_a_s):
+        c, kind = suite.row_config(row).cosmology, kinds_of(Config)["cosmology.a_s"]
+        try:
+            by_a_s.append(replace(c, sigma_8=None, a_s=kind.convert(text, Path())))
+        except ValueError:
+            raise InputError(f"{table.place(row)}: A_s must be {kind.expected}") from None
+        stated.append(c.sigma_8 or 0.0)
+    ratios = [_rough_sigma_8(c) / sigma_8 for c, sigma_8 in zip(by_a_s, stated, strict=True)]
+    found = {}
+    for row in sorted({ratios.index(min(ratios)), ratios.index(max(ratios))}):
+        with suite.naming(row):
+            found[row] = camb_theory(by_a_s[row], _K_MAX)[0].sigma_8
+    gap, row = max((abs(sigma_8 / stated[row] - 1), row) for row, sigma_8 in found.items())
+    clash = (
+        f"sigma_8 is {stated[row]:.4g}, but A_s gives {found[row]:.4g}. Check what the table "
+        "leaves to the config, such as cosmology.m_nu"
+    )
+    if gap > _CONTRADICTION:
+        raise InputError(f"{table.place(row)}: {clash}. --columns can leave one out as `skip`")
+    table.doubts += [f"in row {row + 1}, {clash}"] * (gap > _DOUBT)
+    table.notes.append(
+        f"sigma_8 is used, and A_s is checked against it: they differ by {gap:.2%} in row {row + 1}"
+    )

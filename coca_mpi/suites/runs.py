@@ -1,0 +1,133 @@
+"""Many runs in one command, shared among groups of ranks."""
+
+import logging
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from coca_mpi.errors import InputError, RunError, SharedError, Stopped
+from coca_mpi.io.ownership import owning
+from coca_mpi.output.clock import Clock
+from coca_mpi.output.progress import progress, quiet
+from coca_mpi.output.stopping import Deadline
+from coca_mpi.parallel.team import Team
+from coca_mpi.simulation.driver import run
+from coca_mpi.suites.checks import check_suite
+from coca_mpi.suites.files import write_suite_files
+from coca_mpi.suites.home import SuiteFolder
+from coca_mpi.suites.stored import LIST
+from coca_mpi.suites.suite import Suite
+
+log = logging.getLogger(__name__)
+_MOST_WARNINGS = 20  # that one group logs; all are in the runs' reports
+
+
+@dataclass
+class _Worker:
+    """One group's runs. `errors` and `finished` are by the run's number."""
+
+    group: Team
+    suite: Suite
+    models: dict[int, str]
+    started: float
+    overwrite: bool
+    resume: bool
+    signals: list[int]
+    finished: set[int] = field(default_factory=set)
+    errors: dict[int, str] = field(default_factory=dict)
+    warned: set[str] = field(default_factory=set)
+
+    def attempt(self, number: int) -> None:
+        suite, row, label = self.suite, self.suite.row_of(number), self.suite.label(number)
+        config = suite.run_config(number, suite.row_config(row))
+        try:
+            with quiet():
+                report = run(
+                    self.group, config.changed("emulator", model=self.models[row]), write=True,
+                    keep=False, overwrite=self.overwrite, resume=self.resume,
+                    clock=Clock(job_started=self.started), signals=self.signals,
+                ).report  # fmt: skip
+        except Exception as error:
+            # Any other error may have left the group's other ranks waiting.
+            expected = isinstance(error, SharedError)
+            if isinstance(error, Stopped) or not (expected or self.group.size == 1):
+                raise
+            self.errors[number] = str(error) if expected else repr(error)
+            if self.group.leads:
+                log.warning("%s failed: %s", label, self.errors[number])
+            return
+        self.finished.add(number)
+        if self.group.leads:
+            log.info("%s: done in %.2f s", label, report["seconds"]["total"])
+            for warning in report["warnings"]:
+                if warning not in self.warned and len(self.warned) < _MOST_WARNINGS:
+                    self.warned.add(warning)
+                    log.warning("%s: %s", label, warning)
+
+    def work_through(self, waiting: Sequence[int], index: int, groups: int) -> None:
+        """The first group's pace stands for that of all."""
+        deadline = Deadline(self.suite.row_config(0), Clock(self.started), self.signals)
+        with progress(len(waiting), "run", index == 0 and self.group.leads) as show:
+            for done, number in enumerate(waiting[index::groups]):
+                if done and (reason := self.group.first(deadline.reason(units=1))):
+                    raise Stopped(f"stopped {reason}; go on with --resume")
+                self.attempt(number)
+                show(min((done + 1) * groups, len(waiting)), "")
+
+
+def _announce(suite: Suite, waiting: int, finished: int, forces: set[int]) -> None:
+    log.info("%d runs to do%s", waiting, f", and {finished} already finished" * bool(finished))
+    if suite.table and not suite.seeds and "initial.seed" not in suite.table.keys:
+        log.info("the table has no column of seeds, so all runs have the same phases")
+    if len(forces) > 1:
+        log.warning(
+            'time.forces is "auto", which gives these rows from %d to %d forces: set it, so that '
+            "their errors vary smoothly with the parameters", min(forces), max(forces),
+        )  # fmt: skip
+
+
+def run_suite(
+    team: Team, suite: Suite, groups: int, part: tuple[int, int] | None, started: float, *,
+    overwrite: bool, resume: bool, signals: list[int],
+) -> None:  # fmt: skip
+    """Each run goes to a folder of its own inside output.directory. Collective.
+
+    A `part` is every nth run from the ith. Parts may run at once, so none writes the suite's files.
+    """
+    if groups > team.size:
+        raise InputError(f"--groups {groups} needs as many ranks, and there are {team.size}")
+    runs = range(len(suite))[part[0] :: part[1]] if part else range(len(suite))
+    if not runs:
+        return
+    home, stopped = team.on_leader(lambda: SuiteFolder(suite, runs, part)), None
+    with owning(team, home.path, home.names):
+        gathered = team.on_leader(lambda: home.check(overwrite, resume))
+        verdict = check_suite(team, suite, runs, groups, overwrite, resume, gathered)
+        if overwrite and not resume:
+            team.on_leader(lambda: home.clear(team.alone()))
+        waiting = [number for number in runs if number not in verdict.finished]
+        if team.leads:
+            _announce(suite, len(waiting), len(verdict.finished), verdict.forces)
+        if home.gathers and waiting:
+            team.on_leader(lambda: write_suite_files(suite, verdict.finished, {}))
+        with team.groups(groups) as (index, group):
+            worker = _Worker(group, suite, verdict.models, started, overwrite, resume, signals)
+            try:
+                worker.work_through(waiting, index, groups)
+            except Stopped as stop:
+                stopped = stop
+        team.rest()
+        finished = verdict.finished | team.combined(worker.finished, operator.or_)
+        errors = team.combined(worker.errors, operator.or_)
+        if home.gathers:
+            warned = team.on_leader(lambda: write_suite_files(suite, finished, errors))
+            if team.leads:
+                counts = len(finished), len(runs), warned
+                log.info("%d of %d runs are finished, %d with warnings: see %s", *counts, LIST)
+    if stopped := team.first(stopped):
+        raise stopped
+    if errors:
+        raise RunError(
+            f"{len(errors)} of {len(runs)} runs failed, and --resume tries them again. The first "
+            f"was {suite.label(min(errors))}: {errors[min(errors)]}"
+        )

@@ -1,0 +1,75 @@
+"""What an earlier suite.hdf5 holds of its finished runs, whose folders may since have gone."""
+
+import csv
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config
+from coca_mpi.io.archives import reading
+from coca_mpi.io.files import open_hdf5
+from coca_mpi.io.formats import check_version
+from coca_mpi.output.folder import inputs_of
+from coca_mpi.output.record import INCIDENTAL, first_difference
+
+LIST, ARRAYS = "suite.csv", "suite.hdf5"
+SUMMARIES = ("power", "multipoles", "halo_multipoles", "mass_function")
+
+
+def _plain(data: h5py.Dataset) -> list[Any]:
+    return (data.asstr() if data.dtype == object else data)[:].tolist()
+
+
+class StoredSuite:
+    """`finished` has the place of each such run, by its folder's name. Empty with no file."""
+
+    def __init__(self, folder: Path) -> None:
+        self.finished: dict[str, int] = {}
+        self._path = folder / ARRAYS
+        if not self._path.exists():
+            return
+        with reading(self._path), open_hdf5(self._path) as file:
+            version = file["coca_mpi"].attrs["format_version"]
+        check_version("suite", version, self._path)
+        with reading(self._path), open_hdf5(self._path) as file:
+            self._first_row = json.loads(file["coca_mpi/config"][()])
+            names, done = _plain(file["folder"]), file["finished"][:]
+            self.finished = {name: place for place, name in enumerate(names) if done[place]}
+            self._columns = {key: _plain(data) for key, data in file.get("parameters", {}).items()}
+            self._columns["initial.seed"] = _plain(file["seed"])
+            self._sigma_8 = _plain(file["sigma_8"])
+        self._warnings: dict[str, str] = {}
+        with suppress(OSError, ValueError, KeyError, csv.Error):  # it is the user's to edit
+            rows = csv.DictReader(self._path.with_name(LIST).read_text().splitlines())
+            self._warnings = {row["folder"]: row["warnings"] for row in rows}
+
+    def difference(self, config: Config, first_row: Config, keys: list[str]) -> str | None:
+        """How the finished run in this config's folder was another. `keys` are the table's."""
+        place, now = self.finished[Path(config.output.directory).name], as_tables(config)
+        for name in (*self._columns, *keys):
+            section, key = name.split(".")
+            column, value = self._columns.get(name), getattr(getattr(config, section), key)
+            before = column[place] if column else self._first_row[section].get(key, value)
+            if name not in INCIDENTAL and before not in (now[section][key], str(value)):
+                return f"{name} was {before!r} and is now {value!r}"
+        moved = [key for key, name in inputs_of(config).items() if name and "/" in name]
+        free = (*INCIDENTAL, *self._columns, *keys, *moved)
+        return first_difference(self._first_row, as_tables(first_row), free)
+
+    def report(self, name: str) -> dict[str, Any]:
+        """As much of the run's report as the suite's files hold."""
+        warnings = [self._warnings[name]] if self._warnings.get(name) else []
+        return {"sigma_8": self._sigma_8[self.finished[name]], "warnings": warnings}
+
+    def summaries(self, summary: str) -> Iterator[tuple[str, str, np.ndarray]]:
+        """Each dataset's name, its unit, and its (runs, outputs, bins) values."""
+        if self.finished:
+            with open_hdf5(self._path) as file:
+                for name, data in file.get(summary, {}).items():
+                    yield name, data.attrs["unit"], data[:]

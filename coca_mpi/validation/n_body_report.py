@@ -1,0 +1,121 @@
+"""COCA against our converged P³M, as numbers, a table and a plot."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, Errors
+from coca_mpi.analysis.mesh_reach import measured_reach
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config
+from coca_mpi.io.figures import save_figure
+from coca_mpi.io.formats import write_json
+from coca_mpi.parallel.team import Team
+from coca_mpi.training.recipe import TEST_SEEDS
+from coca_mpi.validation.haloes import K_EDGES, LENGTHS, Clustering, least_or_more
+from coca_mpi.validation.measure import Outcome, Seed
+from coca_mpi.validation.n_body_cases import judged_redshifts
+
+log = logging.getLogger(__name__)
+Summary = dict[str, Any]
+
+
+def _ratio(ours: Any, theirs: Any) -> Any:
+    """Less one; 0 where the reference has nothing."""
+    return (np.divide(ours, theirs, np.ones(np.shape(ours)), where=theirs != 0) - 1).tolist()
+
+
+def _summarise(seeds: list[Outcome]) -> Summary:
+    """Of one run at one time. Spectra are averaged over the seeds, and counts added."""
+    spectra = [seed.density for seed in seeds]
+    ratio, r_squared = np.mean([(each.ratio, each.r_squared) for each in spectra], axis=0)
+    ours, theirs = np.sum([seed.counts for seed in seeds], axis=0)
+    gauges = [seed.gauge for seed in seeds if seed.gauge]
+    summary = {
+        **Errors.of(spectra)._asdict(),
+        "worst_seed": Errors.worst(spectra)._asdict(),
+        "haloes": _ratio(least_or_more(ours), least_or_more(theirs)),
+        "mass_function": _ratio(ours, theirs),
+        "reference_counts": theirs.tolist(),
+        "k_within_5_percent": measured_reach(spectra[0].k, ratio),
+        "k": spectra[0].k.tolist(),
+        "power_ratio": ratio.tolist(),
+        "r_squared": r_squared.tolist(),
+        "seeds": [Errors.of([each])._asdict() for each in spectra],
+        "gauge": [{key: g[key] for key in (*Errors._fields, "warning")} for g in gauges],
+    }
+    if pairs := [seed.clustering for seed in seeds if seed.clustering]:
+        for name in Clustering._fields:
+            means = np.mean([[getattr(each, name) for each in pair] for pair in pairs], axis=0)
+            summary[name] = _ratio(*means)
+    return summary
+
+
+def _lines(results: dict[str, dict[str, dict[str, Summary]]]) -> Iterator[str]:
+    def percents(values: Any) -> str:
+        return " ".join(f"{100 * value:+.1f}%" for value in np.atleast_1d(values))
+
+    for name, runs in results.items():
+        yield name
+        for label, times in runs.items():
+            for z, found in times.items():
+                start, worst = f"  {label:<27} z = {z:<3}", found["worst_seed"]
+                if label.startswith("mesh alone"):
+                    yield f"{start} P(k) within 5% to k = {found['k_within_5_percent']:.2f}"
+                    continue
+                yield (
+                    f"{start} P(k) {100 * found['power']:.2f}% (worst seed "
+                    f"{100 * worst['power']:.1f}%), 1 - r^2 {found['decorrelation']:.4f} "
+                    f"({worst['decorrelation']:.4f}), haloes {percents(found['haloes'])}"
+                )
+                if "bias" in found:
+                    for key in ("mass_function", *Clustering._fields):
+                        yield f"    {key.replace('_', ' ')}: {percents(found[key])}"
+
+
+def _figure(runs: dict[str, dict[str, Summary]]) -> Figure:
+    figure = Figure(figsize=(12, 3.7), layout="constrained")
+    power, phases, haloes = figure.subplots(1, 3)
+    for label, times in runs.items():
+        *_, (z, last) = times.items()
+        power.plot(last["k"], 100 * (np.array(last["power_ratio"]) - 1))
+        phases.plot(last["k"], 1 - np.array(last["r_squared"]), label=f"{label} solves")
+        haloes.semilogx(LENGTHS, 100 * np.array(last["mass_function"]), ".-")
+        figure.suptitle(f"z = {z}")
+    for axes in (power, haloes):
+        axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    power.set(xlabel="k [h/Mpc]", ylabel="P / P of N-body − 1 [%]")
+    phases.set(xlabel="k [h/Mpc]", ylabel="1 − r²")
+    haloes.set(xlabel="particles, at the start of a bin", ylabel="haloes / those of N-body − 1 [%]")
+    phases.legend(frameon=False)
+    return figure
+
+
+def report(team: Team, base: Config, seeds: dict[str, list[Seed]], path: Path) -> None:
+    """The numbers go to `path`, and the plot beside it. Collective."""
+    redshifts, picture = list(enumerate(judged_redshifts(base))), path.with_suffix(".png")
+    results = {
+        name: {
+            label: {
+                f"{z:g}": _summarise([seed.runs[label][n] for seed in own]) for n, z in redshifts
+            }
+            for label in own[0].runs
+        }
+        for name, own in seeds.items()
+    }
+    record = {"config": as_tables(base), "reference": N_BODY_REFERENCE, "first_seed": TEST_SEEDS}
+
+    def write() -> None:
+        bins = {"lengths": LENGTHS, "k_edges": K_EDGES}
+        write_json("validation", path, {**record, **bins, "cases": results})
+        save_figure(_figure(results["base"]), picture, as_tables(base))
+        log.info("errors are against %s", N_BODY_REFERENCE)
+        for line in _lines(results):
+            log.info("%s", line)
+        log.info("wrote %s and %s", path, picture)
+
+    team.on_leader(write)

@@ -42,7 +42,6 @@ RUNS = [
      "-cosmology.a_s cosmology.sigma_8=0.8"),
     ("cosmology.w0=-0.5 cosmology.wa=0.5", "below -0.1", "cosmology.wa=0.39"),
     ("cosmology.omega_k=-1 cosmology.omega_m=0.1", "stops expanding", "cosmology.omega_k=0"),
-    (f"{NU} {SCOLA}", "use the global mode", "tiling.mode=global"),
     (f"{NU} {TABLE}=eisenstein-hu", 'use "camb"', f"{TABLE}=camb"),
     (f"{NU} cosmology.n_eff=2", "under 3", "-cosmology.n_eff"),
     (f"{SCOLA} time.method=pm", '"coca" or "cola"', "time.method", "time.method=cola"),
@@ -117,7 +116,7 @@ RECIPES = [
     ("training.forces=30", "must be below", "time.steps=31"),
     ("network.target=displacement", "needs", "network.architecture"),
     ("training.start=fast-2 network.architecture=paper", "needs", "network.architecture"),
-    ("initial.f_nl=1", "neither", "-initial.f_nl"),
+    ("initial.f_nl=1", "takes no", "-initial.f_nl"),
 ]  # fmt: skip
 
 

@@ -25,6 +25,7 @@ from coca_mpi.simulation.resolve import predictor_for, resolve
 from coca_mpi.training import loop
 from coca_mpi.training.recipe import load_recipe
 from coca_mpi.training.through_solver import ThroughSolver
+from coca_mpi.training.universes import Universes
 
 CPU = Device("float32")
 V100, A100, H100 = (7, 0), (8, 0), (9, 0)
@@ -128,7 +129,7 @@ def test_no_cuda_tensor_is_sent_to_another_rank():
         rollout = SimpleNamespace(mixture=torch.zeros(1), tunings=["3"], tuning=lambda n: tuning)
         objective = SimpleNamespace(
             recipe=load_recipe({}), rollout=rollout, reference=lambda box: None,
-            universes=SimpleNamespace(validation=lambda n: SimpleNamespace(resized=max)),
+            universes=Universes(load_recipe({})),
             frame=lambda *_: None, _fit_tuning=lambda *_: None,
         )  # fmt: skip
         ThroughSolver.finish(objective, team)

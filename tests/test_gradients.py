@@ -12,13 +12,13 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import coca_mpi
-from coca_mpi.benchmarks.gradients import gradients
 from coca_mpi.checks import machine
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.orbits import OrbitInputs, Orbits, OrbitTerms
 from coca_mpi.dynamics.orbits_pullback import orbit_pullback
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.gradients import recorded
+from coca_mpi.gradients.differentiate import _warn_once
 from coca_mpi.gradients.gradient import PARAMETERS
 
 SIDE = 16
@@ -157,7 +157,7 @@ def test_a_gradient_too_faint_for_float32_is_refused_and_not_zero():
     ],
 )  # fmt: skip
 def test_the_warnings_name_just_the_idle_keys_that_were_set(sections, output, idle, caplog):
-    gradients._warn_once.cache_clear()
+    _warn_once.cache_clear()
     coca_mpi.differentiate(settings(8, **sections), NOISE[:8, :8, :8], output=output)
     assert [text.split()[0] for text in caplog.messages if "no effect" in text] == idle
 

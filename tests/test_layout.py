@@ -118,8 +118,15 @@ def test_the_manuals_examples_work(page, cli, tmp_path):
             if match := re.search(r"(?:coca-mpi|-m coca_mpi)\b([^>]*)", line):
                 words = shlex.split(match[1], comments=True)
                 assert parse(words) and (language == "bash" or cli(*words)[0] == 0), line
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+        linked = page.parent / (target or page.name)
+        assert linked.exists(), target
+        titles = (
+            re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE) if anchor else [""]
+        )
+        assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles], (
+            anchor
+        )
 
 
 def test_the_manual_names_every_key():

@@ -173,14 +173,16 @@ def test_tiles_with_second_order_walls_agree_with_the_global_run():
 
 
 def test_tiles_follow_the_linear_growth_of_each_scale():
-    config = big_box(MASS, time={"method": "cola", "steps": 5})
-    whole, tiled = (
-        alone(config),
-        alone(config | {"tiling": {"mode": "scola", "tile": 200, "buffer": 150}}),
-    )
-    for ours, theirs in zip(tiled.snapshots, whole.snapshots, strict=True):
-        found = longest_waves(ours.displacements[np.argsort(ours.ids)])
-        np.testing.assert_allclose(found, longest_waves(theirs.displacements), rtol=4e-3)
+    """Neutrinos change this growth by 2 to 3%. The massless runs take out the tiling's error."""
+
+    def growth(mass, **tiling):
+        config = big_box(mass, time={"method": "cola", "steps": 5}, tiling=tiling)
+        early, today = (s.displacements[np.argsort(s.ids)] for s in alone(config).snapshots)
+        return longest_waves(today) / longest_waves(early)
+
+    tiled = {"mode": "scola", "tile": 200, "buffer": 150}
+    expected = growth(MASS) / growth(0)
+    np.testing.assert_allclose(growth(MASS, **tiled) / growth(0, **tiled), expected, rtol=3e-3)
 
 
 @pytest.mark.parametrize("architecture", ["one-pass", "paper"])

@@ -12,6 +12,7 @@ from coca_mpi.gravity.dirichlet import DirichletGravity, Wall, lattice_under, me
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.mesh.shared import displacement_range
+from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.scola import tiles
 from coca_mpi.modes.scola.layout import ScolaTiles
 from coca_mpi.output.stopping import Deadline
@@ -167,6 +168,6 @@ def test_a_job_array_keeps_the_model_that_an_earlier_release_picked(cli, tmp_pat
 
 
 def test_tiles_that_do_not_divide_the_box_still_cover_it():
-    layout = ScolaTiles(load_config(settings(22, tiling={**SMALL, "tile": 15})))
+    layout = ScolaTiles(config := load_config(settings(22, tiling={**SMALL, "tile": 15})))
     assert layout.count == 27 and sum(layout.tile(n).size for n in range(27)) == 22**3
-    assert len(layout.warnings()) == 2
+    assert len(mode_of(config).warnings()) == 2

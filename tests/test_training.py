@@ -140,8 +140,11 @@ def test_a_tilt_makes_large_scales_count_for_more(sample):
 
 def test_the_three_sets_of_seeds_cannot_meet():
     universes = Universes(load_recipe({"training": {"seed": 999}}))
-    assert Universes(load_recipe({})).training(0).seed > TEST_SEEDS + 10**6
-    assert universes.training(10**9 - 1).seed < universes.validation(0).seed
+    assert Universes(load_recipe({})).training(0).config.initial.seed > TEST_SEEDS + 10**6
+    assert (
+        universes.training(10**9 - 1).config.initial.seed
+        < universes.validation(0).config.initial.seed
+    )
 
 
 def test_training_can_start_from_a_model_of_the_same_shape(tmp_path):

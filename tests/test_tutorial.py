@@ -1,6 +1,7 @@
 """What the tutorial says of its files. test_layout.py runs its commands."""
 
 import numpy as np
+import pytest
 from helpers import ROOT
 
 from coca_mpi.config.schema import load_config
@@ -9,8 +10,9 @@ from coca_mpi.initial.linear_theory import spectrum_of
 CONFIG = ROOT / "configs/tutorial.toml"
 
 
-def test_the_tutorial_quotes_its_config():
-    _, settings = CONFIG.read_text().split("\n\n", 1)
+@pytest.mark.parametrize("name", ["quickstart", "tutorial"])
+def test_the_tutorial_quotes_its_configs(name):
+    _, settings = (ROOT / f"configs/{name}.toml").read_text().split("\n\n", 1)
     assert f"```text\n{settings}```" in (ROOT / "docs/tutorial.md").read_text()
 
 

@@ -119,7 +119,10 @@ class _Course:
             guess = self._tuned(_Choice(method, variants[0], *places), variants)
         rising = (guess._replace(steps=n) for n in range(guess.steps, len(ladders.steps)))
         best = next((choice for choice in rising if self._excess(choice) <= 1), None)
-        while best and best.steps:
+        best = best or self._tuned(guess._replace(steps=len(ladders.steps) - 1), variants)
+        if self._excess(best) > 1:
+            return None
+        while best.steps:
             # With pair forces, the variants differ by much more than a step does.
             rival = self._tuned(
                 best._replace(steps=best.steps - 1), [] if self.n_body else variants

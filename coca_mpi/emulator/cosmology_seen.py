@@ -1,7 +1,7 @@
 """How far a run's growth history and spectrum are from those that its model was trained on.
 
 A model covers ranges of Ωm and σ8, and maybe of h and n_s; the rest of its cosmology is that of its
-recipe. The limits here are where the measured error in P(k) nears 1%: see docs/accuracy.md.
+recipe. The limits here are where the measured error in P(k) nears 1%: see docs/mesh-only.md.
 """
 
 from dataclasses import replace

@@ -3,6 +3,7 @@ import pytest
 from given_fields import gaussian_field
 from helpers import settings
 
+from coca_mpi.checks.fields import check_field
 from coca_mpi.config.schema import load_config
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resolve import prepare
@@ -17,6 +18,8 @@ def test_a_field_is_judged_alike_on_any_number_of_ranks(team, folder, side, mode
     team.on_leader(lambda: np.savez_compressed(path, gaussian_field(side, 2.0 * side, 1) / 2))
     config = load_config(settings(side, initial={"field": path}, tiling={"mode": mode}))
     shared = prepare(team, config)
-    assert shared.verdict == prepare(Team(), config).verdict
+    assert check_field(team, config, shared.spectrum) == check_field(
+        Team(), config, shared.spectrum
+    )
     if side > 2:
         assert shared.field_sigma_8 == pytest.approx(0.405, rel=0.04)

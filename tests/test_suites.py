@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from coca_mpi import InputError
 from coca_mpi.suites import runs as runs_module
+from coca_mpi.suites import stored
 from coca_mpi.suites.table import read_parameters
 
 SMALL = settings(8, time={"steps": 2})
@@ -226,6 +227,13 @@ def test_a_stopped_overwrite_resumes_and_leaves_nothing_stale(suite, monkeypatch
     assert [report["config"]["time"]["steps"] for report in reports] == [3] * 4
     assert list(Path("output").glob("row_000[56]/**/*")) == [Path("output/row_0006/notes")]
     assert list(gathered()["finished"]) == [True] * 4 and not Path("output/row_0005").exists()
+
+
+def test_a_part_goes_on_if_another_removes_the_old_summaries_under_it(suite, monkeypatch):
+    assert suite(SEEDS)[0] == 0
+    opened = stored.open_hdf5
+    monkeypatch.setattr(stored, "open_hdf5", lambda path: path.unlink() or opened(path))
+    assert suite(SEEDS, "--part", "0/2", "--overwrite", "--set", "time.steps=3")[0] == 0
 
 
 def test_other_columns_are_carried_as_labels(suite, tmp_path):

@@ -45,8 +45,11 @@ class SuiteFolder:
     def _stored(self) -> StoredSuite:
         try:
             return StoredSuite(self.path)
-        except Damaged as error:
-            log.warning("%s; kept as %s", error, set_aside(self.path / ARRAYS).name)
+        except (Damaged, InputError) as error:
+            if (self.path / ARRAYS).exists():  # or else another part has just removed it
+                if not isinstance(error, Damaged):
+                    raise
+                log.warning("%s; kept as %s", error, set_aside(self.path / ARRAYS).name)
             return StoredSuite(self.path)
 
     def _loss(self, stored: StoredSuite, trusting: bool) -> str | None:

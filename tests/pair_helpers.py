@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from coca_mpi.dynamics.orbits import input_table
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.p3m import P3MGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
@@ -30,13 +31,15 @@ def periodic_p3m(team, side, softening=0.1):
     mesh = SharedMesh(team, blocks(side, team.size)[team.rank], side, 2 * side, 0.5)
     fft = SlabFFT(team, 2 * side, best_engine())
     smooth = PeriodicGravity(mesh, fft, "finite-difference", DIAMETER)
-    return P3MGravity(
-        smooth,
-        mesh.block,
-        partial(Visit, team, side),
-        lambda a: PairLaw(CUTOFF / 2, softening),
-        team.threads,
-    )
+    law = PairLaw(CUTOFF / 2, softening)
+    return P3MGravity(smooth, mesh.block, partial(Visit, team, side), lambda a: law)
+
+
+def orbit_table(*inputs):
+    rows = np.vstack(inputs)
+    table, _ = input_table(rows.shape[1])
+    table[:, : rows.shape[1]] = rows
+    return table
 
 
 def accelerations(gravity, x, block=None):

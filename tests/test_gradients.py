@@ -10,11 +10,12 @@ import torch
 from helpers import ROOT, alone, numpy_density, settings
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from pair_helpers import orbit_table
 
 import coca_mpi
 from coca_mpi.checks import machine
 from coca_mpi.config.schema import load_config
-from coca_mpi.dynamics.orbits import OrbitInputs, Orbits, OrbitTerms
+from coca_mpi.dynamics.orbits import OrbitNetwork, Orbits
 from coca_mpi.dynamics.orbits_pullback import orbit_pullback
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.gradients import recorded
@@ -186,16 +187,17 @@ def test_the_orbit_networks_pullback(seed, is_output):
     def terms(numbers, drifted, *values):
         network = dict(zip(weights, values[6:], strict=True)) | chord
         orbits = Orbits(network, *numbers[:2], 0.7, numbers[2:])
-        return OrbitTerms(orbits, drifted, is_output, OrbitInputs(*values[:6]))
+        return OrbitNetwork(orbits, drifted, is_output), orbit_table(*values[:6])
 
-    by = orbit_pullback(terms(*given), w)
+    by = orbit_pullback(*terms(*given), w)
     pulled = [by.numbers, by.drifted, *by.inputs, *(by.weights.get(name, 0) for name in weights)]
     v = [each * random.normal(size=np.shape(each)) for each in given]
-    ends = [terms(*(a + s * b for a, b in zip(given, v, strict=True))) for s in (1e-4, -1e-4)]
-    assume(np.all((ends[0].first > 0) == (ends[1].first > 0)))
-    assume(np.all((ends[0].second > 0) == (ends[1].second > 0)))  # no kink in between
+    ends = (terms(*(a + s * b for a, b in zip(given, v, strict=True))) for s in (5e-4, -5e-4))
+    high, low = (network.workings(table, 4) for network, table in ends)
+    for layer in ("first", "second"):  # no kink in between
+        assume(np.all((high[layer] > 0) == (low[layer] > 0)))
     expected = sum(np.sum(a * b) for a, b in zip(pulled, v, strict=True))
-    change = np.sum((ends[0].values - ends[1].values) * w) / 2e-4
+    change = np.sum((high["values"] - low["values"]) * w.reshape(6, 4)) / 1e-3
     assert change == pytest.approx(expected, rel=3e-3, abs=3e-3)
 
 

@@ -10,13 +10,13 @@ import torch
 from helpers import ROOT, alone, numpy_errors, rms, settings
 from hypothesis import given
 from hypothesis import strategies as st
-from pair_helpers import lattice
+from pair_helpers import lattice, orbit_table
 from scipy.spatial.transform import Rotation
 
 from coca_mpi.analysis.mesh_reach import measured_reach, mesh_reach
 from coca_mpi.benchmarks import race
 from coca_mpi.config.schema import load_config
-from coca_mpi.dynamics.orbits import OrbitInputs, Orbits, OrbitTerms
+from coca_mpi.dynamics.orbits import OrbitNetwork, Orbits
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.errors import InputError
@@ -62,7 +62,7 @@ def test_crowding_and_its_derivative_are_those_of_a_direct_sum(side):
     )
     found.on_mesh[:] = 1
     ShortRange(*run).read(0, side**3, found)
-    np.testing.assert_allclose(np.vstack(found[2:])[:, : side**3], expected.detach(), atol=1e-4)
+    np.testing.assert_allclose(np.vstack(found[2:])[:, : side**3], expected.detach(), 5e-4, 2e-4)
     for row, values in zip([*by.pull, by.stiffness, by.crowd], weights, strict=True):
         row[: side**3] = values
     gradients = torch.autograd.grad((expected * weights).sum(), given)
@@ -76,12 +76,27 @@ def test_orbit_terms_turn_with_the_universe(seed, is_output, share):
     orbits = Orbits(find_model("n-body").orbits, 0.1, 0.1, 1.0, (0.0,) * 5)
     vectors, turn = random.normal(size=(3, 3, 20)), Rotation.random(random_state=seed).as_matrix()
     scalars = *random.uniform(10, 500, (2, 20)), random.normal(size=20)
+    network = OrbitNetwork(orbits, 0.1 * share, is_output)
     before, after = (
-        OrbitTerms(orbits, 0.1 * share, is_output, OrbitInputs(*each, *scalars)).values
+        network.terms(orbit_table(*each, *scalars))[:, :20].reshape(2, 3, 20)
         for each in (vectors, turn @ vectors)
     )
     assert np.abs(before).max() > 1e-3
-    np.testing.assert_allclose(after, turn @ before, atol=1e-9)
+    np.testing.assert_allclose(after, turn @ before, atol=2e-5)
+
+
+@given(st.integers(0, 999), st.floats(-4, 2))
+def test_the_compiled_orbit_network_has_numpys_logarithm_and_tanh(seed, scale):
+    random, weights = np.random.default_rng(seed), dict(find_model("n-body").orbits)
+    weights["advance"] = weights["advance"] * 10**scale
+    stiffness, crowd = 10 ** random.uniform(1, 7, (2, 50))
+    table = orbit_table(random.normal(size=(9, 50)), stiffness, crowd, random.normal(size=50))
+    found = OrbitNetwork(Orbits(weights, 0.1, 0.1, 1.0, (0.0,) * 5), 0.1, False).workings(table, 50)
+    np.testing.assert_allclose(found["features"][1], np.log(crowd + 0.5) / 2 - 1.5, atol=3e-6)
+    hidden = found["first"] + found["second"].astype(float)
+    raw = weights["advance"] @ hidden + weights["advance_bias"][:, None]
+    slack = 2e-6 + 2e-7 * np.abs(weights["advance"]) @ hidden
+    assert np.all(np.abs(found["multiples"] - np.tanh(raw)) < slack)
 
 
 @pytest.mark.parametrize("cosmology", [{}, {"m_nu": 0.4}], ids=str)
@@ -206,5 +221,7 @@ def test_the_race_to_n_body_picks_the_fewest_accurate_steps(cli, tmp_path, monke
     assert cli("bench", "--quick", *words, "--only", "race")[0] == 0
     results = json.loads((tmp_path / "benchmark/race.json").read_text())
     accurate = [r["steps"] for r in results["runs"] if r["method"] == "cola" and r["excess"] <= 1]
+    (rival,) = (each for name, each in results["best"].items() if "fine mesh" in name)
+    assert (rival["steps"], rival["short_range"]) == (40, False)
     assert results["best"]["cola"]["steps"] == min(accurate)
     assert not set(results["picked_on"]) & set(results["reported_on"])

@@ -1,6 +1,7 @@
 """P³M against direct sums, Ewald's sum and exact solutions."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,8 +14,11 @@ from scipy.special import erfc
 from coca_mpi.assembly.start import assemble, frame_of, lpt_of
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
+from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.interactions import Pull
-from coca_mpi.gravity.pairs import pair_sums
+from coca_mpi.gravity.sharing import loans, shared_sums
+from coca_mpi.gravity.short_range import ShortRange
+from coca_mpi.gravity.sorting import sort_guests
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Visit
 from coca_mpi.modes.pair_work import mean_pairs_tried
@@ -22,15 +26,22 @@ from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resolve import prepare, resolve
 
 
+def pair_sums(points, extent, law, threads=1):
+    team, sums = Team(), np.zeros_like(points)
+    team.threads = threads
+    return sums, shared_sums(team, sort_guests(points, extent, law.cutoff), Pull(law.packed), sums)
+
+
 def direct_sum(targets, sources, law):
-    """The short-range force, and the most by which float32 may miss it."""
+    """The short-range force, and the most by which a root of 14 bits may miss it."""
     core, cutoff, *mesh_share = law.packed.astype(float)
     offsets = sources[None].astype(float) - targets[:, None]
     squares = np.sum(offsets**2, axis=2)
     newton = np.maximum(squares, core) ** -1.5
     strength = (newton - np.polyval(mesh_share, squares)) * (squares < cutoff)
     on_the_edge = np.abs(squares / cutoff - 1) < 1e-4
-    slack = 2e-5 * np.sum(newton * (squares < cutoff), 1) + 0.02 / cutoff * on_the_edge.sum(1)
+    error = newton * (squares < cutoff) * (2e-5 + 2e-4 * squares**0.5)
+    slack = error.sum(1) + 0.02 / cutoff * on_the_edge.sum(1)
     return np.einsum("ts,tsa->ta", strength, offsets), slack[:, None]
 
 
@@ -45,7 +56,7 @@ def test_the_pair_sum_is_the_direct_sum(extent, count, cutoff, spread, threads, 
     points = points.astype("f")
     expected, slack = direct_sum(points, points, law)
     inside = np.all((points >= 0) & (points <= extent), axis=1)
-    points, _ = pair_sums(points, extent, law, Pull, threads)
+    points, _ = pair_sums(points, extent, law, threads)
     assert np.all((np.abs(points - expected) <= slack)[inside])
 
 
@@ -53,7 +64,7 @@ def test_a_clump_with_more_neighbours_than_one_list_holds():
     law = PairLaw(1.9, 0.05)
     points = np.random.default_rng(0).normal(3.8, 0.2, (5000, 3)).astype("f")
     expected, slack = direct_sum(points[:100], points, law)
-    points, tried = pair_sums(points, (8, 8, 8), law, Pull)
+    points, tried = pair_sums(points, (8, 8, 8), law)
     assert tried > 0.99 * 5000**2
     assert np.all(np.abs(points[:100] - expected) <= slack)
 
@@ -65,9 +76,29 @@ def test_every_periodic_image_attracts_even_in_a_box_below_the_cutoff(side, cuto
     copies = int(cutoff // side) + 1
     images = side * (lattice(2 * copies + 1).T - copies)
     expected, slack = direct_sum(positions, (positions + images[:, None]).reshape(-1, 3), law)
-    visit = Visit(Team(), side, x, cutoff)
-    sums, _ = pair_sums(visit.points, (side,) * 3, law, Pull)
-    assert np.all(np.abs(visit.answers(sums)[visit.homes] - expected) <= slack)
+    found = Forces.zeros(side**3)
+    ShortRange(partial(Visit, Team(), side), x, law).read(0, side**3, found)
+    assert np.all(np.abs(4 * np.pi * found.g[:, : side**3].T - expected) <= slack)
+
+
+@given(st.integers(0, 2000), st.integers(2, 7), st.integers(0, 99))
+def test_threads_change_no_bit(count, threads, seed):
+    points = np.random.default_rng(seed).normal(3, 1, (count, 3)).astype("f")
+    one, many = (pair_sums(points, (6, 7, 8), PairLaw(1.9, 0.1), n) for n in (1, threads))
+    np.testing.assert_array_equal(one[0], many[0])
+    assert one[1] == many[1]
+
+
+@given(st.lists(st.integers(0, 10**6), min_size=1, max_size=40))
+def test_both_sides_agree_on_loans_that_level_the_costs(totals):
+    totals = np.array(totals)
+    known = [loans(totals, rank) for rank in range(len(totals))]
+    left = totals.copy()
+    for loan in {loan for each in known for loan in each}:
+        assert loan in known[loan.lender] and loan in known[loan.helper]
+        assert 0 <= loan.lo < loan.hi <= totals[loan.lender]
+        left[[loan.lender, loan.helper]] += [loan.lo - loan.hi, loan.hi - loan.lo]
+    assert left.max() <= 1.03 * np.ceil(totals.mean())
 
 
 def ewald(offsets, side):
@@ -223,7 +254,8 @@ def test_plan_predicts_how_many_pairs_a_run_tries(cell):
 
 
 def test_the_benchmark_counts_neighbours_and_bytes(cli, tmp_path):
-    assert cli("bench", "--quick", *options(settings(8)), "--only", "pairs")[0] == 0
+    assert cli("bench", "--quick", *options(settings(16)), "--only", "pairs")[0] == 0
     rows = json.loads((tmp_path / "benchmark/pairs.json").read_text())["cells"]
     assert [row["cell"] for row in rows] == [0.5, 1, 2, 4]
-    assert all(0.2 < row["true_share"] < 1 and row["bytes"] > 28 for row in rows)
+    assert all(0.2 < row["true_share"] < 1 and row["bytes"] > 12 for row in rows)
+    assert rows[1]["imbalance"]["8"] < min(1.3, rows[1]["unshared_imbalance"]["8"])

@@ -79,7 +79,7 @@ def assemble(
             for stage in stages
         }
         visit: Meeting = (
-            partial(Stay, block.shape) if walls else partial(Visit, team, box.particles)
+            partial(Stay, team, block.shape) if walls else partial(Visit, team, box.particles)
         )
-        gravity = P3MGravity(gravity, block, visit, laws.__getitem__, team.threads)
+        gravity = P3MGravity(gravity, block, visit, laws.__getitem__)
     return Stepper(stages, gravity, frame, team.threads)

@@ -15,11 +15,13 @@ from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.interactions import Pull
 from coca_mpi.gravity.p3m import P3MGravity
-from coca_mpi.gravity.pairs import pair_sums
+from coca_mpi.gravity.pairs import sum_pairs
+from coca_mpi.gravity.sharing import cumulative_costs, loans, point_at, shared_sums
+from coca_mpi.gravity.sorting import GHOST, SortedPoints, sort_guests, sort_points
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Visit
-from coca_mpi.modes.pair_work import imbalance, mean_pairs_tried
-from coca_mpi.parallel.regions import blocks
+from coca_mpi.modes.pair_work import mean_pairs_tried
+from coca_mpi.parallel.regions import Region, blocks
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resolve import resolve
 from coca_mpi.simulation.warm_up import warm_up
@@ -59,29 +61,47 @@ def _operations_per_second() -> float:
     return 2 * len(matrix) ** 3 / min(seconds)
 
 
+def _sorted(points: np.ndarray, block: Region, cutoff: float) -> SortedPoints:
+    """What the rank with that block of space would hold."""
+    for axis, (lo, hi) in enumerate(zip(*block, strict=True)):
+        points = points[(points[:, axis] > lo - cutoff) & (points[:, axis] < hi + cutoff)]
+    return sort_guests(points - np.array(block.lo, np.float32), block.shape, cutoff)
+
+
+def _tried(given: SortedPoints, law: PairLaw, lo: int, hi: int) -> int:
+    out = np.empty((given.points.shape[1], 3), np.float32)
+    return sum_pairs(given, Pull(law.packed), lo, hi, out, np.empty(0, np.int64))
+
+
+def _shares(ranks: list[SortedPoints], law: PairLaw) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs in each rank's block, and those that it tries once they are shared."""
+    costs = [cumulative_costs(each, Pull(law.packed)) for each in ranks]
+    own = np.array([_tried(each, law, 0, len(each.rows)) for each in ranks])
+    shared, totals = own.copy(), np.array([each[-1] for each in costs])
+    for lender, helper, *run in {loan for n in range(len(ranks)) for loan in loans(totals, n)}:
+        ends = (point_at(ranks[lender], costs[lender], cost) for cost in run)
+        shared[[lender, helper]] += _tried(ranks[lender], law, *ends) * np.array([-1, 1])
+    return own, shared
+
+
 def _look_into(stepper: Stepper, law: PairLaw) -> dict[str, float]:
     """The pair sum alone: its time, its candidates, and how they would fall to several ranks."""
-    side = stepper.block.shape[0]
-    visit = Visit(Team(), side, stepper.state.x, law.cutoff)
-    points, sums = visit.points, visit.points.copy()
-    started = time.process_time()
-    found: dict[str, float] = {"candidates": pair_sums(sums, (side,) * 3, law, Pull)[1]}
-    found["seconds"] = time.process_time() - started
-    targets = points[np.random.default_rng(0).permutation(visit.homes)[:_TARGETS]]
+    side, x = stepper.block.shape[0], stepper.state.x
+    crowd, started = Visit(Team(), side, x, law.cutoff, x[:0]).crowd, time.process_time()
+    given = sort_points(crowd, law.cutoff)
+    sums, sorted_at = np.empty((x.shape[1] + len(crowd.guests), 3), np.float32), time.process_time()
+    found: dict[str, float] = {"candidates": shared_sums(Team(), given, Pull(law.packed), sums)}
+    found |= {"sorting": sorted_at - started, "seconds": time.process_time() - sorted_at}
+    found["operations"] = found["seconds"] * _operations_per_second()
+    points = given.points[:, : len(given.rows)].T
+    targets = np.random.default_rng(0).permutation(points[given.rows != GHOST])[:_TARGETS]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
-    found["neighbours"] = (
-        tree.count_neighbors(cKDTree(targets), law.cutoff) / len(targets) * side**3
-    )
+    near = tree.count_neighbors(cKDTree(targets), law.cutoff)
+    found["neighbours"] = near / len(targets) * side**3
     for ranks in _RANKS:
-        counts = []
-        for block in blocks(side, ranks):
-            near = points
-            for axis, (lo, hi) in enumerate(zip(*block, strict=True)):
-                near = near[(near[:, axis] > lo - law.cutoff) & (near[:, axis] < hi + law.cutoff)]
-            counts.append(
-                pair_sums(near - np.array(block.lo, np.float32), block.shape, law, Pull)[1]
-            )
-        found |= {f"busiest {ranks}": max(counts), f"mean {ranks}": float(np.mean(counts))}
+        own, shared = _shares([_sorted(points, b, law.cutoff) for b in blocks(side, ranks)], law)
+        found |= {f"own {ranks}": own.max(), f"busiest {ranks}": shared.max()}
+        found[f"mean {ranks}"] = own.mean()
     return found
 
 
@@ -123,18 +143,18 @@ def _measure(config: Config) -> dict[str, Any]:
         "model_candidates": mean_pairs_tried(setups[1]),
         "true_share": total["neighbours"] / total["candidates"],
         "pairs_per_second": total["candidates"] / total["seconds"],
+        "of_limit": _OPERATIONS * total["candidates"] / total["operations"],
+        "sorting": total["sorting"] / total["seconds"],
         "bytes": (with_pairs - without) / count,
-        "imbalance": {
-            ranks: total[f"busiest {ranks}"] / total[f"mean {ranks}"] for ranks in _RANKS
-        },
-        "model_imbalance": {ranks: imbalance(setups[1], ranks) for ranks in _RANKS},
+        "imbalance": {n: total[f"busiest {n}"] / total[f"mean {n}"] for n in _RANKS},
+        "unshared_imbalance": {n: total[f"own {n}"] / total[f"mean {n}"] for n in _RANKS},
     }
 
 
-def _in_words(row: dict[str, Any], limit: float) -> list[str]:
+def _in_words(row: dict[str, Any]) -> list[str]:
     spread = ", and ".join(
         f"{row['imbalance'][ranks]:.2f} times the mean of {ranks} "
-        f"(model {row['model_imbalance'][ranks]:.2f})"
+        f"({row['unshared_imbalance'][ranks]:.2f} without sharing)"
         for ranks in _RANKS
     )
     return [
@@ -142,7 +162,8 @@ def _in_words(row: dict[str, Any], limit: float) -> list[str]:
         f"mesh alone; {row['bytes']:.0f} more bytes a particle",
         f"  {row['candidates']:.0f} candidates a particle (model {row['model_candidates']:.0f}), "
         f"{row['true_share']:.0%} of them neighbours; {row['pairs_per_second']:.3g} a second, "
-        f"{row['pairs_per_second'] / limit:.0%} of a matrix product's arithmetic",
+        f"{row['of_limit']:.0%} of a matrix product's arithmetic; sorting adds "
+        f"{row['sorting']:.0%} to the time",
         f"  the busiest rank would try {spread}",
     ]
 
@@ -153,7 +174,6 @@ def pairs(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
     config = config.changed("gravity", kernel="finite-difference", softening="auto")
     configs = [config.changed("box", size=cell * side) for cell in _CELLS]
     rows = team.on_first(1, lambda _: list(map(_measure, configs)))
-    limit = team.on_first(1, lambda _: _operations_per_second() / _OPERATIONS)
     figure, (cost, spread) = grid(2)
     cost.semilogx(_CELLS, [row["ns"] for row in rows], "o-", label="with pairs")
     cost.semilogx(_CELLS, [row["mesh_ns"] for row in rows], "o-", label="mesh alone")
@@ -166,5 +186,6 @@ def pairs(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
         axes.set_xticks([], minor=True)
         axes.set(xlabel="cell, Mpc/h", ylim=(0, None))
         axes.legend()
-    lines = [line for row in rows for line in _in_words(row, limit)]
+    limit = np.mean([row["pairs_per_second"] / row["of_limit"] for row in rows])
+    lines = [line for row in rows for line in _in_words(row)]
     return Benchmark({"limit_pairs_per_second": limit, "cells": rows}, figure, lines)

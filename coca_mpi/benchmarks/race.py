@@ -1,9 +1,10 @@
 """Time to an accurate result: each method at the cheapest settings that get there.
 
 With pair forces, accurate means N-body accurate. Settings are picked on validation seeds, from a
-first guess in a box of half the side, and their errors are reported on test seeds.
+first guess on a few of them in a box of half the side, and errors are reported on test seeds.
 """
 
+import itertools
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -23,6 +24,8 @@ from coca_mpi.validation.trials import Universe
 
 Point = dict[str, Any]  # a run's settings and errors
 _HALO_TOLERANCE = 0.05
+_GUESSING_SEEDS = 2
+_FINE_MESH, _FINE_MESH_STEPS = 3, 40  # the rival without pairs, as in ICE-COLA and FastPM's papers
 # The (spacing, discretisation) pairs that each plain integrator may pick from.
 _VARIANTS = {
     "cola": [("a", "modified"), ("a", "standard"), ("growth", "standard"), ("log", "modified")],
@@ -41,7 +44,7 @@ class _Ladders(NamedTuple):
 _MESH = _Ladders(range(3, 20), range(1, 60), 12, [1.0])
 _PAIRS = _Ladders(
     (6, 8, 9, 10, 11, 12, 14, 16, 20), (20, 25, 30, 35, 40, 45, 50, 55, 60, 70, 80, 90, 100, 120),
-    50, (0.5, 0.7, 1.0, 1.4, 2.0),
+    60, (0.5, 0.7, 1.0, 1.4, 2.0),
 )  # fmt: skip
 
 
@@ -76,7 +79,7 @@ class _Course:
                 haloes = (ours - theirs) / max(theirs, 1)
             excess = max(errors.excess, abs(haloes) / _HALO_TOLERANCE)
             self.points[config] = {
-                **vars(config.time), "softening": config.gravity.softening, **errors._asdict(),
+                **vars(config.time), **vars(config.gravity), **errors._asdict(),
                 "worst_seed": Errors.worst([seed.density for seed in seeds])._asdict(),
                 "solves": seeds[0].solves, "haloes": haloes, "excess": excess,
                 "accurate": excess <= 1,
@@ -136,6 +139,15 @@ class _Course:
         ladder = (with_method(self.config, "coca", 20, forces) for forces in self.ladders.forces)
         return next((config for config in ladder if self.judge(config)["accurate"]), None)
 
+    def fine_mesh(self, method: str, kernel: str) -> Config:
+        config = self.config.changed("gravity", short_range=False, softening="auto")
+        config = config.resized(config.box.particles, _FINE_MESH).changed("gravity", kernel=kernel)
+        return with_method(config, method, _FINE_MESH_STEPS)
+
+    def best_fine_mesh(self) -> tuple[str, str]:
+        ways = itertools.product(("cola", "fastpm"), ("finite-difference", "spectral"))
+        return min(ways, key=lambda way: self.judge(self.fine_mesh(*way))["excess"])
+
 
 def _race(
     team: Team, config: Config, repeats: int, picking: range, judging: range
@@ -143,13 +155,16 @@ def _race(
     groups = min(team.size, len(picking))
     with team.groups(groups) as (index, group):
         small = config.resized(max(config.box.particles // 8 * 4, 8))
-        course = _Course(team, group, small, picking[index::groups])
+        course = _Course(team, group, small, picking[: max(groups, _GUESSING_SEEDS)][index::groups])
         guesses = {method: course.cheapest(method) for method in _VARIANTS}
+        rival = course.best_fine_mesh() if course.n_body else None
         course = _Course(team, group, config, picking[index::groups])
         found = {"coca": course.cheapest_coca(), "coca, default": default_coca(config)}
         for method, guess in guesses.items():
             choice = course.cheapest(method, guess)
             found[method] = choice and course.run_of(choice)
+        if rival:
+            found[f"{rival[0]}, fine mesh alone"] = course.fine_mesh(*rival)
         winners = {method: best for method, best in found.items() if best}
         points, course = (
             list(course.points.values()),
@@ -190,7 +205,8 @@ def _in_words(title: str, result: dict[str, Any]) -> Iterator[str]:
             f"{title}, {method}: {each['simulate']:.3g} s with {each['solves']} solves "
             f"({each['spacing']} spacing{softened}), "
             f"{each['simulate'] / coca:.2f} x the time of coca; on test seeds P(k) "
-            f"{each['power']:.2%}, 1 - r^2 {each['decorrelation']:.4f}"
+            f"{each['power']:.2%} (worst seed {each['worst_seed']['power']:.2%}), "
+            f"1 - r^2 {each['decorrelation']:.4f}"
             + f", haloes {each['haloes']:+.1%}" * bool(each["haloes"])
             + ", outside the tolerances" * (not each["accurate"])
         )

@@ -157,7 +157,7 @@ def _with_cases(team: Team, recipe: Recipe, model: Model) -> Model:
 
 
 def _with_chord(team: Team, recipe: Recipe, model: Model) -> Model:
-    """With the power in outputs near a force levelled; see `OrbitTerms`. Collective."""
+    """With the power in outputs near a force levelled; see `OrbitNetwork`. Collective."""
     (case,) = model.cases
     bench = _Bench(team, recipe, [case.setting])
 

@@ -131,7 +131,7 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--only", nargs="+", choices=BENCHMARKS, default=BENCHMARKS, help="run these parts alone")
     add("--quick", action="store_true", help="64^3 particles and one seed: a check, not a result")
-    add("--seeds", type=_count(1), default=2, metavar="N", help="test seeds that judge accuracy")
+    add("--seeds", type=_count(1), default=6, metavar="N", help="seeds that judge accuracy (6)")
 
 
 def _add_spectra(parser: argparse.ArgumentParser) -> None:

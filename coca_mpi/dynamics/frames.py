@@ -71,7 +71,7 @@ class FrameFields(NamedTuple):
         network = np.empty(0, np.float32) if network is None else network
         return cls(block, *(each.reshape(len(each), block.size) for each in (lpt, network)))
 
-    def gate(self, particles: np.ndarray | slice) -> np.ndarray:
+    def gate(self, particles: slice) -> np.ndarray:
         """In (-1, 1)."""
         signal = as_float32(self.network[-1, particles])
         return signal / (1 + np.abs(signal))

@@ -126,10 +126,18 @@ def kick_drift(
 def add_terms(
     terms: np.ndarray, chosen: np.ndarray, x: np.ndarray, p: np.ndarray, span: np.ndarray
 ) -> None:
-    """Add `terms`, (2, 3, n), to x and p of the n `chosen` particles, and widen `span` as above."""
+    """Add `terms`, (6, n), to x and p of the n `chosen` particles, and widen `span` as above."""
     moved = np.empty(len(chosen), np.float32)
     for axis in range(3):
         for n, particle in enumerate(chosen):
-            moved[n] = x[axis, particle] = x[axis, particle] + terms[0, axis, n]
-            p[axis, particle] += terms[1, axis, n]
+            moved[n] = x[axis, particle] = x[axis, particle] + terms[axis, n]
+            p[axis, particle] += terms[3 + axis, n]
         _widen_span(moved, len(moved), span, axis)
+
+
+@kernel
+def take_columns(rows: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
+    """out = rows[:, chosen], several times as fast."""
+    for row in range(len(rows)):
+        for n in range(len(chosen)):
+            out[row, n] = rows[row, np.uint64(chosen[n])]

@@ -6,14 +6,22 @@ impulse to the move. It sees only scalars, so it has no preferred direction. Its
 a step is short beside the local dynamical time.
 """
 
+import itertools
+import operator
+from collections.abc import Iterator
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from coca_mpi.cosmology.background import Background
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, dot
 
 FEATURES, CONTEXT, HIDDEN, TERMS = 8, 6, 16, 6
-SMALL = 0.01  # lattice cells; shorter moves than this look alike
+_SMALL = 0.01  # lattice cells; shorter moves than this look alike
 RESOLVED = 0.1  # of (ω Δt)²; a step shorter than this needs no help
 SATURATED = 0.3  # of the same; from here on, the terms hardly grow
 _FULL_STRENGTH = 24  # forces; with more, the terms fade, so that any network converges on N-body
@@ -50,58 +58,128 @@ def unresolved(orbits: Orbits, stiffness: np.ndarray) -> np.ndarray:
 
 
 class OrbitInputs(NamedTuple):
-    """Of n `unresolved` particles. The first three are (3, n); see `Forces`."""
+    """Of `unresolved` particles: three vectors and three scalars. See `Forces`."""
 
-    pull: np.ndarray
-    momentum: np.ndarray  # the residual one
-    impulse: np.ndarray  # which is about to be added to it
-    stiffness: np.ndarray
-    crowd: np.ndarray
-    gate: np.ndarray  # the V-net's
+    pull: Any
+    momentum: Any  # the residual one
+    impulse: Any  # which is about to be added to it
+    stiffness: Any
+    crowd: Any
+    gate: Any  # the V-net's
+
+    @classmethod
+    def of(cls, rows: Any) -> "OrbitInputs":
+        return cls(rows[:3], rows[3:6], rows[6:9], *rows[9:])
 
 
-class OrbitTerms:
-    """`values`, (2, 3, n), are added to x and to p, after a drift of α = `drifted` from the force.
+def input_table(count: int) -> tuple[np.ndarray, OrbitInputs]:
+    """Room for so many particles in whole vectors, and its rows by name."""
+    vectors = -(-count // WIDTH) | 1  # odd, so that the rows spread over the cache
+    table = np.empty((12, vectors * WIDTH), np.float32)
+    table[:, count:] = 1
+    return table, OrbitInputs.of(table[:, :count])
 
-    What leads to them is kept for `orbit_pullback`.
-    """
 
-    def __init__(self, orbits: Orbits, drifted: float, is_output: bool, given: OrbitInputs) -> None:
-        self.orbits, self.given, self.share = orbits, given, drifted / orbits.drift
-        self.head, weights = "output" if is_output else "advance", orbits.weights
+def _forward(given: OrbitInputs, numbers: Iterator[Vector]) -> dict[str, list[Vector]]:
+    """The network, with a particle in each lane. `numbers` are those of an `OrbitNetwork`."""
 
-        # What it sees. `moves` are how far each of the three vectors takes a particle in one gap.
-        self.phase = given.stiffness * (orbits.drift * orbits.kick)  # (ω Δt)², roughly
-        vectors = given.pull * orbits.kick, given.momentum, given.impulse
-        self.moves = moves = np.stack(vectors) * orbits.drift
-        self.squares = np.einsum("man,man->mn", moves, moves) + SMALL**2
-        self.norms = np.sqrt(self.squares[0] * self.squares[1:])
-        self.cosines = np.einsum("an,man->mn", moves[0], moves[1:]) / self.norms
-        sizes = np.log(self.phase + 0.02) / 2, np.log(given.crowd + 0.5) / 2 - 1.5
-        self.features = np.vstack([*sizes, np.log(self.squares) / 4 + 1, self.cosines, given.gate])
+    def layer(outputs: int, inputs: list[Vector]) -> list[Vector]:
+        return [
+            dot(inputs, list(islice(numbers, len(inputs)))) + next(numbers) for _ in range(outputs)
+        ]
+
+    drift, kick, strength, x_unit, p_unit, chord = islice(numbers, 6)
+    # What it sees. `moves` are how far each of the three vectors takes a particle in one gap.
+    phase = given.stiffness * (drift * kick)  # (ω Δt)², roughly
+    scales = (given.pull, drift * kick), (given.momentum, drift), (given.impulse, drift)
+    moves = [[each * scale for each in vector] for vector, scale in scales]
+    squares = [dot(move, move) + _SMALL**2 for move in moves]
+    cosines = [dot(moves[0], moves[m]) * (squares[0] * squares[m]).inverse_root() for m in (1, 2)]
+    sizes = [(phase + 0.02).log() * 0.5, (given.crowd + 0.5).log() * 0.5 - 1.5]
+    features = [*sizes, *(square.log() * 0.25 + 1 for square in squares), *cosines, given.gate]
+
+    # Two layers, and a multiple of each move for x and for p.
+    first = [each.at_least(0) for each in layer(HIDDEN, features)]
+    second = [each.at_least(0) for each in layer(HIDDEN, first)]
+    multiples = [each.tanh() for each in layer(TERMS, list(map(operator.add, first, second)))]
+    mixed = [
+        dot(row, axis)
+        for row in (multiples[:3], multiples[3:])
+        for axis in zip(*moves, strict=True)
+    ]
+
+    onset = strength * (phase - RESOLVED) / (phase + SATURATED)
+    to_x = [
+        onset * (each * x_unit + pull * chord) for each, pull in zip(mixed, moves[0], strict=False)
+    ]
+    return {
+        "values": to_x + [onset * each * p_unit for each in mixed[3:]], "phase": [phase],
+        "moves": [*chain(*moves)], "squares": squares, "features": features, "first": first,
+        "second": second, "multiples": multiples, "mixed": mixed, "onset": [onset],
+    }  # fmt: skip
+
+
+_ROWS = {
+    "values": 6, "phase": 1, "moves": 9, "squares": 3, "features": FEATURES, "first": HIDDEN,
+    "second": HIDDEN, "multiples": TERMS, "mixed": 6, "onset": 1,
+}  # fmt: skip
+
+
+def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    given = Arguments(context, builder, signature.args, values)
+    inputs, numbers, first, out = given.values
+    addresses = (given.at(numbers, first.type(n)) for n in itertools.count())
+    numbers_in_turn = (Vector.filled(builder, builder.load(at), WIDTH) for at in addresses)
+    rows = [Vector.load(builder, given.at(inputs, first, row), WIDTH) for row in range(12)]
+    found = _forward(OrbitInputs.of(rows), numbers_in_turn)
+    results = list(enumerate(chain(*map(found.__getitem__, _ROWS))))
+    for row, vector in results[:6]:
+        vector.store(given.at(out, first, row))
+    with builder.if_then(
+        builder.icmp_signed(">", builder.extract_value(out.shape, 0), first.type(6))
+    ):
+        for row, vector in results[6:]:
+            vector.store(given.at(out, first, row))
+    return context.get_dummy_value()
+
+
+@intrinsic
+def _one_vector(context: Any, inputs: Any, numbers: Any, first: Any, out: Any) -> Any:
+    return types.void(inputs, numbers, types.int64, out), _emit
+
+
+@kernel
+def _evaluate(inputs: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> None:
+    for first in range(0, inputs.shape[1] - WIDTH + 1, WIDTH):
+        _one_vector(inputs, numbers, first, out)
+
+
+class OrbitNetwork:
+    """For one move, whose drift from the force is α = `drifted`."""
+
+    def __init__(self, orbits: Orbits, drifted: float, is_output: bool) -> None:
+        self.orbits, self.share, weights = orbits, drifted / orbits.drift, orbits.weights
+        self.head = "output" if is_output else "advance"
         self.context = np.array([*orbits.context, 2 * self.share - 1], np.float32)
-
-        # Two layers, and a multiple of each move for x and for p.
-        bias = weights["context"] @ self.context + weights["first_bias"]
-        self.first = _rectified(weights["first"], bias, self.features)
-        self.second = _rectified(weights["second"], weights["second_bias"], self.first)
-        raw = (
-            weights[self.head] @ (self.first + self.second) + weights[f"{self.head}_bias"][:, None]
-        )
-        self.multiples = np.tanh(raw, out=raw).reshape(2, 3, -1)
-
-        self.onset = orbits.strength * (self.phase - RESOLVED) / (SATURATED + self.phase)
-        self.mixed = np.einsum("omn,man->oan", self.multiples, moves)
-        self.units = np.array([self.share, 1 / orbits.drift], np.float32)[:, None, None]
-        self.values = self.mixed * (self.onset * self.units)
         # Between two forces a particle is on a chord of its orbit, so haloes look smaller there
         # than at the forces. Outputs are levelled with those of half-way.
         self.chord = float(weights.get("chord", [0])[0]) * is_output
-        if self.chord:
-            self.values[0] += self.chord * (2 * self.share - 1) ** 2 * self.onset * moves[0]
+        biases = {name: weights[f"{name}_bias"] for name in ("first", "second", self.head)}
+        biases["first"] = biases["first"] + weights["context"] @ self.context
+        layers = [np.c_[weights[name], bias].ravel() for name, bias in biases.items()]
+        units = self.share, 1 / orbits.drift, self.chord * (2 * self.share - 1) ** 2
+        scalars = orbits.drift, orbits.kick, orbits.strength, *units
+        self._numbers = np.concatenate([scalars, *layers]).astype(np.float32)
 
+    def terms(self, inputs: np.ndarray) -> np.ndarray:
+        """What is added to x and to p, (6, n), from an `input_table`."""
+        _evaluate(inputs, self._numbers, out := np.empty((6, inputs.shape[1]), np.float32))
+        return out
 
-def _rectified(matrix: np.ndarray, bias: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    values = matrix @ inputs
-    values += bias[:, None]
-    return np.maximum(values, np.zeros(inputs.shape[1], values.dtype), out=values)
+    def workings(self, inputs: np.ndarray, count: int) -> dict[str, np.ndarray]:
+        """All that `_forward` names, as (rows, count)."""
+        out = np.empty((sum(_ROWS.values()), inputs.shape[1]), np.float32)
+        _evaluate(inputs, self._numbers, out)
+        return dict(
+            zip(_ROWS, np.split(out[:, :count], np.cumsum([*_ROWS.values()])[:-1]), strict=True)
+        )

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from coca_mpi.dynamics.frames import FrameFields
-from coca_mpi.dynamics.kick_drift import MOMENTS, Factors, add_terms, kick_drift
-from coca_mpi.dynamics.orbits import OrbitInputs, OrbitTerms, unresolved
+from coca_mpi.dynamics.kick_drift import MOMENTS, Factors, add_terms, kick_drift, take_columns
+from coca_mpi.dynamics.orbits import OrbitInputs, OrbitNetwork, input_table, unresolved
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stages import Move, Stage
 from coca_mpi.gravity.forces import Forces, Gravity
@@ -64,13 +64,19 @@ class Stepper:
 
     def orbit_inputs(
         self, forces: Forces, first: int, count: int
-    ) -> tuple[np.ndarray, OrbitInputs]:
-        """Which particles of a chunk get orbit terms, and their inputs, with no impulse yet."""
+    ) -> tuple[np.ndarray, np.ndarray, OrbitInputs]:
+        """Which particles of a chunk get orbit terms, and their `input_table`, less impulses."""
         assert self.stage.orbits is not None
         inside = unresolved(self.stage.orbits, forces.stiffness[:count])
-        pull, momentum = forces.pull.take(inside, 1), self.state.p.take(first + inside, 1)
-        scalars = forces.stiffness[inside], forces.crowd[inside], self.frame.gate(first + inside)
-        return inside, OrbitInputs(pull, momentum, np.empty_like(pull), *scalars)
+        table, given = input_table(len(inside))
+        take_columns(forces.pull, inside, given.pull)
+        take_columns(self.state.p, first + inside, given.momentum)
+        given.stiffness[:], given.crowd[:] = (
+            forces.stiffness.take(inside),
+            forces.crowd.take(inside),
+        )
+        given.gate[:] = self.frame.gate(slice(first, first + count)).take(inside)
+        return inside, table, given
 
     def _apply(self, move: Move, out: Particles, is_output: bool) -> None:
         gauged = len(self.frame.network) > 0 and self.stage.force_time is not None
@@ -95,6 +101,7 @@ class Stepper:
         batch = max(1, CHUNK // length)
         forces, everyone = Forces.zeros(batch * length), np.ones(batch * length, np.float32)
         x, p = self.state.x, self.state.p
+        network = OrbitNetwork(stage.orbits, float(move.x_p), is_output) if stage.orbits else None
         # Strip by strip across the planes, so that a large mesh is still in the cache.
         across = max(1, self.block.shape[1])
         for lo in sorted(range(start, stop, batch), key=lambda lo: lo % across // (2 * batch)):
@@ -106,16 +113,15 @@ class Stepper:
                     self.read_seconds += time.monotonic() - before
             counted = everyone if self.counted is None else self.counted[lo * length :]
             first, count = lo * length, (hi - lo) * length
-            if stage.orbits:
-                inside, given = self.orbit_inputs(forces, first, count)
+            if network:
+                inside, table, given = self.orbit_inputs(forces, first, count)
             kick_drift(
                 x, p, self.frame.lpt, self.frame.network, first, count, forces.g, forces.on_mesh,
                 counted, factors, weights, out.x, out.p, span, moments,
             )  # fmt: skip
-            if stage.orbits:
-                given.impulse[:] = forces.g.take(inside, 1)
-                terms = OrbitTerms(stage.orbits, float(move.x_p), is_output, given)
-                add_terms(terms.values, first + inside, out.x, out.p, span)
+            if network:
+                take_columns(forces.g, inside, given.impulse)
+                add_terms(network.terms(table), first + inside, out.x, out.p, span)
         return span
 
 

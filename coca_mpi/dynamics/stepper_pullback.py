@@ -6,7 +6,7 @@ import numpy as np
 
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.kick_drift_pullback import kick_drift_pullback, ungated_impulses
-from coca_mpi.dynamics.orbits import CONTEXT, OrbitTerms
+from coca_mpi.dynamics.orbits import CONTEXT, OrbitNetwork
 from coca_mpi.dynamics.orbits_pullback import orbit_pullback
 from coca_mpi.dynamics.stages import Move, Stage
 from coca_mpi.dynamics.stepper import CHUNK, Stepper, kernel_numbers
@@ -104,15 +104,15 @@ class StagePullback:
                 self.gravity.read(stepper.state.x, lo, hi, forces)
                 ungated_impulses(*fields, first, count, forces.g, *numbers, ungated)
             if stage.orbits:
-                inside, given = stepper.orbit_inputs(forces, first, count)
+                inside, table, given = stepper.orbit_inputs(forces, first, count)
                 given.impulse[:] = ungated.take(inside, 1) * (
                     1 + np.float32(stage.gate) * given.gate
                 )
-                terms, chosen = (
-                    OrbitTerms(stage.orbits, float(move.x_p), is_output, given),
+                network, chosen = (
+                    OrbitNetwork(stage.orbits, float(move.x_p), is_output),
                     first + inside,
                 )
-                by = orbit_pullback(terms, np.stack([each.take(chosen, 1) for each in by_out]))
+                by = orbit_pullback(network, table, np.stack([v.take(chosen, 1) for v in by_out]))
                 by_forces.pull[:, chosen] += by.inputs.pull
                 by_forces.stiffness[chosen] += by.inputs.stiffness
                 by_forces.crowd[chosen] += by.inputs.crowd

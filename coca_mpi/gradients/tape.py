@@ -91,7 +91,7 @@ class Tape(Observer):
             if index:
                 kept = kept or self._replayed(stepper, index)
                 stepper.state, solved = kept.pop(index)
-                gravity.restore(solved, stepper.state.span)
+                gravity.restore(solved, stepper.state.x, stepper.state.span)
             stepper.index, own = index, [use for use in moves if use.stage == index]
             for use in own:
                 by_out = by_next.pop() if use.a is None else by_outputs.pop(use.a)

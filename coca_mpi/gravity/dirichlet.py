@@ -152,6 +152,9 @@ class DirichletGravity:
         for term, weight in self._walls:
             self._field += np.float32(weight(a)) * term
 
+    def release(self, span: np.ndarray) -> None:
+        """A tile's mesh is small enough to keep."""
+
     def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
         field, smooth = self._field.reshape(-1), self._diameter > 0
         cic.read_differences(x, start, stop, self._placement, field, out.g, out.on_mesh, smooth)

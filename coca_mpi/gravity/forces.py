@@ -36,7 +36,7 @@ class DifferentiableGravity(Gravity, Protocol):
     def keep(self) -> Any:
         """What the last solve found."""
 
-    def restore(self, kept: Any, span: np.ndarray) -> None:
+    def restore(self, kept: Any, x: np.ndarray, span: np.ndarray) -> None:
         """Be as after that solve, ready for `read` and `pull_back`."""
 
     def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:

@@ -9,53 +9,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.kernels.vectors import Vector
+from coca_mpi.kernels.jit import inline
+from coca_mpi.kernels.vectors import Vector, dot, polynomial
 
 DEGREE = 5  # of the polynomial in r² for the mesh's share of the force
 EDGE = 0.01  # of the squared cutoff
 
 
 class Pair:
-    """`law` is h², the squared cutoff, and the polynomial. `number` makes a constant vector."""
+    """`law` is h², the squared cutoff, and the polynomial. A `rough` force is good to 2e-4."""
 
     def __init__(
-        self, law: list[Vector], number: Callable[[float], Vector], target: list[Vector],
-        source: list[Vector],
-    ) -> None:  # fmt: skip
+        self, law: list[Vector], target: list[Vector], source: list[Vector], rough: bool
+    ) -> None:
         self.core, self.cutoff, *self.polynomial = law
-        self.number, self.target, self.source = number, target, source
-        x, y, z = self.offset = [source[axis] - target[axis] for axis in range(3)]
-        self.square = x * x + y * y + z * z
-        self.inverse = self.square.at_least(self.core).inverse_root()
+        self.target, self.source = target, source
+        self.offset = [source[axis] - target[axis] for axis in range(3)]
+        self.square = dot(self.offset, self.offset)
+        self.inverse = self.square.at_least(self.core).inverse_root(rough)
         self.newton = self.inverse * self.inverse * self.inverse
-
-    def within_cutoff(self, value: Vector) -> Vector:
-        return value.where(self.square.below(self.cutoff), self.number(0))
-
-    def _evaluated(self, coefficients: list[Vector]) -> Vector:
-        value = coefficients[0]
-        for coefficient in coefficients[1:]:
-            value = value * self.square + coefficient
-        return value
-
-    def strength(self) -> Vector:
-        """The force over the separation: 1 / max(r, h)³, less the mesh's share."""
-        return self.within_cutoff(self.newton - self._evaluated(self.polynomial))
+        self.near = self.square.below(self.cutoff)
+        # The force over the separation: 1 / max(r, h)³, less the mesh's share.
+        self.strength = (self.newton - polynomial(self.polynomial, self.square)).where(self.near, 0)
 
     def room(self) -> Vector:
         """cutoff² - r², or zero."""
-        return (self.cutoff - self.square).at_least(self.number(0))
+        return (self.cutoff - self.square).where(self.near, 0)
 
     def slopes(self) -> tuple[Vector, Vector]:
         """The derivatives of `strength` by r² and by h²."""
-        steep = self.number(-1.5) * self.newton * self.inverse * self.inverse
-        by_core = steep.where(self.square.below(self.core), self.number(0))
-        derived = [self.number(DEGREE - n) * c for n, c in enumerate(self.polynomial[:-1])]
+        steep = self.newton * self.inverse * self.inverse * -1.5
+        by_core = steep.where(self.square.below(self.core), 0)
+        derived = [c * (DEGREE - n) for n, c in enumerate(self.polynomial[:-1])]
         # The force ends in a small step. Over many pairs that counts, so it is spread over a shell.
-        width = self.number(EDGE) * self.cutoff
-        step = self.strength() * self.inverse * self.inverse * self.number(1 / EDGE)
-        step = step.where(self.room().below(width), self.number(0))
-        return self.within_cutoff(steep - by_core - step - self._evaluated(derived)), by_core
+        step = self.strength * self.inverse * self.inverse * (1 / EDGE)
+        step = step.where(self.room().below(self.cutoff * EDGE), 0)
+        by_square = steep - by_core - step - polynomial(derived, self.square)
+        return by_square.where(self.near, 0), by_core
 
 
 class Pull(NamedTuple):
@@ -67,7 +57,7 @@ class Pull(NamedTuple):
 class CrowdedPull(NamedTuple):
     """From positions: the force, then the sums of `strength` and of `room` squared.
 
-    A particle is in its own sums.
+    A particle is in its own sums. The last two are stored as one, by `halves`.
     """
 
     law: np.ndarray
@@ -81,25 +71,24 @@ class Pullback(NamedTuple):
 
 
 def _pull(pair: Pair) -> list[Vector]:
-    strength = pair.strength()
-    return [strength * offset for offset in pair.offset]
+    return [pair.strength * offset for offset in pair.offset]
 
 
 def _crowded_pull(pair: Pair) -> list[Vector]:
-    return [*_pull(pair), pair.strength(), pair.room() * pair.room()]
+    return [*_pull(pair), pair.strength, pair.room() * pair.room()]
 
 
 def _pullback(pair: Pair) -> list[Vector]:
     """Each pair is in the sums of both its ends, so no source needs an answer."""
-    mine, theirs, number = pair.target[3:], pair.source[3:], pair.number
+    mine, theirs = pair.target[3:], pair.source[3:]
     gaps = [theirs[axis] - mine[axis] for axis in range(3)]
-    x, y, z = (gap * offset for gap, offset in zip(gaps, pair.offset, strict=True))
-    by_strength = mine[3] + theirs[3] - (x + y + z)
+    by_strength = mine[3] + theirs[3] - dot(gaps, pair.offset)
     by_square, by_core = pair.slopes()
-    along = number(4) * pair.room() * (mine[4] + theirs[4]) - number(2) * by_square * by_strength
-    strength = pair.strength()
-    moves = [strength * gap + along * offset for gap, offset in zip(gaps, pair.offset, strict=True)]
-    return [*moves, number(0.5) * by_core * by_strength]
+    along = pair.room() * (mine[4] + theirs[4]) * 4 - by_square * by_strength * 2
+    moves = [
+        pair.strength * gap + along * offset for gap, offset in zip(gaps, pair.offset, strict=True)
+    ]
+    return [*moves, by_core * by_strength * 0.5]
 
 
 class Form(NamedTuple):
@@ -114,3 +103,27 @@ FORMS = {
     CrowdedPull: Form(_crowded_pull, 3, 5),
     Pullback: Form(_pullback, 8, 4),
 }
+
+_LEAST = np.float32(2**-4)
+_LEAST_BITS = int(_LEAST.view(np.uint32))
+
+
+@inline
+def _half(value: np.float32) -> int:
+    """From 2⁻⁴ to 2²⁸, to one part in 4,000."""
+    bits = np.float32(max(value, _LEAST)).view(np.uint32) - _LEAST_BITS
+    return min((bits + (1 << 11)) >> 12, 0xFFFF)
+
+
+@inline
+def halves(first: np.float32, second: np.float32) -> np.float32:
+    """Two positive numbers in the bits of one."""
+    return np.uint32(_half(first) << 16 | _half(second)).view(np.float32)
+
+
+@inline
+def unhalved(both: np.float32) -> tuple[np.float32, np.float32]:
+    bits, least = np.float32(both).view(np.uint32), _LEAST_BITS
+    first = np.uint32((bits >> 16 << 12) + least)
+    second = np.uint32(((bits & 0xFFFF) << 12) + least)
+    return first.view(np.float32), second.view(np.float32)

@@ -17,31 +17,35 @@ class P3MGravity:
     particles meet. It has a derivative if the `smooth` gravity has."""
 
     def __init__(
-        self, smooth: Any, block: Region, visit: Meeting, law_at: Callable[[float], PairLaw],
-        threads: int = 1,
-    ) -> None:  # fmt: skip
+        self, smooth: Any, block: Region, visit: Meeting, law_at: Callable[[float], PairLaw]
+    ) -> None:
         self.smooth, self.block, self.visit, self.law_at = smooth, block, visit, law_at
-        self.threads = threads
         self.pairs: ShortRange | None = None
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        self.pairs = None  # makes room for the next
+        """The pairs and the mesh take turns in the same memory."""
+        self.pairs, self._a = None, a
+        self.smooth.release(span)
+        self.pairs = ShortRange(self.visit, x, self.law_at(a))
         self.smooth.solve(x, span, a)
-        self.pairs = ShortRange(self.visit, x, self.law_at(a), self.threads)
 
     def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
         assert self.pairs is not None
         self.smooth.read(x, start, stop, out)
         self.pairs.read(start * self.block.shape[2], stop * self.block.shape[2], out)
 
-    def keep(self) -> tuple[Any, ShortRange | None]:
-        return self.smooth.keep(), self.pairs
+    def keep(self) -> tuple[float, ShortRange | None]:
+        """The mesh is twice as large as the pairs' sums, and as quick to make again."""
+        return self._a, self.pairs
 
-    def restore(self, kept: tuple[Any, ShortRange | None], span: np.ndarray) -> None:
-        field, self.pairs = kept
-        self.smooth.restore(field, span)
+    def restore(
+        self, kept: tuple[float, ShortRange | None], x: np.ndarray, span: np.ndarray
+    ) -> None:
+        self._a, self.pairs = kept
+        self.smooth.solve(x, span, self._a)
 
     def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:
         assert self.pairs is not None
         self.smooth.pull_back(x, span, by, by_x)
-        return short_range_pullback(self.visit, x, self.pairs.law, by, by_x, self.threads)
+        self.smooth.release(span)
+        return short_range_pullback(self.visit, x, self.pairs.law, by, by_x)

@@ -53,10 +53,8 @@ class PeriodicGravity:
         if source := self._source:
             self._scales = radial_table(lambda k: source(k, a), self.mesh.side, self.mesh.side)
         if not self._spectral:
-            self.fft.convolve(slab, self._invert)
+            self.fft.convolve(slab, self._invert, self.mesh.planes)
             self._field = self.mesh.spread().reshape(-1)
-            if self._smooth:
-                self.fft.release()  # makes room for the pairs
             return
         potential = self.fft.forward(slab)
         self._invert(potential, self.fft.rows[0])
@@ -73,10 +71,18 @@ class PeriodicGravity:
         else:
             cic.read_differences(x, start, stop, at, self._field, out.g, out.on_mesh, self._smooth)
 
+    def release(self, span: np.ndarray) -> None:
+        """Give back the mesh until the next solve, for displacements within `span`. Collective."""
+        self._field = np.empty(0, np.float32)
+        self.mesh.release()
+        self.mesh.require_finite(span)
+
     def keep(self) -> tuple[np.ndarray, np.ndarray | None]:
         return self._field if self._spectral else self._field.copy(), self._scales
 
-    def restore(self, kept: tuple[np.ndarray, np.ndarray | None], span: np.ndarray) -> None:
+    def restore(
+        self, kept: tuple[np.ndarray, np.ndarray | None], x: np.ndarray, span: np.ndarray
+    ) -> None:
         self.mesh.fit_window(span)
         self._field, self._scales = kept
 
@@ -93,7 +99,7 @@ class PeriodicGravity:
         if self._spectral:
             self._pull_back_fields(x, span, by.g, by_x)
         else:
-            self.fft.convolve(mesh.collect(span, 4, differences), self._filter)
+            self.fft.convolve(mesh.collect(span, 4, differences), self._filter, mesh.planes)
         mesh.pull_back_deposit(x, by_x)
         return 0.0
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from coca_mpi.gravity.forces import Forces
-from coca_mpi.gravity.interactions import CrowdedPull, Pull, Pullback
-from coca_mpi.gravity.pairs import pair_sums
+from coca_mpi.gravity.interactions import FORMS, CrowdedPull, Interaction, Pull, Pullback, unhalved
+from coca_mpi.gravity.sharing import shared_sums
+from coca_mpi.gravity.sorting import sort_points
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Meeting
 from coca_mpi.kernels.jit import kernel
@@ -15,45 +16,65 @@ def _units(law: PairLaw) -> np.ndarray:
     return np.array([1 / (4 * np.pi)] * 4 + [law.cutoff**-4], np.float32)
 
 
+def _summed(
+    meeting: Meeting, x: np.ndarray, law: PairLaw, kind: type[Interaction], luggage: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """A row for each particle, and the pairs that this rank tried. Collective."""
+    visit, count, width = meeting(x, law.cutoff, luggage), x.shape[1], min(FORMS[kind].sums, 4)
+    points, guests = sort_points(visit.crowd, law.cutoff), len(visit.crowd.guests)
+    del visit.crowd
+    sums = np.zeros((count + guests, width), np.float32)
+    candidates = shared_sums(visit.team, points, kind(law.packed), sums)
+    del points
+    visit.answer(sums[count:], sums)
+    sums.resize((count, width), refcheck=False)
+    return sums, candidates
+
+
 @kernel
-def _read(
-    sums: np.ndarray, rows: np.ndarray, units: np.ndarray, own: np.ndarray, out: Forces
-) -> None:
-    for n, row in enumerate(rows):
-        for axis in range(3):
-            out.pull[axis, n] = pull = units[axis] * sums[row, axis]
-            out.g[axis, n] += pull
-        if sums.shape[1] > 3:  # a particle that has left the mesh gets no orbit terms either
-            out.stiffness[n] = units[3] * (sums[row, 3] - own[0]) * out.on_mesh[n]
-            out.crowd[n] = units[4] * (sums[row, 4] - own[1])
+def _read(sums: np.ndarray, units: np.ndarray, own: np.ndarray, out: Forces) -> None:
+    gx, gy, gz, px, py, pz = out.g[0], out.g[1], out.g[2], out.pull[0], out.pull[1], out.pull[2]
+    flat = sums.reshape(-1)
+    if sums.shape[1] == 3:
+        for n in range(len(sums)):
+            gx[n] += units[0] * flat[3 * n]
+            gy[n] += units[0] * flat[3 * n + 1]
+            gz[n] += units[0] * flat[3 * n + 2]
+        return
+    force, crowding, stiff, crowded = units[0], units[4], own[0], own[1]
+    for n in range(len(sums)):
+        px[n], py[n], pz[n] = force * flat[4 * n], force * flat[4 * n + 1], force * flat[4 * n + 2]
+    for n in range(len(sums)):  # a particle that has left the mesh gets no orbit terms either
+        stiffness, crowd = unhalved(flat[4 * n + 3])
+        out.stiffness[n] = force * (stiffness - stiff) * out.on_mesh[n]
+        out.crowd[n] = crowding * (crowd - crowded)
+    for axis in range(3):
+        for n in range(len(sums)):
+            out.g[axis, n] += out.pull[axis, n]
 
 
 class ShortRange:
-    """One solve, for particles displaced by `x`. It tried `candidates` pairs. Collective."""
+    """One solve, for particles displaced by `x`. This rank tried `candidates` pairs. Collective."""
 
-    def __init__(self, meeting: Meeting, x: np.ndarray, law: PairLaw, threads: int = 1) -> None:
-        visit, self.law = meeting(x, law.cutoff), law
-        kind = CrowdedPull if law.crowding else Pull
-        sums, self.candidates = pair_sums(visit.points, visit.extent, law, kind, threads)
-        del visit.points  # makes room for the answers
-        self._sums, self._homes = visit.answers(sums), visit.homes
+    def __init__(self, meeting: Meeting, x: np.ndarray, law: PairLaw) -> None:
+        self.law, self._units, kind = law, _units(law), CrowdedPull if law.crowding else Pull
+        self._sums, self.candidates = _summed(meeting, x, law, kind, x[:0])
         # What a particle adds to its own stiffness and crowd.
         self._own = np.array([law.packed[0] ** -1.5 - law.packed[-1], law.cutoff**4], np.float32)
 
     def read(self, start: int, stop: int, out: Forces) -> None:
-        """For these particles, add to g, and write what only pairs give."""
-        _read(self._sums, self._homes[start:stop], _units(self.law), self._own, out)
+        """For these particles, add to g. With crowding, also write what only pairs give."""
+        _read(self._sums[start:stop], self._units, self._own, out)
 
 
 def short_range_pullback(
-    meeting: Meeting, x: np.ndarray, law: PairLaw, by: Forces, by_x: np.ndarray, threads: int = 1
+    meeting: Meeting, x: np.ndarray, law: PairLaw, by: Forces, by_x: np.ndarray
 ) -> float:
     """As `DifferentiableGravity.pull_back`. Collective."""
-    by_sums = np.vstack([by.g + by.pull, by.stiffness, by.crowd])[:, : x.shape[1]]
-    by_sums = by_sums * _units(law)[:, None]
-    visit = meeting(x, law.cutoff, by_sums)
-    sums, _ = pair_sums(visit.points, visit.extent, law, Pullback, threads)
-    sums, core = visit.answers(sums)[visit.homes], float(law.packed[0])
+    by_sums = np.stack([row[: x.shape[1]] for row in (*by.pull, by.stiffness, by.crowd)])
+    by_sums[:3] += by.g[:, : x.shape[1]]
+    by_sums *= _units(law)[:, None]
+    (sums, _), core = _summed(meeting, x, law, Pullback, by_sums), float(law.packed[0])
     by_x += sums[:, :3].T
     by_core = sums[:, 3].sum(dtype=float) + 1.5 * core**-2.5 * by_sums[3].sum(dtype=float)
     return float(2 * core * by_core)

@@ -1,6 +1,6 @@
 """Copies of particles visit the rank whose block of space they are in, and its neighbours.
 
-A rank's block of space is where its block of the lattice started, so most copies stay at home.
+A rank's block of space is where its block of the lattice started, so most particles need no copy.
 """
 
 import math
@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from coca_mpi.gravity.sorting import Crowd, inside
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.parallel.regions import blocks, rank_grid, split
 from coca_mpi.parallel.routing import Shipment
@@ -36,91 +37,102 @@ def _hosts(side: int, ranks: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
+def _leavers(x: np.ndarray, shape: tuple[int, ...], margin: np.float32) -> np.ndarray:
+    """The particles that are not at least `margin` inside their block."""
+    (_, across, length), found, count = shape, np.empty(x.shape[1] + 1, np.uint32), 0
+    heights, leaves = np.arange(length).astype(np.float32), np.empty(length, np.uint8)
+    for row in range(shape[0] * across):
+        first, i, j = row * length, np.float32(row // across), np.float32(row % across)
+        dx, dy, dz = x[0, first:], x[1, first:], x[2, first:]
+        for k in range(length):
+            leaves[k] = not inside(shape, margin, i + dx[k], j + dy[k], heights[k] + dz[k])
+        for k in range(length):
+            found[np.uint64(count)] = first + k
+            count += leaves[k]
+    return found[:count].copy()
+
+
+@kernel
 def _copy(
-    x: np.ndarray, lo: tuple[int, ...], shape: tuple[int, ...], counts: np.ndarray,
-    hosts: np.ndarray, places: np.ndarray, copies: np.ndarray, homes: np.ndarray,
-    luggage: np.ndarray,
+    x: np.ndarray, luggage: np.ndarray, leavers: np.ndarray, lo: tuple[int, ...],
+    shape: tuple[int, ...], counts: np.ndarray, hosts: np.ndarray, places: np.ndarray,
+    copies: np.ndarray, homes: np.ndarray,
 ) -> None:  # fmt: skip
     """Put each copy at its host's place in `copies`, and advance that place. With no room for
     copies, only advance."""
-    side, length, storing = np.float32(counts.shape[1]), shape[2], len(copies) > 0
-    planes, fractions = np.empty((3, length), np.uint32), np.empty((3, length), np.float32)
-    heights = np.arange(length).astype(np.float32)
+    side, across, length = np.float32(counts.shape[1]), np.uint32(shape[1]), np.uint32(shape[2])
 
-    def send(first: int, k: int, px: int, py: int, pz: int, a: int, b: int, c: int) -> np.uint64:
-        host = np.uint64(hosts[0, px, a, 0] + hosts[1, py, b, 0] + hosts[2, pz, c, 0])
-        place = np.uint64(places[host])
-        places[host] += 1
-        if storing:
-            copies[place, 0] = np.float32(hosts[0, px, a, 1]) + fractions[0, k]
-            copies[place, 1] = np.float32(hosts[1, py, b, 1]) + fractions[1, k]
-            copies[place, 2] = np.float32(hosts[2, pz, c, 1]) + fractions[2, k]
-            for column in range(len(luggage)):
-                copies[place, 3 + column] = luggage[column, np.uint64(first + k)]
-        return place
+    def located(axis: int, start: int, particle: int) -> tuple[np.uint32, np.float32]:
+        whole = np.floor(x[axis, particle])
+        plane = np.float32(lo[axis] + start) + whole
+        plane -= side * np.floor((plane + np.float32(0.5)) / side)
+        return np.uint32(np.int32(plane)), x[axis, particle] - whole
 
-    for row in range(shape[0] * shape[1]):
-        first = row * length
-        for axis in range(3):
-            start = np.float32(lo[axis] + (row // shape[1], row % shape[1], 0)[axis])
-            moved, step = x[axis, first : first + length], np.float32(axis == 2)
-            for k in range(length):
-                whole = np.floor(moved[k])
-                plane = start + step * heights[k] + whole
-                plane -= side * np.floor((plane + np.float32(0.5)) / side)
-                planes[axis, k] = np.int32(plane)
-                fractions[axis, k] = moved[k] - whole
-        for k in range(length):
-            px, py, pz = planes[0, k], planes[1, k], planes[2, k]
-            place = send(first, k, px, py, pz, 0, 0, 0)
-            if storing:
-                homes[np.uint64(first + k)] = place
-            if counts[0, px] + counts[1, py] + counts[2, pz] > 3:
-                for a in range(counts[0, px]):
-                    for b in range(counts[1, py]):
-                        for c in range(a + b == 0, counts[2, pz]):
-                            send(first, k, px, py, pz, a, b, c)
+    for n, particle in enumerate(leavers):
+        row = np.uint32(particle // length)
+        px, fx = located(0, np.uint32(row // across), particle)
+        py, fy = located(1, np.uint32(row % across), particle)
+        pz, fz = located(2, np.uint32(particle % length), particle)
+        for a in range(counts[0, px]):
+            for b in range(counts[1, py]):
+                for c in range(counts[2, pz]):
+                    host = np.uint64(hosts[0, px, a, 0] + hosts[1, py, b, 0] + hosts[2, pz, c, 0])
+                    place = np.uint64(places[host])
+                    places[host] += 1
+                    if len(copies):
+                        if a + b + c == 0:
+                            homes[n] = place
+                        copies[place, 0] = np.float32(hosts[0, px, a, 1]) + fx
+                        copies[place, 1] = np.float32(hosts[1, py, b, 1]) + fy
+                        copies[place, 2] = np.float32(hosts[2, pz, c, 1]) + fz
+                        for column in range(len(luggage)):
+                            copies[place, 3 + column] = luggage[column, particle]
+
+
+@kernel
+def _deliver(answers: np.ndarray, homes: np.ndarray, leavers: np.ndarray, out: np.ndarray) -> None:
+    for n, particle in enumerate(leavers):
+        for column in range(out.shape[1]):
+            out[particle, column] = answers[homes[n], column]
 
 
 class Visit:
     """Of this rank's particles, displaced by `x` from a periodic lattice of `side`³. Collective.
 
-    `points`, (n, 3), are all that are in this rank's block of space or within `reach` of it, and
-    maybe some more, in cells from the block's corner. With `luggage`, (C, particles), they have
-    its C columns too.
+    Its `crowd` has all the points that are in this rank's block of space or within `reach` of it,
+    and maybe some more. Their `luggage`, (C, particles), goes with them.
     """
 
     def __init__(
-        self, team: Team, side: int, x: np.ndarray, reach: float, luggage: np.ndarray | None = None
+        self, team: Team, side: int, x: np.ndarray, reach: float, luggage: np.ndarray
     ) -> None:
-        luggage = x[:0] if luggage is None else luggage
-        block = blocks(side, team.size)[team.rank]
-        layout = x, block.lo, block.shape, *_hosts(side, team.size, math.ceil(reach))
-        sent, self.homes = np.zeros(team.size, np.int64), np.empty(block.size, np.uint32)
-        _copy(*layout, sent, np.empty((0, 3), np.float32), self.homes, luggage)
+        self.team, block, margin = team, blocks(side, team.size)[team.rank], math.ceil(reach)
+        interior = np.float32(margin + 0.01)  # so that no neighbour lacks a copy by round-off
+        self._leavers = leavers = _leavers(x, block.shape, interior)
+        layout = x, luggage, leavers, block.lo, block.shape, *_hosts(side, team.size, margin)
+        sent, self._homes = np.zeros(team.size, np.int64), np.empty_like(leavers)
+        _copy(*layout, sent, np.empty((0, 3), np.float32), self._homes)
         copies = np.empty((sent.sum(), 3 + len(luggage)), np.float32)
-        _copy(*layout, np.cumsum(sent) - sent, copies, self.homes, luggage)
-        self._shipment, self.extent = Shipment(team, sent), block.shape
-        self.points = self._shipment.out(copies)
+        _copy(*layout, np.cumsum(sent) - sent, copies, self._homes)
+        self._shipment = Shipment(team, sent)
+        self.crowd = Crowd(x, luggage, block.shape, interior, self._shipment.out(copies))
 
-    def answers(self, values: np.ndarray) -> np.ndarray:
-        """Send back a value for each point. Particle i's is in row homes[i]. Collective."""
-        return self._shipment.back(values)
+    def answer(self, of_guests: np.ndarray, own: np.ndarray) -> None:
+        """Send the guests their rows, and put those that come back into `own`. Collective."""
+        _deliver(self._shipment.back(of_guests), self._homes, self._leavers, own)
 
 
 class Stay:
     """As a `Visit`, for a block of this `shape` that is alone, and has no periodic images."""
 
-    def __init__(self, shape: tuple[int, ...], x: np.ndarray, reach: float) -> None:
-        points = np.empty((*shape, 3), np.float32)
-        for axis, planes in enumerate(np.indices(shape, np.float32, sparse=True)):
-            np.add(x[axis].reshape(shape), planes, out=points[..., axis])
-        self.points, self.homes = points.reshape(-1, 3), np.arange(x.shape[1], dtype=np.uint32)
-        # The walls of a very thin box lie beyond its lattice.
-        self.extent = tuple(max(length, 3) for length in shape)
+    def __init__(
+        self, team: Team, shape: tuple[int, ...], x: np.ndarray, reach: float, luggage: np.ndarray
+    ) -> None:
+        nobody = np.empty((0, 3 + len(luggage)), np.float32)
+        self.team, self.crowd = team.alone(), Crowd(x, luggage, shape, np.float32(-np.inf), nobody)
 
-    def answers(self, values: np.ndarray) -> np.ndarray:
-        return values
+    def answer(self, of_guests: np.ndarray, own: np.ndarray) -> None:
+        """It has no guests."""
 
 
-Meeting = Callable[..., Visit | Stay]  # takes `x`, `reach` and any `luggage`
+Meeting = Callable[[np.ndarray, float, np.ndarray], Visit | Stay]  # takes x, reach and luggage

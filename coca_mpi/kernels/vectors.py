@@ -3,22 +3,33 @@
 LLVM lowers these vectors to whatever the processor has.
 """
 
+import operator
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 
 _INDEX = ir.IntType(32)
+_ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 
 
-def has_feature(context: Any, name: str) -> bool:
-    """Whether the processor that numba compiles for has these instructions."""
-    return f"+{name}" in context.codegen().magic_tuple()[2].split(",")
+def has_feature(name: str) -> bool:
+    """Whether numba's code, which its settings can restrict, has these instructions."""
+    features = numba.config.CPU_FEATURES
+    features = codegen.get_host_cpu_features() if features is None else features
+    return f"+{name}" in features.split(",") and not numba.config.DISABLE_JIT
+
+
+WIDTH = 16 if has_feature("avx512f") else 8  # floats in a register, or in a pair of small ones
 
 
 class Vector:
-    """Floats in generated code."""
+    """Floats in generated code. A number beside one stands for that number in every lane."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
@@ -47,67 +58,116 @@ class Vector:
         one = ir.VectorType(ir.FloatType(), 1)(ir.Undefined)
         return cls(builder, builder.insert_element(one, scalar, _INDEX(0))).pick([0] * lanes)
 
-    def _apply(self, operation: str, other: "Vector") -> "Vector":
-        emit = getattr(self.builder, operation)
-        return Vector(self.builder, emit(self.value, other.value, flags=("contract",)))
+    def _like(self, other: "Vector | float") -> Any:
+        kind = self.value.type
+        return (
+            other.value
+            if isinstance(other, Vector)
+            else kind([float(np.float32(other))] * kind.count)
+        )
 
-    def __add__(self, other: "Vector") -> "Vector":
+    def _apply(self, operation: str, other: "Vector | float") -> "Vector":
+        emit = getattr(self.builder, operation)
+        return Vector(self.builder, emit(self.value, self._like(other), flags=("contract",)))
+
+    def _call(self, name: str, *others: Any, **options: Any) -> "Vector":
+        """One of LLVM's own functions."""
+        arguments = [self.value, *others]
+        form = ir.FunctionType(self.value.type, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, form, f"llvm.{name}")
+        return Vector(self.builder, self.builder.call(function, arguments, **options))
+
+    def __add__(self, other: "Vector | float") -> "Vector":
         return self._apply("fadd", other)
 
-    def __sub__(self, other: "Vector") -> "Vector":
+    def __sub__(self, other: "Vector | float") -> "Vector":
         return self._apply("fsub", other)
 
-    def __mul__(self, other: "Vector") -> "Vector":
+    def __mul__(self, other: "Vector | float") -> "Vector":
         return self._apply("fmul", other)
 
-    def __truediv__(self, other: "Vector") -> "Vector":
+    def __truediv__(self, other: "Vector | float") -> "Vector":
         return self._apply("fdiv", other)
 
     def floor(self) -> "Vector":
-        kind = self.value.type
-        name, form = f"llvm.floor.v{kind.count}f32", ir.FunctionType(kind, [kind])
-        floor = cgutils.get_or_insert_function(self.builder.module, form, name)
-        return Vector(self.builder, self.builder.call(floor, [self.value]))
+        return self._call(f"floor.v{self.value.type.count}f32")
 
-    def below(self, other: "Vector") -> Any:
+    def below(self, other: "Vector | float") -> Any:
         """A mask, for `where`."""
-        return self.builder.fcmp_ordered("<", self.value, other.value)
+        return self.builder.fcmp_ordered("<", self.value, self._like(other))
 
-    def where(self, mask: Any, otherwise: "Vector") -> "Vector":
-        return Vector(self.builder, self.builder.select(mask, self.value, otherwise.value))
+    def where(self, mask: Any, otherwise: "Vector | float") -> "Vector":
+        return Vector(self.builder, self.builder.select(mask, self.value, self._like(otherwise)))
 
-    def at_least(self, other: "Vector") -> "Vector":
-        return self.where(other.below(self), other)
+    def at_least(self, other: "Vector | float") -> "Vector":
+        return self.where(self.builder.fcmp_ordered(">", self.value, self._like(other)), other)
 
-    def at_most(self, other: "Vector") -> "Vector":
+    def at_most(self, other: "Vector | float") -> "Vector":
         return self.where(self.below(other), other)
 
-    def permuted(self, order: Any, context: Any) -> "Vector":
-        """With lanes in an order that is a vector of integers, known only at run time."""
-        builder, result = self.builder, self.value
-        if result.type.count == 8 and has_feature(context, "avx2"):
-            # LLVM does not find this instruction, and would move the lanes one by one.
-            kind = ir.FunctionType(result.type, [result.type, order.type])
-            permute = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.permps")
-            return Vector(builder, builder.call(permute, [result, order]))
-        for lane in map(_INDEX, range(result.type.count)):
+    def compressed(self, mask: Any) -> "Vector":
+        """With the lanes of the mask first. It must have the processor's `WIDTH`."""
+        builder, kind = self.builder, self.value.type
+        if WIDTH == 16:
+            return self._call("x86.avx512.mask.compress.v16f32", self.value, mask)
+        # For each set of lanes, as bits: an order of the lanes that puts that set first.
+        orders = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable").astype("i")
+        name, row = "lane_orders", ir.VectorType(_INDEX, 8)
+        table = builder.module.globals.get(name) or cgutils.global_constant(
+            builder.module, name, ir.ArrayType(row, 256)([row(each) for each in orders.tolist()])
+        )
+        bits = builder.zext(builder.bitcast(mask, ir.IntType(8)), _INDEX)
+        order = builder.load(builder.gep(table, [_INDEX(0), bits]), align=4)
+        if has_feature("avx2"):  # LLVM does not find this, and would move the lanes one by one
+            return self._call("x86.avx2.permps", order)
+        result = kind(None)
+        for lane in map(_INDEX, range(8)):
             value = builder.extract_element(self.value, builder.extract_element(order, lane))
             result = builder.insert_element(result, value, lane)
         return Vector(builder, result)
 
-    def inverse_root(self) -> "Vector":
-        """To some 22 bits: the processor's estimate, and a step of Newton's method."""
-        kind, builder = self.value.type, self.builder
-        name = f"llvm.sqrt.v{kind.count}f32"
-        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
-        roots = builder.call(root, [self.value], fastmath=("fast",))
-        return Vector(builder, builder.fdiv(kind([1.0] * kind.count), roots, flags=("fast",)))
+    def inverse_root(self, rough: bool = False) -> "Vector":
+        """To some 22 bits, by a step of Newton's method; or, if `rough`, to 14 or more."""
+        if rough and self.value.type.count == 16 == WIDTH:
+            return self._call("x86.avx512.rsqrt14.ps.512", self.value, ir.IntType(16)(-1))
+        root = self._call(f"sqrt.v{self.value.type.count}f32", fastmath=("fast",))
+        return Vector(self.builder, self.builder.fdiv(self._like(1), root.value, flags=("fast",)))
+
+    def log(self) -> "Vector":
+        """Of positive numbers. Each is a power of two times a rest near 1, with a short series."""
+        builder, kind = self.builder, self.value.type
+        words = ir.VectorType(_INDEX, kind.count)
+        bits, shift = builder.bitcast(self.value, words), words([23] * kind.count)
+        power = builder.ashr(builder.sub(bits, words([_ROOT_HALF] * kind.count)), shift)
+        rest = Vector(builder, builder.bitcast(builder.sub(bits, builder.shl(power, shift)), kind))
+        s = (rest - 1) / (rest + 1)
+        series = s * polynomial([2 / 7, 2 / 5, 2 / 3, 2], s * s)
+        return Vector(builder, builder.sitofp(power, kind)) * float(np.log(2)) + series
+
+    def tanh(self) -> "Vector":
+        """From Lambert's continued fraction at half the argument."""
+        half = self.at_least(-9).at_most(9) * 0.5
+        above = half * polynomial([1, 378, 17325, 135135], half * half)
+        below = polynomial([28, 3150, 62370, 135135], half * half)
+        return above * below * 2 / (above * above + below * below)
 
     def pick(self, lanes: list[int], other: "Vector | None" = None) -> "Vector":
         """The other vector's lanes are numbered after this one's."""
         mask = ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
         second = (other or self).value
         return Vector(self.builder, self.builder.shuffle_vector(self.value, second, mask))
+
+
+def polynomial(coefficients: Sequence[Vector | float], x: Vector) -> Vector:
+    """Highest power first."""
+    value = x * coefficients[0] + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value
+
+
+def dot(first: Sequence[Vector], second: Sequence[Vector]) -> Vector:
+    return reduce(operator.add, map(operator.mul, first, second))
 
 
 def joined(parts: list[Vector]) -> Vector:

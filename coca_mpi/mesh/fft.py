@@ -13,6 +13,7 @@ from coca_mpi.parallel.team import Team
 Filter = Callable[[np.ndarray, int], None]
 Output = tuple[np.ndarray | None, np.ndarray]
 GRADIENT = ((1, 0, 0), (0, 1, 0), (0, 0, 1))  # orders of the derivative along x, y and z
+_ROUND_BYTES, _SMALL_MESSAGE = 1 << 20, 1 << 18
 
 
 def frequencies(side: int) -> np.ndarray:
@@ -36,6 +37,13 @@ def derivative_factors(side: int) -> list[np.ndarray]:
     return [np.ones(side), derivative(side), -(wavenumbers(side) ** 2)]
 
 
+def transposing_rounds(side: int, ranks: int) -> int:
+    """So that a rank sends about `_ROUND_BYTES` in each, but no message is very small."""
+    planes = -(-side // ranks)
+    sent = 4 * planes * side * (side - planes)
+    return max(1, min(sent // _ROUND_BYTES, sent // (ranks * _SMALL_MESSAGE), planes))
+
+
 class SlabFFT:
     """Transforms of an n³ float32 cube whose planes are shared among ranks. All are collective.
 
@@ -53,38 +61,32 @@ class SlabFFT:
         # Of the ranks that hold planes, and so take part.
         self._spans = split(side, min(team.size, side)) if stop > start else []
 
-    @cached_property
-    def _columns(self) -> np.ndarray:
-        """Half-way data, indexed [x, ky, kz]: all x for this rank's ky."""
+    def _lines(self, planes: np.ndarray | None = None) -> np.ndarray:
+        """Room for half-way data, (rows, n, n/2 + 1), at the start of each of the real `planes`.
+
+        It is indexed [x, ky, kz]. Once transposed, the lines of other ranks' ky hold instead their
+        x for this rank's ky.
+        """
         rows, side, depth = self.spectrum_shape
-        return np.empty((side, rows, depth), np.complex64)
-
-    @cached_property
-    def _planes(self) -> list[np.ndarray]:
-        """This rank's x for each peer's ky. Its own share is a view, so it is never copied."""
-        rows, _, depth = self.spectrum_shape
-        return [
-            self._columns[lo:hi]
-            if peer == self.team.rank
-            else np.empty((rows, hi - lo, depth), np.complex64)
-            for peer, (lo, hi) in enumerate(self._spans)
-        ]
-
-    def release(self) -> None:
-        """Give back the half-way data's memory until the next transform. Not collective."""
-        for name in ("_columns", "_planes"):
-            vars(self).pop(name, None)
+        if planes is None or not rows:
+            return np.empty(self.spectrum_shape, np.complex64)
+        flat = planes.reshape(rows, -1)[:, : 2 * side * depth]
+        return flat.view(np.complex64).reshape(self.spectrum_shape)
 
     def forward(self, real: np.ndarray) -> np.ndarray:
         """The spectrum of a field."""
-        spectrum = np.empty(self.spectrum_shape, np.complex64)
+        spectrum, lines = np.empty(self.spectrum_shape, np.complex64), self._spare
 
         def columns(lo: int, hi: int) -> None:
-            spectrum[lo:hi] = self._load_columns(lo, hi)[: hi - lo]
+            spectrum[lo:hi] = self._load_columns(lines, lo, hi)[: hi - lo]
 
-        self._analyse_planes(real)
+        self._analyse_planes(real, lines)
         self._in_batches(columns)
         return spectrum
+
+    @cached_property
+    def _spare(self) -> np.ndarray:
+        return self._lines()
 
     def backward(self, spectrum: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The field of a spectrum, which is kept."""
@@ -98,6 +100,7 @@ class SlabFFT:
         """Fields whose spectra are spectrum × along_x[kx] × across[ky, kz], for each
         (across, out) in `outputs`. They share one pass over x and one transposition."""
         column = None if along_x is None else along_x.astype(np.complex64)[:, None]
+        lines = self._spare
 
         def columns(lo: int, hi: int) -> None:
             serial = engine(self.engine_name, self.side)
@@ -105,10 +108,10 @@ class SlabFFT:
                 serial.modes[: hi - lo] = spectrum[lo:hi]
             else:
                 np.multiply(spectrum[lo:hi], column, out=serial.modes[: hi - lo])
-            self._store_columns(serial.modes, lo, hi)
+            self._store_columns(serial.modes, lines, lo, hi)
 
         self._in_batches(columns)
-        self._synthesise_planes(outputs)
+        self._synthesise_planes(lines, outputs)
 
     def pull_back_derivative(
         self, order: Sequence[int], by_field: np.ndarray, by_modes: np.ndarray
@@ -124,21 +127,23 @@ class SlabFFT:
         ):
             total += modes * (factor * across)
 
-    def convolve(self, real: np.ndarray, multiply: Filter) -> None:
+    def convolve(self, real: np.ndarray, multiply: Filter, planes: np.ndarray) -> None:
         """Filter a field in place. multiply(modes, ky) scales a few rows of the spectrum,
-        starting at `ky`, while they are in the cache."""
+        starting at `ky`, while they are in the cache. `real` is a view into the contiguous
+        `planes`, each of n (n + 2) values or more, whose other values are lost."""
+        lines = self._lines(planes)
 
         def columns(lo: int, hi: int) -> None:
-            modes = self._load_columns(lo, hi)
+            modes = self._load_columns(lines, lo, hi)
             multiply(modes[: hi - lo], self.rows[0] + lo)
-            self._store_columns(modes, lo, hi)
+            self._store_columns(modes, lines, lo, hi)
 
-        self._analyse_planes(real)
+        self._analyse_planes(real, lines)
         self._in_batches(columns)
-        self._synthesise_planes([(None, real)])
+        self._synthesise_planes(lines, [(None, real)])
 
     def _in_batches(self, work: Callable[[int, int], None]) -> None:
-        batch, _ = batch_planes(self.side), self._planes  # allocated before threads ask for them
+        batch = batch_planes(self.side)
 
         def part(start: int, stop: int) -> None:
             for lo in range(start, stop, batch):
@@ -149,27 +154,33 @@ class SlabFFT:
 
         in_parts(self.team.threads, self.spectrum_shape[0], part)
 
-    def _load_columns(self, lo: int, hi: int) -> np.ndarray:
+    def _places(self, lines: np.ndarray, lo: int, hi: int) -> list[tuple[slice, np.ndarray]]:
+        """Where transposed lines hold these of the rank's ky: runs of x, each as [ky, x, kz]."""
+        start, stop = self.rows
+        own = slice(start, stop), lines[:, start + lo : start + hi].swapaxes(0, 1)
+        return [own, *((x, lines[lo:hi, x]) for x in (slice(start), slice(stop, None)))]
+
+    def _load_columns(self, lines: np.ndarray, lo: int, hi: int) -> np.ndarray:
         serial = engine(self.engine_name, self.side)
-        serial.modes[: hi - lo] = self._columns[:, lo:hi].swapaxes(0, 1)
+        for x, values in self._places(lines, lo, hi):
+            serial.modes[: hi - lo, x] = values
         return serial.columns_forward()
 
-    def _store_columns(self, modes: np.ndarray, lo: int, hi: int) -> None:
+    def _store_columns(self, modes: np.ndarray, lines: np.ndarray, lo: int, hi: int) -> None:
         values = engine(self.engine_name, self.side).columns_backward(modes)
-        self._columns[:, lo:hi] = values[: hi - lo].swapaxes(0, 1)
+        for x, place in self._places(lines, lo, hi):
+            place[...] = values[: hi - lo, x]
 
-    def _analyse_planes(self, real: np.ndarray) -> None:
+    def _analyse_planes(self, real: np.ndarray, lines: np.ndarray) -> None:
         def planes(lo: int, hi: int) -> None:
             serial = engine(self.engine_name, self.side)
             serial.real[: hi - lo] = real[lo:hi]
-            modes = serial.planes_forward()
-            for share, (start, stop) in zip(self._planes, self._spans, strict=True):
-                share[lo:hi] = modes[: hi - lo, start:stop]
+            lines[lo:hi] = serial.planes_forward()[: hi - lo]
 
         self._in_batches(planes)
-        self._transpose(to_columns=True)
+        self._transpose(lines)
 
-    def _synthesise_planes(self, outputs: Sequence[Output]) -> None:
+    def _synthesise_planes(self, lines: np.ndarray, outputs: Sequence[Output]) -> None:
         shape = self.spectrum_shape[1:]
         factors = [
             None if across is None else np.broadcast_to(across, shape).astype(np.complex64, "C")
@@ -179,20 +190,26 @@ class SlabFFT:
         def planes(lo: int, hi: int) -> None:
             serial = engine(self.engine_name, self.side)
             for factor, (_, out) in zip(factors, outputs, strict=True):
-                for share, (start, stop) in zip(self._planes, self._spans, strict=True):
-                    modes = serial.modes[: hi - lo, start:stop]
-                    if factor is None:
-                        modes[...] = share[lo:hi]
-                    else:
-                        np.multiply(share[lo:hi], factor[start:stop], out=modes)
+                if factor is None:
+                    serial.modes[: hi - lo] = lines[lo:hi]
+                else:
+                    np.multiply(lines[lo:hi], factor, out=serial.modes[: hi - lo])
                 out[lo:hi] = serial.planes_backward()[: hi - lo]
 
-        self._transpose(to_columns=False)
+        self._transpose(lines)
         self._in_batches(planes)
 
-    def _transpose(self, to_columns: bool) -> None:
-        holders = len(self._spans)
-        peers = [(self.team.rank + step) % holders for step in range(1, holders)]
-        planes = [(peer, self._planes[peer]) for peer in peers]
-        columns = [(peer, self._columns[slice(*self._spans[peer])]) for peer in peers]
-        self.team.swap(*((planes, columns) if to_columns else (columns, planes)))
+    def _transpose(self, lines: np.ndarray) -> None:
+        """Swap each line for its mirror image on another rank, in a few rounds of small buffers."""
+        rank, holders = self.team.rank, len(self._spans)
+        peers = [(rank + step) % holders for step in range(1, holders)]
+        for turn in range(rounds := transposing_rounds(self.side, self.team.size)):
+            tiles = {}
+            for peer in peers:  # each round takes some planes of the lower rank
+                tile = lines[:, slice(*self._spans[peer])]
+                tile = tile if rank < peer else tile.swapaxes(0, 1)
+                tiles[peer] = tile[slice(*split(len(tile), rounds)[turn])]
+            arrivals = [(peer, np.empty(tile.shape, tile.dtype)) for peer, tile in tiles.items()]
+            self.team.swap([(peer, np.ascontiguousarray(t)) for peer, t in tiles.items()], arrivals)
+            for peer, values in arrivals:
+                tiles[peer][...] = values

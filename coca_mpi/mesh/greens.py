@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coca_mpi.kernels.jit import kernel
-from coca_mpi.mesh.fft import wavenumbers
+from coca_mpi.mesh.fft import frequencies, wavenumbers
 
 
 @kernel
@@ -102,25 +102,38 @@ def optimal_influence(wavenumbers: Sequence[np.ndarray], diameter: float) -> np.
 
 
 @kernel
-def _multiply(modes: np.ndarray, table: np.ndarray) -> None:
-    """`table` holds kx >= 0 only."""
-    side = modes.shape[1]
+def _multiply(modes: np.ndarray, table: np.ndarray, rows: np.ndarray) -> None:
+    """table[rows[j]] has the factors of modes[j] for 0 <= kz <= kx, row by row."""
+    side, depth = modes.shape[1], modes.shape[2] // 2
+    factors = np.empty(depth, np.float32)
     for j in range(modes.shape[0]):
-        for i in range(side):
-            row, factors = modes[j, i], table[j, min(i, side - i)]
-            for k in range(len(factors)):
-                row[2 * k] *= factors[k]
-                row[2 * k + 1] *= factors[k]
+        triangle = table[rows[j]]
+        for i in range(depth):
+            for k in range(i):
+                factors[k] = triangle[np.uint64(i * (i + 1) // 2 + k)]
+            for k in range(i, depth):
+                factors[np.uint64(k)] = triangle[np.uint64((k * (k + 1) >> 1) + i)]
+            for mirror in range(1 + (0 < 2 * i < side)):
+                row = modes[j, side - i if mirror else i]
+                for k in range(depth):
+                    row[2 * k] *= factors[k]
+                    row[2 * k + 1] *= factors[k]
 
 
 class OptimalInfluence:
     """Used as an `InverseLaplacian` is, on a rank's `rows` of the spectrum."""
 
     def __init__(self, side: int, scale: float, diameter: float, rows: tuple[int, int]) -> None:
-        k, self._first = np.abs(wavenumbers(side)), rows[0]
-        half = k[: side // 2 + 1]
-        self._table = optimal_influence([k[slice(*rows)], half, half], diameter)
-        self._table *= -scale
+        numbers, self._rows = np.unique(
+            np.abs(frequencies(side)[slice(*rows)]), return_inverse=True
+        )
+        k, self._first = np.abs(wavenumbers(side))[: side // 2 + 1], rows[0]
+        # It is the same for ±ky, ±kx, and with kx and kz swapped.
+        lower = np.tril_indices(len(k))
+        self._table = np.empty((len(numbers), len(lower[0])), np.float32)
+        for lo in range(0, len(numbers), 16):
+            values = optimal_influence([k[numbers[lo : lo + 16]], k, k], diameter)
+            self._table[lo : lo + 16] = values[:, *lower] * np.float32(-scale)
 
     def __call__(self, modes: np.ndarray, first_row: int) -> None:
-        _multiply(modes.view(np.float32), self._table[first_row - self._first :])
+        _multiply(modes.view(np.float32), self._table, self._rows[first_row - self._first :])

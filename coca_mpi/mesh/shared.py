@@ -57,9 +57,14 @@ class SharedMesh:
         self.ratio = side / particles
         self.slabs = slabs(side, team.size)
         self._spans_planes = block.size > 0 and block.shape[1:] == (particles, particles)
+        self.release()
+
+    def release(self) -> None:
+        """Give back the memory until the next window."""
         self._memory: np.ndarray = np.empty(0, np.float32)
         self.window: np.ndarray = self._memory
         self.slab: np.ndarray = self._memory
+        self.planes: np.ndarray = self._memory  # that the slab lies in, with room for its FFT
         self._own_slab: np.ndarray | None = None
 
     def deposit(self, x: np.ndarray, span: np.ndarray) -> np.ndarray:
@@ -121,29 +126,32 @@ class SharedMesh:
         )  # fmt: skip
         return self.window
 
-    def fit_window(self, span: np.ndarray) -> None:
-        """Around particles whose displacements lie within `span`. Collective."""
-        slab = self.slabs[self.team.rank]
-        sane = bool(np.all(np.abs(span) * self.ratio < 1 << 21))
-        region, period = self._window_for(span) if sane and self.block.size else (EMPTY, (0, 0, 0))
-        if self.team.any(not sane):
+    def require_finite(self, span: np.ndarray) -> None:
+        """Collective."""
+        if self.team.any(not np.all(np.abs(span) * self.ratio < 1 << 21)):
             raise RunError(
                 "particle displacements are no longer finite: the run is unstable. "
                 "Check the linear field's amplitude, or use more steps and forces"
             )
+
+    def fit_window(self, span: np.ndarray) -> None:
+        """Around particles whose displacements lie within `span`. Collective."""
+        self.require_finite(span)
+        slab = self.slabs[self.team.rank]
+        region, period = self._window_for(span) if self.block.size else (EMPTY, (0, 0, 0))
         self.windows = gathered(self.team, region)
         if self._memory.size < region.size:
-            self.window = self.slab = self._memory = np.empty(0, np.float32)
+            self.release()
             self._memory = np.empty(region.size * 9 // 8, np.float32)  # windows grow with time
         self.window = self._memory[: region.size].reshape(region.shape)
         self.placement = place(self.block, self.ratio, self.offset, region, period)
-        self._nested = slab.size > 0 and region.overlap(slab) == slab
+        self._nested = slab.size > 0 and region.overlap(slab) == slab and all(period[1:])
         if self._nested:
-            self.slab = self.window[slab.within(region)]
+            self.slab, self.planes = (self.window[slab.within(region)[:n]] for n in (3, 1))
         else:
             if self._own_slab is None:
-                self._own_slab = np.empty(slab.shape, np.float32)
-            self.slab = self._own_slab
+                self._own_slab = np.empty((slab.shape[0], self.side, self.side + 2), np.float32)
+            self.slab, self.planes = self._own_slab[..., : self.side], self._own_slab
 
     def _window_for(self, span: np.ndarray) -> tuple[Region, tuple[int, ...]]:
         slab = self.slabs[self.team.rank]

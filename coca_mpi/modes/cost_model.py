@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.mesh.fft import transposing_rounds
 from coca_mpi.modes.pair_work import imbalance, margin, mean_pairs_tried
 from coca_mpi.modes.sizes import lpt_bytes, network_bytes, reach, rms_displacement
 from coca_mpi.parallel.exchange import exchange_plan
@@ -129,8 +130,10 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
         totals[1] += times * sum(-(-size // ROUND_BYTES) for size in sizes)
 
     def transpose(planes: Layout, side: int) -> list[int]:
-        widths = planes.shapes[:, 0]
-        return np.delete(8 * widths[rank] * (side // 2 + 1) * widths, rank).tolist()
+        widths, rounds = planes.shapes[:, 0], transposing_rounds(side, ranks)
+        return (
+            np.delete(8 * widths[rank] * (side // 2 + 1) * widths // rounds, rank).tolist() * rounds
+        )
 
     solves, fields, planning = setup.force_solves, _force_fields(setup), 0.0
     count(6, transpose(lattice, box.particles))

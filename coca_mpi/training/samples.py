@@ -85,9 +85,9 @@ class _FallingGravity:
     def keep(self) -> tuple[Any, np.ndarray]:
         return self._gravity.keep(), self._pull
 
-    def restore(self, kept: tuple[Any, np.ndarray], span: np.ndarray) -> None:
+    def restore(self, kept: tuple[Any, np.ndarray], x: np.ndarray, span: np.ndarray) -> None:
         field, self._pull = kept
-        self._gravity.restore(field, span)
+        self._gravity.restore(field, x, span)
 
 
 def falling_stepper(

@@ -81,7 +81,7 @@ def test_gravity(team, kernel, side, mesh, threads):
     pull(x)
     kept, span, by_x = gravity.keep(), displacement_range(x), np.zeros_like(x)
     pull(0 * x)
-    gravity.restore(kept, span)
+    gravity.restore(kept, x, span)
     gravity.pull_back(x, span, by, by_x)
     assert_dot_product(team, pull, x, v, w, by_x, 0.001, 0.03 if kernel == "pairs" else 5e-3)
 

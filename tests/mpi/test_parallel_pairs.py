@@ -4,6 +4,10 @@ from helpers import settings
 from pair_helpers import accelerations, clumpy, periodic_p3m
 
 from coca_mpi.config.schema import load_config
+from coca_mpi.gravity.interactions import FORMS, CrowdedPull, Pull, Pullback
+from coca_mpi.gravity.sharing import shared_sums
+from coca_mpi.gravity.sorting import sort_guests
+from coca_mpi.gravity.split import PairLaw
 from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
@@ -25,6 +29,20 @@ def test_one_solve_does_not_depend_on_ranks_or_threads(team, side, threads):
 
     found = accelerations(gravity, own(x))
     np.testing.assert_allclose(found, own(expected), atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("kind", [Pull, CrowdedPull, Pullback])
+def test_ranks_share_a_halos_pairs_and_change_no_bit(team, kind):
+    random, law, form = np.random.default_rng(team.rank), PairLaw(1.9, 0.1), FORMS[kind]
+    count = 6001 if team.rank == team.size // 2 else 300 * team.rank
+    points = random.normal(5, 2.5, (count, form.columns)).astype("f")
+    given = sort_guests(points, (11, 10, 9), law.cutoff)
+    alone, shared = np.zeros((2, count, min(form.sums, 4)), "f")
+    team.threads = 2
+    before = team.allgather(shared_sums(Team(), given, kind(law.packed), alone))
+    after = team.allgather(shared_sums(team, given, kind(law.packed), shared))
+    np.testing.assert_array_equal(shared.view("i"), alone.view("i"))
+    assert sum(after) == sum(before) and max(after) < 1.25 * np.mean(after)
 
 
 def test_orbit_terms_do_not_depend_on_ranks(team):

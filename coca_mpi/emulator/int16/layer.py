@@ -8,14 +8,14 @@ Integer sums are exact, so a result does not depend on their order or on the til
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from coca_mpi.kernels.jit import kernel
+from coca_mpi.kernels.vectors import has_feature
 
 ONE = 256  # values saturate at ±128; the shipped models reach about 80, with cells of 1 Mpc/h
 LANES = 16  # channels are padded to a multiple of this
@@ -29,10 +29,7 @@ _SUMS, _SHORTS = ir.VectorType(_WORD, LANES // 2), ir.VectorType(ir.IntType(16),
 
 @cache
 def has_avx2() -> bool:
-    """In the code that numba makes, which its settings can restrict."""
-    features = numba.config.CPU_FEATURES
-    features = codegen.get_host_cpu_features() if features is None else features
-    return "+avx2" in features.split(",") and not numba.config.DISABLE_JIT
+    return has_feature("avx2")
 
 
 def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

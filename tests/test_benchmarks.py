@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from helpers import options, settings
 
+from coca_mpi.benchmarks import plans
+
 
 @pytest.fixture
 def bench(cli):
@@ -33,6 +35,12 @@ def test_peers_that_are_missing_or_broken_are_named_beside_our_own_times(
         "jaxpm: failed: ImportError: this JAX is broken",
     ]
     assert [times["coca_mpi (cola)"] > 0 for times in results["seconds"].values()] == [True, True]
+
+
+def test_plans_are_set_beside_new_processes(bench, monkeypatch):
+    monkeypatch.setattr(plans, "_RUNS", {"tiles": plans._RUNS["COLA in tiles"]})
+    row = bench("plans", settings(32))["tiles"]
+    assert row["seconds"] > 0 and 0.6 < row["planned_mb"] / row["mb"] < 1.6
 
 
 def test_a_peer_is_judged_by_its_fastest_setting(bench, monkeypatch):

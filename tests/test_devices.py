@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import settings
+from helpers import options, settings
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from coca_mpi import InputError, RunError
@@ -16,6 +16,7 @@ from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import Device, choose_device
+from coca_mpi.emulator.gpu_check import check_gpu
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.torch_inference import TorchPredictor, inference
 from coca_mpi.parallel.regions import blocks, cube
@@ -84,6 +85,7 @@ def node(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "to", copied)
     yield node
     trained_network.cache_clear()
+    check_gpu.cache_clear()
 
 
 def setup_of(side, **emulator):
@@ -108,6 +110,31 @@ def test_the_callers_gpu_is_current_again_after_a_run(node, monkeypatch):
     predict(predictor)
     hook.remove()
     assert set(during) == {1} and node.current == 0
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+@pytest.mark.parametrize("model", ["fast-2", "n-body", "paper"])
+def test_a_gpu_that_differs_by_round_off_passes_its_check(node, model, precision):
+    check_gpu(find_model(model), choose_device("cuda", precision, 0, 1))
+    assert ("copy", 0) in node.calls
+
+
+@pytest.mark.parametrize(
+    ("precision", "fault"),
+    [
+        ("float32", lambda output: output * 1.01),
+        ("bfloat16", lambda output: output.roll(1, -1)),
+        ("bfloat16", lambda output: output.index_fill(0, torch.tensor([3]), torch.nan)),
+    ],
+)
+def test_a_gpu_that_gives_wrong_numbers_stops_the_run(node, cli, tmp_path, precision, fault):
+    config = settings(16, "coca", emulator={"precision": precision})
+    network = predictor_for(Team(), resolve(load_config(config))).network
+    network.register_forward_hook(lambda module, inputs, output: fault(output))
+    check_gpu.cache_clear()
+    code, _, error = cli(*options(config))
+    assert code == 1 and "GPU 0 differs from the CPU's" in error and not list(tmp_path.iterdir())
+    assert cli(*options(config), "--set", "emulator.device=cpu")[0] == 0
 
 
 def test_training_makes_its_gpu_current_before_it_builds_the_network(node, monkeypatch, tmp_path):

@@ -1,32 +1,20 @@
 """The default command from start to end, beside the imports that no run can do without."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from functools import partial
-from pathlib import Path
 
-from coca_mpi.benchmarks.timing import Benchmark, grid, shortest
+from coca_mpi.benchmarks.timing import Benchmark, grid, shortest, start_python
 from coca_mpi.config.schema import Config
 from coca_mpi.parallel.team import Team
 
 _IMPORTS = "import numba, scipy.fft, h5py, matplotlib.figure, mpi4py.MPI"
-_OF_THE_LAUNCHER = ("PMI", "HYDI", "HYDRA", "MPI_LOCAL", "OMPI_", "SLURM_")
 
 
 def _measure(ranks: int, repeats: int) -> dict[str, float]:
     """Seconds for new processes, with an empty cache of kernels at first."""
-    mpirun, seconds = Path(sys.executable).with_name("mpirun"), {}
-    launcher = [str(mpirun), "-n", str(ranks)] if ranks > 1 and mpirun.exists() else []
-    variables = {name: v for name, v in os.environ.items() if not name.startswith(_OF_THE_LAUNCHER)}
+    seconds = {}
     with tempfile.TemporaryDirectory() as folder:
-        variables["NUMBA_CACHE_DIR"] = folder
-
-        def start(*words: str) -> None:
-            command = [*launcher, sys.executable, *words]
-            subprocess.run(command, cwd=folder, env=variables, capture_output=True, check=True)
-
+        start = partial(start_python, folder, ranks, NUMBA_CACHE_DIR=folder)
         default = partial(start, "-m", "coca_mpi", "--overwrite")
         commands = {"imports": partial(start, "-c", _IMPORTS), "default": default}
         seconds["first"] = shortest(default, 1)

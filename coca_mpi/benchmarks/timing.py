@@ -1,7 +1,11 @@
 """How runs are timed."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -11,6 +15,7 @@ from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
 
 Seconds = dict[str, float]
+_OF_THE_LAUNCHER = ("PMI", "HYDI", "HYDRA", "MPI_LOCAL", "OMPI_", "SLURM_")
 
 
 class Benchmark(NamedTuple):
@@ -40,6 +45,17 @@ def shortest(work: Callable[[], object], repeats: int = 8) -> float:
         work()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def start_python(folder: str | Path, ranks: int, *words: str, **variables: str) -> str:
+    """Run new processes in that folder, apart from this job, and return what they print."""
+    mpirun = Path(sys.executable).with_name("mpirun")
+    launcher = [str(mpirun), "-n", str(ranks)] if ranks > 1 and mpirun.exists() else []
+    ours = {name: v for name, v in os.environ.items() if not name.startswith(_OF_THE_LAUNCHER)}
+    return subprocess.run(
+        [*launcher, sys.executable, *words], cwd=folder, env=ours | variables, check=True,
+        stdin=subprocess.DEVNULL, capture_output=True, text=True,
+    ).stdout  # fmt: skip
 
 
 def default_coca(config: Config) -> Config:

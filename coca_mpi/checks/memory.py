@@ -15,8 +15,7 @@ from coca_mpi.modes.sizes import in_words, network_channels
 from coca_mpi.output.lightcone import CROSSING_BYTES, LEADERS_MAP_BYTES, SHELL_BYTES, map_pixels
 from coca_mpi.parallel.team import Team
 
-_INTERPRETER, _TORCH = 260 << 20, 560 << 20  # bytes; torch's includes one tile of the network
-_TORCH_CODE = 180 << 20  # the part of _TORCH that is no tile
+_INTERPRETER, _TORCH = 260 << 20, 180 << 20  # bytes
 MOST_RANKS = 1 << 16  # that are advised
 _TILE_MARGIN = 2 * (24 + 4)  # particles: the widest padding of a shipped network, and its stride
 
@@ -39,14 +38,17 @@ def pinned_memory(setup: Setup, ranks: int) -> int:
     return TILES_IN_FLIGHT * (min(size, AUTO_BUFFER_BYTES) if options.tile == "auto" else size)
 
 
+def _libraries(setup: Setup) -> int:
+    return _INTERPRETER + _TORCH * (setup.model is not None)
+
+
 def memory_per_rank(setup: Setup, ranks: int, keep: bool = False) -> float:
     """Peak bytes. With `keep`, the particles of every snapshot stay in memory."""
     kept = max(1, len(setup.config.output_times)) * keep
     arrays = mode_of(setup.config).array_bytes(setup, ranks, kept)
     cone = 2 * CROSSING_BYTES * setup.cone_particles / ranks * keep
-    libraries = _INTERPRETER + _TORCH * (setup.model is not None)
     maps = (SHELL_BYTES + LEADERS_MAP_BYTES) * map_pixels(setup.config, setup.cone)
-    return libraries + arrays + cone + maps + pinned_memory(setup, ranks)
+    return _libraries(setup) + arrays + cone + maps + pinned_memory(setup, ranks)
 
 
 def memory_per_node(setup: Setup, ranks: int, per_node: int, keep: bool = False) -> float:
@@ -60,8 +62,7 @@ def room_for(setup: Setup) -> Room:
 
 
 def _arrays_per_rank(setup: Setup, ranks: int, keep: bool) -> float:
-    libraries = _INTERPRETER + _TORCH_CODE * (setup.model is not None)
-    return memory_per_rank(setup, ranks, keep) - libraries
+    return memory_per_rank(setup, ranks, keep) - _libraries(setup)
 
 
 def fits_in_memory(
@@ -127,9 +128,7 @@ def check_memory(team: Team, setup: Setup, keep: bool, ranks: int | None = None)
     """For a run on the team, or on so many `ranks`. Collective."""
     ranks, per_node = ranks or team.size, team.place_on_node()[1]
     # The interpreters' share is mostly libraries that ranks map in common.
-    allowance = (
-        node_memory() + (per_node - 1) * (_INTERPRETER + _TORCH * (setup.model is not None)) // 2
-    )
+    allowance = node_memory() + (per_node - 1) * _libraries(setup) // 2
     room = room_for(setup)
     with team.together():
         if not fits_in_memory(setup, ranks, per_node, allowance, keep, room):

@@ -83,7 +83,7 @@ def check_physics(setup: Setup) -> list[str]:
     if box.mesh > box.particles and pairs > _SLOW * _USUAL_PAIRS:
         warnings.append(
             f"pair forces will be slow: with cells of {box.cell:.2g} Mpc/h, a particle has about "
-            f"{pairs:.0f} pairs to sum in each solve, against {_USUAL_PAIRS} with cells of 2, and "
-            "the ranks that hold the largest haloes do most of them. `plan` estimates the time"
+            f"{pairs:.0f} pairs to sum in each solve, against {_USUAL_PAIRS} with cells of 2. "
+            "`plan` estimates the time"
         )
     return warnings

@@ -29,7 +29,7 @@ COMMANDS = {
 }
 BENCHMARKS = (
     "stages", "race", "peers", "scaling", "memory", "volume", "traffic", "scola", "pairs", "haloes",
-    "gradients", "startup", "suites",
+    "gradients", "startup", "suites", "plans",
 )  # fmt: skip
 _MOST_LISTED = 1 << 20
 

@@ -10,6 +10,7 @@ from coca_mpi.benchmarks.gradients import gradients
 from coca_mpi.benchmarks.haloes import haloes
 from coca_mpi.benchmarks.pairs import pairs
 from coca_mpi.benchmarks.peers import peers
+from coca_mpi.benchmarks.plans import plans
 from coca_mpi.benchmarks.race import race
 from coca_mpi.benchmarks.scaling import memory, scaling, volume
 from coca_mpi.benchmarks.scola import scola
@@ -33,7 +34,7 @@ log = logging.getLogger(__name__)
 _PARTS = {
     part.__name__: part
     for part in (stages, race, peers, scaling, memory, volume, traffic, scola, pairs, haloes,
-                 gradients, startup, suites)
+                 gradients, startup, suites, plans)
 }  # fmt: skip
 
 

@@ -150,6 +150,8 @@ def execute(team: Team, arguments: Namespace) -> None:
     suite = suite_of(team, arguments)
     row, disk = _survey(team, suite) if suite else (0, None)
     config = suite.row_config(row) if suite else config_of(team, arguments)
+    if config.parallel.threads == "auto":
+        config = config.changed("parallel", threads=arguments.threads)
     if arguments.gpus_per_node:
         config = team.on_leader(partial(_for_gpus, config))
     setup = prepare(team, config)

@@ -18,14 +18,15 @@ from coca_mpi.initial.linear_theory import linear_field_of
 from coca_mpi.initial.lpt import lpt_pullback
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.radial import scaled_modes
+from coca_mpi.modes.sizes import pair_sum_bytes
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resolve import predictor_for
 
-# Bytes for each particle: a state; the sums of pair forces; what the way back needs besides the
+# Bytes for each particle: a state; what the way back needs besides the
 # tape, without a network and with one; and the network's tiles on the way back, for each rank.
-_STATE, _PAIRS, _WAY_BACK, _NETWORK, _TILES = 24, 28, 150, 200, 1 << 30
+_STATE, _WAY_BACK, _NETWORK, _TILES = 24, 150, 200, 1 << 29
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def tape_bytes(setup: Setup, every: int) -> float:
     """For each particle, with a `Tape` that keeps one state in `every`."""
     box, solves = setup.config.box, setup.force_solves
     fields = 3 if setup.config.gravity.kernel == "spectral" else 1
-    whole = _STATE + 5 * fields * (box.mesh / box.particles) ** 3 + _PAIRS * bool(setup.pair_law)
+    whole = _STATE + (pair_sum_bytes(setup) or 5 * fields * (box.mesh / box.particles) ** 3)
     return solves * whole if every == 1 else -(-solves // every) * _STATE + every * whole
 
 

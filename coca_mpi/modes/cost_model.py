@@ -7,21 +7,21 @@ import numpy as np
 
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.mesh.fft import transposing_rounds
-from coca_mpi.modes.pair_work import imbalance, margin, mean_pairs_tried
-from coca_mpi.modes.sizes import lpt_bytes, network_bytes, reach, rms_displacement
+from coca_mpi.modes.pair_work import lent_points, margin, mean_pairs_tried
+from coca_mpi.modes.sizes import lpt_bytes, network_bytes, reach, rms_displacement, thread_speed_up
 from coca_mpi.parallel.exchange import exchange_plan
 from coca_mpi.parallel.regions import Layout, Region, blocks, slabs
 from coca_mpi.parallel.team import ROUND_BYTES
 
-# Nanoseconds on one core of the benchmark page's AVX2 machine: the times of `bench`'s stages
-# there, scaled up by estimate so that they add up to a 256³ run on 2 ranks.
-_INITIAL, _NETWORK, _PARTICLE = 55.0, 120.0, 30.0  # for each particle; the last for each solve
-_MESH_NODE = 9.5  # for each solve
-_SORTING, _PAIR = 90.0, 0.8  # with pair forces: for each particle and solve; for each pair tried
-_ORBITS = 70  # the orbit network, for each particle and solve
+# Nanoseconds on one core of the benchmark page's machine, fitted to runs of 128³ and 192³.
+_INITIAL, _NETWORK, _PARTICLE = 55.0, 120.0, 15.0  # for each particle; the last for each solve
+_MESH_NODE = 9.0  # for each solve
+_SORTING, _PAIR = 80.0, 0.3  # with pair forces: for each particle and solve; for each pair tried
+_ORBITS = 10  # the orbit network, for each particle and solve
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
 BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds
 _PLANNING = 11e-6  # seconds to plan what an exchange sends to, or gets from, one partner
+_LENT_BYTES = 16  # for a point whose pairs another rank sums
 _PADDING = 14  # of the network
 _SAMPLED_RANKS = 8
 
@@ -111,11 +111,10 @@ def _copies_sent(setup: Setup, block: Region, growth: float) -> float:
 
 
 def _pair_seconds(setup: Setup, ranks: int) -> float:
-    """What pair forces add to the run, on the rank with the most pairs."""
+    """What pair forces add to the run."""
     if setup.pair_law is None:
         return 0.0
-    each = _SORTING + _PAIR * mean_pairs_tried(setup) * imbalance(setup, ranks)
-    each += _ORBITS * setup.crowding
+    each = _SORTING + _PAIR * mean_pairs_tried(setup) + _ORBITS * setup.crowding
     return 1e-9 * each * setup.force_solves * blocks(setup.config.box.particles, ranks)[0].size
 
 
@@ -147,14 +146,16 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
         reached = _padded(layout, 1, pad, box.particles)
         shares, _ = Transfer(1, 1, layout, reached, box.particles, 1).planned(rank)
         each = 12 * _copies_sent(setup, layout[rank], _mean_growth(setup)) / max(sum(shares), 1)
-        for columns in (3, 3 + 2 * setup.crowding):  # positions, then forces
+        for columns in (3, 3 + setup.crowding):  # positions, then forces
             count(solves, [round(each * share * columns / 3) for share in shares])
+        count(solves, [round(_LENT_BYTES * lent_points(setup, ranks))])
 
     own = layout[rank].size * (_NETWORK * (setup.model is not None) + solves * _PARTICLE)
     shared = (
         lattice[rank].size * _INITIAL + solves * mesh[rank].size * _MESH_NODE * (1 + fields) / 2
     )
-    return Cost(totals[0], totals[1], 1e-9 * (own + shared) + _pair_seconds(setup, ranks), planning)
+    seconds = 1e-9 * (own + shared) + _pair_seconds(setup, ranks)
+    return Cost(totals[0], totals[1], seconds / thread_speed_up(setup.config), planning)
 
 
 def global_cost(setup: Setup, ranks: int) -> Cost:

@@ -14,7 +14,7 @@ from coca_mpi.parallel.regions import blocks
 
 _SKIN = 0.75  # lattice cells beyond the cutoff, from which candidates come too
 _CLUSTERING = 3.0  # the mean correlation within the cutoff, over the linear σ³ there
-_CROWDING = 3.5  # see `imbalance`
+_CROWDING = 3.5  # see `lent_points`
 
 
 def _sigma(setup: Setup, volume: float) -> float:
@@ -41,11 +41,15 @@ def mean_pairs_tried(setup: Setup) -> float:
     return _sphere(setup, _SKIN) + float(np.mean(clustered))
 
 
-def imbalance(setup: Setup, ranks: int) -> float:
-    """The pairs of the rank with the largest haloes over the mean rank's, in a whole run."""
+def lent_points(setup: Setup, ranks: int) -> float:
+    """Those that the rank with the largest haloes sends to helpers in a solve: its surplus, and
+    the planes around that."""
     clustered = 1 - _sphere(setup, _SKIN) / max(mean_pairs_tried(setup), _sphere(setup, _SKIN))
     sigma = _sigma(setup, setup.config.box.particles**3 / ranks)
-    return min(ranks, 1 + _CROWDING * math.log(ranks) * sigma * clustered)
+    imbalance = min(ranks, 1 + _CROWDING * math.log(ranks) * sigma * clustered)
+    block = blocks(setup.config.box.particles, ranks)[0].grown(margin(setup))
+    planes = 3 * margin(setup) / block.shape[0] * (ranks > 1)
+    return block.size * min(1, 1 - 1 / imbalance + planes)
 
 
 def margin(setup: Setup) -> int:

@@ -10,7 +10,9 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.config.schema import Config
 
 STATE_BYTES = 24  # bytes for a particle's x and p
-_VISITOR = 30  # bytes for a position in the pair sum: itself, a sorted copy, its row and its bins
+SORTED_BYTES = 26  # for a point in the pair sum: a sorted copy, its row, its key and its bins
+NETWORK_TILE_BYTES = 380 << 20
+_SERIAL = 0.2  # the share of a rank's work that its threads do not divide
 
 
 def in_words(size: float) -> str:
@@ -45,9 +47,19 @@ def network_bytes(setup: Setup) -> tuple[int, int]:
     return inputs * width, outputs * width
 
 
-def visitor_bytes(setup: Setup) -> int:
-    """With crowding, five sums no longer fit in the place of a position."""
-    return _VISITOR + 20 * setup.crowding
+def pair_sum_bytes(setup: Setup) -> int:
+    """For each particle."""
+    return (12 + 4 * setup.crowding) * bool(setup.pair_law)
+
+
+def threads_of(config: Config) -> int:
+    """A plan takes "auto" for one."""
+    return 1 if config.parallel.threads == "auto" else config.parallel.threads
+
+
+def thread_speed_up(config: Config) -> float:
+    """Amdahl's law, fitted at two threads."""
+    return 1 / (_SERIAL + (1 - _SERIAL) / threads_of(config))
 
 
 def lpt_bytes(setup: Setup) -> int:
@@ -56,6 +68,6 @@ def lpt_bytes(setup: Setup) -> int:
 
 
 def halo_memory(config: Config, ranks: int) -> int:
-    threads = 1 if config.parallel.threads == "auto" else config.parallel.threads
     budget = config.tiling.budget if config.tiling.budget < math.inf else None
-    return config.haloes.find * finder_bytes(config.box.particles**3 // ranks, threads, budget)
+    count = config.box.particles**3 // ranks
+    return config.haloes.find * finder_bytes(count, threads_of(config), budget)

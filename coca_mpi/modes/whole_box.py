@@ -12,15 +12,17 @@ from coca_mpi.assembly.start import assemble, frame_of, lpt_of
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.modes.mode import Forecast, Mode, Tally
-from coca_mpi.modes.pair_work import imbalance, visitors
+from coca_mpi.modes.pair_work import visitors
 from coca_mpi.modes.sizes import (
+    NETWORK_TILE_BYTES,
+    SORTED_BYTES,
     STATE_BYTES,
     halo_memory,
     in_words,
     lpt_bytes,
     network_bytes,
+    pair_sum_bytes,
     reach,
-    visitor_bytes,
 )
 from coca_mpi.output.checkpoints import Checkpointer, load_checkpoint
 from coca_mpi.output.folder import SPOOL
@@ -116,20 +118,17 @@ class WholeBox(Mode):
             return -(-side // ranks) * side**2
 
         window = 4 * padded(pad) * (box.mesh / box.particles) ** 3
-        transposed = 4 * (2 - 1 / ranks)
         own_slab = 4 * (block.shape[1:] != (box.particles,) * 2)
-        mesh = window + (transposed + own_slab) * slab(box.mesh)
+        mesh = window + own_slab * slab(box.mesh)
         if config.gravity.kernel == "spectral":
-            mesh += 3 * window + 4 * slab(box.mesh)
+            mesh += 3 * window + 8 * slab(box.mesh)
         if setup.pair_law:
-            # The Green's function has a float for a quarter of the nodes; each particle has a row.
-            # The pair sums take the place of the FFT's buffers.
-            pairs = 4 * block.size + visitor_bytes(setup) * visitors(setup, ranks)
-            mesh += slab(box.mesh) + max(0, pairs - transposed * slab(box.mesh))
+            # The sorted points take the mesh's place. The Green's function stays, as do the sums.
+            mesh = max(mesh, SORTED_BYTES * visitors(setup, ranks))
+            mesh += slab(box.mesh) / 2 + pair_sum_bytes(setup) * visitors(setup, ranks)
         lattice = slab(box.particles)
-        initial = 2 * STATE_BYTES * lattice + max(
-            (8 + transposed) * lattice, inputs * padded(24), own_slab * 6 * block.size
-        )
+        network = inputs * padded(24) + NETWORK_TILE_BYTES * bool(inputs)
+        initial = 2 * STATE_BYTES * lattice + max(12 * lattice, network, own_slab * 6 * block.size)
         # The state, 2LPT, what has been kept, and the copies that outputs on the way need.
         copies = 1 + max(1, kept) + 2 * bool(setup.cone)
         filtered = lpt_bytes(setup) - STATE_BYTES
@@ -164,8 +163,6 @@ class WholeBox(Mode):
             f"traffic: the busiest rank sends {in_words(cost.bytes)} in "
             f"{cost.messages:.0f} messages"
         ]
-        if setup.pair_law and setup.force_solves and ranks > 1:
-            lines.append(f"the busiest rank has {imbalance(setup, ranks):.1f} times the mean pairs")
         idle = (
             f"only {mesh} ranks can hold a slab of the mesh, so the FFT gains nothing from the "
             "rest; use fewer ranks with more parallel.threads"

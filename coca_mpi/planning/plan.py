@@ -12,7 +12,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.cost_model import BANDWIDTH, LATENCY
 from coca_mpi.modes.pair_work import mean_pairs_tried
-from coca_mpi.modes.sizes import in_words
+from coca_mpi.modes.sizes import in_words, threads_of
 from coca_mpi.modes.whole_box import MOST_CHECKPOINTS
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.planning.output_cost import disk_rate, output_seconds
@@ -83,9 +83,10 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
     if too_many_ranks:
         warnings.append(too_many_ranks + ', or tiling.mode = "scola"' * can_use_scola(setup))
     lines, writing = lines + remarks, output_seconds(setup, ranks, stored)
+    cores = "one CPU core" if threads_of(config) == 1 else f"{threads_of(config)} CPU cores"
     lines.append(
         f"time: about {seconds + writing:.0f} s, of which {writing:.0f} s for output, from a model "
-        f"with one CPU core to a rank. It assumes {BANDWIDTH / 1e9:g} GB/s and "
+        f"with {cores} to a rank. It assumes {BANDWIDTH / 1e9:g} GB/s and "
         f"{1e6 * LATENCY:g} microseconds a message, and {disk_rate(ranks) / 1e9:g} GB/s to disk"
     )
     return Plan(lines, warnings, memory, seconds + writing, writing)

@@ -17,6 +17,7 @@ from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.emulator.catalogue import departures, model_for, was_automatic
 from coca_mpi.emulator.devices import choose_device
+from coca_mpi.emulator.gpu_check import check_gpu
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.emulator.loading import load_predictor
 from coca_mpi.emulator.model import Model
@@ -140,6 +141,9 @@ def predictor_for(team: Team, setup: Setup) -> Predictor | None:
         device = choose_device(options.device, "float32", *place)
     if options.device == "auto" and team.any(device.is_gpu):
         check_memory(team, on_gpus(setup), keep=False)
+    with device.as_current(), team.together():
+        if device.is_gpu:
+            check_gpu(setup.model, device)
     # Every rank measures free memory before any fills it with tiles.
     with device.as_current(), team.together():
         predictor = load_predictor(setup.model, device, options.tile, team.threads)

@@ -18,7 +18,16 @@ from coca_mpi.modes.scola.fields import PASS_BYTES, prepare_fields, wall_orders
 from coca_mpi.modes.scola.layout import ScolaTiles
 from coca_mpi.modes.scola.stitching import stitch
 from coca_mpi.modes.scola.tiles import run_tiles
-from coca_mpi.modes.sizes import STATE_BYTES, halo_memory, lpt_bytes, network_bytes, visitor_bytes
+from coca_mpi.modes.sizes import (
+    NETWORK_TILE_BYTES,
+    SORTED_BYTES,
+    STATE_BYTES,
+    halo_memory,
+    lpt_bytes,
+    network_bytes,
+    pair_sum_bytes,
+    thread_speed_up,
+)
 from coca_mpi.output.folder import work_folder
 from coca_mpi.output.lightcone import CROSSING_BYTES
 from coca_mpi.output.observer import Observer
@@ -87,11 +96,12 @@ class Scola(Mode):
         each = 2 * STATE_BYTES + lpt_bytes(setup) + network_bytes(setup)[1] + 8.0
         each += (28 + 8 * len(setup.filtered_fields)) * nodes
         if setup.pair_law:
-            each += visitor_bytes(setup) + 4 * nodes
+            each += SORTED_BYTES + pair_sum_bytes(setup) + 4 * nodes
         tile = each * layout.box(0).size
         tile += STATE_BYTES * layout.tile(0).size * (2 + len(config.output_times))
         plane = PASS_BYTES * box.particles**2
         passes = max(plane, min(config.tiling.budget, plane * box.particles / 8))
+        passes += NETWORK_TILE_BYTES * (setup.model is not None)
         meshes = max(
             POWER_BYTES * power_mesh(config) ** 3, 12 * (config.output.density_grid or 0) ** 3
         )
@@ -113,6 +123,7 @@ class Scola(Mode):
         box, layout = self.config.box, self.layout
         nodes = layout.box(0).shape[0] * box.mesh / box.particles
         sines = 1e-9 * _SINES * nodes**4 * setup.force_solves * self.tiles
+        sines /= thread_speed_up(self.config)
         seconds = sines + global_cost(setup, 1).compute_seconds * layout.overlap
         stored = 2 * (self.working_bytes(setup, False) - CROSSING_BYTES * setup.cone_particles)
         idle = f"{ranks - self.tiles} ranks will have no tile" if ranks > self.tiles else None

@@ -5,7 +5,7 @@ A particle is a list of columns, its position first. Each class names one kind o
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,7 @@ _LEAST_BITS = int(_LEAST.view(np.uint32))
 
 
 @inline
-def _half(value: np.float32) -> int:
+def _half(value: np.float32) -> Any:
     """From 2⁻⁴ to 2²⁸, to one part in 4,000."""
     bits = np.float32(max(value, _LEAST)).view(np.uint32) - _LEAST_BITS
     return min((bits + (1 << 11)) >> 12, 0xFFFF)

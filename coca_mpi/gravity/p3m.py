@@ -43,6 +43,7 @@ class P3MGravity:
     ) -> None:
         self._a, self.pairs = kept
         self.smooth.solve(x, span, self._a)
+        self.smooth.restore(self.smooth.keep(), x, span)  # a copy: the way back fills the window
 
     def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:
         assert self.pairs is not None

@@ -62,7 +62,7 @@ def _copy(
     copies, only advance."""
     side, across, length = np.float32(counts.shape[1]), np.uint32(shape[1]), np.uint32(shape[2])
 
-    def located(axis: int, start: int, particle: int) -> tuple[np.uint32, np.float32]:
+    def located(axis: int, start: np.uint32, particle: int) -> tuple[np.uint32, np.float32]:
         whole = np.floor(x[axis, particle])
         plane = np.float32(lo[axis] + start) + whole
         plane -= side * np.floor((plane + np.float32(0.5)) / side)

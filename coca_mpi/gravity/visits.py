@@ -59,20 +59,20 @@ def _copy(
     copies: np.ndarray, homes: np.ndarray,
 ) -> None:  # fmt: skip
     """Put each copy at its host's place in `copies`, and advance that place. With no room for
-    copies, only advance."""
+    copies, only advance. `x` is of the `leavers` alone."""
     side, across, length = np.float32(counts.shape[1]), np.uint32(shape[1]), np.uint32(shape[2])
 
-    def located(axis: int, start: np.uint32, particle: int) -> tuple[np.uint32, np.float32]:
-        whole = np.floor(x[axis, particle])
+    def located(axis: int, start: np.uint32, n: int) -> tuple[np.uint32, np.float32]:
+        whole = np.floor(x[axis, n])
         plane = np.float32(lo[axis] + start) + whole
         plane -= side * np.floor((plane + np.float32(0.5)) / side)
-        return np.uint32(np.int32(plane)), x[axis, particle] - whole
+        return np.uint32(np.int32(plane)), x[axis, n] - whole
 
     for n, particle in enumerate(leavers):
         row = np.uint32(particle // length)
-        px, fx = located(0, np.uint32(row // across), particle)
-        py, fy = located(1, np.uint32(row % across), particle)
-        pz, fz = located(2, np.uint32(particle % length), particle)
+        px, fx = located(0, np.uint32(row // across), n)
+        py, fy = located(1, np.uint32(row % across), n)
+        pz, fz = located(2, np.uint32(particle % length), n)
         for a in range(counts[0, px]):
             for b in range(counts[1, py]):
                 for c in range(counts[2, pz]):
@@ -109,7 +109,8 @@ class Visit:
         self.team, block, margin = team, blocks(side, team.size)[team.rank], math.ceil(reach)
         interior = np.float32(margin + 0.01)  # so that no neighbour lacks a copy by round-off
         self._leavers = leavers = _leavers(x, block.shape, interior)
-        layout = x, luggage, leavers, block.lo, block.shape, *_hosts(side, team.size, margin)
+        hosts = _hosts(side, team.size, margin)
+        layout = x.take(leavers, axis=1), luggage, leavers, block.lo, block.shape, *hosts
         sent, self._homes = np.zeros(team.size, np.int64), np.empty_like(leavers)
         _copy(*layout, sent, np.empty((0, 3), np.float32), self._homes)
         copies = np.empty((sent.sum(), 3 + len(luggage)), np.float32)

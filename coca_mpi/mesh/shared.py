@@ -72,9 +72,12 @@ class SharedMesh:
 
         `x` is (3, particles) in lattice cells, and `span` its `displacement_range`.
         """
-        self.fit_window(span)
-        at = self.placement
-        return self.collect(span, 2, lambda lo, hi: cic.deposit(x, lo, hi, at, self.window.ravel()))
+        fresh, at = self.fit_window(span), self.placement
+
+        def fill(start: int, stop: int) -> None:
+            cic.deposit(x, start, stop, at, self.window.ravel())
+
+        return self.collect(span, 2, fill, clear=not fresh)
 
     def pull_back_deposit(self, x: np.ndarray, by_x: np.ndarray) -> None:
         """Add to `by_x`, given in `slab` the derivative by the counts. Collective."""
@@ -104,10 +107,11 @@ class SharedMesh:
         if self.block.size:
             in_parts(self.team.threads, self.block.shape[0] * self.block.shape[1], part)
 
-    def collect(self, span: np.ndarray, nodes: int, fill: Rows) -> np.ndarray:
+    def collect(self, span: np.ndarray, nodes: int, fill: Rows, clear: bool = True) -> np.ndarray:
         """Clear the window, let `fill` add to it as in `apart`, and add all windows into the slabs.
         That last step is the pullback of `spread`. Returns this rank's slab. Collective."""
-        in_parts(self.team.threads, len(self.window), lambda a, b: self.window[a:b].fill(0))
+        if clear:
+            in_parts(self.team.threads, len(self.window), lambda a, b: self.window[a:b].fill(0))
         if self.block.size:
             apart(self.team.threads, span, self.placement, nodes, fill)
         if not self._nested:
@@ -134,15 +138,16 @@ class SharedMesh:
                 "Check the linear field's amplitude, or use more steps and forces"
             )
 
-    def fit_window(self, span: np.ndarray) -> None:
-        """Around particles whose displacements lie within `span`. Collective."""
+    def fit_window(self, span: np.ndarray) -> bool:
+        """Around particles whose displacements lie within `span`. Returns whether its memory is
+        fresh, and so zero. Collective."""
         self.require_finite(span)
         slab = self.slabs[self.team.rank]
         region, period = self._window_for(span) if self.block.size else (EMPTY, (0, 0, 0))
         self.windows = gathered(self.team, region)
-        if self._memory.size < region.size:
+        if fresh := self._memory.size < region.size:
             self.release()
-            self._memory = np.empty(region.size * 9 // 8, np.float32)  # windows grow with time
+            self._memory = np.zeros(region.size * 9 // 8, np.float32)  # windows grow with time
         self.window = self._memory[: region.size].reshape(region.shape)
         self.placement = place(self.block, self.ratio, self.offset, region, period)
         self._nested = slab.size > 0 and region.overlap(slab) == slab and all(period[1:])
@@ -152,6 +157,7 @@ class SharedMesh:
             if self._own_slab is None:
                 self._own_slab = np.empty((slab.shape[0], self.side, self.side + 2), np.float32)
             self.slab, self.planes = self._own_slab[..., : self.side], self._own_slab
+        return fresh
 
     def _window_for(self, span: np.ndarray) -> tuple[Region, tuple[int, ...]]:
         slab = self.slabs[self.team.rank]

@@ -85,13 +85,13 @@ def _shares(ranks: list[SortedPoints], law: PairLaw) -> tuple[np.ndarray, np.nda
 
 
 def _look_into(stepper: Stepper, law: PairLaw) -> dict[str, float]:
-    """The pair sum alone: its time, its candidates, and how they would fall to several ranks."""
+    """Sorting and summing: their time, the candidates, and how they would fall to several ranks."""
     side, x = stepper.block.shape[0], stepper.state.x
     crowd, started = Visit(Team(), side, x, law.cutoff, x[:0]).crowd, time.process_time()
     given = sort_points(crowd, law.cutoff)
-    sums, sorted_at = np.empty((x.shape[1] + len(crowd.guests), 3), np.float32), time.process_time()
+    sums = np.empty((x.shape[1] + len(crowd.guests), 3), np.float32)
     found: dict[str, float] = {"candidates": shared_sums(Team(), given, Pull(law.packed), sums)}
-    found |= {"sorting": sorted_at - started, "seconds": time.process_time() - sorted_at}
+    found["seconds"] = time.process_time() - started
     found["operations"] = found["seconds"] * _operations_per_second()
     points = given.points[:, : len(given.rows)].T
     targets = np.random.default_rng(0).permutation(points[given.rows != GHOST])[:_TARGETS]
@@ -144,7 +144,6 @@ def _measure(config: Config) -> dict[str, Any]:
         "true_share": total["neighbours"] / total["candidates"],
         "pairs_per_second": total["candidates"] / total["seconds"],
         "of_limit": _OPERATIONS * total["candidates"] / total["operations"],
-        "sorting": total["sorting"] / total["seconds"],
         "bytes": (with_pairs - without) / count,
         "imbalance": {n: total[f"busiest {n}"] / total[f"mean {n}"] for n in _RANKS},
         "unshared_imbalance": {n: total[f"own {n}"] / total[f"mean {n}"] for n in _RANKS},
@@ -162,8 +161,7 @@ def _in_words(row: dict[str, Any]) -> list[str]:
         f"mesh alone; {row['bytes']:.0f} more bytes a particle",
         f"  {row['candidates']:.0f} candidates a particle (model {row['model_candidates']:.0f}), "
         f"{row['true_share']:.0%} of them neighbours; {row['pairs_per_second']:.3g} a second, "
-        f"{row['of_limit']:.0%} of a matrix product's arithmetic; sorting adds "
-        f"{row['sorting']:.0%} to the time",
+        f"{row['of_limit']:.0%} of a matrix product's arithmetic",
         f"  the busiest rank would try {spread}",
     ]
 

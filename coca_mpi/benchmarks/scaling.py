@@ -1,6 +1,5 @@
 """Time against ranks and size, and memory against size."""
 
-import ctypes
 import gc
 from contextlib import suppress
 from functools import partial
@@ -12,6 +11,7 @@ from coca_mpi.benchmarks.timing import Benchmark, Seconds, default_coca, fastest
 from coca_mpi.checks.machine import free_memory
 from coca_mpi.checks.memory import memory_per_rank
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.kernels.heap import trim_heap
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resolve import resolve
@@ -71,8 +71,8 @@ def scaling(team: Team, config: Config, repeats: int, seeds: int) -> Benchmark:
 def forget_peak() -> bool:
     """Give back freed memory and restart the kernel's high-water mark, where Linux allows."""
     gc.collect()
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    trim_heap()
+    with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
         return True
     return False

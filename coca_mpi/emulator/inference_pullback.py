@@ -14,7 +14,7 @@ from coca_mpi.parallel.regions import Layout
 from coca_mpi.parallel.team import Team
 
 _KEPT = 16  # bytes for each value of a forward pass, with those of the way back
-_MOST_BYTES = 1 << 28  # on a CPU; larger tiles gain little
+_MOST_BYTES = 1 << 29  # on a CPU; larger tiles gain little
 
 
 def _folded(

@@ -18,7 +18,6 @@ from coca_mpi.initial.linear_theory import linear_field_of
 from coca_mpi.initial.lpt import lpt_pullback
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.radial import scaled_modes
-from coca_mpi.modes.sizes import pair_sum_bytes
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
 from coca_mpi.parallel.team import Team
@@ -26,7 +25,7 @@ from coca_mpi.simulation.resolve import predictor_for
 
 # Bytes for each particle: a state; what the way back needs besides the
 # tape, without a network and with one; and the network's tiles on the way back, for each rank.
-_STATE, _WAY_BACK, _NETWORK, _TILES = 24, 150, 200, 1 << 29
+_STATE, _WAY_BACK, _NETWORK, _TILES = 24, 150, 200, 1 << 30
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def tape_bytes(setup: Setup, every: int) -> float:
     """For each particle, with a `Tape` that keeps one state in `every`."""
     box, solves = setup.config.box, setup.force_solves
     fields = 3 if setup.config.gravity.kernel == "spectral" else 1
-    whole = _STATE + (pair_sum_bytes(setup) or 5 * fields * (box.mesh / box.particles) ** 3)
+    whole = _STATE + (0 if setup.pair_law else 5 * fields * (box.mesh / box.particles) ** 3)
     return solves * whole if every == 1 else -(-solves // every) * _STATE + every * whole
 
 

@@ -9,7 +9,10 @@ from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.short_range import ShortRange, short_range_pullback
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Meeting
+from coca_mpi.kernels.heap import trim_heap
 from coca_mpi.parallel.regions import Region
+
+_LARGE = 1 << 22  # particles on a rank; with fewer, the mesh is not the peak of memory
 
 
 class P3MGravity:
@@ -27,6 +30,8 @@ class P3MGravity:
         self.pairs, self._a = None, a
         self.smooth.release(span)
         self.pairs = ShortRange(self.visit, x, self.law_at(a))
+        if self.block.size > _LARGE:
+            trim_heap()
         self.smooth.solve(x, span, a)
 
     def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
@@ -34,15 +39,12 @@ class P3MGravity:
         self.smooth.read(x, start, stop, out)
         self.pairs.read(start * self.block.shape[2], stop * self.block.shape[2], out)
 
-    def keep(self) -> tuple[float, ShortRange | None]:
-        """The mesh is twice as large as the pairs' sums, and as quick to make again."""
-        return self._a, self.pairs
+    def keep(self) -> float:
+        """Only the time: the mesh and the sums are twice the size of the state that gives them."""
+        return self._a
 
-    def restore(
-        self, kept: tuple[float, ShortRange | None], x: np.ndarray, span: np.ndarray
-    ) -> None:
-        self._a, self.pairs = kept
-        self.smooth.solve(x, span, self._a)
+    def restore(self, kept: float, x: np.ndarray, span: np.ndarray) -> None:
+        self.solve(x, span, kept)
         self.smooth.restore(self.smooth.keep(), x, span)  # a copy: the way back fills the window
 
     def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:

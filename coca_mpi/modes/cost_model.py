@@ -14,9 +14,9 @@ from coca_mpi.parallel.regions import Layout, Region, blocks, slabs
 from coca_mpi.parallel.team import ROUND_BYTES
 
 # Nanoseconds on one core of the benchmark page's machine, fitted to runs of 128³ and 192³.
-_INITIAL, _NETWORK, _PARTICLE = 55.0, 120.0, 15.0  # for each particle; the last for each solve
+_INITIAL, _NETWORK, _PARTICLE = 120.0, 200.0, 15.0  # for each particle; the last for each solve
 _MESH_NODE = 9.0  # for each solve
-_SORTING, _PAIR = 80.0, 0.3  # with pair forces: for each particle and solve; for each pair tried
+_SORTING, _PAIR = 100.0, 0.3  # with pair forces: for each particle and solve; for each pair tried
 _ORBITS = 10  # the orbit network, for each particle and solve
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
 BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds

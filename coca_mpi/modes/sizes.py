@@ -11,7 +11,7 @@ from coca_mpi.config.schema import Config
 
 STATE_BYTES = 24  # bytes for a particle's x and p
 SORTED_BYTES = 26  # for a point in the pair sum: a sorted copy, its row, its key and its bins
-NETWORK_TILE_BYTES = 380 << 20
+NETWORK_TILE_BYTES = 240 << 20
 _SERIAL = 0.2  # the share of a rank's work that its threads do not divide
 
 

@@ -2,11 +2,12 @@
 
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.disk import disk_space
+from coca_mpi.modes.sizes import thread_speed_up
 from coca_mpi.output.lightcone import CROSSING_BYTES, map_pixels
 from coca_mpi.output.snapshots import power_mesh
 
-# Nanoseconds of a core, from runs of 128³.
-_SNAPSHOT, _SUBSAMPLE, _HALOES = 100.0, 35.0, 330.0  # for each particle of the box
+# Nanoseconds of a core, from runs of 128³ and 192³.
+_SNAPSHOT, _SUBSAMPLE, _HALOES = 40.0, 35.0, 250.0  # for each particle of the box
 _SPECTRUM, _GRID = 30.0, 10.0  # for each node, or each particle if they are more
 _CROSSING, _MAPPING = 450.0, 620.0  # for each particle of a light-cone; the second with shells
 _PIXEL, _PICTURES = 35.0, 1e9  # on one rank: for each pixel of a shell, and for an output's figures
@@ -29,7 +30,8 @@ def output_seconds(setup: Setup, ranks: int, stored: float) -> float:
     config, output, count = setup.config, setup.config.output, setup.config.box.particles**3
     disk, haloes, crossings = disk_space(setup), config.haloes.find, setup.cone_particles
     pixels = map_pixels(config, setup.cone)
-    each = _SNAPSHOT * output.particles + _SUBSAMPLE * bool(output.subsample) + _HALOES * haloes
+    each = _SNAPSHOT * output.particles + _SUBSAMPLE * bool(output.subsample)
+    each += _HALOES * haloes / thread_speed_up(config)
     meshes = _SPECTRUM * (1 + output.redshift_space + haloes) * max(count, power_mesh(config) ** 3)
     meshes += _GRID * max(count, output.density_grid**3) if output.density_grid else 0
     shared = len(output.redshifts) * (each * count + meshes)

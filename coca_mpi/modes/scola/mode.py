@@ -101,7 +101,7 @@ class Scola(Mode):
         tile += STATE_BYTES * layout.tile(0).size * (2 + len(config.output_times))
         plane = PASS_BYTES * box.particles**2
         passes = max(plane, min(config.tiling.budget, plane * box.particles / 8))
-        passes += NETWORK_TILE_BYTES * (setup.model is not None)
+        passes += min(NETWORK_TILE_BYTES, 2 * passes) * (setup.model is not None)
         meshes = max(
             POWER_BYTES * power_mesh(config) ** 3, 12 * (config.output.density_grid or 0) ** 3
         )

@@ -5,11 +5,9 @@
 The two take turns, so that both meet the same noise. Times are the best of the repeats.
 """
 
-import io
 import json
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -44,8 +42,8 @@ def measure(checkouts: list[Path], side: int, cell: float, repeats: int) -> list
 
 def compare(commit: str, side: int = 128, repeats: int = 3) -> None:
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "coca_mpi"])
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         checkouts = [Path(folder), ROOT]
         for cell in (0.75, 2.0):
             (then, _), (now, _) = small = measure(checkouts, side, cell, repeats)

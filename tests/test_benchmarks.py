@@ -80,6 +80,7 @@ def test_startup_times_the_default_command_first_on_an_empty_cache(bench, cli, m
         found_empty.append(not any(cache.iterdir()))
         (cache / "kernel").touch()
         assert cli(*line[3:], *options(settings(8, output={"pictures": False})))[0] == 0
+        return subprocess.CompletedProcess(line, 0, "")
 
     monkeypatch.setattr(subprocess, "run", start_here)
     results = bench("startup", {})

@@ -72,7 +72,7 @@ def restore(stored, folder):
     if stored.is_dir():
         shutil.copytree(stored, folder)
     else:
-        shutil.unpack_archive(stored.with_suffix(".tar.xz"), folder, filter="data")
+        shutil.unpack_archive(stored.with_suffix(".tar.xz"), folder)
 
 
 def succeed(cli, *words):

@@ -33,15 +33,14 @@ def pair_sums(points, extent, law, threads=1):
 
 
 def direct_sum(targets, sources, law):
-    """The short-range force, and the most by which a root of 14 bits may miss it."""
+    """The short-range force, and the most by which float32 may miss it."""
     core, cutoff, *mesh_share = law.packed.astype(float)
     offsets = sources[None].astype(float) - targets[:, None]
     squares = np.sum(offsets**2, axis=2)
     newton = np.maximum(squares, core) ** -1.5
     strength = (newton - np.polyval(mesh_share, squares)) * (squares < cutoff)
     on_the_edge = np.abs(squares / cutoff - 1) < 1e-4
-    error = newton * (squares < cutoff) * (2e-5 + 2e-4 * squares**0.5)
-    slack = error.sum(1) + 0.02 / cutoff * on_the_edge.sum(1)
+    slack = 2e-5 * np.sum(newton * (squares < cutoff), 1) + 0.02 / cutoff * on_the_edge.sum(1)
     return np.einsum("ts,tsa->ta", strength, offsets), slack[:, None]
 
 
@@ -258,4 +257,4 @@ def test_the_benchmark_counts_neighbours_and_bytes(cli, tmp_path):
     rows = json.loads((tmp_path / "benchmark/pairs.json").read_text())["cells"]
     assert [row["cell"] for row in rows] == [0.5, 1, 2, 4]
     assert all(0.2 < row["true_share"] < 1 and row["bytes"] > 12 for row in rows)
-    assert rows[1]["imbalance"]["8"] < min(1.3, rows[1]["unshared_imbalance"]["8"])
+    assert rows[1]["imbalance"]["8"] < 0.75 * rows[1]["unshared_imbalance"]["8"]

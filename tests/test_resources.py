@@ -78,14 +78,14 @@ def layout_in(remedy):
 
 
 def test_crowded_nodes_are_first_advised_fewer_ranks_on_each(cli):
-    code, _, error = cli("plan", *options(settings(2048, "coca")), *machine(4096, 128, 128))
+    code, _, error = cli("plan", *options(settings(2048, "coca")), *machine(4096, 128, 96))
     assert code == 2 and remedies_in(error)[0].endswith("64 to a node (32 such nodes)")
 
 
 @pytest.mark.parametrize(
     ("config", "nodes", "named", "unnamed"),
     [
-        (settings(2048, "coca"), (4096, 128, 128), "2048 ranks", "nside"),
+        (settings(2048, "coca"), (4096, 128, 96), "2048 ranks", "nside"),
         (settings(1024), (2, 2, 16), "scola", "nside"),
         (settings(1024, "fastpm"), (2, 2, 16), "box.particles", "scola"),
         (settings(1024, gravity={"kernel": "spectral"}), (1, 1, 16), "box.particles", "scola"),

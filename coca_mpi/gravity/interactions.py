@@ -17,17 +17,15 @@ EDGE = 0.01  # of the squared cutoff
 
 
 class Pair:
-    """`law` is h², the squared cutoff, and the polynomial. A `rough` force is good to 2e-4."""
+    """`law` is h², the squared cutoff, and the polynomial."""
 
-    def __init__(
-        self, law: list[Vector], target: list[Vector], source: list[Vector], rough: bool
-    ) -> None:
+    def __init__(self, law: list[Vector], target: list[Vector], source: list[Vector]) -> None:
         self.core, self.cutoff, *self.polynomial = law
         self.target, self.source = target, source
         self.offset = [source[axis] - target[axis] for axis in range(3)]
         self.square = dot(self.offset, self.offset)
-        self.inverse = self.square.at_least(self.core).inverse_root(rough)
-        self.newton = self.inverse * self.inverse * self.inverse
+        softened = self.square.at_least(self.core)
+        self.inverse, self.newton = softened.inverse_root(), softened.inverse_root_cubed()
         self.near = self.square.below(self.cutoff)
         # The force over the separation: 1 / max(r, h)³, less the mesh's share.
         self.strength = (self.newton - polynomial(self.polynomial, self.square)).where(self.near, 0)

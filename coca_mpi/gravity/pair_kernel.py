@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from coca_mpi.gravity.interactions import DEGREE, FORMS, Form, Pair, Pullback
+from coca_mpi.gravity.interactions import DEGREE, FORMS, Form, Pair
 from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, dot
 
 TARGETS = 4  # particles that share one list of candidates
@@ -120,7 +120,7 @@ def _attract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     sums = [cgutils.alloca_once_value(builder, law[0].value.type(None)) for _ in range(form.sums)]
     with cgutils.for_range_slice(builder, lo, hi, whole(SOURCES)) as (source, _):
         sources = spread(found, source, SOURCES, [lane % SOURCES for lane in range(WIDTH)])
-        pair = Pair(law, targets, sources, rough=form is not FORMS[Pullback])
+        pair = Pair(law, targets, sources)
         for total, term in zip(sums, form.terms(pair), strict=True):
             builder.store((Vector(builder, builder.load(total)) + term).value, total)
     for row, total in enumerate(sums):

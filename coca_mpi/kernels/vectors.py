@@ -126,12 +126,19 @@ class Vector:
             result = builder.insert_element(result, value, lane)
         return Vector(builder, result)
 
-    def inverse_root(self, rough: bool = False) -> "Vector":
-        """To some 22 bits, by a step of Newton's method; or, if `rough`, to 14 or more."""
-        if rough and self.value.type.count == 16 == WIDTH:
-            return self._call("x86.avx512.rsqrt14.ps.512", self.value, ir.IntType(16)(-1))
+    def inverse_root(self) -> "Vector":
+        """To some 22 bits, by a step of Newton's method."""
         root = self._call(f"sqrt.v{self.value.type.count}f32", fastmath=("fast",))
         return Vector(self.builder, self.builder.fdiv(self._like(1), root.value, flags=("fast",)))
+
+    def inverse_root_cubed(self) -> "Vector":
+        """With AVX-512, the step is taken on the cube, which spares an operation."""
+        if not self.value.type.count == 16 == WIDTH:
+            root = self.inverse_root()
+            return root * root * root
+        root = self._call("x86.avx512.rsqrt14.ps.512", self.value, ir.IntType(16)(-1))
+        square = root * root
+        return square * root * (self * square * -1.5 + 2.5)
 
     def log(self) -> "Vector":
         """Of positive numbers. Each is a power of two times a rest near 1, with a short series."""

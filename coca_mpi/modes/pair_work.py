@@ -43,12 +43,12 @@ def mean_pairs_tried(setup: Setup) -> float:
 
 def lent_points(setup: Setup, ranks: int) -> float:
     """Those that the rank with the largest haloes sends to helpers in a solve: its surplus, and
-    the planes around that."""
+    the planes around that for each of about two helpers."""
     clustered = 1 - _sphere(setup, _SKIN) / max(mean_pairs_tried(setup), _sphere(setup, _SKIN))
     sigma = _sigma(setup, setup.config.box.particles**3 / ranks)
     imbalance = min(ranks, 1 + _CROWDING * math.log(ranks) * sigma * clustered)
     block = blocks(setup.config.box.particles, ranks)[0].grown(margin(setup))
-    planes = 3 * margin(setup) / block.shape[0] * (ranks > 1)
+    planes = 3 * margin(setup) / block.shape[0] * min(ranks - 1, 2)
     return block.size * min(1, 1 - 1 / imbalance + planes)
 
 

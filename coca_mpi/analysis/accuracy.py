@@ -8,7 +8,7 @@ import numpy as np
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import Spectra, spectra
 from coca_mpi.analysis.velocity import divergence_modes, velocity_field
-from coca_mpi.config.schema import Box
+from coca_mpi.config.schema import Box, Config
 from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.mesh.fft import SlabFFT
@@ -19,7 +19,15 @@ DECORRELATION_TOLERANCE = 0.005
 REFERENCE_STEPS, N_BODY_STEPS = 100, 160  # of COLA, without and with pair forces
 REFERENCE = "a many-step particle-mesh run on the same mesh, not full N-body"
 N_BODY_REFERENCE = "N-body (a many-step run with pair forces)"
+REDSHIFT_SPACE_K = 0.3  # h/Mpc, up to which multipoles are judged
 REFINEMENT = 2  # against N-body, densities are compared on a grid this much finer than the lattice
+
+
+def converged_steps(config: Config, usual: int | None = None) -> int:
+    """Of a reference run. With pair forces, cells of 1 Mpc/h or less take twice the `usual`."""
+    if not config.gravity.short_range:
+        return usual or REFERENCE_STEPS
+    return (usual or N_BODY_STEPS) * (2 if config.box.cell < 1.001 else 1)
 
 
 def highest_k(box: Box) -> float:
@@ -51,7 +59,9 @@ class FourierFields:
 
     @property
     def density(self) -> Density:
-        state = self.particles
+        return self.density_of(self.particles)
+
+    def density_of(self, state: Particles) -> Density:
         density = Density(self.team, self.box.particles, self.side)
         return density.add(state.block, state.x, state.span)
 
@@ -67,10 +77,12 @@ class FourierFields:
         velocity = velocity_field(self.team, state.block, side, state.x, v, self.side)
         return divergence_modes(self.fft, velocity, self.box.size)
 
-    def against(self, reference: "FourierFields", name: str = "delta") -> Spectra:
-        """Spectra of "delta" or "theta", in the shells that accuracy is judged on."""
+    def against(
+        self, reference: "FourierFields", name: str = "delta", k_max: float | None = None
+    ) -> Spectra:
+        """Spectra of "delta" or "theta"; by default in the shells that accuracy is judged on."""
         both = spectra(self.fft, self.box.size, getattr(self, name), getattr(reference, name))
-        return both.up_to(self.k_max)
+        return both.up_to(k_max or self.k_max)
 
 
 class Errors(NamedTuple):

@@ -11,6 +11,7 @@ from coca_mpi.analysis.accuracy import POWER_TOLERANCE, Errors
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.calibration.gauge_fit import fit_gauge
 from coca_mpi.calibration.gauge_runs import TIMES, observe
+from coca_mpi.calibration.measured_errors import measure_errors
 from coca_mpi.dynamics.schedule import Tuning
 from coca_mpi.emulator.model import CORRECTIONS, CalibratedCase, Model, Setting
 from coca_mpi.initial.linear_theory import spectrum_of
@@ -175,13 +176,15 @@ def _with_chord(team: Team, recipe: Recipe, model: Model) -> Model:
 
 
 def calibrate(team: Team, recipe: Recipe, model: Model) -> Model:
-    """The model with its cases and its gauge, if the recipe asks for them. Collective."""
+    """The model with its cases, and its gauge or errors, if the recipe asks. Collective."""
     if model.smooth_tuning:  # it needs no corrections
         counts = recipe.training.forces
         own = CalibratedCase(_settings(recipe, model)[0], counts[0], max(counts), {})
         model = replace(model, cases=(own,))
     if not recipe.calibration.seeds or recipe.network.target != "momentum":
         return model
+    if recipe.training.centred:
+        return replace(model, errors=measure_errors(team, recipe, model))
     model = (_with_chord if model.orbits else _with_cases)(team, recipe, model)
     runs = observe(team, recipe, model)
     return replace(model, gauge=team.on_leader(lambda: fit_gauge(runs)))

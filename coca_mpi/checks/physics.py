@@ -12,6 +12,7 @@ from coca_mpi.modes.pair_work import mean_pairs_tried
 
 _USUAL_PAIRS = 140  # for each particle and solve, with cells of 2 Mpc/h
 _SLOW = 3  # times as many
+_FINEST_CELL = 0.5  # Mpc/h; down to here, the cost is that of an ordinary run
 
 
 def _refuse(config: Config, law: PairLaw) -> None:
@@ -80,7 +81,7 @@ def check_physics(setup: Setup) -> list[str]:
             f"{suited * box.cell:.2g} Mpc/h"
         )
     pairs = mean_pairs_tried(setup)
-    if box.mesh > box.particles and pairs > _SLOW * _USUAL_PAIRS:
+    if box.mesh > box.particles and box.cell < _FINEST_CELL and pairs > _SLOW * _USUAL_PAIRS:
         warnings.append(
             f"pair forces will be slow: with cells of {box.cell:.2g} Mpc/h, a particle has about "
             f"{pairs:.0f} pairs to sum in each solve, against {_USUAL_PAIRS} with cells of 2. "

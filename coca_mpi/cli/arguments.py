@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from coca_mpi.config import limits
-from coca_mpi.config.values import DURATION, LINKING_LENGTH, Kind
+from coca_mpi.config.values import DURATION, LINKING_LENGTH, Kind, number
 from coca_mpi.errors import InputError
 from coca_mpi.version import __version__
 
@@ -23,7 +23,10 @@ COMMANDS = {
     "spectra": ("spectra", "measure the power, cross-correlation and bispectrum of snapshots"),
     "haloes": ("haloes", "find the friends-of-friends haloes of a snapshot"),
     "train": ("train", "make training simulations and train a model"),
-    "validate": ("validate", "repeat the paper's comparisons, as numbers, plots and an HTML page"),
+    "validate": (
+        "validate",
+        "measure errors against converged runs, or find the forces that you need",
+    ),
     "bench": ("bench", "measure speed, memory and scaling"),
     "info": ("info", "show versions, the MPI library, the FFT engine, devices and shipped models"),
 }
@@ -118,7 +121,11 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
 def _add_validate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--quick", action="store_true", help="two seeds; no large box or paper's network")
-    add("--seeds", type=_count(1), metavar="N", help="test seeds for each case (20)")
+    add("--seeds", type=_count(1), metavar="N", help="test seeds (20, or 30 with pair forces)")
+    add(
+        "--tolerance", type=_of_kind(number(0.001, 0.5)), metavar="0.01",
+        help="find the fewest forces that keep this config's P(k) within that share",
+    )  # fmt: skip
     add("--paper-seeds", type=_count(0), metavar="N", help="for the paper's slow network (4)")
     add("--large-seeds", type=_count(0), metavar="N", help="for the box four times as wide (2)")
     add(

@@ -7,11 +7,15 @@ from coca_mpi.errors import InputError
 from coca_mpi.parallel.team import Team
 
 
-def _against_n_body(team: Team, arguments: Namespace) -> None:
-    for name in ("seeds", "paper_seeds", "large_seeds"):
+def _refuse_beside(option: str, names: tuple[str, ...], arguments: Namespace) -> None:
+    for name in names:
         if getattr(arguments, name) is not None:
-            option = name.replace("_", "-")
-            raise InputError(f"--reference takes its fields from the files: remove --{option}")
+            raise InputError(f"{option}: remove --{name.replace('_', '-')}")
+
+
+def _against_n_body(team: Team, arguments: Namespace) -> None:
+    unused = ("seeds", "paper_seeds", "large_seeds", "tolerance")
+    _refuse_beside("--reference takes its fields from the files", unused, arguments)
     from coca_mpi.validation.reference import validate_against
 
     steps = 40 if arguments.quick else 160
@@ -27,7 +31,14 @@ def execute(team: Team, arguments: Namespace) -> None:
     config = config_writing_to("validation", team, arguments)
     if config.initial.field or config.initial.white_noise:
         raise InputError("validate draws its own test seeds: remove initial.field and white_noise")
-    defaults = (2, 0, 0) if arguments.quick else (20, 4, 2)
+    if arguments.tolerance:
+        _refuse_beside("--tolerance has one case", ("paper_seeds", "large_seeds"), arguments)
+        from coca_mpi.validation.tolerance import validate_tolerance
+
+        few = arguments.seeds or (2 if arguments.quick else None)
+        validate_tolerance(team, config, arguments.tolerance, few, arguments.overwrite)
+        return
+    defaults = (2, 0, 0) if arguments.quick else (30 if config.gravity.short_range else 20, 4, 2)
     given = (arguments.seeds, arguments.paper_seeds, arguments.large_seeds)
     seeds, paper, large = (d if g is None else g for g, d in zip(given, defaults, strict=True))
     if config.gravity.short_range and arguments.paper_seeds:

@@ -74,7 +74,7 @@ def closing_share(last_force: float | None, a: float) -> float:
     """How much of a tuning's closing change applies at `a`: it grows from the last force on."""
     if last_force is None:
         return 0.0
-    return (a - last_force) / (1 - last_force) if last_force < 1 else 1.0
+    return max(a - last_force, 0) / (1 - last_force) if last_force < 1 else 1.0
 
 
 class _Tables:
@@ -121,22 +121,30 @@ class _Tables:
         p_lpt = lpt_momentum(self.background, a) @ self.frame_psi
         return frame_operator(p, sign, p_lpt, self.p_ml(a))
 
-    def until(self, force: int) -> float:
-        """When the stage before this force ends."""
+    def time_of(self, force: int) -> float:
+        """Its scale factor; after the last force comes today."""
         kicks = self.schedule.kicks
         return float(self.times[kicks[force]]) if force < len(kicks) else 1.0
 
+    def until(self, force: int) -> float:
+        """When the stage before this force ends."""
+        centred = self.schedule.centred and force < len(self.schedule.kicks)
+        return float(self._covered(force)[0]) if centred else self.time_of(force)
+
     def opening(self) -> Stage:
         """From 2LPT, through L-, to the first force."""
-        start, until = float(self.times[0]), self.until(0)
+        start = float(self.times[0])
         p_res = self.change_frame(lpt_momentum(self.background, start) @ self.psi, -1, start)
 
         def path(a: float) -> Move:
             alpha, frame = self.drifted(a)
             return Move(x_fields=frame + alpha * p_res, p_fields=self.change_frame(p_res, +1, a))
 
-        advance, sample = path(until)._replace(p_fields=p_res), partial(self._output, path)
-        return Stage(None, until, 0.0, np.zeros_like(p_res), 0.0, advance, sample)
+        advance, sample = (
+            path(self.time_of(0))._replace(p_fields=p_res),
+            partial(self._output, path),
+        )
+        return Stage(None, self.until(0), 0.0, np.zeros_like(p_res), 0.0, advance, sample)
 
     def forced(self, force: int) -> Stage:
         """The kick that gets this force, weighted by the steps it covers, and the drifts after."""
@@ -157,9 +165,9 @@ class _Tables:
             weight *= np.exp(tuning.log_weights[force])
             gate = float(tuning.gates[force])
         path = partial(self._path, force)
-        until = self.until(force + 1)
-        advance = path(until)._replace(p_r=1.0, p_fields=np.zeros_like(fictitious))
-        sample = partial(self._output, path)
+        until, then = self.until(force + 1), self.time_of(force + 1)
+        advance = path(then)._replace(p_r=1.0, p_fields=np.zeros_like(fictitious))
+        sample = partial(self._output, partial(self._arc, force) if self.schedule.centred else path)
         stage = Stage(a, until, weight * beta, weight * fictitious, gate, advance, sample)
         if not isinstance(tuning, PairTuning):
             return stage
@@ -187,7 +195,7 @@ class _Tables:
 
     def _path(self, force: int, a: float) -> Move:
         """From a force to the time `a`, ending with L+."""
-        start, until = float(self.times[self.schedule.kicks[force]]), self.until(force + 1)
+        start, until = self.time_of(force), self.time_of(force + 1)
         (alpha_then, frame_then), (alpha_now, frame_now) = self.drifted(start), self.drifted(a)
         alpha = alpha_now - alpha_then
         share = self._delivered(force, (start + a) / 2) / self._delivered(
@@ -203,6 +211,12 @@ class _Tables:
             x_p=alpha, x_r=alpha * share, x_fields=frame_now - frame_then,
             p_p=1.0, p_r=p_r, p_fields=p_fields,
         )  # fmt: skip
+
+    def _arc(self, force: int, a: float) -> Move:
+        """The same, with the impulse spread over all the time that the force covers. The arcs of
+        two forces meet, with equal momenta, on the straight drift between them."""
+        whole = self.drifted(self.until(force + 1))[0] - self.drifted(self.time_of(force))[0]
+        return self._path(force, a)._replace(x_r=whole * self._delivered(force, a) ** 2)
 
 
 def leapfrog_stages(

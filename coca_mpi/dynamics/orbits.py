@@ -20,11 +20,20 @@ from coca_mpi.cosmology.background import Background
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, dot
 
-FEATURES, CONTEXT, HIDDEN, TERMS = 8, 6, 16, 6
+FEATURES, CONTEXT, HIDDEN, TERMS = 8, 13, 16, 6
 _SMALL = 0.01  # lattice cells; shorter moves than this look alike
 RESOLVED = 0.1  # of (ω Δt)²; a step shorter than this needs no help
 SATURATED = 0.3  # of the same; from here on, the terms hardly grow
-_FULL_STRENGTH = 24  # forces; with more, the terms fade, so that any network converges on N-body
+# Forces; with more, the terms fade, so that any network converges on N-body.
+_FULL_STRENGTH, _FULL_STRENGTH_IF_CENTRED = 24, 64
+TRUNK = ("first", "first_bias", "context", "second", "second_bias")
+SHARES = slice(5, 7)  # where in the context a move's own two terms stand
+
+
+def is_centred(weights: Any) -> bool:
+    """Whether outputs are made from the nearest force, by a trunk of their own. Models before
+    format 3 make them from the last force, and read only the first six terms of the context."""
+    return "output_first" in weights
 
 
 class Orbits(NamedTuple):
@@ -45,11 +54,13 @@ class Orbits(NamedTuple):
 def orbits_at(
     background: Background, a: float, gap: float, forces: int, weights: Any, setting: np.ndarray
 ) -> Orbits:
-    """For a force at `a` that covers a `gap` in a. `setting` is the rest of the context."""
+    """For a force at `a` that covers a `gap` in a. `setting` is from `setting_terms`."""
     drift, kick = float(background.drift_rate(a) * gap), float(background.kick_rate(a) * gap)
-    context = np.log(drift * kick + 3e-4) / 2 + 2.5, 3 * background.growth(a) - 2, *setting
-    strength = min(1.0, _FULL_STRENGTH / forces) ** 2
-    return Orbits(weights, drift, kick, strength, tuple(map(float, context)))
+    full = _FULL_STRENGTH_IF_CENTRED if is_centred(weights) else _FULL_STRENGTH
+    late, many, cell = 3 * background.growth(a) - 2, np.log(min(forces, full) / 12), setting[0]
+    products = many * late, many * cell, late * cell, late * late
+    context = np.log(drift * kick + 3e-4) / 2 + 2.5, late, *setting, many, *np.divide(products, 2)
+    return Orbits(weights, drift, kick, min(1.0, full / forces) ** 2, tuple(map(float, context)))
 
 
 def unresolved(orbits: Orbits, stiffness: np.ndarray) -> np.ndarray:
@@ -158,16 +169,22 @@ class OrbitNetwork:
     """For one move, whose drift from the force is α = `drifted`."""
 
     def __init__(self, orbits: Orbits, drifted: float, is_output: bool) -> None:
-        self.orbits, self.share, weights = orbits, drifted / orbits.drift, orbits.weights
-        self.head = "output" if is_output else "advance"
-        self.context = np.array([*orbits.context, 2 * self.share - 1], np.float32)
+        self.orbits, self.share, given = orbits, drifted / orbits.drift, orbits.weights
+        self.centred, head = is_output and is_centred(given), "output" if is_output else "advance"
+        self.names = {name: "output_" * self.centred + name for name in TRUNK}
+        self.names |= {"head": head, "head_bias": f"{head}_bias"}
+        weights = self.weights = {role: given[name] for role, name in self.names.items()}
+        self.x_unit = 0.5 if self.centred else self.share
+        shares = 2 * self.share - 1, 8 * self.share**2 * self.centred
+        context = np.insert(np.array(orbits.context, np.float32), SHARES.start, shares)
+        self.context = context[: weights["context"].shape[1]]
         # Between two forces a particle is on a chord of its orbit, so haloes look smaller there
-        # than at the forces. Outputs are levelled with those of half-way.
-        self.chord = float(weights.get("chord", [0])[0]) * is_output
-        biases = {name: weights[f"{name}_bias"] for name in ("first", "second", self.head)}
+        # than at the forces. Outputs that are not centred are levelled with those of half-way.
+        self.chord = float(given.get("chord", [0])[0]) * is_output
+        biases = {name: weights[f"{name}_bias"] for name in ("first", "second", "head")}
         biases["first"] = biases["first"] + weights["context"] @ self.context
         layers = [np.c_[weights[name], bias].ravel() for name, bias in biases.items()]
-        units = self.share, 1 / orbits.drift, self.chord * (2 * self.share - 1) ** 2
+        units = self.x_unit, 1 / orbits.drift, self.chord * (2 * self.share - 1) ** 2
         scalars = orbits.drift, orbits.kick, orbits.strength, *units
         self._numbers = np.concatenate([scalars, *layers]).astype(np.float32)
 

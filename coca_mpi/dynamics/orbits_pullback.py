@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.dynamics.orbits import RESOLVED, SATURATED, TERMS, OrbitInputs, OrbitNetwork
+from coca_mpi.dynamics.orbits import (
+    CONTEXT,
+    RESOLVED,
+    SATURATED,
+    SHARES,
+    TERMS,
+    OrbitInputs,
+    OrbitNetwork,
+)
 
 
 class OrbitGradient(NamedTuple):
@@ -21,12 +29,12 @@ def _through_layers(
     network: OrbitNetwork, terms: SimpleNamespace, by_raw: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The derivatives by the features and by the weights."""
-    weights, by_weights = network.orbits.weights, dict[str, np.ndarray]()
-    by_hidden = weights[network.head].T @ by_raw
+    weights, by_weights = network.weights, dict[str, np.ndarray]()
+    by_hidden = weights["head"].T @ by_raw
     by_second = by_hidden * (terms.second > 0)
     by_first = (by_hidden + weights["second"].T @ by_second) * (terms.first > 0)
     for name, by_layer, inputs in (
-        (network.head, by_raw, terms.first + terms.second), ("second", by_second, terms.first),
+        ("head", by_raw, terms.first + terms.second), ("second", by_second, terms.first),
         ("first", by_first, terms.features),
     ):  # fmt: skip
         by_weights |= {name: by_layer @ inputs.T, f"{name}_bias": by_layer.sum(1)}
@@ -44,7 +52,7 @@ def orbit_pullback(
         v.reshape(len(v) // 3, 3, count) for v in (terms.moves, terms.mixed, terms.multiples)
     )
     (onset,), (phase,) = terms.onset, terms.phase
-    units = np.array([network.share, 1 / orbits.drift], np.float32)[:, None, None]
+    units = np.array([network.x_unit, 1 / orbits.drift], np.float32)[:, None, None]
 
     along = np.einsum("oan,oan->on", by_values, mixed)
     by_mixed = by_values * (onset * units)
@@ -55,7 +63,8 @@ def orbit_pullback(
     by_onset = units.ravel() @ along + off_centre**2 * levelled
 
     by_features, by_weights = _through_layers(network, terms, by_raw.reshape(TERMS, count))
-    by_context = by_weights["first_bias"] @ orbits.weights["context"]
+    by_context = np.zeros(CONTEXT)
+    by_context[: len(network.context)] = by_weights["first_bias"] @ network.weights["context"]
 
     (by_log_phase, by_log_crowd), by_log_squares, by_cosines, (by_gate,) = np.split(
         by_features, [2, 5, 7]
@@ -76,10 +85,12 @@ def orbit_pullback(
         by_log_crowd / (2 * OrbitInputs.of(inputs[:, :count]).crowd + 1), by_gate,
     )  # fmt: skip
 
-    by_share, by_inverse = along @ onset
-    by_share += 2 * by_context[-1] + 4 * off_centre * (levelled @ onset)
+    (by_x_unit, by_inverse), (by_linear, by_square) = along @ onset, by_context[SHARES]
+    by_share = 16 * network.share * by_square if network.centred else by_x_unit
+    by_share += 2 * by_linear + 4 * off_centre * (levelled @ onset)
     by_log_kick = np.vdot(by_moves[0], moves[0]) + by_phase @ phase
     by_log_drift = by_log_kick + np.vdot(by_moves[1:], moves[1:])
     by_log_drift -= by_share * network.share + by_inverse / orbits.drift
-    numbers = np.array([by_log_drift / orbits.drift, by_log_kick / orbits.kick, *by_context[:-1]])
-    return OrbitGradient(by_inputs, by_weights, numbers, by_share / orbits.drift)
+    numbers = by_log_drift / orbits.drift, by_log_kick / orbits.kick, *np.delete(by_context, SHARES)
+    named = {network.names[role]: values for role, values in by_weights.items()}
+    return OrbitGradient(by_inputs, named, np.array(numbers), by_share / orbits.drift)

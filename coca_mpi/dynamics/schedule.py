@@ -48,11 +48,15 @@ class PairTuning(Tuning):
 
 @dataclass(frozen=True)
 class Schedule:
-    """The kicks that get a force, numbered 0 to steps, and the span of steps that each covers."""
+    """The kicks that get a force, numbered 0 to steps, and the span of steps that each covers.
+
+    An output is made from the last force before it, or if `centred`, from the one that covers it.
+    """
 
     kicks: tuple[int, ...]
     covers: tuple[tuple[float, float], ...]
     tuning: Tuning | None = None
+    centred: bool = False
 
 
 def last_forces(steps: int, forces: int) -> Schedule:

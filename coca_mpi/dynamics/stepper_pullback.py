@@ -29,7 +29,7 @@ class Coefficients(NamedTuple):
         return cls(
             np.array([stage.gravity, stage.gate, move.x_p, move.x_r, move.p_p, move.p_r], float),
             np.stack([stage.impulse, move.x_fields, move.p_fields], 1),
-            stage.orbits.numbers if stage.orbits else np.zeros(1 + CONTEXT),
+            stage.orbits.numbers if stage.orbits else np.zeros(CONTEXT),
             np.array(np.log(stage.softening)),
         )
 

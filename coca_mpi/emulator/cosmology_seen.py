@@ -1,7 +1,7 @@
 """How far a run's growth history and spectrum are from those that its model was trained on.
 
-A model covers ranges of Ωm and σ8, and maybe of h and n_s; the rest of its cosmology is that of its
-recipe. The limits here are where the measured error in P(k) nears 1%: see docs/mesh-only.md.
+A model covers ranges of Ωm and σ8, and maybe of h, n_s and w0; the rest of its cosmology is that of
+its recipe. The limits here are where the measured error in P(k) nears 1%: see docs/mesh-only.md.
 """
 
 from dataclasses import replace
@@ -21,7 +21,9 @@ _SHAPE_RADIUS = 2.0  # Mpc/h
 _SHAPE_LIMIT = 0.12  # of the rms density within that radius, at equal σ8
 
 
-def _growth(run: Cosmology, seen: dict[str, Any], name: str) -> list[str]:
+def _growth(run: Cosmology, recipe: dict[str, Any], name: str) -> list[str]:
+    w0 = [recipe["cosmology"]["w0"], *recipe["training"].get("w0", ())]
+    seen = recipe["cosmology"] | {"w0": min(max(run.w0, min(w0)), max(w0))}
     changed = [key for key in _EXPANSION_KEYS if getattr(run, key) != seen[key]]
     if not changed:
         return []
@@ -65,7 +67,7 @@ def unseen_cosmology(model: Model, run: Cosmology, spectrum: LinearSpectrum) -> 
     # A model gets its recipe when training ends. Another Ωm has a warning of its own.
     if recipe is None or not low <= run.omega_m <= high:
         return []
-    found = _growth(run, recipe["cosmology"], model.name)
+    found = _growth(run, recipe, model.name)
     if recipe["initial"]["power_spectrum"] in ("eisenstein-hu", "camb"):  # a table is not kept
         found += _shape(run.omega_m, spectrum, recipe, model.name)
     return found

@@ -136,6 +136,7 @@ def estimate(
         "warning": bool(errors.excess > gauge["threshold"]),
         "reference": N_BODY_REFERENCE if n_body else REFERENCE,
         "omits_tiling": tiled,
+        "of_this_seed": True,
     }
 
 

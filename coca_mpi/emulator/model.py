@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coca_mpi.dynamics.frames import TimeBasis
+from coca_mpi.dynamics.orbits import is_centred
 from coca_mpi.dynamics.schedule import PairTuning, Schedule, Tuning, spread_forces
+from coca_mpi.emulator.error_table import ErrorTable
 from coca_mpi.emulator.smooth_tuning import even_forces, setting_terms, tuning_parts
 from coca_mpi.errors import InputError
 
@@ -60,6 +62,7 @@ class Model:
     """`tunings` were fitted to spread schedules with this `lead`, on a grid of `steps`.
 
     A model for pair forces has instead a `smooth_tuning`, and the weights of its `orbits` network.
+    If it is centred, it has measured `errors` in place of a `gauge`.
     """
 
     name: str
@@ -75,6 +78,7 @@ class Model:
     training: dict[str, Any] = field(default_factory=dict)
     smooth_tuning: dict[str, np.ndarray] = field(default_factory=dict)
     orbits: dict[str, np.ndarray] = field(default_factory=dict)
+    errors: ErrorTable | None = None
 
     @cached_property
     def weights_checksum(self) -> int:
@@ -156,7 +160,8 @@ class Model:
             terms = setting_terms(*setting)
             parts = tuning_parts(np, self.smooth_tuning, forces, terms)
             parts += [self.orbits, terms]
-            return steps, replace(schedule, tuning=PairTuning(*parts))
+            centred = is_centred(self.orbits)
+            return steps, replace(schedule, tuning=PairTuning(*parts), centred=centred)
         if forces < steps and forces in self.tunings:
             tuning = self.corrected(forces, self._correction(forces, setting))
             return self.steps, replace(spread_forces(self.steps, forces, self.lead), tuning=tuning)

@@ -14,6 +14,7 @@ import safetensors.numpy
 from coca_mpi.config import limits
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.schedule import Tuning
+from coca_mpi.emulator.error_table import ErrorTable
 from coca_mpi.emulator.model import CalibratedCase, Domain, Model, Setting
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import atomic
@@ -35,7 +36,7 @@ def save_model(model: Model, path: Path) -> None:
         forces: {name: values.tolist() for name, values in vars(tuning).items()}
         for forces, tuning in model.tunings.items()
     }
-    plain = ("architecture", "steps", "lead", "cases", "gauge", "training")
+    plain = ("architecture", "steps", "lead", "cases", "gauge", "training", "errors")
     card = json.dumps({
         **stamp("model"),
         **{name: getattr(model, name) for name in plain},
@@ -102,4 +103,5 @@ def _load(path: Path, identity: tuple[int, ...]) -> Model:
         path.stem, card["architecture"], group(_NETWORK), TimeBasis(**group(_BASIS)),
         Domain(**domain), card["steps"], card["lead"], tunings,
         cases, card["gauge"], card["training"], group(_TUNING), group(_ORBITS),
+        ErrorTable(*card["errors"]) if card.get("errors") else None,
     )  # fmt: skip

@@ -10,16 +10,16 @@ import numpy as np
 
 from coca_mpi.dynamics.schedule import Schedule, spread_forces
 
-SCALES, SHAPES = 5, 8
+SCALES, SHAPES = 8, 8
 _STEPS_PER_FORCE = 20  # a grid so fine that the forces' gaps are even
 _FEWEST = 5  # forces; fewer have the tuning of this many
 
 
 def setting_terms(cell: float, omega_m: float, sigma_8: float) -> np.ndarray:
     """Each is 0 for the paper's set-up, and near ±1 at the ends of the usual range."""
-    return np.array([np.log2(cell / 2), (omega_m - 0.3) / 0.2, np.log(sigma_8 / 0.8) / 0.25]).clip(
-        -1.5, 1.5
-    )
+    octaves = np.clip(np.log2(cell / 2), -2.5, 2.5)
+    linear = np.clip([octaves, (omega_m - 0.3) / 0.2, np.log(sigma_8 / 0.8) / 0.25], -1.5, 1.5)
+    return np.append(linear, octaves**2 / 3)
 
 
 def lead_for(forces: int, lead: float) -> float:
@@ -37,9 +37,11 @@ def tuning_parts(library: Any, weights: Any, forces: int, setting: np.ndarray) -
     """The fields of a `Tuning`, in order. `setting` is from `setting_terms`.
 
     weights["forces"] is (SCALES, SHAPES, 3 + K), and weights["outputs"] (SCALES, 1 + 10 K).
+    Models before format 3 have only the first five scales.
     """
     gap, place = 8 / max(forces, _FEWEST), np.arange(forces)
-    scales = gap * np.array([1, gap - 2 / 3, *setting / 2])
+    slow = np.log(1.5 * gap) * np.array([1, setting[0] / 2])  # these fade later than the others
+    scales = gap * np.array([1, gap - 2 / 3, *setting / 2, *slow])[: len(weights["forces"])]
     hats = np.maximum(0, 1 - np.abs(5 * (place[:, None] + 0.5) / forces - np.arange(6)))
     shapes = np.column_stack([hats, place == 0, place == forces - 1])
     scales, shapes = (library.asarray(v, dtype=library.float32) for v in (scales, shapes))

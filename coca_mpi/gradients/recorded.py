@@ -23,9 +23,9 @@ from coca_mpi.parallel.regions import blocks, slabs
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resolve import predictor_for
 
-# Bytes for each particle: a state; what the way back needs besides the
+# Bytes for each particle: a state; its pair sums; what the way back needs besides the
 # tape, without a network and with one; and the network's tiles on the way back, for each rank.
-_STATE, _WAY_BACK, _NETWORK, _TILES = 24, 150, 200, 1 << 30
+_STATE, _SUMS, _WAY_BACK, _NETWORK, _TILES = 24, 16, 150, 200, 1 << 30
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,10 @@ def tape_bytes(setup: Setup, every: int) -> float:
     """For each particle, with a `Tape` that keeps one state in `every`."""
     box, solves = setup.config.box, setup.force_solves
     fields = 3 if setup.config.gravity.kernel == "spectral" else 1
-    whole = _STATE + (0 if setup.pair_law else 5 * fields * (box.mesh / box.particles) ** 3)
-    return solves * whole if every == 1 else -(-solves // every) * _STATE + every * whole
+    whole = _STATE + 5 * fields * (box.mesh / box.particles) ** 3 + _SUMS * bool(setup.pair_law)
+    if every == 1 and not setup.pair_law:
+        return solves * whole
+    return -(-solves // every) * _STATE + every * whole
 
 
 def _spacing(team: Team, setup: Setup) -> int:
@@ -80,7 +82,9 @@ class RecordedRun:
         self._field = replace(field, given=_OwnPlanes(noise))
         self._predictor = predictor_for(team, setup)
         self._lpt = lpt_of(team, setup, self._field)
-        self._frame, self._tape = frame_of(team, self._lpt, self._predictor), Tape(self.every)
+        self._frame = frame_of(team, self._lpt, self._predictor)
+        # A solve with pairs is twice the size of the state that gives it.
+        self._tape = Tape(self.every, solves=not setup.pair_law)
         stepper = assemble(team, setup, self._frame)
         (self.final,) = particles_at(stepper, [self.a], [self._tape])
 

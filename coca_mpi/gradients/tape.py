@@ -51,14 +51,15 @@ def _copied(state: Particles) -> Particles:
 
 
 class Tape(Observer):
-    """With `every` above 1, it keeps the state of one stage in so many, and no solve."""
+    """Keeps the state of one stage in `every`. If it keeps them all, it can keep the `solves`."""
 
-    def __init__(self, every: int = 1) -> None:
-        self._every, self._kept = every, dict[int, tuple[Particles, Any]]()
+    def __init__(self, every: int = 1, solves: bool = True) -> None:
+        self._every, self._solves = every, solves and every == 1
+        self._kept = dict[int, tuple[Particles, Any]]()
 
     def after_force(self, stepper: Stepper) -> None:
         if (stepper.index - 1) % self._every == 0:
-            solved = stepper.gravity.keep() if self._every == 1 else None  # type: ignore[attr-defined]
+            solved = stepper.gravity.keep() if self._solves else None  # type: ignore[attr-defined]
             self._kept[stepper.index] = _copied(stepper.state), solved
 
     def _replayed(self, stepper: Stepper, last: int) -> dict[int, tuple[Particles, Any]]:
@@ -81,10 +82,7 @@ class Tape(Observer):
         """`stepper` is a fresh one like that of the run. `by_outputs`, by rising scale factor, are
         used up. `steepest` is as in `StagePullback.solve`. Collective."""
         gravity: DifferentiableGravity = stepper.gravity  # type: ignore[assignment]
-        pullback, kept = (
-            StagePullback(stepper, gravity),
-            dict(self._kept) if self._every == 1 else {},
-        )
+        pullback, kept = StagePullback(stepper, gravity), dict(self._kept) if self._solves else {}
         moves, coefficients = uses(stepper.stages, list(by_outputs)), {}
         by_next: list[StateGradient] = []
         for index in range(moves[-1].stage, -1, -1):

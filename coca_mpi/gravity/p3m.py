@@ -27,7 +27,7 @@ class P3MGravity:
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """The pairs and the mesh take turns in the same memory."""
-        self.pairs, self._a = None, a
+        self.pairs = None
         self.smooth.release(span)
         self.pairs = ShortRange(self.visit, x, self.law_at(a))
         if self.block.size > _LARGE:
@@ -39,13 +39,12 @@ class P3MGravity:
         self.smooth.read(x, start, stop, out)
         self.pairs.read(start * self.block.shape[2], stop * self.block.shape[2], out)
 
-    def keep(self) -> float:
-        """Only the time: the mesh and the sums are twice the size of the state that gives them."""
-        return self._a
+    def keep(self) -> tuple[ShortRange | None, Any]:
+        return self.pairs, self.smooth.keep()
 
-    def restore(self, kept: float, x: np.ndarray, span: np.ndarray) -> None:
-        self.solve(x, span, kept)
-        self.smooth.restore(self.smooth.keep(), x, span)  # a copy: the way back fills the window
+    def restore(self, kept: tuple[ShortRange, Any], x: np.ndarray, span: np.ndarray) -> None:
+        self.pairs, smooth = kept
+        self.smooth.restore(smooth, x, span)
 
     def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:
         assert self.pairs is not None

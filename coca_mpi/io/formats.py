@@ -18,7 +18,7 @@ VERSIONS = {
     "grid": 1,
     "halo catalogue": 2,
     "light-cone part": 1,
-    "model": 2,
+    "model": 3,
     "run record": 1,
     "sCOLA fields": 2,
     "sCOLA progress": 1,

@@ -18,14 +18,26 @@ _KEYS = {
     **{name: f"cosmology.{name}" for name in ("omega_m", "omega_b", "h", "n_s", "sigma_8")},
 }
 _FIELD, _DISPLACEMENTS, _LENGTHS = "delta_linear", "final_displacement", "haloes/length"
+_HALF_WAY = "displacement_a0p5"
 
 
 def _wrong(path: Path, cause: str) -> InputError:
     return InputError(f"{path} is not an N-body reference: {cause}. See docs/accuracy.md")
 
 
-def _check_layout(path: Path, file: h5py.File) -> None:
-    datasets = (_FIELD, _DISPLACEMENTS, _LENGTHS)
+def _epochs(path: Path, file: h5py.File) -> dict[float, str]:
+    """The dataset of displacements at each scale factor, in order."""
+    found = {1.0: _DISPLACEMENTS} | ({0.5: _HALF_WAY} if _HALF_WAY in file else {})
+    for name, group in file["epochs"].items() if isinstance(file.get("epochs"), h5py.Group) else ():
+        a = group.attrs.get("a")
+        if not (isinstance(a, np.floating) and 0 < a < 1):
+            raise _wrong(path, f"epochs/{name} needs an attribute a between 0 and 1")
+        found[float(a)] = f"epochs/{name}/displacement"
+    return dict(sorted(found.items()))
+
+
+def _check_layout(path: Path, file: h5py.File, displacements: list[str]) -> None:
+    datasets = (_FIELD, *displacements, _LENGTHS)
     missing = [name for name in datasets if not isinstance(file.get(name), h5py.Dataset)]
     missing += [name for name in _KEYS if name not in file.attrs]
     if missing:
@@ -34,7 +46,7 @@ def _check_layout(path: Path, file: h5py.File) -> None:
         if not isinstance(file.attrs[name], np.integer | np.floating):
             raise _wrong(path, f"its attribute {name} is not a number")
     cube = (file.attrs["particles"].item(),) * 3
-    for name, shape in ((_FIELD, cube), (_DISPLACEMENTS, (*cube, 3))):
+    for name, shape in ((_FIELD, cube), *((name, (*cube, 3)) for name in displacements)):
         if file[name].shape != shape or file[name].dtype.kind != "f":
             raise _wrong(path, f"{name} must be floating-point, with the shape {shape}")
     if file[_LENGTHS].ndim != 1 or file[_LENGTHS].dtype.kind not in "iu":
@@ -47,22 +59,25 @@ class ReferenceRun:
 
     path: Path
     tables: dict[str, dict[str, Any]]
+    epochs: dict[float, str]
 
     @classmethod
     def open(cls, path: Path) -> "ReferenceRun":
         tables: dict[str, dict[str, Any]] = {"initial": {"field": f"{path.absolute()}:/{_FIELD}"}}
         with open_hdf5(path) as file:
-            _check_layout(path, file)
+            epochs = _epochs(path, file)
+            _check_layout(path, file, list(epochs.values()))
             for name, place in _KEYS.items():
                 section, key = place.split(".")
                 tables.setdefault(section, {})[key] = file.attrs[name].item()
-        return cls(path, tables)
+        tables["output"] = {"redshifts": [1 / a - 1 for a in epochs]}
+        return cls(path, tables, epochs)
 
-    def displacements(self, start: int, stop: int) -> np.ndarray:
-        """At a = 1, of the lattice's planes start to stop: (3, n) in Mpc/h."""
-        values = self._read(_DISPLACEMENTS, slice(start, stop)).reshape(-1, 3)
+    def displacements(self, a: float, start: int, stop: int) -> np.ndarray:
+        """At one of the `epochs`, of the lattice's planes start to stop: (3, n) in Mpc/h."""
+        values = self._read(self.epochs[a], slice(start, stop)).reshape(-1, 3)
         if not np.all(np.abs(values) <= 0.501 * self.tables["box"]["size"]):
-            raise _wrong(self.path, f"{_DISPLACEMENTS} must be finite, and within half of box_size")
+            raise _wrong(self.path, f"{self.epochs[a]} must be finite, and within half of box_size")
         return np.ascontiguousarray(values.T, np.float32)
 
     def lengths(self) -> np.ndarray:

@@ -51,9 +51,9 @@ class SlabFFT:
     [ky, kx, kz] with ky in range(*rows), shape (rows, n, n/2 + 1). No transform is normalised.
     """
 
-    def __init__(self, team: Team, side: int, engine_name: str | None = None) -> None:
+    def __init__(self, team: Team, side: int, engine_name: str = "auto") -> None:
         self.team, self.side = team, side
-        self.engine_name = engine_name or best_engine()
+        self.engine_name = best_engine() if engine_name == "auto" else engine_name
         self.slabs = slabs(side, team.size)
         self.slab = self.slabs[team.rank]
         self.rows = start, stop = self.slab.lo[0], self.slab.hi[0]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from coca_mpi.analysis.mesh_reach import mesh_reach
 from coca_mpi.assembly.job import Job
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.dynamics.stepper import total_moments
@@ -15,6 +14,7 @@ from coca_mpi.io.sky import has_healpy
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.mode import Tally
 from coca_mpi.output.clock import peak_memory_mb
+from coca_mpi.simulation import expectations
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ def warnings_for(setup: Setup) -> list[str]:
         found.append(
             "no mass shells will be written: `pip install healpy`, or set lightcone.shells = 0"
         )
-    return found
+    return found + expectations.too_few_forces(setup)
 
 
 def describe(setup: Setup, ranks: int) -> list[str]:
@@ -55,7 +55,7 @@ def describe(setup: Setup, ranks: int) -> list[str]:
             f"neutrinos: a linear field with Omega_nu = {setup.background.omega_nu:.4g}; the "
             f"particles are cold matter and baryons, with sigma_8 = {setup.spectrum.sigma_8:.4g}"
         )
-    return [*lines, mode_of(config).describe(ranks)]
+    return [*lines, mode_of(config).describe(ranks), *expectations.in_words(setup)]
 
 
 def announce(job: Job) -> None:
@@ -88,21 +88,14 @@ def gauge_indicators(setup: Setup, sums: dict[int, np.ndarray], a_end: float) ->
 
 def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] | None:
     """None if the run solved for no force, or its model has no gauge for such forces."""
-    if readings is None or setup.model is None or not setup.model.gauge:
+    if readings is None or setup.model is None:
         return None
+    if not setup.model.gauge:
+        return expectations.tabulated_estimate(setup)
     n_body, tiled = setup.config.gravity.short_range, bool(mode_of(setup.config).tiles)
     if n_body != setup.model.domain.short_range:
         return None
     return gauge.estimate(setup.model.gauge, readings, tiled, n_body)
-
-
-def _mesh_reach(setup: Setup) -> float | None:
-    """At the run's last time. None with pair forces, or with no force."""
-    box = setup.config.box
-    if setup.pair_law or not setup.force_solves:
-        return None
-    amplitude = setup.spectrum.sigma_8 * float(setup.background.growth(setup.end))
-    return round(mesh_reach(box.cell, box.mesh / box.particles, amplitude), 3)
 
 
 def conclude(job: Job, tally: Tally) -> dict[str, Any]:
@@ -111,8 +104,9 @@ def conclude(job: Job, tally: Tally) -> dict[str, Any]:
     law = setup.pair_law
     readings = gauge_indicators(setup, total_moments(team, tally.moments), setup.end)
     estimate = gauge_estimate(setup, readings)
-    reach = _mesh_reach(setup)
-    advice = [gauge.advice(setup.config.time, estimate)] if estimate and estimate["warning"] else []
+    reach = expectations.reach_at(setup, setup.end)
+    gauged = estimate if estimate and estimate["of_this_seed"] else None  # others came at the start
+    advice = [gauge.advice(setup.config.time, gauged)] if gauged and gauged["warning"] else []
     report: dict[str, Any] = {
         **stamp("run record"),
         **setup.record.card,
@@ -126,6 +120,8 @@ def conclude(job: Job, tally: Tally) -> dict[str, Any]:
         **({"softening": law.softening * setup.config.box.cell} if law else {}),
         "sigma_8": setup.field_sigma_8,
         **({"sigma_8_cold": setup.spectrum.sigma_8} if setup.spectrum.neutrinos else {}),
+        **expectations.masses(setup),
+        "expected_errors": expectations.expected_errors(setup),
         "error_gauge": estimate,
         "n_body_k": reach,
         "warnings": warnings_for(setup) + advice,
@@ -135,8 +131,8 @@ def conclude(job: Job, tally: Tally) -> dict[str, Any]:
         "sent": team.allgather(vars(team.traffic).copy()),
     }
     if team.leads:
-        if estimate:
-            log.info("error gauge: %s", gauge.in_words(estimate))
+        if gauged:
+            log.info("error gauge: %s", gauge.in_words(gauged))
         if reach:
             log.info(
                 "with mesh forces alone, P(k) is within 5%% of N-body up to k of about %.2g h/Mpc; "

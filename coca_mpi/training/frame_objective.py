@@ -59,20 +59,24 @@ class FrameObjective(Objective):
         self.network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
         self.rollout.start_from(model)
 
-    def reference(self, box: TrainingBox) -> Sample:
+    def plan(self, box: TrainingBox, rng: np.random.Generator) -> tuple[int, np.ndarray]:
+        """A simulation's steps, and the times before today at which it is kept."""
         early = np.array([a for a in TIMES[:-1] if a > box.config.initial.a_start + 0.04])
         odds = np.minimum(early, 0.4) / np.minimum(early, 0.4).sum()  # little happens early on
-        rng = np.random.default_rng([box.config.initial.seed, 2])
         chosen = rng.choice(early, min(_EARLY_TIMES, len(early)), replace=False, p=odds)
-        times = [*sorted(chosen.tolist()), 1.0]
-        return run_reference(box, self.recipe.training.reference_steps, times)
+        return self.recipe.training.reference_steps, chosen
 
-    def draw(self, iteration: int, rank: int, rng: np.random.Generator) -> Sample:
-        """A training simulation, turned at random, at one early time and today."""
+    def reference(self, box: TrainingBox) -> Sample:
+        steps, early = self.plan(box, np.random.default_rng([box.config.initial.seed, 2]))
+        return run_reference(box, steps, [*sorted(early.tolist()), 1.0])
+
+    def draw(self, iteration: int, rank: int, rng: np.random.Generator, early: int = 1) -> Sample:
+        """A training simulation, turned at random, at some `early` times and today."""
         training = self.recipe.training
         index = (iteration * training.batch) // training.reuse + int(rng.integers(_POOL))
         sample = self.simulation(self.universes.training(rank * 10**6 + index % 10**6))
-        return transformed(sample.at([int(rng.integers(len(sample.times) - 1)), -1]), rng)
+        chosen = np.unique(rng.integers(len(sample.times) - 1, size=early))
+        return transformed(sample.at([*chosen, -1]), rng)
 
     def frame(self, sample: Sample, rng: np.random.Generator | None = None) -> Tensor:
         """A large box also has long waves in Ψ2, which the network must learn to ignore. With

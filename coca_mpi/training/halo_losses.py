@@ -13,6 +13,7 @@ from torch import Tensor
 
 from coca_mpi.analysis.accuracy import REFINEMENT, highest_n_body_k
 from coca_mpi.analysis.friends import find_haloes
+from coca_mpi.mesh.fft import frequencies
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.autograd import Neighbours, Paint
 from coca_mpi.training.losses import shells
@@ -34,20 +35,41 @@ class HaloLoss(NamedTuple):
     haloes: Tensor
 
 
-def _compare(x: Tensor, truth: Tensor, side: int, refinement: int, count: int) -> list[Tensor]:
-    """1 - r² and P / P_true - 1 in the first `count` shells."""
-    kept, shell = shells(side * refinement, count)
+def compare(
+    x: Tensor, truth: Tensor, side: int, refinement: int, count: int, axis: int = 2
+) -> list[Tensor]:
+    """In the first `count` shells: 1 - r², and as shares of the true P, the errors in P and in
+    its quadrupole about an `axis`."""
+    mesh = side * refinement
+    kept, shell = shells(mesh, count)
+    squares = frequencies(mesh)[np.array(np.unravel_index(kept, (mesh, mesh, mesh // 2 + 1)))] ** 2
+    legendre = torch.tensor(7.5 * squares[axis] / squares.sum(0) - 2.5, dtype=torch.float32)
 
     def modes(displacement: Tensor) -> Tensor:
-        counts = Paint.apply(displacement, side, side * refinement)
+        counts = Paint.apply(displacement, side, mesh)
         return torch.view_as_real(torch.fft.rfftn(counts).flatten()[kept])
 
     ours, theirs = modes(x), modes(truth)
-    own, true, cross = (
-        torch.zeros(count).index_add(0, shell, product.sum(1))
-        for product in (ours * ours, theirs * theirs, ours * theirs)
+    products = ours**2, theirs**2, ours * theirs, (ours**2 - theirs**2) * legendre[:, None]
+    own, true, cross, quadrupole = (
+        torch.zeros(count).index_add(0, shell, product.sum(1)) for product in products
     )
-    return [(1 - cross / own * cross / true).clamp(min=1e-7), own / true - 1]
+    return [(1 - cross / own * cross / true).clamp(min=1e-7), own / true - 1, quadrupole / true]
+
+
+def membership(x: Tensor, side: int) -> Tensor:
+    """A smooth measure of each particle's being in a halo, from 0 to 1."""
+    count = Neighbours.apply(x, side, side * _FINE)
+    return count**3 / (count**3 + _LINKED**3)
+
+
+def membership_error(ours: Tensor, theirs: Tensor) -> Tensor:
+    return (ours - theirs).square().mean() / theirs.mean().clamp(min=0.01) / 0.1
+
+
+def path_error(x_error: Tensor, p_error: Tensor, growth_momentum: float) -> Tensor:
+    slips = x_error / 0.1, p_error / (0.5 * growth_momentum)
+    return torch.stack([slip.square().sum(0).log1p().mean() for slip in slips]).sum()
 
 
 def _halo_masses(x: Tensor, side: int) -> Tensor:
@@ -63,17 +85,11 @@ def _haloes(x: Tensor, truth: Tensor, side: int) -> Tensor:
 
     The finder has no gradient, so its error borrows that of a smooth measure of membership.
     """
-
-    def membership(displacement: Tensor) -> Tensor:
-        count = Neighbours.apply(displacement, side, side * _FINE)
-        return count**3 / (count**3 + _LINKED**3)
-
-    ours, theirs = membership(x), membership(truth)
+    ours, theirs = membership(x, side), membership(truth, side)
     hosted = (Neighbours.apply(truth, side, side) > _HOSTS[:, None]).float()
     smooth, true = 2 * hosted @ ours, _halo_masses(truth, side)
     bias = (_halo_masses(x, side) - true + smooth - smooth.detach()) / (true + _FEW)
-    scatter = (ours - theirs).square().mean() / theirs.mean().clamp(min=0.01)
-    return (bias.square().mean() / 0.025**2 + scatter / 0.1).sqrt()
+    return (bias.square().mean() / 0.025**2 + membership_error(ours, theirs)).sqrt()
 
 
 def halo_loss(sample: Sample, index: int, x: Tensor, p: Tensor) -> HaloLoss:
@@ -83,17 +99,16 @@ def halo_loss(sample: Sample, index: int, x: Tensor, p: Tensor) -> HaloLoss:
     true_x, true_p = (torch.from_numpy(v[index]).view(3, -1) for v in (sample.x, sample.p))
     judged = max(round(highest_n_body_k(box.cell) * box.size / (2 * np.pi)), 2)
     count = min(max(int(_BEYOND * judged), int(0.3 * side), judged + 1), side - 1)
-    scatter, bias = _compare(x, true_x, side, REFINEMENT, count)
+    scatter, bias, _ = compare(x, true_x, side, REFINEMENT, count)
     decorrelation = (scatter[:judged].mean() + 0.03 * scatter[judged:].mean()) / 0.001
     power = (bias[:judged] / 0.01).square().mean() + (bias[judged:] / 0.05).square().mean()
 
     along_z = torch.tensor([[0], [0], [float(a * background.drift_rate(a))]])
     count = min(max(int(_REDSHIFT_SPACE * judged), 4), side // 2 - 1)
-    scatter, bias = _compare(x + along_z * p, true_x + along_z * true_p, side, 1, count)
+    scatter, bias, _ = compare(x + along_z * p, true_x + along_z * true_p, side, 1, count)
     redshift_space = scatter.mean() / 0.004 + (bias / 0.04).square().mean()
 
-    slips = (x - true_x) / 0.1, (p - true_p) / (0.5 * float(background.growth_momentum(a)))
-    paths = torch.stack([slip.square().sum(0).log1p().mean() for slip in slips]).sum()
+    paths = path_error(x - true_x, p - true_p, float(background.growth_momentum(a)))
     # Square roots let rare, massive haloes count without letting them take over.
     haloes = _haloes(x, true_x, side)
     return HaloLoss(decorrelation.sqrt(), (1 + power).sqrt(), redshift_space.sqrt(), paths, haloes)

@@ -25,7 +25,7 @@ from coca_mpi.training.data_parallel import data_parallel
 from coca_mpi.training.objective import Objective
 from coca_mpi.training.paper import PaperTraining
 from coca_mpi.training.recipe import Recipe
-from coca_mpi.training.through_pairs import ThroughPairs
+from coca_mpi.training.through_pairs import ThroughCentredPairs, ThroughPairs
 from coca_mpi.training.through_solver import ThroughSolver
 
 log = logging.getLogger(__name__)
@@ -115,7 +115,8 @@ def _train(
     device.make_current()
     resuming = team.on_leader(lambda: _inspect(folder, recipe.training.start, resume, overwrite))
     with team.together():
-        frame = ThroughPairs if recipe.gravity.short_range else ThroughSolver
+        pairs = ThroughCentredPairs if recipe.training.centred else ThroughPairs
+        frame = pairs if recipe.gravity.short_range else ThroughSolver
         way = PaperTraining if recipe.network.architecture == "paper" else frame
         objective = way(recipe, device)
         history = load_checkpoint(folder / _STATE, objective, tables) if resuming else History()

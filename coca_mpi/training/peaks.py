@@ -9,26 +9,26 @@ from coca_mpi.initial.noise import mode_amplitudes
 from coca_mpi.mesh.fft import SlabFFT, frequencies
 from coca_mpi.parallel.team import Team
 
-_RADIUS = 6.0  # Mpc/h, of a Gaussian filter
+PEAK_RADIUS = 6.0  # Mpc/h, of a Gaussian filter
 
 
-def _filter(side: int, size: float) -> tuple[np.ndarray, np.ndarray]:
+def _filter(side: int, size: float, radius: float = PEAK_RADIUS) -> tuple[np.ndarray, np.ndarray]:
     """Every mode's squared wavenumber, in fundamentals, and the filter there; (side,) * 3."""
     n = frequencies(side) ** 2
     squares = n[:, None, None] + n[:, None] + n
-    return squares, np.exp(-0.5 * squares * (2 * np.pi * _RADIUS / size) ** 2)
+    return squares, np.exp(-0.5 * squares * (2 * np.pi * radius / size) ** 2)
 
 
-def peak_modes(spectrum: LinearSpectrum, size: float, side: int) -> np.ndarray:
+def peak_modes(spectrum: LinearSpectrum, size: float, side: int, radius: float) -> np.ndarray:
     """The modes of the mean field around a one-sigma peak at the origin.
 
     Sigma includes the waves that are too long for the box, or a small box would never hold the
     clusters of a survey.
     """
-    squares, window = _filter(side, size)
+    squares, window = _filter(side, size, radius)
     shape = mode_amplitudes(spectrum, size, side)[squares] ** 2 * window
-    k = np.geomspace(1e-4, 10 / _RADIUS, 400)
-    variance = np.trapezoid(k**2 * spectrum(k) * np.exp(-((k * _RADIUS) ** 2)), k) / (2 * np.pi**2)
+    k = np.geomspace(1e-4, 10 / radius, 400)
+    variance = np.trapezoid(k**2 * spectrum(k) * np.exp(-((k * radius) ** 2)), k) / (2 * np.pi**2)
     return shape[..., : side // 2 + 1] * (np.sqrt(variance) / np.sum(shape * window))
 
 

@@ -40,11 +40,14 @@ class Training:
     sigma_8: tuple[float, ...] = key((), several(number(0.01, 5), 2, 2))
     h: tuple[float, ...] = key((), several(number(0.2, 1.5), 2, 2))
     n_s: tuple[float, ...] = key((), several(number(0.5, 1.5), 2, 2))
+    w0: tuple[float, ...] = key((), several(number(-2, -0.5), 2, 2))
+    own_share: float = key(0.5, number(0, 1))
     forces: tuple[int, ...] = key((4, 4, 5, 6, 8), several(whole(0, 64), 1, 64))
     last: tuple[int, ...] = key((), several(whole(1, 64), 0, 64))
     lead: float = key(0.3, number(0, 0.9))
     frame_first: float = key(0.2, number(0, 1))
     tilt: float = key(0.0, number(0, 4))
+    centred: bool = key(False, FLAG)
     power_weight: float = key(1.0, number(0, 100))
     reuse: int = key(10, whole(1, 1000))
     simulations: tuple[int, ...] = key((100, 50, 50), several(whole(1, 10**5), 3, 3))
@@ -104,7 +107,7 @@ def _check_pair_recipe(recipe: Recipe) -> None:
 def load_recipe(source: Source, overrides: Sequence[str] = ()) -> Recipe:
     recipe = checked(read_sections(Recipe, source, overrides))
     training = recipe.training
-    for name in ("cell", "omega_m", "sigma_8", "h", "n_s"):
+    for name in ("cell", "omega_m", "sigma_8", "h", "n_s", "w0"):
         span = getattr(training, name)
         if span and span[0] > span[1]:
             raise InputError(f"training.{name} must be [lowest, highest], not {list(span)}")
@@ -112,6 +115,8 @@ def load_recipe(source: Source, overrides: Sequence[str] = ()) -> Recipe:
         raise InputError("training takes no initial.f_nl: a model without it serves runs with it")
     if recipe.gravity.short_range:
         _check_pair_recipe(recipe)
+    elif training.centred:
+        raise InputError("training.centred needs gravity.short_range = true")
     if recipe.network.architecture == "one-pass":
         most = max(training.forces + training.last)
         if most >= recipe.time.steps and not recipe.gravity.short_range:

@@ -5,6 +5,7 @@ basis is a mixture of those.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple, cast
 
@@ -45,11 +46,12 @@ def _polynomials(a_start: float) -> TimeBasis:
 
 @lru_cache(maxsize=256)
 def _stages(
-    background: Background, a_start: float, steps: int, forces: int, lead: float | None
-) -> list[Stage]:
+    background: Background, a_start: float, steps: int, forces: int, lead: float | None,
+    centred: bool,
+) -> list[Stage]:  # fmt: skip
     times = step_times(background, a_start, steps, "a")
     schedule = last_forces(steps, forces) if lead is None else spread_forces(steps, forces, lead)
-    operators = Operators(background, "modified")
+    operators, schedule = Operators(background, "modified"), replace(schedule, centred=centred)
     return leapfrog_stages(operators, times, _polynomials(a_start), schedule, comoving=True)
 
 
@@ -68,18 +70,20 @@ class Script(NamedTuple):
     closing: Tensor  # each use's share of it
 
 
-def script_for(sample: Sample, steps: int, forces: int, lead: float | None) -> Script:
+def script_for(
+    sample: Sample, steps: int, forces: int, lead: float | None, centred: bool = False
+) -> Script:
     setup = sample.box.setup()
     start = setup.background, setup.config.initial.a_start
-    return _script(*start, steps, forces, lead, sample.times, setup.filtered_fields)
+    return _script(*start, steps, forces, lead, centred, sample.times, setup.filtered_fields)
 
 
 @lru_cache(maxsize=2048)
 def _script(
     background: Background, a_start: float, steps: int, forces: int, lead: float | None,
-    times: tuple[float, ...], filtered: tuple[FilteredField, ...],
+    centred: bool, times: tuple[float, ...], filtered: tuple[FilteredField, ...],
 ) -> Script:  # fmt: skip
-    stages = with_filtered(_stages(background, a_start, steps, forces, lead), filtered)
+    stages = with_filtered(_stages(background, a_start, steps, forces, lead, centred), filtered)
     moves, count = uses(stages, times), len(stages) - 1
     tuned, closing = np.zeros((len(moves), count + 1 + _INTERIM, 3)), np.zeros(len(moves))
     for row, (index, a) in enumerate(moves):

@@ -21,7 +21,7 @@ from coca_mpi.initial.linear_theory import linear_modes
 from coca_mpi.initial.lpt import FIRST_ORDER, TIDAL, LptFields
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.team import Team
-from coca_mpi.training.peaks import peak_modes
+from coca_mpi.training.peaks import PEAK_RADIUS, peak_modes
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class TrainingBox:
     amplitude: float = 1.0
     bulk_flow: bool = False
     peak: float = 0.0  # the height of an added peak, in standard deviations of an endless field
+    peak_radius: float = PEAK_RADIUS
 
     def setup(self, steps: int = 1) -> Setup:
         """Of COLA, with a force at each step."""
@@ -103,7 +104,7 @@ def run_reference(box: TrainingBox, steps: int, times: Sequence[float]) -> Sampl
     fft = SlabFFT(Team(), n)
     modes = linear_modes(fft, box.config, box.spectrum)
     if box.peak:
-        modes += box.peak * peak_modes(box.spectrum, box.config.box.size, n)
+        modes += box.peak * peak_modes(box.spectrum, box.config.box.size, n, box.peak_radius)
     lpt = LptFields(fft, modes * np.float32(box.amplitude), setup.filters)
     flow = np.random.default_rng(seed).normal(size=3) * box.missing_flow() * box.bulk_flow
     lpt.psi[FIRST_ORDER] += flow[:, None, None, None].astype(np.float32)

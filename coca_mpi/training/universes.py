@@ -7,11 +7,13 @@ import numpy as np
 from coca_mpi.config.schema import Initial
 from coca_mpi.emulator.model import Domain
 from coca_mpi.initial.linear_theory import background_of, spectrum_of
+from coca_mpi.training.peaks import PEAK_RADIUS
 from coca_mpi.training.recipe import TRAINING_SEEDS, VALIDATION_SEEDS, Recipe
 from coca_mpi.training.samples import TrainingBox
 
 _COSMOLOGIES = 5  # values of Ωm; each has its own growth factors and integrator tables
 _WITH_PEAK, _WITH_FLOW = 0.25, 0.8  # shares of the boxes
+_WIDEST = 0.19  # of a box; a wider peak would swallow it whole
 _OVERSHOOT = 0.25  # of a range; draws beyond its ends fall on them, where a model is weakest
 
 
@@ -31,7 +33,11 @@ class Universes:
             span(training.sigma_8, spectrum_of(recipe).sigma_8), gravity.short_range,
         )  # fmt: skip
         values = np.unique(np.linspace(*self.domain.omega_m, _COSMOLOGIES))
-        self._configs = [recipe.changed("cosmology", omega_m=float(value)) for value in values]
+        self._configs = [
+            recipe.changed("cosmology", omega_m=float(omega_m), w0=w0)
+            for w0 in sorted({recipe.cosmology.w0, *training.w0})
+            for omega_m in values
+        ]
         self._cosmologies = [(background_of(each), spectrum_of(each)) for each in self._configs]
         self._own = background_of(recipe), spectrum_of(recipe)
 
@@ -42,7 +48,7 @@ class Universes:
         return self.box(VALIDATION_SEEDS + index)
 
     def box(self, seed: int) -> TrainingBox:
-        """Half are the recipe's own set-up; the others are spread over its ranges.
+        """Some are the recipe's own set-up; the others are spread over its ranges.
 
         Small boxes lack the bulk flows and the rare clusters of a survey, so these are added.
         """
@@ -57,7 +63,7 @@ class Universes:
             low * (high / low) ** min(max(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT), 0), 1)
             for low, high in (domain.cell, domain.sigma_8)
         )
-        if rng.random() < 0.5:
+        if rng.random() < training.own_share:
             background, spectrum = self._own
             cell = float(np.clip(self.recipe.box.cell, *domain.cell))
             sigma_8 = float(np.clip(spectrum.sigma_8, *domain.sigma_8))
@@ -66,4 +72,6 @@ class Universes:
         config = self.recipe.resized(particles, cell=cell)
         config = replace(config, initial=Initial(seed, domain.a_start))
         flows = bool(rng.random() < _WITH_FLOW)
-        return TrainingBox(config, background, spectrum, sigma_8 / spectrum.sigma_8, flows, peak)
+        radius = min(PEAK_RADIUS, _WIDEST * config.box.size) if training.centred else PEAK_RADIUS
+        amplitude = sigma_8 / spectrum.sigma_8
+        return TrainingBox(config, background, spectrum, amplitude, flows, peak, radius)

@@ -7,7 +7,6 @@ import numpy as np
 
 from coca_mpi.analysis.power import spectra
 from coca_mpi.analysis.redshift_space import halo_modes, multipoles, shift_per_velocity
-from coca_mpi.cosmology.background import Background
 from coca_mpi.parallel.team import Team
 from coca_mpi.validation.trials import TrialFields
 
@@ -34,7 +33,7 @@ def _binned(k: np.ndarray, values: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return totals / np.maximum(weights, 1)
 
 
-def clustering(fields: TrialFields, number: int, background: Background) -> Clustering:
+def clustering(fields: TrialFields, number: int) -> Clustering:
     """Catalogues run through the ranks from the longest halo, so the first `number` are kept."""
     team, size, fft, haloes = fields.team, fields.box.size, fields.fft, fields.haloes
     kept = max(number - sum(team.allgather(len(haloes))[: team.rank]), 0)
@@ -42,12 +41,12 @@ def clustering(fields: TrialFields, number: int, background: Background) -> Clus
     both = spectra(fft, size, halo_modes(fft, size, haloes, interlace=False), fields.delta)
     both = both.up_to(K_EDGES[1])
     cross, matter = both.cross @ both.modes, both.second @ both.modes
-    shift = shift_per_velocity(background, fields.a)
+    shift = shift_per_velocity(fields.background, fields.a)
     poles = multipoles(fft, size, halo_modes(fft, size, haloes, shift, interlace=False))
     powers = poles.monopole - size**3 / number, poles.quadrupole
     return Clustering(cross / matter, *(_binned(poles.k, power, poles.modes) for power in powers))
 
 
-def halo_counts(team: Team, lengths: np.ndarray) -> np.ndarray:
+def halo_counts(team: Team, lengths: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """In each of the `LENGTHS` bins. Collective."""
-    return team.sum(np.histogram(lengths, [*LENGTHS, np.inf])[0])
+    return team.sum(np.histogram(lengths, [*LENGTHS, np.inf], weights=weights)[0])

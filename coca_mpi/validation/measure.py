@@ -11,6 +11,8 @@ from coca_mpi.simulation.report import gauge_estimate
 from coca_mpi.validation.haloes import Clustering, clustering, halo_counts, least_or_more
 from coca_mpi.validation.trials import Trial
 
+_LENSING_K = 3.0  # h/Mpc
+
 
 class Case(NamedTuple):
     """A universe, and the runs that are judged in it at its redshifts, by label."""
@@ -22,16 +24,21 @@ class Case(NamedTuple):
     shared: bool = False  # whether all ranks run each seed together
     detailed: bool = False  # with pair forces, adds haloes' clustering; else the paper's figures
     rarity: int = 1  # it takes one test seed in this many: those with the highest peaks
+    skipped: int = 0  # test seeds before its first
 
 
 @dataclass
 class Outcome:
     """One run at one time. Each pair is the run's, then the reference's."""
 
+    redshift: float
     solves: int
     density: Spectra
     gauge: dict[str, Any] | None = None
     counts: tuple[np.ndarray, ...] = ()  # haloes in each of the `LENGTHS` bins
+    dispersions: tuple[np.ndarray, ...] = ()  # in km/s, summed over those haloes
+    poles: tuple[np.ndarray, ...] = ()  # see `TrialFields`
+    beyond: Spectra | None = None  # the density's, as far as lensing needs it
     clustering: tuple[Clustering, ...] = ()
     velocity: Spectra | None = None
     bispectra: list[np.ndarray] | None = None  # ratios of Q: squeezed, then opening
@@ -46,14 +53,31 @@ class Seed:
     pictures: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def outcomes(trial: Trial, n_body: bool, clustered: bool = False) -> list[Outcome]:
+def outcomes(trial: Trial, haloes: bool, clustered: bool = False) -> list[Outcome]:
     """At each time. The gauge reads the whole run, so only the last has one. Collective."""
-    found = [Outcome(trial.solves, spectra) for spectra in trial.spectra()]
-    found[-1].gauge = gauge_estimate(trial.setup, trial.indicators)
-    for outcome, *pair in zip(found, trial.fields, trial.references, strict=True) if n_body else ():
-        outcome.counts = tuple(halo_counts(each.team, each.haloes.lengths) for each in pair)
+    found, box = [], trial.setup.config.box
+    for pair in zip(trial.fields, trial.references, strict=True):
+        beyond = pair[0].against(pair[1], k_max=min(_LENSING_K, np.pi / box.cell))
+        outcome = Outcome(
+            1 / pair[0].a - 1, trial.solves, beyond.up_to(pair[0].k_max), beyond=beyond
+        )
+        found.append(outcome)
+        if not haloes:
+            continue
+        team, catalogues = pair[0].team, [each.haloes for each in pair]
+        outcome.counts = tuple(halo_counts(team, each.lengths) for each in catalogues)
+        outcome.dispersions = tuple(
+            halo_counts(team, each.lengths, each.dispersions) for each in catalogues
+        )
         if clustered and (number := least_or_more(outcome.counts[-1])):
-            outcome.clustering = tuple(
-                clustering(each, number, trial.setup.background) for each in pair
-            )
+            outcome.clustering = tuple(clustering(each, number) for each in pair)
+    found[-1].gauge = gauge_estimate(trial.setup, trial.indicators)
+    return found
+
+
+def survey_outcomes(trial: Trial, haloes: bool, clustered: bool = False) -> list[Outcome]:
+    """The same, with the multipoles in redshift space. Collective."""
+    found = outcomes(trial, haloes, clustered)
+    for outcome, *pair in zip(found, trial.fields, trial.references, strict=True):
+        outcome.poles = tuple(each.poles for each in pair)
     return found

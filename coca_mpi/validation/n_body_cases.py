@@ -1,56 +1,68 @@
 """The universes in which runs are compared with our converged P³M, and those runs."""
 
+from importlib.util import find_spec
 from itertools import product
 
+from coca_mpi.analysis.accuracy import N_BODY_STEPS
 from coca_mpi.analysis.mesh_reach import CELLS, FACTORS
-from coca_mpi.config.schema import Config, with_method
+from coca_mpi.config.schema import DEFAULT_STEPS, Config, with_method
 from coca_mpi.parallel.team import Team
-from coca_mpi.validation.measure import Case, Seed, outcomes
+from coca_mpi.validation.measure import Case, Seed, survey_outcomes
 from coca_mpi.validation.trials import Universe
 
-_USUAL_REDSHIFTS = (1.0, 0.5, 0.0)  # for a config that has no output before today
-_FEW_SEEDS = 10  # the lesser cases get this many times fewer than the main one
+BASE, RARE, MORE = "base", "rare clusters", "more forces"
+# For a config that has no output before today: in the base case, and in those with fewer seeds.
+_USUAL_REDSHIFTS, _FEW_REDSHIFTS = (3, 2, 1.5, 1, 0.7, 0.5, 0.35, 0.15, 0), (2, 1, 0.5, 0)
+_CELLS = (0.5, 1.0, 4.0, 8.0)  # Mpc/h
 # The corners of the Quijote Latin hypercube (Villaescusa-Navarro et al. 2020). h and n_s both tilt
 # the spectrum, so the two corners at which they pull together bracket the other two.
 _OMEGA_M, _SIGMA_8, _SHAPES = (0.1, 0.5), (0.6, 1.0), ((0.5, 0.8), (0.9, 1.2))
 
 
-def _coca(base: Config, *counts: int, model: str | None = None) -> dict[str, Config]:
-    base = base.changed("emulator", model=model or base.emulator.model)
-    return {
-        f"COCA{f' with {model}' if model else ''}, {n}": with_method(base, "coca", max(n, 20), n)
-        for n in counts
-    }
+def _coca(base: Config, *counts: int | str) -> dict[str, Config]:
+    steps = {n: DEFAULT_STEPS if isinstance(n, str) else max(n, DEFAULT_STEPS) for n in counts}
+    return {f"COCA, {n}": with_method(base, "coca", steps[n], n) for n in counts}
 
 
 def _mesh_alone(base: Config) -> dict[str, Config]:
     plain = with_method(base, "cola", 20).changed("gravity", short_range=False, softening="auto")
-    return {
-        f"mesh alone, {factor}": plain.changed("box", mesh=factor * base.box.particles)
-        for factor in FACTORS
-    }
+    meshes = {factor: factor * base.box.particles for factor in FACTORS if base.box.cell in CELLS}
+    return {f"mesh alone, {n}": plain.changed("box", mesh=mesh) for n, mesh in meshes.items()}
 
 
-def judged_redshifts(config: Config) -> tuple[float, ...]:
-    return config.output.redshifts if any(config.output.redshifts) else _USUAL_REDSHIFTS
+def _cosmologies(base: Config) -> dict[str, Config]:
+    found = {f"w0 {w0}": base.changed("cosmology", w0=w0) for w0 in (-1.3, -0.7)}
+    if find_spec("camb"):
+        found["m_nu 0.4"] = base.changed("cosmology", m_nu=0.4).changed(
+            "initial", power_spectrum="camb"
+        )
+    for omega_m, sigma_8, (h, n_s) in product(_OMEGA_M, _SIGMA_8, _SHAPES):
+        config = base.changed("cosmology", omega_m=omega_m, sigma_8=sigma_8, h=h, n_s=n_s)
+        found[f"corner: omega_m {omega_m}, sigma_8 {sigma_8}, h {h}, n_s {n_s}"] = config
+    return found
 
 
-def cases(base: Config, seeds: int, large_seeds: int) -> list[Case]:
-    base = base.changed("output", redshifts=judged_redshifts(base))
-    side, few = base.box.particles, max(seeds // _FEW_SEEDS, 1)
-    more = _coca(base, 30, 60) | _coca(base, 12, 30, 60, 120, model="fine-mesh-2")
-    listed = [Case("base", base, _coca(base, 6, 8, 12, 16, 20), seeds)]
-    listed.append(Case("more forces", base, more, few))
-    for cell in CELLS:
-        config = base.changed("box", size=cell * side)
-        runs = _coca(config, 12, 20) | _mesh_alone(config)
-        listed.append(Case(f"cells of {cell:g}", config, runs, few))
-    for cell, omega_m, sigma_8, (h, n_s) in product(CELLS, _OMEGA_M, _SIGMA_8, _SHAPES):
-        config = base.changed("box", size=cell * side)
-        config = config.changed("cosmology", omega_m=omega_m, sigma_8=sigma_8, h=h, n_s=n_s)
-        name = f"corner: cell {cell:g}, omega_m {omega_m}, sigma_8 {sigma_8}, h {h}, n_s {n_s}"
-        listed.append(Case(name, config, _coca(config, 20), seeds // (2 * _FEW_SEEDS)))
-    large = base.resized(4 * side)
+def cases(given: Config, seeds: int, large_seeds: int) -> list[Case]:
+    own, side = given.output.redshifts if any(given.output.redshifts) else (), given.box.particles
+    base = given.changed("output", redshifts=own or _USUAL_REDSHIFTS)
+    brief, few = given.changed("output", redshifts=own or _FEW_REDSHIFTS), max(seeds // 5, 1)
+    usual, large = _coca(base, 8, 12, 20, 40), brief.resized(4 * side)
+    more = _coca(brief, 8, 12, 20, 40, 80, N_BODY_STEPS) | _mesh_alone(brief)
+    more[f"FastPM, {N_BODY_STEPS}"] = with_method(brief, "fastpm", N_BODY_STEPS)
+    listed = [
+        Case(BASE, base, usual, seeds),
+        Case(RARE, base, usual, seeds // 3, rarity=10, skipped=seeds),
+        Case(MORE, brief, more, few),
+    ]
+    for cell in _CELLS:
+        config = brief.resized(side, cell=cell)
+        runs = _coca(config, "auto", 20, 40) | _mesh_alone(config)
+        listed.append(Case(f"cells of {cell:g}", config, runs, few if cell > 0.5 else -(-few // 2)))
+    for name, config in _cosmologies(brief).items():
+        listed.append(Case(name, config, _coca(config, "auto"), seeds // 7))
+        if name.startswith("corner"):  # fine cells are the hardest for a cosmology
+            fine = config.resized(side, cell=1.0)
+            listed.append(Case(f"{name}, cells of 1", fine, _coca(fine, "auto"), seeds // 15))
     return [*listed, Case("large", large, _coca(large, 12, 20), large_seeds, True, True)]
 
 
@@ -58,4 +70,9 @@ def measure(team: Team, case: Case) -> Seed:
     """Collective."""
     universe = Universe(team, case.config, times := case.config.output_times)
     trials = ((label, universe.run(config, times)) for label, config in case.runs.items())
-    return Seed({label: outcomes(trial, True, case.detailed) for label, trial in trials})
+    return Seed(
+        {
+            label: survey_outcomes(trial, trial.setup.config.gravity.short_range, case.detailed)
+            for label, trial in trials
+        }
+    )

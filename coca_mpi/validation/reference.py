@@ -35,11 +35,15 @@ log = logging.getLogger(__name__)
 
 
 class Agreement(NamedTuple):
-    """Spectra in the judged shells, and the counts of haloes of `LEAST_LENGTH` or more."""
+    """Spectra in the judged shells by redshift, and today's haloes of `LEAST_LENGTH` or more."""
 
-    spectra: Spectra
+    epochs: dict[float, Spectra]
     haloes: int
     reference_haloes: int
+
+    @property
+    def spectra(self) -> Spectra:
+        return self.epochs[0]
 
 
 def config_for(
@@ -50,7 +54,7 @@ def config_for(
         **reference.tables,
         "time": {"method": "fastpm"},
         "gravity": {"short_range": True},
-        "output": {"directory": "validation"},
+        "output": {"directory": "validation", **reference.tables["output"]},
     }
     try:
         plain = checked(read_sections(Config, defaults))
@@ -70,27 +74,28 @@ def config_for(
     return replace(config, haloes=HaloOptions(find=True), lightcone=Lightcone())
 
 
-def _final_particles(team: Team, reference: ReferenceRun, config: Config) -> Particles:
+def _particles(team: Team, reference: ReferenceRun, config: Config, a: float) -> Particles:
     """This rank's slab of the reference, with no momenta. Collective."""
     slab = slabs(config.box.particles, team.size)[team.rank]
     with team.together():
-        x = reference.displacements(slab.lo[0], slab.hi[0]) / np.float32(config.box.cell)
+        x = reference.displacements(a, slab.lo[0], slab.hi[0]) / np.float32(config.box.cell)
     return Particles.of(slab, x, np.empty((3, 0), np.float32))
 
 
 def _compare(team: Team, reference: ReferenceRun, config: Config) -> Agreement:
     box, side = config.box, REFINEMENT * config.box.particles
     result, fft = run(team, config), SlabFFT(team, side, config.parallel.fft_engine)
-    ours = density_of(team, box.particles, side, False, pieces_of(result.snapshots[-1])).modes(fft)
-    final = _final_particles(team, reference, config)
-    theirs = Density(team, box.particles, side).add(final.block, final.x, final.span).modes(fft)
+    epochs = {}
+    for a, snapshot in zip(reference.epochs, result.snapshots, strict=True):
+        ours = density_of(team, box.particles, side, False, pieces_of(snapshot)).modes(fft)
+        state = _particles(team, reference, config, a)
+        theirs = Density(team, box.particles, side).add(state.block, state.x, state.span).modes(fft)
+        epochs[1 / a - 1] = spectra(fft, box.size, ours, theirs).up_to(highest_n_body_k(box.cell))
     with team.together():
         lengths = reference.lengths()[team.rank :: team.size]
     assert result.haloes is not None
     counts = (least_or_more(halo_counts(team, each)) for each in (result.haloes.lengths, lengths))
-    return Agreement(
-        spectra(fft, box.size, ours, theirs).up_to(highest_n_body_k(box.cell)), *counts
-    )
+    return Agreement(epochs, *counts)
 
 
 def _record(reference: ReferenceRun, config: Config, found: Agreement) -> dict[str, Any]:
@@ -103,6 +108,7 @@ def _record(reference: ReferenceRun, config: Config, found: Agreement) -> dict[s
         "k": found.spectra.k.tolist(),
         "power_ratio": found.spectra.ratio.tolist(),
         "r_squared": found.spectra.r_squared.tolist(),
+        "power_ratio_by_redshift": {f"{z:g}": at.ratio.tolist() for z, at in found.epochs.items()},
     }
 
 
@@ -126,11 +132,19 @@ def _log_table(names: Sequence[str], results: Sequence[Agreement]) -> None:
     width = max(map(len, names))
     log.info("largest errors up to k = 1 h/Mpc; haloes of %d particles or more", LEAST_LENGTH)
     for name, found in zip(names, results, strict=True):
-        worst = max(found.spectra.ratio - 1, key=abs)
-        log.info(
-            "%-*s  P(k) %+.2f%%  1 - r^2 %.5f  haloes %d, against %d", width, name, 100 * worst,
-            Errors.of([found.spectra]).decorrelation, found.haloes, found.reference_haloes,
-        )  # fmt: skip
+        for z, at in found.epochs.items():
+            haloes = f"  haloes {found.haloes}, against {found.reference_haloes}" * (z == 0)
+            log.info(
+                "%-*s  z = %-4.3g  P(k) %+.2f%%  1 - r^2 %.5f%s", width, name, z,
+                100 * max(at.ratio - 1, key=abs), Errors.of([at]).decorrelation, haloes,
+            )  # fmt: skip
+    for z in sorted({z for found in results for z in found.epochs}, reverse=True):
+        if len(runs := [found.epochs[z] for found in results if z in found.epochs]) > 1:
+            k = np.unique(np.concatenate([run.k for run in runs]))
+            mean = np.mean([np.interp(k, run.k, run.ratio) for run in runs], axis=0)
+            log.info(
+                "mean of %d at z = %.3g: P(k) %+.2f%%", len(runs), z, 100 * max(mean - 1, key=abs)
+            )
     ours, theirs = np.sum([(found.haloes, found.reference_haloes) for found in results], axis=0)
     if theirs:
         log.info("in all, %d haloes against %d: %+.1f%%", ours, theirs, 100 * (ours / theirs - 1))
@@ -146,7 +160,8 @@ def validate_against(
     cases = list(zip(references, configs, strict=True))
     for reference, config in cases:  # a fault in the last file must not wait for the first's run
         check_memory(team, prepare(team, config), keep=True)
-        _final_particles(team, reference, config)
+        for a in reference.epochs:
+            _particles(team, reference, config, a)
     time, folder = configs[0].time, Path(configs[0].output.directory)
     numbers, picture = folder / "reference.json", folder / "reference.png"
     with owning_files(team, [numbers, picture], overwrite):

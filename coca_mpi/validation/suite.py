@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 def _numbers(team: Team, case: Case) -> list[int]:
     """The case's test seeds, in order. Collective."""
-    pool = range(TEST_SEEDS, TEST_SEEDS + case.seeds * case.rarity)
+    pool = range(first := TEST_SEEDS + case.skipped, first + case.seeds * case.rarity)
     if case.rarity == 1:
         return list(pool)
     with team.together():

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import N_BODY_STEPS, REFERENCE_STEPS, FourierFields
+from coca_mpi.analysis.accuracy import REDSHIFT_SPACE_K, FourierFields, converged_steps
 from coca_mpi.analysis.friends import find_haloes
 from coca_mpi.analysis.haloes import Haloes
 from coca_mpi.analysis.power import Spectra
+from coca_mpi.analysis.redshift_space import in_redshift_space, multipoles
 from coca_mpi.assembly.loop import particles_at
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.assembly.start import assemble, frame_of, lpt_of
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.stepper import Stepper, total_moments
 from coca_mpi.emulator.model import Model
@@ -24,6 +26,16 @@ from coca_mpi.simulation.resolve import predictor_for, resolve
 
 
 class TrialFields(FourierFields):
+    background: Background
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        """The monopole and quadrupole in redshift space, (2, shells), as far as they are judged."""
+        shifted = in_redshift_space(self.particles, self.background, self.a)
+        found = multipoles(self.fft, self.box.size, self.density_of(shifted).modes(self.fft))
+        count = max(1, np.count_nonzero(found.k <= REDSHIFT_SPACE_K))
+        return np.array([found.monopole, found.quadrupole])[:, :count]
+
     @cached_property
     def haloes(self) -> Haloes:
         particles = batches(self.particles, self.box, self.a)
@@ -54,8 +66,7 @@ class Universe:
         self, team: Team, config: Config, times: Sequence[float] = (1.0,), steps: int | None = None
     ) -> None:
         self.team, self.config, self._frames = team, config, dict[int, np.ndarray]()
-        steps = steps or (N_BODY_STEPS if config.gravity.short_range else REFERENCE_STEPS)
-        setup = resolve(with_method(config, "cola", steps))
+        setup = resolve(with_method(config, "cola", steps or converged_steps(config)))
         self._plain = frame_of(team, lpt_of(team, setup), None)
         fields, _ = self._evolve(setup, self._plain, times)
         self.references = dict(zip(times, fields, strict=True))
@@ -73,11 +84,11 @@ class Universe:
     ) -> tuple[list[TrialFields], Stepper]:
         stepper, config = assemble(self.team, setup, frame), self.config
         times = [max(a, config.initial.a_start) for a in times]
-        states, n_body = (
-            zip(particles_at(stepper, times), times, strict=True),
-            config.gravity.short_range,
-        )
-        return [TrialFields(self.team, config.box, *state, n_body) for state in states], stepper
+        fields = []
+        for state, a in zip(particles_at(stepper, times), times, strict=True):
+            fields.append(TrialFields(self.team, config.box, state, a, config.gravity.short_range))
+            fields[-1].background = setup.background
+        return fields, stepper
 
     def run(
         self, config: Config, times: Sequence[float] = (1.0,), model: Model | None = None,

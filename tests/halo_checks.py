@@ -46,3 +46,23 @@ def assert_right(haloes, particles, size, linking_length=0.2, least=20):
 def assert_identical(first, second):
     for name, values in first.items():
         np.testing.assert_array_equal(values, second[name], name)
+
+
+def scipy_groups(positions, length, least):
+    """The rows of each group in open space."""
+    pairs = cKDTree(positions).query_pairs(length, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), pairs.T), (len(positions),) * 2)
+    groups = connected_components(graph, directed=False)[1]
+    order, lengths = np.argsort(groups, kind="stable"), np.bincount(groups)
+    ends = np.cumsum(lengths)
+    return [order[ends[g] - lengths[g] : ends[g]] for g in np.flatnonzero(lengths >= least)]
+
+
+def assert_the_cones_groups(haloes, ids, positions, length, least):
+    """`haloes` are columns, with members."""
+    groups = scipy_groups(np.asarray(positions, float), length, least)
+    members = np.split(haloes["members"], np.cumsum(haloes["lengths"])[:-1])
+    assert len(groups) > 50
+    assert sorted(map(tuple, members)) == sorted(tuple(np.sort(ids[rows])) for rows in groups)
+    centres = [positions[rows].mean(axis=0, dtype=float) for rows in groups]
+    assert cKDTree(haloes["positions"]).query(centres)[0].max() < 1e-4

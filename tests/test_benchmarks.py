@@ -86,3 +86,18 @@ def test_startup_times_the_default_command_first_on_an_empty_cache(bench, cli, m
     results = bench("startup", {})
     assert found_empty == [True, False, False]
     assert results["ratio"] == results["seconds"]["default"] / results["seconds"]["imports"]
+
+
+def test_spheres_and_galaxies_are_timed_at_two_sizes(bench):
+    small, large = bench("galaxies", settings(20))["sizes"]
+    assert large["galaxies"] == pytest.approx(10.6 * small["galaxies"], rel=0.1)
+
+
+def test_cones_of_maps_are_timed_at_two_depths(bench, cli, monkeypatch):
+    def in_this_process(folder, ranks, *words):
+        assert cli(*words[2:], f"--set=output.directory={folder}/output")[0] == 0
+
+    monkeypatch.setattr("coca_mpi.benchmarks.lightcone.start_python", in_this_process)
+    monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
+    shallow, deep, _ = bench("lightcone", settings(8))["cones"]
+    assert deep["crossings"] == pytest.approx(7.8 * shallow["crossings"], rel=0.02)

@@ -140,7 +140,7 @@ def test_a_shipped_model_is_small_and_its_frame_beats_2lpt(name):
         )
     )
     # A frame for pair forces aims at other orbits than this mesh run has.
-    assert rms(frame - truth) < (0.9 if name == "n-body" else 0.75) * rms(lpt - truth)
+    assert rms(frame - truth) < (0.9 if "n-body" in name else 0.75) * rms(lpt - truth)
 
 
 @pytest.mark.parametrize("damage", ["cut", "flip", "text", "pickle", "huge"])

@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from snapshot_files import CODES, IDS, MASS, POSITIONS, VELOCITIES, A, edit, store
 
-from coca_mpi.analysis import friends
-from coca_mpi.analysis.friends import Spill, find_haloes
-from coca_mpi.analysis.haloes import Haloes
+from coca_mpi.catalogues import friends
+from coca_mpi.catalogues.friends import Spill, find_haloes
+from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.errors import InputError
 from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.team import Team

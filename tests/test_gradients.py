@@ -94,6 +94,7 @@ def test_gradients_match_finite_differences(name):
 def test_a_softening_that_is_given_does_not_vary_with_the_cosmology():
     def at(omega_m):
         sections = {"time": {"forces": 6}, "gravity": PAIRS | {"softening": 2.0}}
+        sections["emulator"] = {"model": "n-body"}
         config = settings(16, "coca", box={"size": 64}, cosmology={"omega_m": omega_m}, **sections)
         return loss(config, np.random.default_rng(4).normal(size=NOISE.shape), "density")
 
@@ -176,13 +177,13 @@ def test_gradients_match_pmwds():
     np.testing.assert_allclose(found, theirs["by_cosmology"], rtol=4e-3)
 
 
-@given(st.integers(0, 999), st.booleans())
-def test_the_orbit_networks_pullback(seed, is_output):
-    random, weights = np.random.default_rng(seed), dict(find_model("n-body").orbits)
-    chord = {"chord": weights.pop("chord")}  # which is calibrated, not trained
+@given(st.integers(0, 999), st.booleans(), st.sampled_from(["n-body", "n-body-2"]))
+def test_the_orbit_networks_pullback(seed, is_output, model):
+    random, weights = np.random.default_rng(seed), dict(find_model(model).orbits)
+    chord = {"chord": weights.pop("chord", [0])}  # which is calibrated, not trained
     vectors, w = random.normal(size=(3, 3, 4)), random.normal(size=(2, 3, 4))
     inputs = [*vectors, *random.uniform(20, 500, (2, 4)), random.normal(size=4)]
-    given = [np.array([0.1, 0.2, *random.normal(size=5)]), 0.07, *inputs, *weights.values()]
+    given = [np.array([0.1, 0.2, *random.normal(size=11)]), 0.07, *inputs, *weights.values()]
 
     def terms(numbers, drifted, *values):
         network = dict(zip(weights, values[6:], strict=True)) | chord
@@ -214,7 +215,7 @@ def test_recomputing_from_checkpoints_changes_no_bit(name, monkeypatch):
 
 def test_short_memory_spaces_the_states_and_then_refuses(monkeypatch):
     spacings, plain = [], recorded.Tape
-    monkeypatch.setattr(recorded, "Tape", lambda n: spacings.append(n) or plain(n))
+    monkeypatch.setattr(recorded, "Tape", lambda n, solves: spacings.append(n) or plain(n, solves))
     monkeypatch.setattr(recorded, "memory_per_rank", lambda setup, ranks: 0)
     config = settings(SIDE, time={"steps": 15})
 

@@ -20,7 +20,7 @@ LAYERS = [
     {"errors", "version"},
     {"parallel", "kernels", "config"},
     {"cosmology", "mesh"},
-    {"initial", "emulator", "gravity", "dynamics", "analysis", "io"},
+    {"initial", "emulator", "gravity", "dynamics", "analysis", "io", "catalogues", "sky"},
     {"output"},
     {"assembly"},
     {"modes"},
@@ -111,8 +111,7 @@ def test_the_manuals_examples_work(page, cli, tmp_path):
     namespace = {}
     for language, text in re.findall(r"```(sh|bash|python)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
-            if page.name != "galaxies.md":  # which has a test of its own
-                exec(text, namespace)
+            exec(text, namespace)
             continue
         for line in text.replace("\\\n", " ").splitlines():
             if match := re.search(r"(?:coca-mpi|-m coca_mpi)\b([^>]*)", line):

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, alone, numpy_errors, rms, settings
+from helpers import ROOT, alone, numpy_errors, options, rms, settings
 from hypothesis import given
 from hypothesis import strategies as st
 from pair_helpers import lattice, orbit_table
@@ -99,12 +99,13 @@ def test_the_compiled_orbit_network_has_numpys_logarithm_and_tanh(seed, scale):
     assert np.all(np.abs(found["multiples"] - np.tanh(raw)) < slack)
 
 
-@pytest.mark.parametrize("cosmology", [{}, {"m_nu": 0.4}], ids=str)
-def test_training_rolls_out_what_a_run_does(cosmology):
-    recipe = load_recipe(ROOT / "configs/train_n_body.toml", ["training.start=n-body"])
+@pytest.mark.parametrize(("name", "cosmology"), [("n-body", {}), ("n-body-2", {"m_nu": 0.4})])
+def test_training_rolls_out_what_a_run_does(name, cosmology):
+    path = ROOT / f"configs/train_{name.replace('-', '_')}.toml"
+    recipe = load_recipe(path, [f"training.start={name}"])
     objective = ThroughPairs(recipe, choose_device("cpu", "float32", 0, 1))
-    options = {"output": {"redshifts": [1, 0]}, "emulator": {"precision": "float32"}}
-    config = n_body(time={"forces": 7}, initial={"seed": 3}, cosmology=cosmology, **options)
+    more = {"output": {"redshifts": [1, 0]}, "emulator": {"precision": "float32"}}
+    config = n_body(time={"forces": 7}, initial={"seed": 3}, cosmology=cosmology, **more)
     model = replace(objective.model(), cases=find_model("n-body").cases)
     setup = resolve(load_config(config), model)
     box = TrainingBox(setup.config, setup.background, setup.spectrum)
@@ -137,7 +138,7 @@ def test_more_forces_converge_on_n_body_with_the_wrong_model_too():
         return alone(n_body(time=time, emulator={"model": model}))
 
     reference = evolved("all", method="cola")
-    for model in ("n-body", "fast-2"):
+    for model in ("n-body-2", "fast-2"):
         few, many = (numpy_errors(evolved(n, model), reference, 32, 32)[1].max() for n in (6, 80))
         assert many < few / 3 and many < 1e-3, model
 
@@ -153,10 +154,15 @@ def test_tiles_mend_their_orbits_too():
     ("sections", "forces", "warning"),
     [
         ({}, 12, None),
-        ({"output": {"redshifts": [1]}}, 20, None),
-        ({"cosmology": {"omega_m": 0.1, "sigma_8": 1.0, "h": 0.9, "n_s": 1.2}}, 20, None),
-        ({"cosmology": {"omega_m": 0.5, "sigma_8": 0.6, "h": 0.5, "n_s": 0.8}}, 20, None),
-        ({"cosmology": {"omega_m": 0.7}}, 20, "omega_m is 0.7"),
+        ({"output": {"redshifts": [3, 1]}, "box": {"size": 8.0}}, 12, None),
+        ({"box": {"size": 128.0}, "cosmology": {"w0": -0.7}}, 12, None),
+        ({"box": {"size": 2000.0, "particles": 2048}, "cosmology": {"w0": -1.3}}, 12, None),
+        ({"cosmology": {"omega_m": 0.1, "sigma_8": 1.0, "h": 0.9, "n_s": 1.2}}, 12, None),
+        ({"cosmology": {"omega_m": 0.5, "sigma_8": 0.6, "h": 0.5, "n_s": 0.8}}, 12, None),
+        ({"cosmology": {"m_nu": 0.4}}, 12, None),
+        ({"cosmology": {"omega_m": 0.7}}, 12, "omega_m is 0.7"),
+        ({"cosmology": {"w0": -0.5}}, 12, "from that with -0.7"),
+        ({"emulator": {"model": "n-body"}, "output": {"redshifts": [1]}}, 20, None),
         ({"gravity": {"softening": 0.3}}, 12, "chooses its own"),
         ({"emulator": {"model": "fine-mesh-2"}}, 8, "gravity.short_range is True"),
     ],
@@ -168,7 +174,8 @@ def test_the_number_of_forces_and_the_warnings_suit_the_run(sections, forces, wa
 
 
 def test_a_run_says_how_far_it_is_from_n_body():
-    few, enough = (alone(n_body(32, time={"forces": n})).report for n in (3, 12))
+    gauged = {"emulator": {"model": "n-body"}}
+    few, enough = (alone(n_body(32, time={"forces": n}, **gauged)).report for n in (3, 12))
     assert enough["error_gauge"]["reference"].startswith("N-body") and not enough["warnings"]
     assert few["error_gauge"]["warning"] and "time.forces = 6" in few["warnings"][-1]
     assert few["n_body_k"] is None
@@ -188,23 +195,31 @@ def test_the_reach_is_where_the_error_first_passes_five_percent():
     assert measured_reach(k, np.ones(4)) == 0.4
 
 
-def test_a_training_with_pair_forces_gives_a_model_that_runs(cli, tmp_path):
+@pytest.mark.parametrize("centred", [0, 1])
+def test_a_training_with_pair_forces_gives_a_model_that_runs(cli, tmp_path, centred):
     keys = {"iterations": 4, "epoch": 2, "particles": [8], "reference_steps": 8, "forces": [5, 6]}
-    words = [f"--set=training.{key}={value}" for key, value in keys.items()]
-    code, _, warned = cli(
-        "train", "--set=gravity.short_range=true", "--set=calibration.seeds=0", *words
-    )
+    calibration = {"seeds": centred, "particles": 8, "reference_steps": 40}
+    recipe = {"training": keys | {"centred": centred}, "calibration": calibration, "gravity": PAIRS}
+    code, _, warned = cli("train", *options(recipe))
     assert code == 0, warned
     path = str(tmp_path / "training/model.safetensors")
     model = find_model(path)
     assert model.domain.short_range and np.abs(model.orbits["advance"]).max() > 0
-    assert alone(n_body(8, emulator={"model": path})).report["force_solves"] == 5
+    report = alone(n_body(8, emulator={"model": path})).report
+    assert report["force_solves"] == 5 and bool(report["expected_errors"][0]["power"]) == centred
+    if centred:
+        recipe["training"] |= {"only_outputs": True, "start": path}
+        again = "--set=calibration.seeds=0", "--set=output.directory=again"
+        assert cli("train", *options(recipe), *again)[0] == 0
+        after = find_model(str(tmp_path / "again/model.safetensors"))
+        changed = {name for name, v in model.orbits.items() if np.any(v != after.orbits[name])}
+        assert changed == {name for name in model.orbits if name.startswith("output")}
     with pytest.raises(InputError, match="needs training.forces of 1 or more"):
         load_recipe({"gravity": PAIRS, "training": {"forces": [0]}})
 
 
 def test_validate_with_pair_forces_measures_every_case(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("coca_mpi.validation.trials.N_BODY_STEPS", 30)
+    monkeypatch.setattr("coca_mpi.analysis.accuracy.N_BODY_STEPS", 30)
     words = ["--set=gravity.short_range=true", "--set=box.particles=8", "--set=box.size=16"]
     code, printed, warned = cli("validate", "--seeds=1", "--large-seeds=1", *words)
     assert code == 0 and "quadrupole" in printed, warned
@@ -215,7 +230,7 @@ def test_validate_with_pair_forces_measures_every_case(cli, tmp_path, monkeypatc
 
 
 def test_the_race_to_n_body_picks_the_fewest_accurate_steps(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("coca_mpi.validation.trials.N_BODY_STEPS", 16)
+    monkeypatch.setattr("coca_mpi.analysis.accuracy.N_BODY_STEPS", 16)
     monkeypatch.setattr(race, "_PAIRS", race._PAIRS._replace(steps=(3, 4, 8, 16), first_steps=4))
     words = ["--set=gravity.short_range=true", "--set=box.particles=16", "--set=box.size=64"]
     assert cli("bench", "--quick", *words, "--only", "race")[0] == 0

@@ -221,7 +221,7 @@ def test_settings_that_pairs_cannot_serve_are_refused(cli, tmp_path, sections, w
         (with_pairs(box={"mesh": 16}), "8 times as many pairs"),
         (with_pairs(box={"mesh": 40}), "not a multiple"),
         (with_pairs(gravity={"softening": 0.01}), "fling"),
-        (with_pairs(128, box={"size": 64}), "will be slow"),
+        (with_pairs(128, box={"size": 48}), "will be slow"),
         (settings(gravity={"softening": 0.1}), "gravity.softening has no effect"),
     ],
 )

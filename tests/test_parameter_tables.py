@@ -15,6 +15,7 @@ from coca_mpi.cli.configs import suite_of
 from coca_mpi.cosmology.boltzmann import camb_parameters
 from coca_mpi.cosmology.spectrum import fitted_spectrum
 from coca_mpi.suites.table import read_parameters
+from coca_mpi.suites.table_titles import quantities_of
 
 SMALL = options(settings(8, time={"steps": 2}))
 KEEP = "--other-columns", "keep"
@@ -217,3 +218,8 @@ def test_every_label_stays_with_its_row(tmp_path_factory, names, gap, first):
     path.write_text("\n".join(gap.join(row[::order]) for row in rows))
     table = read_parameters(path, keep=True)
     assert table.labels == {"name": names} and table.rows == [[seed] for _, seed in rows[1:]]
+
+
+def test_titles_keep_their_meaning_beside_newer_keys_of_the_same_name():
+    found = quantities_of(["seed", "particles", "subsample", "alpha", "mass"], [[1]] * 5)[0]
+    assert found == ["initial.seed", "box.particles", "output.subsample", None, None]

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coca_mpi.analysis.density import Density
-from coca_mpi.analysis.haloes import Haloes
-from coca_mpi.analysis.mass_function import fitted_abundance, mass_function
 from coca_mpi.analysis.projection import projected, smoothed, within_slice
 from coca_mpi.analysis.redshift_space import halo_modes, multipoles, shift_per_velocity
+from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.mass_function import fitted_abundance, mass_function
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.initial.linear_theory import background_of, spectrum_of

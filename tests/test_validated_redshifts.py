@@ -15,18 +15,22 @@ from coca_mpi.validation.trials import Universe
 
 
 @pytest.mark.parametrize(
-    ("redshifts", "reported"), [([0.5, 1.5], ["1.5", "0.5"]), ([0], ["1", "0.5", "0"])]
+    ("redshifts", "reported"),
+    [
+        ([0.5, 1.5], ["1.5", "0.5"]),
+        ([0], ["3", "2", "1.5", "1", "0.7", "0.5", "0.35", "0.15", "0"]),
+    ],
 )
 def test_pair_forces_are_judged_at_the_configs_redshifts(cli, monkeypatch, redshifts, reported):
-    monkeypatch.setattr("coca_mpi.validation.trials.N_BODY_STEPS", 10)
+    monkeypatch.setattr("coca_mpi.analysis.accuracy.N_BODY_STEPS", 10)
     cases = n_body_cases.cases
     monkeypatch.setattr(n_body_cases, "cases", lambda *given: cases(*given)[:1])
     tables = settings(8, "coca", gravity={"short_range": True}, output={"redshifts": redshifts})
     code, printed, _ = cli("validate", "--quick", "--seeds=1", *options(tables))
-    found = json.loads(Path("validation/n_body.json").read_text())["cases"]["base"]["COCA, 6"]
+    found = json.loads(Path("validation/n_body.json").read_text())["cases"]["base"]["COCA, 8"]
     assert code == 0 and list(found) == reported and f"z = {reported[0]}" in printed
 
-    config = load_config(tables, [f"initial.seed={TEST_SEEDS}", "time.forces=6"])
+    config = load_config(tables, [f"initial.seed={TEST_SEEDS}", "time.forces=8"])
     times = [1 / (1 + float(reported[0]))]
     spectra = Universe(Team(), config, times).run(config, times).spectra()
     assert found[reported[0]]["power"] == pytest.approx(Errors.of(spectra).power)

@@ -3,6 +3,9 @@
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
+from coca_mpi.analysis.accuracy import highest_n_body_k
+from coca_mpi.config.schema import Config
+
 TOLERANCE = 0.05  # of P(k), against N-body
 CELLS, FACTORS = (1.0, 2.0, 4.0), (1, 2, 3)  # Mpc/h, and mesh cells in one of those
 _AMPLITUDES = (0.493, 0.625, 0.81)  # σ8 at z = 1, 0.5 and 0
@@ -23,6 +26,14 @@ def mesh_reach(cell: float, factor: float, amplitude: float) -> float:
     place = np.log([cell, factor, amplitude]).clip([a[0] for a in axes], [a[-1] for a in axes])
     reach = np.exp(RegularGridInterpolator(axes, np.log(_MEASURED))(place))[0]
     return float(reach * min(1, CELLS[-1] / cell) * min(1, factor / FACTORS[0]))
+
+
+def trusted_k(config: Config, amplitude: float) -> float:
+    """The same for any run: with pair forces, as far as their accuracy is judged."""
+    box = config.box
+    if config.gravity.short_range:
+        return highest_n_body_k(box.cell)
+    return mesh_reach(box.cell, box.mesh / box.particles, amplitude)
 
 
 def measured_reach(k: np.ndarray, ratio: np.ndarray) -> float:

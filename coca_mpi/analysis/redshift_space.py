@@ -1,11 +1,10 @@
 """Redshift space along z, for a distant observer, and the multipoles of the power spectrum."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coca_mpi.analysis.density import Density
-from coca_mpi.analysis.haloes import Haloes
 from coca_mpi.analysis.power import spectra
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.units import HUBBLE, km_per_s
@@ -41,14 +40,15 @@ def in_redshift_space(particles: Particles, background: Background, a: float) ->
 
 
 def halo_modes(
-    fft: SlabFFT, size: float, haloes: Haloes, shift: float = 0.0, interlace: bool = True
+    fft: SlabFFT, size: float, haloes: Any, shift: float = 0.0, interlace: bool = True
 ) -> np.ndarray:
-    """Fourier coefficients of the contrast in the number of haloes, in a box of `size` Mpc/h; NaN
-    if no rank has any. `shift` is `shift_per_velocity`, or 0 for real space. Collective."""
+    """Fourier coefficients of the contrast in the number of haloes or galaxies, in a box of `size`
+    Mpc/h; NaN if no rank has any. `shift` is `shift_per_velocity`, or 0 for real space. Collective.
+    """
     count = fft.team.total(len(haloes))
     if count == 0:
         return np.full(fft.spectrum_shape, np.nan, np.complex64)
-    positions = wrapped(haloes.positions + haloes.velocities * [0, 0, shift], size)
+    positions = wrapped(haloes.positions + (shift and haloes.velocities * [0, 0, shift]), size)
     density = Density(fft.team, fft.side, fft.side, interlace)
     return density.add_positions(positions, size, count).modes(fft)
 

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from coca_mpi.analysis.haloes import Haloes
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.output.clock import Clock
+from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.output.haloes import HaloFinder
 from coca_mpi.output.lightcone import ConeOutput
-from coca_mpi.output.observer import Keeper, Observer
+from coca_mpi.output.observer import Keeper, Observer, Trail
 from coca_mpi.output.results import Result, Snapshot
 from coca_mpi.output.snapshots import SnapshotWriter
 from coca_mpi.parallel.team import Team
+from coca_mpi.sky.lensing import LensingMaps
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,30 @@ class Job:
         return Path(self.setup.config.output.directory)
 
 
+class _FromTheCone(Observer):
+    """Makes galaxies and lensing maps, once the cone's haloes and shells are whole."""
+
+    def __init__(self, job: Job, cone: ConeOutput, galaxies: GalaxyMaker) -> None:
+        self._job, self._cone, self._galaxies = job, cone, galaxies
+        self.lensing: list[LensingMaps] = []
+
+    def finish(self, trail: Trail) -> None:
+        setup, output = self._job.setup, self._cone
+        if setup.config.galaxies and output.haloes is not None:
+            self._galaxies.fill_cone(output.cone, output.haloes, setup.sky.n_of_z)
+        self._job.team.on_leader(self._lens)
+
+    def _lens(self) -> None:
+        job, shells = self._job, self._cone.maps
+        for number, lens in enumerate(job.setup.lenses):
+            assert shells is not None
+            maps = lens.maps(shells.mass)
+            if job.write:
+                lens.write(number, maps)
+            self.lensing += [maps] * job.keep
+            del maps
+
+
 class Outputs:
     """The observers of a job. Both modes take these, so a new output is added here."""
 
@@ -46,26 +72,37 @@ class Outputs:
         self._keeper = Keeper(setup.snapshot_times if job.keep else ())
         self.observers: list[Observer] = [self._keeper]
         self._haloes: dict[int, Haloes] = {}
+        times = setup.snapshot_times if job.keep else config.output_times
         if config.haloes.find:
-            times = setup.snapshot_times if job.keep else config.output_times
             write = job.write and bool(config.output_times)
             finder = HaloFinder(
                 team, config, setup.background, times, job.clock, write, job.scratch
             )
             self._haloes = finder.found
             self.observers.append(finder)
+        self.galaxies = GalaxyMaker(
+            team, config, setup.background, job.write, job.keep, self._haloes, times
+        )
+        self.observers += [self.galaxies] * bool(config.haloes.find and config.galaxies)
         if job.write:
             writer = SnapshotWriter(team, config, setup.background, setup.spectrum, self._haloes)
             self.observers.append(writer)
-        self._cone = setup.cone and ConeOutput(
-            config, setup.cone, setup.cone_nodes, job.write, job.keep
-        )
-        self.observers += [self._cone] if self._cone else []
+        self._cone: ConeOutput | None = None
+        if setup.cone:
+            options = job.clock, job.write, job.keep, job.scratch
+            self._cone = ConeOutput(team, config, setup.cone, setup.cone_nodes, *options)
+            self._from_cone = _FromTheCone(job, self._cone, self.galaxies)
+            self.observers += [self._cone, self._from_cone]
 
     def result(self, report: dict[str, Any]) -> Result:
-        times = self._keeper.times
-        snapshots = [
-            Snapshot(self._box, pieces, self._haloes.get(times.index(pieces.a)))
-            for pieces in self._keeper.kept
-        ]
-        return Result(snapshots, report, self._cone.crossed if self._cone else None)
+        galaxies, cone, snapshots = self.galaxies, self._cone, []
+        for pieces in self._keeper.kept:
+            number = self._keeper.times.index(pieces.a)
+            catalogues = self._haloes.get(number), galaxies.in_boxes.get(number)
+            snapshots.append(Snapshot(self._box, pieces, *catalogues))
+        if cone is None:
+            return Result(snapshots, report)
+        return Result(
+            snapshots, report, cone.crossed, cone.haloes, galaxies.on_cone, galaxies.survey,
+            galaxies.randoms, self._from_cone.lensing,
+        )  # fmt: skip

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from coca_mpi.catalogues.cone_haloes import LAYER
 from coca_mpi.config.schema import Config, Time
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
@@ -20,7 +21,11 @@ from coca_mpi.dynamics.stages import Stage, stage_at
 from coca_mpi.emulator.model import Model, Setting
 from coca_mpi.gravity.split import CUTOFF, PairLaw, softening_for
 from coca_mpi.mesh.radial import radial_table
+from coca_mpi.output.lensing import Lens
 from coca_mpi.output.record import RunRecord
+from coca_mpi.output.shells import shells_of
+from coca_mpi.sky.inputs import SkyInputs
+from coca_mpi.sky.shells import Shells
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Setup:
     checksums: dict[str, int] = field(default_factory=dict)  # of input files, by config key
     # Of all matter. None for a user's field whose spectrum is not the stated one in shape.
     field_sigma_8: float | None = None
+    sky: SkyInputs = SkyInputs()
 
     @cached_property
     def record(self) -> RunRecord:
@@ -47,19 +53,23 @@ class Setup:
 
     @cached_property
     def cone(self) -> Cone | None:
-        box, cone = self.config.box, self.config.lightcone
-        if cone.z_max is None:
-            return None
-        axis = tuple(component / math.hypot(*cone.direction) for component in cone.direction)
-        a_far, a_near = max(1 / (1 + cone.z_max), self.config.initial.a_start), 1 / (1 + cone.z_min)
-        angle = math.radians(cone.half_angle)
-        return Cone(
-            self.background, box.size, box.particles, cone.observer, axis, angle, a_far, a_near
-        )
+        return Cone.of(self.config, self.background, self.sky.cover)
 
     @cached_property
     def cone_nodes(self) -> list[float]:
-        return self.cone.nodes(self.step_times) if self.cone else []
+        thickest = LAYER if self.config.lightcone.haloes else math.inf
+        return self.cone.nodes(self.step_times, thickest) if self.cone else []
+
+    @cached_property
+    def shells(self) -> Shells | None:
+        return shells_of(self.config, self.cone)
+
+    @cached_property
+    def lenses(self) -> list[Lens]:
+        if not (self.cone and self.shells):
+            return []
+        run = self.config, self.spectrum, self.cone, self.shells
+        return [Lens(*run, source) for source in self.sky.sources]
 
     @property
     def cone_particles(self) -> float:

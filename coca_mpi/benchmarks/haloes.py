@@ -10,8 +10,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from coca_mpi.analysis.friends import find_haloes
 from coca_mpi.benchmarks.timing import Benchmark, grid, shortest
+from coca_mpi.catalogues.friends import find_haloes
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run

@@ -65,19 +65,25 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
     if cone.z_max is None:
         yield "lightcone", _keys(config, "lightcone"), "lightcone.z_max is not set"
     else:
-        if cone.half_angle == 180:
+        if config.survey.footprint:
+            yield "lightcone", "direction half_angle", "survey.footprint sets the part of the sky"
+        elif cone.half_angle == 180:
             yield "lightcone", "direction", "lightcone.half_angle is 180, the full sky"
         if not cone.shells:
             yield "lightcone", "nside", "lightcone.shells is 0"
-    if not config.haloes.find:
+    if not (config.haloes.find or (cone.haloes and cone.z_max is not None)):
         yield "haloes", _keys(config, "haloes"), "haloes.find is false"
+    elif not config.haloes.find:
+        yield "haloes", "sample_mass sample_density", "only boxes have multipoles"
     elif cone.z_max is not None and not output.redshifts:
-        yield "haloes", "find", "output.redshifts is empty, and light-cones have no haloes"
+        yield "haloes", "find", "output.redshifts is empty; lightcone.haloes is for the cone"
     if not output.redshifts:
         # Not `pictures`, which a suite turns off by itself.
         keys = "particles subsample density_grid power_mesh interlace redshift_space"
         yield "output", keys, "output.redshifts is empty"
-    if cone.z_max is None and not (output.redshifts and (output.particles or output.subsample)):
+    if not (cone.z_max and cone.share) and not (
+        output.redshifts and (output.particles or output.subsample)
+    ):
         yield "output", "files", "no particles are written"
 
 

@@ -7,15 +7,18 @@ from functools import partial
 
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.machine import UNLIMITED, Room, node_memory, process_room
+from coca_mpi.checks.observables import census
 from coca_mpi.checks.remedies import for_memory, remedies
 from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
-from coca_mpi.modes.sizes import in_words, network_channels
-from coca_mpi.output.lightcone import CROSSING_BYTES, LEADERS_MAP_BYTES, SHELL_BYTES, map_pixels
+from coca_mpi.modes.sizes import cone_memory, in_words, network_channels
+from coca_mpi.output.lensing import LENSING_BYTES, LENSING_FILE_BYTES
+from coca_mpi.output.lightcone import CROSSING_BYTES
 from coca_mpi.parallel.team import Team
 
 _INTERPRETER, _TORCH = 260 << 20, 180 << 20  # bytes
+_SURVEY_BYTES = 330  # for each galaxy of the cone
 MOST_RANKS = 1 << 16  # that are advised
 _TILE_MARGIN = 2 * (24 + 4)  # particles: the widest padding of a shipped network, and its stride
 
@@ -42,19 +45,30 @@ def _libraries(setup: Setup) -> int:
     return _INTERPRETER + _TORCH * (setup.model is not None)
 
 
-def memory_per_rank(setup: Setup, ranks: int, keep: bool = False) -> float:
-    """Peak bytes. With `keep`, the particles of every snapshot stay in memory."""
+def _leaders_alone(setup: Setup, keep: bool) -> float:
+    """It makes the survey and the lensing maps, once the mesh and the particles have gone."""
+    config, shells, sources = setup.config, setup.shells, len(setup.sky.sources)
+    survey = _SURVEY_BYTES * census(setup)[-1].galaxies if config.survey else 0.0
+    kept = (4 * config.lightcone.shells + LENSING_FILE_BYTES * sources) * keep
+    return max(survey, (LENSING_BYTES + kept) * shells.pixels if shells and sources else 0.0)
+
+
+def _any_rank(setup: Setup, ranks: int, keep: bool) -> float:
     kept = max(1, len(setup.config.output_times)) * keep
-    arrays = mode_of(setup.config).array_bytes(setup, ranks, kept)
-    cone = 2 * CROSSING_BYTES * setup.cone_particles / ranks * keep
-    maps = (SHELL_BYTES + LEADERS_MAP_BYTES) * map_pixels(setup.config, setup.cone)
-    return _libraries(setup) + arrays + cone + maps + pinned_memory(setup, ranks)
+    arrays = mode_of(setup.config).array_bytes(setup, ranks, kept) + cone_memory(setup, ranks)
+    crossed = 2 * CROSSING_BYTES * setup.config.lightcone.share * setup.cone_particles * keep
+    return arrays + crossed / ranks + pinned_memory(setup, ranks)
+
+
+def memory_per_rank(setup: Setup, ranks: int, keep: bool = False) -> float:
+    """Peak bytes, on the leader. With `keep`, the particles of every snapshot stay in memory."""
+    return _libraries(setup) + max(_any_rank(setup, ranks, keep), _leaders_alone(setup, keep))
 
 
 def memory_per_node(setup: Setup, ranks: int, per_node: int, keep: bool = False) -> float:
-    """Peak bytes on the leader's node, where only that one rank writes maps."""
-    spared = (per_node - 1) * LEADERS_MAP_BYTES * map_pixels(setup.config, setup.cone)
-    return per_node * memory_per_rank(setup, ranks, keep) - spared
+    """Peak bytes on the leader's node."""
+    others = (per_node - 1) * (_libraries(setup) + _any_rank(setup, ranks, keep))
+    return others + memory_per_rank(setup, ranks, keep)
 
 
 def room_for(setup: Setup) -> Room:

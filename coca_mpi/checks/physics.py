@@ -7,8 +7,8 @@ from coca_mpi.config import limits
 from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.gravity.split import CORE_PER_SOFTENING, PairLaw, softening_for
-from coca_mpi.io.sky import has_healpy
 from coca_mpi.modes.pair_work import mean_pairs_tried
+from coca_mpi.sky.inputs import has_healpy
 
 _USUAL_PAIRS = 140  # for each particle and solve, with cells of 2 Mpc/h
 _SLOW = 3  # times as many
@@ -48,8 +48,11 @@ def _check_cone(setup: Setup) -> None:
             f"this light-cone spans more than the limit of {limits.REPLICAS} copies of the box: "
             "lower lightcone.z_max or raise box.size"
         )
-    if setup.config.lightcone.nside != "auto" and not has_healpy():
+    cone = setup.config.lightcone
+    if cone.nside != "auto" and not has_healpy():
         raise InputError("lightcone.nside asks for mass shells, which need `pip install healpy`")
+    if cone.shells and cone.share < 1 and not has_healpy():
+        raise InputError("mass shells need `pip install healpy`; or set lightcone.shells = 0")
 
 
 def check_physics(setup: Setup) -> list[str]:

@@ -70,6 +70,7 @@ def for_disk(config: Config) -> Iterator[list[Change]]:
     yield [{"output.pictures": False}]
     yield [{"checkpoint.every": None}]
     if cone.z_max is not None:
+        yield [{"lightcone.particles": False}]
         depths = (cone.z_min + (cone.z_max - cone.z_min) * 0.8**n for n in range(1, 16))
         yield [{"lightcone.z_max": float(f"{z:.2g}")} for z in depths if z >= 1e-4]
     yield from _coarser_outputs(config)

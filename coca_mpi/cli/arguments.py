@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from coca_mpi.config import limits
+from coca_mpi.config.schema import OVERDENSITIES
 from coca_mpi.config.values import DURATION, LINKING_LENGTH, Kind, number
 from coca_mpi.errors import InputError
 from coca_mpi.version import __version__
@@ -20,8 +21,10 @@ COMMANDS = {
     "prepare": ("scola", "sCOLA in separate jobs, step 1: make the global fields"),
     "tiles": ("scola", "step 2: evolve some or all of the tiles"),
     "stitch": ("scola", "step 3: join the tiles into the outputs"),
-    "spectra": ("spectra", "measure the power, cross-correlation and bispectrum of snapshots"),
+    "spectra": ("spectra", "measure snapshots, or the multipoles of haloes or galaxies"),
     "haloes": ("haloes", "find the friends-of-friends haloes of a snapshot"),
+    "galaxies": ("afterwards", "fill a finished run's haloes anew, and survey them"),
+    "lensing": ("afterwards", "make lensing maps from a finished run's shells"),
     "train": ("train", "make training simulations and train a model"),
     "validate": (
         "validate",
@@ -32,7 +35,7 @@ COMMANDS = {
 }
 BENCHMARKS = (
     "stages", "race", "peers", "scaling", "memory", "volume", "traffic", "scola", "pairs", "haloes",
-    "gradients", "startup", "suites", "plans",
+    "gradients", "startup", "suites", "plans", "galaxies", "lightcone",
 )  # fmt: skip
 _MOST_LISTED = 1 << 20
 
@@ -143,7 +146,7 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
 
 def _add_spectra(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("snapshot", help="one of a snapshot's files")
+    add("snapshot", help="one of a snapshot's files, or a catalogue")
     add("reference", nargs="?", help="a second snapshot, for cross spectra and r^2")
     add("--mesh", type=_count(2, limits.MESH), metavar="N", help="per side; by default the lattice")
     add("--velocity", action="store_true", help="also the velocity divergence")
@@ -161,6 +164,11 @@ def _add_haloes(parser: argparse.ArgumentParser) -> None:
         help="in mean particle spacings (0.2)",
     )  # fmt: skip
     add("--min-particles", type=_count(2, 10**9), default=20, metavar="N", help="in a halo (20)")
+    add(
+        "--overdensities", nargs="+", choices=OVERDENSITIES, default=(),
+        help="also find cores, and these spherical masses",
+    )  # fmt: skip
+    add("--members", action="store_true", help="also list each halo's particles")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -175,7 +183,13 @@ def build_parser() -> argparse.ArgumentParser:
         name: subparsers.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, (_, text) in COMMANDS.items()
     }
-    for name in COMMANDS.keys() - {"spectra", "haloes", "info"}:
+    for name in ("galaxies", "lensing"):
+        commands[name].add_argument("folder", type=Path, help="of the finished run")
+        commands[name].add_argument("--output", type=Path, metavar="FOLDER", required=True)
+    commands["lensing"].add_argument(
+        "--sources", nargs="+", required=True, metavar="Z", help="redshifts, or tables of dN/dz"
+    )
+    for name in COMMANDS.keys() - {"spectra", "haloes", "lensing", "info"}:
         commands[name].add_argument("config", nargs="?", metavar="CONFIG", help="a TOML file")
         commands[name].add_argument(
             "--set", action="append", default=[], dest="overrides", metavar="section.key=VALUE",
@@ -185,7 +199,7 @@ def build_parser() -> argparse.ArgumentParser:
         commands[name].add_argument(
             "--resume", action="store_true", help="go on from where it stopped"
         )
-    for name in ("run", "prepare", "train", "validate", "bench", "spectra", "haloes"):
+    for name in COMMANDS.keys() - {"plan", "job", "tiles", "stitch", "info"}:
         commands[name].add_argument(
             "--overwrite", action="store_true", help="replace existing output"
         )

@@ -6,8 +6,10 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
+from coca_mpi.benchmarks.galaxies import galaxies
 from coca_mpi.benchmarks.gradients import gradients
 from coca_mpi.benchmarks.haloes import haloes
+from coca_mpi.benchmarks.lightcone import lightcone
 from coca_mpi.benchmarks.pairs import pairs
 from coca_mpi.benchmarks.peers import peers
 from coca_mpi.benchmarks.plans import plans
@@ -34,7 +36,7 @@ log = logging.getLogger(__name__)
 _PARTS = {
     part.__name__: part
     for part in (stages, race, peers, scaling, memory, volume, traffic, scola, pairs, haloes,
-                 gradients, startup, suites, plans)
+                 gradients, startup, suites, plans, galaxies, lightcone)
 }  # fmt: skip
 
 

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from coca_mpi.analysis.friends import find_haloes, finder_bytes
+from coca_mpi.catalogues.friends import Details, details_at, find_haloes, finder_bytes
 from coca_mpi.checks.machine import require_memory
-from coca_mpi.cosmology.background import CRITICAL_DENSITY
+from coca_mpi.config.schema import Cosmology, HaloOptions
+from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background, background_for
 from coca_mpi.errors import InputError
+from coca_mpi.io.formats import read_stamp
 from coca_mpi.io.groups import catalogue_name, write_groups
 from coca_mpi.io.ownership import owning_files
 from coca_mpi.io.removal import spare_inputs
@@ -43,10 +45,29 @@ def _catalogue(snapshot: StoredSnapshot, folder: str) -> Path:
     return path
 
 
+def _details(snapshot: StoredSnapshot, arguments: Namespace) -> Details | None:
+    """Another code's universe is taken to have a cosmological constant."""
+    header, path, names = snapshot.header, snapshot.files[0], tuple(arguments.overdensities)
+    background = Background(1.0)  # which "200m" does not read
+    if snapshot.ours:
+        background = background_for(Cosmology(**read_stamp("snapshot", path)["cosmology"]))
+    elif header.omega_m and header.omega_lambda is not None:
+        curvature = 1 - header.omega_m - header.omega_lambda
+        background = Background(header.omega_m, curvature if abs(curvature) > 0.01 else 0.0)
+    elif others := set(names) - {"200m"}:
+        raise InputError(
+            f"{min(others)} needs Omega0 and OmegaLambda: add them to {path}'s /Header"
+        )
+    options = HaloOptions(overdensities=names, members=arguments.members)
+    return details_at(options, background, header.a)
+
+
 def execute(team: Team, arguments: Namespace) -> None:
     snapshot = team.on_leader(lambda: StoredSnapshot.open(arguments.snapshot))
     header, mass = snapshot.header, _particle_mass(snapshot)
     share = snapshot.share(team)
+    with team.together():
+        details = _details(snapshot, arguments)
     require_memory(
         team,
         PARTICLE_BYTES * share + max(READING_BYTES * share, finder_bytes(share, team.threads)),
@@ -66,11 +87,19 @@ def execute(team: Team, arguments: Namespace) -> None:
             "min_particles": arguments.min_particles,
         }
         haloes = find_haloes(
-            team, [(ids, positions, motion)], header.size, header.count, mass, **options
+            team,
+            [(ids, positions, motion)],
+            header.size,
+            header.count,
+            mass,
+            **options,
+            details=details,
         )
         columns, count = dict(vars(haloes)), team.total(len(haloes))
         if velocities is None:
-            del columns["velocities"], columns["dispersions"]
+            columns = {
+                k: v for k, v in columns.items() if not k.endswith(("velocities", "dispersions"))
+            }
         write_groups(team, path, header, columns, {"haloes": options})
     if team.leads:
         if velocities is None:

@@ -1,43 +1,91 @@
 """`spectra`."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
+from coca_mpi.analysis.redshift_space import shift_per_velocity
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots, measuring_bytes
+from coca_mpi.catalogues.columns import Catalogue
 from coca_mpi.checks.machine import require_memory
-from coca_mpi.io.columns import format_columns
+from coca_mpi.config.schema import Cosmology
+from coca_mpi.cosmology.background import Background, background_for
+from coca_mpi.errors import InputError
+from coca_mpi.io.columns import NotedColumns, format_columns
 from coca_mpi.io.files import write_text
+from coca_mpi.io.groups import StoredCatalogue
 from coca_mpi.io.ownership import owning_files
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.output.snapshots import POWER_BYTES
+from coca_mpi.output.statistics import tracer_multipoles
 from coca_mpi.parallel.team import Team
+
+_USUAL_MESH = 256
+_SMALLER = "use a smaller --mesh, or more ranks on more nodes"
+Tables = dict[str, NotedColumns]
+
+
+def _of_catalogue(
+    team: Team, stored: StoredCatalogue, arguments: Namespace
+) -> tuple[int, Callable[[], Tables]]:
+    """The mesh's side, and how to measure in real space, and in redshift space if it can be."""
+    if arguments.reference or arguments.velocity or arguments.bispectrum:
+        raise InputError(f"{stored.path} is a catalogue, of which only multipoles are measured")
+    if "ra" in stored.datasets:
+        raise InputError(f"{stored.path} is a light-cone, not a periodic box at one time")
+    header, config = stored.header, stored.config
+    side = arguments.mesh or config.get("box", {}).get("particles", _USUAL_MESH)
+    require_memory(team, POWER_BYTES * side**3 / team.size, f"a mesh of {side}³", _SMALLER)
+    a, shifts = header["Time"], {"power": 0.0}
+    if "velocities" in stored.datasets and {"Omega0", "OmegaLambda"} <= header.keys():
+        background = Background(header["Omega0"], 1 - header["Omega0"] - header["OmegaLambda"])
+        if "cosmology" in config:
+            background = background_for(Cosmology(**config["cosmology"]))
+        shifts["multipoles"] = shift_per_velocity(background, a)
+
+    def measure() -> Tables:
+        given = SlabFFT(team, side), header["BoxSize"], Catalogue.of(stored.read(team))
+        return {
+            name: tracer_multipoles(*given, stored.subject, a, shift, not arguments.no_interlace)
+            for name, shift in shifts.items()
+        }
+
+    return side, measure
+
+
+def _of_snapshots(team: Team, arguments: Namespace) -> tuple[int, Callable[[], Tables]]:
+    names = [name for name in (arguments.snapshot, arguments.reference) if name]
+    snapshots = team.on_leader(lambda: [StoredSnapshot.open(name) for name in names])
+    side = arguments.mesh or max(snapshots[0].side, 2)
+    options = not arguments.no_interlace, arguments.velocity, arguments.bispectrum
+    require_memory(
+        team,
+        measuring_bytes(team, side, snapshots, *options),
+        f"measuring {max(each.header.count for each in snapshots)} particles on a mesh of {side}³",
+        _SMALLER,
+    )
+    return side, lambda: measure_snapshots(SlabFFT(team, side), snapshots, *options)
 
 
 def execute(team: Team, arguments: Namespace) -> None:
-    names = [name for name in (arguments.snapshot, arguments.reference) if name]
-    snapshots = team.on_leader(lambda: [StoredSnapshot.open(name) for name in names])
-    side, interlace = arguments.mesh or max(snapshots[0].side, 2), not arguments.no_interlace
-    require_memory(
-        team,
-        measuring_bytes(team, side, snapshots, interlace, arguments.velocity, arguments.bispectrum),
-        f"measuring {max(each.header.count for each in snapshots)} particles on a mesh of {side}³",
-        "use a smaller --mesh, or more ranks on more nodes",
+    stored = team.on_leader(lambda: StoredCatalogue.open(Path(arguments.snapshot)))
+    side, measure = (
+        _of_catalogue(team, stored, arguments) if stored else _of_snapshots(team, arguments)
     )
-    wanted = {"power": True, "velocity": arguments.velocity, "bispectrum": arguments.bispectrum}
+    wanted = {"power": True, "multipoles": stored}
+    wanted |= {"velocity": arguments.velocity, "bispectrum": arguments.bispectrum}
     paths = {name: Path(arguments.output or ".", f"{name}.txt") for name in wanted if wanted[name]}
 
-    def write(tables: dict[str, Any]) -> None:
-        for name, (notes, columns) in tables.items():
-            text = format_columns(notes, columns, {"mesh": side, "interlace": interlace})
+    def write(tables: Tables) -> None:
+        for name, table in tables.items():
+            text = format_columns(*table, {"mesh": side, "interlace": not arguments.no_interlace})
             if arguments.output:
                 write_text(paths[name], text)
             print(f"wrote {paths[name]}" if arguments.output else text)
 
     claim = owning_files(team, paths.values(), arguments.overwrite)
     with claim if arguments.output else nullcontext():
-        tables = measure_snapshots(
-            SlabFFT(team, side), snapshots, interlace, arguments.velocity, arguments.bispectrum
-        )
+        tables = measure()
         team.on_leader(lambda: write(tables))

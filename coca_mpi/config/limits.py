@@ -12,3 +12,5 @@ TILES = 1_000_000
 REPLICAS = 1_000_000  # of the box, in a light-cone
 NSIDE = 4096
 SUITE_RUNS = 100_000  # from a table
+SOURCES = 64  # of lensing
+FOOTPRINT_PIXELS = 12 * 4096**2  # rows in its file

@@ -31,6 +31,8 @@ PRECISION = choice("auto", "float32", "bfloat16", "int16")
 LAYOUTS = ("k-p", "k-delta2", "camb-transfer", "class-transfer", "log-k-log-p", "log-k-log-delta2")
 SPECTRA = ("auto", "eisenstein-hu", "camb")
 METHODS = ("coca", "cola", "pm", "fastpm", "bullfrog")
+OVERDENSITIES = ("200m", "vir", "200c", "500c")
+_LOG_MASS = number(8, 17)
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,49 @@ class HaloOptions:
     find: bool = key(False, FLAG)
     linking_length: float = key(0.2, LINKING_LENGTH)
     min_particles: int = key(20, whole(2, 10**9))
+    overdensities: tuple[str, ...] = key((), several(choice(*OVERDENSITIES), 0, 4))
+    members: bool = key(False, FLAG)
+    sample_mass: float | None = key(None, number(1e6, 1e17))
+    sample_density: float | None = key(None, number(1e-12, 1e3))
+
+
+@dataclass(frozen=True)
+class GalaxyOptions:
+    """Off unless a key is given. The others then take the `_USUAL_GALAXIES`."""
+
+    log_m_min: Any = key(None, _LOG_MASS)
+    sigma_log_m: Any = key(None, number(1e-3, 3))
+    log_m0: Any = key(None, _LOG_MASS)
+    log_m1: Any = key(None, _LOG_MASS)
+    alpha: Any = key(None, number(0, 3))
+    mass: Any = key(None, choice("fof", *OVERDENSITIES))
+    number_density: float | None = key(None, number(1e-10, 1))
+    central_velocity_bias: Any = key(None, number(0, 5))
+    satellite_velocity_bias: Any = key(None, number(0, 5))
+    seed: int | None = key(None, whole(0, 2**63 - 1))
+
+    def __bool__(self) -> bool:
+        return self != GalaxyOptions()
+
+
+_USUAL_GALAXIES = GalaxyOptions(13.0, 0.3, 13.0, 14.0, 1.0, "200m", None, 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class SurveyOptions:
+    """Off unless a key is given."""
+
+    footprint: str | None = key(None, PATH)
+    n_of_z: str | None = key(None, PATH)
+    randoms: Any = key(None, number(0, 1000))
+
+    def __bool__(self) -> bool:
+        return self != SurveyOptions()
+
+
+@dataclass(frozen=True)
+class LensingOptions:
+    sources: tuple[Any, ...] = key((), several(either(number(1e-3, 1e4), PATH), 0, limits.SOURCES))
 
 
 @dataclass(frozen=True)
@@ -150,6 +195,15 @@ class Lightcone:
     half_angle: float = key(180.0, number(0.01, 180))
     shells: int = key(8, whole(0, 1000))
     nside: Any = key("auto", either(AUTO, whole(1, limits.NSIDE)))
+    haloes: bool = key(False, FLAG)
+    particles: bool = key(True, FLAG)
+    subsample: float | None = key(None, number(1e-12, 1))
+    shuffle: bool = key(False, FLAG)
+
+    @property
+    def share(self) -> float:
+        """Of the cone's particles, that are output."""
+        return self.subsample or float(self.particles)
 
 
 @dataclass(frozen=True)
@@ -186,6 +240,9 @@ class Config:
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     output: Output = field(default_factory=Output)
     haloes: HaloOptions = field(default_factory=HaloOptions)
+    galaxies: GalaxyOptions = field(default_factory=GalaxyOptions)
+    survey: SurveyOptions = field(default_factory=SurveyOptions)
+    lensing: LensingOptions = field(default_factory=LensingOptions)
 
     @property
     def output_times(self) -> list[float]:
@@ -236,6 +293,8 @@ def checked(config: AnyConfig) -> AnyConfig:
         _check_initial,
         _check_tiling,
         _check_lightcone,
+        _check_catalogues,
+        _check_lensing,
     ):
         check(config)
     return config
@@ -266,7 +325,18 @@ def with_defaults(config: AnyConfig) -> AnyConfig:
         comoving = time.method in ("cola", "coca")
         config = config.changed("time", discretisation="modified" if comoving else "standard")
     redshifts = tuple(sorted(set(config.output.redshifts), reverse=True))
-    return config.changed("output", redshifts=redshifts)
+    return _with_catalogues(config.changed("output", redshifts=redshifts))
+
+
+def _with_catalogues(config: AnyConfig) -> AnyConfig:
+    """Haloes get the mass that their galaxies need."""
+    if config.galaxies:
+        given = {name: value for name, value in vars(config.galaxies).items() if value is not None}
+        config = replace(config, galaxies=replace(_USUAL_GALAXIES, **given))
+    if config.survey and config.survey.randoms is None:
+        config = config.changed("survey", randoms=10.0)
+    wanted = {*config.haloes.overdensities, config.galaxies.mass}
+    return config.changed("haloes", overdensities=tuple(n for n in OVERDENSITIES if n in wanted))
 
 
 def _check_box(config: Config) -> None:
@@ -353,3 +423,32 @@ def _check_lightcone(config: Config) -> None:
         raise InputError("lightcone.direction must not be zero")
     if cone.nside != "auto" and cone.nside.bit_count() != 1:
         raise InputError(f"lightcone.nside must be a power of two, not {cone.nside}")
+
+
+def _check_catalogues(config: Config) -> None:
+    haloes, cone = config.haloes, config.lightcone
+    on_cone = cone.haloes and cone.z_max is not None
+    if haloes.sample_mass and haloes.sample_density:
+        raise InputError("haloes.sample_mass and haloes.sample_density both set a sample: keep one")
+    if config.galaxies and not (haloes.find or on_cone):
+        raise InputError(
+            "[galaxies] needs haloes: set haloes.find = true for boxes, or lightcone.haloes = true "
+            "and lightcone.z_max for a cone"
+        )
+    if config.survey and not on_cone:
+        raise InputError("[survey] needs lightcone.haloes = true, and lightcone.z_max")
+    if config.survey and not config.galaxies:
+        raise InputError("[survey] needs galaxies: give any key of [galaxies], such as log_m_min")
+
+
+def _check_lensing(config: Config) -> None:
+    cone = config.lightcone
+    faults = {
+        "lightcone.z_max, as far as the sources": cone.z_max is None,
+        "lightcone.z_min = 0, since all the matter in front of a source lenses it": cone.z_min,
+        "lightcone.shells of 1 or more": not cone.shells,
+        "cosmology.omega_k = 0, since the cone's geometry is flat": config.cosmology.omega_k,
+    }
+    for need, fault in faults.items():
+        if fault and config.lensing.sources:
+            raise InputError(f"lensing needs {need}")

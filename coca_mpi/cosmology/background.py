@@ -107,6 +107,10 @@ class Background:
         """Along the line of sight, in Mpc/h."""
         return _tables(self)["distance"](np.log(a))
 
+    def seen_at(self, distance: Any) -> Any:
+        """The scale factor at that `comoving_distance`."""
+        return np.exp(_tables(self)["seen"](distance))
+
 
 def _with_massive_neutrinos(background: Background, c: Cosmology) -> Background:
     """Three of equal mass."""
@@ -164,5 +168,7 @@ def _tables(background: Background) -> dict[str, CubicSpline]:
     tables = {name: CubicSpline(log_a, row) for name, row in zip(names, solved, strict=True)}
     tables["log_a"] = CubicSpline(np.log(solved[0]), log_a)
     conformal = CubicSpline(log_a, HUBBLE_DISTANCE / (a * background.expansion(a))).antiderivative()
-    tables["distance"] = CubicSpline(log_a, conformal(0.0) - conformal(log_a))
+    distances = conformal(0.0) - conformal(log_a)
+    tables["distance"] = CubicSpline(log_a, distances)
+    tables["seen"] = CubicSpline(distances[::-1], log_a[::-1])
     return tables

@@ -3,24 +3,33 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
+from scipy.special import ndtri
 
+from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.units import km_per_s
+from coca_mpi.dynamics.crossing import DEGREE, Interval, find_crossings, place_crossings
 from coca_mpi.dynamics.particles import Particles
-from coca_mpi.kernels.jit import exact_kernel
+from coca_mpi.initial.noise import stream_keys, uniform_by_id
 from coca_mpi.parallel.regions import Region
+from coca_mpi.sky.footprint import Footprint
 
-_TABLE = 513  # radii at which an interval is tabulated
-_CHUNK = 1 << 16  # particles in a batch
-_ROUNDS = 4  # of refining a crossing; each shrinks the error by v/c
-_SHORTEST = 1e-6  # in a; a step's end this close to the cone's gives no interval of its own
+SLACK = 0.05  # Mpc/h by which rounding may put a crossing outside the radii of its two times
+_CHUNK = (1 << 15) + 16  # crossings in a batch; its rows then share no cache sets
+_SHORTEST = 1e-6  # in a; times this close together give no interval of their own
+_SHUFFLING = 3  # a stream of random numbers
 
 
 class Crossings(NamedTuple):
-    """Lattice points (n, 3), positions (n, 3) in Mpc/h, velocities in km/s, scale factors."""
+    """Lattice points (n, 3), positions (n, 3) in Mpc/h, velocities in km/s, scale factors.
+
+    The next batch writes over them.
+    """
 
     points: np.ndarray
     positions: np.ndarray
@@ -28,73 +37,14 @@ class Crossings(NamedTuple):
     scale_factors: np.ndarray
 
 
-class _Interval(NamedTuple):
-    """The cone between two times. Arrays are at even steps in its radius, from `far` to `near`."""
-
-    far: float
-    near: float
-    early_slope: float  # dx/ds for unit momentum at the first time
-    late_slope: float  # and at the second
-    progress: np.ndarray  # s, which is linear in the growth factor, from 0 to 1
-    scale_factor: np.ndarray
-    km_per_s: np.ndarray  # for unit dx/ds
-
-
-@exact_kernel
-def _between(values: np.ndarray, row: int, part: float) -> float:
-    return values[row] + part * (values[row + 1] - values[row])
-
-
-@exact_kernel
-def _cross(
-    x0: np.ndarray, p0: np.ndarray, x1: np.ndarray, p1: np.ndarray, first: int, count: int,
-    shape: np.ndarray, origin: np.ndarray, interval: _Interval,
-    found: np.ndarray, positions: np.ndarray, velocities: np.ndarray, scale_factors: np.ndarray,
-) -> int:  # fmt: skip
-    """Lengths are in cells, from the observer. A particle crosses if it was inside the cone's
-    radius and no longer is. Each test is repeated bit for bit in the next interval, so no
-    particle can be taken twice or not at all. Fills the last four arrays, and returns how far."""
-    far, near = interval.far, interval.near
-    total = 0
-    i, j, k = first // (shape[1] * shape[2]), first // shape[2] % shape[1], first % shape[2] - 1
-    for n in range(first, first + count):
-        k += 1
-        if k == shape[2]:
-            j, k = j + 1, 0
-            if j == shape[1]:
-                i, j = i + 1, 0
-        q = (origin[0] + i, origin[1] + j, origin[2] + k)
-        before = (q[0] + x0[0, n]) ** 2 + (q[1] + x0[1, n]) ** 2 + (q[2] + x0[2, n]) ** 2
-        after = (q[0] + x1[0, n]) ** 2 + (q[1] + x1[1, n]) ** 2 + (q[2] + x1[2, n]) ** 2
-        if not (before < far**2 and after >= near**2):
-            continue
-        distance = math.sqrt(before)
-        for _ in range(_ROUNDS):
-            place = min(max((far - distance) / (far - near), 0.0), 1.0) * (_TABLE - 1)
-            row = min(int(place), _TABLE - 2)
-            part = place - row
-            s = _between(interval.progress, row, part)
-            to_km_per_s = _between(interval.km_per_s, row, part)
-            squared = 0.0
-            for axis in range(3):
-                # The cubic Hermite curve through both ends' positions and velocities.
-                change = np.float64(x1[axis, n]) - x0[axis, n]
-                v0, v1 = p0[axis, n] * interval.early_slope, p1[axis, n] * interval.late_slope
-                bend = (1 - s) * (v0 - change) - s * (v1 - change)
-                positions[total, axis] = q[axis] + x0[axis, n] + s * change + s * (1 - s) * bend
-                velocities[total, axis] = (v0 + s * (v1 - v0)) * to_km_per_s
-                squared += positions[total, axis] ** 2
-            scale_factors[total] = _between(interval.scale_factor, row, part)
-            distance = math.sqrt(squared)
-        found[total] = n
-        total += 1
-    return total
-
-
 @dataclass(frozen=True)
 class Cone:
     """Between the scale factors `a_far` and `a_near`, within `half_angle` radians of the unit
-    vector `axis`. The box, of `side`³ particles in `size` Mpc/h, repeats as far as needed."""
+    vector `axis`. The box, of `side`³ particles in `size` Mpc/h, repeats as far as needed.
+
+    With a `cover`, it is only that part of the sky. With a seed to `shuffle` by, the box is turned
+    and shifted anew for each layer, which is as thick as the box.
+    """
 
     background: Background
     size: float
@@ -104,27 +54,73 @@ class Cone:
     half_angle: float
     a_far: float
     a_near: float
+    cover: Footprint | None = None
+    shuffle: int | None = None
+
+    @classmethod
+    def of(cls, config: Config, background: Background, cover: Footprint | None) -> "Cone | None":
+        box, cone = config.box, config.lightcone
+        if cone.z_max is None:
+            return None
+        axis = tuple(component / math.hypot(*cone.direction) for component in cone.direction)
+        cap = cover.cap() if cover else (axis, math.radians(cone.half_angle))
+        times = max(1 / (1 + cone.z_max), config.initial.a_start), 1 / (1 + cone.z_min)
+        shuffle = config.initial.seed if cone.shuffle else None
+        return cls(background, box.size, box.particles, cone.observer, *cap, *times, cover, shuffle)
 
     def radius(self, a: float) -> float:
         return max(0.0, float(self.background.comoving_distance(a))) if a < 1 else 0.0
 
     @property
-    def volume(self) -> float:
-        shell = self.radius(self.a_far) ** 3 - self.radius(self.a_near) ** 3
-        return 2 * math.pi / 3 * (1 - math.cos(self.half_angle)) * shell
+    def sky_share(self) -> float:
+        cap = (1 - math.cos(self.half_angle)) / 2
+        return self.cover.solid_angle / (4 * math.pi) if self.cover else cap
 
-    def nodes(self, step_times: np.ndarray) -> list[float]:
-        """The times between which crossings are interpolated."""
-        early, late = self.a_far + _SHORTEST, self.a_near - _SHORTEST
-        inner = [float(a) for a in step_times if early < a < late]
-        return [self.a_far, *inner, self.a_near]
+    def volume_between(self, early: float, late: float) -> float:
+        return 4 * math.pi / 3 * self.sky_share * (self.radius(early) ** 3 - self.radius(late) ** 3)
+
+    @property
+    def volume(self) -> float:
+        return self.volume_between(self.a_far, self.a_near)
+
+    def sees(self, directions: np.ndarray, inset: float = 0.0) -> np.ndarray:
+        """Of unit vectors (n, 3). With no cover, they must be `inset` radians inside the cap."""
+        if self.cover:
+            return self.cover.at(directions) > 0
+        least = math.cos(max(self.half_angle - inset, 0)) if self.half_angle < math.pi else -2
+        return directions @ self.axis > least
+
+    def nodes(self, step_times: np.ndarray, thickest: float = math.inf) -> list[float]:
+        """The times between which crossings are interpolated, at most so many Mpc/h apart."""
+        layers = np.arange(self.size, self.radius(self.a_far), self.size)
+        edges = self.background.seen_at(layers) if self.shuffle is not None else []
+        times = [self.a_far]
+        for a in sorted([*step_times, *edges]):
+            times += [float(a)] * bool(times[-1] + _SHORTEST < a < self.a_near - _SHORTEST)
+        nodes = [self.a_far]
+        for early, late in pairwise([*times, self.a_near]):
+            far, near = self.radius(early), self.radius(late)
+            radii = np.linspace(far, near, math.ceil((far - near) / thickest) + 1)
+            nodes += [*self.background.seen_at(radii[1:-1]).tolist(), late]
+        return nodes
+
+    def view(self, layer: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rotation from the box's axes to the sky's, and the observer's place in the box."""
+        if self.shuffle is None:
+            return np.eye(3), np.array(self.observer)
+        draws = uniform_by_id(stream_keys(self.shuffle, _SHUFFLING, layer, np.arange(7)))
+        return Rotation.from_quat(ndtri(draws[:4])).as_matrix(), self.size * draws[4:]
+
+    def _view_between(self, early: float, late: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.view(int((self.radius(early) + self.radius(late)) / 2 // self.size))
 
     def replicas(self, block: Region, span: np.ndarray, early: float, late: float) -> np.ndarray:
         """Shifts in boxes, (n, 3), of the copies of a block that the cone may meet between two
         times, if its displacements in cells stay within `span`, (2, 3)."""
         cell, far, near = self.size / self.side, self.radius(early), self.radius(late)
-        lo = (block.lo + span[0].astype(float) - 0.5) * cell - self.observer
-        hi = (block.hi + span[1].astype(float) - 0.5) * cell - self.observer
+        turn, observer = self._view_between(early, late)
+        lo = (block.lo + span[0].astype(float) - 0.5) * cell - observer
+        hi = (block.hi + span[1].astype(float) - 0.5) * cell - observer
         first, last = np.ceil((-far - hi) / self.size), np.floor((far - lo) / self.size)
         runs = (np.arange(a, b + 1, dtype=np.int64) for a, b in zip(first, last, strict=True))
         shifts = np.stack(np.meshgrid(*runs, indexing="ij"), -1).reshape(-1, 3)
@@ -133,47 +129,53 @@ class Cone:
         farthest = np.linalg.norm(np.abs(centres) + half, axis=1)
         distance = np.linalg.norm(centres, axis=1) + 1e-30  # a centre may be at the observer
         bound = np.linalg.norm(half)
-        off_axis = np.arccos(np.clip(centres @ self.axis / distance, -1, 1))
+        off_axis = np.arccos(np.clip(centres @ (self.axis @ turn) / distance, -1, 1))
         width = np.where(distance > bound, np.arcsin(np.minimum(bound / distance, 1)), np.pi)
         return shifts[(nearest <= far) & (farthest >= near) & (off_axis <= self.half_angle + width)]
 
-    def _interval(self, early: float, late: float) -> _Interval:
+    def _interval(self, early: float, late: float, turn: np.ndarray) -> Interval:
         background, cell = self.background, self.size / self.side
         far, near = self.radius(early), self.radius(late)
-        fine = np.geomspace(early, late, 4 * _TABLE)  # finer than the table, to invert χ(a) on
-        a = np.interp(-np.linspace(far, near, _TABLE), -background.comoving_distance(fine), fine)
-        start, end = background.growth([early, late])
-        early_slope, late_slope = (end - start) / background.growth_momentum([early, late])
-        return _Interval(
-            far=far / cell, near=near / cell, early_slope=early_slope, late_slope=late_slope,
-            progress=(background.growth(a) - start) / (end - start), scale_factor=a,
-            km_per_s=km_per_s(cell, a) * background.growth_momentum(a) / (end - start),
+        way = (1 - np.cos(np.linspace(0, np.pi, 2 * DEGREE))) / 2
+        a = background.seen_at(far + way * (near - far))
+        growth, momentum = background.growth(a), background.growth_momentum(a)
+        change = growth[-1] - growth[0]
+        curves = (growth - growth[0]) / change, a, km_per_s(cell, a) * momentum / change
+        progress, times, unit = (tuple(np.polyfit(way, curve, DEGREE)) for curve in curves)
+        return Interval(
+            far / cell, near / cell, tuple(self.axis @ turn), math.cos(self.half_angle),
+            change / momentum[0], change / momentum[-1], progress, times, unit,
         )  # fmt: skip
 
     def crossings(
         self, early: float, before: Particles, late: float, after: Particles
     ) -> Iterator[Crossings]:
         """Between two neighbouring `nodes`, in batches."""
-        block = after.block
+        block, cell = after.block, self.size / self.side
         if not block.size:
             return
-        cell, interval = self.size / self.side, self._interval(early, late)
-        span = np.array(
-            [np.minimum(before.span[0], after.span[0]), np.maximum(before.span[1], after.span[1])]
+        turn, observer = self._view_between(early, late)
+        interval, shape = self._interval(early, late, turn), tuple(map(int, block.shape))
+        to_sky = np.block([[turn * cell, np.c_[list(self.observer)]], [turn, np.zeros((3, 1))]])
+        lows, highs = zip(before.span, after.span, strict=True)
+        span = np.array([np.minimum(*lows), np.maximum(*highs)], float)
+        points, out = np.empty((3, _CHUNK), np.int32), np.empty((8, _CHUNK), np.float32)
+        states, corner = (
+            (before.x, before.p, after.x, after.p),
+            np.c_[list(block.lo)].astype(np.int32),
         )
-        found, x, v = np.empty(_CHUNK, np.int64), np.empty((_CHUNK, 3)), np.empty((_CHUNK, 3))
-        a = np.empty(_CHUNK)
-        states, shape = (before.x, before.p, after.x, after.p), np.array(block.shape)
         for shift in self.replicas(block, span, early, late):
-            origin = block.lo + shift * self.side - np.divide(self.observer, cell)
-            for first in range(0, block.size, _CHUNK):
-                count = min(_CHUNK, block.size - first)
-                count = _cross(*states, first, count, shape, origin, interval, found, x, v, a)
-                seen: slice | np.ndarray = slice(count)
-                if self.half_angle < math.pi:
-                    least = np.linalg.norm(x[:count], axis=1) * math.cos(self.half_angle)
-                    seen = np.flatnonzero(x[:count] @ self.axis >= least)
-                if len(index := found[seen]):
-                    points = np.stack(np.unravel_index(index, block.shape), axis=1) + block.lo
-                    values = x[seen] * cell + self.observer, v[seen], a[seen]
-                    yield Crossings(points, *(column.astype(np.float32) for column in values))
+            origin, row = block.lo + shift * self.side - observer / cell, 0
+            while row < shape[0] * shape[1]:
+                count, row = find_crossings(
+                    before.x, after.x, span, shape, row, origin, interval, points
+                )
+                place_crossings(*states, shape, origin, interval, points, count, to_sky, out)
+                lattice, values = points[:, :count], out[:, :count]
+                if self.half_angle < math.pi or self.cover:
+                    seen = np.flatnonzero((values[7] >= 0) | (self.half_angle >= math.pi))
+                    if self.cover:
+                        seen = seen[self.sees(values[:3, seen].T - self.observer)]
+                    lattice, values = lattice.take(seen, 1), values.take(seen, 1)
+                lattice += corner
+                yield Crossings(lattice.T, values[:3].T, values[3:6].T, values[6])

@@ -33,6 +33,10 @@ class Coefficients(NamedTuple):
             np.array(np.log(stage.softening)),
         )
 
+    @classmethod
+    def zeros_for(cls, stage: Stage, move: Move) -> "Coefficients":
+        return cls(*map(np.zeros_like, cls.of(stage, move)))
+
     def dot(self, other: "Coefficients") -> float:
         return sum(float(np.vdot(a, b)) for a, b in zip(self, other, strict=True))
 
@@ -90,7 +94,7 @@ class StagePullback:
             kernel_numbers(stage, move),
             self._by_forces,
         )
-        total = Coefficients(*map(np.zeros_like, Coefficients.of(stage, move)))
+        total = Coefficients.zeros_for(stage, move)
         length, by_weights = max(1, stepper.block.shape[2]), list[tuple[str, np.ndarray]]()
         batch, gated = max(1, CHUNK // length), len(stepper.frame.network) % 3 == 1
         forces = Forces.zeros(batch * length)

@@ -14,6 +14,7 @@ _FOLDER = Path(__file__).parent / "models"
 _FEWEST_FORCES_FOR_FAST = 3
 _TRAINED_STEPPING = {"spacing": "a", "discretisation": "modified"}
 _PREDECESSORS = {"fast-2": ("fast",), "fine-mesh-2": ("fine-mesh",), "frame-2": ("frame",)}
+_PREDECESSORS["n-body-2"] = ("n-body",)
 
 
 def shipped_models() -> dict[str, Path]:
@@ -22,7 +23,7 @@ def shipped_models() -> dict[str, Path]:
 
 def _automatic(config: Config) -> str:
     if config.gravity.short_range:
-        return "n-body"
+        return "n-body-2"
     if config.box.mesh > math.sqrt(2) * config.box.particles:
         return "fine-mesh-2"
     forces = config.time.forces

@@ -117,6 +117,8 @@ class Model:
             return self.steps // 2
         nearest = sorted(self.cases, key=distance)
         gap, cautious = distance(nearest[0]), box_size < _FAIR_SAMPLE or not only_today
+        if is_centred(self.orbits):  # it is as good at any time, and in any setting
+            return self.cases[0].forces
         if self.smooth_tuning:  # it has one case, and small boxes do as well as large ones
             return self.cases[0].forces if only_today and gap < 1 else self.cases[0].cautious_forces
         counts = [case.cautious_forces if cautious else case.forces for case in nearest]

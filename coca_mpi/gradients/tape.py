@@ -78,9 +78,11 @@ class Tape(Observer):
         stepper: Stepper,
         by_outputs: dict[float, StateGradient],
         steepest: float | None = None,
+        only_outputs: bool = False,
     ) -> RunGradient:
         """`stepper` is a fresh one like that of the run. `by_outputs`, by rising scale factor, are
-        used up. `steepest` is as in `StagePullback.solve`. Collective."""
+        used up. `steepest` is as in `StagePullback.solve`. With `only_outputs`, the derivative stops
+        at the states that they were made from. Collective."""
         gravity: DifferentiableGravity = stepper.gravity  # type: ignore[assignment]
         pullback, kept = StagePullback(stepper, gravity), dict(self._kept) if self._solves else {}
         moves, coefficients = uses(stepper.stages, list(by_outputs)), {}
@@ -92,10 +94,13 @@ class Tape(Observer):
                 gravity.restore(solved, stepper.state.x, stepper.state.span)
             stepper.index, own = index, [use for use in moves if use.stage == index]
             for use in own:
-                by_out = by_next.pop() if use.a is None else by_outputs.pop(use.a)
                 move = use.move(stepper.stages)
+                if only_outputs and use.a is None:
+                    coefficients[use] = Coefficients.zeros_for(stepper.stage, move)
+                    continue
+                by_out = by_next.pop() if use.a is None else by_outputs.pop(use.a)
                 coefficients[use] = pullback.move(move, use.a is not None, by_out)
-            if index:
+            if index and not only_outputs:
                 by_state, coefficients[own[0]].log_softening[...] = pullback.solve(steepest)
                 by_next.append(by_state)
         return RunGradient(pullback.by_frame, coefficients, pullback.by_orbit_weights)

@@ -5,7 +5,8 @@ large scales at any resolution. The mapping is part of what a seed means: it mus
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,23 @@ def uniform_by_id(ids: np.ndarray) -> np.ndarray:
     for i in range(len(ids)):
         values[i] = (_scramble(ids[i] * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(11)) * 2.0**-53
     return values
+
+
+@kernel
+def _mixed(keys: np.ndarray, salts: np.ndarray) -> np.ndarray:
+    mixed = np.empty_like(keys)
+    for i in range(len(keys)):
+        mixed[i] = _scramble(_scramble(keys[i] + np.uint64(0x9E3779B97F4A7C15)) ^ salts[i])
+    return mixed
+
+
+def stream_keys(*numbers: Any) -> np.ndarray:
+    """A key for each combination of whole numbers, which are scalars or of shape (n,).
+
+    `uniform_by_id(keys + draw)` is then a counter-based generator, with a stream for each key.
+    """
+    columns = np.broadcast_arrays(*(np.atleast_1d(each).astype(np.uint64) for each in numbers))
+    return reduce(_mixed, map(np.array, columns))
 
 
 @kernel

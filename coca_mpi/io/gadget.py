@@ -52,7 +52,7 @@ class Header:
 
     a: float
     size: float
-    population: int
+    population: float
     omega_m: float
     omega_lambda: float
     h: float
@@ -63,7 +63,7 @@ class Header:
     @property
     def particle_mass(self) -> float:
         cold = self.omega_m - self.omega_nu
-        return CRITICAL_DENSITY * cold * self.size**3 / max(self.population, 1)
+        return CRITICAL_DENSITY * cold * self.size**3 / (self.population or 1)
 
     def attributes(self, in_file: int, total: int, files: int) -> dict[str, Any]:
         def dark_matter(value: float, dtype: Any) -> np.ndarray:

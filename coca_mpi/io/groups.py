@@ -1,20 +1,25 @@
-"""Halo catalogues in the layout of Gadget's group files, which yt reads with no options.
+"""Halo catalogues in the layout of Gadget's group files, which yt reads with no options; and
+galaxy catalogues.
 
 GroupVel is peculiar over √a, as yt assumes, although GADGET's own is peculiar times a.
 Version 1 has no GroupPeculiar… datasets, and no `units` attributes.
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from coca_mpi.io.formats import stamp_hdf5
+from coca_mpi.io.archives import reading
+from coca_mpi.io.files import open_hdf5
+from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.io.shared_hdf5 import write_rows
 from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader, neutrino_attributes
+from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
@@ -23,18 +28,29 @@ _UNITS = {
     "UnitMass_in_g": 1.989e43,
     "UnitVelocity_in_cm_per_s": 1e5,
 }
-_DATASET_UNITS = {
-    "GroupID": "1",
-    "GroupLen": "particles",
-    "GroupLenType": "particles",
-    "GroupMass": "1e10 Msun/h",
-    "GroupMassType": "1e10 Msun/h",
-    "GroupPos": "comoving Mpc/h",
-    "GroupPeculiarVel": "km/s",
-    "GroupPeculiarVelDisp": "km/s",
-    "GroupVel": "sqrt(a) km/s",
-    "GroupVelDisp": "sqrt(a) km/s",
-}
+_LENGTH, _MASS, _SPEED = "comoving Mpc/h", "1e10 Msun/h", "km/s"
+_SPHERES = {"200m": "Mean200", "vir": "TopHat200", "200c": "Crit200", "500c": "Crit500"}
+_ON_THE_SKY = {"ra": ("RA", "degrees"), "dec": ("DEC", "degrees")}
+_ON_THE_SKY |= {"z_cosmo": ("Z_COSMO", "1"), "z_obs": ("Z_OBS", "1")}
+# The dataset and the unit of each column, by its name in Python.
+_LAYOUTS = {
+    "Group": {
+        "ids": ("GroupID", "1"), "lengths": ("GroupLen", "particles"),
+        "masses": ("GroupMass", _MASS), "positions": ("GroupPos", _LENGTH),
+        "velocities": ("GroupPeculiarVel", _SPEED), "dispersions": ("GroupPeculiarVelDisp", _SPEED),
+        "core_positions": ("GroupCorePos", _LENGTH), "core_velocities": ("GroupCoreVel", _SPEED),
+        **{f"m{name}": (f"Group_M_{title}", _MASS) for name, title in _SPHERES.items()},
+        **{f"r{name}": (f"Group_R_{title}", _LENGTH) for name, title in _SPHERES.items()},
+        **_ON_THE_SKY,
+    },
+    "Galaxies": {
+        "positions": ("Position", _LENGTH), "velocities": ("Velocity", _SPEED),
+        "is_central": ("IsCentral", "1"), "halo_ids": ("HaloID", "1"),
+        "halo_masses": ("HaloMass", "Msun/h"), **_ON_THE_SKY,
+    },
+}  # fmt: skip
+CONE_HALOES, CONE_GALAXIES = "lightcone_haloes.0.hdf5", "lightcone_galaxies.hdf5"
+Datasets = dict[str, tuple[np.ndarray, str]]  # values and their unit, by path
 
 
 def catalogue_name(number: int) -> str:
@@ -42,55 +58,123 @@ def catalogue_name(number: int) -> str:
     return f"haloes_{number:03d}.0.hdf5"
 
 
-def _attributes(header: SnapshotHeader, groups: int, members: int) -> dict[str, Any]:
+def _attributes(header: SnapshotHeader) -> dict[str, Any]:
     cosmology = {"Omega0": header.omega_m, "OmegaLambda": header.omega_lambda}
     cosmology |= {"HubbleParam": header.h, **neutrino_attributes(header.omega_m, header.omega_nu)}
-    counts = {"Ngroups": groups, "Nids": members, "Nsubhalos": 0, "Nsubgroups": 0}
     return {
         "BoxSize": header.size,
         "Time": header.a,
         "Redshift": 1 / header.a - 1,
         "NumFiles": np.int32(1),
         **{name: value for name, value in cosmology.items() if value is not None},
-        **{f"{name}_{of}": n for name, n in counts.items() for of in ("ThisFile", "Total")},
     }
 
 
-def _columns(haloes: Mapping[str, np.ndarray], a: float, members: int) -> dict[str, np.ndarray]:
-    def by_type(values: np.ndarray) -> np.ndarray:
-        return values[:, None] * (np.arange(6) == 1)
+def _datasets(group: str, columns: Mapping[str, np.ndarray]) -> Datasets:
+    return {
+        f"{group}/{title}": (columns[name] / MASS_UNIT if unit == _MASS else columns[name], unit)
+        for name, (title, unit) in _LAYOUTS[group].items()
+        if name in columns
+    }
 
-    lengths = haloes["lengths"].astype(np.int32 if members < 1 << 31 else np.int64)
-    masses = haloes["masses"] / MASS_UNIT
-    columns = {"GroupID": haloes["ids"], "GroupPos": haloes["positions"]}
-    columns |= {"GroupLen": lengths, "GroupLenType": by_type(lengths)}
-    columns |= {"GroupMass": masses, "GroupMassType": by_type(masses)}
-    if "velocities" in haloes:
-        columns["GroupPeculiarVel"] = haloes["velocities"]
-        columns["GroupPeculiarVelDisp"] = haloes["dispersions"]
-        columns["GroupVel"] = haloes["velocities"] / np.sqrt(a)
-        columns["GroupVelDisp"] = haloes["dispersions"] / np.sqrt(a)
-    return {f"Group/{name}": values for name, values in columns.items()}
+
+def _write(
+    team: Team, path: Path, datasets: Datasets, describe: Callable[[h5py.File], object]
+) -> None:
+    values, units = ({name: pair[n] for name, pair in datasets.items()} for n in (0, 1))
+    write_rows(team, path, values, describe, units)  # type: ignore[arg-type]
 
 
 def write_groups(
     team: Team, path: Path, header: SnapshotHeader, haloes: Mapping[str, np.ndarray],
-    config: dict[str, Any],
+    config: dict[str, Any], cover: Mapping[str, Any] | None = None,
 ) -> None:  # fmt: skip
     """Write each rank's haloes, in rank order. Collective.
 
-    `haloes` has the fields of `Haloes` by name, with or without velocities and dispersions.
+    `haloes` has columns of `Haloes` by name. A cone's `cover` is stored as it is given.
     """
-    groups, members = team.total(len(haloes["ids"])), team.total(int(haloes["lengths"].sum()))
+    lengths = haloes["lengths"]
+    groups, before = team.total(len(lengths)), np.cumsum([0, *team.allgather(int(lengths.sum()))])
+    datasets = _datasets(
+        "Group", {**haloes, "lengths": lengths.astype("i4" if before[-1] < 1 << 31 else "i8")}
+    )
+    for name in ("Group/GroupLen", "Group/GroupMass"):
+        values, unit = datasets[name]
+        datasets[f"{name}Type"] = values[:, None] * (np.arange(6) == 1), unit
+    if "velocities" in haloes:
+        root = np.sqrt(1 / (1 + haloes["z_cosmo"]) if "z_cosmo" in haloes else header.a)
+        datasets["Group/GroupVel"] = (haloes["velocities"].T / root).T, "sqrt(a) km/s"
+        datasets["Group/GroupVelDisp"] = haloes["dispersions"] / root, "sqrt(a) km/s"
+    if "members" in haloes:
+        datasets["Group/GroupOffset"] = (
+            before[team.rank] + np.cumsum(lengths) - lengths,
+            "particles",
+        )
+        datasets["IDs/ID"] = haloes["members"], "1"
 
     def describe(file: h5py.File) -> None:
-        file.create_group("Header").attrs.update(_attributes(header, groups, members))
+        counts = {"Ngroups": groups, "Nids": int(before[-1]), "Nsubhalos": 0, "Nsubgroups": 0}
+        totals = {f"{name}_{of}": n for name, n in counts.items() for of in ("ThisFile", "Total")}
+        file.create_group("Header").attrs.update(_attributes(header) | totals)
         file.create_group("Units").attrs.update(_UNITS)
         file.create_group("Subhalo")
-        stamp_hdf5("halo catalogue", file, config)
+        stamp_hdf5("halo catalogue", file, config).update(
+            {f"cover/{name}": values for name, values in (cover or {}).items()}
+        )
 
-    columns = _columns(haloes, header.a, members)
-    units = {name: _DATASET_UNITS[name.removeprefix("Group/")] for name in columns}
-    write_rows(team, path, columns, describe, units)
+    _write(team, path, datasets, describe)
     if team.leads and not groups:
         log.info("%s has no haloes, so yt will find no fields in it", path)
+
+
+def write_galaxies(
+    team: Team, path: Path, header: SnapshotHeader, galaxies: Mapping[str, np.ndarray],
+    config: dict[str, Any],
+) -> None:  # fmt: skip
+    """The columns of each rank's `Galaxies`, in rank order. Collective."""
+
+    def describe(file: h5py.File) -> None:
+        file.create_group("Header").attrs.update(_attributes(header))
+        stamp_hdf5("galaxy catalogue", file, config)
+
+    _write(team, path, _datasets("Galaxies", galaxies), describe)
+
+
+@dataclass(frozen=True)
+class StoredCatalogue:
+    """One of ours, of haloes or of galaxies. `datasets` and their factors are by column."""
+
+    path: Path
+    subject: str
+    header: dict[str, Any]
+    config: dict[str, Any]
+    datasets: dict[str, tuple[str, float]]
+    cover: dict[str, Any]
+
+    @classmethod
+    def open(cls, path: Path) -> "StoredCatalogue | None":
+        """None if the file is anything else."""
+        if not (path.is_file() and h5py.is_hdf5(path)):
+            return None
+        with reading(path), open_hdf5(path) as file:
+            group = next((name for name in _LAYOUTS if name in file and "coca_mpi" in file), None)
+            if group is None:
+                return None
+            header, layout = dict(file["Header"].attrs), _LAYOUTS[group].items()
+            datasets = {
+                name: (f"{group}/{title}", MASS_UNIT if unit == _MASS else 1)
+                for name, (title, unit) in layout
+                if title in file[group]
+            }
+            if "Group/GroupVel" in file:  # which is all that version 1 has
+                datasets.setdefault("velocities", ("Group/GroupVel", header["Time"] ** 0.5))
+            cover = {name: data[()] for name, data in file.get("coca_mpi/cover", {}).items()}
+        subject, kind = ("haloes", "halo") if group == "Group" else ("galaxies", "galaxy")
+        return cls(path, subject, header, read_stamp(f"{kind} catalogue", path), datasets, cover)
+
+    def read(self, team: Team) -> dict[str, np.ndarray]:
+        """This rank's share of the columns. Collective."""
+        with team.together(), reading(self.path), open_hdf5(self.path) as file:
+            rows = slice(*split(len(file[self.datasets["positions"][0]]), team.size)[team.rank])
+            found = {name: (file[at][rows], unit) for name, (at, unit) in self.datasets.items()}
+        return {name: v if unit == 1 else v * unit for name, (v, unit) in found.items()}

@@ -20,12 +20,15 @@ _SECONDS_BETWEEN_RECORDS = 60.0
 class Ledger:
     """Every attempt must make the same calls, all collective, on any number of ranks.
 
-    Work is taken up again only if it had the same `layout`. reason() says why to stop, if at all.
+    Work is taken up again only if it had the same `layout`, once `completed` has added what an
+    earlier release left out. reason() says why to stop, if at all.
     """
 
     def __init__(
-        self, team: Team, folder: Path, layout: dict[str, Any], reason: Callable[[], str | None]
-    ) -> None:
+        self, team: Team, folder: Path, layout: dict[str, Any], reason: Callable[[], str | None],
+        completed: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+    ) -> None:  # fmt: skip
+        self._completed = completed
         self.team, self.folder, self._layout, self._reason = team, folder, layout, reason
         self._fields: dict[Path, DiskField] = {}
         self._step, self._recorded_at = 0, time.monotonic()
@@ -34,7 +37,7 @@ class Ledger:
     def _read(self) -> tuple[int, int]:
         with suppress(Damaged):
             card = Archive("sCOLA progress", self.folder / _NAME).card
-            if card["layout"] == self._layout:
+            if self._completed(card["layout"]) == self._layout:
                 return card["step"], card["units"]
         remove(self.folder / _NAME)
         return 0, 0

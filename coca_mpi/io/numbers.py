@@ -70,7 +70,7 @@ def _lies_in_rows(rows: list[list[float]]) -> bool:
     return all(a <= b for a, b in pairwise(rows[0])) or all(a >= b for a, b in pairwise(rows[0]))
 
 
-def read_numbers(path: Path) -> Numbers:
+def read_numbers(path: Path, fewest: int = 4) -> Numbers:
     """Any row that cannot be understood is an error, with its line; none is skipped."""
     lines = read_text(path, "table", limits.TABLE_BYTES).split("\n")
     if sum(1 for line in lines if line) > limits.TABLE_ROWS:
@@ -95,7 +95,7 @@ def read_numbers(path: Path) -> Numbers:
                     number, "expected only numbers, with no thousands separators"
                 ) from None
             row = []
-        if not rows and (len(row) < 2 or row == list(range(len(row)))):
+        if not rows and (len(row) < 2 or (fewest > 2 and row == list(range(len(row))))):
             header += [line] if line.strip() else []  # a title, a row count or column numbers
             continue
         remarks += comment
@@ -116,6 +116,6 @@ def read_numbers(path: Path) -> Numbers:
     remarks = list(dict.fromkeys(remarks))
     if _lies_in_rows(rows):
         return Numbers(np.array(rows).T, np.full(len(rows[0]), numbers[-1]), header, remarks)
-    if len(rows) < 4:
-        raise InputError(f"the table {path} needs at least 4 rows of two or more numbers")
+    if len(rows) < fewest:
+        raise InputError(f"the table {path} needs at least {fewest} rows of two or more numbers")
     return Numbers(np.array(rows), np.array(numbers), header, remarks)

@@ -1,17 +1,21 @@
 """Sizes that both modes' memory, disk and time follow from."""
 
 import math
+from itertools import pairwise, starmap
 
 import numpy as np
 
-from coca_mpi.analysis.friends import finder_bytes
 from coca_mpi.analysis.power import lowest_k
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.catalogues.friends import finder_bytes
 from coca_mpi.config.schema import Config
+from coca_mpi.output.lightcone import COUNT_BYTES, CROSSING_BYTES, spooled_share
 
 STATE_BYTES = 24  # bytes for a particle's x and p
 SORTED_BYTES = 26  # for a point in the pair sum: a sorted copy, its row, its key and its bins
 NETWORK_TILE_BYTES = 240 << 20
+_COUNTING = 60 << 20  # bytes of pixel numbers on their way to a shell
+_RIM = 1.3  # the particles that are linked, over those of a layer
 _SERIAL = 0.2  # the share of a rank's work that its threads do not divide
 
 
@@ -71,3 +75,28 @@ def halo_memory(config: Config, ranks: int) -> int:
     budget = config.tiling.budget if config.tiling.budget < math.inf else None
     count = config.box.particles**3 // ranks
     return config.haloes.find * finder_bytes(count, threads_of(config), budget)
+
+
+def spooled_bytes(setup: Setup, tiled: bool) -> float:
+    """What a light-cone keeps on disk until the run ends."""
+    share, shells = spooled_share(setup.config, tiled), setup.shells
+    if not (tiled and shells and setup.cone and share < 1):
+        return CROSSING_BYTES * share * setup.cone_particles
+    # A pixel of a shell is in the counts of about two tiles or times.
+    counted = min(setup.cone_particles, 2 * shells.number * shells.pixels * setup.cone.sky_share)
+    return CROSSING_BYTES * share * setup.cone_particles + COUNT_BYTES * counted
+
+
+def cone_memory(setup: Setup, ranks: int) -> float:
+    """For each rank: the shells that are being crossed, and the layer that is being linked."""
+    cone, shells, layers = setup.cone, setup.shells, list(pairwise(setup.cone_nodes))
+    if cone is None:
+        return 0.0
+    maps = linking = 0.0
+    if shells:
+        most = max(len(shells.between(cone.radius(b), cone.radius(a))) for a, b in layers)
+        maps = _COUNTING + 4 * (most + 1) * shells.pixels / ranks
+    if setup.config.lightcone.haloes:
+        count = _RIM * max(starmap(cone.volume_between, layers)) / setup.config.box.cell**3 / ranks
+        linking = CROSSING_BYTES * count + finder_bytes(int(count), threads_of(setup.config))
+    return maps + linking

@@ -23,10 +23,10 @@ from coca_mpi.modes.sizes import (
     network_bytes,
     pair_sum_bytes,
     reach,
+    spooled_bytes,
 )
 from coca_mpi.output.checkpoints import Checkpointer, load_checkpoint
 from coca_mpi.output.folder import SPOOL
-from coca_mpi.output.lightcone import CROSSING_BYTES
 from coca_mpi.output.observer import Observer, Trail
 from coca_mpi.output.progress import progress
 from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
@@ -89,11 +89,8 @@ class WholeBox(Mode):
             return assemble(
                 team, setup, frame_of(team, lpt_of(team, setup), job.predictor, job.clock)
             )
-        stepper, trail.held, trail.parts = (
-            assemble(team, setup, saved.frame),
-            saved.held,
-            saved.parts,
-        )
+        stepper = assemble(team, setup, saved.frame)
+        trail.held, trail.parts, trail.rows = saved.held, saved.parts, saved.rows
         stepper.index, stepper.state, stepper.moments = saved.stage, saved.state, saved.moments
         return stepper
 
@@ -153,9 +150,7 @@ class WholeBox(Mode):
         kept = min(
             MOST_CHECKPOINTS, setup.force_solves if requeued else _checkpoints_written(setup)
         )
-        return (
-            kept and kept * self.checkpoint_bytes(setup)
-        ) + CROSSING_BYTES * setup.cone_particles
+        return (kept and kept * self.checkpoint_bytes(setup)) + spooled_bytes(setup, tiled=False)
 
     def forecast(self, setup: Setup, ranks: int) -> Forecast:
         cost, mesh = global_cost(setup, ranks), self.config.box.mesh

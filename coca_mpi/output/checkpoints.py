@@ -40,6 +40,7 @@ class Saved(NamedTuple):
     moments: dict[int, np.ndarray]
     held: dict[str, Particles]
     parts: list[Part]
+    rows: dict[str, np.ndarray]
 
 
 class Checkpointer(Observer):
@@ -76,8 +77,10 @@ def save_checkpoint(team: Team, record: RunRecord, stepper: Stepper, trail: Trai
         arrays["network"] = stepper.frame.network
     for name, particles in trail.held.items():
         arrays |= {f"{name}_x": particles.x, f"{name}_p": particles.p}
+    rows = {name: values for store in trail.stores for name, values in store().items()}
     card = {
         **record.card,
+        "rows": {name: (values.shape[1:], values.dtype.name) for name, values in rows.items()},
         "index": stepper.index,
         "blocks": blocks(record.config.box.particles, team.size).bounds.tolist(),
         "arrays": {name: (len(values), values.dtype.name) for name, values in arrays.items()},
@@ -99,7 +102,7 @@ def save_checkpoint(team: Team, record: RunRecord, stepper: Stepper, trail: Trai
         team.on_leader(begin)
         with team.together():
             mine = partial / f"rank_{team.rank:05d}.npz"
-            save_archive("checkpoint", mine, {"index": stepper.index}, arrays)
+            save_archive("checkpoint", mine, {"index": stepper.index}, arrays | rows)
         team.on_leader(publish)
     except RunError as error:
         team.on_leader(lambda: remove(partial))
@@ -125,13 +128,22 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
     return {name: values.reshape(len(values), -1) for name, values in arrays.items()}
 
 
+def _read_rows(path: Path, card: dict[str, Any], team: Team) -> dict[str, np.ndarray]:
+    ranks = range(len(card["blocks"]))[team.rank :: team.size] if card.get("rows") else ()
+    archives = [Archive("checkpoint", path / f"rank_{rank:05d}.npz") for rank in ranks]
+    return {
+        name: np.concatenate([np.empty((0, *shape), kind), *(each[name] for each in archives)])
+        for name, (shape, kind) in card.get("rows", {}).items()
+    }
+
+
 def _load(team: Team, record: RunRecord, path: Path) -> Saved:
     card = team.on_leader(lambda: Archive("checkpoint", path / CHECKPOINT_MANIFEST).card)
     record.check_same(card, str(path))
     parts = [Part(*part) for part in card["parts"]]
     block = blocks(record.config.box.particles, team.size)[team.rank]
     with team.together():
-        arrays = _read_block(path, card, block)
+        arrays, rows = _read_block(path, card, block), _read_rows(path, card, team)
         for part in parts[team.rank :: team.size]:
             Archive("light-cone part", path.parent / SPOOL / part.name).verify()
     moments = {
@@ -141,7 +153,7 @@ def _load(team: Team, record: RunRecord, path: Path) -> Saved:
     names = [name.removesuffix("_x") for name in arrays if name.endswith("_x")]
     held = {name: Particles.of(block, arrays[f"{name}_x"], arrays[f"{name}_p"]) for name in names}
     frame = FrameFields.of(block, arrays["lpt"], arrays.get("network"))
-    return Saved(card["index"], state, frame, moments, held, parts if team.leads else [])
+    return Saved(card["index"], state, frame, moments, held, parts if team.leads else [], rows)
 
 
 def load_checkpoint(team: Team, record: RunRecord) -> Saved | None:

@@ -34,8 +34,10 @@ _MARKER = ".unfinished.json"
 _WORKING = rf"{CHECKPOINTS}|{re.escape(SPOOL)}|{_TILES}"
 _RESULTS = (
     r"((snapshot|subsample)_\d{3,}|lightcone)(\.\d+)?\.hdf5"
-    r"|(power|multipoles|halo_multipoles|mass_function)_\d{3,}\.txt|haloes_\d{3,}\.0\.hdf5"
-    r"|density_\d{3,}\.(png|hdf5)|summary_\d{3,}\.png|shell_\d{3,}\.fits|sky\.png"
+    r"|(power|(halo_|galaxy_)?multipoles|mass_function|lensing)_\d{3,}\.txt"
+    r"|(haloes_\d{3,}|lightcone_haloes)\.0\.hdf5|((density|galaxies)_\d{3,}|lightcone_galaxies)\.hdf5"
+    r"|((density|summary|lensing)_\d{3,}|sky|survey)\.png"
+    r"|((shell|kappa|shear)_\d{3,}|survey|randoms)\.fits"
 )
 _HALF_WRITTEN = (
     rf"\.({_WORKING}|{_RESULTS}|{re.escape(REPORT)}|{re.escape(_MARKER)}){re.escape(PARTIAL)}"
@@ -112,8 +114,8 @@ def _own_records(config: Config) -> Iterator[tuple[Path, dict[str, Any]]]:
         if path.suffix == ".txt":
             yield path, {"config": read_columns_config(path), "checksums": {}}
         elif path.suffix == ".hdf5":
-            kinds = {"density": "grid", "haloes": "halo catalogue"}
-            kind = kinds.get(path.name.partition("_")[0], "snapshot")
+            kinds = {"density": "grid", "haloes": "halo catalogue", "galaxies": "galaxy catalogue"}
+            kind = next((kinds[word] for word in kinds if word in path.name), "snapshot")
             yield path, {"config": read_stamp(kind, path), "checksums": {}}
 
 
@@ -124,11 +126,21 @@ def stored_model(folders: Iterable[str]) -> str | None:
     return record["config"].get("emulator", {}).get("model") if record else None
 
 
+def finished_config(folder: Path) -> dict[str, Any]:
+    """The tables of the run that has finished there."""
+    if (record := _read_record(folder / REPORT)) is None:
+        raise InputError(f"{folder} holds no finished run: it has no readable {REPORT}")
+    return record["config"]
+
+
 def inputs_of(config: Config) -> dict[str, str | None]:
     """The files that a run reads, by config key. A field's name may end in :/dataset."""
     initial = config.initial
     names = {"initial.power_spectrum": initial.power_spectrum, "initial.field": initial.field}
     names |= {"initial.white_noise": initial.white_noise, "emulator.model": config.emulator.model}
+    names |= {"survey.footprint": config.survey.footprint, "survey.n_of_z": config.survey.n_of_z}
+    tables = (each for each in config.lensing.sources if isinstance(each, str))
+    names |= {"lensing.sources" + f" ({n + 1})" * bool(n): name for n, name in enumerate(tables)}
     return {key: name and str(file_and_dataset(name)[0]) for key, name in names.items()}
 
 

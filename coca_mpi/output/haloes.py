@@ -4,8 +4,9 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from coca_mpi.analysis.friends import Spill, find_haloes
-from coca_mpi.analysis.haloes import Haloes
+from coca_mpi.catalogues.friends import Spill, details_at, find_haloes
+from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.io.groups import catalogue_name, write_groups
@@ -17,6 +18,12 @@ from coca_mpi.output.snapshots import header_for
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
+
+
+def catalogue_header(config: Config, background: Background, a: float) -> SnapshotHeader:
+    run = header_for(config, background, a)
+    cosmology, mass = (run.omega_m, run.omega_lambda, run.h), MASS_UNIT * run.particle_mass
+    return SnapshotHeader(run.size, a, *cosmology, mass, config.box.particles**3, run.omega_nu)
 
 
 class HaloFinder(Observer):
@@ -36,18 +43,16 @@ class HaloFinder(Observer):
 
     def observe(self, number: int, pieces: Pieces) -> None:
         team, box, options, a = self.team, self.config.box, self.config.haloes, pieces.a
-        run = header_for(self.config, self.background, a)
-        mass = MASS_UNIT * run.particle_mass
+        header = catalogue_header(self.config, self.background, a)
         with self.clock.timing("haloes"):
             self.found[number] = haloes = find_haloes(
                 team, (batch for piece in pieces for batch in batches(piece, box, a)), box.size,
-                run.population, mass, options.linking_length, options.min_particles, self.spill,
+                header.count, header.particle_mass, options.linking_length, options.min_particles,
+                self.spill, details_at(options, self.background, a),
             )  # fmt: skip
         count = team.total(len(haloes))
         if team.leads:
             log.info("found %d haloes at z = %.4g", count, 1 / a - 1)
         path = Path(self.config.output.directory, catalogue_name(number))
         if self.write and not team.on_leader(path.exists):
-            cosmology = run.omega_m, run.omega_lambda, run.h
-            header = SnapshotHeader(box.size, a, *cosmology, mass, run.population, run.omega_nu)
-            write_groups(team, path, header, vars(haloes), run.config)
+            write_groups(team, path, header, vars(haloes), as_tables(self.config))

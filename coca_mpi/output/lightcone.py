@@ -1,34 +1,47 @@
-"""Light-cone particles on their way out: spooled as they cross, and gathered at the end."""
+"""Where a light-cone's crossings go: to its particle file, its shells and its haloes.
+
+Shells and haloes take them as they come, where all ranks follow the cone together. Where every
+particle is spooled anyway, or tiles follow it apart, they take them from the spool at the end.
+"""
 
 import logging
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
 from itertools import chain, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.catalogues.cone_haloes import ConeLinker
+from coca_mpi.catalogues.friends import Spill
+from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
-from coca_mpi.dynamics.lightcone import Cone
-from coca_mpi.io import sky
+from coca_mpi.dynamics.lightcone import Cone, Crossings
+from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.files import writing
 from coca_mpi.io.gadget import Batch, particle_ids, write_particles
+from coca_mpi.io.groups import CONE_HALOES, write_groups
+from coca_mpi.output.clock import Clock
 from coca_mpi.output.folder import has_particle_file
+from coca_mpi.output.haloes import catalogue_header
 from coca_mpi.output.observer import Observer, Part, Pieces, Trail
+from coca_mpi.output.shells import ShellWriter, shells_met, shells_of
 from coca_mpi.output.snapshots import header_for
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
-CROSSING_BYTES = 36
-_PER_PART = 1 << 20
-_PIXELS_PER_SUM = 1 << 16
-_AUTO_NSIDE = 4, 1024  # the least and the most that "auto" gives
-# Bytes for each pixel. Every rank holds one shell in float64. The leader also holds the picture's
-# total in float32, and the three copies of the shell that healpy and astropy make to write it.
-SHELL_BYTES, LEADERS_MAP_BYTES = 8, 4 + 3 * 8
+CROSSING_BYTES, COUNT_BYTES = 36, 16  # in the spool, for a particle and for a pixel's count
+_PER_ROUND, _PER_PART = 1 << 19, 1 << 20  # crossings
+_COUNTS = "_counts.npz"  # ends the name of a part that holds a tile's counts in pixels
+
+
+def spooled_share(config: Config, tiled: bool) -> float:
+    """Of the crossings. A halo may have particles of several tiles, so these must all wait."""
+    return 1.0 if tiled and config.lightcone.haloes else config.lightcone.share
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
@@ -37,55 +50,127 @@ def joined(batches: Sequence[Batch]) -> Batch:
     return Batch(*map(np.concatenate, columns))
 
 
+def _thinned(batch: Batch, share: float) -> Batch:
+    """A copy of the same share of every copy of the box. With a share of 1, it is no copy."""
+    kept = slice(None) if share == 1 else np.flatnonzero(uniform_by_id(batch.ids) < share)
+    return Batch(*(np.asarray(values)[kept] for values in batch))
+
+
 def read_part(folder: Path, part: Part) -> Batch:
     archive = Archive("light-cone part", folder / part.name)
     return Batch(*(archive[name] for name in Batch._fields))
 
 
+class _Round(NamedTuple):
+    """Some crossings: as particles, and as pixels of shells, maybe with a count for each."""
+
+    batches: list[Batch]
+    pixels: np.ndarray
+    counts: np.ndarray | None = None
+
+
+_NO_PIXELS = np.empty(0, np.int64)
+
+
 class _ConeFollower(Observer):
-    """Shown a block at some of the cone's nodes, from the one numbered `first`, it spools the
-    particles that crossed, or else adds them to `kept`."""
+    """Shown a block at some of the cone's nodes, from the one numbered `first`."""
 
     def __init__(
-        self, trail: Trail, cone: Cone, nodes: Sequence[float], first: int, kept: list[Batch]
+        self, output: "ConeOutput", trail: Trail, nodes: Sequence[float], first: int
     ) -> None:
-        self.trail, self.cone, self.times, self.first, self.kept = trail, cone, nodes, first, kept
+        self.output, self.trail, self.times, self.first = output, trail, nodes, first
+        tiled = trail.reach is not None
+        self.share = spooled_share(output.config, tiled)
+        self.links = bool(output.linker) and not tiled
+        self.maps = bool(output.maps) and not (self.share == 1 and trail.spool)
 
     def observe(self, number: int, pieces: Pieces) -> None:
         (particles,), previous = pieces, self.trail.held.pop("cone", None)
-        with self.trail.team.together():
-            if previous is not None:
-                early, waiting = self.times[number - 1], list[Batch]()
-                for points, *rest in self.cone.crossings(early, previous, pieces.a, particles):
-                    waiting.append(Batch(particle_ids(points, self.cone.side), *rest))
-                    if sum(len(batch.ids) for batch in waiting) >= _PER_PART:
-                        self._spool(number, waiting)
-                self._spool(number, waiting)
+        if previous is not None:
+            early, late = self.times[number - 1 : number + 1]
+            rounds = self._rounds(
+                self.output.cone.crossings(early, previous, late, particles), number
+            )
+            if self.trail.reach:
+                self._spool_counts(number, rounds)
+            else:
+                self.output.take(rounds, early, late, self.maps, self.links, self.trail.rows)
         if number < len(self.times) - 1:
             self.trail.held["cone"] = particles
 
-    def _spool(self, node: int, waiting: list[Batch]) -> None:
-        batch, trail = joined(waiting), self.trail
+    def _rounds(self, crossings: Iterable[Crossings], node: int) -> Iterator[_Round]:
+        """Spools its share of the particles on the way."""
+        cone, maps, times = self.output.cone, self.output.maps, self.times[node - 1 : node + 1]
+        met = maps and shells_met(maps.shells, cone, *times)
+        batches, pixels, waiting, count = [], [_NO_PIXELS], [], 0
+        for points, *rest in crossings:
+            if self.maps and maps and met:
+                pixels.append(maps.shells.indices(rest[0], cone.observer, met))
+            if self.links or self.share:
+                batch = Batch(particle_ids(points.astype(np.int64), cone.side), *rest)
+                if self.links or self.share == 1:
+                    batch = Batch(*(np.array(values, order="C") for values in batch))
+                batches += [batch] * self.links
+                waiting += [_thinned(batch, self.share)] if self.share else []
+            if (count := count + len(points)) >= _PER_ROUND:
+                yield _Round(batches, np.concatenate(pixels))
+                batches, pixels, count = [], [_NO_PIXELS], 0
+                if sum(len(batch.ids) for batch in waiting) >= _PER_PART:
+                    self._spool_particles(node, waiting)
+        self._spool_particles(node, waiting)
+        yield _Round(batches, np.concatenate(pixels))
+
+    def _spool_particles(self, node: int, waiting: list[Batch]) -> None:
+        batch = joined(waiting)
         waiting.clear()
-        if trail.spool is None:
-            self.kept.append(batch)
+        if self.trail.spool is None:
+            self.output.kept.append(batch)
         elif len(batch.ids):
-            name = f"{self.first + node:05d}_{trail.label}_{len(trail.parts):05d}.npz"
-            with writing(trail.spool):
-                trail.spool.mkdir(exist_ok=True)
-            save_archive("light-cone part", trail.spool / name, {}, batch._asdict())
-            trail.parts.append(Part(name, len(batch.ids), *self.times[node - 1 : node + 1]))
+            self._spool(node, ".npz", len(batch.ids), batch._asdict())
+
+    def _spool_counts(self, node: int, rounds: Iterable[_Round]) -> None:
+        pixels, counts = _NO_PIXELS, _NO_PIXELS
+        for each in rounds:
+            new, more = np.unique(each.pixels, return_counts=True)
+            pixels, places = np.unique(np.append(pixels, new), return_inverse=True)
+            counts = np.bincount(places, np.append(counts, more), len(pixels)).astype(np.int64)
+            if len(pixels) >= _PER_PART:
+                self._spool(node, _COUNTS, 0, {"pixels": pixels, "counts": counts})
+                pixels, counts = _NO_PIXELS, _NO_PIXELS
+        if len(pixels):
+            self._spool(node, _COUNTS, 0, {"pixels": pixels, "counts": counts})
+
+    def _spool(self, node: int, ending: str, particles: int, arrays: dict[str, np.ndarray]) -> None:
+        trail = self.trail
+        assert trail.spool is not None
+        name = f"{self.first + node:05d}_{trail.label}_{len(trail.parts):05d}{ending}"
+        with writing(trail.spool):
+            trail.spool.mkdir(exist_ok=True)
+        save_archive("light-cone part", trail.spool / name, {}, arrays)
+        trail.parts.append(Part(name, particles, *self.times[node - 1 : node + 1]))
 
 
 class ConeOutput(Observer):
-    """`write` makes the cone's files, and `keep` leaves this rank's particles in `crossed`."""
+    """`write` makes the cone's files, and `keep` leaves this rank's particles in `crossed`.
+
+    Tiles have a `scratch` folder. `haloes` and the `maps` are whole once it has finished.
+    """
 
     def __init__(
-        self, config: Config, cone: Cone, nodes: Sequence[float], write: bool, keep: bool
-    ) -> None:
-        self.config, self.cone, self.nodes, self.write, self.keep = config, cone, nodes, write, keep
+        self, team: Team, config: Config, cone: Cone, nodes: Sequence[float], clock: Clock,
+        write: bool, keep: bool, scratch: Path | None,
+    ) -> None:  # fmt: skip
+        self.team, self.config, self.cone, self.nodes, self.clock = team, config, cone, nodes, clock
+        self.write, self.keep, self._tiled = write, keep, scratch is not None
+        self.kept: list[Batch] = []
         self.crossed: Batch | None = None
-        self._kept: list[Batch] = []
+        self.haloes: Haloes | None = None
+        self._header = catalogue_header(config, cone.background, cone.a_near)
+        shells = shells_of(config, cone) if write or config.lensing.sources else None
+        self.maps = shells and ShellWriter(team, config, cone, shells, write)
+        spill = Spill(scratch, config.tiling.budget) if scratch else None
+        mass, wanted = self._header.particle_mass or 0.0, config.lightcone.haloes
+        self.linker = ConeLinker(team, cone, config.haloes, mass, spill) if wanted else None
 
     def followers(self, trail: Trail) -> list[Observer]:
         first, end = 0, len(self.nodes)
@@ -93,85 +178,104 @@ class ConeOutput(Observer):
             reach, intervals = trail.reach(), enumerate(pairwise(self.nodes))
             met = [n for n, times in intervals if len(self.cone.replicas(*reach, *times))]
             first, end = (met[0], met[-1] + 2) if met else (0, 0)
-        return [_ConeFollower(trail, self.cone, self.nodes[first:end], first, self._kept)]
+        elif self.linker:
+            self.linker.restore(trail.rows)
+        trail.stores += [each.rows for each in (self.maps, self.linker) if each]
+        return [_ConeFollower(self, trail, self.nodes[first:end], first)]
+
+    def take(
+        self, rounds: Iterator[_Round], early: float, late: float, to_maps: bool, to_haloes: bool,
+        stored: dict[str, np.ndarray],
+    ) -> None:  # fmt: skip
+        """All crossings between two nodes. Ranks may have any number of rounds. Collective."""
+        team, maps, layer = self.team, self.maps if to_maps else None, list[Batch]()
+        if maps:
+            maps.begin(early, late, stored)
+        while True:
+            with team.together():
+                found = next(rounds, None)
+            if not team.any(found):
+                break
+            batches, pixels, counts = found or _Round([], _NO_PIXELS)
+            layer += batches
+            if maps and team.any(counts is not None):
+                maps.counts.add_rows(pixels, np.ones_like(pixels) if counts is None else counts)
+            elif maps:
+                maps.counts.add(pixels)
+        if maps:
+            maps.end(late)
+        if self.linker and to_haloes:
+            with self.clock.timing("haloes"):
+                self.linker.add_layer(layer, early, late)
+
+    def _replayed(self, spool: Path, parts: Iterable[Part], whole: bool) -> Iterator[_Round]:
+        """From the parts with particles if these are `whole`, and else from those with counts."""
+        for part in parts:
+            if part.name.endswith(_COUNTS):
+                archive = Archive("light-cone part", spool / part.name)
+                yield _Round([], archive["pixels"], archive["counts"])
+            elif whole:
+                batch, pixels = read_part(spool, part), _NO_PIXELS
+                if self.maps:
+                    met = shells_met(self.maps.shells, self.cone, part.early, part.late)
+                    pixels = self.maps.shells.indices(batch.positions, self.cone.observer, met)
+                yield _Round([batch] * bool(self.linker and self._tiled), pixels)
 
     def finish(self, trail: Trail) -> None:
-        if trail.spool and self.write:
-            write_lightcone(trail.team, self.config, self.cone, trail.spool, trail.parts)
-        if self.keep:
-            spooled = [read_part(trail.spool, part) for part in trail.parts] if trail.spool else []
-            self.crossed = joined(spooled + self._kept)
-
-
-def write_lightcone(
-    team: Team, config: Config, cone: Cone, spool: Path, parts: Sequence[Part]
-) -> None:
-    """The particles, in order of time, and the shells, from each rank's `parts`. Collective."""
-    folder, parts = Path(config.output.directory), sorted(chain(*team.allgather(parts)))
-    stem, mine = folder / "lightcone", parts[slice(*split(len(parts), team.size)[team.rank])]
-    if not team.on_leader(lambda: has_particle_file(stem)):
-        header = header_for(config, cone.background, cone.a_near, lightcone=True)
-        stream = (read_part(spool, part) for part in mine)
-        write_particles(
-            team, stem, header, sum(p.particles for p in mine), stream, config.output.files
+        team, config, spool, share = (
+            self.team,
+            self.config,
+            trail.spool,
+            self.config.lightcone.share,
         )
-    if team.leads:
-        log.info("wrote the light-cone: %d particles", sum(part.particles for part in parts))
-    if config.lightcone.shells and sky.has_healpy():
-        _write_shells(team, config, cone, spool, parts[team.rank :: team.size])
+        parts = sorted(chain(*team.allgather(trail.parts)))
+        whole, links = spooled_share(config, self._tiled) == 1, bool(self.linker and self._tiled)
+        if spool and (links or (self.maps and (whole or self._tiled))):
+            for early, late in pairwise(self.nodes):
+                own = [part for part in parts if early < (part.early + part.late) / 2 < late]
+                rounds = self._replayed(spool, own[team.rank :: team.size], whole)
+                self.take(rounds, early, late, True, links, {})
+        if spool and self.write and share:
+            self._write_particles(spool, [part for part in parts if part.particles], whole)
+        if self.keep and share:
+            spooled = (read_part(spool, part) for part in trail.parts if spool and part.particles)
+            self.crossed = joined([*(_thinned(batch, share) for batch in spooled), *self.kept])
+        if self.maps and self.write:
+            team.on_leader(self.maps.draw)
+        if self.linker:
+            self._finish_haloes(self.linker.haloes())
 
+    def _write_particles(self, spool: Path, parts: list[Part], whole: bool) -> None:
+        """In order of time. Those of a subsample are heavier, so that the mass is all there."""
+        team, config, share = self.team, self.config, self.config.lightcone.share
+        stem = Path(config.output.directory, "lightcone")
+        mine = parts[slice(*split(len(parts), team.size)[team.rank])]
 
-def _nside(config: Config, cone: Cone) -> int:
-    """With "auto", pixels are about two lattice cells wide at the far edge."""
-    if config.lightcone.nside != "auto":
-        return int(config.lightcone.nside)
-    cells = cone.radius(cone.a_far) / (2 * config.box.cell)
-    return 1 << int(np.clip(round(math.log2(cells)), *np.log2(_AUTO_NSIDE)))
+        def stream() -> Iterator[Batch]:
+            return (_thinned(read_part(spool, part), share) for part in mine)
 
-
-def map_pixels(config: Config, cone: Cone | None) -> int:
-    """Of each shell's map; 0 if the run writes none."""
-    writes = config.lightcone.shells and sky.has_healpy()
-    return 12 * _nside(config, cone) ** 2 if cone and writes else 0
-
-
-def _write_shells(
-    team: Team, config: Config, cone: Cone, spool: Path, parts: Sequence[Part]
-) -> None:
-    """Shells of equal comoving thickness, nearest first."""
-    folder, count = Path(config.output.directory), config.lightcone.shells
-    nside = _nside(config, cone)
-    edges = np.linspace(cone.radius(cone.a_near), cone.radius(cone.a_far), count + 1)
-    times = np.geomspace(cone.a_near, cone.a_far, 2000)
-    redshifts = np.interp(edges, cone.background.comoving_distance(times), 1 / times - 1)
-    unit = header_for(config, cone.background, 1.0).particle_mass
-    mass = np.empty(map_pixels(config, cone))
-    total = np.zeros(len(mass) if team.leads else 0, np.float32)  # only for the picture
-
-    def offsets(shell: int) -> Iterator[np.ndarray]:
-        for part in parts:
-            if (
-                cone.radius(part.late) - 1 < edges[shell + 1]
-                and cone.radius(part.early) + 1 > edges[shell]
-            ):
-                offset = read_part(spool, part).positions - np.array(cone.observer)
-                yield offset[np.searchsorted(edges[1:-1], np.linalg.norm(offset, axis=1)) == shell]
-
-    for shell in range(count):
-        mass[:] = 0
         with team.together():
-            for offset in offsets(shell):
-                sky.pixel_counts(nside, offset, mass)
-        for start in range(0, len(mass), _PIXELS_PER_SUM):
-            pixels = mass[start : start + _PIXELS_PER_SUM]
-            pixels[:] = unit * team.sum(pixels)
+            counts = (
+                (len(each.ids) for each in stream())
+                if whole and share < 1
+                else (p.particles for p in mine)
+            )
+            count = sum(counts)
+        if not team.on_leader(lambda: has_particle_file(stem)):
+            population = share * config.box.particles**3
+            header = header_for(config, self.cone.background, self.cone.a_near, population, True)
+            write_particles(team, stem, header, count, stream(), config.output.files)
+        count = team.total(count)
         if team.leads:
-            total += mass
-        cards = {"CHI_MIN": edges[shell], "CHI_MAX": edges[shell + 1], "PARTMASS": unit}
-        cards |= {"Z_MIN": redshifts[shell], "Z_MAX": redshifts[shell + 1]}
-        with team.together():
-            if team.leads:
-                sky.write_map(folder / f"shell_{shell:03d}.fits", mass, cards, as_tables(config))
-    del mass, pixels
-    title = f"Mass from z = {config.lightcone.z_min:g} to {config.lightcone.z_max:g}"
-    team.on_leader(lambda: sky.draw_sky(folder / "sky.png", total, title, as_tables(config)))
+            log.info("wrote the light-cone: %d particles", count)
+
+    def _finish_haloes(self, haloes: Haloes) -> None:
+        team, cover, self.haloes = self.team, self.cone.cover, haloes
+        count, path = team.total(len(haloes)), Path(self.config.output.directory, CONE_HALOES)
+        if team.leads:
+            log.info("found %d haloes on the light-cone", count)
+        if self.write:
+            tables = as_tables(self.config)
+            write_groups(
+                team, path, self._header, vars(haloes), tables, asdict(cover) if cover else {}
+            )

@@ -46,7 +46,9 @@ class Trail:
     """What followers keep of one block as it evolves. Checkpoints and tiles store it.
 
     Their files go to `spool` and carry the `label`; with no folder, they stay in memory. reach()
-    bounds the block's displacements, (2, 3), where it pays to stop following it early.
+    bounds the block's displacements, (2, 3), where it pays to stop following it early; only a
+    tile has it. Each of the `stores` gives arrays whose rows any rank may hold, and a checkpoint
+    gives them back as `rows`.
     """
 
     team: Team
@@ -55,6 +57,8 @@ class Trail:
     reach: Callable[[], tuple[Region, np.ndarray]] | None = None
     parts: list[Part] = field(default_factory=list)
     held: dict[str, Particles] = field(default_factory=dict)
+    stores: list[Callable[[], dict[str, np.ndarray]]] = field(default_factory=list)
+    rows: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class Observer:

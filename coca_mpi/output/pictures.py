@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from coca_mpi.analysis.haloes import Haloes
-from coca_mpi.analysis.mass_function import FIT
 from coca_mpi.analysis.projection import projected, smoothed, within_slice
+from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.mass_function import FIT
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Box, Config
 from coca_mpi.io.columns import NotedColumns

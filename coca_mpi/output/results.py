@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from coca_mpi.analysis.haloes import Haloes
+from coca_mpi.catalogues.galaxies import Galaxies
+from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import Box
 from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.io.gadget import Batch, lattice_points, particle_ids, wrapped
 from coca_mpi.output.observer import Pieces
+from coca_mpi.sky.lensing import LensingMaps
 
 _BATCH = 1 << 17
 
@@ -34,10 +36,17 @@ def batches(particles: Particles, box: Box, a: float) -> Iterator[Batch]:
 class Snapshot:
     """This rank's particles at the scale factor `a`. Arrays are made when first read.
 
-    `haloes` are this rank's share of the catalogue, or None unless haloes.find is set.
+    `haloes` and `galaxies` are this rank's share of those catalogues, or None if not asked for.
     """
 
-    def __init__(self, box: Box, pieces: Pieces, haloes: Haloes | None = None) -> None:
+    def __init__(
+        self,
+        box: Box,
+        pieces: Pieces,
+        haloes: Haloes | None = None,
+        galaxies: Galaxies | None = None,
+    ) -> None:
+        self.galaxies = galaxies
         self.a, self.haloes, self._box, self._pieces = pieces.a, haloes, box, pieces
 
     @property
@@ -81,12 +90,18 @@ class Result:
     """`snapshots` are in order of time, and the arrays here are the last one's.
 
     `report` is what run.json holds. `lightcone`, if one was asked for, has this rank's `ids`,
-    `positions` (not wrapped), `velocities` and `scale_factors`.
+    `positions` (not wrapped), `velocities` and `scale_factors`. The `survey`, its `randoms` and
+    the `lensing` maps of each source are whole on the first rank, and empty on the others.
     """
 
     snapshots: list[Snapshot] = field(default_factory=list)
     report: dict[str, Any] = field(default_factory=dict)
     lightcone: Batch | None = None
+    lightcone_haloes: Haloes | None = None
+    lightcone_galaxies: Galaxies | None = None
+    survey: np.recarray | None = None
+    randoms: np.recarray | None = None
+    lensing: list[LensingMaps] = field(default_factory=list)
 
     @property
     def ids(self) -> np.ndarray:
@@ -107,3 +122,7 @@ class Result:
     @property
     def haloes(self) -> Haloes | None:
         return self.snapshots[-1].haloes
+
+    @property
+    def galaxies(self) -> Galaxies | None:
+        return self.snapshots[-1].galaxies

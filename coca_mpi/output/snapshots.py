@@ -1,10 +1,10 @@
 """The files of one output time."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from coca_mpi.analysis.haloes import Haloes
+from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background
@@ -25,7 +25,7 @@ POWER_BYTES = 28  # for each node of the power spectrum's mesh
 
 
 def header_for(
-    config: Config, background: Background, a: float, population: int | None = None,
+    config: Config, background: Background, a: float, population: float | None = None,
     lightcone: bool = False,
 ) -> Header:  # fmt: skip
     population = config.box.particles**3 if population is None else population
@@ -48,13 +48,18 @@ def table_files(config: Config, number: int) -> dict[str, Path]:
     """Of one output, by the name of each summary."""
     names = ["power", *["multipoles"] * config.output.redshift_space]
     names += ["halo_multipoles", "mass_function"] * config.haloes.find
+    names += ["galaxy_multipoles"] * bool(config.haloes.find and config.galaxies)
     return {name: Path(config.output.directory, f"{name}_{number:03d}.txt") for name in names}
 
 
-def has_tables(config: Config, numbers: Sequence[int] | None = None) -> bool:
-    """Of these outputs, or else of all."""
-    numbers = range(len(config.output_times)) if numbers is None else numbers
-    return all(path.exists() for n in numbers for path in table_files(config, n).values())
+def lensing_table(config: Config, source: int) -> Path:
+    return Path(config.output.directory, f"lensing_{source:03d}.txt")
+
+
+def has_tables(config: Config) -> bool:
+    paths = [lensing_table(config, n) for n in range(len(config.lensing.sources))]
+    paths += [p for n in range(len(config.output_times)) for p in table_files(config, n).values()]
+    return all(path.exists() for path in paths)
 
 
 class SnapshotWriter(Observer):
@@ -96,7 +101,9 @@ class SnapshotWriter(Observer):
             contrast -= 1
             write_grid(team, path, contrast, box.size, a, self.tables)
             del contrast
-        if not team.on_leader(lambda: has_tables(self.config, [number])):
+        if not team.on_leader(
+            lambda: all(map(Path.exists, table_files(self.config, number).values()))
+        ):
             self._measure(number, pieces)
             if team.leads:
                 log.info("wrote output %03d, at z = %.4g, to %s", number, 1 / a - 1, self.folder)

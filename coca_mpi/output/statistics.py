@@ -1,13 +1,12 @@
 """The statistics of one output time, as tables."""
 
+import logging
 from dataclasses import dataclass
 from itertools import chain, islice, repeat
 
 import numpy as np
 
 from coca_mpi.analysis.density import Density
-from coca_mpi.analysis.haloes import Haloes
-from coca_mpi.analysis.mass_function import FIT, fitted_abundance, mass_function
 from coca_mpi.analysis.power import estimator_notes, spectra
 from coca_mpi.analysis.redshift_space import (
     Multipoles,
@@ -16,6 +15,9 @@ from coca_mpi.analysis.redshift_space import (
     multipoles,
     shift_per_velocity,
 )
+from coca_mpi.catalogues.columns import Catalogue, taken
+from coca_mpi.catalogues.haloes import Haloes, longest
+from coca_mpi.catalogues.mass_function import FIT, fitted_abundance, mass_function
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
@@ -26,6 +28,7 @@ from coca_mpi.output.observer import Pieces
 from coca_mpi.parallel.regions import EMPTY
 from coca_mpi.parallel.team import Team
 
+log = logging.getLogger(__name__)
 _COLD = "cold dark matter and baryons"
 
 
@@ -43,6 +46,31 @@ def density_of(team: Team, particles: int, side: int, interlace: bool, pieces: P
 def _multipole_columns(measured: Multipoles) -> dict[str, np.ndarray]:
     titles = ("k[h/Mpc]", "P0[(Mpc/h)^3]", "P2[(Mpc/h)^3]", "P4[(Mpc/h)^3]", "modes")
     return dict(zip(titles, measured, strict=True))
+
+
+def tracer_multipoles(
+    fft: SlabFFT, size: float, tracers: Catalogue, subject: str, a: float, shift: float,
+    interlace: bool,
+) -> NotedColumns:  # fmt: skip
+    """Of "haloes" or "galaxies". `shift` is as in `halo_modes`. Collective."""
+    modes, count = halo_modes(fft, size, tracers, shift, interlace), fft.team.total(len(tracers))
+    space = f"{'redshift' if shift else 'real'} space, along the z axis"
+    notes = [f"Multipoles of {count} {subject} in {space}, at z = {1 / a - 1:.6g}"]
+    if count:
+        notes += estimator_notes(fft.side, size, count ** (1 / 3), interlace)
+    else:
+        notes.append(f"With no {subject}, P is undefined")
+    return NotedColumns(notes, _multipole_columns(multipoles(fft, size, modes)))
+
+
+def run_multipoles(
+    team: Team, config: Config, background: Background, side: int, a: float, tracers: Catalogue,
+    subject: str,
+) -> NotedColumns:  # fmt: skip
+    """The same, as a config asks for them, on a mesh of `side`³. Collective."""
+    fft, output = SlabFFT(team, side, config.parallel.fft_engine), config.output
+    shift = shift_per_velocity(background, a) if output.redshift_space else 0.0
+    return tracer_multipoles(fft, config.box.size, tracers, subject, a, shift, output.interlace)
 
 
 @dataclass(frozen=True)
@@ -91,14 +119,15 @@ class Statistics:
         return NotedColumns([title, *self._estimator(box.particles)], columns)
 
     def halo_multipoles(self, haloes: Haloes) -> NotedColumns:
-        size, output, fft = self.config.box.size, self.config.output, self._fft()
-        shift = shift_per_velocity(self.background, self.a) if output.redshift_space else 0.0
-        modes = halo_modes(fft, size, haloes, shift, output.interlace)
-        count = self.team.total(len(haloes))
-        space = "redshift" if output.redshift_space else "real"
-        notes = [self._title(f"Multipoles of {count} haloes in {space} space, along the z axis,")]
-        notes += self._estimator(count ** (1 / 3)) if count else ["With no haloes, P is undefined"]
-        return NotedColumns(notes, _multipole_columns(multipoles(fft, size, modes)))
+        team, config, options = self.team, self.config, self.config.haloes
+        if options.sample_mass:
+            haloes = Haloes.of(taken(vars(haloes), haloes.masses >= options.sample_mass))
+        elif options.sample_density:
+            wanted = round(options.sample_density * config.box.size**3)
+            if (found := team.total(len(haloes))) < wanted and team.leads:
+                log.warning("haloes.sample_density asks for %d haloes, of %d", wanted, found)
+            haloes = longest(team, haloes, wanted)
+        return run_multipoles(team, config, self.background, self.side, self.a, haloes, "haloes")
 
     def mass_function(self, haloes: Haloes) -> NotedColumns:
         box, options = self.config.box, self.config.haloes

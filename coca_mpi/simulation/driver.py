@@ -49,7 +49,7 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
 
 
 def _finish(job: Job, outputs: Outputs, tally: Tally, keep_tiles: bool = False) -> Result:
-    report = conclude(job, tally)
+    report = conclude(job, tally, outputs)
     if job.write:
         job.team.on_leader(lambda: write_json("run record", job.folder / folder.REPORT, report))
         job.team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles))

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from coca_mpi.assembly.job import Job
+from coca_mpi.assembly.job import Job, Outputs
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.catalogues.survey import box_repeats, survey_footprint
 from coca_mpi.dynamics.stepper import total_moments
 from coca_mpi.emulator import gauge
 from coca_mpi.io.formats import stamp
-from coca_mpi.io.sky import has_healpy
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.mode import Tally
 from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.simulation import expectations
+from coca_mpi.sky.inputs import has_healpy
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +23,9 @@ log = logging.getLogger(__name__)
 def warnings_for(setup: Setup) -> list[str]:
     """Those that are known before the run."""
     config, found = setup.config, [*setup.warnings, *mode_of(setup.config).warnings()]
-    if config.haloes.find and not config.gravity.short_range:
+    if (
+        config.haloes.find or (setup.cone and config.lightcone.haloes)
+    ) and not config.gravity.short_range:
         found.append(
             "with mesh forces alone, most small haloes are missing and the rest are too light: "
             "gravity.short_range = true adds pair forces"
@@ -55,6 +58,13 @@ def describe(setup: Setup, ranks: int) -> list[str]:
             f"neutrinos: a linear field with Omega_nu = {setup.background.omega_nu:.4g}; the "
             f"particles are cold matter and baryons, with sigma_8 = {setup.spectrum.sigma_8:.4g}"
         )
+    if config.survey and setup.cone:
+        repeats = box_repeats(setup.cone, survey_footprint(config, setup.cone), setup.sky.n_of_z)
+        lines.append(f"survey: it sees each part of the box that it meets {repeats:.1f} times")
+    lines += [
+        f"lensing: C_l for {lens.source.name} can be trusted up to l = {lens.trusted_ell}"
+        for lens in setup.lenses
+    ]
     return [*lines, mode_of(config).describe(ranks), *expectations.in_words(setup)]
 
 
@@ -98,7 +108,12 @@ def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] 
     return gauge.estimate(setup.model.gauge, readings, tiled, n_body)
 
 
-def conclude(job: Job, tally: Tally) -> dict[str, Any]:
+def _lensing_entries(setup: Setup) -> dict[str, Any]:
+    each = [{"source": lens.source.name, "trusted_l": lens.trusted_ell} for lens in setup.lenses]
+    return {"lensing": each} if each else {}
+
+
+def conclude(job: Job, tally: Tally, outputs: Outputs) -> dict[str, Any]:
     """Log the outcome, and return the content of run.json. Collective."""
     team, setup, predictor = job.team, job.setup, job.predictor
     law = setup.pair_law
@@ -107,6 +122,7 @@ def conclude(job: Job, tally: Tally) -> dict[str, Any]:
     reach = expectations.reach_at(setup, setup.end)
     gauged = estimate if estimate and estimate["of_this_seed"] else None  # others came at the start
     advice = [gauge.advice(setup.config.time, gauged)] if gauged and gauged["warning"] else []
+    advice += outputs.galaxies.warnings
     report: dict[str, Any] = {
         **stamp("run record"),
         **setup.record.card,
@@ -126,6 +142,8 @@ def conclude(job: Job, tally: Tally) -> dict[str, Any]:
         "n_body_k": reach,
         "warnings": warnings_for(setup) + advice,
         **tally.entries,
+        **outputs.galaxies.entries,
+        **team.on_leader(lambda: _lensing_entries(setup)),
         "seconds": job.clock.slowest(team),
         "peak_rss_mb": team.allgather(peak_memory_mb()),
         "sent": team.allgather(vars(team.traffic).copy()),

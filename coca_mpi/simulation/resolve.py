@@ -12,6 +12,7 @@ from coca_mpi.assembly.setup import Setup, setting_of
 from coca_mpi.checks.fields import check_field
 from coca_mpi.checks.keys import early_start, idle_keys, ringing_kernel
 from coca_mpi.checks.memory import check_memory, on_gpus
+from coca_mpi.checks.observables import check_observables
 from coca_mpi.checks.physics import check_physics
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
@@ -27,6 +28,7 @@ from coca_mpi.mesh.fft_engines import best_engine, has_fftw
 from coca_mpi.output.folder import stored_model
 from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.team import Team
+from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
 
 _PARTICLES_PER_THREAD = 1 << 18  # below this, handing work to a thread costs more than it saves
 
@@ -70,8 +72,9 @@ def _is_bound() -> bool:
 
 
 def resolve(
-    config: Config, model: Model | None = None, spectrum: LinearSpectrum | None = None
-) -> Setup:
+    config: Config, model: Model | None = None, spectrum: LinearSpectrum | None = None,
+    sky: SkyInputs | None = None,
+) -> Setup:  # fmt: skip
     """The physics of a run, on one process. `model` overrides the config's."""
     background, spectrum = background_of(config), spectrum or spectrum_of(config)
     if config.parallel.fft_engine == "auto":
@@ -81,7 +84,8 @@ def resolve(
             'parallel.fft_engine is "mpi4py-fft", which is not installed with single precision: '
             'install FFTW and then the extra "fftw", or use "portable"'
         )
-    warnings, checksums = [], {}
+    sky = sky or read_sky_inputs(config, background)
+    warnings, checksums = [], dict(sky.checksums)
     if config.initial.uses_table:
         rounded = np.log([spectrum.k, spectrum.power]).round(4)
         checksums["initial.power_spectrum"] = zlib.crc32(rounded.tobytes())
@@ -94,7 +98,7 @@ def resolve(
             warnings = departures(model, config, spectrum)
     else:
         model = None
-    setup = Setup(config, background, spectrum, model, (), checksums, spectrum.matter_sigma_8)
+    setup = Setup(config, background, spectrum, model, (), checksums, spectrum.matter_sigma_8, sky)
     return replace(setup, warnings=(*warnings, *check_physics(setup)))
 
 
@@ -113,8 +117,9 @@ def prepare(
     team.threads = team.combined(_threads(config, local_ranks, team.size), min)
     if spectrum is None and config.initial.power_spectrum != "eisenstein-hu":
         spectrum = team.on_leader(lambda: spectrum_of(config))
+    sky = team.on_leader(lambda: read_sky_inputs(config, background_of(config)))
     with team.together():
-        setup = resolve(config.changed("parallel", threads=team.threads), model, spectrum)
+        setup = resolve(config.changed("parallel", threads=team.threads), model, spectrum, sky)
     verdict = check_field(team, config, setup.spectrum)
     doubts = (
         *verdict.warnings,
@@ -122,6 +127,7 @@ def prepare(
         *early_start(config),
         *ringing_kernel(config),
         *idle_keys(config),
+        *team.on_leader(lambda: check_observables(setup)),
     )
     checksums, warnings = setup.checksums | verdict.checksums, setup.warnings + doubts
     spectrum = setup.spectrum

@@ -14,12 +14,12 @@ from dataclasses import replace
 import numpy as np
 
 from coca_mpi.analysis.density import Density
-from coca_mpi.analysis.friends import find_haloes
 from coca_mpi.analysis.power import spectra
 from coca_mpi.analysis.projection import projected
 from coca_mpi.assembly.loop import particles_at
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.catalogues.friends import find_haloes
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, load_config
 from coca_mpi.dynamics.frames import FrameFields

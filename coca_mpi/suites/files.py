@@ -32,6 +32,7 @@ class _Entry(NamedTuple):
     parameters: dict[str, Any]
     seed: int
     redshifts: tuple[float, ...]
+    sources: int
     state: str
     report: dict[str, Any]
     error: str
@@ -55,7 +56,7 @@ def _entry(suite: Suite, run: int, finished: bool, error: str, earlier: StoredSu
     stored = None if finished and has_tables(config) else earlier.finished.get(folder.name)
     return _Entry(
         suite.row_of(run) + 1, folder, parameters, config.initial.seed, config.output.redshifts,
-        state, report, error, stored,
+        len(config.lensing.sources), state, report, error, stored,
     )  # fmt: skip
 
 
@@ -96,16 +97,20 @@ def _stacked(values: Mapping[Any, Any], shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _add_summary(
-    file: h5py.File, name: str, entries: Sequence[_Entry], earlier: StoredSuite
+    file: h5py.File,
+    name: str,
+    entries: Sequence[_Entry],
+    counts: Sequence[int],
+    earlier: StoredSuite,
 ) -> None:
-    """From each run's tables, or else from the earlier file."""
+    """From each run's tables, of which it has so many, or else from the earlier file."""
     columns: dict[tuple[str, str], dict[tuple[int, ...], np.ndarray]] = {}
     for quantity, unit, stored in earlier.summaries(name):
         for run, entry in enumerate(entries):
-            for output in range(len(entry.redshifts) if entry.stored is not None else 0):
+            for output in range(counts[run] if entry.stored is not None else 0):
                 columns.setdefault((quantity, unit), {})[run, output] = stored[entry.stored, output]
     for run, entry in enumerate(entries):
-        for output in range(len(entry.redshifts) if entry.report else 0):
+        for output in range(counts[run] if entry.report else 0):
             if (path := entry.folder / f"{name}_{output:03d}.txt").exists():
                 with reading(path):
                     table = read_columns(path)
@@ -115,7 +120,7 @@ def _add_summary(
     for (quantity, unit), by_run in columns.items():
         if quantity.startswith("P_total"):  # without neutrinos, the cold matter is all of it
             by_run = columns[quantity.replace("_total", ""), unit] | by_run
-        array = _stacked(by_run, file["redshifts"].shape)
+        array = _stacked(by_run, (len(entries), max(counts)))
         file.create_dataset(f"{name}/{quantity}", data=array).attrs["unit"] = unit
 
 
@@ -147,7 +152,8 @@ def _write_arrays(
             is_text = any(isinstance(each, str) for each in numbers)
             file[f"labels/{quote(title, ' ()[]^*+,')}"] = texts(values) if is_text else numbers
         for name in SUMMARIES:
-            _add_summary(file, name, entries, earlier)
+            _add_summary(file, name, entries, [len(each.redshifts) for each in entries], earlier)
+        _add_summary(file, "lensing", entries, [each.sources for each in entries], earlier)
     with atomic(path) as out:
         out.write(image.getbuffer())
 

@@ -19,7 +19,7 @@ from coca_mpi.output.folder import inputs_of
 from coca_mpi.output.record import INCIDENTAL, first_difference
 
 LIST, ARRAYS = "suite.csv", "suite.hdf5"
-SUMMARIES = ("power", "multipoles", "halo_multipoles", "mass_function")
+SUMMARIES = ("power", "multipoles", "halo_multipoles", "mass_function", "galaxy_multipoles")
 
 
 def _plain(data: h5py.Dataset) -> list[Any]:

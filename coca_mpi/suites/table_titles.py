@@ -25,7 +25,8 @@ _NAMES = {
     "cosmology.m_nu": "summnu numassev",
     "cosmology.n_eff": "nnu",
     "initial.f_nl": "fnllocal fnlloc",
-    "initial.seed": "randomseed",
+    "initial.seed": "seed randomseed",
+    "output.subsample": "subsample",
     "box.size": "boxsize lbox",
     "box.particles": "particles",
     "H0": "h0",
@@ -46,6 +47,8 @@ _QUANTITIES = {name: quantity for quantity, names in _NAMES.items() for name in 
 _LABELS = re.compile(
     r"|skip|index|id|row|run|(sim)?name|label|notes?|comment|weight|minuslog(post|prior).*|chi2.*"
 )
+# Words that a table may well use for labels of its own. As keys they need their section.
+_TOO_COMMON = {"alpha", "mass", "haloes", "members", "shuffle", "sources", "footprint", "randoms"}
 # What a title in lower case may also mean, and the value between the usual Ω h² and Ω.
 PHYSICAL = {
     "omega_m": ("ommh2", 0.21), "omega_b": ("ombh2", 0.033), "omega_cdm": ("omch2", 0.18),
@@ -65,6 +68,8 @@ def quantity_of(title: str) -> str | None:
     name = plain(title)
     if _LABELS.fullmatch(name):
         return IGNORED
+    if name in _TOO_COMMON:
+        return None
     keys = [key for key in kinds_of(Config) if name in (plain(key), plain(key.partition(".")[2]))]
     return _QUANTITIES.get(name) or (keys[0] if len(keys) == 1 else None)
 
@@ -124,6 +129,8 @@ def quantities_of(
             )
         elif alone[column] == "cosmology.a_s" and usual > 0.1 and "cosmology.sigma_8" in alone:
             quantities[column] = "1e9As"  # which σ8 will bear out, or not
+        elif plain(title) == "alpha" and any(str(own).startswith("galaxies.") for own in alone):
+            quantities[column] = "galaxies.alpha"
         elif plain(title) == "hubble" and usual > 2:  # as in CAMB's files
             quantities[column] = "H0"
     return quantities, doubts

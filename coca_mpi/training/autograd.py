@@ -117,7 +117,9 @@ class Evolve(torch.autograd.Function):
             zip(sample.times, zip(arrays[::2], arrays[1::2], strict=True), strict=True)
         )
         steepest = _STEEPEST if sample.box.config.gravity.short_range else None
-        found = context.tape.pull_back(context.stepper(), by_outputs, steepest)
+        # With pair forces, the softenings are fixed only if all that shapes the run is.
+        only_outputs = bool(context.names) and not context.needs_input_grad[6]
+        found = context.tape.pull_back(context.stepper(), by_outputs, steepest, only_outputs)
         factors, weights, _, log_softenings = zip(
             *map(found.coefficients.get, context.uses), strict=True
         )

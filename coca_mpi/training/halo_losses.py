@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from coca_mpi.analysis.accuracy import REFINEMENT, highest_n_body_k
-from coca_mpi.analysis.friends import find_haloes
+from coca_mpi.catalogues.friends import find_haloes
 from coca_mpi.mesh.fft import frequencies
 from coca_mpi.parallel.team import Team
 from coca_mpi.training.autograd import Neighbours, Paint
@@ -42,7 +42,10 @@ def compare(
     its quadrupole about an `axis`."""
     mesh = side * refinement
     kept, shell = shells(mesh, count)
-    squares = frequencies(mesh)[np.array(np.unravel_index(kept, (mesh, mesh, mesh // 2 + 1)))] ** 2
+    squares = (
+        frequencies(mesh)[np.array(np.unravel_index(kept.numpy(), (mesh, mesh, mesh // 2 + 1)))]
+        ** 2
+    )
     legendre = torch.tensor(7.5 * squares[axis] / squares.sum(0) - 2.5, dtype=torch.float32)
 
     def modes(displacement: Tensor) -> Tensor:

@@ -19,7 +19,9 @@ def _filter(side: int, size: float, radius: float = PEAK_RADIUS) -> tuple[np.nda
     return squares, np.exp(-0.5 * squares * (2 * np.pi * radius / size) ** 2)
 
 
-def peak_modes(spectrum: LinearSpectrum, size: float, side: int, radius: float) -> np.ndarray:
+def peak_modes(
+    spectrum: LinearSpectrum, size: float, side: int, radius: float = PEAK_RADIUS
+) -> np.ndarray:
     """The modes of the mean field around a one-sigma peak at the origin.
 
     Sigma includes the waves that are too long for the box, or a small box would never hold the

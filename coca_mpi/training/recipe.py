@@ -49,6 +49,9 @@ class Training:
     tilt: float = key(0.0, number(0, 4))
     centred: bool = key(False, FLAG)
     power_weight: float = key(1.0, number(0, 100))
+    multipole_weight: float = key(1.0, number(0, 100))
+    dispersion_weight: float = key(1.0, number(0, 100))
+    only_outputs: bool = key(False, FLAG)
     reuse: int = key(10, whole(1, 1000))
     simulations: tuple[int, ...] = key((100, 50, 50), several(whole(1, 10**5), 3, 3))
     data: str | None = key(None, PATH)
@@ -117,6 +120,8 @@ def load_recipe(source: Source, overrides: Sequence[str] = ()) -> Recipe:
         _check_pair_recipe(recipe)
     elif training.centred:
         raise InputError("training.centred needs gravity.short_range = true")
+    if training.only_outputs and not (training.centred and training.start):
+        raise InputError("training.only_outputs needs training.centred, and training.start")
     if recipe.network.architecture == "one-pass":
         most = max(training.forces + training.last)
         if most >= recipe.time.steps and not recipe.gravity.short_range:

@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from coca_mpi.analysis.accuracy import REDSHIFT_SPACE_K, REFINEMENT, highest_n_body_k
-from coca_mpi.analysis.linking import link
 from coca_mpi.analysis.redshift_space import shift_per_momentum
+from coca_mpi.catalogues.linking import link
 from coca_mpi.training.halo_losses import compare, membership, membership_error, path_error
 from coca_mpi.training.samples import Sample
 

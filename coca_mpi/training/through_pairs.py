@@ -152,17 +152,31 @@ class ThroughPairs(FrameObjective):
 class ThroughCentredPairs(ThroughPairs):
     """For outputs at any time, in redshift space too."""
 
+    def __init__(self, recipe: Recipe, device: Device) -> None:
+        super().__init__(recipe, device)
+        for name, parameter in self.named_parameters():
+            parameter.requires_grad_(".output" in name or not recipe.training.only_outputs)
+
     def plan(self, box: TrainingBox, rng: np.random.Generator) -> tuple[int, np.ndarray]:
         steps = converged_steps(box.config, self.recipe.training.reference_steps)
         return steps, rng.uniform(max(_EARLIEST, box.config.initial.a_start), 1, _KEPT_TIMES)
 
     def _loss(self, sample: Sample, index: int, x: Tensor, p: Tensor) -> Tensor:
-        weights = [2.0, 0.4 * self.recipe.training.power_weight, 1.0, 0.7, 0.8, 0.4]
+        own = self.recipe.training
+        weights = [
+            2,
+            0.4 * own.power_weight,
+            own.multipole_weight,
+            0.7,
+            0.8,
+            0.4 * own.dispersion_weight,
+        ]
         return torch.stack(survey_loss(sample, index, x, p)) @ torch.tensor(weights)
 
     def _draw(self, iteration: int, rank: int, member: int) -> tuple[Sample, Tensor, int]:
         """Ranks draw alike from their own simulations, so that they finish together."""
         rng = np.random.default_rng([self.recipe.training.seed, iteration, member])
         forces = int(rng.choice(self.recipe.training.forces))
-        sample = self.draw(iteration, rank, rng, _EARLY_OUTPUTS)
+        early = _EARLY_OUTPUTS * (2 if self.recipe.training.only_outputs else 1)
+        sample = self.draw(iteration, rank, rng, early)
         return sample, self.frame(sample, rng), forces

@@ -42,7 +42,7 @@ def _halo_deviations(seeds: Sequence[Outcome]) -> dict[str, Deviation]:
     totals = np.sum([seed.counts[1] for seed in seeds], axis=0)
     if totals.sum() < _FEWEST:
         return {}
-    starts = np.arange(max(1, np.count_nonzero(totals[::-1].cumsum() >= _ENOUGH)))
+    starts = np.arange(max(1, int(np.sum(totals[::-1].cumsum() >= _ENOUGH))))
     both = np.array([[*seed.counts, *seed.dispersions] for seed in seeds])
     by_seed = np.add.reduceat(both, starts, axis=2).transpose(1, 0, 2)
     sums = np.maximum(by_seed.sum(axis=1), 1e-9)

@@ -1,12 +1,12 @@
 """What is compared of a run's haloes and N-body's."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from coca_mpi.analysis.power import spectra
 from coca_mpi.analysis.redshift_space import halo_modes, multipoles, shift_per_velocity
+from coca_mpi.catalogues.haloes import longest
 from coca_mpi.parallel.team import Team
 from coca_mpi.validation.trials import TrialFields
 
@@ -34,10 +34,8 @@ def _binned(k: np.ndarray, values: np.ndarray, modes: np.ndarray) -> np.ndarray:
 
 
 def clustering(fields: TrialFields, number: int) -> Clustering:
-    """Catalogues run through the ranks from the longest halo, so the first `number` are kept."""
-    team, size, fft, haloes = fields.team, fields.box.size, fields.fft, fields.haloes
-    kept = max(number - sum(team.allgather(len(haloes))[: team.rank]), 0)
-    haloes = replace(haloes, **{name: values[:kept] for name, values in vars(haloes).items()})
+    """Of the `number` longest. Collective."""
+    size, fft, haloes = fields.box.size, fields.fft, longest(fields.team, fields.haloes, number)
     both = spectra(fft, size, halo_modes(fft, size, haloes, interlace=False), fields.delta)
     both = both.up_to(K_EDGES[1])
     cross, matter = both.cross @ both.modes, both.second @ both.modes

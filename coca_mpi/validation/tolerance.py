@@ -8,7 +8,7 @@ import numpy as np
 
 from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, REFERENCE, converged_steps
 from coca_mpi.config.reader import as_tables
-from coca_mpi.config.schema import DEFAULT_STEPS, Config, Lightcone, TilingOptions
+from coca_mpi.config.schema import DEFAULT_STEPS, Config
 from coca_mpi.errors import RunError
 from coca_mpi.io.formats import write_json
 from coca_mpi.io.ownership import owning_files
@@ -24,6 +24,7 @@ _SIDE = 48
 _LADDER = (4, 6, 8, 10, 12, 16, 20, 28, 40, 56, 80, 112)
 _MOST_REDSHIFTS, _ON_THE_CONE = 6, 4
 _JUDGED = ("P(k)", "monopole")
+_UNJUDGED = ("tiling", "lightcone", "haloes", "galaxies", "survey", "lensing")  # sections
 Found = dict[int, dict[str, dict[str, Deviation]]]  # by forces, redshift and quantity
 
 
@@ -35,7 +36,7 @@ def _small_box(config: Config) -> Config:
     ordered = sorted(redshifts or {0.0}, reverse=True)
     places = np.unique(np.linspace(0, len(ordered) - 1, _MOST_REDSHIFTS).round().astype(int))
     config = config.changed("output", redshifts=tuple(ordered[place] for place in places))
-    config = replace(config, lightcone=Lightcone(), tiling=TilingOptions())
+    config = replace(config, **{name: getattr(Config(), name) for name in _UNJUDGED})
     return config.resized(min(_SIDE, config.box.particles))
 
 

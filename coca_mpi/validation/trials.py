@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coca_mpi.analysis.accuracy import REDSHIFT_SPACE_K, FourierFields, converged_steps
-from coca_mpi.analysis.friends import find_haloes
-from coca_mpi.analysis.haloes import Haloes
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.analysis.redshift_space import in_redshift_space, multipoles
 from coca_mpi.assembly.loop import particles_at
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.catalogues.friends import find_haloes
+from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.frames import FrameFields

@@ -5,8 +5,8 @@ from halo_checks import SIZE, assert_identical, assert_right, clumpy
 from helpers import settings
 
 import coca_mpi
-from coca_mpi.analysis.friends import find_haloes
-from coca_mpi.analysis.haloes import Haloes
+from coca_mpi.catalogues.friends import find_haloes
+from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.errors import InputError
 
 

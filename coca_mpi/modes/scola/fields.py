@@ -117,7 +117,8 @@ def prepare_fields(job: Job, folder: Path) -> None:
     batch = int(np.clip(budget // (PASS_BYTES * side**2), 1, max(1, side // 8)))
     precision = predictor and predictor.device.precision
     layout = {"run": setup.record.essence, "budget": budget, "precision": precision}
-    ledger = Ledger(team, folder, layout, Deadline(config, job.clock, job.signals).reason)
+    reason, usual = Deadline(config, job.clock, job.signals).reason, RunRecord(Config(), {}).essence
+    ledger = Ledger(team, folder, layout, reason, lambda old: old | {"run": usual | old["run"]})
     passes = DiskPasses(ledger, side, batch)
     store = _OnDisk(passes, setup, predictor)
     solve_lpt(passes, linear_field_of(config, setup.spectrum).modes(passes), store, setup.filters)

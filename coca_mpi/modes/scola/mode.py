@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from coca_mpi.analysis.friends import COPY_BYTES
 from coca_mpi.assembly.job import Job
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.catalogues.friends import COPY_BYTES
 from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import prepare_folder
@@ -26,10 +26,10 @@ from coca_mpi.modes.sizes import (
     lpt_bytes,
     network_bytes,
     pair_sum_bytes,
+    spooled_bytes,
     thread_speed_up,
 )
 from coca_mpi.output.folder import work_folder
-from coca_mpi.output.lightcone import CROSSING_BYTES
 from coca_mpi.output.observer import Observer
 from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
 
@@ -112,7 +112,7 @@ class Scola(Mode):
         """The fields, with either what makes them or the tiles."""
         config, (inputs, outputs) = self.config, network_bytes(setup)
         count, filtered = config.box.particles**3, len(setup.filtered_fields)
-        tiles = CROSSING_BYTES * setup.cone_particles + _TILE_CARD * self.tiles
+        tiles = spooled_bytes(setup, tiled=True) + _TILE_CARD * self.tiles
         tiles += (STATE_BYTES * len(setup.snapshot_times) + COPY_BYTES * config.haloes.find) * count
         kept = lpt_bytes(setup) + 4 * (wall_orders(config) + filtered) + outputs
         passes = 16 * (1 + bool(config.initial.f_nl) + bool(filtered))
@@ -125,6 +125,6 @@ class Scola(Mode):
         sines = 1e-9 * _SINES * nodes**4 * setup.force_solves * self.tiles
         sines /= thread_speed_up(self.config)
         seconds = sines + global_cost(setup, 1).compute_seconds * layout.overlap
-        stored = 2 * (self.working_bytes(setup, False) - CROSSING_BYTES * setup.cone_particles)
+        stored = 2 * (self.working_bytes(setup, False) - spooled_bytes(setup, tiled=True))
         idle = f"{ranks - self.tiles} ranks will have no tile" if ranks > self.tiles else None
         return Forecast(seconds / min(ranks, self.tiles), stored, [], idle)

@@ -1,19 +1,26 @@
 """Friends-of-friends haloes of a periodic box, on any number of ranks.
 
 Each block of space is linked alone, with its margin. What a block holds of a group is a fragment,
-and is reduced to sums at once. Fragments that share a particle are then added up.
+and is reduced to sums at once. Fragments that share a particle are then added up. Where
+haloes need `Details`, only the particles of groups that cross a block's face are brought together.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.halo_blocks import BOX, KM_PER_S, Blocks, Shelves, deal
-from coca_mpi.analysis.haloes import Haloes
-from coca_mpi.analysis.linking import link
+from coca_mpi.catalogues.columns import Columns, routed, stacked, taken
+from coca_mpi.catalogues.cores import cores_of
+from coca_mpi.catalogues.halo_blocks import BOX, COPY, KM_PER_S, Blocks, Shelves, deal
+from coca_mpi.catalogues.haloes import Haloes, longest_first
+from coca_mpi.catalogues.linking import link
+from coca_mpi.catalogues.spheres import density_contrast, search_radius, spheres_about
+from coca_mpi.config.schema import HaloOptions
+from coca_mpi.cosmology.background import Background
 from coca_mpi.errors import InputError
 from coca_mpi.kernels.jit import exact_kernel
 from coca_mpi.kernels.threads import in_parts
@@ -38,6 +45,14 @@ class Spill(NamedTuple):
     budget: float
 
 
+class Details(NamedTuple):
+    """Asks for haloes' cores, and maybe for their `members`. From the cores' positions, `contrasts`
+    gives the mean density of each sphere that is wanted, by name, over that of the particles."""
+
+    members: bool
+    contrasts: Callable[[np.ndarray], Mapping[str, Any]]
+
+
 class _Fragments(NamedTuple):
     """Where a group goes on in another block, both list its particles near the face, as seams.
 
@@ -54,8 +69,9 @@ class _Fragments(NamedTuple):
 def _summed(
     copies: np.ndarray, groups: np.ndarray, count: int, corner: np.ndarray, widths: np.ndarray,
     margin: int, least: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    """The `_Fragments` of a block that have `least` particles, or that reach into its margin."""
+) -> tuple[np.ndarray, ...]:  # fmt: skip
+    """The `_Fragments` of a block that have `least` particles, or that reach into its margin; and
+    each copy's fragment, or -1 if it has none or is in the margin."""
     depths = np.empty(len(copies), np.int8)  # -1 in the margin, 0 near a face, 1 further in
     lengths, crosses = np.zeros(count, np.uint32), np.zeros(count, np.bool_)
     for row, group in enumerate(groups):
@@ -75,6 +91,7 @@ def _summed(
     ids, sums = np.full(kept, _NO_ID), np.zeros((kept, _COLUMNS), np.int64)
     most = np.count_nonzero(depths < 1)
     seams, owners, found = np.empty((most, 3), np.uint32), np.empty(most, np.int64), 0
+    homes = np.full(len(copies), -1, np.int32)
     for row, group in enumerate(groups):
         number, copy = numbers[group], copies[row]
         if number < 0:
@@ -85,7 +102,7 @@ def _summed(
             owners[found] = number
             found += 1
         if depths[row] >= 0:
-            ids[number], squared = min(ids[number], copy.id), 0
+            homes[row], ids[number], squared = number, min(ids[number], copy.id), 0
             for axis in range(3):
                 x, v = copy.x[axis] - margin + corner[axis], np.int64(copy.v[axis])
                 sums[number, _X + axis] += x
@@ -96,23 +113,49 @@ def _summed(
             sums[number, _LENGTH] += 1
             sums[number, _V2_HIGH] += squared // _CARRY
             sums[number, _V2_LOW] += squared % _CARRY
-    return ids, sums, seams[:found].copy(), owners[:found].copy()
+    return ids, sums, seams[:found].copy(), owners[:found].copy(), homes
 
 
-def _fragments(shelves: Shelves, blocks: Blocks, least: int, threads: int) -> _Fragments:
-    def of_block(number: int) -> _Fragments:
-        copies, margin = shelves.take(number), blocks.margin
+def _fragments(
+    shelves: Shelves, blocks: Blocks, least: int, threads: int, details: Details | None
+) -> tuple[_Fragments, list[Columns]]:
+    """With `details`, also the cores of whole groups and the particles of the others. The
+    "labels" of both are numbers of fragments."""
+
+    def of_copies(copies: np.ndarray, number: int) -> tuple[_Fragments, list[Columns]]:
+        margin, (corner, widths) = blocks.margin, blocks.bounds(number)
         groups, count = link(copies["x"], margin)
-        return _Fragments(*_summed(copies, groups, count, *blocks.bounds(number), margin, least))
+        *arrays, homes = _summed(copies, groups, count, corner, widths, margin, least)
+        fragments = _Fragments(*arrays)
+        if details is None:
+            return fragments, []
+        kinds = np.zeros(len(fragments.ids) + 1, np.int8)  # whole, crossing, or -1 for no fragment
+        kinds[fragments.seam_fragments], kinds[-1] = 1, -1
 
-    numbers = sorted(shelves.parts)
-    shares = in_parts(threads, len(numbers), lambda lo, hi: list(map(of_block, numbers[lo:hi])))
-    none = np.empty(0, np.uint64), np.empty((0, _COLUMNS), np.int64), np.empty((0, 3), np.uint32)
-    parts, first = [_Fragments(*none, np.empty(0, np.int64))], 0
-    for part in (part for share in shares for part in share):
-        parts.append(part._replace(seam_fragments=part.seam_fragments + first))
-        first += len(part.ids)
-    return _Fragments(*map(np.concatenate, zip(*parts, strict=True)))
+        def particles(kind: int) -> Columns:
+            rows = np.flatnonzero(kinds[homes] == kind)
+            own, labels = copies.take(rows), homes[rows].astype(np.int64)
+            return {
+                "labels": labels,
+                "ids": own["id"],
+                "x": own["x"] + (corner - margin),
+                "v": own["v"],
+            }
+
+        return fragments, [cores_of(particles(0), details.members), particles(1)]
+
+    def of_blocks(lo: int, hi: int) -> list[tuple[_Fragments, list[Columns]]]:
+        return [of_copies(shelves.take(n, keep=bool(details)), n) for n in numbers[lo:hi]]
+
+    numbers, first = sorted(shelves.parts), 0
+    parts = [of_copies(np.empty(0, COPY), 0), *chain(*in_parts(threads, len(numbers), of_blocks))]
+    for fragments, columns in parts:
+        for labels in (fragments.seam_fragments, *(each["labels"] for each in columns)):
+            labels += first
+        first += len(fragments.ids)
+    every, others = zip(*parts, strict=True)
+    joined = _Fragments(*map(np.concatenate, zip(*every, strict=True)))
+    return joined, list(map(stacked, zip(*others, strict=True)))
 
 
 def _labels(team: Team, fragments: _Fragments) -> np.ndarray:
@@ -135,34 +178,27 @@ def _labels(team: Team, fragments: _Fragments) -> np.ndarray:
         np.minimum.at(labels, owners, offered)
 
 
-def _groups(team: Team, fragments: _Fragments, least: int) -> tuple[np.ndarray, np.ndarray]:
-    """The IDs and sums of whole groups of `least` particles or more. Collective."""
-    labels = _labels(team, fragments)
+def _groups(team: Team, fragments: _Fragments, labels: np.ndarray, least: int) -> list[np.ndarray]:
+    """The IDs and sums of whole groups of `least` particles or more, by label. Collective."""
     labels, ids, sums = route(team, labels % team.size, labels, fragments.ids, fragments.sums)
     order = np.argsort(labels)
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     ids, sums = np.minimum.reduceat(ids[order], starts), np.add.reduceat(sums[order], starts)
-    kept = sums[:, _LENGTH] >= least
-    return ids[kept], sums[kept]
+    return [each[sums[:, _LENGTH] >= least] for each in (ids, sums)]
 
 
-def _longest_first(team: Team, ids: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In one order that runs through the ranks. Groups of one length share a rank. Collective."""
-
-    def merged(*tallies: np.ndarray) -> np.ndarray:
-        keys, counts = np.hstack(tallies)
-        distinct, places = np.unique(keys, return_inverse=True)
-        return np.array([distinct, np.bincount(places, counts)], np.int64)
-
-    tally = np.array(np.unique(-sums[:, _LENGTH], return_counts=True))
-    keys, counts = team.combined(tally, merged)
-    places = (np.cumsum(counts) - counts)[np.searchsorted(keys, -sums[:, _LENGTH])]
-    ids, sums = route(team, places * team.size // max(counts.sum(), 1), ids, sums)
-    order = np.lexsort((sums[:, _X], ids, -sums[:, _LENGTH]))
-    return ids[order], sums[order]
+def _all_cores(
+    team: Team, whole: Columns, crossing: Columns, labels: np.ndarray, least: int
+) -> Columns:
+    """In the order of `_groups`. A whole group's label is one of its own rank's. Collective."""
+    whole["labels"], crossing["labels"] = labels[whole["labels"]], labels[crossing["labels"]]
+    gathered = routed(team, crossing["labels"] % team.size, crossing)
+    cores = stacked([whole, cores_of(gathered, "members" in whole)])
+    order = np.argsort(cores.pop("labels"))
+    return taken(cores, order[cores["lengths"][order] >= least])
 
 
-def _catalogue(ids: np.ndarray, sums: np.ndarray, size: float, particle_mass: float) -> Haloes:
+def _catalogue(ids: np.ndarray, sums: np.ndarray, size: float, particle_mass: float) -> Columns:
     x, upper, at_edge, v = (sums[:, first : first + 3] for first in (_X, _UPPER, _AT_EDGE, _V))
     lengths = sums[:, _LENGTH].copy()
     # Of a group at the box's edge, the particles in the upper half count one box further down.
@@ -171,9 +207,8 @@ def _catalogue(ids: np.ndarray, sums: np.ndarray, size: float, particle_mass: fl
     mean = v / lengths[:, None]
     squares = (sums[:, _V2_HIGH] * float(_CARRY) + sums[:, _V2_LOW]) / lengths
     dispersions = np.sqrt(np.maximum(squares - (mean**2).sum(axis=1), 0) / 3) / KM_PER_S
-    return Haloes(
-        ids, lengths, lengths * float(particle_mass), centres, mean / KM_PER_S, dispersions
-    )
+    masses = lengths * float(particle_mass)
+    return vars(Haloes(ids, lengths, masses, centres, mean / KM_PER_S, dispersions))
 
 
 def finder_bytes(particles: int, threads: int, budget: float | None = None) -> int:
@@ -182,17 +217,21 @@ def finder_bytes(particles: int, threads: int, budget: float | None = None) -> i
     return COPY_BYTES * particles + linking if budget is None else int(min(linking, budget))
 
 
-def find_haloes(
-    team: Team, batches: Iterable[Sequence[Any]], size: float, population: int,
+def find_groups(
+    team: Team, batches: Iterable[Sequence[Any]], size: float, population: float,
     particle_mass: float, linking_length: float = 0.2, min_particles: int = 20,
-    spill: Spill | None = None,
-) -> Haloes:  # fmt: skip
-    """This rank's share of the haloes, which run through the ranks from the longest. Collective.
+    spill: Spill | None = None, details: Details | None = None, present: int | None = None,
+) -> Columns:  # fmt: skip
+    """This rank's share of the haloes, in no order. Collective.
 
     `batches` are this rank's IDs (n,), positions (n, 3) in Mpc/h, wrapped or not, and velocities
     (n, 3) in km/s. The box of `size` Mpc/h has `population` particles of `particle_mass` M☉/h,
     and `linking_length` is in their mean spacings. No value depends on the ranks or the batches.
+
+    A box may be empty but for so many particles that are `present`. With `details`, its haloes
+    also have the "distances" of `cores_of`, in Mpc/h.
     """
+    spacing = BOX / population ** (1 / 3)
     margin = round(linking_length * BOX / population ** (1 / 3))
     if margin > BOX // 4:
         raise InputError(
@@ -202,11 +241,39 @@ def find_haloes(
     most = _LARGEST_BLOCK
     if spill is not None:
         most = int(np.clip(spill.budget / (_BLOCK_BYTES * team.threads), _SMALLEST_BLOCK, most))
-    blocks = Blocks.of(population, team.size, most, margin)
+    if present is None:
+        blocks = Blocks.of(round(population), team.size, most, margin)
+    else:
+        most = int(np.clip(present / (4 * team.size), _SMALLEST_BLOCK, most))
+        blocks = Blocks.sparse(population, team.size, most, margin)
     with team.together():
         shelves = Shelves(spill.folder if spill else None)
     with closing(shelves):
         deal(team, batches, size, blocks, shelves)
-        fragments = _fragments(shelves, blocks, min_particles, team.threads)
-    ids, sums = _longest_first(team, *_groups(team, fragments, min_particles))
-    return _catalogue(ids, sums, size, particle_mass)
+        fragments, others = _fragments(shelves, blocks, min_particles, team.threads, details)
+        labels = _labels(team, fragments)
+        ids, sums = _groups(team, fragments, labels, min_particles)
+        haloes = _catalogue(ids, sums, size, particle_mass)
+        if details is None:
+            return haloes
+        haloes |= _all_cores(team, others[0], others[1], labels, min_particles)
+        centres, distances = haloes["core_positions"], haloes.pop("distances")
+        haloes["core_positions"] = centres * (size / BOX)
+        if contrasts := details.contrasts(haloes["core_positions"]):
+            reaches = search_radius(haloes["lengths"], linking_length)
+            radii = spheres_about(team, shelves, blocks, centres, reaches, spacing, contrasts)
+            for name, radius in radii.items():
+                haloes[f"m{name}"] = 4 * np.pi / 3 * radius**3 * contrasts[name] * particle_mass
+                haloes[f"r{name}"] = radius * (spacing * size / BOX)
+    return haloes if present is None else haloes | {"distances": distances * (size / BOX)}
+
+
+def find_haloes(team: Team, *arguments: Any, **options: Any) -> Haloes:
+    """`find_groups`, in one order that runs through the ranks from the longest. Collective."""
+    return longest_first(team, find_groups(team, *arguments, **options))
+
+
+def details_at(options: HaloOptions, background: Background, a: float) -> Details | None:
+    """For a box at one time."""
+    contrasts = {name: density_contrast(name, background, a) for name in options.overdensities}
+    return Details(options.members, lambda _: contrasts) if contrasts or options.members else None

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.files import writing
 from coca_mpi.kernels.jit import exact_kernel, inline
 from coca_mpi.parallel.regions import rank_grid
@@ -28,15 +29,20 @@ KM_PER_S = 1024  # in the unit of velocities
 COPY = np.dtype([("id", np.uint64), ("x", np.uint32, 3), ("v", np.int32, 3)])
 _FASTEST = float(1 << 30)
 _ROUND = 1 << 17  # particles that a rank deals at once
+_MOST_A_SIDE = 100  # blocks; each round of dealing goes through them all
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Each of a grid of `ranks` has a grid of `each` blocks. They are numbered in C order."""
+    """Each of a grid of `ranks` has a grid of `each` blocks. They are numbered in C order.
+
+    Or else the blocks are `scattered` among so many ranks.
+    """
 
     ranks: tuple[int, ...]
     each: tuple[int, ...]
     margin: int
+    scattered: int = 0
 
     @classmethod
     def of(cls, population: int, ranks: int, most: int, margin: int) -> "Blocks":
@@ -46,11 +52,20 @@ class Blocks:
             each[int(np.argmin(np.multiply(grid, each)))] += 1
         return cls(grid, tuple(each), margin)
 
+    @classmethod
+    def sparse(cls, population: float, ranks: int, most: int, margin: int) -> "Blocks":
+        """For a box that is mostly empty, but would hold `population` if it were full."""
+        side = min(math.ceil((population / most) ** (1 / 3)), _MOST_A_SIDE)
+        return cls((1, 1, 1), (side,) * 3, margin, ranks)
+
     @property
     def grid(self) -> tuple[int, ...]:
         return tuple(a * b for a, b in zip(self.ranks, self.each, strict=True))
 
     def owners(self) -> np.ndarray:
+        if self.scattered:
+            numbers = np.arange(math.prod(self.grid), dtype=np.uint64)
+            return (uniform_by_id(numbers) * self.scattered).astype(np.int64)
         places = np.indices(self.grid).reshape(3, -1) // np.array(self.each)[:, None]
         return np.ravel_multi_index(tuple(places), self.ranks)
 
@@ -129,8 +144,8 @@ class Shelves:
             self._file.write(copies.view(np.uint8).data)
             self._file.flush()
 
-    def take(self, block: int) -> np.ndarray:
-        parts = self.parts.pop(block)
+    def take(self, block: int, keep: bool = False) -> np.ndarray:
+        parts = self.parts[block] if keep else self.parts.pop(block)
         if self._file is not None:
             descriptor = self._file.fileno()
             parts = [np.frombuffer(os.pread(descriptor, n, at), np.uint8) for at, n in parts]

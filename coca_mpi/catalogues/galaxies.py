@@ -1,0 +1,132 @@
+"""Fills haloes with galaxies, by the occupation model of Zheng et al. (2007, ApJ 667, 760).
+
+A halo's random numbers follow from the seed, its ID and its copy of the box, and not from its rank.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import erf, ndtri
+
+from coca_mpi.catalogues.columns import Catalogue, places_within
+from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.nfw import concentration, orbits_in
+from coca_mpi.catalogues.spheres import density_contrast
+from coca_mpi.config.schema import GalaxyOptions
+from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background
+from coca_mpi.initial.noise import stream_keys, uniform_by_id
+from coca_mpi.parallel.team import Team
+
+_NEWTON = 4.30092e-9  # G in (km/s)² Mpc / M☉
+_LARGEST_SHIFT = 6.0  # dex
+_LOG_EDGES = np.linspace(6, 17, 5501)  # whole counts in these do not depend on the ranks
+# The draws in each stream. A halo's is also its central's, and ends with the gaps between arrivals.
+_OCCUPIED, _RADIUS, _DIRECTION, _VELOCITY, _ARRIVALS = 0, 1, 2, 5, 8
+
+
+@dataclass(frozen=True)
+class Galaxies(Catalogue):
+    """This rank's galaxies, in the order of their haloes, with each central first."""
+
+    positions: np.ndarray  # (n, 3), comoving Mpc/h; in a box, in [0, size)
+    velocities: np.ndarray  # (n, 3), peculiar km/s
+    is_central: np.ndarray  # (n,) bool
+    halo_ids: np.ndarray  # (n,) uint64
+    halo_masses: np.ndarray  # (n,), M☉/h by the definition of galaxies.mass
+
+    ra = dec = z_cosmo = z_obs = None  # (n,), on a cone; angles are in degrees
+
+
+def host_masses(haloes: Haloes, options: GalaxyOptions) -> np.ndarray:
+    return haloes.masses if options.mass == "fof" else getattr(haloes, f"m{options.mass}")
+
+
+def mean_occupation(options: GalaxyOptions, masses: np.ndarray, shift: float = 0.0) -> np.ndarray:
+    """Of centrals and of satellites, (2, n), with the model's masses raised by `shift` dex."""
+    scaled = np.maximum(masses, 1) * 10.0**-shift
+    centrals = (1 + erf((np.log10(scaled) - options.log_m_min) / options.sigma_log_m)) / 2
+    above = np.maximum(scaled - 10**options.log_m0, 0) / 10**options.log_m1
+    return np.array([centrals, centrals * above**options.alpha * (above > 0)]) * (masses > 0)
+
+
+def shift_for(options: GalaxyOptions, masses: np.ndarray, densities: np.ndarray) -> float:
+    """What reaches galaxies.number_density, or comes nearest, given so many haloes of each mass
+    in 1 (Mpc/h)³. It is 0 if that key is not set."""
+
+    def surplus(shift: float) -> float:
+        return mean_occupation(options, masses, shift).sum(0) @ densities - options.number_density
+
+    if options.number_density is None or not densities.any():
+        return 0.0
+    if surplus(-_LARGEST_SHIFT) < 0:
+        return -_LARGEST_SHIFT
+    return brentq(surplus, -_LARGEST_SHIFT, 2 * _LARGEST_SHIFT)
+
+
+def measured_shift(team: Team, haloes: Haloes, options: GalaxyOptions, volume: float) -> float:
+    """`shift_for` every rank's haloes, in so many (Mpc/h)³. Collective."""
+    if options.number_density is None:
+        return 0.0
+    counts = team.sum(np.histogram(host_masses(haloes, options), 10**_LOG_EDGES)[0])
+    return shift_for(options, 10 ** ((_LOG_EDGES[:-1] + _LOG_EDGES[1:]) / 2), counts / volume)
+
+
+def _uniform(keys: np.ndarray, draw: int) -> np.ndarray:
+    """In (0, 1)."""
+    return np.maximum(uniform_by_id(keys + np.uint64(draw)), 1e-17)
+
+
+def _normal(keys: np.ndarray, draw: int) -> np.ndarray:
+    return np.column_stack([ndtri(_uniform(keys, draw + axis)) for axis in range(3)])
+
+
+def _poisson(keys: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """The arrivals of a process of unit rate, so a larger mean only ever adds satellites."""
+    counts, rows = np.zeros(len(keys), np.int64), np.flatnonzero(means)
+    left, arrival = means[rows], _ARRIVALS
+    while len(rows):
+        left = left + np.log(_uniform(keys[rows], arrival))
+        rows, left, arrival = rows[left > 0], left[left > 0], arrival + 1
+        counts[rows] += 1
+    return counts
+
+
+def populate(
+    haloes: Haloes, a: Any, background: Background, options: GalaxyOptions, seed: int, size: float,
+    shift: float = 0.0,
+) -> Galaxies:  # fmt: skip
+    """Of haloes at the scale factor `a`, or each at its own, from a box of `size` Mpc/h.
+
+    Positions are not wrapped.
+    """
+    masses, name = host_masses(haloes, options), options.mass.replace("fof", "200m")
+    # Two copies of a halo never share a cube of half the box's side, however the box is turned.
+    keys = stream_keys(seed, haloes.ids, *np.floor(haloes.positions.T * (2 / size)).astype(int))
+    chances, means = mean_occupation(options, masses, shift)
+    has_central = _uniform(keys, _OCCUPIED) < chances
+    counts = has_central + _poisson(keys, means)
+    hosts = np.repeat(np.arange(len(haloes)), counts)
+    places = places_within(counts) + ~has_central[hosts]  # a central's is 0
+    keys, masses, a = keys[hosts], masses[hosts], a[hosts] if np.ndim(a) else np.full(len(hosts), a)
+
+    density = 1e10 * CRITICAL_DENSITY * background.omega_cb * density_contrast(name, background, a)
+    radii = np.cbrt(3 * masses / (4 * np.pi * density))
+    centres = haloes.positions if haloes.core_positions is None else haloes.core_positions
+    positions, velocities = centres[hosts], haloes.velocities[hosts]
+    spreads = np.full(len(hosts), options.central_velocity_bias / np.sqrt(2))
+
+    others = np.flatnonzero(places)
+    keys[others] = own = stream_keys(keys[others], places[others])
+    concentrations = concentration(name, masses[others], a[others])
+    distances, dispersions = orbits_in(concentrations, _uniform(own, _RADIUS))
+    directions = _normal(own, _DIRECTION)
+    scales = distances * radii[others] / np.linalg.norm(directions, axis=1)
+    positions[others] += directions * scales[:, None]
+    spreads[others] = options.satellite_velocity_bias * dispersions
+
+    moving = np.flatnonzero(spreads)
+    speeds = spreads[moving] * np.sqrt(_NEWTON * masses[moving] / (a * radii)[moving])
+    velocities[moving] += _normal(keys[moving], _VELOCITY) * speeds[:, None]
+    return Galaxies(positions, velocities, places == 0, haloes.ids[hosts], masses)

@@ -1,0 +1,48 @@
+"""Satellites in haloes of the profile of Navarro, Frenk & White (1997, ApJ 490, 493)."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+# c = A (M / _PIVOT)^B (1 + z)^C, from z = 0 to 2: Duffy et al. (2008, MNRAS 390, L64).
+_FITS = {
+    "200m": (10.14, -0.081, -1.01),
+    "vir": (7.85, -0.081, -0.71),
+    "200c": (5.71, -0.084, -0.47),
+}
+_PIVOT = 2e12  # M☉/h
+_RADIUS_500, _MASS_500 = 0.65, 0.69  # over those of "200c", within 5% for its c from 3 to 6
+
+
+def concentration(name: str, masses: np.ndarray, a: Any) -> np.ndarray:
+    """Of masses in M☉/h, by that definition."""
+    if name == "500c":
+        return _RADIUS_500 * concentration("200c", masses / _MASS_500, a)
+    amplitude, by_mass, by_time = _FITS[name]
+    return amplitude * (masses / _PIVOT) ** by_mass * a**-by_time
+
+
+def _enclosed(x: np.ndarray) -> np.ndarray:
+    """The mass within x scale radii, up to a factor."""
+    return np.log1p(x) - x / (1 + x)
+
+
+@cache
+def _table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ln x, the logarithm of `_enclosed`, and σ² in units of G / r_s times that same factor."""
+    log_x = np.linspace(-10, 10, 1000)
+    x = np.exp(log_x)
+    weight = _enclosed(x) / (x * (1 + x)) ** 2
+    pressure = -cumulative_trapezoid(weight[::-1], log_x[::-1], initial=0)[::-1]
+    return log_x, np.log(_enclosed(x)), x * (1 + x) ** 2 * pressure
+
+
+def orbits_in(concentrations: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The radius that holds each share of the mass, over the halo's; and the dispersion along one
+    axis there, over the halo's circular velocity, by the isotropic Jeans equation."""
+    (log_x, log_mass, variance), whole = _table(), _enclosed(concentrations)
+    place = np.interp(np.log(shares * whole + 1e-30), log_mass, log_x)
+    dispersions = np.sqrt(np.interp(place, log_x, variance) * concentrations / whole)
+    return np.exp(place) / concentrations, dispersions

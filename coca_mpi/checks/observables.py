@@ -1,0 +1,80 @@
+"""Refusals and warnings for galaxies, surveys and lensing."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coca_mpi.assembly.setup import Setup
+from coca_mpi.catalogues.galaxies import mean_occupation, shift_for
+from coca_mpi.catalogues.mass_function import fitted_abundance
+from coca_mpi.errors import InputError
+from coca_mpi.output.haloes import catalogue_header
+
+_EDGES = np.geomspace(1e8, 1e16, 161)  # M☉/h
+_MISSING = 0.05  # of the galaxies, that may be in haloes too light for the run
+_MOST_PER_PARTICLE = 0.5
+
+
+class Census(NamedTuple):
+    """By a fit to the abundance of haloes, at one output: its galaxies, the share that it lacks,
+    and the mass in M☉/h that it would have to resolve."""
+
+    galaxies: float
+    missing: float
+    needed: float
+
+
+def _lightest(setup: Setup) -> float:
+    mass = catalogue_header(setup.config, setup.background, 1.0).particle_mass
+    return (mass or 0.0) * setup.config.haloes.min_particles
+
+
+def census(setup: Setup) -> list[Census]:
+    """Of each output that has galaxies. A cone's is that of its middle."""
+    config, cone, found = setup.config, setup.cone, []
+    outputs = [(a, config.box.size**3) for a in setup.snapshot_times if config.haloes.find]
+    if cone and config.lightcone.haloes:
+        outputs.append(((cone.a_far + cone.a_near) / 2, cone.volume))
+    if not (config.galaxies and outputs):
+        return []
+    masses, times = (
+        np.sqrt(_EDGES[:-1] * _EDGES[1:]),
+        np.reshape([a for a, _ in outputs], (-1, 1, 1)),
+    )
+    abundances = fitted_abundance(setup.spectrum, setup.background, times, _EDGES)
+    for (_, volume), haloes in zip(outputs, abundances * np.diff(np.log(_EDGES)), strict=True):
+        shift = shift_for(config.galaxies, masses, haloes)
+        below = np.append(
+            0, np.cumsum(mean_occupation(config.galaxies, masses, shift).sum(0) * haloes)
+        )
+        lacking, total = np.interp(_lightest(setup), _EDGES, below), below[-1] + 1e-300
+        needed = np.interp(_MISSING * total, below, _EDGES)
+        found.append(Census(volume * (total - lacking), lacking / total, needed))
+        if (total - lacking) * config.box.cell**3 > _MOST_PER_PARTICLE:
+            raise InputError(
+                f"[galaxies] would give about {total - lacking:.2g} galaxies in 1 (Mpc/h)^3, "
+                "past the limit of one for two particles. Its masses are log10 of Msun/h"
+            )
+    return found
+
+
+def check_observables(setup: Setup) -> list[str]:
+    """Refuse what cannot be served, and return warnings."""
+    config, warnings = setup.config, [text for lens in setup.lenses for text in lens.warnings()]
+    worst = max(census(setup), key=lambda each: each.missing, default=None)
+    if worst and worst.missing > _MISSING:
+        cell = config.box.cell * (worst.needed / _lightest(setup)) ** (1 / 3)
+        digit = 10.0 ** (math.floor(math.log10(cell)) - 1)
+        warnings.append(
+            f"about {worst.missing:.0%} of the model's galaxies are in haloes under the run's "
+            f"lightest, of {_lightest(setup):.2g} Msun/h. Cells (box.size / box.particles) of "
+            f"{cell // digit * digit:.2g} Mpc/h would resolve them"
+        )
+    table, cone = setup.sky.n_of_z, config.lightcone
+    if table and not cone.z_min <= table.span[0] <= table.span[1] <= (cone.z_max or 0):
+        warnings.append(
+            f"survey.n_of_z is from z = {table.span[0]:g} to {table.span[1]:g}, and the run has no "
+            f"galaxies outside its cone, from {cone.z_min:g} to {cone.z_max:g}: widen that"
+        )
+    return warnings

@@ -1,0 +1,64 @@
+"""FITS tables, written a few rows at a time, and HEALPix maps in them. astropy makes the header."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coca_mpi.io.archives import reading
+from coca_mpi.io.files import atomic
+from coca_mpi.io.formats import VERSIONS, check_version
+from coca_mpi.version import __version__
+
+_BLOCK = 2880  # bytes
+_PER_ROW = 1024  # pixels, as healpy has them
+
+
+def write_table(
+    kind: str, path: Path, row: np.dtype, count: int, chunks: Iterable[np.ndarray],
+    cards: Mapping[str, Any], config: dict[str, Any],
+) -> None:  # fmt: skip
+    """The `chunks` hold `count` such rows between them."""
+    from astropy.io import fits
+
+    header = fits.BinTableHDU(np.zeros(0, row)).header
+    header.update(cards, NAXIS2=count, FORMATV=VERSIONS[kind], COCAMPI=__version__)
+    header["CONFIG"] = json.dumps(config).replace("\x7f", r"\u007f")
+    with atomic(path) as file:
+        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
+        for chunk in chunks:
+            file.write(chunk.astype(chunk.dtype.newbyteorder(">")).data)
+        file.write(bytes(-file.tell() % _BLOCK))
+
+
+def write_map(
+    kind: str, path: Path, nside: int, row: np.dtype, chunks: Iterable[np.ndarray],
+    cards: Mapping[str, Any], config: dict[str, Any],
+) -> None:  # fmt: skip
+    """In RING order, with a column for each field of `row`. The `chunks` are of that type.
+
+    Every pixel is stored. HEALPix's label "PARTIAL" would mean that they are not, so a map whose
+    card FSKY is under 1 has no label.
+    """
+    pixels = 12 * nside**2
+    cards = {
+        "PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": nside, "FIRSTPIX": 0,
+        "LASTPIX": pixels - 1, "INDXSCHM": "IMPLICIT", "COORDSYS": "C", "EXTNAME": "xtension",
+        **({"OBJECT": "FULLSKY"} if cards["FSKY"] == 1 else {}), **cards,
+    }  # fmt: skip
+    if len(row.descr) == 1 and pixels > _PER_ROW:
+        row, pixels = np.dtype([(*row.descr[0], _PER_ROW)]), pixels // _PER_ROW
+    write_table(kind, path, row, pixels, chunks, cards, config)
+
+
+def read_shell(path: Path) -> tuple[np.ndarray, Mapping[str, Any]]:
+    """The mass in each pixel, which is read from the disk as it is used; and the header."""
+    from astropy.io import fits
+
+    with reading(path):
+        table, header = fits.getdata(path, 1, header=True, memmap=True)
+        mass = np.ravel(table["MASS"])
+    check_version("shell", header.get("FORMATV"), path)
+    return mass, header

@@ -1,0 +1,116 @@
+"""Pictures of the sky, a survey and lensing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+_LONGITUDES, _LATITUDES = np.linspace(-np.pi, np.pi, 901), np.linspace(-np.pi / 2, np.pi / 2, 451)
+_ACCENT = "#b5367a"
+_MOST_DOTS = 30_000
+_WEDGE = 60.0  # Mpc/h thick, at its far end
+_PATCH = 12.0  # degrees
+
+
+def shown_pixels(nside: int) -> np.ndarray:
+    """The RING pixel at each point of a picture of the whole sky."""
+    import healpy
+
+    return healpy.ang2pix(nside, np.pi / 2 - _LATITUDES[:, None], -_LONGITUDES)
+
+
+def sky_figure(mass: np.ndarray, title: str) -> Figure:
+    """A Mollweide view of those `shown_pixels` that hold any mass."""
+    seen = mass[mass > 0] if mass.any() else np.ones(1)
+    low, high = np.percentile(seen / seen.mean(), [1, 99.9])
+    figure = Figure(figsize=(9, 5.4), layout="constrained")
+    axes = figure.add_subplot(projection="mollweide", xticks=[], yticks=[], facecolor="0.85")
+    image = axes.pcolormesh(
+        _LONGITUDES, _LATITUDES, np.ma.masked_equal(mass, 0) / seen.mean(), cmap="magma",
+        norm=LogNorm(low, max(high, 1.01 * low)), shading="nearest",
+    )  # fmt: skip
+    axes.set_title(title)
+    figure.colorbar(image, orientation="horizontal", shrink=0.5, label="mass / mean")
+    return figure
+
+
+def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, **labels: Any) -> None:
+    shown = np.random.default_rng(0).permutation(len(x))[:_MOST_DOTS]
+    axes.scatter(x[shown], y[shown], min(4, 1.2e4 / max(len(shown), 1)), "k", linewidths=0)
+    axes.set(**labels)
+
+
+def survey_figure(
+    rows: np.recarray, distances: np.ndarray, curves: Mapping[str, tuple[np.ndarray, np.ndarray]]
+) -> Figure:
+    """A wedge, the sky and n(z). `distances` follow from the observed redshifts, and `curves` are
+    redshifts and densities by label; the first is drawn as steps."""
+    figure = Figure(figsize=(13, 6), layout="constrained")
+    axes = figure.subplot_mosaic("AB;AC", width_ratios=(3, 2))
+    ra, dec = np.radians(rows["RA"]), np.radians(rows["DEC"])
+    middle, level = np.angle(np.exp(1j * ra).sum()), np.median(dec) if len(rows) else 0.0
+    turned = (ra - middle + np.pi) % (2 * np.pi) - np.pi
+    near = np.abs(dec - level) * distances.max(initial=0) < _WEDGE / 2
+    angles = turned[near] * (1 if np.abs(turned).max(initial=0) > 3 else np.cos(level))
+    _dots(
+        axes["A"], -distances[near] * np.sin(angles), distances[near] * np.cos(angles), aspect=1,
+        title=f"A wedge at Dec = {np.degrees(level):.0f}°, in redshift space", xlabel="Mpc/h",
+        ylabel="Mpc/h",
+    )  # fmt: skip
+    _dots(
+        axes["B"], np.degrees(turned + middle % (2 * np.pi)), rows["DEC"], xlabel="RA [°]",
+        ylabel="Dec [°]", title=f"{len(rows):,} galaxies",
+    )  # fmt: skip
+    axes["B"].invert_xaxis()
+    styles: list[Any] = [
+        {"color": _ACCENT, "drawstyle": "steps-mid"},
+        {"color": "0.5", "ls": ":"},
+        {"c": "k"},
+    ]
+    for (label, (z, density)), style in zip(curves.items(), styles, strict=False):
+        axes["C"].plot(z, 1e4 * density, label=label, **style)
+    axes["C"].set(xlabel="z", ylabel="n [10⁻⁴ (h/Mpc)³]", ylim=(0, None))
+    axes["C"].legend(frameon=False)
+    return figure
+
+
+def _patch(kappa: np.ndarray, axis: tuple[float, ...], degrees: float) -> np.ndarray:
+    """A gnomonic view along the axis."""
+    import healpy
+
+    right = np.cross(axis, (0, 0, 1) if abs(axis[2]) < 0.99 else (0, 1, 0))
+    right, steps = right / np.linalg.norm(right), np.radians(np.linspace(-0.5, 0.5, 500) * degrees)
+    rays = axis + steps[:, None] * right + steps[:, None, None] * np.cross(right, axis)
+    return kappa[healpy.vec2pix(healpy.get_nside(kappa), *np.moveaxis(rays, 2, 0))]
+
+
+def lensing_figure(
+    kappa: np.ndarray, axis: tuple[float, ...], spectra: Mapping[str, np.ndarray], trusted: int,
+    title: str,
+) -> Figure:  # fmt: skip
+    """A patch of the map, which is NaN where unseen, and `spectra` by label, from ℓ = 2."""
+    figure = Figure(figsize=(12, 5), layout="constrained")
+    picture, plot = figure.subplots(1, 2)
+    degrees = float(np.clip(100 * np.degrees((4 * np.pi / len(kappa)) ** 0.5), _PATCH, 60))
+    patch, spread = _patch(kappa, axis, degrees), np.nanstd(kappa[:: 1 + len(kappa) // 10**6])
+    image = picture.imshow(
+        patch, "magma", Normalize(-2 * spread, 5 * spread), origin="lower",
+        extent=(-degrees / 2, degrees / 2) * 2,
+    )  # fmt: skip
+    picture.set(title=title, xlabel="degrees", ylabel="degrees")
+    figure.colorbar(image, label="κ")
+    styles = [{"color": _ACCENT, "marker": "."}, {"color": "k"}, {"color": "0.5", "ls": ":"}]
+    for (label, power), style in zip(spectra.items(), styles, strict=True):
+        ell = np.arange(len(power)) + 2.0
+        starts = np.unique(np.geomspace(1, len(ell), 40).astype(int))[:-1] - 1
+        sums = [
+            np.add.reduceat(v, starts) for v in (ell**0, ell, ell * (ell + 1) * power / 2 / np.pi)
+        ]
+        plot.loglog(sums[1] / sums[0], sums[2] / sums[0], label=label, **style)
+    plot.axvspan(max(trusted, 2), ell[-1], color="0.92", zorder=0, label="Not to be trusted")
+    plot.set(xlabel="ℓ", ylabel="ℓ (ℓ + 1) C_ℓ / 2π", ylim=(plot.get_ylim()[1] / 3e3, None))
+    plot.legend(frameon=False)
+    return figure

@@ -1,0 +1,164 @@
+"""Lensing maps and their spectra, from a cone's shells. A run and `lensing` share this."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coca_mpi.analysis.mesh_reach import trusted_k
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.background import CRITICAL_DENSITY
+from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.dynamics.lightcone import Cone
+from coca_mpi.errors import InputError
+from coca_mpi.io.columns import write_columns
+from coca_mpi.io.fits import write_map
+from coca_mpi.output.snapshots import lensing_table
+from coca_mpi.sky.lensing import LensingMaps, Source, pixel_window, shear_of, shell_weights
+from coca_mpi.sky.limber import Limber
+from coca_mpi.sky.shells import Shells
+
+log = logging.getLogger(__name__)
+LENSING_BYTES = 56  # of memory on the leader, for each pixel
+LENSING_FILE_BYTES = 12
+_CHUNK = 1 << 20  # pixels
+_UNSEEN = -1.6375e30  # HEALPix's mark
+_LOWEST_ELL = 50  # from which the box and the shells are judged
+_TOO_FAR = 0.03  # of C_ℓ
+_MOST_SHELLS = 1000
+
+
+def lensing_files(config: Config, number: int) -> list[Path]:
+    """The convergence, the shear, the picture and the table."""
+    names = f"kappa_{number:03d}.fits", f"shear_{number:03d}.fits", f"lensing_{number:03d}.png"
+    return [*(Path(config.output.directory, name) for name in names), lensing_table(config, number)]
+
+
+class Lens:
+    """What one source sees through a run's shells. Nothing here is collective."""
+
+    def __init__(
+        self, config: Config, spectrum: LinearSpectrum, cone: Cone, shells: Shells, source: Source
+    ) -> None:
+        self.config, self.cone, self.shells, self.source = config, cone, shells, source
+        self.limber = Limber(spectrum, cone.background, source, shells)
+        k_max = trusted_k(config, spectrum.sigma_8)
+        self.trusted_ell = self.limber.highest_ell(k_max, config.box.cell)
+        if cone.cover is None and cone.half_angle * shells.nside < 2:
+            raise InputError("no pixel is wholly inside the cone: raise lightcone.nside")
+
+    def warnings(self) -> list[str]:
+        limber, size, found = self.limber, self.config.box.size, []
+        judged = (limber.ell >= _LOWEST_ELL) & (
+            limber.ell <= max(self.trusted_ell, 1.2 * _LOWEST_ELL)
+        )
+
+        def worst(errors: np.ndarray) -> float:
+            return float(errors[judged].max())
+
+        if (error := worst(limber.thickness_error(self.shells.number))) > _TOO_FAR:
+            doubled = (min(self.shells.number << n, _MOST_SHELLS) for n in range(1, 11))
+            enough = next(
+                (n for n in doubled if worst(limber.thickness_error(n)) < _TOO_FAR / 2),
+                _MOST_SHELLS,
+            )
+            found.append(
+                f"the shells are too thick for the sources {self.source.name!r}, and put "
+                f"{error:.0%} of the power in the wrong place: set lightcone.shells = {enough}"
+            )
+        if (error := worst(limber.share_below(2 * np.pi / size))) > _TOO_FAR:
+            found.append(
+                f"the box is too small for the sources {self.source.name!r}: {error:.0%} of C_l at "
+                f"l = {_LOWEST_ELL} is from waves longer than {size:g} Mpc/h. Raise box.size"
+            )
+        return found
+
+    def _mask(self) -> np.ndarray:
+        """The pixels that are wholly inside the cone."""
+        import healpy
+
+        cone, nside = self.cone, self.shells.nside
+        if cone.sky_share == 1:
+            return np.ones(self.shells.pixels, bool)
+        parts = []
+        for pixels in np.array_split(
+            np.arange(self.shells.pixels), 1 + self.shells.pixels // _CHUNK
+        ):
+            centres = np.transpose(healpy.pix2vec(nside, pixels))
+            parts.append(seen := cone.sees(centres, healpy.max_pixrad(nside)))
+            if cone.cover and seen.any():  # its pixels may be finer, or turned
+                rims = healpy.boundaries(nside, pixels[seen], 2).swapaxes(1, 2)
+                rims = 0.99 * rims + 0.01 * centres[seen, None]
+                seen[seen] = cone.sees(rims.reshape(-1, 3)).reshape(len(rims), -1).all(axis=1)
+        return np.concatenate(parts)
+
+    def _convergence(self, mass_of: Callable[[int], np.ndarray]) -> np.ndarray:
+        background, edges, pixels = self.cone.background, self.shells.edges, self.shells.pixels
+        weights = shell_weights(background, self.source, edges)
+        means = CRITICAL_DENSITY * background.omega_cb * 4 * np.pi / 3 * np.diff(edges**3) / pixels
+        kappa = np.full(pixels, -weights.sum())
+        for shell in np.flatnonzero(weights).tolist():
+            mass = mass_of(shell)
+            for part in (slice(first, first + _CHUNK) for first in range(0, pixels, _CHUNK)):
+                kappa[part] += weights[shell] / means[shell] * mass[part]
+        return kappa
+
+    def maps(self, mass_of: Callable[[int], np.ndarray]) -> LensingMaps:
+        """From each shell's 10¹⁰ M☉/h in every pixel."""
+        import healpy
+
+        limber, nside, mask = self.limber, self.shells.nside, self._mask()
+        if not mask.any():
+            raise InputError("no pixel is wholly inside the cone: raise lightcone.nside")
+        kappa, ell = self._convergence(mass_of), np.arange(3 * nside)
+        factors = limber.at(limber.all_over_cold, ell)
+        contrast = np.where(mask, kappa - kappa.mean(where=mask), 0)
+        modes = healpy.map2alm(contrast, iter=1)
+        del contrast
+        if np.ptp(factors) or factors[0] != 1:
+            kappa *= factors[-1]
+            kappa += healpy.alm2map(healpy.almxfl(modes, factors - factors[-1]), nside)
+            modes = healpy.almxfl(modes, factors)
+        kappa, shear = kappa.astype(np.float32), shear_of(modes, nside).astype(np.float32)
+        kappa[~mask] = shear[:, ~mask] = np.nan
+        ell = ell[2 : 2 * nside + 1]
+        theory = limber.at(limber.power, ell) * pixel_window(nside, ell)
+        noise = limber.shot_noise(self.config.box.cell) * factors[ell] ** 2
+        measured = healpy.alm2cl(modes)[ell] / mask.mean()
+        return LensingMaps(kappa, shear, mask, ell, measured, theory, noise, self.trusted_ell)
+
+    def write(self, number: int, maps: LensingMaps) -> None:
+        kappa, shear, picture, table = lensing_files(self.config, number)
+        tables, nside, name = as_tables(self.config), self.shells.nside, self.source.name
+        cards: dict[str, Any] = {"FSKY": float(maps.mask.mean()), "BAD_DATA": _UNSEEN}
+        cards |= {"Z_MEAN": self.source.redshifts @ self.source.shares, "LTRUST": maps.trusted_ell}
+        for path, titles, values in (
+            (kappa, ["KAPPA"], maps.kappa[None]),
+            (shear, ["GAMMA1", "GAMMA2"], maps.shear),
+        ):
+            row = np.dtype([(title, np.float32) for title in titles])
+            parts = np.array_split(values.T, 1 + len(maps.mask) // _CHUNK)
+            chunks = (np.where(np.isnan(part), np.float32(_UNSEEN), part).ravel() for part in parts)
+            write_map("lensing map", path, nside, row, chunks, cards, tables)
+        if self.config.output.pictures:
+            from coca_mpi.io.figures import save_figure
+            from coca_mpi.io.sky_figures import lensing_figure
+
+            spectra = {"The map": maps.c_ell, "Theory": maps.theory, "Shot noise": maps.shot_noise}
+            title = "Sources: " + name.replace("$", r"\$")
+            figure = lensing_figure(maps.kappa, self.cone.axis, spectra, maps.trusted_ell, title)
+            save_figure(figure, picture, tables)
+        notes = [
+            f"Convergence of the sources {name}, on {maps.mask.mean():.4g} of the sky; C_l is "
+            "divided by that share",
+            f"It can be trusted up to l = {maps.trusted_ell}",
+            "The theory is Limber's integral over halofit. It has the pixel window, as the map has",
+            "The shot noise is Poisson's, which a lattice stays under; it is not subtracted",
+        ]
+        columns = {"l": maps.ell, "C_l": maps.c_ell, "C_l_theory": maps.theory}
+        columns |= {"shot_noise": maps.shot_noise, "pixel_window": pixel_window(nside, maps.ell)}
+        write_columns(table, notes, columns, tables)
+        log.info("wrote %s, for %s; it can be trusted up to l = %d", kappa, name, maps.trusted_ell)

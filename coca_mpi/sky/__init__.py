@@ -1,0 +1,1 @@
+"""What an observer sees: footprints, mass shells and lensing."""

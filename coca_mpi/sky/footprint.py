@@ -1,0 +1,100 @@
+"""A part of the sky, as HEALPix pixels. healpy is optional, so it is loaded where it is used."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+_FINEST = 1 << 29  # the largest nside that HEALPix has
+_FINEST_COVER = 256
+_DENSE = 1024  # up to this nside, a whole map is quicker than a search
+
+
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    """The rising NESTED `pixels` that have any `completeness`. `frame`, (3, 3), turns equatorial
+    vectors into the map's own coordinates."""
+
+    nside: int
+    pixels: np.ndarray
+    completeness: np.ndarray
+    frame: np.ndarray = field(default_factory=lambda: np.eye(3))
+
+    @classmethod
+    def within(cls, axis: tuple[float, ...], half_angle: float) -> "Footprint":
+        """Pixels that are wholly inside a cap of that radius in radians."""
+        import healpy
+
+        if half_angle >= math.pi:
+            return cls(1, np.arange(12), np.ones(12))
+        nside = 1 << math.ceil(math.log2(100 / half_angle))
+        pixels = healpy.query_disc(nside, axis, half_angle - healpy.max_pixrad(nside), nest=True)
+        return cls(nside, np.sort(pixels), np.ones(len(pixels)))
+
+    @property
+    def solid_angle(self) -> float:
+        return len(self.pixels) * np.pi / (3 * self.nside**2)
+
+    @property
+    def effective_area(self) -> float:
+        """In steradians, weighted by the completeness."""
+        return self.solid_angle * float(self.completeness.mean(dtype=float))
+
+    @cached_property
+    def _map(self) -> np.ndarray:
+        whole = np.zeros(12 * self.nside**2, np.float32)
+        whole[self.pixels] = self.completeness
+        return whole
+
+    def at(self, directions: np.ndarray) -> np.ndarray:
+        """The completeness along vectors (n, 3) of any length."""
+        import healpy
+
+        pixels = healpy.vec2pix(self.nside, *self.frame @ directions.T, nest=True)
+        if self.nside <= _DENSE:
+            return self._map[pixels]
+        rows = np.minimum(np.searchsorted(self.pixels, pixels), len(self.pixels) - 1)
+        return self.completeness[rows] * (self.pixels[rows] == pixels)
+
+    def _vectors(self, nside: int, pixels: np.ndarray) -> np.ndarray:
+        import healpy
+
+        return np.transpose(healpy.pix2vec(nside, pixels, nest=True)) @ self.frame
+
+    @cached_property
+    def _below(self) -> np.ndarray:
+        return np.cumsum(self.completeness, dtype=float)
+
+    def drawn(self, which: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Unit vectors, (n, 3), as dense as the completeness, from two sets of uniform numbers in
+        [0, 1); and that completeness."""
+        rows = np.searchsorted(self._below[:-1], which * self._below[-1], "right")
+        inner = (_FINEST // self.nside) ** 2
+        finest = self.pixels[rows] * inner + (where * inner).astype(np.int64)
+        return self._vectors(_FINEST, finest), self.completeness[rows]
+
+    def cover(self, margin: float) -> "Footprint":
+        """Coarse pixels that reach at least `margin` radians beyond it."""
+        import healpy
+
+        nside = 1 << int(np.clip(math.log2(2 / margin), 0, math.log2(_FINEST_COVER)))
+        if nside <= self.nside:
+            pixels = np.unique(self.pixels // (self.nside // nside) ** 2)
+        else:
+            inner = (nside // self.nside) ** 2
+            pixels = np.add.outer(self.pixels * inner, np.arange(inner)).ravel()
+        for _ in range(math.ceil(margin * nside / 0.65)):  # no pixel is narrower than 0.65 / nside
+            pixels = np.union1d(pixels, healpy.get_all_neighbours(nside, pixels, nest=True))
+            pixels = pixels[pixels >= 0]
+        return Footprint(nside, pixels, np.ones(len(pixels)), self.frame)
+
+    def cap(self) -> tuple[tuple[float, ...], float]:
+        """The axis and the radius in radians of a cap that holds it."""
+        import healpy
+
+        centres = self._vectors(self.nside, self.pixels)
+        axis = centres.sum(axis=0) + 1e-3 * centres[0]  # a symmetric one has no mean direction
+        axis /= np.linalg.norm(axis)
+        radius = np.arccos(np.clip((centres @ axis).min(), -1, 1)) + healpy.max_pixrad(self.nside)
+        return tuple(axis.tolist()), min(float(radius), math.pi)

@@ -1,0 +1,80 @@
+"""Halo properties, a cone's haloes, galaxies and shells, on ranks that share them unevenly."""
+
+import h5py
+import healpy
+import numpy as np
+import pytest
+from astropy.io import fits
+from halo_checks import SIZE, assert_identical, assert_the_cones_groups, clumpy
+from helpers import settings
+
+import coca_mpi
+from coca_mpi.catalogues.friends import details_at, find_haloes
+from coca_mpi.config.schema import OVERDENSITIES, HaloOptions, load_config
+from coca_mpi.cosmology.background import Background
+from coca_mpi.errors import Stopped
+from coca_mpi.output import checkpoints
+from coca_mpi.simulation.afterwards import fill_again
+from coca_mpi.simulation.driver import run
+
+CONE = {"z_max": 0.025, "half_angle": 70, "haloes": True, "shuffle": True, "shells": 3, "nside": 32}
+
+
+def gathered(team, arrays):
+    return {name: np.concatenate(team.allgather(values)) for name, values in arrays.items()}
+
+
+def config_in(folder, tiling, **cone):
+    return settings(
+        14, time={"steps": 4}, lightcone=CONE | cone, tiling=tiling, lensing={"sources": 0.025},
+        haloes={"linking_length": 0.4, "min_particles": 5, "members": True},
+        galaxies={"number_density": 0.003}, survey={"randoms": 2},
+        output={"directory": str(folder), "redshifts": [], "pictures": False},
+    )  # fmt: skip
+
+
+def test_halo_properties_do_not_depend_on_ranks(team):
+    particles, keys = clumpy(5, 5003), (SIZE, 5003, 1.0, 0.2, 5, None)
+    details = details_at(HaloOptions(overdensities=OVERDENSITIES, members=True), Background(0.3), 1)
+    mine = [values[team.rank :: team.size] for values in particles]
+    shared = find_haloes(team, [mine], *keys, details)
+    serial = find_haloes(team.alone(), [particles], *keys, details)
+    assert_identical(vars(serial), gathered(team, vars(shared)))
+
+
+@pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 14.0, "buffer": 4.0}])
+def test_a_cones_products_are_those_of_its_particles(team, folder, tiling, monkeypatch):
+    monkeypatch.setattr("coca_mpi.assembly.setup.LAYER", 20.0)
+    monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
+    result = coca_mpi.simulate(config_in(folder / "run", tiling), team.comm, write=True)
+    cone = gathered(team, result.lightcone._asdict())
+    haloes = gathered(team, vars(result.lightcone_haloes))
+    assert_the_cones_groups(haloes, cone["ids"], cone["positions"], 0.8, 5)
+    total = sum(healpy.read_map(folder / f"run/shell_00{n}.fits") for n in range(3))
+    counts = np.bincount(healpy.vec2pix(32, *cone["positions"].T.astype(float)), minlength=12288)
+    np.testing.assert_allclose(total, 27.7536627 * 0.3111 * 8 * counts)
+
+    team.on_first(1, lambda one: fill_again(one, folder / "run", None, [], folder / "one", False))
+    ours, serial = (fits.getdata(folder / name / "survey.fits") for name in ("run", "one"))
+    assert len(ours) > 100 and np.allclose(ours["Z"], serial["Z"], 1e-12, 0)
+    assert len(result.survey) == len(ours) * team.leads and len(result.lensing) == team.leads
+
+
+def test_a_cone_of_maps_and_haloes_resumes_on_other_ranks(team, folder, monkeypatch):
+    monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
+    monkeypatch.setattr("coca_mpi.assembly.setup.LAYER", 15.0)
+    configs = [load_config(config_in(folder / n, {}, particles=False)) for n in ("whole", "cut")]
+    run(team, configs[0], write=True)
+    reasons = iter([None] * 4 + ["before the last force"])
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(checkpoints.Deadline, "reason", lambda self: next(reasons))
+        run(team, configs[1], write=True)
+    team.on_first(
+        max(team.size - 1, 1), lambda fewer: run(fewer, configs[1], write=True, resume=True).report
+    )
+    whole, cut = (healpy.read_map(folder / name / "shell_002.fits") for name in ("whole", "cut"))
+    assert np.abs(whole - cut).sum() < 1e-3 * whole.sum()
+    with h5py.File(folder / "whole/lightcone_haloes.0.hdf5", locking=False) as file:
+        lengths = file["Group/GroupLen"][:]
+    with h5py.File(folder / "cut/lightcone_haloes.0.hdf5", locking=False) as file:
+        assert file["Group/GroupLen"][:].sum() == pytest.approx(lengths.sum(), rel=2e-3)

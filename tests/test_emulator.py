@@ -107,6 +107,7 @@ def test_a_shipped_model_never_changes_under_its_name():
         "displacement": 588844575, "fast": 1328993513, "fine-mesh": 968578033,
         "frame": 2022356582, "frame-2": 2082075518, "paper": 2257632308,
         "fast-2": 4021784274, "fine-mesh-2": 2999792868, "n-body": 1900232734,
+        "n-body-2": 1509784401,
     }  # fmt: skip
 
 

@@ -60,14 +60,8 @@ def find_crossings(
             if _is_outside(middle[0] + i, middle[1] + j, middle[2] + k + _RUN / 2, radius, cone):
                 continue
             n, count = row * shape[2] + k, min(_RUN, shape[2] - k)
-            ax, ay, az, bx, by, bz = (
-                x0[0, n:],
-                x0[1, n:],
-                x0[2, n:],
-                x1[0, n:],
-                x1[1, n:],
-                x1[2, n:],
-            )
+            ax, ay, az = x0[0, n:], x0[1, n:], x0[2, n:]
+            bx, by, bz = x1[0, n:], x1[1, n:], x1[2, n:]
             for m in range(count):
                 q = qz + (k + m)
                 early = (qx + ax[m]) ** 2 + (qy + ay[m]) ** 2 + (q + az[m]) ** 2
@@ -81,31 +75,49 @@ def find_crossings(
 
 
 @inline
-def _polynomial(terms: tuple[float, ...], x: float) -> float:
-    value = 0.0
-    for term in terms:
-        value = value * x + term
-    return value
+def _evaluate(terms: tuple[float, ...], x: np.ndarray, count: int, out: np.ndarray) -> None:
+    """A polynomial of the `DEGREE`, written out so that the loop is vectorised."""
+    a, b, c, d, e, f, g, h = terms
+    for m in range(count):
+        u = x[m]
+        out[m] = ((((((a * u + b) * u + c) * u + d) * u + e) * u + f) * u + g) * u + h
 
 
 @inline
-def _hermite(ends: np.ndarray, axis: int, m: int, s: float) -> float:
-    """The cubic through both ends' positions and velocities."""
-    at = 4 * axis * _BATCH + m
-    start, change = ends[at], ends[at + _BATCH]
-    bend = (1 - s) * (ends[at + 2 * _BATCH] - change) - s * (ends[at + 3 * _BATCH] - change)
-    return start + s * change + s * (1 - s) * bend
+def _hermite(ends: np.ndarray, progress: np.ndarray, count: int, out: np.ndarray) -> None:
+    """The cubic through both ends' positions and velocities, along one axis."""
+    start, change, early, late = ends[0], ends[1], ends[2], ends[3]
+    for m in range(count):
+        s = progress[m]
+        bend = (1 - s) * (early[m] - change[m]) - s * (late[m] - change[m])
+        out[m] = start[m] + s * change[m] + s * (1 - s) * bend
 
 
-@inline
-def _refined(
-    ends: np.ndarray, m: int, x: float, y: float, z: float, cone: Interval
-) -> tuple[float, float, float, float, float]:
-    """Where a particle is when the cone passes (x, y, z). The error shrinks by v/c."""
-    way = (cone.far - math.sqrt(x * x + y * y + z * z)) * (1 / (cone.far - cone.near))
-    way = min(max(way, 0.0), 1.0)
-    s = _polynomial(cone.progress, way)
-    return _hermite(ends, 0, m, s), _hermite(ends, 1, m, s), _hermite(ends, 2, m, s), way, s
+@kernel
+def _meet(ends: np.ndarray, count: int, cone: Interval, found: np.ndarray) -> None:
+    """From `ends`, (3, 4, n), fill the eight rows of `place_crossings` in the box's own axes and
+    units. Three further rows are to work in."""
+    x, y, z, inside = found[0], found[1], found[2], found[7]
+    way, s, unit = found[8], found[9], found[10]
+    per_length, (ux, uy, uz) = 1 / (cone.far - cone.near), cone.axis
+    for m in range(count):
+        x[m], y[m], z[m] = ends[0, 0, m], ends[1, 0, m], ends[2, 0, m]
+    for _ in range(3):  # go to where it is when the cone passes here; the error shrinks by v/c
+        for m in range(count):
+            share = (cone.far - math.sqrt(x[m] * x[m] + y[m] * y[m] + z[m] * z[m])) * per_length
+            way[m] = 0.0 if share < 0 else 1.0 if share > 1 else share
+        _evaluate(cone.progress, way, count, s)
+        for axis in range(3):
+            _hermite(ends[axis], s, count, found[axis])
+    _evaluate(cone.scale_factor, way, count, found[6])
+    _evaluate(cone.km_per_s, way, count, unit)
+    for axis in range(3):
+        early, late, velocity = ends[axis, 2], ends[axis, 3], found[3 + axis]
+        for m in range(count):
+            velocity[m] = (early[m] + s[m] * (late[m] - early[m])) * unit[m]
+    for m in range(count):
+        distance = math.sqrt(x[m] * x[m] + y[m] * y[m] + z[m] * z[m])
+        inside[m] = x[m] * ux + y[m] * uy + z[m] * uz - cone.cosine * distance
 
 
 @kernel
@@ -119,42 +131,28 @@ def place_crossings(
 
     `to_sky` is (6, 4): of x and of v, the weights of the box's three axes, then a constant.
     """
-    ends, found = np.empty(12 * _BATCH), np.empty(8 * _BATCH)
+    ends, found = np.empty((3, 4, _BATCH)), np.empty((11, _BATCH))
+    particles = np.empty(_BATCH, np.uint64)
     for first in range(0, count, _BATCH):
         size = min(_BATCH, count - first)
         i, j, k = points[0, first:], points[1, first:], points[2, first:]
+        for m in range(size):
+            particles[m] = (i[m] * shape[1] + j[m]) * shape[2] + k[m]
         for axis in range(3):
-            q, at = points[axis, first:], 4 * axis * _BATCH
+            q, corner, own = points[axis, first:], origin[axis], ends[axis]
             early_x, early_p, late_x, late_p = x0[axis], p0[axis], x1[axis], p1[axis]
             for m in range(size):
-                n = np.uint64((i[m] * shape[1] + j[m]) * shape[2] + k[m])
-                ends[at + m] = origin[axis] + q[m] + early_x[n]
-                ends[at + _BATCH + m] = np.float64(late_x[n]) - early_x[n]
-                ends[at + 2 * _BATCH + m] = early_p[n] * cone.early_slope
-                ends[at + 3 * _BATCH + m] = late_p[n] * cone.late_slope
-        for m in range(size):
-            x, y, z, way, s = _refined(
-                ends, m, ends[m], ends[4 * _BATCH + m], ends[8 * _BATCH + m], cone
-            )
-            x, y, z, way, s = _refined(ends, m, x, y, z, cone)
-            x, y, z, way, s = _refined(ends, m, x, y, z, cone)
-            found[m], found[_BATCH + m], found[2 * _BATCH + m] = x, y, z
-            unit = _polynomial(cone.km_per_s, way)
-            for axis in range(3):
-                v0, v1 = ends[(4 * axis + 2) * _BATCH + m], ends[(4 * axis + 3) * _BATCH + m]
-                found[(3 + axis) * _BATCH + m] = (v0 + s * (v1 - v0)) * unit
-            found[6 * _BATCH + m] = _polynomial(cone.scale_factor, way)
-            along = x * cone.axis[0] + y * cone.axis[1] + z * cone.axis[2]
-            found[7 * _BATCH + m] = along - cone.cosine * math.sqrt(x * x + y * y + z * z)
+                n = particles[m]
+                start = np.float64(early_x[n])
+                own[0, m], own[1, m] = corner + q[m] + start, late_x[n] - start
+                own[2, m], own[3, m] = early_p[n] * cone.early_slope, late_p[n] * cone.late_slope
+        _meet(ends, size, cone, found)
         for row in range(6):
-            (a, b, c, constant), own, target = (
-                to_sky[row],
-                found[row // 3 * 3 * _BATCH :],
-                out[row, first:],
-            )
+            (a, b, c, constant), target, top = to_sky[row], out[row, first:], row // 3 * 3
+            x, y, z = found[top], found[top + 1], found[top + 2]
             for m in range(size):
-                target[m] = a * own[m] + b * own[_BATCH + m] + c * own[2 * _BATCH + m] + constant
+                target[m] = a * x[m] + b * y[m] + c * z[m] + constant
         for row in range(6, 8):
-            own, target = found[row * _BATCH :], out[row, first:]
+            source, target = found[row], out[row, first:]
             for m in range(size):
-                target[m] = own[m]
+                target[m] = source[m]

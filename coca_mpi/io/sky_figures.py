@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 _LONGITUDES, _LATITUDES = np.linspace(-np.pi, np.pi, 901), np.linspace(-np.pi / 2, np.pi / 2, 451)
@@ -25,15 +25,15 @@ def shown_pixels(nside: int) -> np.ndarray:
 def sky_figure(mass: np.ndarray, title: str) -> Figure:
     """A Mollweide view of those `shown_pixels` that hold any mass."""
     seen = mass[mass > 0] if mass.any() else np.ones(1)
-    low, high = np.percentile(seen / seen.mean(), [1, 99.9])
+    low, high = np.log10(np.percentile(seen / seen.mean(), [1, 99.9]))
     figure = Figure(figsize=(9, 5.4), layout="constrained")
     axes = figure.add_subplot(projection="mollweide", xticks=[], yticks=[], facecolor="0.85")
     image = axes.pcolormesh(
-        _LONGITUDES, _LATITUDES, np.ma.masked_equal(mass, 0) / seen.mean(), cmap="magma",
-        norm=LogNorm(low, max(high, 1.01 * low)), shading="nearest",
+        _LONGITUDES, _LATITUDES, np.ma.log10(mass / seen.mean()), cmap="magma",
+        norm=Normalize(low, max(high, low + 0.01)), shading="nearest",
     )  # fmt: skip
     axes.set_title(title)
-    figure.colorbar(image, orientation="horizontal", shrink=0.5, label="mass / mean")
+    figure.colorbar(image, orientation="horizontal", shrink=0.5, label="log₁₀ (mass / mean)")
     return figure
 
 
@@ -112,5 +112,6 @@ def lensing_figure(
         plot.loglog(sums[1] / sums[0], sums[2] / sums[0], label=label, **style)
     plot.axvspan(max(trusted, 2), ell[-1], color="0.92", zorder=0, label="Not to be trusted")
     plot.set(xlabel="ℓ", ylabel="ℓ (ℓ + 1) C_ℓ / 2π", ylim=(plot.get_ylim()[1] / 3e3, None))
+    plot.minorticks_off()  # with their typeset labels, they take most of the figure's time
     plot.legend(frameon=False)
     return figure

@@ -67,6 +67,17 @@ def test_second_order_walls_come_closer_to_the_global_run(pairs):
     assert decorrelation("second-order") < decorrelation("linear") / 4
 
 
+def test_tiles_get_the_universe_of_n_genics_seed():
+    initial = {"generator": "n-genic", "f_nl": 500, "fixed_amplitude": True}
+    sections = {"time": {"forces": 0}, "initial": initial}
+    tiled, whole = (alone(settings(16, **sections, **mode)) for mode in ({"tiling": SMALL}, {}))
+    np.testing.assert_allclose(
+        tiled.displacements[tiled.ids.argsort()], whole.displacements, atol=1e-4
+    )
+    other = alone(settings(16, time={"forces": 0}))
+    assert np.std(other.displacements - whole.displacements) > whole.displacements.std()
+
+
 @pytest.mark.parametrize("how", ["stopped", "killed"])
 def test_preparing_the_fields_goes_on_from_where_it_was(cli, tmp_path, monkeypatch, how):
     tiling = SMALL | {"boundary": "second-order"}

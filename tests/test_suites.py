@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import alone, command, options, read_particles, settings
+from helpers import ROOT, alone, command, options, read_particles, settings
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -244,3 +244,12 @@ def test_other_columns_are_carried_as_labels(suite, tmp_path):
         assert list(file["labels/weight"]) == [2, 2, -0.5, -0.5] and file["theta"].shape == (4, 1)
         assert list(file["labels/code"].asstr()) == ["007", "007", "8", "8"]
         assert file["labels/a%2Fb"].asstr()[0] == "=1+1"
+
+
+def test_quijotes_config_gives_each_row_its_own_seed(cli, tmp_path):
+    (tmp_path / "table.txt").write_text("1.7e-01 6.6e-01\n0.2 0.8\n0.3 0.9\n")
+    small = options(SMALL | {"initial": {"power_spectrum": "eisenstein-hu"}})
+    words = str(ROOT / "configs/quijote_latin_hypercube.toml"), "--parameters", "table.txt", *small
+    words += "--columns", "omega_m,sigma_8"
+    assert cli(*words)[0] == cli(*words, "--resume")[0] == 0
+    assert [row["seed"] for row in listed(tmp_path)] == ["0", "1", "2"]

@@ -79,6 +79,8 @@ class Initial:
     field: str | None = key(None, PATH)
     field_scale_factor: float | None = key(None, number(1e-4, 1))
     f_nl: float = key(0.0, number(-1e4, 1e4))
+    generator: str = key("splitmix", choice("splitmix", "n-genic"))
+    seed_step: int = key(0, whole(0, 10**6))
 
     @property
     def uses_table(self) -> bool:
@@ -397,6 +399,8 @@ def _check_initial(config: Config) -> None:
     for name in ("white_noise", "fixed_amplitude", "invert_phases", "f_nl"):
         if initial.field and getattr(initial, name):
             raise InputError(f"initial.field is used as it is, so initial.{name} cannot apply")
+    if initial.generator == "n-genic" and initial.seed >= 2**31:
+        raise InputError('initial.generator = "n-genic" needs an initial.seed under 2^31')
 
 
 def _check_tiling(config: Config) -> None:

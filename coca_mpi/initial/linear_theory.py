@@ -44,7 +44,7 @@ def given_field(config: Config) -> LatticeField | None:
 
 def linear_field_of(config: Config, spectrum: LinearSpectrum) -> LinearField:
     initial = config.initial
-    noise = Noise(initial.seed, initial.fixed_amplitude, initial.invert_phases)
+    noise = Noise(initial.seed, initial.fixed_amplitude, initial.invert_phases, initial.generator)
     a = initial.field_scale_factor or 1.0
     growth = background_of(config).growth(a) if initial.field else None
     return LinearField(

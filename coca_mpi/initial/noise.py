@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.initial import n_genic
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh.radial import radial_table, scale_modes
@@ -91,11 +92,13 @@ class Noise:
     seed: int
     fixed: bool = False
     inverted: bool = False
+    generator: str = "splitmix"
 
     def fill(self, modes: np.ndarray, first_row: int) -> None:
         """Draw modes of unit variance into rows of a spectrum, shape (rows, n, n/2 + 1)."""
         size, angle = np.empty((2, *modes.shape), np.float32)
-        _draw(self.seed, first_row, size, angle)
+        is_n_genic = self.generator == "n-genic"
+        (n_genic.draw if is_n_genic else _draw)(self.seed, first_row, size, angle)
         if self.fixed:
             size[...] = 1
         else:
@@ -105,6 +108,8 @@ class Noise:
         np.multiply(np.cos(angle), size, out=modes.real)
         np.multiply(np.sin(angle), size, out=modes.imag)
         half = modes.shape[1] // 2
+        if is_n_genic:
+            modes[np.arange(len(modes)) == half - first_row] = modes[:, half] = modes[..., half] = 0
         for row in (0, half):
             if first_row <= row < first_row + len(modes):
                 own_mirrors = modes[row - first_row, ::half, ::half]

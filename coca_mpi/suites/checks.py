@@ -51,8 +51,7 @@ def row_setup(team: Team, suite: Suite, row: int, resumed: Sequence[str] = ()) -
     """Good enough to check and to size a run, but not to make one. Not collective."""
     config = suite.row_config(row)
     with suite.naming(row):
-        seeded = suite.seeds or (suite.table and "initial.seed" in suite.table.keys)
-        if seeded and (config.initial.field or config.initial.white_noise):
+        if (config.initial.field or config.initial.white_noise) and suite.varies_phases:
             seeds = "--seeds" if suite.seeds else "a seed"
             raise InputError(
                 f"{seeds} would change nothing, since the initial field comes from a file"

@@ -77,7 +77,7 @@ class _Worker:
 
 def _announce(suite: Suite, waiting: int, finished: int, forces: set[int]) -> None:
     log.info("%d runs to do%s", waiting, f", and {finished} already finished" * bool(finished))
-    if suite.table and not suite.seeds and "initial.seed" not in suite.table.keys:
+    if suite.table and not suite.varies_phases:
         log.info("the table has no column of seeds, so all runs have the same phases")
     if len(forces) > 1:
         log.warning(

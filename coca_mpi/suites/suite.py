@@ -64,6 +64,11 @@ class Suite:
         parts = {"row": row + 1} if self.table else {}
         return parts | ({"seed": self.seeds[place]} if self.seeds else {})
 
+    @property
+    def varies_phases(self) -> bool:
+        has_column = self.table is not None and "initial.seed" in self.table.keys
+        return bool(self.seeds or has_column or self.row_config(0).initial.seed_step)
+
     def label(self, run: int) -> str:
         return ", ".join(f"{word} {number}" for word, number in self._parts(run).items())
 
@@ -73,6 +78,7 @@ class Suite:
     def run_config(self, run: int, row_config: Config) -> Config:
         directory = str(Path(row_config.output.directory, self.folder_name(run)))
         seed = self._parts(run).get("seed", row_config.initial.seed)
+        seed += row_config.initial.seed_step * self.row_of(run)
         return row_config.changed("initial", seed=seed).changed("output", directory=directory)
 
 

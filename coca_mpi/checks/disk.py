@@ -26,7 +26,8 @@ from coca_mpi.output.snapshots import power_mesh
 STORED = 32  # bytes for a particle in a snapshot
 _HALO, _GALAXY = 180, 53  # in a catalogue
 _CORE, _SPHERE, _ON_THE_SKY, _MEMBERS = 48, 16, 32, 850  # more for each, if it has them
-_HEADER = 12_000  # of an HDF5 or FITS file, with the config
+_HEADER = 12_000  # of an HDF5 file or a FITS table, with the config
+_FITS = 10_000  # bytes for a map's header and padding
 _TABLE, _TABLE_ROW = 3000, 70  # of a text table; the run's report is about as large as a short one
 _PICTURE = 600_000  # from 128 particles a side; fewer give a smoother one, which packs better
 
@@ -82,8 +83,8 @@ def file_sizes(setup: Setup) -> dict[str, float]:
         **_catalogue_sizes(setup),
         "light-cone": particles(CROSSING_BYTES * config.lightcone.share * setup.cone_particles),
         "lensing": sources
-        * (LENSING_FILE_BYTES * pixels + 2 * _HEADER + _TABLE_ROW * (pixels / 3) ** 0.5),
-        "shells": config.lightcone.shells * (SHELL_BYTES * pixels + _HEADER) if pixels else 0,
+        * (LENSING_FILE_BYTES * pixels + 2 * _FITS + _TABLE_ROW * (pixels / 3) ** 0.5),
+        "shells": config.lightcone.shells * (SHELL_BYTES * pixels + _FITS) if pixels else 0,
         "pictures": pictures * _PICTURE * min(1, side / 128) ** 0.4,
         "tables": times * tables + _TABLE,
     }

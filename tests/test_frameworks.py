@@ -261,16 +261,21 @@ def test_with_a_table_only_the_derivatives_that_are_needed_are_taken(with_table)
     for by_noise, by_f_nl in (by_torch, by_jax):
         np.testing.assert_allclose(by_noise, right.white_noise, atol=1e-5)
         assert by_f_nl.item() == pytest.approx(right.f_nl, rel=1e-4)
-    with pytest.raises(coca_mpi.InputError, match="eisenstein-hu"):
-        loss(coca_mpi.torch_simulate, noise, f_nl, omega_m.requires_grad_()).backward()
-    with pytest.raises(coca_mpi.InputError, match="eisenstein-hu"):
-        jax.grad(loss, 3)(coca_mpi.jax_simulate, NOISES[0], 50.0, 0.25)
+
+    def by_tilt(simulate, noise, n_s):
+        gaussian = with_table | {"initial": with_table["initial"] | {"f_nl": 0}}
+        return simulate(gaussian, noise, {"n_s": n_s}).sum()
+
+    with pytest.raises(coca_mpi.InputError, match="cosmology.n_s, since .* is a table"):
+        by_tilt(coca_mpi.torch_simulate, noise, torch.tensor(0.9, requires_grad=True)).backward()
+    with pytest.raises(coca_mpi.InputError, match="cosmology.n_s, since .* is a table"):
+        jax.grad(by_tilt, 2)(coca_mpi.jax_simulate, NOISES[0], 0.9)
 
 
 @pytest.mark.parametrize(
     ("config", "noise", "cosmology", "message"),
     [
-        (CONFIG, NOISES[0], {"m_nu": 0.1}, "no gradient by 'm_nu'"),
+        (CONFIG, NOISES[0], {"n_eff": 3.1}, "no gradient by 'n_eff'"),
         (CONFIG, NOISES[0], {"sigma_8": SIGMAS}, "sigma_8 must be one number"),
         (CONFIG, NOISES, {}, r"shape \(8, 8, 8\)"),
         (CONFIG, NOISES[0] * 1j, {}, "real numbers"),

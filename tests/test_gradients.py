@@ -84,7 +84,9 @@ def test_gradients_match_finite_differences(name):
         assert (above - below) / 2e-3 == pytest.approx(expected, rel=0.01)
 
     cosmology, floor = load_config().cosmology, 1e-4 * abs(gradient.cosmology["sigma_8"])
-    for key in PARAMETERS if name in ("coca, redshift space", "coca, pairs") else ["omega_m"]:
+    keys = ["omega_m", "sigma_8", "omega_b", "h", "n_s", "w0", "wa"]
+    assert list(gradient.cosmology) == [*keys, "f_nl"]
+    for key in keys if name in ("coca, redshift space", "coca, pairs") else ["omega_m"]:
         step, value = (1.5 if "pairs" in name else 5) * PARAMETERS[key], getattr(cosmology, key)
         ends = [loss(smooth(name, **{key: value + s}), NOISE, output)[0] for s in (step, -step)]
         expected = pytest.approx(gradient.cosmology[key], rel=0.01, abs=floor)

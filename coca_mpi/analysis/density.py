@@ -42,24 +42,27 @@ class Density:
         """This rank's slab."""
         return self._meshes[0]
 
-    def add(self, block: Region, x: np.ndarray, span: np.ndarray) -> "Density":
+    def add(
+        self, block: Region, x: np.ndarray, span: np.ndarray, weights: np.ndarray | None = None
+    ) -> "Density":
         """Add one block from every rank; it may be empty. Collective."""
         mesh = SharedMesh(self.team, block, self.particles, self.side, 0.0)
         for total, mesh.offset in zip(self._meshes, (0.0, 0.5), strict=False):
-            counts = mesh.deposit(x, span)
+            counts = mesh.deposit(x, span, weights)
             counts *= np.float32((self.side / self.particles) ** 3)
             total += counts
         return self
 
     def pull_back(
-        self, block: Region, x: np.ndarray, span: np.ndarray, by_values: np.ndarray
-    ) -> np.ndarray:
-        """Of `add`: from the derivative by `values` to that by x. Collective."""
+        self, block: Region, x: np.ndarray, span: np.ndarray, by_values: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray | None]:  # fmt: skip
+        """Of `add`: from the derivative by `values` to those by x and the weights. Collective."""
         mesh, by_x = SharedMesh(self.team, block, self.particles, self.side, 0.0), np.zeros_like(x)
         mesh.fit_window(span)
         np.multiply(by_values, np.float32((self.side / self.particles) ** 3), out=mesh.slab)
         mesh.pull_back_deposit(x, by_x)
-        return by_x
+        return (by_x, None) if weights is None else (by_x * weights, mesh.read_window(x))
 
     def add_positions(self, positions: np.ndarray, size: float, count: int) -> "Density":
         """Add this rank's share (n, 3) of any `count` particles in [0, size). Collective."""

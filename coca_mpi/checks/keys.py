@@ -5,6 +5,7 @@ from dataclasses import fields
 
 from coca_mpi.config.schema import DEFAULT_STEPS, Config
 from coca_mpi.initial.linear_theory import needs_camb
+from coca_mpi.io.tables import read_table
 from coca_mpi.modes.choice import mode_of
 
 _EARLY_START = 0.04  # before this, a mesh as coarse as the lattice loses a few per cent more power
@@ -41,7 +42,7 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
     if not initial.field:
         yield "initial", "field_scale_factor", "there is no initial.field"
     if initial.field or initial.white_noise:
-        yield "initial", "seed", "the phases come from a file"
+        yield "initial", "seed generator seed_step", "the phases come from a file"
     if not config.cosmology.radiation and not needs_camb(config):
         yield "cosmology", "n_eff", "cosmology.radiation is false"
     if time.method != "coca":
@@ -121,3 +122,21 @@ def ringing_kernel(config: Config) -> list[str]:
         f'gravity.kernel = "spectral" feels the lattice on a mesh of {box.mesh}, and can leave the '
         'longest waves over 10% off in power. Use gravity.kernel = "finite-difference"'
     ]
+
+
+def replaced_by_file(config: Config, key: str) -> str | None:
+    """Why a parameter of the linear spectrum does nothing, if a file stands in for that."""
+    c, initial, name = config.cosmology, config.initial, key.removeprefix("cosmology.")
+    if name not in ("n_s", "omega_b", "h", "sigma_8", "a_s"):
+        return None
+    if (c.m_nu and name in ("omega_b", "h")) or (c.radiation and name == "h"):
+        return None
+    if initial.field:
+        return "initial.field is used as it is"
+    if not initial.uses_table or initial.f_nl or name in ("sigma_8", "a_s"):
+        return None
+    if name == "h" and initial.table_units == "1/mpc":
+        return None
+    if name == "n_s" and not read_table(initial, c).has_amplitude:  # a transfer function
+        return None
+    return 'initial.power_spectrum is a table, where "camb" would follow them'

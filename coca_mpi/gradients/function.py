@@ -1,5 +1,6 @@
 """`differentiate` as a function of the noise and some parameters, for torch and JAX to wrap."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,12 @@ import numpy as np
 from coca_mpi.config.reader import Source, as_tables, read_sections
 from coca_mpi.config.schema import Config, with_defaults
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.differentiate import differentiate
+from coca_mpi.gradients.differentiate import Request, differentiate
 from coca_mpi.gradients.gradient import PARAMETERS, Gradient
 
 Pullback = Callable[..., Gradient]
 _SECTIONS = dict.fromkeys(PARAMETERS, "cosmology") | {"f_nl": "initial"}
+_STAND_INS = {"sigma_8": 0.8, "a_s": 2e-9, "m_nu": 0.06}  # whose presence changes other keys
 
 
 def refuse_derivative(*_: Any) -> Any:
@@ -26,11 +28,13 @@ class RunFunction:
     """The `values` that methods take are those of the parameters, in the order of `names`.
 
     `unchecked` is the config without them, so the rules between its keys may not hold yet.
+    `shapes` are those of the noise and any weights. `fields` has them flat, one after the other.
     """
 
     def __init__(
-        self, config: Source, cosmology: Mapping[str, Any], comm: Any, output: str
-    ) -> None:
+        self, config: Source, cosmology: Mapping[str, Any], comm: Any, request: Request,
+        shapes: Sequence[tuple[int, ...]],
+    ) -> None:  # fmt: skip
         for name, value in cosmology.items():
             if name not in _SECTIONS:
                 raise InputError(f"there is no gradient by {name!r}: use {', '.join(_SECTIONS)}")
@@ -39,24 +43,34 @@ class RunFunction:
                     f"{name} must be one number, not of the shape {tuple(np.shape(value))}: "
                     "use vmap for several"
                 )
-        self.names, self.comm, self.output = list(cosmology), comm, output
-        self.unchecked = with_defaults(read_sections(Config, config))
+        self.names, self.comm, self.request, self.shapes = list(cosmology), comm, request, shapes
+        given = read_sections(Config, config)
+        if {"sigma_8", "a_s"} & set(cosmology):  # either replaces both
+            given = given.changed("cosmology", sigma_8=None, a_s=None)
+        stand_ins = {name: value for name, value in _STAND_INS.items() if name in cosmology}
+        self.unchecked = with_defaults(given.changed("cosmology", **stand_ins))
 
     def run(
-        self, noise: np.ndarray, values: Sequence[Any]
+        self, fields: np.ndarray, values: Sequence[Any]
     ) -> tuple[tuple[np.ndarray, ...], Pullback]:
         """The outputs in float32, and their pullback. Collective."""
         tables = as_tables(self.unchecked)
         for name, number in zip(self.names, values, strict=True):
             tables[_SECTIONS[name]][name] = float(number)
-        value, pullback = differentiate(tables, noise, self.comm, output=self.output)
+        noise, weights = np.split(fields, [math.prod(self.shapes[0])])
+        value, pullback = differentiate(
+            tables, noise.reshape(self.shapes[0]), self.comm, output=self.request.output,
+            redshifts=self.request.redshifts,
+            weights=weights.reshape(self.shapes[1]) if self.request.weighted else None,
+        )  # fmt: skip
         return value if isinstance(value, tuple) else (value,), pullback
 
     def pull_back(
         self, pullback: Pullback, by_outputs: Sequence[np.ndarray], wanted: Sequence[bool]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives by the noise and by the values, with 0 for those not `wanted`.
+        """The derivatives by the fields and by the values, with 0 for those not `wanted`.
         Collective."""
         gradient, asked = pullback(*by_outputs), zip(self.names, wanted, strict=True)
         slopes = [gradient._slope(name) if want else 0.0 for name, want in asked]
-        return gradient.white_noise, np.array(slopes)
+        by_fields = [by for by in (gradient.white_noise, gradient.weights) if by is not None]
+        return np.concatenate(by_fields, axis=None), np.array(slopes)

@@ -1,5 +1,6 @@
 """A loss's derivatives, from those by a setup's small tables to those by its cosmology."""
 
+from collections.abc import Iterator, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -7,26 +8,35 @@ import numpy as np
 
 from coca_mpi.analysis.redshift_space import shift_per_momentum
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.checks.keys import replaced_by_file
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, load_config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.dynamics.stepper_pullback import Coefficients
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.recorded import SetupGradient
+from coca_mpi.gradients.outputs import Pulled
 from coca_mpi.initial.linear_field import FieldTables
-from coca_mpi.initial.linear_theory import background_of, linear_field_of, spectrum_of
+from coca_mpi.initial.linear_theory import background_of, linear_field_of, needs_camb, spectrum_of
+from coca_mpi.mesh.radial import radial_table
 
 # The steps by which the small tables are differentiated.
 PARAMETERS = {
     "omega_m": 2e-4, "sigma_8": 5e-4, "omega_b": 1e-4, "h": 1e-3, "n_s": 1e-3, "w0": 2e-3,
-    "wa": 2e-3,
+    "wa": 2e-3, "m_nu": 2e-3, "a_s": 2e-12,
 }  # fmt: skip
+_CAMB_STEPS = 10  # times those, so that its numerical noise does not show
 # Differences of second order, as weights by the number of steps: central, or else to one side.
 _STENCILS = ({1: 0.5, -1: -0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5})
 
 
 def _field_tables(config: Config, spectrum: LinearSpectrum) -> FieldTables:
     return linear_field_of(config, spectrum).tables(config.box.particles)
+
+
+def _log_source(setup: Setup, a: float) -> np.ndarray:
+    source, mesh = setup.source, setup.config.box.mesh
+    assert source is not None
+    return radial_table(lambda k: np.log(source(k, a)), mesh, mesh)
 
 
 @lru_cache(maxsize=32)
@@ -42,17 +52,23 @@ def _is_valid(config: Config) -> bool:
     return True
 
 
+def _why_no_slope(config: Config, name: str) -> str | None:
+    if name in ("sigma_8", "a_s", "m_nu") and not getattr(config.cosmology, name):
+        return "the run does not use it"
+    return replaced_by_file(config, f"cosmology.{name}")
+
+
 def check_slope(config: Config, name: str) -> None:
     """Refuse a parameter that this config has no derivative by."""
-    if name != "f_nl" and config.initial.power_spectrum != "eisenstein-hu":
-        raise InputError(
-            'a gradient by the cosmology needs initial.power_spectrum = "eisenstein-hu"'
-        )
+    if reason := _why_no_slope(config, name):
+        raise InputError(f"there is no derivative by cosmology.{name}, since {reason}")
 
 
 def _stencil(config: Config, name: str) -> list[tuple[Config, float]]:
     """Valid configs nearby, and the weight of each in the derivative by a cosmological key."""
     value, step = getattr(config.cosmology, name), PARAMETERS[name]
+    step *= _CAMB_STEPS if needs_camb(config) else 1
+    step = min(step, value / 2) if name in ("m_nu", "a_s") else step  # 0 is another kind of run
     for stencil in _STENCILS:
         nearby = [config.changed("cosmology", **{name: value + n * step}) for n in stencil]
         if all(map(_is_valid, nearby)):
@@ -63,45 +79,71 @@ def _stencil(config: Config, name: str) -> list[tuple[Config, float]]:
     )
 
 
+class _Slopes(Mapping[str, float]):
+    """Each is found when it is first read."""
+
+    def __init__(self, setup: Setup, by: Pulled, by_f_nl: float) -> None:
+        self._setup, self._by, self._found = setup, by, {"f_nl": by_f_nl}
+
+    def __iter__(self) -> Iterator[str]:
+        return (n for n in (*PARAMETERS, "f_nl") if not _why_no_slope(self._setup.config, n))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __contains__(self, name: object) -> bool:
+        return name in list(self)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __getitem__(self, name: str) -> float:
+        if name not in self._found:
+            if name not in self:
+                raise KeyError(f"{name}: this run has derivatives by {', '.join(self)}")
+            self._found[name] = sum(
+                weight * self._through_tables(_nearby(config, self._setup.model))
+                for config, weight in _stencil(self._setup.config, name)
+            )
+        return self._found[name]
+
+    def _through_tables(self, setup: Setup) -> float:
+        """The loss, to first order and up to a constant, were the tables those of this setup."""
+        by = self._by.tables
+        pairs = [*zip(by.field, _field_tables(setup.config, setup.spectrum), strict=True)]
+        pairs += zip(by.filters, setup.filters, strict=False)  # a linear field has no such slopes
+        for a, slopes in by.log_source.items():
+            pairs.append((slopes, _log_source(setup, a)))
+        total = sum(slopes @ table for slopes, table in pairs)
+        for use, gradient in by.coefficients.items():
+            total += gradient.dot(Coefficients.of(setup.stages[use.stage], use.move(setup.stages)))
+        for a, slope in self._by.shifts.items():
+            total += slope * shift_per_momentum(setup.background, a)
+        return float(total)
+
+
 class Gradient:
-    """A loss's derivatives. `white_noise` is shaped like the noise that this rank gave, and `f_nl`
-    is that by initial.f_nl.
+    """A loss's derivatives. `white_noise` and `weights` are shaped like those that this rank gave,
+    and `f_nl` is that by initial.f_nl.
 
     `held_fixed` has the discrete choices that "auto" made, by config key.
     """
 
-    def __init__(
-        self, setup: Setup, white_noise: np.ndarray, by_tables: SetupGradient, by_shift: float
-    ) -> None:
-        self.white_noise, self._setup = white_noise, setup
-        self._by_tables, self._by_shift = by_tables, by_shift
-        per_f_nl = _field_tables(
-            setup.config.changed("initial", f_nl=1.0), setup.spectrum
-        ).quadratic
-        self.f_nl = float(by_tables.field.quadratic @ per_f_nl)
-        self.held_fixed: dict[str, Any] = {"time.forces": setup.config.time.forces}
+    def __init__(self, setup: Setup, by: Pulled) -> None:
+        self.white_noise, self.weights, config = by.noise, by.weights, setup.config
+        per_f_nl = _field_tables(config.changed("initial", f_nl=1.0), setup.spectrum).quadratic
+        self.f_nl = float(by.tables.field.quadratic @ per_f_nl)
+        self._config, self._slopes = config, _Slopes(setup, by, self.f_nl)
+        self.held_fixed: dict[str, Any] = {"time.forces": config.time.forces}
         if setup.model is not None:
-            self.held_fixed["emulator.model"] = setup.config.emulator.model
-
-    def _through_tables(self, setup: Setup) -> float:
-        """The loss, to first order and up to a constant, were the tables those of this setup."""
-        by, tables = self._by_tables, _field_tables(setup.config, setup.spectrum)
-        total = sum(slopes @ table for slopes, table in zip(by.field, tables, strict=True))
-        for use, gradient in by.coefficients.items():
-            total += gradient.dot(Coefficients.of(setup.stages[use.stage], use.move(setup.stages)))
-        return float(
-            total + self._by_shift * shift_per_momentum(setup.background, setup.snapshot_times[-1])
-        )
+            self.held_fixed["emulator.model"] = config.emulator.model
 
     def _slope(self, name: str) -> float:
-        config, model = self._setup.config, self._setup.model
-        check_slope(config, name)
-        if name == "f_nl":
-            return self.f_nl
-        stencil = _stencil(config, name)
-        return sum(weight * self._through_tables(_nearby(each, model)) for each, weight in stencil)
+        check_slope(self._config, name)
+        return self._slopes[name]
 
     @cached_property
-    def cosmology(self) -> dict[str, float]:
-        """By config key, and the same on every rank. Found when first read; not collective."""
-        return {name: self._slope(name) for name in (*PARAMETERS, "f_nl")}
+    def cosmology(self) -> Mapping[str, float]:
+        """By each config key that acts, and the same on every rank; not collective. It is a dict,
+        unless CAMB is needed: that is called only for the keys that are read."""
+        return self._slopes if needs_camb(self._config) else dict(self._slopes)

@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from coca_mpi.config.reader import Source
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.differentiate import check_form, check_run
+from coca_mpi.gradients.differentiate import Request, check_form, check_run
 from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 from coca_mpi.gradients.gradient import check_slope
 from coca_mpi.parallel.regions import slabs
@@ -23,22 +23,27 @@ _TICKETS = itertools.count()
 _ONE_AT_A_TIME = threading.Lock()  # XLA may call back from several threads
 
 
-def _forward(function: RunFunction, keep: bool, noise: Any, values: Any) -> Any:
+def _forward(function: RunFunction, keep: bool, fields: Any, values: Any) -> Any:
     _WAITING.clear()
-    ticket, (arrays, pullback) = next(_TICKETS) % 2**31, function.run(noise, values)
+    ticket, (arrays, pullback) = next(_TICKETS) % 2**31, function.run(fields, values)
     if keep:
         _WAITING[ticket] = pullback
     return arrays, np.int32(ticket)
 
 
 def _backward(
-    function: RunFunction, wanted: list[bool], ticket: Any, noise: Any, values: Any, by_outputs: Any
+    function: RunFunction,
+    wanted: list[bool],
+    ticket: Any,
+    fields: Any,
+    values: Any,
+    by_outputs: Any,
 ) -> Any:
     if int(ticket) not in _WAITING:
         _WAITING.clear()
-    pullback = _WAITING.pop(int(ticket), None) or function.run(noise, values)[1]
-    by_noise, by_values = function.pull_back(pullback, by_outputs, wanted)
-    return by_noise, by_values.astype(np.float32)
+    pullback = _WAITING.pop(int(ticket), None) or function.run(fields, values)[1]
+    by_fields, by_values = function.pull_back(pullback, by_outputs, wanted)
+    return by_fields, by_values.astype(np.float32)
 
 
 def _on_host(work: Callable[..., Any], results: Any, *given: Any) -> Any:
@@ -55,27 +60,27 @@ def _on_host(work: Callable[..., Any], results: Any, *given: Any) -> Any:
 
 
 def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Callable[..., Any]:
-    """Of the noise and a list of values. It returns float32 arrays of these shapes."""
+    """Of the fields and a list of values. It returns float32 arrays of these shapes."""
     import jax
 
     def floats(shape: tuple[int, ...]) -> Any:
         return jax.ShapeDtypeStruct(shape, np.float32)
 
-    def run(keep: bool, noise: Any, values: Any) -> Any:
+    def run(keep: bool, fields: Any, values: Any) -> Any:
         results = tuple(map(floats, shapes)), jax.ShapeDtypeStruct((), np.int32)
-        return _on_host(partial(_forward, function, keep), results, noise, values)
+        return _on_host(partial(_forward, function, keep), results, fields, values)
 
-    def forward(noise: Any, values: Any) -> Any:
+    def forward(fields: Any, values: Any) -> Any:
         # Which values vary must stay known while tracing, so it is kept in a dict's keys.
         wanted = {name: None for name, v in zip(function.names, values, strict=True) if v.perturbed}
         for name in wanted:
             check_slope(function.unchecked, name)
-        given = noise.value, [value.value for value in values]
+        given = fields.value, [value.value for value in values]
         outputs, ticket = run(True, *given)
         return outputs, (wanted, ticket, *given)
 
     def backward(kept: Any, by_outputs: Any) -> Any:
-        wanted, ticket, noise, values = kept
+        wanted, ticket, fields, values = kept
         by_outputs = [
             np.zeros(by.shape, by.dtype)
             if isinstance(by, jax.custom_derivatives.SymbolicZero)
@@ -83,19 +88,19 @@ def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Call
             for by in by_outputs
         ]
         work = partial(_backward, function, [name in wanted for name in function.names])
-        results = floats(noise.shape), floats((len(values),))
-        by_noise, by_values = _on_host(work, results, ticket, noise, values, by_outputs)
+        results = floats(fields.shape), floats((len(values),))
+        by_fields, by_values = _on_host(work, results, ticket, fields, values, by_outputs)
         slopes = [by.astype(value.dtype) for by, value in zip(by_values, values, strict=True)]
-        return by_noise.astype(noise.dtype), slopes
+        return by_fields.astype(fields.dtype), slopes
 
-    simulate = jax.custom_vjp(lambda noise, values: run(False, noise, values)[0])
+    simulate = jax.custom_vjp(lambda fields, values: run(False, fields, values)[0])
     simulate.defvjp(forward, backward, symbolic_zeros=True)
     return simulate
 
 
 def jax_simulate(
     config: Source, noise: Any, cosmology: Mapping[str, Any] | None = None, comm: Any = None,
-    *, output: str = "density",
+    *, output: str = "density", redshifts: Sequence[float] | None = None, weights: Any = None,
 ) -> Any:  # fmt: skip
     """The output of `differentiate` as JAX arrays, for use under `jit`, `grad` and `vmap`.
 
@@ -108,17 +113,25 @@ def jax_simulate(
     except ImportError as error:
         raise InputError(f"jax_simulate needs JAX: `pip install jax` ({error})") from None
     given, noise = cosmology or {}, jnp.asarray(noise)
-    function = RunFunction(config, given, comm, output)
+    fields = [noise] if weights is None else [noise, jnp.asarray(weights)]
+    request = Request(output, redshifts, weights is not None)
+    function = RunFunction(config, given, comm, request, [each.shape for each in fields])
     dtype = noise.dtype if jnp.issubdtype(noise.dtype, jnp.floating) else np.dtype(np.float32)
-    if dtype.itemsize < 4 or jnp.issubdtype(noise.dtype, jnp.integer):
-        noise = noise.astype(np.float32)
+    narrow = jnp.bfloat16, jnp.float16, jnp.integer
+    fields = [
+        each.astype(np.float32) if any(jnp.issubdtype(each.dtype, t) for t in narrow) else each
+        for each in fields
+    ]
     # An error in a callback comes out as JAX's own, so all that is known by now is checked here.
     with joined(comm) as team, team.together():
-        check_run(function.unchecked, output)
-        shape = slabs(function.unchecked.box.particles, team.size)[team.rank].shape
-        check_form(noise, shape, "the noise", team.rank)
-    simulate = _with_gradient(function, [shape] if output == "density" else [(*shape, 3)] * 2)
+        check_run(function.unchecked, request)
+        slab = slabs(function.unchecked.box.particles, team.size)[team.rank].shape
+        shapes = request.shapes(slab)
+        check_form(fields[0], slab, "the noise", team.rank)
+        if request.weighted:
+            check_form(fields[1], shapes[0], "weights", team.rank)
+    flat = jnp.concatenate([each.ravel() for each in fields])
     values = [jnp.asarray(value, float).reshape(()) for value in given.values()]
-    found = simulate(noise, values)
+    found = _with_gradient(function, shapes)(flat, values)
     arrays = tuple(array.astype(dtype) for array in found)
     return arrays if len(arrays) > 1 else arrays[0]

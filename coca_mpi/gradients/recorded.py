@@ -43,6 +43,8 @@ class SetupGradient(NamedTuple):
 
     field: FieldTables
     coefficients: dict[Use, Coefficients]
+    filters: list[np.ndarray]
+    log_source: dict[float, np.ndarray]
 
 
 def tape_bytes(setup: Setup, every: int) -> float:
@@ -59,7 +61,7 @@ def _spacing(team: Team, setup: Setup) -> int:
     """The closest spacing of kept states that fits in every rank's memory. Collective."""
     count, framed = blocks(setup.config.box.particles, team.size)[0].size, setup.model is not None
     fixed = memory_per_rank(setup, team.size) + count * (_WAY_BACK + _NETWORK * framed)
-    fixed += _TILES * framed
+    fixed += _TILES * framed + 3 * _STATE * count * (len(setup.snapshot_times) - 1)
     needs = {n: fixed + count * tape_bytes(setup, n) for n in range(1, setup.force_solves + 2)}
     least = min(needs.values())
     advice = "use more nodes, fewer particles or fewer forces"
@@ -68,37 +70,26 @@ def _spacing(team: Team, setup: Setup) -> int:
     return next(every for every, need in needs.items() if need <= free)
 
 
-class RecordedRun:
-    """`final` is this rank's block at the setup's last time. `noise` is its slab of white noise.
+class RecordedField:
+    """The linear field of `noise`, which is this rank's slab of white noise.
 
     It holds no communicator, so each collective call takes a team of the same ranks.
     """
 
-    def __init__(self, team: Team, setup: Setup, noise: np.ndarray) -> None:
-        self.setup, self.a, self.every = setup, setup.snapshot_times[-1], _spacing(team, setup)
-        side = setup.config.box.particles
-        self._slabs, self._blocks = slabs(side, team.size), blocks(side, team.size)
-        field = linear_field_of(setup.config, setup.spectrum)
-        self._field = replace(field, given=_OwnPlanes(noise))
-        self._predictor = predictor_for(team, setup)
-        self._lpt = lpt_of(team, setup, self._field)
-        self._frame = frame_of(team, self._lpt, self._predictor)
-        # A solve with pairs is twice the size of the state that gives it.
-        self._tape = Tape(self.every, solves=not setup.pair_law)
-        stepper = assemble(team, setup, self._frame)
-        (self.final,) = particles_at(stepper, [self.a], [self._tape])
+    def __init__(self, setup: Setup, noise: np.ndarray) -> None:
+        self._config, self._noise = setup.config, noise
+        self.field = replace(linear_field_of(setup.config, setup.spectrum), given=_OwnPlanes(noise))
 
-    def _fft(self, team: Team) -> SlabFFT:
-        config = self.setup.config
-        return SlabFFT(team, config.box.particles, config.parallel.fft_engine)
+    def fft(self, team: Team) -> SlabFFT:
+        return SlabFFT(team, self._config.box.particles, self._config.parallel.fft_engine)
 
-    def _require_phases(self, team: Team) -> None:
+    def require_phases(self, team: Team) -> None:
         """Fixed amplitudes keep only each mode's phase, which jumps where the mode is zero."""
-        assert self._field.given is not None
-        fft = self._fft(team)
-        noise = self._field.given.read(*fft.rows)
-        modes, density = fft.forward(noise), self._field.tables(fft.side).density
-        rms = np.sqrt(team.sum(np.sum(np.square(noise, dtype=float))))  # of a mode
+        if not self.field.noise.fixed:
+            return
+        fft = self.fft(team)
+        modes, density = fft.forward(self._noise), self.field.tables(fft.side).density
+        rms = np.sqrt(team.sum(np.sum(np.square(self._noise, dtype=float))))  # of a mode
         counts = scaled_modes(np.ones_like(modes), fft.rows[0], density) != 0
         if team.any(np.any(counts & (np.abs(modes) <= np.finfo(np.float32).eps * rms))):
             raise InputError(
@@ -106,13 +97,34 @@ class RecordedRun:
                 "derivative: start from random noise, or set initial.fixed_amplitude = false"
             )
 
-    def pull_back(self, team: Team, by_final: StateGradient) -> tuple[np.ndarray, SetupGradient]:
-        """The derivatives by the slab of noise and by the tables. `by_final` is used up."""
-        if self._field.noise.fixed:
-            self._require_phases(team)
+    def pull_back(self, team: Team, by_modes: np.ndarray) -> tuple[np.ndarray, SetupGradient]:
+        """The derivatives by the slab of noise and by the tables."""
+        by_noise, by_field = self.field.pull_back(self.fft(team), by_modes)
+        return by_noise, SetupGradient(FieldTables(*team.sum(by_field)), {}, [], {})
+
+
+class RecordedRun:
+    """`states` has this rank's block at each of the setup's output times. Collective."""
+
+    def __init__(self, team: Team, setup: Setup, linear: RecordedField) -> None:
+        self.setup, self._linear, self.every = setup, linear, _spacing(team, setup)
+        side, times = setup.config.box.particles, setup.snapshot_times
+        self._slabs, self._blocks = slabs(side, team.size), blocks(side, team.size)
+        self._predictor = predictor_for(team, setup)
+        self._lpt = lpt_of(team, setup, linear.field)
+        self._frame = frame_of(team, self._lpt, self._predictor)
+        # A solve with pairs is twice the size of the state that gives it.
+        self._tape = Tape(self.every, solves=not setup.pair_law)
+        stepper = assemble(team, setup, self._frame)
+        self.states = dict(zip(times, particles_at(stepper, times, [self._tape]), strict=True))
+
+    def pull_back(
+        self, team: Team, by_states: dict[float, StateGradient]
+    ) -> tuple[np.ndarray, SetupGradient]:
+        """The derivatives by the slab of noise and by the tables. `by_states` is used up."""
         side, block = self.setup.config.box.particles, self._blocks[team.rank]
         stepper = assemble(team, self.setup, self._frame)
-        by_frame, coefficients, _ = self._tape.pull_back(stepper, {self.a: by_final})
+        by_frame, coefficients, _, by_source = self._tape.pull_back(stepper, by_states)
         by_lpt, by_network = (each.reshape(len(each), *block.shape) for each in by_frame[1:])
         del stepper, by_frame
         by_psi = redistribute(team, side, self._blocks, by_lpt, self._slabs)
@@ -125,9 +137,13 @@ class RecordedRun:
                 self._lpt.psi, self._lpt.tidal, by_network, by_psi,
             )  # fmt: skip
         del by_lpt, by_network
-        fft = self._fft(team)
-        by_modes = lpt_pullback(fft, self._lpt.tidal, by_psi, by_tidal, self.setup.filters)
-        by_noise, by_field = self._field.pull_back(fft, by_modes)
+        by_modes, by_filters = lpt_pullback(
+            self._linear.fft(team), self._lpt.tidal, by_psi, by_tidal, self.setup.filters
+        )
+        by_noise, by_tables = self._linear.pull_back(team, by_modes)
         columns = [team.sum(column) for column in zip(*coefficients.values(), strict=True)]
-        summed = dict(zip(coefficients, map(Coefficients, *columns), strict=True))
-        return by_noise, SetupGradient(FieldTables(*team.sum(by_field)), summed)
+        return by_noise, by_tables._replace(
+            coefficients=dict(zip(coefficients, map(Coefficients, *columns), strict=True)),
+            filters=list(map(team.sum, by_filters)),
+            log_source={a: team.sum(table) for a, table in by_source.items()},
+        )

@@ -44,6 +44,7 @@ class RunGradient(NamedTuple):
     frame: FrameFields
     coefficients: dict[Use, Coefficients]
     orbit_weights: dict[str, np.ndarray]
+    log_source: dict[float, np.ndarray]
 
 
 def _copied(state: Particles) -> Particles:
@@ -80,12 +81,12 @@ class Tape(Observer):
         steepest: float | None = None,
         only_outputs: bool = False,
     ) -> RunGradient:
-        """`stepper` is a fresh one like that of the run. `by_outputs`, by rising scale factor, are
-        used up. `steepest` is as in `StagePullback.solve`. With `only_outputs`, the derivative stops
-        at the states that they were made from. Collective."""
+        """`stepper` is a fresh one like the run's. `by_outputs`, by scale factor, are used up.
+        `steepest` is as in `StagePullback.solve`. With `only_outputs`, the derivative stops at
+        the states that they were made from. Collective."""
         gravity: DifferentiableGravity = stepper.gravity  # type: ignore[assignment]
         pullback, kept = StagePullback(stepper, gravity), dict(self._kept) if self._solves else {}
-        moves, coefficients = uses(stepper.stages, list(by_outputs)), {}
+        moves, coefficients = uses(stepper.stages, sorted(by_outputs)), {}
         by_next: list[StateGradient] = []
         for index in range(moves[-1].stage, -1, -1):
             if index:
@@ -103,4 +104,6 @@ class Tape(Observer):
             if index and not only_outputs:
                 by_state, coefficients[own[0]].log_softening[...] = pullback.solve(steepest)
                 by_next.append(by_state)
-        return RunGradient(pullback.by_frame, coefficients, pullback.by_orbit_weights)
+        return RunGradient(
+            pullback.by_frame, coefficients, pullback.by_orbit_weights, gravity.by_log_source
+        )

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from coca_mpi.config.reader import Source
+from coca_mpi.gradients.differentiate import Request
 from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 
-# A recorded run lives as long as the memory of the private copy of its noise, which is a saved
+# A recorded run lives as long as the memory of the private copy of its fields, which is a saved
 # tensor. So torch frees it, keeps it or makes it again just as it does its own.
 _RECORDED = WeakKeyDictionary[torch.UntypedStorage, Pullback]()
 
@@ -34,10 +35,10 @@ class _Run(torch.autograd.Function):
     """Of tensors on the CPU, in types that NumPy has. Call it through `_run`."""
 
     @staticmethod
-    def forward(function: RunFunction, noise: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
-        arrays, pullback = function.run(noise.numpy(force=True), _arrays(values))
-        _RECORDED[noise.untyped_storage()] = pullback
-        dtype = torch.promote_types(noise.dtype, torch.float32)
+    def forward(function: RunFunction, fields: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+        arrays, pullback = function.run(fields.numpy(force=True), _arrays(values))
+        _RECORDED[fields.untyped_storage()] = pullback
+        dtype = torch.promote_types(fields.dtype, torch.float32)
         return tuple(torch.from_numpy(array).to(dtype) for array in arrays)
 
     @staticmethod
@@ -53,9 +54,11 @@ class _Run(torch.autograd.Function):
                 "is_grads_batched and vectorize=True are not offered for a simulation: leave them "
                 "out, or use torch.func.jacrev or vmap"
             )
-        wanted, (noise, *values) = context.needs_input_grad[2:], context.saved_tensors
-        by_noise, by_values = _WayBack.apply(context.function, wanted, noise, *values, *by_outputs)
-        return None, by_noise, *by_values
+        wanted, (fields, *values) = context.needs_input_grad[2:], context.saved_tensors
+        by_fields, by_values = _WayBack.apply(
+            context.function, wanted, fields, *values, *by_outputs
+        )
+        return None, by_fields, *by_values
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[Any], *given: Any) -> Any:
@@ -74,13 +77,13 @@ class _WayBack(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        function: RunFunction, wanted: Sequence[bool], noise: Tensor, *others: Tensor
+        function: RunFunction, wanted: Sequence[bool], fields: Tensor, *others: Tensor
     ) -> tuple[Tensor, ...]:
         arrays = _arrays(others)
         values, by_outputs = arrays[: len(wanted)], arrays[len(wanted) :]
-        pullback = _RECORDED.get(noise.untyped_storage())
-        if pullback is None:  # vmap or a hook has saved another copy of the noise
-            _, pullback = function.run(noise.numpy(force=True), values)
+        pullback = _RECORDED.get(fields.untyped_storage())
+        if pullback is None:  # vmap or a hook has saved another copy of the fields
+            _, pullback = function.run(fields.numpy(force=True), values)
         return tuple(map(torch.from_numpy, function.pull_back(pullback, by_outputs, wanted)))
 
     @staticmethod
@@ -97,7 +100,7 @@ class _WayBack(torch.autograd.Function):
 @torch.compiler.disable
 def torch_simulate(
     config: Source, noise: Tensor, cosmology: Mapping[str, Any] | None = None, comm: Any = None,
-    *, output: str = "density",
+    *, output: str = "density", redshifts: Sequence[float] | None = None, weights: Any = None,
 ) -> Any:  # fmt: skip
     """The output of `differentiate` as tensors, on the noise's device, with gradients.
 
@@ -106,10 +109,13 @@ def torch_simulate(
     Under MPI every rank must call this, and later `backward`.
     """
     given, noise = cosmology or {}, noise if torch.is_tensor(noise) else torch.as_tensor(noise)
-    function = RunFunction(config, given, comm, output)
+    fields = [noise] if weights is None else [noise, torch.as_tensor(weights)]
+    request = Request(output, redshifts, weights is not None)
+    function = RunFunction(config, given, comm, request, [tuple(each.shape) for each in fields])
     dtype = noise.dtype if noise.is_floating_point() else torch.float32
     values = [torch.as_tensor(v, dtype=torch.float64, device="cpu") for v in given.values()]
-    on_cpu = noise.cpu().float() if dtype.itemsize < 4 else noise.cpu()
-    found = _run(function, on_cpu, *(value.reshape(()) for value in values))
+    flat = torch.cat([each.cpu().reshape(-1) for each in fields])
+    flat = flat.float() if flat.is_floating_point() and flat.dtype.itemsize < 4 else flat
+    found = _run(function, flat, *(value.reshape(()) for value in values))
     tensors = tuple(tensor.to(noise.device, dtype) for tensor in found)
     return tensors if len(tensors) > 1 else tensors[0]

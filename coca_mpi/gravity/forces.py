@@ -33,6 +33,10 @@ class Gravity(Protocol):
 
 
 class DifferentiableGravity(Gravity, Protocol):
+    @property
+    def by_log_source(self) -> dict[float, np.ndarray]:
+        """As in `PeriodicGravity`."""
+
     def keep(self) -> Any:
         """What the last solve found."""
 

@@ -25,6 +25,10 @@ class P3MGravity:
         self.smooth, self.block, self.visit, self.law_at = smooth, block, visit, law_at
         self.pairs: ShortRange | None = None
 
+    @property
+    def by_log_source(self) -> dict[float, np.ndarray]:
+        return self.smooth.by_log_source
+
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """The pairs and the mesh take turns in the same memory."""
         self.pairs = None

@@ -8,9 +8,11 @@ from coca_mpi.gravity.forces import Forces
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.fft import GRADIENT, Filter, SlabFFT, derivative
 from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
-from coca_mpi.mesh.radial import radial_table, scale_modes
+from coca_mpi.mesh.radial import radial_table, scale_modes, table_pullback
 from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.parallel.regions import blocks
+
+Solved = tuple[np.ndarray, np.ndarray | None, float]  # the field, the source and their time
 
 
 class PeriodicGravity:
@@ -21,6 +23,8 @@ class PeriodicGravity:
     `diameter` in mesh cells, particles attract as S2 spheres of that size, as P³M needs.
 
     source(k, a), with k in radians a mesh cell, scales δ by the matter that has no particles.
+    `pull_back` leaves in `by_log_source`, by a, this rank's term in the derivative by the
+    logarithm of its `radial_table`.
     """
 
     def __init__(
@@ -45,11 +49,12 @@ class PeriodicGravity:
         self._gradient = [(ik, None), (None, ik[:, None]), (None, ik[: mesh.side // 2 + 1])]
         self._field: np.ndarray = np.empty(0, np.float32)
         self._scales: np.ndarray | None = None  # the source at the last solve
+        self._time, self.by_log_source = 0.0, dict[float, np.ndarray]()
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """Find the field of the particles at displacements `x`, (3, particles). Collective."""
         self._field = np.empty(0, np.float32)  # or a window that grows would be held twice
-        slab = self.mesh.deposit(x, span)
+        slab, self._time = self.mesh.deposit(x, span), a
         if source := self._source:
             self._scales = radial_table(lambda k: source(k, a), self.mesh.side, self.mesh.side)
         if not self._spectral:
@@ -77,14 +82,12 @@ class PeriodicGravity:
         self.mesh.release()
         self.mesh.require_finite(span)
 
-    def keep(self) -> tuple[np.ndarray, np.ndarray | None]:
-        return self._field if self._spectral else self._field.copy(), self._scales
+    def keep(self) -> Solved:
+        return self._field if self._spectral else self._field.copy(), self._scales, self._time
 
-    def restore(
-        self, kept: tuple[np.ndarray, np.ndarray | None], x: np.ndarray, span: np.ndarray
-    ) -> None:
+    def restore(self, kept: Solved, x: np.ndarray, span: np.ndarray) -> None:
         self.mesh.fit_window(span)
-        self._field, self._scales = kept
+        self._field, self._scales, self._time = kept
 
     def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:
         """Each particle moves in the field, and is a source of it. The Green's function is its
@@ -101,6 +104,11 @@ class PeriodicGravity:
         else:
             self.fft.convolve(mesh.collect(span, 4, differences), self._filter, mesh.planes)
         mesh.pull_back_deposit(x, by_x)
+        if self._source:
+            by_counts = self.fft.forward(mesh.slab)
+            counts = self.fft.forward(mesh.deposit(x, span))
+            by_table = table_pullback(counts, by_counts, self.fft.rows[0])
+            self.by_log_source[self._time] = by_table / mesh.side**3
         return 0.0
 
     def _pull_back_fields(

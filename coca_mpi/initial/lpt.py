@@ -14,7 +14,7 @@ from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh.fft import GRADIENT, SlabFFT
 from coca_mpi.mesh.greens import InverseLaplacian
-from coca_mpi.mesh.radial import scaled_modes
+from coca_mpi.mesh.radial import scaled_modes, table_pullback
 
 # Orders of the derivative along x, y and z.
 TIDAL = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
@@ -140,9 +140,9 @@ def filtered_rows(number: int) -> slice:
 def lpt_pullback(
     fft: SlabFFT, tidal: np.ndarray, by_psi: np.ndarray, by_tidal: np.ndarray | None = None,
     filters: Sequence[np.ndarray] = (),
-) -> np.ndarray:  # fmt: skip
+) -> tuple[np.ndarray, list[np.ndarray]]:  # fmt: skip
     """Of `LptFields`: the derivative by the density's modes, in the sense of
-    `SlabFFT.pull_back_derivative`. Collective."""
+    `SlabFFT.pull_back_derivative`, and this rank's term in that by each filter. Collective."""
 
     def by_source(orders: Orders, by_fields: Iterable[np.ndarray], scale: float) -> np.ndarray:
         total = np.zeros(fft.spectrum_shape, np.complex64)
@@ -159,8 +159,10 @@ def lpt_pullback(
         return slope if by_tidal is None else np.add(slope, by_tidal[n], out=slope)
 
     by_fields = chain(by_psi[FIRST_ORDER], map(by_component, range(6)))
-    total = by_source(GRADIENT + TIDAL, by_fields, 1.0)
+    total, by_filters = by_source(GRADIENT + TIDAL, by_fields, 1.0), []
     for number, table in enumerate(filters):
         by_filtered = by_source(GRADIENT, by_psi[filtered_rows(number)], 1.0)
         total += scaled_modes(by_filtered, fft.rows[0], table)
-    return total
+        density = fft.forward(tidal[:3].sum(axis=0)) / np.float32(fft.side**3)
+        by_filters.append(table_pullback(density, by_filtered, fft.rows[0]))
+    return total, by_filters

@@ -67,17 +67,29 @@ class SharedMesh:
         self.planes: np.ndarray = self._memory  # that the slab lies in, with room for its FFT
         self._own_slab: np.ndarray | None = None
 
-    def deposit(self, x: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """The number of particles at each node of this rank's slab. Collective.
+    def deposit(
+        self, x: np.ndarray, span: np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The particles' number, or their weight, at each node of this rank's slab. Collective.
 
         `x` is (3, particles) in lattice cells, and `span` its `displacement_range`.
         """
         fresh, at = self.fit_window(span), self.placement
 
         def fill(start: int, stop: int) -> None:
-            cic.deposit(x, start, stop, at, self.window.ravel())
+            if weights is None:
+                cic.deposit(x, start, stop, at, self.window.ravel())
+            else:
+                cic.deposit_weights(x, start, stop, at, weights, self.window.ravel())
 
         return self.collect(span, 2, fill, clear=not fresh)
+
+    def read_window(self, x: np.ndarray) -> np.ndarray:
+        """Its value at each particle."""
+        values, rows = np.empty_like(x[:1]), self.block.shape[0] * self.block.shape[1]
+        if self.block.size:
+            cic.read_fields(x, 0, rows, self.placement, self.window.reshape(1, -1), values)
+        return values[0]
 
     def pull_back_deposit(self, x: np.ndarray, by_x: np.ndarray) -> None:
         """Add to `by_x`, given in `slab` the derivative by the counts. Collective."""

@@ -6,12 +6,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from coca_mpi.checks.keys import idle_keys
+from coca_mpi.checks.keys import idle_keys, replaced_by_file
 from coca_mpi.config.reader import kinds_of
 from coca_mpi.config.schema import Config, Cosmology
 from coca_mpi.cosmology.boltzmann import camb_theory
 from coca_mpi.errors import InputError
-from coca_mpi.io.tables import read_table
 from coca_mpi.suites.suite import Suite
 
 _FILES = ("initial.power_spectrum", "initial.field")
@@ -22,24 +21,6 @@ _K_MAX = 3.0  # h/Mpc; enough for σ8
 def _value(config: Config, key: str) -> Any:
     section, name = key.split(".")
     return getattr(getattr(config, section), name)
-
-
-def _replaced_by_file(config: Config, key: str) -> str | None:
-    """Why a parameter of the linear spectrum does nothing, if a file stands in for that."""
-    c, initial, name = config.cosmology, config.initial, key.removeprefix("cosmology.")
-    if name not in ("n_s", "omega_b", "h", "sigma_8", "a_s"):
-        return None
-    if (c.m_nu and name in ("omega_b", "h")) or (c.radiation and name == "h"):
-        return None
-    if initial.field:
-        return "initial.field is used as it is"
-    if not initial.uses_table or initial.f_nl or name in ("sigma_8", "a_s"):
-        return None
-    if name == "h" and initial.table_units == "1/mpc":
-        return None
-    if name == "n_s" and not read_table(initial, c).has_amplitude:  # a transfer function
-        return None
-    return 'initial.power_spectrum is a table, where "camb" would follow each row'
 
 
 def _why_idle(config: Config, key: str, unusual: Any) -> str | None:
@@ -71,7 +52,7 @@ def refuse_idle_columns(suite: Suite) -> None:
             config = suite.row_config(row)
             with suite.naming(row):
                 reason = _why_idle(config, key, unusual)
-                reason = reason or (None if names_files else _replaced_by_file(config, key))
+                reason = reason or (None if names_files else replaced_by_file(config, key))
             if not reason:
                 break
         else:

@@ -39,7 +39,7 @@ class Paint(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, by_density: Tensor) -> tuple[Tensor, None, None]:
-        by_x = context.density.pull_back(*context.given, _array(by_density))
+        by_x, _ = context.density.pull_back(*context.given, _array(by_density))
         return torch.from_numpy(by_x), None, None
 
 

@@ -73,7 +73,7 @@ class _FallingGravity:
 
     def __init__(self, gravity: Any, background: Background, flow: np.ndarray) -> None:
         self._gravity, self._background, self._flow = gravity, background, flow
-        self.pull_back = gravity.pull_back
+        self.pull_back, self.by_log_source = gravity.pull_back, gravity.by_log_source
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         self._gravity.solve(x, span, a)

@@ -56,7 +56,7 @@ def test_the_density(team, side, mesh):
     def paint(x):
         return Density(team, side, mesh).add(block, x, displacement_range(x)).values
 
-    by_x = Density(team, side, mesh).pull_back(block, x, displacement_range(x), w)
+    by_x, _ = Density(team, side, mesh).pull_back(block, x, displacement_range(x), w)
     assert_dot_product(team, paint, x, v, w, by_x, 0.005, 2e-3)
 
 
@@ -95,7 +95,7 @@ def test_2lpt(team, side):
         lpt = LptFields(fft, fft.forward(density) / np.float32(side**3))
         return np.concatenate([lpt.psi, lpt.tidal])
 
-    by_x = fft.backward(lpt_pullback(fft, fields(x)[6:], w[:6], w[6:])) / side**3
+    by_x = fft.backward(lpt_pullback(fft, fields(x)[6:], w[:6], w[6:])[0]) / side**3
     assert_dot_product(team, fields, x, v, w, by_x, 1.0, 1e-4)
 
 
@@ -129,6 +129,22 @@ def test_a_gradient_does_not_depend_on_the_ranks(team, output, pairs):
     scale = np.abs(whole.white_noise).max()
     np.testing.assert_allclose(ours.white_noise, whole.white_noise[mine], atol=2e-3 * scale)
     assert ours.cosmology["omega_m"] == pytest.approx(whole.cosmology["omega_m"], rel=2e-3)
+
+
+def test_nor_does_that_of_weighted_tracers_with_neutrinos(team):
+    options = {"cosmology": {"m_nu": 0.3}, "output": {"redshift_space": True}}
+    config = settings(10, box={"size": 100}, time={"steps": 2}, **options)
+    fields, mine, found = share(0, 3, 10, cube(10)), coca_mpi.rows(config), []
+    for part, comm in ((mine, None), (slice(None), MPI.COMM_SELF)):
+        given = config, fields[0, part], comm
+        value, pullback = coca_mpi.differentiate(*given, redshifts=[0, 1], weights=fields[1:, part])
+        linear, linear_pullback = coca_mpi.differentiate(*given, output="linear")
+        gradient, other = pullback(value), linear_pullback(linear)
+        arrays = np.stack([*value, *gradient.weights, gradient.white_noise, other.white_noise])
+        found.append((arrays, team.on_leader(lambda g=gradient: g.cosmology["m_nu"])))
+    for ours, whole in zip(found[0][0], found[1][0], strict=True):
+        np.testing.assert_allclose(ours, whole[mine], atol=2e-3 * np.abs(whole).max())
+    assert found[0][1] == pytest.approx(found[1][1], rel=2e-3)
 
 
 def test_torch_and_jax_find_the_gradient_of_one_rank(team):

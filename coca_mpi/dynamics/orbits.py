@@ -26,6 +26,8 @@ RESOLVED = 0.1  # of (ω Δt)²; a step shorter than this needs no help
 SATURATED = 0.3  # of the same; from here on, the terms hardly grow
 # Forces; with more, the terms fade, so that any network converges on N-body.
 _FULL_STRENGTH, _FULL_STRENGTH_IF_CENTRED = 24, 64
+# Past so many forces, the errors of the terms that change the run add up: they fade to this share.
+_FULL_FEEDBACK, _LEAST_FEEDBACK = 20, 0.5
 TRUNK = ("first", "first_bias", "context", "second", "second_bias")
 SHARES = slice(5, 7)  # where in the context a move's own two terms stand
 
@@ -44,6 +46,7 @@ class Orbits(NamedTuple):
     kick: float
     strength: float
     context: tuple[float, ...]
+    feedback: float = 1.0  # a further factor on the strength of an advance
 
     @property
     def numbers(self) -> np.ndarray:
@@ -60,7 +63,9 @@ def orbits_at(
     late, many, cell = 3 * background.growth(a) - 2, np.log(min(forces, full) / 12), setting[0]
     products = many * late, many * cell, late * cell, late * late
     context = np.log(drift * kick + 3e-4) / 2 + 2.5, late, *setting, many, *np.divide(products, 2)
-    return Orbits(weights, drift, kick, min(1.0, full / forces) ** 2, tuple(map(float, context)))
+    strength = min(1.0, full / forces) ** 2
+    feedback = min(max(_FULL_FEEDBACK / forces, _LEAST_FEEDBACK), 1) if is_centred(weights) else 1
+    return Orbits(weights, drift, kick, strength, tuple(map(float, context)), feedback)
 
 
 def unresolved(orbits: Orbits, stiffness: np.ndarray) -> np.ndarray:
@@ -185,7 +190,8 @@ class OrbitNetwork:
         biases["first"] = biases["first"] + weights["context"] @ self.context
         layers = [np.c_[weights[name], bias].ravel() for name, bias in biases.items()]
         units = self.x_unit, 1 / orbits.drift, self.chord * (2 * self.share - 1) ** 2
-        scalars = orbits.drift, orbits.kick, orbits.strength, *units
+        self.strength = orbits.strength * (1 if is_output else orbits.feedback)
+        scalars = orbits.drift, orbits.kick, self.strength, *units
         self._numbers = np.concatenate([scalars, *layers]).astype(np.float32)
 
     def terms(self, inputs: np.ndarray) -> np.ndarray:

@@ -77,7 +77,7 @@ def orbit_pullback(
     by_moves += moves * (by_squares / terms.squares)[:, None]
     by_moves[0] += np.einsum("mn,man->an", by_products, moves[1:])
     by_moves[1:] += by_products[:, None] * moves[0]
-    steepness = orbits.strength * (SATURATED + RESOLVED) / (SATURATED + phase) ** 2
+    steepness = network.strength * (SATURATED + RESOLVED) / (SATURATED + phase) ** 2
     by_phase = by_onset * steepness + by_log_phase / (2 * phase + 0.04)
     by_pull, by_momentum, by_impulse = by_moves * orbits.drift
     by_inputs = OrbitInputs(

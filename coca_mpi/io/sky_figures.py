@@ -8,32 +8,37 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-_LONGITUDES, _LATITUDES = np.linspace(-np.pi, np.pi, 901), np.linspace(-np.pi / 2, np.pi / 2, 451)
+_SKY_ROWS = 450
 _ACCENT = "#b5367a"
 _MOST_DOTS = 30_000
 _WEDGE = 60.0  # Mpc/h thick, at its far end
 _PATCH = 12.0  # degrees
 
 
-def shown_pixels(nside: int) -> np.ndarray:
-    """The RING pixel at each point of a picture of the whole sky."""
-    import healpy
-
-    return healpy.ang2pix(nside, np.pi / 2 - _LATITUDES[:, None], -_LONGITUDES)
+def shown_directions() -> np.ndarray:
+    """Of each point of a Mollweide view, (rows, 2 rows, 3), and NaN outside it. East is left."""
+    up = np.arcsin(np.linspace(-1, 1, 2 * _SKY_ROWS + 1)[1::2, None])
+    ra, z = (
+        np.linspace(np.pi, -np.pi, 2 * _SKY_ROWS) / np.cos(up),
+        (2 * up + np.sin(2 * up)) / np.pi,
+    )
+    ra[np.abs(ra) > np.pi], across = np.nan, np.sqrt(1 - z**2)
+    return np.stack([across * np.cos(ra), across * np.sin(ra), z + 0 * ra], axis=-1)
 
 
 def sky_figure(mass: np.ndarray, title: str) -> Figure:
-    """A Mollweide view of those `shown_pixels` that hold any mass."""
-    seen = mass[mass > 0] if mass.any() else np.ones(1)
+    """Of the mass in each of the `shown_directions`, which is NaN where they are."""
+    seen = mass[mass > 0] if (mass > 0).any() else np.ones(1)
     low, high = np.log10(np.percentile(seen / seen.mean(), [1, 99.9]))
-    figure = Figure(figsize=(9, 5.4), layout="constrained")
-    axes = figure.add_subplot(projection="mollweide", xticks=[], yticks=[], facecolor="0.85")
-    image = axes.pcolormesh(
-        _LONGITUDES, _LATITUDES, np.ma.log10(mass / seen.mean()), cmap="magma",
-        norm=Normalize(low, max(high, low + 0.01)), shading="nearest",
+    figure = Figure(figsize=(9, 5.4))
+    axes = figure.add_axes((0.02, 0.14, 0.96, 0.8), title=title)
+    image = axes.imshow(
+        np.log10(np.maximum(mass / seen.mean(), 1e-30)), "magma",
+        Normalize(low, max(high, low + 0.01)), origin="lower", interpolation="nearest",
     )  # fmt: skip
-    axes.set_title(title)
-    figure.colorbar(image, orientation="horizontal", shrink=0.5, label="log₁₀ (mass / mean)")
+    axes.set_axis_off()
+    bar = figure.add_axes((0.25, 0.09, 0.5, 0.025))
+    figure.colorbar(image, bar, orientation="horizontal", label="log₁₀ (mass / mean)")
     return figure
 
 
@@ -95,6 +100,8 @@ def lensing_figure(
     figure = Figure(figsize=(12, 5), layout="constrained")
     picture, plot = figure.subplots(1, 2)
     degrees = float(np.clip(100 * np.degrees((4 * np.pi / len(kappa)) ** 0.5), _PATCH, 60))
+    if not np.isnan(kappa).any():
+        axis = 1.0, 0.0, 0.0  # pixels are most regular on the equator
     patch, spread = _patch(kappa, axis, degrees), np.nanstd(kappa[:: 1 + len(kappa) // 10**6])
     image = picture.imshow(
         patch, "magma", Normalize(-2 * spread, 5 * spread), origin="lower",

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -100,10 +99,12 @@ class ShellWriter:
     def draw(self) -> None:
         """Their sum. On the leader alone."""
         from coca_mpi.io.figures import save_figure
-        from coca_mpi.io.sky_figures import shown_pixels, sky_figure
+        from coca_mpi.io.sky_figures import shown_directions, sky_figure
 
         assert self._folder is not None
-        pixels, cone = shown_pixels(self.shells.nside), self.config.lightcone
-        total = reduce(np.add, (self.mass(shell)[pixels] for shell in range(self.shells.number)))
+        directions, cone, shells = shown_directions(), self.config.lightcone, self.shells
+        shown, total = np.isfinite(directions[..., 0]), np.full(directions.shape[:2], np.nan)
+        pixels = shells.indices(directions[shown].astype(np.float32), (0.0, 0.0, 0.0), range(1))
+        total[shown] = sum(self.mass(shell)[pixels] for shell in range(shells.number))
         figure = sky_figure(total, f"Mass from z = {cone.z_min:g} to {cone.z_max:g}")
         save_figure(figure, self._folder / "sky.png", as_tables(self.config))

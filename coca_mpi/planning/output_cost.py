@@ -10,7 +10,7 @@ from coca_mpi.output.snapshots import power_mesh
 _SNAPSHOT, _SUBSAMPLE, _HALOES = 40.0, 35.0, 250.0  # for each particle of the box
 _SPECTRUM, _GRID = 30.0, 10.0  # for each node, or each particle if they are more
 # For each crossing of a light-cone: to find it, and to count it in a shell, write it, or link it.
-_CROSSING, _MAPPING, _SPOOLING, _LINKING = 12.0, 12.0, 200.0, 400.0
+_CROSSING, _MAPPING, _SPOOLING, _LINKING = 28.0, 22.0, 200.0, 900.0
 _PIXEL, _PICTURES = 8.0, 1e9  # on one rank: for each pixel of a shell, and for an output's figures
 _TRANSFORMS = 25.0  # on one rank, for a source: times nside³
 _WORKING_BYTE = 1.6  # of checkpoints and sCOLA's files, with their checksums

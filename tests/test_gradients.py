@@ -189,7 +189,7 @@ def test_the_orbit_networks_pullback(seed, is_output, model):
 
     def terms(numbers, drifted, *values):
         network = dict(zip(weights, values[6:], strict=True)) | chord
-        orbits = Orbits(network, *numbers[:2], 0.7, numbers[2:])
+        orbits = Orbits(network, *numbers[:2], 0.7, numbers[2:], feedback=0.6)
         return OrbitNetwork(orbits, drifted, is_output), orbit_table(*values[:6])
 
     by = orbit_pullback(*terms(*given), w)

@@ -89,7 +89,7 @@ def _as_run(config: Config, request: Request) -> tuple[Config, list[str]]:
         "argument, and writes nothing"
         for section, keys in given.items()
         for key, value in keys.items()
-        if value != kept[section][key] and key != "redshifts"
+        if value != kept[section][key] and key not in ("redshifts", "directory")
     ]
     if config.time.method == "coca":
         run = run.changed("emulator", precision="float32")

@@ -106,6 +106,7 @@ def jax_simulate(
 
     cosmology: numbers or scalar arrays that replace keys of the config, such as
         {"omega_m": omega_m}.
+    weights: these may have a gradient too.
     Under MPI every rank must make the same calls.
     """
     try:

@@ -106,6 +106,7 @@ def torch_simulate(
 
     cosmology: numbers or scalar tensors that replace keys of the config, such as
         {"omega_m": omega_m}.
+    weights: these may have a gradient too.
     Under MPI every rank must call this, and later `backward`.
     """
     given, noise = cosmology or {}, noise if torch.is_tensor(noise) else torch.as_tensor(noise)

@@ -120,7 +120,7 @@ def test_memory_does_not_grow_with_the_depth(cli, monkeypatch):
         return found
 
     peak(1)  # which loads the libraries
-    assert peak(6) < 1.15 * peak(3)
+    assert peak(14) < 1.15 * peak(6)  # both are deeper than the thickest layer
 
 
 def test_the_finest_maps_fit_on_a_node_or_are_refused_with_an_nside_that_does():

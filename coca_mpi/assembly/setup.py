@@ -27,6 +27,8 @@ from coca_mpi.output.shells import shells_of
 from coca_mpi.sky.inputs import SkyInputs
 from coca_mpi.sky.shells import Shells
 
+_MAPPED_LAYER = 256.0  # Mpc/h; early steps span more, and all the shells of a layer are in memory
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -57,7 +59,8 @@ class Setup:
 
     @cached_property
     def cone_nodes(self) -> list[float]:
-        thickest = LAYER if self.config.lightcone.haloes else math.inf
+        cone = self.config.lightcone
+        thickest = LAYER if cone.haloes else math.inf if cone.particles else _MAPPED_LAYER
         return self.cone.nodes(self.step_times, thickest) if self.cone else []
 
     @cached_property

@@ -161,8 +161,7 @@ def test_the_gradient_by_the_noise_matches_finite_differences():
     direction += gradient.white_noise / gradient.white_noise.std()
     slope = (loss(noise + 1e-2 * direction)[0] - loss(noise - 1e-2 * direction)[0]) / 2e-2
     assert np.sum(gradient.white_noise * direction) == pytest.approx(slope, rel=2e-3)
-    with pytest.raises(coca_mpi.InputError, match="by the cosmology needs"):
-        _ = gradient.cosmology
+    assert {"m_nu", "sigma_8"} <= set(gradient.cosmology) and "a_s" not in gradient.cosmology
 
 
 def test_tiles_with_second_order_walls_agree_with_the_global_run():

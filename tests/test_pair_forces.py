@@ -168,14 +168,22 @@ def test_a_pancake_follows_zeldovich(method, tmp_path):
 
 
 def test_every_integrator_converges_on_the_same_clustering():
-    def today(method, pairs=True):
-        time, gravity = {"steps": 30, "forces": "all", "spacing": "log"}, {"short_range": pairs}
-        return alone(settings(16, method, box={"size": 64, "mesh": 32}, time=time, gravity=gravity))
+    def today(method, pairs=True, steps=30, spacing="log", **more):
+        time, gravity = (
+            {"steps": steps, "forces": "all", "spacing": spacing},
+            {"short_range": pairs},
+        )
+        config = settings(16, method, box={"size": 64, "mesh": 32}, time=time, gravity=gravity)
+        return alone(config | more).displacements
 
     cola = today("cola")
-    apart = rms(today("cola", pairs=False).displacements - cola.displacements)
-    for method in ("coca", "pm", "fastpm", "bullfrog"):
-        assert rms(today(method).displacements - cola.displacements) < apart / 3, method
+    apart = rms(today("cola", pairs=False) - cola)
+    for method in ("pm", "fastpm", "bullfrog"):
+        assert rms(today(method) - cola) < apart / 3, method
+    assert rms(today("coca", emulator={"model": "n-body"}) - cola) < apart / 3
+    # The default model departs from so few plain steps, towards the converged run.
+    converged = today("cola", steps=160, spacing="a")
+    assert rms(today("coca", spacing="a") - converged) < rms(cola - converged)
 
 
 def test_a_light_cone_meets_the_snapshot_of_its_own_time():

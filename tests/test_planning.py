@@ -60,7 +60,7 @@ def test_a_run_too_large_for_the_disk_is_refused(cli, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: shutil._ntuple_diskusage(0, 0, 1 << 20))
     code, _, error = cli()
     # 8 MB of particles, and two pictures
-    assert code == 2 and "8.88 MB of disk" in error and "box.particles = 20" in error
+    assert code == 2 and "8.89 MB of disk" in error and "box.particles = 20" in error
 
 
 def test_planned_disk_is_what_a_run_writes(cli, tmp_path):

@@ -30,7 +30,7 @@ _OUTPUTS: dict[str, tuple[list[str], tuple[int, ...]]] = {
 }
 
 
-class Request(NamedTuple):
+class Wanted(NamedTuple):
     """What a caller wants of a run. With no `redshifts`, that is the config's last."""
 
     output: str
@@ -43,7 +43,7 @@ class Request(NamedTuple):
         return [(*times, *slab, *at_site)] * len(names)
 
 
-def check_run(config: Config, request: Request) -> None:
+def check_run(config: Config, request: Wanted) -> None:
     """Refuse a run that has no gradient."""
     initial, precision = config.initial, config.emulator.precision
     output, redshifts, weighted = request
@@ -70,7 +70,7 @@ def check_run(config: Config, request: Request) -> None:
             raise InputError(message)
 
 
-def _as_run(config: Config, request: Request) -> tuple[Config, list[str]]:
+def _as_run(config: Config, request: Wanted) -> tuple[Config, list[str]]:
     """The config that `differentiate` runs, and a warning for each key that it sets aside."""
     default, output = Config(), request.output
     run = config.changed("initial", seed=default.initial.seed, generator=default.initial.generator)
@@ -135,7 +135,7 @@ def rows(config: Source = None, comm: Any = None) -> slice:
 
 
 def _by_outputs(
-    team: Team, given: Sequence[Any], request: Request, slab: tuple[int, ...]
+    team: Team, given: Sequence[Any], request: Wanted, slab: tuple[int, ...]
 ) -> list[np.ndarray]:
     """What a pullback was given, checked, and with an axis for the redshifts. Collective."""
     names, shapes = _OUTPUTS[request.output][0], request.shapes(slab)
@@ -156,7 +156,7 @@ def _by_outputs(
 
 
 def _form(
-    team: Team, setup: Setup, linear: RecordedField, request: Request, weights: np.ndarray | None
+    team: Team, setup: Setup, linear: RecordedField, request: Wanted, weights: np.ndarray | None
 ) -> LinearOutput | DensityOutput | ParticlesOutput:
     """Make the run, if the output needs one. Collective."""
     if request.output == "linear":
@@ -188,7 +188,7 @@ def differentiate(
 
     The pullback takes a loss's derivative by the output, and returns its `Gradient`.
     """
-    request = Request(output, redshifts, weights is not None)
+    request = Wanted(output, redshifts, weights is not None)
     place: Any = 0 if redshifts is None else slice(None)  # on the axis of the redshifts
     with joined(comm) as team:
         with team.together():

@@ -9,7 +9,7 @@ import numpy as np
 from coca_mpi.config.reader import Source, as_tables, read_sections
 from coca_mpi.config.schema import Config, with_defaults
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.differentiate import Request, differentiate
+from coca_mpi.gradients.differentiate import Wanted, differentiate
 from coca_mpi.gradients.gradient import PARAMETERS, Gradient
 
 Pullback = Callable[..., Gradient]
@@ -32,7 +32,7 @@ class RunFunction:
     """
 
     def __init__(
-        self, config: Source, cosmology: Mapping[str, Any], comm: Any, request: Request,
+        self, config: Source, cosmology: Mapping[str, Any], comm: Any, request: Wanted,
         shapes: Sequence[tuple[int, ...]],
     ) -> None:  # fmt: skip
         for name, value in cosmology.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from coca_mpi.config.reader import Source
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.differentiate import Request, check_form, check_run
+from coca_mpi.gradients.differentiate import Wanted, check_form, check_run
 from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 from coca_mpi.gradients.gradient import check_slope
 from coca_mpi.parallel.regions import slabs
@@ -115,7 +115,7 @@ def jax_simulate(
         raise InputError(f"jax_simulate needs JAX: `pip install jax` ({error})") from None
     given, noise = cosmology or {}, jnp.asarray(noise)
     fields = [noise] if weights is None else [noise, jnp.asarray(weights)]
-    request = Request(output, redshifts, weights is not None)
+    request = Wanted(output, redshifts, weights is not None)
     function = RunFunction(config, given, comm, request, [each.shape for each in fields])
     dtype = noise.dtype if jnp.issubdtype(noise.dtype, jnp.floating) else np.dtype(np.float32)
     narrow = jnp.bfloat16, jnp.float16, jnp.integer

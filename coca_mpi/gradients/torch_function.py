@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from coca_mpi.config.reader import Source
-from coca_mpi.gradients.differentiate import Request
+from coca_mpi.gradients.differentiate import Wanted
 from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 
 # A recorded run lives as long as the memory of the private copy of its fields, which is a saved
@@ -111,7 +111,7 @@ def torch_simulate(
     """
     given, noise = cosmology or {}, noise if torch.is_tensor(noise) else torch.as_tensor(noise)
     fields = [noise] if weights is None else [noise, torch.as_tensor(weights)]
-    request = Request(output, redshifts, weights is not None)
+    request = Wanted(output, redshifts, weights is not None)
     function = RunFunction(config, given, comm, request, [tuple(each.shape) for each in fields])
     dtype = noise.dtype if noise.is_floating_point() else torch.float32
     values = [torch.as_tensor(v, dtype=torch.float64, device="cpu") for v in given.values()]

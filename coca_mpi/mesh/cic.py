@@ -12,15 +12,26 @@ import numpy as np
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.kernels.prefetch import prefetch
 from coca_mpi.mesh.locate import LANES, Placement, locate
-from coca_mpi.mesh.stencil import GROUP, add_particle, central_differences, isotropic_differences
-from coca_mpi.mesh.stencil_pullback import central_pullback, isotropic_pullback
+from coca_mpi.mesh.stencil import (
+    GROUP,
+    add_particle,
+    central_differences,
+    interpolated_gradient,
+    isotropic_differences,
+)
+from coca_mpi.mesh.stencil_pullback import (
+    central_by_fractions,
+    central_by_nodes,
+    isotropic_by_fractions,
+    isotropic_by_nodes,
+)
 
 
 @inline
 def _room(at: Placement) -> tuple[np.ndarray, np.ndarray]:
     """For `locate`, with rows to work in."""
     length = at.block[2] + 2 * LANES
-    return np.empty(length, np.int64), np.empty((6, length), np.float32)
+    return np.empty(length, np.int64), np.empty((9, length), np.float32)
 
 
 @inline
@@ -66,6 +77,18 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
                     add_particle(mesh, node, fraction, k, sx, sy)
 
 
+@inline
+def _add_row(
+    by_fractions: np.ndarray, at: Placement, weights: np.ndarray, by_x: np.ndarray, first: int
+) -> None:
+    for axis in range(3):
+        line, slopes = by_x[axis, first:], by_fractions[axis]
+        for k in range(len(weights)):
+            slopes[k] *= weights[k]
+        for k in range(at.block[2]):
+            line[k] += at.ratio * slopes[k]
+
+
 @kernel
 def add_slopes(
     x: np.ndarray, start: int, stop: int, at: Placement, field: np.ndarray, weights: np.ndarray,
@@ -74,25 +97,16 @@ def add_slopes(
     """Add the gradient of the interpolated flat window `field`, times `weights` if there are any,
     to `by_x`, (3, particles). For field = by_mesh, that is the pullback of `deposit`."""
     length = at.block[2]
-    corner, fraction = _room(at)
-    sx, sy, one = np.uint64(at.shape[1] * at.shape[2]), np.uint64(at.shape[2]), np.uint64(1)
+    corner, work = _room(at)
+    sx, sy, slopes = at.shape[1] * at.shape[2], at.shape[2], work[6:]
     for row in range(start, stop):
-        locate(x, row, at, corner, fraction)
-        sweep, stride = _sweep(at, row)
-        for k in range(length):
-            prefetch(field, sweep + k * stride)
-            a, particle = np.uint64(corner[k]), np.uint64(row * length + k)
-            b, c, d = a + sy, a + sx, a + sx + sy
-            fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
-            da, db = field[a + one] - field[a], field[b + one] - field[b]
-            dc, dd = field[c + one] - field[c], field[d + one] - field[d]
-            va, vc = field[a] + fz * da, field[c] + fz * dc
-            near, far = field[b] + fz * db - va, field[d] + fz * dd - vc
-            low, high = da + fy * (db - da), dc + fy * (dd - dc)
-            scale = at.ratio * weights[particle] if len(weights) else at.ratio
-            by_x[0, particle] += scale * (vc - va + fy * (far - near))
-            by_x[1, particle] += scale * (near + fx * (far - near))
-            by_x[2, particle] += scale * (low + fx * (high - low))
+        locate(x, row, at, corner, work)
+        first, (sweep, stride) = row * length, _sweep(at, row)
+        for k in range(0, length, GROUP):
+            for n in range(0, GROUP, 2):
+                prefetch(field, sweep + (k + n) * stride)
+            interpolated_gradient(field, corner, work, k, sx, sy, slopes, k)
+        _add_row(slopes, at, weights[first : first + length], by_x, first)
 
 
 @kernel
@@ -140,24 +154,26 @@ def pull_back_differences(
     for row in range(start, stop):
         locate(x, row, at, corner, work)
         first, (sweep, stride) = row * length, _sweep(at, row)
+        for axis in range(3):
+            line, given = work[3 + axis], by_g[axis, first:]
+            for k in range(length):
+                line[k] = given[k]
+        for k in range(0, length, GROUP):
+            for n in range(0, GROUP, 2):
+                prefetch(potential, sweep + (k + n) * stride)
+            if isotropic:
+                isotropic_by_fractions(potential, corner, work, k, sx, sy)
+            else:
+                central_by_fractions(potential, corner, work, k, sx, sy)
         for phase in range(4):  # as in `deposit`
             for k in range(phase, length, 4):
-                prefetch(potential, sweep)
                 prefetch(by_potential, sweep)
                 sweep += stride
-                node = corner[np.uint64(k)]
                 if isotropic:
-                    isotropic_pullback(
-                        potential, by_potential, node, work, k, sx, sy, by_g, first + k
-                    )
+                    isotropic_by_nodes(by_potential, corner[np.uint64(k)], work, k, sx, sy)
                 else:
-                    central_pullback(
-                        potential, by_potential, node, work, k, sx, sy, by_g, first + k
-                    )
-        for axis in range(3):
-            line, slopes = by_x[axis, first:], work[3 + axis]
-            for k in range(length):
-                line[k] += at.ratio * slopes[k]
+                    central_by_nodes(by_potential, corner[np.uint64(k)], work, k, sx, sy)
+        _add_row(work[6:], at, work[0, :0], by_x, first)
 
 
 @kernel

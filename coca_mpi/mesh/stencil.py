@@ -22,91 +22,103 @@ def node_offset(builder: Any, stride_x: Any, stride_y: Any, i: int, j: int, k: i
     return add(add(times(stride_x, whole(i)), times(stride_y, whole(j))), whole(k))
 
 
-def _in_halves(lanes: list[int], vector: Vector, other: Vector | None = None) -> Vector:
+def in_halves(lanes: list[int], vector: Vector, other: Vector | None = None) -> Vector:
     """`pick` in each half of eight lanes, which is much faster than across them."""
     return vector.pick([half + n + (n & 4) for half in (0, 4) for n in lanes], other)
 
 
-def _transposed(rows: list[Vector]) -> list[Vector]:
+def transposed(rows: list[Vector]) -> list[Vector]:
     """Each half of four vectors, as a 4 x 4 matrix."""
     mixed = [
-        [_in_halves([n, n + 4, n + 1, n + 5], *pair) for pair in (rows[:2], rows[2:])]
+        [in_halves([n, n + 4, n + 1, n + 5], *pair) for pair in (rows[:2], rows[2:])]
         for n in (0, 2)
     ]
-    return [_in_halves([n, n + 1, n + 4, n + 5], *pair) for pair in mixed for n in (0, 2)]
+    return [in_halves([n, n + 1, n + 4, n + 5], *pair) for pair in mixed for n in (0, 2)]
 
 
 def _blend(low: Vector, high: Vector, fraction: Vector) -> Vector:
     return low + fraction * (high - low)
 
 
-def _slope(nodes: list[Vector], fraction: Vector) -> Vector:
+def slope(nodes: list[Vector], fraction: Vector) -> Vector:
     """The central difference, between the middle two of four nodes."""
     return _blend(nodes[2] - nodes[0], nodes[3] - nodes[1], fraction)
 
 
-def _value(nodes: list[Vector], fraction: Vector) -> Vector:
+def plain_value(nodes: list[Vector], fraction: Vector) -> Vector:
     return _blend(nodes[1], nodes[2], fraction)
 
 
-def _smooth_value(nodes: list[Vector], fraction: Vector) -> Vector:
-    """The `_value` of nodes that are smoothed by (1, 4, 1) / 6."""
-    builder = fraction.builder
-    sixth, half = (Vector.filled(builder, ir.FloatType()(w), GROUP) for w in (1 / 6, 1 / 2))
+def plain_rise(nodes: list[Vector]) -> Vector:
+    """The derivative of `plain_value` by the fraction."""
+    return nodes[2] - nodes[1]
+
+
+def smooth_value(nodes: list[Vector], fraction: Vector) -> Vector:
+    """The `plain_value` of nodes that are smoothed by (1, 4, 1) / 6."""
+    builder, lanes = fraction.builder, fraction.value.type.count
+    sixth, half = (Vector.filled(builder, ir.FloatType()(w), lanes) for w in (1 / 6, 1 / 2))
     outer, inner = sixth * fraction, half * fraction
     low = (sixth - outer) * nodes[0] + (half + sixth - inner) * nodes[1]
     return low + (sixth + inner) * nodes[2] + outer * nodes[3]
 
 
-def _read(value: Any, context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Loads that `value` does not use are left out by the compiler."""
+def node_runs(
+    given: Arguments, field: Any, corners: Any, first: Any, n: int, stride_x: Any, stride_y: Any
+) -> list[list[Vector]]:
+    """[i][j] has four nodes along z for the particle first + n, and then for first + n + 4. Loads
+    that are not used are left out by the compiler."""
+    builder = given.builder
+    nodes = (given.at(corners, builder.add(first, first.type(n + half))) for half in (0, 4))
+    starts = [given.at(field, builder.load(node)) for node in nodes]
+
+    def run(i: int, j: int) -> Vector:
+        step = node_offset(builder, stride_x, stride_y, i, j, -1)
+        return joined([Vector.load(builder, builder.gep(at, [step]), 4) for at in starts])
+
+    return [[run(i, j) for j in range(-1, 3)] for i in range(-1, 3)]
+
+
+def _read(
+    value: Any, difference: Any, context: Any, builder: Any, signature: Any, values: Any
+) -> Any:
     given = Arguments(context, builder, signature.args, values)
     potential, corners, fractions, first, stride_x, stride_y, out, place = given.values
     fx, fy, fz = (Vector.load(builder, given.at(fractions, first, row), GROUP) for row in range(3))
 
     def runs(n: int) -> tuple[Vector, Vector, Vector]:
         """The x slope, the y slope and φ at z - 1 to z + 2, for the particles n and n + 4."""
-        nodes = (given.at(corners, builder.add(first, first.type(n + half))) for half in (0, 4))
-        starts = [given.at(potential, builder.load(node)) for node in nodes]
-
-        def run(i: int, j: int) -> Vector:
-            step = node_offset(builder, stride_x, stride_y, i, j, -1)
-            return joined([Vector.load(builder, builder.gep(at, [step]), 4) for at in starts])
-
-        x, y = _in_halves([n] * 4, fx), _in_halves([n] * 4, fy)
-        planes = [[run(i, j) for j in range(-1, 3)] for i in range(-1, 3)]
+        x, y = in_halves([n] * 4, fx), in_halves([n] * 4, fy)
+        planes = node_runs(given, potential, corners, first, n, stride_x, stride_y)
         along_x = [value(plane, y) for plane in planes]
-        slopes_y = [_slope(plane, y) for plane in planes]
-        return _slope(along_x, x), value(slopes_y, x), value(along_x, x)
+        slopes_y = [difference(plane, y) for plane in planes]
+        return difference(along_x, x), value(slopes_y, x), value(along_x, x)
 
     for axis, rows in enumerate(zip(*map(runs, range(4)), strict=True)):
-        along_z = _slope if axis == 2 else value
-        along_z(_transposed(list(rows)), fz).store(given.at(out, place, axis))
+        along_z = difference if axis == 2 else value
+        along_z(transposed(list(rows)), fz).store(given.at(out, place, axis))
     return context.get_dummy_value()
 
 
-@intrinsic
-def central_differences(
-    context: Any, potential: Any, corners: Any, fractions: Any, first: Any, stride_x: Any,
-    stride_y: Any, out: Any, place: Any,
-) -> Any:  # fmt: skip
-    """Interpolate φ(+1) - φ(-1) along each axis into out[axis, place:], for the `GROUP` particles
-    from `first` on. `corners` and `fractions` are from `locate`."""
-    whole = types.int64
-    signature = types.void(potential, corners, fractions, whole, whole, whole, out, whole)
-    return signature, partial(_read, _value)
+def _reader(value: Any, difference: Any) -> Any:
+    @intrinsic
+    def read(
+        context: Any, potential: Any, corners: Any, fractions: Any, first: Any, stride_x: Any,
+        stride_y: Any, out: Any, place: Any,
+    ) -> Any:  # fmt: skip
+        """Write into out[axis, place:] the difference along each axis and the value across it, for
+        the `GROUP` particles from `first` on. `corners` and `fractions` are from `locate`."""
+        whole = types.int64
+        signature = types.void(potential, corners, fractions, whole, whole, whole, out, whole)
+        return signature, partial(_read, value, difference)
+
+    return read
 
 
-@intrinsic
-def isotropic_differences(
-    context: Any, potential: Any, corners: Any, fractions: Any, first: Any, stride_x: Any,
-    stride_y: Any, out: Any, place: Any,
-) -> Any:  # fmt: skip
-    """The same, with each difference smoothed by (1, 4, 1) / 6 along the other two axes. The
-    gradient then points the right way to fourth order, from the same 4³ nodes."""
-    whole = types.int64
-    signature = types.void(potential, corners, fractions, whole, whole, whole, out, whole)
-    return signature, partial(_read, _smooth_value)
+central_differences = _reader(plain_value, slope)  # φ(+1) - φ(-1), interpolated
+# Smoothed across their axes, they point the right way to fourth order, from the same 4³ nodes.
+isotropic_differences = _reader(smooth_value, slope)
+interpolated_gradient = _reader(plain_value, lambda nodes, _: plain_rise(nodes))
 
 
 def _add(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -1,8 +1,7 @@
-"""The derivative of the read-out in `stencil`, for one particle, as explicit vector code.
+"""The derivative of the read-out in `stencil`, as explicit vector code.
 
-A read-out is a sum over 4³ nodes. On each axis it has four weights for a value, or four for a
-difference, and both are linear in the particle's fraction of its cell. A vector here is one plane
-of 4 × 4 nodes.
+A read-out is a sum over 4³ nodes. On each axis it takes a value or a difference of four of them,
+and both are linear in the particle's fraction of its cell.
 """
 
 from functools import partial
@@ -12,83 +11,107 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from coca_mpi.kernels.vectors import Arguments, Vector, joined
-from coca_mpi.mesh.stencil import node_offset
-
-# The weights at a fraction of 0, and their slopes.
-_DIFFERENCE = (-1, 0, 1, 0), (1, -1, -1, 1)
-_VALUE = (0, 1, 0, 0), (0, -1, 1, 0)
-_SMOOTHED_VALUE = (1 / 6, 4 / 6, 1 / 6, 0), (-1 / 6, -3 / 6, 3 / 6, 1 / 6)
-_ALONG_Y, _ALONG_Z = [lane // 4 for lane in range(16)], [lane % 4 for lane in range(16)]
-
-
-def _halved(vector: Vector, lanes: int) -> Vector:
-    """Adds one half to the other, until so many lanes are left."""
-    while (count := vector.value.type.count) > lanes:
-        vector = vector.pick(list(range(count // 2))) + vector.pick(list(range(count // 2, count)))
-    return vector
+from coca_mpi.kernels.vectors import Arguments, Vector
+from coca_mpi.mesh.stencil import (
+    GROUP,
+    in_halves,
+    node_offset,
+    node_runs,
+    plain_rise,
+    plain_value,
+    slope,
+    smooth_value,
+    transposed,
+)
 
 
-def _pull_back(context: Any, builder: Any, signature: Any, values: Any, value: Any) -> Any:
+def _bend(nodes: list[Vector]) -> Vector:
+    """The derivative of `slope` by the fraction."""
+    return (nodes[3] - nodes[1]) - (nodes[2] - nodes[0])
+
+
+def _smooth_rise(nodes: list[Vector]) -> Vector:
+    """That of `smooth_value`."""
+    return (nodes[3] - nodes[0]) * (1 / 6) + (nodes[2] - nodes[1]) * 0.5
+
+
+def _by_fractions(
+    value: Any, rise: Any, context: Any, builder: Any, signature: Any, values: Any
+) -> Any:
     given = Arguments(context, builder, signature.args, values)
-    potential, by_potential, corner, fractions, index, stride_x, stride_y, by_g, place = (
-        given.values
+    potential, corners, work, first, stride_x, stride_y = given.values
+    fx, fy, fz, gx, gy, gz = (
+        Vector.load(builder, given.at(work, first, row), GROUP) for row in range(6)
     )
 
-    def scalar(array: Any, at: Any, row: int) -> Vector:
-        return Vector.load(builder, given.at(array, at, row), 1).pick([0] * 16)
+    def runs(n: int) -> tuple[Vector, ...]:
+        """For each axis in turn: what goes with a value along z, and what with a difference."""
+        planes = node_runs(given, potential, corners, first, n, stride_x, stride_y)
+        x, y, of_x, of_y = (in_halves([n] * 4, each) for each in (fx, fy, gx, gy))
+        levels, slopes = ([form(plane, y) for plane in planes] for form in (value, slope))
+        rises, bends = (list(map(form, planes)) for form in (rise, _bend))
+        return (
+            of_x * _bend(levels) + of_y * rise(slopes), rise(levels),
+            of_x * slope(rises, x) + of_y * value(bends, x), value(rises, x),
+            of_x * slope(levels, x) + of_y * value(slopes, x), value(levels, x),
+        )  # fmt: skip
 
-    def weights(form: Any, axis: int, lanes: list[int]) -> tuple[Vector, Vector]:
-        """And their derivative by the fraction."""
-        kind = ir.VectorType(ir.FloatType(), 16)
-        start, slope = (Vector(builder, kind([four[n] for n in lanes])) for four in form)
-        return start + slope * scalar(fractions, index, axis), slope
-
-    gx, gy, gz = (scalar(by_g, place, axis) for axis in range(3))
-    (vy, dvy), (sy, dsy) = (weights(form, 1, _ALONG_Y) for form in (value, _DIFFERENCE))
-    (vz, dvz), (sz, dsz) = (weights(form, 2, _ALONG_Z) for form in (value, _DIFFERENCE))
-    # What multiplies the difference along x, and the value along x.
-    with_difference, with_value = gx * vy * vz, gy * sy * vz + gz * vy * sz
-
-    sums: list[Vector] = []
-    for i in range(4):
-        (vx, dvx), (sx, dsx) = (weights(form, 0, [i] * 16) for form in (value, _DIFFERENCE))
-        offsets = (node_offset(builder, stride_x, stride_y, i - 1, j, -1) for j in range(-1, 3))
-        rows = [builder.add(corner, offset) for offset in offsets]
-        plane, total = (
-            joined([Vector.load(builder, given.at(mesh, row), 4) for row in rows])
-            for mesh in (potential, by_potential)
-        )
-        total = total + sx * with_difference + vx * with_value
-        for j, row in enumerate(rows):
-            total.pick(list(range(4 * j, 4 * j + 4))).store(given.at(by_potential, row))
-        terms = [weight * plane for weight in (sx, vx, dsx, dvx)]
-        sums = [a + b for a, b in zip(sums, terms, strict=True)] if sums else terms
-
-    difference, level, by_difference, by_level = sums
-    slopes = (
-        by_difference * with_difference + by_level * with_value,
-        difference * gx * dvy * vz + level * (gy * dsy * vz + gz * dvy * sz),
-        difference * gx * vy * dvz + level * (gy * sy * dvz + gz * vy * dsz),
-    )
-    for axis, slope in enumerate(slopes):
-        _halved(slope, 1).store(given.at(fractions, index, 3 + axis))
+    along_z = [transposed(list(rows)) for rows in zip(*map(runs, range(4)), strict=True)]
+    found = [value(along_z[n], fz) + gz * slope(along_z[n + 1], fz) for n in (0, 2)]
+    for axis, each in enumerate([*found, rise(along_z[4]) + gz * _bend(along_z[5])]):
+        each.store(given.at(work, first, 6 + axis))
     return context.get_dummy_value()
 
 
-def _for_weights(value: Any) -> Any:
+def _by_nodes(value: Any, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    given = Arguments(context, builder, signature.args, values)
+    by_potential, corner, work, index, stride_x, stride_y = given.values
+    *fractions, gx, gy, gz = (
+        Vector.load(builder, given.at(work, index, row), 1).pick([0] * 4) for row in range(6)
+    )
+    four = ir.VectorType(ir.FloatType(), 4)
+    units = [Vector(builder, four([float(n == m) for m in range(4)])) for n in range(4)]
+    (vx, vy, vz), (sx, sy, sz) = ([form(units, f) for f in fractions] for form in (value, slope))
+    weighed = range(1, 3) if value is plain_value else range(4)  # the nodes in a value
+
+    for i in range(4):
+        with_value, with_slope = gx * vz * sx.pick([i] * 4), gy * vz * vx.pick([i] * 4)
+        if i in weighed:
+            with_value += gz * sz * vx.pick([i] * 4)
+        for j in range(4) if i in weighed else weighed:
+            row = builder.add(corner, node_offset(builder, stride_x, stride_y, i - 1, j - 1, -1))
+            total = Vector.load(builder, given.at(by_potential, row), 4)
+            if j in weighed:
+                total += with_value * vy.pick([j] * 4)
+            if i in weighed:
+                total += with_slope * sy.pick([j] * 4)
+            total.store(given.at(by_potential, row))
+    return context.get_dummy_value()
+
+
+def _for_weights(value: Any, rise: Any) -> tuple[Any, Any]:
+    """In `work`, rows 0 to 2 are the fractions, and 3 to 5 the derivative by the read-out."""
+    whole = types.int64
+
     @intrinsic
-    def pull_back(
-        context: Any, potential: Any, by_potential: Any, corner: Any, fractions: Any, index: Any,
-        stride_x: Any, stride_y: Any, by_g: Any, place: Any,
+    def by_fractions(
+        context: Any, potential: Any, corners: Any, work: Any, first: Any, stride_x: Any,
+        stride_y: Any,
     ) -> Any:  # fmt: skip
-        """For the particle at fractions[:3, index], given by_g[:, place]: add to `by_potential`,
-        and write the derivative by those fractions into fractions[3:6, index]."""
-        whole = types.int64
-        arguments = potential, by_potential, whole, fractions, whole, whole, whole, by_g, whole
-        return types.void(*arguments), partial(_pull_back, value=value)
+        """Write it into work[6:], for the `GROUP` particles from `first` on."""
+        signature = types.void(potential, corners, work, whole, whole, whole)
+        return signature, partial(_by_fractions, value, rise)
 
-    return pull_back
+    @intrinsic
+    def by_nodes(
+        context: Any, by_potential: Any, corner: Any, work: Any, index: Any, stride_x: Any,
+        stride_y: Any,
+    ) -> Any:  # fmt: skip
+        """Add one particle's term to `by_potential`."""
+        return types.void(by_potential, whole, work, whole, whole, whole), partial(_by_nodes, value)
+
+    return by_fractions, by_nodes
 
 
-central_pullback, isotropic_pullback = map(_for_weights, (_VALUE, _SMOOTHED_VALUE))
+central_by_fractions, central_by_nodes = _for_weights(plain_value, plain_rise)
+isotropic_by_fractions, isotropic_by_nodes = _for_weights(smooth_value, _smooth_rise)

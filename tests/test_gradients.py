@@ -217,7 +217,7 @@ def test_recomputing_from_checkpoints_changes_no_bit(name, monkeypatch):
 
 def test_short_memory_spaces_the_states_and_then_refuses(monkeypatch):
     spacings, plain = [], recorded.Tape
-    monkeypatch.setattr(recorded, "Tape", lambda n, solves: spacings.append(n) or plain(n, solves))
+    monkeypatch.setattr(recorded, "Tape", lambda n: spacings.append(n) or plain(n))
     monkeypatch.setattr(recorded, "memory_per_rank", lambda setup, ranks: 0)
     config = settings(SIDE, time={"steps": 15})
 

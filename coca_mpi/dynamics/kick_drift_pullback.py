@@ -44,13 +44,14 @@ def kick_drift_pullback(
     p: np.ndarray, lpt: np.ndarray, network: np.ndarray, first: int, count: int, g: np.ndarray,
     ungated: np.ndarray, signal: np.ndarray, factors: Factors, weights: np.ndarray,
     by_x_out: np.ndarray, by_p_out: np.ndarray, by_r: np.ndarray, by_signal: np.ndarray,
-    by_p: np.ndarray, by_g: np.ndarray, by_lpt: np.ndarray, by_network: np.ndarray,
-    by_factors: np.ndarray, by_weights: np.ndarray,
+    by_g: np.ndarray, by_lpt: np.ndarray, by_network: np.ndarray, by_factors: np.ndarray,
+    by_weights: np.ndarray,
 ) -> None:  # fmt: skip
     """From `by_x_out`, `by_p_out` and any other use of the impulse, `by_r`, add to those after it.
 
-    The derivative by x is `by_x_out` itself. `signal` is the gate's, in (-1, 1). It, `g`, `ungated`
-    and their derivatives start at the particle `first`, except `by_g`.
+    The derivative by x is `by_x_out` itself, and that by p replaces `by_p_out`. `signal` is the
+    gate's, in (-1, 1). It, `g`, `ungated` and their derivatives start at the particle `first`,
+    except `by_g`.
     """
     gravity, gate, x_p, x_r, p_p, p_r, started = factors
     r, by_ungated = np.empty(_RUN, np.float32), np.zeros(_RUN, np.float32)
@@ -67,9 +68,8 @@ def kick_drift_pullback(
                     r[i], by_ungated[i] = plain[i] * scale, by_impulse * scale
                     to_s[i] += gate * by_impulse * plain[i]
                     by_gate += s[i] * by_impulse * plain[i]
-                old_p, to_old_p, to_g = p[axis, lo:], by_p[axis, lo:], by_g[axis, lo:]
+                old_p, to_g = p[axis, lo:], by_g[axis, lo:]
                 for i in range(length):
-                    to_old_p[i] += x_p * to_x[i] + p_p * to_p[i]
                     to_g[i] += gravity * by_ungated[i]
                 by_factors[0] += _dot(g[axis, done:], by_ungated, length)
                 by_factors[1] += by_gate
@@ -90,3 +90,13 @@ def kick_drift_pullback(
                 by_weights[j, 0] += with_r
                 by_weights[j, 1] += with_x
                 by_weights[j, 2] += with_p
+            for i in range(length):
+                to_p[i] = x_p * to_x[i] + p_p * to_p[i]
+
+
+@kernel
+def add_columns(values: np.ndarray, chosen: np.ndarray, rows: np.ndarray) -> None:
+    """rows[:, chosen] += values, which is the pullback of `take_columns`."""
+    for row in range(len(rows)):
+        for n in range(len(chosen)):
+            rows[row, np.uint64(chosen[n])] += values[row, n]

@@ -9,7 +9,7 @@ a step is short beside the local dynamical time.
 import itertools
 import operator
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ from coca_mpi.cosmology.background import Background
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, dot
 
-FEATURES, CONTEXT, HIDDEN, TERMS = 8, 13, 16, 6
+INPUTS, FEATURES, CONTEXT, HIDDEN, TERMS = 12, 8, 13, 16, 6
+SCALARS, LAYERS = 6, ("first", "second", "head")  # in the order of `OrbitNetwork.numbers`
 _SMALL = 0.01  # lattice cells; shorter moves than this look alike
 RESOLVED = 0.1  # of (ω Δt)²; a step shorter than this needs no help
 SATURATED = 0.3  # of the same; from here on, the terms hardly grow
@@ -91,20 +92,21 @@ class OrbitInputs(NamedTuple):
 def input_table(count: int) -> tuple[np.ndarray, OrbitInputs]:
     """Room for so many particles in whole vectors, and its rows by name."""
     vectors = -(-count // WIDTH) | 1  # odd, so that the rows spread over the cache
-    table = np.empty((12, vectors * WIDTH), np.float32)
+    table = np.empty((INPUTS, vectors * WIDTH), np.float32)
     table[:, count:] = 1
     return table, OrbitInputs.of(table[:, :count])
 
 
-def _forward(given: OrbitInputs, numbers: Iterator[Vector]) -> dict[str, list[Vector]]:
-    """The network, with a particle in each lane. `numbers` are those of an `OrbitNetwork`."""
+def orbit_terms(given: OrbitInputs, numbers: Iterator[Any]) -> list[Any]:
+    """The network, in `Vector`s with a particle in each lane, or in `Traced` ones. `numbers` are
+    those of an `OrbitNetwork`."""
 
-    def layer(outputs: int, inputs: list[Vector]) -> list[Vector]:
+    def layer(outputs: int, inputs: list[Any]) -> list[Any]:
         return [
             dot(inputs, list(islice(numbers, len(inputs)))) + next(numbers) for _ in range(outputs)
         ]
 
-    drift, kick, strength, x_unit, p_unit, chord = islice(numbers, 6)
+    drift, kick, strength, x_unit, p_unit, chord = islice(numbers, SCALARS)
     # What it sees. `moves` are how far each of the three vectors takes a particle in one gap.
     phase = given.stiffness * (drift * kick)  # (ω Δt)², roughly
     scales = (given.pull, drift * kick), (given.momentum, drift), (given.impulse, drift)
@@ -128,17 +130,7 @@ def _forward(given: OrbitInputs, numbers: Iterator[Vector]) -> dict[str, list[Ve
     to_x = [
         onset * (each * x_unit + pull * chord) for each, pull in zip(mixed, moves[0], strict=False)
     ]
-    return {
-        "values": to_x + [onset * each * p_unit for each in mixed[3:]], "phase": [phase],
-        "moves": [*chain(*moves)], "squares": squares, "features": features, "first": first,
-        "second": second, "multiples": multiples, "mixed": mixed, "onset": [onset],
-    }  # fmt: skip
-
-
-_ROWS = {
-    "values": 6, "phase": 1, "moves": 9, "squares": 3, "features": FEATURES, "first": HIDDEN,
-    "second": HIDDEN, "multiples": TERMS, "mixed": 6, "onset": 1,
-}  # fmt: skip
+    return to_x + [onset * each * p_unit for each in mixed[3:]]
 
 
 def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -146,16 +138,9 @@ def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     inputs, numbers, first, out = given.values
     addresses = (given.at(numbers, first.type(n)) for n in itertools.count())
     numbers_in_turn = (Vector.filled(builder, builder.load(at), WIDTH) for at in addresses)
-    rows = [Vector.load(builder, given.at(inputs, first, row), WIDTH) for row in range(12)]
-    found = _forward(OrbitInputs.of(rows), numbers_in_turn)
-    results = list(enumerate(chain(*map(found.__getitem__, _ROWS))))
-    for row, vector in results[:6]:
-        vector.store(given.at(out, first, row))
-    with builder.if_then(
-        builder.icmp_signed(">", builder.extract_value(out.shape, 0), first.type(6))
-    ):
-        for row, vector in results[6:]:
-            vector.store(given.at(out, first, row))
+    rows = [Vector.load(builder, given.at(inputs, first, row), WIDTH) for row in range(INPUTS)]
+    for row, term in enumerate(orbit_terms(OrbitInputs.of(rows), numbers_in_turn)):
+        term.store(given.at(out, first, row))
     return context.get_dummy_value()
 
 
@@ -179,30 +164,22 @@ class OrbitNetwork:
         self.names = {name: "output_" * self.centred + name for name in TRUNK}
         self.names |= {"head": head, "head_bias": f"{head}_bias"}
         weights = self.weights = {role: given[name] for role, name in self.names.items()}
-        self.x_unit = 0.5 if self.centred else self.share
         shares = 2 * self.share - 1, 8 * self.share**2 * self.centred
         context = np.insert(np.array(orbits.context, np.float32), SHARES.start, shares)
         self.context = context[: weights["context"].shape[1]]
         # Between two forces a particle is on a chord of its orbit, so haloes look smaller there
         # than at the forces. Outputs that are not centred are levelled with those of half-way.
         self.chord = float(given.get("chord", [0])[0]) * is_output
-        biases = {name: weights[f"{name}_bias"] for name in ("first", "second", "head")}
+        biases = {name: weights[f"{name}_bias"] for name in LAYERS}
         biases["first"] = biases["first"] + weights["context"] @ self.context
         layers = [np.c_[weights[name], bias].ravel() for name, bias in biases.items()]
-        units = self.x_unit, 1 / orbits.drift, self.chord * (2 * self.share - 1) ** 2
-        self.strength = orbits.strength * (1 if is_output else orbits.feedback)
-        scalars = orbits.drift, orbits.kick, self.strength, *units
-        self._numbers = np.concatenate([scalars, *layers]).astype(np.float32)
+        x_unit = 0.5 if self.centred else self.share
+        units = x_unit, 1 / orbits.drift, self.chord * (2 * self.share - 1) ** 2
+        strength = orbits.strength * (1 if is_output else orbits.feedback)
+        scalars = orbits.drift, orbits.kick, strength, *units
+        self.numbers = np.concatenate([scalars, *layers]).astype(np.float32)
 
     def terms(self, inputs: np.ndarray) -> np.ndarray:
         """What is added to x and to p, (6, n), from an `input_table`."""
-        _evaluate(inputs, self._numbers, out := np.empty((6, inputs.shape[1]), np.float32))
+        _evaluate(inputs, self.numbers, out := np.empty((6, inputs.shape[1]), np.float32))
         return out
-
-    def workings(self, inputs: np.ndarray, count: int) -> dict[str, np.ndarray]:
-        """All that `_forward` names, as (rows, count)."""
-        out = np.empty((sum(_ROWS.values()), inputs.shape[1]), np.float32)
-        _evaluate(inputs, self._numbers, out)
-        return dict(
-            zip(_ROWS, np.split(out[:, :count], np.cumsum([*_ROWS.values()])[:-1]), strict=True)
-        )

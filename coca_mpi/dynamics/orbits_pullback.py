@@ -1,96 +1,105 @@
-"""The derivative of an `OrbitNetwork`, through its three parts in reverse."""
+"""The derivative of an `OrbitNetwork`. Its code is found by tracing the network's own."""
 
-from types import SimpleNamespace
-from typing import NamedTuple
+import itertools
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from coca_mpi.dynamics.orbits import (
     CONTEXT,
-    RESOLVED,
-    SATURATED,
+    INPUTS,
+    LAYERS,
+    SCALARS,
     SHARES,
-    TERMS,
     OrbitInputs,
     OrbitNetwork,
+    orbit_terms,
 )
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.kernels.tracing import Traced, retrace
+from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector
 
 
 class OrbitGradient(NamedTuple):
-    """A loss's derivatives by what an `OrbitNetwork` was given."""
+    """A loss's derivatives by what an `OrbitNetwork` was made from."""
 
-    inputs: OrbitInputs
     weights: dict[str, np.ndarray]
     numbers: np.ndarray
     drifted: float
 
 
-def _through_layers(
-    network: OrbitNetwork, terms: SimpleNamespace, by_raw: np.ndarray
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The derivatives by the features and by the weights."""
-    weights, by_weights = network.weights, dict[str, np.ndarray]()
-    by_hidden = weights["head"].T @ by_raw
-    by_second = by_hidden * (terms.second > 0)
-    by_first = (by_hidden + weights["second"].T @ by_second) * (terms.first > 0)
-    for name, by_layer, inputs in (
-        ("head", by_raw, terms.first + terms.second), ("second", by_second, terms.first),
-        ("first", by_first, terms.features),
-    ):  # fmt: skip
-        by_weights |= {name: by_layer @ inputs.T, f"{name}_bias": by_layer.sum(1)}
+def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    given = Arguments(context, builder, signature.args, values)
+    inputs, numbers, first, by_terms, by_inputs, by_numbers = given.values
+    trace, whole = list[Traced](), first.type
+
+    def row(index: int) -> Traced:
+        values = partial(Vector.load, builder, given.at(inputs, first, index), WIDTH)
+        return Traced(trace, values, deliver=lambda by: by.store(given.at(by_inputs, first, index)))
+
+    def number(index: int) -> Traced:
+        """It is loaded anew for each use, since hundreds would not stay in registers."""
+        address, total = given.at(numbers, whole(index)), given.at(by_numbers, whole(index * WIDTH))
+        return Traced(
+            trace, lambda: Vector.filled(builder, builder.load(address), WIDTH),
+            deliver=lambda by: (Vector.load(builder, total, WIDTH) + by).store(total),
+        )  # fmt: skip
+
+    rows = OrbitInputs.of(list(map(row, range(INPUTS))))
+    for index, term in enumerate(orbit_terms(rows, map(number, itertools.count()))):
+        term.by = Vector.load(builder, given.at(by_terms, first, index), WIDTH)
+    retrace(trace)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def _one_vector(
+    context: Any, inputs: Any, numbers: Any, first: Any, by_terms: Any, by_inputs: Any,
+    by_numbers: Any,
+) -> Any:  # fmt: skip
+    return types.void(inputs, numbers, types.int64, by_terms, by_inputs, by_numbers), _emit
+
+
+@kernel
+def _pull_back(
+    inputs: np.ndarray, numbers: np.ndarray, by_terms: np.ndarray, by_inputs: np.ndarray,
+    by_numbers: np.ndarray,
+) -> None:  # fmt: skip
+    for first in range(0, inputs.shape[1] - WIDTH + 1, WIDTH):
+        _one_vector(inputs, numbers, first, by_terms, by_inputs, by_numbers)
+
+
+def terms_pullback(
+    network: OrbitNetwork, inputs: np.ndarray, by_terms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The derivatives by an `input_table` and by the network's `numbers`. `by_terms` is shaped
+    like the `terms`, and is zero past the last particle."""
+    by_inputs, lanes = np.empty_like(inputs), np.zeros((len(network.numbers), WIDTH), np.float32)
+    _pull_back(inputs, network.numbers, by_terms, by_inputs, lanes)
+    return by_inputs, lanes.sum(1, dtype=float)
+
+
+def numbers_pullback(network: OrbitNetwork, by_numbers: np.ndarray) -> OrbitGradient:
+    """Of `OrbitNetwork.numbers`."""
+    drift, share, weights = network.orbits.drift, network.share, network.weights
+    (by_drift, by_kick, _, by_x_unit, by_p_unit, by_chord), rest = np.split(by_numbers, [SCALARS])
+    by_weights = {}
+    for name in LAYERS:
+        outputs, inputs = weights[name].shape
+        layer, rest = np.split(rest, [outputs * (inputs + 1)])
+        layer = layer.reshape(outputs, -1)
+        by_weights |= {name: layer[:, :-1], f"{name}_bias": layer[:, -1]}
     by_weights["context"] = np.outer(by_weights["first_bias"], network.context)
-    return weights["first"].T @ by_first, by_weights
-
-
-def orbit_pullback(
-    network: OrbitNetwork, inputs: np.ndarray, by_values: np.ndarray
-) -> OrbitGradient:
-    """From an `input_table`, and `by_values`, (2, 3, n)."""
-    orbits, count, off_centre = network.orbits, by_values.shape[-1], 2 * network.share - 1
-    terms = SimpleNamespace(**network.workings(inputs, count))
-    moves, mixed, multiples = (
-        v.reshape(len(v) // 3, 3, count) for v in (terms.moves, terms.mixed, terms.multiples)
-    )
-    (onset,), (phase,) = terms.onset, terms.phase
-    units = np.array([network.x_unit, 1 / orbits.drift], np.float32)[:, None, None]
-
-    along = np.einsum("oan,oan->on", by_values, mixed)
-    by_mixed = by_values * (onset * units)
-    by_moves = np.einsum("omn,oan->man", multiples, by_mixed)
-    by_raw = np.einsum("oan,man->omn", by_mixed, moves) * (1 - multiples**2)
-    levelled = network.chord * np.einsum("an,an->n", by_values[0], moves[0])
-    by_moves[0] += network.chord * off_centre**2 * onset * by_values[0]
-    by_onset = units.ravel() @ along + off_centre**2 * levelled
-
-    by_features, by_weights = _through_layers(network, terms, by_raw.reshape(TERMS, count))
     by_context = np.zeros(CONTEXT)
-    by_context[: len(network.context)] = by_weights["first_bias"] @ network.weights["context"]
+    by_context[: len(network.context)] = by_weights["first_bias"] @ weights["context"]
 
-    (by_log_phase, by_log_crowd), by_log_squares, by_cosines, (by_gate,) = np.split(
-        by_features, [2, 5, 7]
-    )
-    by_products, by_log_norms = (
-        by_cosines / np.sqrt(terms.squares[0] * terms.squares[1:]),
-        -by_cosines * terms.features[5:7],
-    )
-    by_squares = by_log_squares / 2 + np.vstack([by_log_norms.sum(0), by_log_norms])
-    by_moves += moves * (by_squares / terms.squares)[:, None]
-    by_moves[0] += np.einsum("mn,man->an", by_products, moves[1:])
-    by_moves[1:] += by_products[:, None] * moves[0]
-    steepness = network.strength * (SATURATED + RESOLVED) / (SATURATED + phase) ** 2
-    by_phase = by_onset * steepness + by_log_phase / (2 * phase + 0.04)
-    by_pull, by_momentum, by_impulse = by_moves * orbits.drift
-    by_inputs = OrbitInputs(
-        by_pull * orbits.kick, by_momentum, by_impulse, by_phase * (orbits.drift * orbits.kick),
-        by_log_crowd / (2 * OrbitInputs.of(inputs[:, :count]).crowd + 1), by_gate,
-    )  # fmt: skip
-
-    (by_x_unit, by_inverse), (by_linear, by_square) = along @ onset, by_context[SHARES]
-    by_share = 16 * network.share * by_square if network.centred else by_x_unit
-    by_share += 2 * by_linear + 4 * off_centre * (levelled @ onset)
-    by_log_kick = np.vdot(by_moves[0], moves[0]) + by_phase @ phase
-    by_log_drift = by_log_kick + np.vdot(by_moves[1:], moves[1:])
-    by_log_drift -= by_share * network.share + by_inverse / orbits.drift
-    numbers = by_log_drift / orbits.drift, by_log_kick / orbits.kick, *np.delete(by_context, SHARES)
+    by_linear, by_square = by_context[SHARES]
+    by_share = 16 * share * by_square if network.centred else by_x_unit
+    by_share += 2 * by_linear + 4 * (2 * share - 1) * network.chord * by_chord
+    by_drift -= by_share * share / drift + by_p_unit / drift**2
     named = {network.names[role]: values for role, values in by_weights.items()}
-    return OrbitGradient(by_inputs, named, np.array(numbers), by_share / orbits.drift)
+    numbers = np.array([by_drift, by_kick, *np.delete(by_context, SHARES)])
+    return OrbitGradient(named, numbers, by_share / drift)

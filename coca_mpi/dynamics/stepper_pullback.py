@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.dynamics.frames import FrameFields
-from coca_mpi.dynamics.kick_drift_pullback import kick_drift_pullback, ungated_impulses
-from coca_mpi.dynamics.orbits import CONTEXT, OrbitNetwork
-from coca_mpi.dynamics.orbits_pullback import orbit_pullback
+from coca_mpi.dynamics.kick_drift import take_columns
+from coca_mpi.dynamics.kick_drift_pullback import add_columns, kick_drift_pullback, ungated_impulses
+from coca_mpi.dynamics.orbits import CONTEXT, OrbitInputs, OrbitNetwork
+from coca_mpi.dynamics.orbits_pullback import numbers_pullback, terms_pullback
 from coca_mpi.dynamics.stages import Move, Stage
 from coca_mpi.dynamics.stepper import CHUNK, Stepper, kernel_numbers
 from coca_mpi.gravity.forces import DifferentiableGravity, Forces
@@ -53,22 +54,26 @@ class StagePullback:
         self.by_frame = FrameFields(block, *map(np.zeros_like, fields))
         self.by_orbit_weights: dict[str, np.ndarray] = {}
         self._by_state: StateGradient | None = None
+        self._by_forces = Forces.zeros(block.size)
 
     def move(self, move: Move, is_output: bool, by_out: StateGradient) -> Coefficients:
         """`by_out` is used up."""
-        stepper = self.stepper
-        if self._by_state is None:
-            self._by_state = by_out[0], np.zeros_like(by_out[1])
-            self._by_forces = Forces.zeros(stepper.block.size)
-        else:
-            np.add(self._by_state[0], by_out[0], out=self._by_state[0])
+        stepper, orbits = self.stepper, self.stepper.stage.orbits
+        network = OrbitNetwork(orbits, float(move.x_p), is_output) if orbits else None
         parts = in_parts(
-            stepper.threads, stepper.rows, lambda *run: self._rows(move, is_output, by_out, *run)
+            stepper.threads, stepper.rows, lambda *run: self._rows(move, network, by_out, *run)
         )
-        for name, values in (item for _, by_weights in parts for item in by_weights):
-            self.by_orbit_weights[name] = self.by_orbit_weights.get(name, 0) + values
-        totals = zip(*(coefficients for coefficients, _ in parts), strict=True)
-        return Coefficients(*(np.array(np.sum(each, axis=0)) for each in totals))
+        factors, weights, by_numbers = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        total = Coefficients(factors, weights, np.zeros(CONTEXT), np.zeros(()))
+        if network:
+            by_weights, total.orbits[:], by_drifted = numbers_pullback(network, by_numbers)
+            total.factors[2] += by_drifted
+            for name, values in by_weights.items():
+                self.by_orbit_weights[name] = self.by_orbit_weights.get(name, 0) + values
+        for own, earlier in zip(by_out, self._by_state or (), strict=False):
+            own += earlier
+        self._by_state = by_out
+        return total
 
     def solve(self, steepest: float | None = None) -> tuple[StateGradient, float]:
         """The derivatives by the stage's own state, and by ln softening. Collective.
@@ -79,57 +84,55 @@ class StagePullback:
         (by_x, by_p), self._by_state, state = self._by_state, None, self.stepper.state
         pulled = by_x if steepest is None else np.zeros_like(by_x)
         by_softening = self.gravity.pull_back(state.x, state.span, self._by_forces, pulled)
+        for used in self._by_forces if self.stepper.stage.orbits else [self._by_forces.g]:
+            used.fill(0)
         if steepest is not None:
             sizes = np.sqrt(np.einsum("an,an->n", pulled, pulled)) + np.float32(1e-30)
             by_x += pulled * np.minimum(steepest * sizes.mean() / sizes, 1)
         return (by_x, by_p), by_softening
 
     def _rows(
-        self, move: Move, is_output: bool, by_out: StateGradient, start: int, stop: int
-    ) -> tuple[Coefficients, list[tuple[str, np.ndarray]]]:
-        assert self._by_state is not None
-        stepper, stage, by_p = self.stepper, self.stepper.stage, self._by_state[1]
-        (_, *fields), numbers, by_forces = (
-            stepper.frame,
-            kernel_numbers(stage, move),
-            self._by_forces,
-        )
-        total = Coefficients.zeros_for(stage, move)
-        length, by_weights = max(1, stepper.block.shape[2]), list[tuple[str, np.ndarray]]()
-        batch, gated = max(1, CHUNK // length), len(stepper.frame.network) % 3 == 1
+        self, move: Move, network: OrbitNetwork | None, by_out: StateGradient, start: int, stop: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The derivatives by the move's factors and weights, and by the network's numbers."""
+        stepper, stage, by_forces = self.stepper, self.stepper.stage, self._by_forces
+        (_, *fields), numbers = stepper.frame, kernel_numbers(stage, move)
+        by_factors, by_weights, *_ = Coefficients.zeros_for(stage, move)
+        by_numbers = np.zeros(len(network.numbers) if network else 0)
+        length, gated = max(1, stepper.block.shape[2]), len(stepper.frame.network) % 3 == 1
+        batch = max(1, CHUNK // length)
         forces = Forces.zeros(batch * length)
-        ungated = np.zeros_like(forces.g)
+        ungated, by_r = np.zeros_like(forces.g), np.zeros_like(forces.g)
         for lo in range(start, stop, batch):
             hi = min(lo + batch, stop)
             first, count, chunk = lo * length, (hi - lo) * length, slice(lo * length, hi * length)
             signal = stepper.frame.gate(chunk) if gated else np.zeros(count, np.float32)
-            by_signal, by_r = np.zeros_like(signal), np.zeros((3, count), np.float32)
+            by_signal = np.zeros_like(signal)
             if stage.force_time is not None:
                 self.gravity.read(stepper.state.x, lo, hi, forces)
                 ungated_impulses(*fields, first, count, forces.g, *numbers, ungated)
-            if stage.orbits:
+            if network:
                 inside, table, given = stepper.orbit_inputs(forces, first, count)
-                given.impulse[:] = ungated.take(inside, 1) * (
-                    1 + np.float32(stage.gate) * given.gate
-                )
-                network, chosen = (
-                    OrbitNetwork(stage.orbits, float(move.x_p), is_output),
-                    first + inside,
-                )
-                by = orbit_pullback(network, table, np.stack([v.take(chosen, 1) for v in by_out]))
-                by_forces.pull[:, chosen] += by.inputs.pull
-                by_forces.stiffness[chosen] += by.inputs.stiffness
-                by_forces.crowd[chosen] += by.inputs.crowd
-                by_p[:, chosen] += by.inputs.momentum
-                by_signal[inside], by_r[:, inside] = by.inputs.gate, by.inputs.impulse
-                total.factors[2] += by.drifted
-                total.orbits[:] += by.numbers
-                by_weights += by.weights.items()
+                take_columns(ungated, inside, given.impulse)
+                given.impulse[:] *= 1 + np.float32(stage.gate) * given.gate
+                chosen, by_terms = first + inside, np.zeros((6, table.shape[1]), np.float32)
+                take_columns(by_out[0], chosen, by_terms[:3])
+                take_columns(by_out[1], chosen, by_terms[3:])
+                by_table, by_own = terms_pullback(network, table, by_terms)
+                by, by_numbers = OrbitInputs.of(by_table), by_numbers + by_own
+                by_r.fill(0)
+                add_columns(by.impulse, inside, by_r)
+                add_columns(by.gate[None], inside, by_signal[None])
+                add_columns(by.pull, chosen, by_forces.pull)
+                add_columns(by.stiffness[None], chosen, by_forces.stiffness[None])
+                add_columns(by.crowd[None], chosen, by_forces.crowd[None])
             kick_drift_pullback(
                 stepper.state.p, *fields, first, count, forces.g, ungated, signal, *numbers,
-                *by_out, by_r, by_signal, by_p, by_forces.g, self.by_frame.lpt,
-                self.by_frame.network, total.factors, total.weights,
+                *by_out, by_r, by_signal, by_forces.g, self.by_frame.lpt, self.by_frame.network,
+                by_factors, by_weights,
             )  # fmt: skip
+            if network:
+                add_columns(by.momentum, chosen, by_out[1])
             if gated:
                 self.by_frame.network[-1, chunk] += by_signal * (1 - np.abs(signal)) ** 2
-        return total, by_weights
+        return by_factors, by_weights, by_numbers

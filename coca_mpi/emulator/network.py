@@ -10,16 +10,20 @@ from coca_mpi.emulator.geometry import PERIODIC, Geometry, Wraps
 
 Read = Callable[[int, int], Tensor]
 Write = Callable[[int, Tensor], None]
+Opened = list[Tensor] | None  # where each rectifier let its values through, in turn
 
 
 class Network(torch.nn.Module, Geometry):
     def forward(self, fields: Tensor, wraps: Wraps = PERIODIC) -> Tensor:
         raise NotImplementedError
 
-    def stream(self, read: Read, write: Write, shape: tuple[int, ...], wraps: Wraps) -> None:
+    def stream(
+        self, read: Read, write: Write, shape: tuple[int, ...], wraps: Wraps, opened: Opened = None
+    ) -> None:
         """`forward` on a CPU, for an input of `shape` voxels that need never be whole.
 
         read(lo, hi) gives some of its planes, and write(lo, values) takes some of the result's.
+        A network with a pullback of its own adds to `opened`.
         """
         write(0, self(read(0, shape[0]), wraps))
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -56,6 +56,14 @@ def inference(device: Device, threads: int) -> Iterator[None]:
             yield
 
 
+class TileRecord(NamedTuple):
+    """What the way back through a tile needs."""
+
+    tiling: NetworkTiles
+    tile: Region
+    opened: list[torch.Tensor]
+
+
 class TorchPredictor(Predictor):
     network: Network
 
@@ -65,6 +73,7 @@ class TorchPredictor(Predictor):
         self._streams = [torch.cuda.Stream(device.torch_device) for _ in range(streams)]
         self._buffers: dict[int, torch.Tensor] = {}  # by the stream's place in that list
         self._turn = 0
+        self.records: list[TileRecord] | None = None  # kept on a CPU, once this is a list
         self._channels = max(channel_count(network.inputs), network.outputs)
 
     @property
@@ -120,8 +129,15 @@ class TorchPredictor(Predictor):
         def write(lo: int, planes: torch.Tensor) -> None:
             unfold_tile(_as_numpy(planes.contiguous()), target + lo * down, fold, fields)
 
+        def on_cpu() -> None:
+            if self.records is None:
+                self.network.stream(read, write, shape, tiling.wraps)
+            else:
+                self.network.stream(read, write, shape, tiling.wraps, opened := [])
+                self.records.append(TileRecord(tiling, tile, opened))
+
         if not self._streams:
-            return lambda: self.network.stream(read, write, shape, tiling.wraps)
+            return on_cpu
         self._turn = (self._turn + 1) % len(self._streams)
         stream, buffer = self._streams[self._turn], self._buffer(self._turn, tiling)
         with torch.cuda.stream(stream):

@@ -52,7 +52,7 @@ def tape_bytes(setup: Setup, every: int) -> float:
     box, solves = setup.config.box, setup.force_solves
     fields = 3 if setup.config.gravity.kernel == "spectral" else 1
     whole = _STATE + 5 * fields * (box.mesh / box.particles) ** 3 + _SUMS * bool(setup.pair_law)
-    if every == 1 and not setup.pair_law:
+    if every == 1:
         return solves * whole
     return -(-solves // every) * _STATE + every * whole
 
@@ -111,10 +111,13 @@ class RecordedRun:
         side, times = setup.config.box.particles, setup.snapshot_times
         self._slabs, self._blocks = slabs(side, team.size), blocks(side, team.size)
         self._predictor = predictor_for(team, setup)
+        if self._predictor:
+            from coca_mpi.emulator.inference_pullback import start_recording
+
+            start_recording(team, self._predictor)
         self._lpt = lpt_of(team, setup, linear.field)
         self._frame = frame_of(team, self._lpt, self._predictor)
-        # A solve with pairs is twice the size of the state that gives it.
-        self._tape = Tape(self.every, solves=not setup.pair_law)
+        self._tape = Tape(self.every)
         stepper = assemble(team, setup, self._frame)
         self.states = dict(zip(times, particles_at(stepper, times, [self._tape]), strict=True))
 

@@ -52,10 +52,10 @@ def _copied(state: Particles) -> Particles:
 
 
 class Tape(Observer):
-    """Keeps the state of one stage in `every`. If it keeps them all, it can keep the `solves`."""
+    """Keeps the state of one stage in `every`. If it keeps them all, it keeps the solves too."""
 
-    def __init__(self, every: int = 1, solves: bool = True) -> None:
-        self._every, self._solves = every, solves and every == 1
+    def __init__(self, every: int = 1) -> None:
+        self._every, self._solves = every, every == 1
         self._kept = dict[int, tuple[Particles, Any]]()
 
     def after_force(self, stepper: Stepper) -> None:

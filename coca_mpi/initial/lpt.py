@@ -160,9 +160,10 @@ def lpt_pullback(
 
     by_fields = chain(by_psi[FIRST_ORDER], map(by_component, range(6)))
     total, by_filters = by_source(GRADIENT + TIDAL, by_fields, 1.0), []
+    if filters:
+        density = fft.forward(tidal[:3].sum(axis=0)) / np.float32(fft.side**3)
     for number, table in enumerate(filters):
         by_filtered = by_source(GRADIENT, by_psi[filtered_rows(number)], 1.0)
         total += scaled_modes(by_filtered, fft.rows[0], table)
-        density = fft.forward(tidal[:3].sum(axis=0)) / np.float32(fft.side**3)
         by_filters.append(table_pullback(density, by_filtered, fft.rows[0]))
     return total, by_filters

@@ -96,11 +96,14 @@ class Vector:
         """A mask, for `where`."""
         return self.builder.fcmp_ordered("<", self.value, self._like(other))
 
+    def above(self, other: "Vector | float") -> Any:
+        return self.builder.fcmp_ordered(">", self.value, self._like(other))
+
     def where(self, mask: Any, otherwise: "Vector | float") -> "Vector":
         return Vector(self.builder, self.builder.select(mask, self.value, self._like(otherwise)))
 
     def at_least(self, other: "Vector | float") -> "Vector":
-        return self.where(self.builder.fcmp_ordered(">", self.value, self._like(other)), other)
+        return self.where(self.above(other), other)
 
     def at_most(self, other: "Vector | float") -> "Vector":
         return self.where(self.below(other), other)

@@ -2,13 +2,14 @@ import gc
 import json
 import resource
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import psutil
 import pytest
 import torch
 from helpers import ROOT, alone, numpy_density, settings
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 from pair_helpers import orbit_table
 
@@ -16,7 +17,7 @@ import coca_mpi
 from coca_mpi.checks import machine
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.orbits import OrbitNetwork, Orbits
-from coca_mpi.dynamics.orbits_pullback import orbit_pullback
+from coca_mpi.dynamics.orbits_pullback import numbers_pullback, terms_pullback
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.gradients import recorded
 from coca_mpi.gradients.differentiate import _warn_once
@@ -179,29 +180,53 @@ def test_gradients_match_pmwds():
     np.testing.assert_allclose(found, theirs["by_cosmology"], rtol=4e-3)
 
 
+def orbit_terms_in_torch(weights, numbers, drifted, rows, is_output, strength):
+    """The orbit network in float64, (6, n). `numbers` are α, β and the context."""
+    (drift, kick, *setting), centred = numbers, is_output and "output_first" in weights
+    trunk, head = "output_" * centred, "output" if is_output else "advance"
+    share, (stiffness, crowd, gate) = drifted / drift, rows[9:]
+    moves = drift * torch.stack([kick * rows[:3], rows[3:6], rows[6:9]])
+    phase, squares = drift * kick * stiffness, moves.square().sum(1) + 1e-4
+    cosines = (moves[0] * moves[1:]).sum(1) / (squares[0] * squares[1:]).sqrt()
+    sizes = (phase + 0.02).log() / 2, (crowd + 0.5).log() / 2 - 1.5
+    features = torch.vstack([*sizes, squares.log() / 4 + 1, cosines, gate])
+    context = torch.stack([*setting[:5], 2 * share - 1, 8 * share**2 * centred, *setting[5:]])
+
+    def layer(name, values):
+        return weights[name] @ values + weights[f"{name}_bias"][:, None]
+
+    mixing = weights[f"{trunk}context"]
+    first = layer(f"{trunk}first", features) + (mixing @ context[: mixing.shape[1]])[:, None]
+    hidden = first.relu() + layer(f"{trunk}second", first.relu()).relu()
+    to_x, to_p = torch.einsum("omn,man->oan", layer(head, hidden).tanh().view(2, 3, -1), moves)
+    chord = weights["chord"] * (2 * share - 1) ** 2 if is_output and "chord" in weights else 0
+    to_x = to_x * (0.5 if centred else share) + chord * moves[0]
+    return strength * (phase - 0.1) / (phase + 0.3) * torch.vstack([to_x, to_p / drift])
+
+
 @given(st.integers(0, 999), st.booleans(), st.sampled_from(["n-body", "n-body-2"]))
-def test_the_orbit_networks_pullback(seed, is_output, model):
-    random, weights = np.random.default_rng(seed), dict(find_model(model).orbits)
-    chord = {"chord": weights.pop("chord", [0])}  # which is calibrated, not trained
-    vectors, w = random.normal(size=(3, 3, 4)), random.normal(size=(2, 3, 4))
-    inputs = [*vectors, *random.uniform(20, 500, (2, 4)), random.normal(size=4)]
-    given = [np.array([0.1, 0.2, *random.normal(size=11)]), 0.07, *inputs, *weights.values()]
+def test_the_orbit_network_and_its_pullback_are_those_of_torch(seed, is_output, model):
+    random, weights, count = np.random.default_rng(seed), find_model(model).orbits, 19
+    rows, w = random.normal(size=(12, count)), random.normal(size=(6, count))
+    rows[9:11] = random.uniform(20, 500, (2, count))
+    numbers = np.array([0.1, 0.2, *random.normal(size=11)])
+    orbits = Orbits(weights, *numbers[:2], 0.7, numbers[2:], feedback=0.6)
+    network, table = OrbitNetwork(orbits, 0.07, is_output), orbit_table(rows)
+    by_terms = np.pad(w, [(0, 0), (0, table.shape[1] - count)]).astype("f")
+    by_table, by_numbers = terms_pullback(network, table, by_terms)
+    by = numbers_pullback(network, by_numbers)
 
-    def terms(numbers, drifted, *values):
-        network = dict(zip(weights, values[6:], strict=True)) | chord
-        orbits = Orbits(network, *numbers[:2], 0.7, numbers[2:], feedback=0.6)
-        return OrbitNetwork(orbits, drifted, is_output), orbit_table(*values[:6])
-
-    by = orbit_pullback(*terms(*given), w)
-    pulled = [by.numbers, by.drifted, *by.inputs, *(by.weights.get(name, 0) for name in weights)]
-    v = [each * random.normal(size=np.shape(each)) for each in given]
-    ends = (terms(*(a + s * b for a, b in zip(given, v, strict=True))) for s in (5e-4, -5e-4))
-    high, low = (network.workings(table, 4) for network, table in ends)
-    for layer in ("first", "second"):  # no kink in between
-        assume(np.all((high[layer] > 0) == (low[layer] > 0)))
-    expected = sum(np.sum(a * b) for a, b in zip(pulled, v, strict=True))
-    change = np.sum((high["values"] - low["values"]) * w.reshape(6, 4)) / 1e-3
-    assert change == pytest.approx(expected, rel=3e-3, abs=3e-3)
+    leaf = partial(torch.tensor, dtype=float, requires_grad=True)
+    given, named = list(map(leaf, (numbers, 0.07, rows))), {n: leaf(v) for n, v in weights.items()}
+    terms = orbit_terms_in_torch(named, *given, is_output, 0.7 * (1 if is_output else 0.6))
+    (terms * torch.tensor(w)).sum().backward()
+    np.testing.assert_allclose(network.terms(table)[:, :count], terms.detach(), atol=1e-5)
+    used = {name for name, each in named.items() if each.grad is not None}
+    assert by.weights.keys() == used - {"chord"}  # which is calibrated, not trained
+    ours = by.numbers, by.drifted, *by_table[:, :count], *by.weights.values()
+    theirs = given[0].grad, given[1].grad, *given[2].grad, *(named[n].grad for n in by.weights)
+    for found, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4 * expected.abs().max())
 
 
 @pytest.mark.parametrize("name", ["coca, pairs", "cola, spectral"])

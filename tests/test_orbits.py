@@ -4,12 +4,15 @@ import json
 from dataclasses import replace
 from functools import partial
 
+import numba
 import numpy as np
 import pytest
 import torch
 from helpers import ROOT, alone, numpy_errors, options, rms, settings
 from hypothesis import given
 from hypothesis import strategies as st
+from llvmlite import ir
+from numba.extending import intrinsic
 from pair_helpers import lattice, orbit_table
 from scipy.spatial.transform import Rotation
 
@@ -25,6 +28,7 @@ from coca_mpi.gravity.interactions import EDGE
 from coca_mpi.gravity.short_range import ShortRange, short_range_pullback
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.gravity.visits import Visit
+from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resolve import resolve
@@ -85,18 +89,32 @@ def test_orbit_terms_turn_with_the_universe(seed, is_output, share):
     np.testing.assert_allclose(after, turn @ before, atol=2e-5)
 
 
+@intrinsic
+def _log_and_tanh(context, rows):
+    def emit(context, builder, signature, values):
+        given, start = Arguments(context, builder, signature.args, values), ir.IntType(64)(0)
+        for row, function in enumerate((Vector.log, Vector.tanh)):
+            address = given.at(given.values[0], start, row)
+            function(Vector.load(builder, address, WIDTH)).store(address)
+        return context.get_dummy_value()
+
+    return numba.void(rows), emit
+
+
+@numba.njit
+def log_and_tanh(rows):
+    _log_and_tanh(rows)
+
+
 @given(st.integers(0, 999), st.floats(-4, 2))
-def test_the_compiled_orbit_network_has_numpys_logarithm_and_tanh(seed, scale):
-    random, weights = np.random.default_rng(seed), dict(find_model("n-body").orbits)
-    weights["advance"] = weights["advance"] * 10**scale
-    stiffness, crowd = 10 ** random.uniform(1, 7, (2, 50))
-    table = orbit_table(random.normal(size=(9, 50)), stiffness, crowd, random.normal(size=50))
-    found = OrbitNetwork(Orbits(weights, 0.1, 0.1, 1.0, (0.0,) * 5), 0.1, False).workings(table, 50)
-    np.testing.assert_allclose(found["features"][1], np.log(crowd + 0.5) / 2 - 1.5, atol=3e-6)
-    hidden = found["first"] + found["second"].astype(float)
-    raw = weights["advance"] @ hidden + weights["advance_bias"][:, None]
-    slack = 2e-6 + 2e-7 * np.abs(weights["advance"]) @ hidden
-    assert np.all(np.abs(found["multiples"] - np.tanh(raw)) < slack)
+def test_compiled_vectors_have_numpys_logarithm_and_tanh(seed, scale):
+    random = np.random.default_rng(seed)
+    rows = np.array(
+        [10 ** random.uniform(-4, 7, WIDTH), 10**scale * random.normal(size=WIDTH)], "f"
+    )
+    expected = np.log(rows[0], dtype=float), np.tanh(rows[1], dtype=float)
+    log_and_tanh(rows)
+    np.testing.assert_allclose(rows, expected, rtol=0, atol=2e-6)
 
 
 @pytest.mark.parametrize(("name", "cosmology"), [("n-body", {}), ("n-body-2", {"m_nu": 0.4})])

@@ -5,7 +5,7 @@ import numpy as np
 from coca_mpi.dynamics.kick_drift import Factors
 from coca_mpi.kernels.jit import inline, kernel
 
-_RUN = 1024  # particles whose intermediate values stay in the first-level cache
+_RUN = 4096  # particles whose intermediate values stay in the cache
 
 
 @kernel

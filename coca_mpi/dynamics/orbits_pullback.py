@@ -86,7 +86,7 @@ def numbers_pullback(network: OrbitNetwork, by_numbers: np.ndarray) -> OrbitGrad
     """Of `OrbitNetwork.numbers`."""
     drift, share, weights = network.orbits.drift, network.share, network.weights
     (by_drift, by_kick, _, by_x_unit, by_p_unit, by_chord), rest = np.split(by_numbers, [SCALARS])
-    by_weights = {}
+    by_weights = dict[str, np.ndarray]()
     for name in LAYERS:
         outputs, inputs = weights[name].shape
         layer, rest = np.split(rest, [outputs * (inputs + 1)])

@@ -32,7 +32,7 @@ class Stepper:
     ) -> None:
         self.stages, self.gravity, self.frame, self.threads = stages, gravity, frame, threads
         self.block, self.state = frame.block, Particles.empty(frame.block)
-        self.index = 0
+        self.index, self.in_place = 0, True  # or else each state stays whole, for a tape
         self.moments: dict[int, np.ndarray] = {}  # by stage; see `kick_drift`
         self.counted: np.ndarray | None = None  # which particles are in them; by default all
         self.read_seconds = 0.0  # the part of moving that went on reading gravity, on one thread
@@ -52,15 +52,16 @@ class Stepper:
     def sample(self, a: float, final: bool = False) -> Particles:
         """Displacements and full momenta at `a`. A `final` sample ends the stepper's work: it
         replaces the state, and the frame and the meshes make room for the outputs."""
-        out = self.state if final else Particles.empty(self.block)
+        out = self.state if final and self.in_place else Particles.empty(self.block)
         self._apply(self.stage.sample(a), out, is_output=True)
         if final:
             del self.gravity, self.frame
         return out
 
     def advance(self) -> None:
-        self._apply(self.stage.advance, self.state, is_output=False)
-        self.index += 1
+        out = self.state if self.in_place else Particles.empty(self.block)
+        self._apply(self.stage.advance, out, is_output=False)
+        self.state, self.index = out, self.index + 1
 
     def orbit_inputs(
         self, forces: Forces, first: int, count: int

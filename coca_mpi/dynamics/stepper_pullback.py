@@ -103,11 +103,12 @@ class StagePullback:
         batch = max(1, CHUNK // length)
         forces = Forces.zeros(batch * length)
         ungated, by_r = np.zeros_like(forces.g), np.zeros_like(forces.g)
+        signal, by_signal = np.zeros((2, batch * length), np.float32)
         for lo in range(start, stop, batch):
             hi = min(lo + batch, stop)
             first, count, chunk = lo * length, (hi - lo) * length, slice(lo * length, hi * length)
-            signal = stepper.frame.gate(chunk) if gated else np.zeros(count, np.float32)
-            by_signal = np.zeros_like(signal)
+            if gated:
+                signal, by_signal = stepper.frame.gate(chunk), np.zeros(count, np.float32)
             if stage.force_time is not None:
                 self.gravity.read(stepper.state.x, lo, hi, forces)
                 ungated_impulses(*fields, first, count, forces.g, *numbers, ungated)

@@ -93,9 +93,9 @@ def _by_autograd(
 def network_pullback(
     team: Team, predictor: Predictor, tiling: NetworkTiles, slabs: Layout,
     psi: np.ndarray, tidal: np.ndarray, by_fields: np.ndarray, by_psi: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """From `by_fields`, (outputs, *block), add to `by_psi` on the slab, and return the derivative
-    by the tidal field. Collective."""
+    by_tidal: np.ndarray,
+) -> None:  # fmt: skip
+    """From `by_fields`, (outputs, *block), add to the last two, on the slab. Collective."""
     assert isinstance(predictor, TorchPredictor)
     by_inputs = np.zeros((channel_count(predictor.network.inputs), *tiling.held.shape), np.float32)
     with inference(predictor.device, predictor.threads):
@@ -104,9 +104,8 @@ def network_pullback(
             _by_autograd(predictor, tiling, inputs, by_fields, by_inputs)
         else:
             _from_records(predictor, by_fields, by_inputs)
-    by_tidal, held = np.zeros_like(tidal), gathered(team, tiling.held)
+    held = gathered(team, tiling.held)
     for channel, by_input in enumerate(by_inputs):
         by_feature = np.zeros(slabs[team.rank].shape, np.float32)
         exchange(team, tiling.side, held, by_input, slabs, by_feature, add=True)
         pull_back_feature(predictor.network.inputs, channel, psi, by_feature, by_psi, by_tidal)
-    return by_tidal

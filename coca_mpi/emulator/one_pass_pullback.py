@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from coca_mpi.emulator.geometry import Wraps, crop
 from coca_mpi.emulator.network import Read, Write, convolve, unfold_channels
-from coca_mpi.emulator.one_pass import OnePassVNet, streamed_runs
+from coca_mpi.emulator.one_pass import Layer, OnePassVNet, streamed_runs
 
 
 def _uncropped(values: Tensor, width: int, wraps: Wraps) -> Tensor:
@@ -20,6 +20,7 @@ def _uncropped(values: Tensor, width: int, wraps: Wraps) -> Tensor:
 
 def _residual(layers: nn.ModuleList, by: Tensor, wraps: Wraps, opened: list[Tensor]) -> Tensor:
     for layer in reversed(layers):
+        assert isinstance(layer, Layer)
         mirrored = layer.kernel().flip(1, 2, 3).transpose(0, 4).contiguous()
         by_input = convolve(_uncropped(by * opened.pop(), 2, wraps), mirrored, None, wraps)
         crop(by_input, 1, wraps).add_(by)

@@ -133,8 +133,9 @@ class TorchPredictor(Predictor):
             if self.records is None:
                 self.network.stream(read, write, shape, tiling.wraps)
             else:
-                self.network.stream(read, write, shape, tiling.wraps, opened := [])
-                self.records.append(TileRecord(tiling, tile, opened))
+                record = TileRecord(tiling, tile, [])
+                self.network.stream(read, write, shape, tiling.wraps, record.opened)
+                self.records.append(record)
 
         if not self._streams:
             return on_cpu

@@ -85,14 +85,18 @@ class _Slopes(Mapping[str, float]):
     def __init__(self, setup: Setup, by: Pulled, by_f_nl: float) -> None:
         self._setup, self._by, self._found = setup, by, {"f_nl": by_f_nl}
 
+    @cached_property
+    def _names(self) -> list[str]:
+        return [n for n in (*PARAMETERS, "f_nl") if not _why_no_slope(self._setup.config, n)]
+
     def __iter__(self) -> Iterator[str]:
-        return (n for n in (*PARAMETERS, "f_nl") if not _why_no_slope(self._setup.config, n))
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return sum(1 for _ in self)
+        return len(self._names)
 
     def __contains__(self, name: object) -> bool:
-        return name in list(self)
+        return name in self._names
 
     def __repr__(self) -> str:
         return repr(dict(self))

@@ -18,14 +18,16 @@ from coca_mpi.initial.linear_theory import linear_field_of
 from coca_mpi.initial.lpt import lpt_pullback
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.radial import scaled_modes
+from coca_mpi.modes.sizes import STATE_BYTES, pair_sum_bytes, window_bytes
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
 from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resolve import predictor_for
 
-# Bytes for each particle: a state; its pair sums; what the way back needs besides the
-# tape, without a network and with one; and the network's tiles on the way back, for each rank.
-_STATE, _SUMS, _WAY_BACK, _NETWORK, _TILES = 24, 16, 150, 200, 1 << 30
+# Bytes that the way back needs besides the tape: for each particle, without a network and with
+# one; and for the network's tiles.
+_WAY_BACK, _NETWORK, _TILES = 150, 200, 1 << 30
+_ROOMY = 1.25  # a window's memory, with its rim and its room to grow, over its plain size
 
 
 @dataclass(frozen=True)
@@ -47,22 +49,22 @@ class SetupGradient(NamedTuple):
     log_source: dict[float, np.ndarray]
 
 
-def tape_bytes(setup: Setup, every: int) -> float:
-    """For each particle, with a `Tape` that keeps one state in `every`."""
-    box, solves = setup.config.box, setup.force_solves
-    fields = 3 if setup.config.gravity.kernel == "spectral" else 1
-    whole = _STATE + 5 * fields * (box.mesh / box.particles) ** 3 + _SUMS * bool(setup.pair_law)
+def _tape_bytes(state: float, solve: float, solves: int, every: int) -> float:
+    """With a `Tape` that keeps one state in `every`."""
     if every == 1:
-        return solves * whole
-    return -(-solves // every) * _STATE + every * whole
+        return solves * (state + solve)
+    return -(-solves // every) * state + every * (state + solve)
 
 
 def _spacing(team: Team, setup: Setup) -> int:
     """The closest spacing of kept states that fits in every rank's memory. Collective."""
-    count, framed = blocks(setup.config.box.particles, team.size)[0].size, setup.model is not None
-    fixed = memory_per_rank(setup, team.size) + count * (_WAY_BACK + _NETWORK * framed)
-    fixed += _TILES * framed + 3 * _STATE * count * (len(setup.snapshot_times) - 1)
-    needs = {n: fixed + count * tape_bytes(setup, n) for n in range(1, setup.force_solves + 2)}
+    block, framed = blocks(setup.config.box.particles, team.size)[0], setup.model is not None
+    state, solves = STATE_BYTES * block.size, setup.force_solves
+    fields = 3 if setup.config.gravity.kernel == "spectral" else 1
+    solve = _ROOMY * fields * window_bytes(setup, block) + pair_sum_bytes(setup) * block.size
+    fixed = memory_per_rank(setup, team.size) + block.size * (_WAY_BACK + _NETWORK * framed)
+    fixed += _TILES * framed + 3 * state * (len(setup.snapshot_times) - 1)
+    needs = {n: fixed + _tape_bytes(state, solve, solves, n) for n in range(1, solves + 2)}
     least = min(needs.values())
     advice = "use more nodes, fewer particles or fewer forces"
     require_memory(team, least, "a gradient of this run", advice)
@@ -131,13 +133,13 @@ class RecordedRun:
         by_lpt, by_network = (each.reshape(len(each), *block.shape) for each in by_frame[1:])
         del stepper, by_frame
         by_psi = redistribute(team, side, self._blocks, by_lpt, self._slabs)
-        by_tidal = None
+        by_tidal = np.zeros(self._lpt.tidal.shape, np.float32)
         if self._predictor:
             from coca_mpi.emulator.inference_pullback import network_pullback
 
-            by_tidal = network_pullback(
+            network_pullback(
                 team, self._predictor, self._predictor.tiling(block, side), self._slabs,
-                self._lpt.psi, self._lpt.tidal, by_network, by_psi,
+                self._lpt.psi, self._lpt.tidal, by_network, by_psi, by_tidal,
             )  # fmt: skip
         del by_lpt, by_network
         by_modes, by_filters = lpt_pullback(

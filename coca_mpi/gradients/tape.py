@@ -47,10 +47,6 @@ class RunGradient(NamedTuple):
     log_source: dict[float, np.ndarray]
 
 
-def _copied(state: Particles) -> Particles:
-    return Particles(state.block, state.x.copy(), state.p.copy(), state.span.copy())
-
-
 class Tape(Observer):
     """Keeps the state of one stage in `every`. If it keeps them all, it keeps the solves too."""
 
@@ -59,14 +55,15 @@ class Tape(Observer):
         self._kept = dict[int, tuple[Particles, Any]]()
 
     def after_force(self, stepper: Stepper) -> None:
-        if (stepper.index - 1) % self._every == 0:
+        stepper.in_place = (stepper.index - 1) % self._every != 0
+        if not stepper.in_place:
             solved = stepper.gravity.keep() if self._solves else None  # type: ignore[attr-defined]
-            self._kept[stepper.index] = _copied(stepper.state), solved
+            self._kept[stepper.index] = stepper.state, solved
 
     def _replayed(self, stepper: Stepper, last: int) -> dict[int, tuple[Particles, Any]]:
         """Every state and solve from the latest that was kept, up to the stage `last`."""
         stepper.index, replay = last - (last - 1) % self._every, Tape()
-        stepper.state = _copied(self._kept[stepper.index][0])
+        stepper.state = self._kept[stepper.index][0]
         while True:
             stepper.solve()
             replay.after_force(stepper)

@@ -6,7 +6,7 @@ import numpy as np
 
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.mesh import cic
-from coca_mpi.mesh.fft import GRADIENT, Filter, SlabFFT, derivative
+from coca_mpi.mesh.fft import Filter, SlabFFT, derivative
 from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
 from coca_mpi.mesh.radial import radial_table, scale_modes, table_pullback
 from coca_mpi.mesh.shared import SharedMesh
@@ -83,7 +83,9 @@ class PeriodicGravity:
         self.mesh.require_finite(span)
 
     def keep(self) -> Solved:
-        return self._field if self._spectral else self._field.copy(), self._scales, self._time
+        if not self._spectral:
+            self.mesh.release()  # the field is its window, which the next solve must not use
+        return self._field, self._scales, self._time
 
     def restore(self, kept: Solved, x: np.ndarray, span: np.ndarray) -> None:
         self.mesh.fit_window(span)
@@ -116,9 +118,9 @@ class PeriodicGravity:
     ) -> None:
         """Leaves in the slab the derivative by the counts."""
         mesh, total = self.mesh, np.zeros(self.fft.spectrum_shape, np.complex64)
-        for field, weights, order in zip(self._field, by_g, GRADIENT, strict=False):
-            by_slab = mesh.pull_back_read(x, span, field, weights, by_x)
-            self.fft.pull_back_derivative(order, by_slab, total)
+        for field, by, (along_x, across) in zip(self._field, by_g, self._gradient, strict=True):
+            by_slab = mesh.pull_back_read(x, span, field, by, by_x)
+            self.fft.pull_back_synthesis(total, along_x, [(across, by_slab)])
         self._filter(total, self.fft.rows[0])
         self.fft.backward(total, mesh.slab)
 

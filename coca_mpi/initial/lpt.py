@@ -3,8 +3,7 @@
 Ψ1 = ∇φ with Δφ = δ, and Ψ2 = ∇Δ⁻¹ Σ_{i<j} (φ,ii φ,jj - φ,ij²). Signs are in `cosmology.units`.
 """
 
-from collections.abc import Iterable, Sequence
-from itertools import chain
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -47,6 +46,17 @@ def _second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: i
     for i in range(stop - start):
         diagonal = xx[i] * (yy[i] + zz[i]) + yy[i] * zz[i]
         source[i] = diagonal - xy[i] * xy[i] - xz[i] * xz[i] - yz[i] * yz[i]
+
+
+@kernel
+def _second_order_pullback(tidal: np.ndarray, by_source: np.ndarray, by_tidal: np.ndarray) -> None:
+    """Adds to `by_tidal`."""
+    for n in range(3):
+        first, second, shear = tidal[(n + 1) % 3], tidal[(n + 2) % 3], tidal[3 + n]
+        for i in range(len(by_source)):
+            by_tidal[n, i] += by_source[i] * (first[i] + second[i])
+        for i in range(len(by_source)):
+            by_tidal[3 + n, i] -= by_source[i] * (shear[i] + shear[i])
 
 
 def _solve_filtered(
@@ -138,32 +148,24 @@ def filtered_rows(number: int) -> slice:
 
 
 def lpt_pullback(
-    fft: SlabFFT, tidal: np.ndarray, by_psi: np.ndarray, by_tidal: np.ndarray | None = None,
+    fft: SlabFFT, tidal: np.ndarray, by_psi: np.ndarray, by_tidal: np.ndarray,
     filters: Sequence[np.ndarray] = (),
 ) -> tuple[np.ndarray, list[np.ndarray]]:  # fmt: skip
-    """Of `LptFields`: the derivative by the density's modes, in the sense of
-    `SlabFFT.pull_back_derivative`, and this rank's term in that by each filter. Collective."""
+    """Of `LptFields`: the derivative by the density's modes, and this rank's term in that by each
+    filter. `by_tidal` is used up. Collective."""
 
-    def by_source(orders: Orders, by_fields: Iterable[np.ndarray], scale: float) -> np.ndarray:
-        total = np.zeros(fft.spectrum_shape, np.complex64)
-        for order, by_field in zip(orders, by_fields, strict=True):
-            fft.pull_back_derivative(order, by_field, total)
+    def by_source(orders: Orders, by_fields: Sequence[np.ndarray], scale: float) -> np.ndarray:
+        total = MemoryPasses(fft).pull_back_derivatives(orders, by_fields)
         InverseLaplacian(fft.side, scale)(total, fft.rows[0])
         return total
 
-    by_second = fft.backward(by_source(GRADIENT, by_psi[SECOND_ORDER], 1 / fft.side**3))
-
-    def by_component(n: int) -> np.ndarray:
-        slope = tidal[(n + 1) % 3] + tidal[(n + 2) % 3] if n < 3 else -2 * tidal[n]
-        slope *= by_second
-        return slope if by_tidal is None else np.add(slope, by_tidal[n], out=slope)
-
-    by_fields = chain(by_psi[FIRST_ORDER], map(by_component, range(6)))
-    total, by_filters = by_source(GRADIENT + TIDAL, by_fields, 1.0), []
+    by_second = fft.backward(by_source(GRADIENT, [*by_psi[SECOND_ORDER]], 1 / fft.side**3))
+    _second_order_pullback(tidal.reshape(6, -1), by_second.reshape(-1), by_tidal.reshape(6, -1))
+    total, by_filters = by_source(GRADIENT + TIDAL, [*by_psi[FIRST_ORDER], *by_tidal], 1.0), []
     if filters:
         density = fft.forward(tidal[:3].sum(axis=0)) / np.float32(fft.side**3)
     for number, table in enumerate(filters):
-        by_filtered = by_source(GRADIENT, by_psi[filtered_rows(number)], 1.0)
+        by_filtered = by_source(GRADIENT, [*by_psi[filtered_rows(number)]], 1.0)
         total += scaled_modes(by_filtered, fft.rows[0], table)
         by_filters.append(table_pullback(density, by_filtered, fft.rows[0]))
     return total, by_filters

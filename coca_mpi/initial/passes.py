@@ -4,7 +4,7 @@ A 3-D transform is two passes: over planes of constant x, and over rows of const
 written as such passes runs in either place.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ import scipy.fft
 
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.io.ledger import Ledger
-from coca_mpi.mesh.fft import SlabFFT, derivative_factors
+from coca_mpi.mesh.fft import Output, SlabFFT, derivative_factors
 from coca_mpi.parallel.regions import Region
 from coca_mpi.parallel.team import Team
 
@@ -71,14 +71,27 @@ class MemoryPasses:
         self._modes = modes
 
     def take_derivatives(self, lo: int, orders: Orders, out: Sequence[np.ndarray]) -> None:
+        for along_x, outputs in self._by_order_in_x(orders, out):
+            self.fft.synthesise(self._modes, along_x, outputs)
+
+    def pull_back_derivatives(self, orders: Orders, by_out: Sequence[np.ndarray]) -> np.ndarray:
+        """The derivative by the modes, in the sense of `SlabFFT.pull_back_synthesis`."""
+        by_modes = np.zeros(self.fft.spectrum_shape, np.complex64)
+        for along_x, by_outputs in self._by_order_in_x(orders, by_out):
+            self.fft.pull_back_synthesis(by_modes, along_x, by_outputs)
+        return by_modes
+
+    def _by_order_in_x(
+        self, orders: Orders, fields: Sequence[np.ndarray]
+    ) -> Iterator[tuple[np.ndarray | None, list[Output]]]:
         factors, depth = derivative_factors(self.side), self.side // 2 + 1
         for along_x in sorted({order[0] for order in orders}):
             outputs = [
                 (np.outer(factors[y], factors[z][:depth]) if y or z else None, field)
-                for (x, y, z), field in zip(orders, out, strict=True)
+                for (x, y, z), field in zip(orders, fields, strict=True)
                 if x == along_x
             ]
-            self.fft.synthesise(self._modes, factors[along_x] if along_x else None, outputs)
+            yield factors[along_x] if along_x else None, outputs
 
 
 class DiskPasses:

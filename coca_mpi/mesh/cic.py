@@ -52,6 +52,12 @@ def _sweep(at: Placement, row: int) -> tuple[np.int64, np.int64]:
     return first + np.int64(row * each), np.int64(each / at.block[2]) + 1
 
 
+@inline
+def _prefetch_vector(vectors: np.ndarray, particle: int) -> None:
+    for axis in range(3):
+        prefetch(vectors, axis * vectors.shape[1] + particle)
+
+
 @kernel
 def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarray) -> None:
     """Add unit masses for rows start to stop of the block to the flat window `mesh`.
@@ -105,6 +111,8 @@ def add_slopes(
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
                 prefetch(field, sweep + (k + n) * stride)
+            _prefetch_vector(x, first + length + k)
+            _prefetch_vector(by_x, first + k)
             interpolated_gradient(field, corner, work, k, sx, sy, slopes, k)
         _add_row(slopes, at, weights[first : first + length], by_x, first)
 
@@ -131,8 +139,7 @@ def read_differences(
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
                 prefetch(potential, sweep + (k + n) * stride)
-            for axis in range(3):
-                prefetch(x, axis * x.shape[1] + (row + 1) * length + k)
+            _prefetch_vector(x, (row + 1) * length + k)
             for offset in ahead:
                 prefetch(potential, corner[np.uint64(k)] + offset)
                 prefetch(potential, corner[np.uint64(k + GROUP // 2)] + offset)
@@ -161,6 +168,9 @@ def pull_back_differences(
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
                 prefetch(potential, sweep + (k + n) * stride)
+            _prefetch_vector(x, first + length + k)
+            _prefetch_vector(by_g, first + length + k)
+            _prefetch_vector(by_x, first + k)
             if isotropic:
                 isotropic_by_fractions(potential, corner, work, k, sx, sy)
             else:

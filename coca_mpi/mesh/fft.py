@@ -113,19 +113,29 @@ class SlabFFT:
         self._in_batches(columns)
         self._synthesise_planes(lines, outputs)
 
-    def pull_back_derivative(
-        self, order: Sequence[int], by_field: np.ndarray, by_modes: np.ndarray
+    def pull_back_synthesis(
+        self, by_spectrum: np.ndarray, along_x: np.ndarray | None, by_outputs: Sequence[Output]
     ) -> None:
-        """Add to `by_modes`, for a field that is a derivative of that `order` of their sum.
+        """Of `synthesise`: add to `by_spectrum`, given (across, by_out) for each field.
 
-        A loss changes by the sum over all k of conj(by_modes) times the change of the modes.
+        A loss changes by the sum over all k of conj(by_spectrum) times the change of the spectrum.
         """
-        x, y, z = (derivative_factors(self.side)[n].conj().astype(np.complex64) for n in order)
-        across = np.outer(x, z[: self.side // 2 + 1])
-        for total, modes, factor in zip(
-            by_modes, self.forward(by_field), y[slice(*self.rows)], strict=True
-        ):
-            total += modes * (factor * across)
+        column = 1 if along_x is None else along_x.conj().astype(np.complex64)[:, None]
+        lines = self._spare
+        factors = [1 if each is None else each.conj() for each in self._across(by_outputs)]
+
+        def planes(lo: int, hi: int) -> None:
+            serial, lines[lo:hi] = engine(self.engine_name, self.side), 0
+            for factor, (_, by_out) in zip(factors, by_outputs, strict=True):
+                serial.real[: hi - lo] = by_out[lo:hi]
+                lines[lo:hi] += serial.planes_forward()[: hi - lo] * factor
+
+        def columns(lo: int, hi: int) -> None:
+            by_spectrum[lo:hi] += self._load_columns(lines, lo, hi)[: hi - lo] * column
+
+        self._in_batches(planes)
+        self._transpose(lines)
+        self._in_batches(columns)
 
     def convolve(self, real: np.ndarray, multiply: Filter, planes: np.ndarray) -> None:
         """Filter a field in place. multiply(modes, ky) scales a few rows of the spectrum,
@@ -180,12 +190,15 @@ class SlabFFT:
         self._in_batches(planes)
         self._transpose(lines)
 
-    def _synthesise_planes(self, lines: np.ndarray, outputs: Sequence[Output]) -> None:
+    def _across(self, outputs: Sequence[Output]) -> list[np.ndarray | None]:
         shape = self.spectrum_shape[1:]
-        factors = [
+        return [
             None if across is None else np.broadcast_to(across, shape).astype(np.complex64, "C")
             for across, _ in outputs
         ]
+
+    def _synthesise_planes(self, lines: np.ndarray, outputs: Sequence[Output]) -> None:
+        factors = self._across(outputs)
 
         def planes(lo: int, hi: int) -> None:
             serial = engine(self.engine_name, self.side)

@@ -10,6 +10,7 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.friends import finder_bytes
 from coca_mpi.config.schema import Config
 from coca_mpi.output.lightcone import COUNT_BYTES, CROSSING_BYTES, spooled_share
+from coca_mpi.parallel.regions import Region
 
 STATE_BYTES = 24  # bytes for a particle's x and p
 SORTED_BYTES = 26  # for a point in the pair sum: a sorted copy, its row, its key and its bins
@@ -38,6 +39,18 @@ def reach(setup: Setup, points: int) -> float:
     """About the largest displacement today, in Mpc/h along one axis, among so many points."""
     independent = max(points * setup.config.box.cell**3 / 1000, 3)
     return rms_displacement(setup) * math.sqrt(2 * math.log(independent))
+
+
+def padded_size(block: Region, width: float, side: int) -> float:
+    """The points of a block whose sides grow by `width`, up to the lattice's `side`."""
+    return math.prod(min(length + width, side) for length in block.shape)
+
+
+def window_bytes(setup: Setup, block: Region) -> float:
+    """Of one field on the mesh, wherever a block's particles have gone by today."""
+    box = setup.config.box
+    width = 2 * reach(setup, block.size) / box.cell
+    return 4 * padded_size(block, width, box.particles) * (box.mesh / box.particles) ** 3
 
 
 def network_channels(setup: Setup) -> tuple[int, int]:

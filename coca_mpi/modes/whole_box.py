@@ -1,6 +1,5 @@
 """A run in which all ranks evolve the whole periodic box together."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -21,9 +20,10 @@ from coca_mpi.modes.sizes import (
     in_words,
     lpt_bytes,
     network_bytes,
+    padded_size,
     pair_sum_bytes,
-    reach,
     spooled_bytes,
+    window_bytes,
 )
 from coca_mpi.output.checkpoints import Checkpointer, load_checkpoint
 from coca_mpi.output.folder import SPOOL
@@ -106,15 +106,11 @@ class WholeBox(Mode):
         config, box = setup.config, setup.config.box
         block = blocks(box.particles, ranks)[0]
         inputs, outputs = network_bytes(setup)
-        pad = 2 * reach(setup, block.size) / box.cell
-
-        def padded(width: float) -> float:
-            return math.prod(min(length + width, box.particles) for length in block.shape)
 
         def slab(side: int) -> int:
             return -(-side // ranks) * side**2
 
-        window = 4 * padded(pad) * (box.mesh / box.particles) ** 3
+        window = window_bytes(setup, block)
         own_slab = 4 * (block.shape[1:] != (box.particles,) * 2)
         mesh = window + own_slab * slab(box.mesh)
         if config.gravity.kernel == "spectral":
@@ -124,7 +120,7 @@ class WholeBox(Mode):
             mesh = max(mesh, SORTED_BYTES * visitors(setup, ranks))
             mesh += slab(box.mesh) / 2 + pair_sum_bytes(setup) * visitors(setup, ranks)
         lattice = slab(box.particles)
-        network = inputs * padded(24) + NETWORK_TILE_BYTES * bool(inputs)
+        network = inputs * padded_size(block, 24, box.particles) + NETWORK_TILE_BYTES * bool(inputs)
         initial = 2 * STATE_BYTES * lattice + max(12 * lattice, network, own_slab * 6 * block.size)
         # The state, 2LPT, what has been kept, and the copies that outputs on the way need.
         copies = 1 + max(1, kept) + 2 * bool(setup.cone)

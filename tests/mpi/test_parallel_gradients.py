@@ -13,7 +13,8 @@ from pair_helpers import accelerations, periodic_p3m
 import coca_mpi
 from coca_mpi.analysis.density import Density
 from coca_mpi.config.schema import load_config
-from coca_mpi.emulator.inference_pullback import network_pullback
+from coca_mpi.emulator import one_pass
+from coca_mpi.emulator.inference_pullback import network_pullback, start_recording
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.initial.lpt import LptFields, lpt_pullback
@@ -95,12 +96,13 @@ def test_2lpt(team, side):
         lpt = LptFields(fft, fft.forward(density) / np.float32(side**3))
         return np.concatenate([lpt.psi, lpt.tidal])
 
-    by_x = fft.backward(lpt_pullback(fft, fields(x)[6:], w[:6], w[6:])[0]) / side**3
+    by_x = fft.backward(lpt_pullback(fft, fields(x)[6:], w[:6], w[6:].copy())[0]) / side**3
     assert_dot_product(team, fields, x, v, w, by_x, 1.0, 1e-4)
 
 
 @pytest.mark.parametrize(("side", "tile"), [(12, "auto"), (20, 12)])
-def test_the_tiled_network(team, side, tile):
+def test_the_tiled_network(team, side, tile, monkeypatch):
+    monkeypatch.setattr(one_pass, "_STREAMED_VOXELS", 1000)  # several runs of planes in a tile
     config = load_config(settings(side, "coca", emulator={"precision": "float32", "tile": tile}))
     predictor, layout = predictor_for(team, prepare(team, config)), slabs(side, team.size)
     block = blocks(side, team.size)[team.rank]
@@ -111,8 +113,18 @@ def test_the_tiled_network(team, side, tile):
         inputs = predictor.gather_inputs(team, side, layout, x[:6], x[6:], tiling)
         return predictor.predict(inputs, tiling)
 
-    by_x = np.zeros_like(x)
-    by_x[6:] = network_pullback(team, predictor, tiling, layout, x[:6], x[6:], w, by_x[:6])
+    def pulled():
+        by_x = np.zeros_like(x)
+        network_pullback(team, predictor, tiling, layout, x[:6], x[6:], w, by_x[:6], by_x[6:])
+        return by_x
+
+    by_autograd = pulled()
+    start_recording(team, predictor)
+    frame(x)
+    assert len(predictor.records) == tiling.count
+    by_x = pulled()
+    # A rectifier that is at its kink may round either way.
+    assert np.sum((by_x - by_autograd) ** 2) <= 1e-5 * np.sum(by_autograd**2)
     assert_dot_product(team, frame, x, v, w, by_x, 0.001, 0.05)
 
 

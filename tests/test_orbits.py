@@ -109,9 +109,7 @@ def log_and_tanh(rows):
 @given(st.integers(0, 999), st.floats(-4, 2))
 def test_compiled_vectors_have_numpys_logarithm_and_tanh(seed, scale):
     random = np.random.default_rng(seed)
-    rows = np.array(
-        [10 ** random.uniform(-4, 7, WIDTH), 10**scale * random.normal(size=WIDTH)], "f"
-    )
+    rows = np.float32([10 ** random.uniform(-4, 7, WIDTH), random.normal(0, 10**scale, WIDTH)])
     expected = np.log(rows[0], dtype=float), np.tanh(rows[1], dtype=float)
     log_and_tanh(rows)
     np.testing.assert_allclose(rows, expected, rtol=0, atol=2e-6)

@@ -100,10 +100,13 @@ def test_2lpt(team, side):
     assert_dot_product(team, fields, x, v, w, by_x, 1.0, 1e-4)
 
 
-@pytest.mark.parametrize(("side", "tile"), [(12, "auto"), (20, 12)])
-def test_the_tiled_network(team, side, tile, monkeypatch):
+@pytest.mark.parametrize(
+    ("side", "tile", "model"), [(12, "auto", "fast-2"), (20, 12, "fast-2"), (12, 8, "frame-2")]
+)
+def test_the_tiled_network(team, side, tile, model, monkeypatch):
     monkeypatch.setattr(one_pass, "_STREAMED_VOXELS", 1000)  # several runs of planes in a tile
-    config = load_config(settings(side, "coca", emulator={"precision": "float32", "tile": tile}))
+    emulator = {"model": model, "precision": "float32", "tile": tile}
+    config = load_config(settings(side, "coca", emulator=emulator))
     predictor, layout = predictor_for(team, prepare(team, config)), slabs(side, team.size)
     block = blocks(side, team.size)[team.rank]
     tiling, w = predictor.tiling(block, side), share(2, predictor.network.outputs, side, block)

@@ -247,9 +247,26 @@ def test_other_columns_are_carried_as_labels(suite, tmp_path):
 
 
 def test_quijotes_config_gives_each_row_its_own_seed(cli, tmp_path):
-    (tmp_path / "table.txt").write_text("1.7e-01 6.6e-01\n0.2 0.8\n0.3 0.9\n")
+    rows = [[0.17, 0.066, 0.77, 0.88, 0.66], [0.2, 0.05, 0.6, 1, 0.8], [0.3, 0.04, 0.7, 1.1, 0.9]]
+    titles = "".join(f"{title:25}" for title in ("#Omega_m", "Omega_b", "h", "n_s")) + "sigma_8"
+    np.savetxt("table.txt", rows, header=titles, comments="")  # in the published table's form
     small = options(SMALL | {"initial": {"power_spectrum": "eisenstein-hu"}})
     words = str(ROOT / "configs/quijote_latin_hypercube.toml"), "--parameters", "table.txt", *small
-    words += "--columns", "omega_m,sigma_8"
     assert cli(*words)[0] == cli(*words, "--resume")[0] == 0
     assert [row["seed"] for row in listed(tmp_path)] == ["0", "1", "2"]
+    with h5py.File("output/suite.hdf5") as file:
+        np.testing.assert_array_equal(file["theta"], rows)
+
+
+@pytest.mark.parametrize(
+    ("initial", "words", "cause"),
+    [
+        ({"generator": "n-genic", "seed": 2**31}, [], "under 2^31, not 2147483648"),
+        ({"generator": "n-genic"}, ["--seeds", f"{2**31 + 5},1"], "under 2^31, not 2147483653"),
+        ({"generator": "n-genic", "seed": 2**31 - 1, "seed_step": 1}, [], "row 2 (line 3)"),
+        ({"seed": 2**63 - 1, "seed_step": 2}, [], "under 2^63, not 9223372036854775809"),
+    ],
+)
+def test_a_seed_that_the_generator_cannot_take_is_refused(suite, tmp_path, initial, words, cause):
+    code, _, text = suite("h\n0.6\n0.7\n", *options({"initial": initial}), *words)
+    assert code == 2 and cause in text and not list(tmp_path.glob("output/row*"))

@@ -14,3 +14,4 @@ NSIDE = 4096
 SUITE_RUNS = 100_000  # from a table
 SOURCES = 64  # of lensing
 FOOTPRINT_PIXELS = 12 * 4096**2  # rows in its file
+SEED_BITS = {"splitmix": 63, "n-genic": 31}  # by the generator

@@ -399,8 +399,14 @@ def _check_initial(config: Config) -> None:
     for name in ("white_noise", "fixed_amplitude", "invert_phases", "f_nl"):
         if initial.field and getattr(initial, name):
             raise InputError(f"initial.field is used as it is, so initial.{name} cannot apply")
-    if initial.generator == "n-genic" and initial.seed >= 2**31:
-        raise InputError('initial.generator = "n-genic" needs an initial.seed under 2^31')
+    check_seed(initial.generator, initial.seed)
+
+
+def check_seed(generator: str, seed: int) -> None:
+    if seed >> (bits := limits.SEED_BITS[generator]):
+        raise InputError(
+            f'initial.generator = "{generator}" needs seeds under 2^{bits}, not {seed}'
+        )
 
 
 def _check_tiling(config: Config) -> None:

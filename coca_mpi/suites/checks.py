@@ -56,6 +56,7 @@ def row_setup(team: Team, suite: Suite, row: int, resumed: Sequence[str] = ()) -
             raise InputError(
                 f"{seeds} would change nothing, since the initial field comes from a file"
             )
+        suite.check_seeds(row, config.initial)
         spectrum = _stand_in(config) if needs_camb(config) else None
         return prepare(team.alone(), config, resumed=resumed, spectrum=spectrum)
 

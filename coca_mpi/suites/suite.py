@@ -7,7 +7,7 @@ from pathlib import Path
 
 from coca_mpi.config import limits
 from coca_mpi.config.reader import Given, Source, filled, layers_of
-from coca_mpi.config.schema import Config, checked
+from coca_mpi.config.schema import Config, Initial, check_seed, checked
 from coca_mpi.errors import InputError
 from coca_mpi.suites.table import ParameterTable, read_parameters
 
@@ -74,6 +74,11 @@ class Suite:
 
     def folder_name(self, run: int) -> str:
         return "_".join(f"{word}_{number:04d}" for word, number in self._parts(run).items())
+
+    def check_seeds(self, row: int, initial: Initial) -> None:
+        """Refuse a row whose highest seed its generator cannot take."""
+        highest = max(self.seeds, default=initial.seed) + initial.seed_step * row
+        check_seed(initial.generator, highest)
 
     def run_config(self, run: int, row_config: Config) -> Config:
         directory = str(Path(row_config.output.directory, self.folder_name(run)))

@@ -133,7 +133,7 @@ class RecordedRun:
         by_lpt, by_network = (each.reshape(len(each), *block.shape) for each in by_frame[1:])
         del stepper, by_frame
         by_psi = redistribute(team, side, self._blocks, by_lpt, self._slabs)
-        by_tidal = np.zeros(self._lpt.tidal.shape, np.float32)
+        by_tidal = np.zeros_like(self._lpt.tidal)
         if self._predictor:
             from coca_mpi.emulator.inference_pullback import network_pullback
 

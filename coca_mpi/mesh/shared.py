@@ -74,7 +74,8 @@ class SharedMesh:
 
         `x` is (3, particles) in lattice cells, and `span` its `displacement_range`.
         """
-        fresh, at = self.fit_window(span), self.placement
+        self.fit_window(span)
+        at = self.placement
 
         def fill(start: int, stop: int) -> None:
             if weights is None:
@@ -82,7 +83,7 @@ class SharedMesh:
             else:
                 cic.deposit_weights(x, start, stop, at, weights, self.window.ravel())
 
-        return self.collect(span, 2, fill, clear=not fresh)
+        return self.collect(span, 2, fill)
 
     def read_window(self, x: np.ndarray) -> np.ndarray:
         """Its value at each particle."""
@@ -119,11 +120,11 @@ class SharedMesh:
         if self.block.size:
             in_parts(self.team.threads, self.block.shape[0] * self.block.shape[1], part)
 
-    def collect(self, span: np.ndarray, nodes: int, fill: Rows, clear: bool = True) -> np.ndarray:
+    def collect(self, span: np.ndarray, nodes: int, fill: Rows) -> np.ndarray:
         """Clear the window, let `fill` add to it as in `apart`, and add all windows into the slabs.
         That last step is the pullback of `spread`. Returns this rank's slab. Collective."""
-        if clear:
-            in_parts(self.team.threads, len(self.window), lambda a, b: self.window[a:b].fill(0))
+        # Even fresh memory is cleared, since a page that is first read must be mapped twice.
+        in_parts(self.team.threads, len(self.window), lambda a, b: self.window[a:b].fill(0))
         if self.block.size:
             apart(self.team.threads, span, self.placement, nodes, fill)
         if not self._nested:
@@ -150,16 +151,15 @@ class SharedMesh:
                 "Check the linear field's amplitude, or use more steps and forces"
             )
 
-    def fit_window(self, span: np.ndarray) -> bool:
-        """Around particles whose displacements lie within `span`. Returns whether its memory is
-        fresh, and so zero. Collective."""
+    def fit_window(self, span: np.ndarray) -> None:
+        """Around particles whose displacements lie within `span`. Collective."""
         self.require_finite(span)
         slab = self.slabs[self.team.rank]
         region, period = self._window_for(span) if self.block.size else (EMPTY, (0, 0, 0))
         self.windows = gathered(self.team, region)
-        if fresh := self._memory.size < region.size:
+        if self._memory.size < region.size:
             self.release()
-            self._memory = np.zeros(region.size * 9 // 8, np.float32)  # windows grow with time
+            self._memory = np.empty(region.size * 9 // 8, np.float32)  # windows grow with time
         self.window = self._memory[: region.size].reshape(region.shape)
         self.placement = place(self.block, self.ratio, self.offset, region, period)
         self._nested = slab.size > 0 and region.overlap(slab) == slab and all(period[1:])
@@ -169,7 +169,6 @@ class SharedMesh:
             if self._own_slab is None:
                 self._own_slab = np.empty((slab.shape[0], self.side, self.side + 2), np.float32)
             self.slab, self.planes = self._own_slab[..., : self.side], self._own_slab
-        return fresh
 
     def _window_for(self, span: np.ndarray) -> tuple[Region, tuple[int, ...]]:
         slab = self.slabs[self.team.rank]

@@ -22,6 +22,17 @@ def _dot(a: np.ndarray, b: np.ndarray, count: int) -> np.float32:
     return total
 
 
+@inline
+def _add_fields(
+    lpt: np.ndarray, network: np.ndarray, axis: int, first: int, weights: np.ndarray, r: np.ndarray
+) -> None:
+    for j, weight in enumerate(weights):
+        field = _field(lpt, network, j, axis)[first:]
+        if weight != 0:
+            for i in range(len(r)):
+                r[i] += weight * field[i]
+
+
 @kernel
 def ungated_impulses(
     lpt: np.ndarray, network: np.ndarray, first: int, count: int, g: np.ndarray, factors: Factors,
@@ -29,19 +40,29 @@ def ungated_impulses(
 ) -> None:  # fmt: skip
     """Write r, before the gate scales it, into `out`, (3, count)."""
     for axis in range(3):
-        r, force = out[axis], g[axis]
+        r, force = out[axis, :count], g[axis]
         for i in range(count):
             r[i] = factors.gravity * force[i]
-        for j in range(len(weights)):
-            weight, field = weights[j, 0], _field(lpt, network, j, axis)[first:]
-            if weight != 0:
-                for i in range(count):
-                    r[i] += weight * field[i]
+        _add_fields(lpt, network, axis, first, weights[:, 0], r)
+
+
+@kernel
+def impulses_between(
+    lpt: np.ndarray, network: np.ndarray, first: int, count: int, p: np.ndarray, p_out: np.ndarray,
+    factors: Factors, weights: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Write r into `out`, from the change that it made to p. That is faster than reading g."""
+    scale = np.float32(1) / factors.p_r
+    for axis in range(3):
+        r, before, after = out[axis, :count], p[axis, first:], p_out[axis, first:]
+        for i in range(count):
+            r[i] = scale * (after[i] - factors.p_p * before[i])
+        _add_fields(lpt, network, axis, first, -scale * weights[:, 2], r)
 
 
 @kernel
 def kick_drift_pullback(
-    p: np.ndarray, lpt: np.ndarray, network: np.ndarray, first: int, count: int, g: np.ndarray,
+    p: np.ndarray, lpt: np.ndarray, network: np.ndarray, first: int, count: int,
     ungated: np.ndarray, signal: np.ndarray, factors: Factors, weights: np.ndarray,
     by_x_out: np.ndarray, by_p_out: np.ndarray, by_r: np.ndarray, by_signal: np.ndarray,
     by_g: np.ndarray, by_lpt: np.ndarray, by_network: np.ndarray, by_factors: np.ndarray,
@@ -50,8 +71,7 @@ def kick_drift_pullback(
     """From `by_x_out`, `by_p_out` and any other use of the impulse, `by_r`, add to those after it.
 
     The derivative by x is `by_x_out` itself, and that by p replaces `by_p_out`. `signal` is the
-    gate's, in (-1, 1). It, `g`, `ungated` and their derivatives start at the particle `first`,
-    except `by_g`.
+    gate's, in (-1, 1). It, `ungated`, `by_r` and `by_signal` start at the particle `first`.
     """
     gravity, gate, x_p, x_r, p_p, p_r, started = factors
     r, by_ungated = np.empty(_RUN, np.float32), np.zeros(_RUN, np.float32)
@@ -71,7 +91,8 @@ def kick_drift_pullback(
                 old_p, to_g = p[axis, lo:], by_g[axis, lo:]
                 for i in range(length):
                     to_g[i] += gravity * by_ungated[i]
-                by_factors[0] += _dot(g[axis, done:], by_ungated, length)
+                # g is (r - impulse · F) / gravity. The fields' part is taken off below.
+                by_factors[0] += _dot(plain, by_ungated, length) / gravity
                 by_factors[1] += by_gate
                 by_factors[2] += _dot(old_p, to_x, length)
                 by_factors[3] += _dot(r, to_x, length)
@@ -87,6 +108,7 @@ def kick_drift_pullback(
                     with_r += field[i] * by_ungated[i]
                     with_x += field[i] * to_x[i]
                     with_p += field[i] * to_p[i]
+                by_factors[0] -= in_r * with_r / gravity if started else 0
                 by_weights[j, 0] += with_r
                 by_weights[j, 1] += with_x
                 by_weights[j, 2] += with_p

@@ -32,7 +32,8 @@ class Stepper:
     ) -> None:
         self.stages, self.gravity, self.frame, self.threads = stages, gravity, frame, threads
         self.block, self.state = frame.block, Particles.empty(frame.block)
-        self.index, self.in_place = 0, True  # or else each state stays whole, for a tape
+        self.index = 0
+        self.in_place = True  # whether a move may overwrite the state; not if a tape holds it
         self.moments: dict[int, np.ndarray] = {}  # by stage; see `kick_drift`
         self.counted: np.ndarray | None = None  # which particles are in them; by default all
         self.read_seconds = 0.0  # the part of moving that went on reading gravity, on one thread

@@ -1,12 +1,18 @@
 """Takes a loss's derivative back through one stage at a time."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.kick_drift import take_columns
-from coca_mpi.dynamics.kick_drift_pullback import add_columns, kick_drift_pullback, ungated_impulses
+from coca_mpi.dynamics.kick_drift_pullback import (
+    add_columns,
+    impulses_between,
+    kick_drift_pullback,
+    ungated_impulses,
+)
 from coca_mpi.dynamics.orbits import CONTEXT, OrbitInputs, OrbitNetwork
 from coca_mpi.dynamics.orbits_pullback import numbers_pullback, terms_pullback
 from coca_mpi.dynamics.stages import Move, Stage
@@ -56,13 +62,12 @@ class StagePullback:
         self._by_state: StateGradient | None = None
         self._by_forces = Forces.zeros(block.size)
 
-    def move(self, move: Move, is_output: bool, by_out: StateGradient) -> Coefficients:
-        """`by_out` is used up."""
+    def move(self, move: Move, by_out: StateGradient, p_next: np.ndarray | None) -> Coefficients:
+        """An advance has the next stage's p, and an output None. `by_out` is used up."""
         stepper, orbits = self.stepper, self.stepper.stage.orbits
-        network = OrbitNetwork(orbits, float(move.x_p), is_output) if orbits else None
-        parts = in_parts(
-            stepper.threads, stepper.rows, lambda *run: self._rows(move, network, by_out, *run)
-        )
+        network = OrbitNetwork(orbits, float(move.x_p), p_next is None) if orbits else None
+        rows = partial(self._rows, move, network, by_out, p_next)
+        parts = in_parts(stepper.threads, stepper.rows, rows)
         factors, weights, by_numbers = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
         total = Coefficients(factors, weights, np.zeros(CONTEXT), np.zeros(()))
         if network:
@@ -92,10 +97,11 @@ class StagePullback:
         return (by_x, by_p), by_softening
 
     def _rows(
-        self, move: Move, network: OrbitNetwork | None, by_out: StateGradient, start: int, stop: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self, move: Move, network: OrbitNetwork | None, by_out: StateGradient,
+        p_next: np.ndarray | None, start: int, stop: int,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
         """The derivatives by the move's factors and weights, and by the network's numbers."""
-        stepper, stage, by_forces = self.stepper, self.stepper.stage, self._by_forces
+        stepper, stage, by_g = self.stepper, self.stepper.stage, self._by_forces.g
         (_, *fields), numbers = stepper.frame, kernel_numbers(stage, move)
         by_factors, by_weights, *_ = Coefficients.zeros_for(stage, move)
         by_numbers = np.zeros(len(network.numbers) if network else 0)
@@ -109,31 +115,42 @@ class StagePullback:
             first, count, chunk = lo * length, (hi - lo) * length, slice(lo * length, hi * length)
             if gated:
                 signal, by_signal = stepper.frame.gate(chunk), np.zeros(count, np.float32)
-            if stage.force_time is not None:
+            if p_next is not None and move.p_r and not (gated or network):
+                impulses_between(*fields, first, count, stepper.state.p, p_next, *numbers, ungated)
+            elif stage.force_time is not None:
                 self.gravity.read(stepper.state.x, lo, hi, forces)
                 ungated_impulses(*fields, first, count, forces.g, *numbers, ungated)
             if network:
-                inside, table, given = stepper.orbit_inputs(forces, first, count)
-                take_columns(ungated, inside, given.impulse)
-                given.impulse[:] *= 1 + np.float32(stage.gate) * given.gate
-                chosen, by_terms = first + inside, np.zeros((6, table.shape[1]), np.float32)
-                take_columns(by_out[0], chosen, by_terms[:3])
-                take_columns(by_out[1], chosen, by_terms[3:])
-                by_table, by_own = terms_pullback(network, table, by_terms)
-                by, by_numbers = OrbitInputs.of(by_table), by_numbers + by_own
+                inside, by, by_own = self._orbits(network, forces, ungated, first, count, by_out)
+                by_numbers += by_own
                 by_r.fill(0)
                 add_columns(by.impulse, inside, by_r)
                 add_columns(by.gate[None], inside, by_signal[None])
-                add_columns(by.pull, chosen, by_forces.pull)
-                add_columns(by.stiffness[None], chosen, by_forces.stiffness[None])
-                add_columns(by.crowd[None], chosen, by_forces.crowd[None])
             kick_drift_pullback(
-                stepper.state.p, *fields, first, count, forces.g, ungated, signal, *numbers,
-                *by_out, by_r, by_signal, by_forces.g, self.by_frame.lpt, self.by_frame.network,
-                by_factors, by_weights,
+                stepper.state.p, *fields, first, count, ungated, signal, *numbers, *by_out, by_r,
+                by_signal, by_g, self.by_frame.lpt, self.by_frame.network, by_factors, by_weights,
             )  # fmt: skip
             if network:
-                add_columns(by.momentum, chosen, by_out[1])
+                add_columns(by.momentum, first + inside, by_out[1])
             if gated:
                 self.by_frame.network[-1, chunk] += by_signal * (1 - np.abs(signal)) ** 2
         return by_factors, by_weights, by_numbers
+
+    def _orbits(
+        self, network: OrbitNetwork, forces: Forces, ungated: np.ndarray, first: int, count: int,
+        by_out: StateGradient,
+    ) -> tuple[np.ndarray, OrbitInputs, np.ndarray]:  # fmt: skip
+        """Which particles of a chunk got terms, and the derivatives by their inputs and by the
+        network's numbers. Those by the pair sums are added up here."""
+        inside, table, given = self.stepper.orbit_inputs(forces, first, count)
+        take_columns(ungated, inside, given.impulse)
+        given.impulse[:] *= 1 + np.float32(self.stepper.stage.gate) * given.gate
+        chosen, by_terms = first + inside, np.zeros((6, table.shape[1]), np.float32)
+        take_columns(by_out[0], chosen, by_terms[:3])
+        take_columns(by_out[1], chosen, by_terms[3:])
+        by_table, by_numbers = terms_pullback(network, table, by_terms)
+        by, by_forces = OrbitInputs.of(by_table), self._by_forces
+        add_columns(by.pull, chosen, by_forces.pull)
+        add_columns(by.stiffness[None], chosen, by_forces.stiffness[None])
+        add_columns(by.crowd[None], chosen, by_forces.crowd[None])
+        return inside, by, by_numbers

@@ -97,8 +97,7 @@ def network_pullback(
 ) -> None:  # fmt: skip
     """From `by_fields`, (outputs, *block), add to the last two, on the slab. Collective."""
     assert isinstance(predictor, TorchPredictor)
-    shape = channel_count(predictor.network.inputs), *tiling.held.shape
-    by_inputs = np.full(shape, 0, np.float32)  # the lazy pages of np.zeros would be mapped twice
+    by_inputs = np.zeros((channel_count(predictor.network.inputs), *tiling.held.shape), np.float32)
     with inference(predictor.device, predictor.threads):
         if predictor.records is None:
             inputs = predictor.gather_inputs(team, tiling.side, slabs, psi, tidal, tiling)

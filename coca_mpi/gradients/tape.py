@@ -86,6 +86,7 @@ class Tape(Observer):
         moves, coefficients = uses(stepper.stages, sorted(by_outputs)), {}
         by_next: list[StateGradient] = []
         for index in range(moves[-1].stage, -1, -1):
+            p_next = stepper.state.p
             if index:
                 kept = kept or self._replayed(stepper, index)
                 stepper.state, solved = kept.pop(index)
@@ -97,7 +98,7 @@ class Tape(Observer):
                     coefficients[use] = Coefficients.zeros_for(stepper.stage, move)
                     continue
                 by_out = by_next.pop() if use.a is None else by_outputs.pop(use.a)
-                coefficients[use] = pullback.move(move, use.a is not None, by_out)
+                coefficients[use] = pullback.move(move, by_out, p_next if use.a is None else None)
             if index and not only_outputs:
                 by_state, coefficients[own[0]].log_softening[...] = pullback.solve(steepest)
                 by_next.append(by_state)

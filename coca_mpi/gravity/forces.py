@@ -38,7 +38,7 @@ class DifferentiableGravity(Gravity, Protocol):
         """As in `PeriodicGravity`."""
 
     def keep(self) -> Any:
-        """What the last solve found."""
+        """What the last solve found. Later solves leave it alone."""
 
     def restore(self, kept: Any, x: np.ndarray, span: np.ndarray) -> None:
         """Be as after that solve, ready for `read` and `pull_back`."""

@@ -12,7 +12,7 @@ AGAINST_DIRECT_SUMS = [
     "test_pair_forces.py::test_the_pair_sum_is_the_direct_sum",
     "test_pair_forces.py::test_a_clump_with_more_neighbours_than_one_list_holds",
     "test_orbits.py::test_crowding_and_its_derivative_are_those_of_a_direct_sum",
-    "test_orbits.py::test_the_compiled_orbit_network_has_numpys_logarithm_and_tanh",
+    "test_orbits.py::test_compiled_vectors_have_numpys_logarithm_and_tanh",
 ]
 
 

@@ -38,7 +38,7 @@ def node(monkeypatch):
     """Two 80 GB GPUs, whose tensors stay on the CPU. `calls` lists what would open a context on
     one, `pinned` the bytes of each request for pinned memory, and `current` is an index."""
     node = SimpleNamespace(gpus=[A100] * 2, builds=["sm_75", "sm_80", "sm_90"], calls=[], pinned=[])
-    node.current, empty, to = 0, torch.empty, torch.Tensor.to
+    node.current, empty, to, conv3d = 0, torch.empty, torch.Tensor.to, torch.nn.functional.conv3d
 
     def set_device(device):
         node.calls.append(("current", device.index))
@@ -68,6 +68,11 @@ def node(monkeypatch):
             return tensor.clone()
         return to(tensor, *targets, **options)
 
+    def summed_in_float32(values, weight, bias, **options):
+        """As on a GPU. A CPU with no bfloat16 would take minutes to emulate it."""
+        widened = (each if each is None else each.float() for each in (values, weight, bias))
+        return conv3d(*widened, **options).to(values.dtype)
+
     for name, stand_in in {
         "is_available": lambda: bool(node.gpus),
         "device_count": lambda: len(node.gpus),
@@ -83,6 +88,7 @@ def node(monkeypatch):
         monkeypatch.setattr(torch.cuda, name, stand_in)
     monkeypatch.setattr(torch, "empty", recorded_empty)
     monkeypatch.setattr(torch.Tensor, "to", copied)
+    monkeypatch.setattr(torch.nn.functional, "conv3d", summed_in_float32)
     yield node
     trained_network.cache_clear()
     check_gpu.cache_clear()

@@ -62,10 +62,12 @@ def test_the_background_is_cambs():
         {"time": {"method": "pm", "steps": 60}},
         {"time": {"method": "cola", "forces": 0}},
         {"time": {"forces": 2}},
-        {"time": {"forces": 6}, "gravity": {"short_range": True}},
+        # Not "auto", which varies with the processor: int16 resolves so faint a field less well.
+        {"time": {"forces": 6}, "gravity": {"short_range": True},
+         "emulator": {"precision": "float32"}},
     ],
     ids=str,
-)
+)  # fmt: skip
 def test_linear_growth_is_cambs(sections):
     massive, massless = (alone(big_box(mass, **sections)).snapshots for mass in (MASS, 0))
     k = FUNDAMENTAL * np.array([1, 2])

@@ -66,8 +66,7 @@ def _ends(
 def _from_records(predictor: TorchPredictor, by_fields: np.ndarray, by_inputs: np.ndarray) -> None:
     network = predictor.network
     assert isinstance(network, OnePassVNet) and predictor.records is not None
-    for tiling, tile, opened in predictor.records:
-        shape = tuple(length // network.fold for length in tiling.padded(tile).shape)
+    for tiling, tile, shape, opened in predictor.records:
         read, write = _ends(tiling, tile, network.fold, by_fields, by_inputs)
         stream_pullback(network, read, write, shape, tiling.wraps, list(opened))
 

@@ -61,6 +61,7 @@ class TileRecord(NamedTuple):
 
     tiling: NetworkTiles
     tile: Region
+    shape: tuple[int, ...]  # of its padded input, in voxels
     opened: list[torch.Tensor]
 
 
@@ -133,7 +134,7 @@ class TorchPredictor(Predictor):
             if self.records is None:
                 self.network.stream(read, write, shape, tiling.wraps)
             else:
-                record = TileRecord(tiling, tile, [])
+                record = TileRecord(tiling, tile, shape, [])
                 self.network.stream(read, write, shape, tiling.wraps, record.opened)
                 self.records.append(record)
 

@@ -14,7 +14,6 @@ from coca_mpi.assembly.loop import particles_at
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.stages import Move, Stage
 from coca_mpi.gradients.tape import Tape, uses
-from coca_mpi.mesh import cic
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.regions import cube
 from coca_mpi.parallel.team import Team
@@ -51,10 +50,9 @@ class Neighbours(torch.autograd.Function):
         moved, span = _array(x), displacement_range(_array(x))
         mesh = SharedMesh(Team(), cube(particles), particles, side, 0.0)
         mesh.deposit(moved, span)
-        counts, out = mesh.spread().reshape(1, -1), np.empty((1, particles**3), np.float32)
-        cic.read_fields(moved, 0, particles**2, mesh.placement, counts, out)
+        counts = mesh.spread()
         context.saved = mesh, moved, span, counts.copy() if x.requires_grad else None
-        return torch.from_numpy(out[0])
+        return torch.from_numpy(mesh.read_window(moved))
 
     @staticmethod
     def backward(context: Any, by_counts: Tensor) -> tuple[Tensor, None, None]:

@@ -3,7 +3,7 @@
 A halo's random numbers follow from the seed, its ID and its copy of the box, and not from its rank.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,17 @@ def measured_shift(team: Team, haloes: Haloes, options: GalaxyOptions, volume: f
         return 0.0
     counts = team.sum(np.histogram(host_masses(haloes, options), 10**_LOG_EDGES)[0])
     return shift_for(options, 10 ** ((_LOG_EDGES[:-1] + _LOG_EDGES[1:]) / 2), counts / volume)
+
+
+def model_as_run(options: GalaxyOptions, shift: float, seed: int) -> GalaxyOptions:
+    """The model with its three masses raised by `shift` dex, and with the seed that it took."""
+    return replace(
+        options,
+        log_m_min=options.log_m_min + shift,
+        log_m0=options.log_m0 + shift,
+        log_m1=options.log_m1 + shift,
+        seed=seed,
+    )
 
 
 def _uniform(keys: np.ndarray, draw: int) -> np.ndarray:

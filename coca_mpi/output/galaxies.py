@@ -2,14 +2,14 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from coca_mpi.catalogues.columns import routed
-from coca_mpi.catalogues.galaxies import Galaxies, measured_shift, populate
+from coca_mpi.catalogues.galaxies import Galaxies, measured_shift, model_as_run, populate
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.survey import GALAXY, RANDOM, Selection, survey_footprint
 from coca_mpi.config.reader import as_tables
@@ -19,7 +19,7 @@ from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.fits import write_table
 from coca_mpi.io.gadget import wrapped
-from coca_mpi.io.groups import CONE_GALAXIES, write_galaxies
+from coca_mpi.io.groups import CONE_GALAXIES, StoredCatalogue, write_galaxies
 from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.output.haloes import catalogue_header
 from coca_mpi.output.observer import Observer, Pieces
@@ -58,11 +58,19 @@ class GalaxyMaker(Observer):
         self.randoms = np.recarray(0, RANDOM) if config.survey else None
         self.entries: dict[str, Any] = {}
         self.warnings: list[str] = []
+        self._models: dict[str, Any] = {"boxes": [], "cone": None}
+        if config.galaxies:
+            self.entries["galaxies"] = self._models
 
     def _filled(self, haloes: Haloes, a: Any, volume: float, where: str) -> Galaxies:
         options, size = self.config.galaxies, self.config.box.size
         shift = measured_shift(self.team, haloes, options, volume)
         galaxies = populate(haloes, a, self.background, options, self._seed, size, shift)
+        model = asdict(model_as_run(options, shift, self._seed))
+        if np.ndim(a):
+            self._models["cone"] = model
+        else:
+            self._models["boxes"].append(model)
         count, centrals = self.team.sum([len(galaxies), galaxies.is_central.sum()])
         shifted = f", masses shifted by {shift:+.3f} dex" * bool(shift)
         if self.team.leads:
@@ -99,9 +107,14 @@ class GalaxyMaker(Observer):
             write_galaxies(team, self._folder / CONE_GALAXIES, header, columns, as_tables(config))
         if config.survey:
             everyone = Galaxies.of(routed(team, np.zeros(len(offsets), np.int64), columns))
-            self.entries, self.warnings = team.on_leader(
-                lambda: self._select(cone, everyone, n_of_z)
-            )
+            entries, self.warnings = team.on_leader(lambda: self._select(cone, everyone, n_of_z))
+            self.entries |= entries
+
+    def fill_stored_cone(
+        self, cone: Cone, stored: StoredCatalogue, n_of_z: RedshiftTable | None
+    ) -> None:
+        """Fills the haloes that a finished run stored for its cone."""
+        self.fill_cone(cone, Haloes.of(stored.read(self.team)), n_of_z)
 
     def _select(
         self, cone: Cone, galaxies: Galaxies, n_of_z: RedshiftTable | None

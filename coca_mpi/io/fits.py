@@ -1,9 +1,10 @@
 """FITS tables, written a few rows at a time, and HEALPix maps in them. astropy makes the header."""
 
+import io
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,15 +13,24 @@ from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import VERSIONS, check_version
 from coca_mpi.version import __version__
 
+if TYPE_CHECKING:
+    from astropy.io.fits import BinTableHDU
+
 _BLOCK = 2880  # bytes
 _PER_ROW = 1024  # pixels, as healpy has them
 
 
 def write_table(
-    kind: str, path: Path, row: np.dtype, count: int, chunks: Iterable[np.ndarray],
-    cards: Mapping[str, Any], config: dict[str, Any],
-) -> None:  # fmt: skip
-    """The `chunks` hold `count` such rows between them."""
+    kind: str,
+    path: Path,
+    row: np.dtype,
+    count: int,
+    chunks: Iterable[np.ndarray],
+    cards: Mapping[str, Any],
+    config: dict[str, Any],
+    extensions: Sequence["BinTableHDU"] = (),
+) -> None:
+    """The `chunks` hold `count` such rows between them. The `extensions` follow the table."""
     from astropy.io import fits
 
     header = fits.BinTableHDU(np.zeros(0, row)).header
@@ -31,12 +41,28 @@ def write_table(
         for chunk in chunks:
             file.write(chunk.astype(chunk.dtype.newbyteorder(">")).data)
         file.write(bytes(-file.tell() % _BLOCK))
+        for extension in extensions:
+            file.write(_extension_bytes(extension))
+
+
+def _extension_bytes(extension: "BinTableHDU") -> bytes:
+    from astropy.io import fits
+
+    buffer = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), extension]).writeto(buffer)
+    return buffer.getvalue()[_BLOCK:]  # the empty primary header fills one block
 
 
 def write_map(
-    kind: str, path: Path, nside: int, row: np.dtype, chunks: Iterable[np.ndarray],
-    cards: Mapping[str, Any], config: dict[str, Any],
-) -> None:  # fmt: skip
+    kind: str,
+    path: Path,
+    nside: int,
+    row: np.dtype,
+    chunks: Iterable[np.ndarray],
+    cards: Mapping[str, Any],
+    config: dict[str, Any],
+    extensions: Sequence["BinTableHDU"] = (),
+) -> None:
     """In RING order, with a column for each field of `row`. The `chunks` are of that type.
 
     Every pixel is stored. HEALPix's label "PARTIAL" would mean that they are not, so a map whose
@@ -50,7 +76,7 @@ def write_map(
     }  # fmt: skip
     if len(row.descr) == 1 and pixels > _PER_ROW:
         row, pixels = np.dtype([(*row.descr[0], _PER_ROW)]), pixels // _PER_ROW
-    write_table(kind, path, row, pixels, chunks, cards, config)
+    write_table(kind, path, row, pixels, chunks, cards, config, extensions)
 
 
 def read_shell(path: Path) -> tuple[np.ndarray, Mapping[str, Any]]:

@@ -1,4 +1,4 @@
-"""Environment variables in the paths of a config."""
+"""The paths of a config: their environment variables, and a table's FILE:COLUMN."""
 
 import os
 import re
@@ -29,3 +29,14 @@ def expanded(path: str) -> str:
     if re.match(r"[A-Za-z]:\\", path):
         raise InputError(f"{path[:100]!r} is a Windows path; give its place on this machine")
     return _VARIABLE.sub(value_of, path)
+
+
+def split_column(text: str) -> tuple[str, str | None]:
+    """The file and the column that FILE:COLUMN names. The column is None if there is none.
+
+    A colon in a folder's name, or in the name of a file that exists, belongs to the path.
+    """
+    path, _, column = text.rpartition(":")
+    if not path or not column or "/" in column or os.path.exists(text):
+        return text, None
+    return path, column

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.abundance import abundance_times
 from coca_mpi.emulator.inference import Predictor
+from coca_mpi.output.abundance import AbundanceCounter
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.output.haloes import HaloFinder
@@ -49,7 +50,8 @@ class _FromTheCone(Observer):
     def finish(self, trail: Trail) -> None:
         setup, output = self._job.setup, self._cone
         if setup.config.galaxies and output.haloes is not None:
-            self._galaxies.fill_cone(output.cone, output.haloes, setup.sky.n_of_z)
+            abundance = output.counter.abundance()
+            self._galaxies.fill_cone(output.cone, output.haloes, setup.sky.n_of_z, abundance)
         self._job.team.on_leader(self._lens)
 
     def _lens(self) -> None:
@@ -59,7 +61,8 @@ class _FromTheCone(Observer):
             maps = lens.maps(shells.mass)
             if job.write:
                 lens.write(number, maps)
-            self.lensing += [maps] * job.keep
+            if job.keep:
+                self.lensing.append(maps)
             del maps
 
 
@@ -71,28 +74,28 @@ class Outputs:
         self._box = config.box
         self._keeper = Keeper(setup.snapshot_times if job.keep else ())
         self.observers: list[Observer] = [self._keeper]
-        self._haloes: dict[int, Haloes] = {}
         times = setup.snapshot_times if job.keep else config.output_times
-        if config.haloes.find:
-            write = job.write and bool(config.output_times)
-            finder = HaloFinder(
-                team, config, setup.background, times, job.clock, write, job.scratch
-            )
-            self._haloes = finder.found
-            self.observers.append(finder)
+        if not config.haloes.find:
+            times = []
+        write = job.write and bool(config.output_times)
+        finder = HaloFinder(team, config, setup.background, times, job.clock, write, job.scratch)
+        self._haloes = finder.found
+        self.observers.append(finder)
         self.galaxies = GalaxyMaker(
             team, config, setup.background, job.write, job.keep, self._haloes, times
         )
-        self.observers += [self.galaxies] * bool(config.haloes.find and config.galaxies)
+        if config.galaxies:
+            self.observers.append(self.galaxies)
         if job.write:
             writer = SnapshotWriter(team, config, setup.background, setup.spectrum, self._haloes)
             self.observers.append(writer)
         self._cone: ConeOutput | None = None
         if setup.cone:
-            options = job.clock, job.write, job.keep, job.scratch
+            counter = AbundanceCounter(finder, abundance_times(config, setup.cone_nodes))
+            options = job.clock, job.write, job.keep, job.scratch, counter
             self._cone = ConeOutput(team, config, setup.cone, setup.cone_nodes, *options)
             self._from_cone = _FromTheCone(job, self._cone, self.galaxies)
-            self.observers += [self._cone, self._from_cone]
+            self.observers += [counter, self._cone, self._from_cone]
 
     def result(self, report: dict[str, Any]) -> Result:
         galaxies, cone, snapshots = self.galaxies, self._cone, []

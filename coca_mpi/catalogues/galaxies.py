@@ -3,6 +3,7 @@
 A halo's random numbers follow from the seed, its ID and its copy of the box, and not from its rank.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +23,7 @@ from coca_mpi.parallel.team import Team
 _NEWTON = 4.30092e-9  # G in (km/s)² Mpc / M☉
 _LARGEST_SHIFT = 6.0  # dex
 _LOG_EDGES = np.linspace(6, 17, 5501)  # whole counts in these do not depend on the ranks
+BIN_MASSES = 10 ** ((_LOG_EDGES[:-1] + _LOG_EDGES[1:]) / 2)  # M☉/h
 # The draws in each stream. A halo's is also its central's, and ends with the gaps between arrivals.
 _OCCUPIED, _RADIUS, _DIRECTION, _VELOCITY, _ARRIVALS = 0, 1, 2, 5, 8
 
@@ -37,10 +39,18 @@ class Galaxies(Catalogue):
     halo_masses: np.ndarray  # (n,), M☉/h by the definition of galaxies.mass
 
     ra = dec = z_cosmo = z_obs = None  # (n,), on a cone; angles are in degrees
+    halo_rows = None  # (n,) int64, on a cone: the halo's row in the whole catalogue
+    keys = None  # (n,) uint64, on a cone: names the galaxy's own stream of random numbers
 
 
-def host_masses(haloes: Haloes, options: GalaxyOptions) -> np.ndarray:
-    return haloes.masses if options.mass == "fof" else getattr(haloes, f"m{options.mass}")
+def host_masses(haloes: Haloes, definition: str) -> np.ndarray:
+    """The masses in M☉/h, by a `definition` that galaxies.mass may name."""
+    return haloes.masses if definition == "fof" else getattr(haloes, f"m{definition}")
+
+
+def binned_masses(team: Team, haloes: Haloes, definition: str) -> np.ndarray:
+    """The number of all ranks' haloes in each bin of `BIN_MASSES`. Collective."""
+    return team.sum(np.histogram(host_masses(haloes, definition), 10**_LOG_EDGES)[0])
 
 
 def mean_occupation(options: GalaxyOptions, masses: np.ndarray, shift: float = 0.0) -> np.ndarray:
@@ -51,26 +61,34 @@ def mean_occupation(options: GalaxyOptions, masses: np.ndarray, shift: float = 0
     return np.array([centrals, centrals * above**options.alpha * (above > 0)]) * (masses > 0)
 
 
-def shift_for(options: GalaxyOptions, masses: np.ndarray, densities: np.ndarray) -> float:
-    """What reaches galaxies.number_density, or comes nearest, given so many haloes of each mass
-    in 1 (Mpc/h)³. It is 0 if that key is not set."""
+def shift_reaching(options: GalaxyOptions, density: Callable[[float], float]) -> float:
+    """The shift in dex at which `density(shift)` is galaxies.number_density, or comes nearest.
 
-    def surplus(shift: float) -> float:
-        return mean_occupation(options, masses, shift).sum(0) @ densities - options.number_density
-
-    if options.number_density is None or not densities.any():
+    It is 0 if that key is not set, or if there are no haloes.
+    """
+    wanted = options.number_density
+    if wanted is None:
         return 0.0
-    if surplus(-_LARGEST_SHIFT) < 0:
+    most = density(-_LARGEST_SHIFT)
+    if most == 0:
+        return 0.0
+    if most < wanted:
         return -_LARGEST_SHIFT
-    return brentq(surplus, -_LARGEST_SHIFT, 2 * _LARGEST_SHIFT)
+    return brentq(lambda shift: density(shift) - wanted, -_LARGEST_SHIFT, 2 * _LARGEST_SHIFT)
+
+
+def shift_for(options: GalaxyOptions, masses: np.ndarray, densities: np.ndarray) -> float:
+    """The shift in dex for haloes of `masses` in M☉/h, with those `densities` in (h/Mpc)³."""
+    return shift_reaching(
+        options, lambda shift: mean_occupation(options, masses, shift).sum(0) @ densities
+    )
 
 
 def measured_shift(team: Team, haloes: Haloes, options: GalaxyOptions, volume: float) -> float:
-    """`shift_for` every rank's haloes, in so many (Mpc/h)³. Collective."""
+    """The shift in dex for all ranks' haloes, in a `volume` in (Mpc/h)³. Collective."""
     if options.number_density is None:
         return 0.0
-    counts = team.sum(np.histogram(host_masses(haloes, options), 10**_LOG_EDGES)[0])
-    return shift_for(options, 10 ** ((_LOG_EDGES[:-1] + _LOG_EDGES[1:]) / 2), counts / volume)
+    return shift_for(options, BIN_MASSES, binned_masses(team, haloes, options.mass) / volume)
 
 
 def model_as_run(options: GalaxyOptions, shift: float, seed: int) -> GalaxyOptions:
@@ -105,14 +123,20 @@ def _poisson(keys: np.ndarray, means: np.ndarray) -> np.ndarray:
 
 
 def populate(
-    haloes: Haloes, a: Any, background: Background, options: GalaxyOptions, seed: int, size: float,
+    haloes: Haloes,
+    a: Any,
+    background: Background,
+    options: GalaxyOptions,
+    seed: int,
+    size: float,
     shift: float = 0.0,
-) -> Galaxies:  # fmt: skip
-    """Of haloes at the scale factor `a`, or each at its own, from a box of `size` Mpc/h.
+    first_row: int = 0,
+) -> Galaxies:
+    """Fills haloes at the scale factor `a`, or each at its own, from a box of `size` Mpc/h.
 
-    Positions are not wrapped.
+    The haloes are a catalogue's rows from `first_row` on. Positions are not wrapped.
     """
-    masses, name = host_masses(haloes, options), options.mass.replace("fof", "200m")
+    masses, name = host_masses(haloes, options.mass), options.mass.replace("fof", "200m")
     # Two copies of a halo never share a cube of half the box's side, however the box is turned.
     keys = stream_keys(seed, haloes.ids, *np.floor(haloes.positions.T * (2 / size)).astype(int))
     chances, means = mean_occupation(options, masses, shift)
@@ -140,4 +164,5 @@ def populate(
     moving = np.flatnonzero(spreads)
     speeds = spreads[moving] * np.sqrt(_NEWTON * masses[moving] / (a * radii)[moving])
     velocities[moving] += _normal(keys[moving], _VELOCITY) * speeds[:, None]
-    return Galaxies(positions, velocities, places == 0, haloes.ids[hosts], masses)
+    galaxies = Galaxies(positions, velocities, places == 0, haloes.ids[hosts], masses)
+    return Galaxies.of(vars(galaxies) | {"halo_rows": first_row + hosts, "keys": keys})

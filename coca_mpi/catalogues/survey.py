@@ -1,6 +1,6 @@
 """Selects a cone's galaxies by a footprint and an n(z), and draws randoms to match."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from coca_mpi.catalogues.galaxies import Galaxies
 from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.background import HUBBLE_DISTANCE
+from coca_mpi.cosmology.units import HUBBLE
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.initial.noise import stream_keys, uniform_by_id
 from coca_mpi.io.redshift_table import RedshiftTable
@@ -16,10 +18,17 @@ from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.footprint_file import read_footprint
 
 RANDOM = np.dtype([(name, np.float64) for name in ("RA", "DEC", "Z", "NZ", "COMP")])
-_OF_THE_HALO = [("IS_CENTRAL", np.int16), ("HALO_ID", np.int64), ("HALO_MASS", np.float64)]
-GALAXY = np.dtype([*RANDOM.descr, ("Z_COSMO", np.float64), *_OF_THE_HALO])
-_NODES, _FIT_BINS = 4001, 64  # in distance
-_DEPTH_PER_DEGREE = 500.0  # Mpc/h, for each term of the fit to the run's own n(z)
+# The columns that only galaxies have: each one's name in `Galaxies`, and its type.
+_OF_GALAXIES = {
+    "Z_COSMO": ("z_cosmo", np.float64),
+    "IS_CENTRAL": ("is_central", np.int16),
+    "HALO_ID": ("halo_ids", np.int64),
+    "HALO_MASS": ("halo_masses", np.float64),
+    "HALO_ROW": ("halo_rows", np.int64),
+}
+GALAXY = np.dtype([*RANDOM.descr, *((title, kind) for title, (_, kind) in _OF_GALAXIES.items())])
+_NODES = 4001  # in distance
+_SPEEDS = 100  # quantiles that stand for the galaxies' speeds along one axis
 _CHUNK = 1 << 19
 _SELECTING, _RANDOMS = 1, 2  # streams
 
@@ -31,32 +40,27 @@ def survey_footprint(config: Config, cone: Cone) -> Footprint:
     return cone.cover or Footprint.within(cone.axis, cone.half_angle)
 
 
-def _own_density(distances: np.ndarray, edges: np.ndarray, solid_angle: float) -> np.ndarray:
-    """At the `edges`. Its logarithm is a low polynomial, so that clustering along the line of
-    sight is not taken for the mean, and selected away."""
-    bins = np.linspace(edges[0], edges[-1], _FIT_BINS + 1)
-    counts, volumes = np.histogram(distances, bins)[0], solid_angle / 3 * np.diff(bins**3)
-    if not counts.any():
-        return np.zeros(len(edges))
-    degree = min(1 + int(np.ptp(edges) / _DEPTH_PER_DEGREE), 4, int(np.count_nonzero(counts)) // 8)
-    middles, fit = (bins[:-1] + bins[1:]) / 2, np.polynomial.Polynomial([0.0])
-    expected = volumes * counts.sum() / volumes.sum()
-    for _ in range(30):  # Poisson regression, by reweighted least squares
-        working = np.log(expected / volumes) + np.clip(counts / expected - 1, -1, 1)
-        fit = np.polynomial.Polynomial.fit(middles, working, degree, w=np.sqrt(expected))
-        expected = volumes * np.exp(np.clip(fit(middles), -60, 10))
-    return np.exp(np.clip(fit(edges), -60, 10))
+def _doppler_factors(velocities: np.ndarray) -> np.ndarray:
+    """Equally likely values of 1 + v / c, for isotropic `velocities` (n, 3) in km/s."""
+    if not len(velocities):
+        return np.ones(1)
+    speeds = np.quantile(np.abs(velocities), (np.arange(_SPEEDS) + 0.5) / _SPEEDS)
+    return 1 + np.append(speeds, -speeds) / (HUBBLE * HUBBLE_DISTANCE)
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Of a cone's `galaxies`, all on one rank. With no table, it wants every one of them."""
+    """Selects from a cone's `galaxies`, all on one rank. With no table, it wants all of them.
+
+    `mean_density` gives their expected density in (h/Mpc)³ at cosmological redshifts.
+    """
 
     cone: Cone
     footprint: Footprint
     table: RedshiftTable | None
     galaxies: Galaxies
     seed: int
+    mean_density: Callable[[np.ndarray], np.ndarray]
 
     @cached_property
     def _completeness(self) -> np.ndarray:
@@ -73,10 +77,27 @@ class Selection:
 
     @cached_property
     def available(self) -> np.ndarray:
-        """The galaxies in 1 (Mpc/h)³ at the `redshifts`, before any are dropped."""
-        offsets = self.galaxies.positions[self._completeness > 0] - self.cone.observer
-        distances = np.linalg.norm(offsets, axis=1)
-        return _own_density(distances, self.distances, self.footprint.solid_angle)
+        """The expected density in (h/Mpc)³ at the observed `redshifts`, before any selection.
+
+        It falls at the cone's ends, where velocities carry galaxies out and none come in.
+        """
+        galaxies = self.galaxies
+        near, far = np.array_split(self.redshifts, 2)
+        is_near = vars(galaxies)["z_cosmo"] < far[0]
+        halves = []
+        for z, rows in ((near, is_near), (far, ~is_near)):
+            velocities = galaxies.velocities[rows] if rows.any() else galaxies.velocities
+            halves.append(self._in_redshift_space(z, _doppler_factors(velocities)))
+        return np.concatenate(halves)
+
+    def _in_redshift_space(self, z_obs: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The mean density, averaged over the places that each Doppler factor takes to `z_obs`."""
+        nodes = self.redshifts
+        z_cosmo = z_obs + np.outer(1 / factors - 1, 1 + z_obs)
+        densities = np.interp(z_cosmo, nodes, self.mean_density(nodes), 0, 0)
+        slopes = np.interp(z_obs, nodes, np.gradient(self.distances, nodes))
+        distances = np.interp(z_obs, nodes, self.distances) + slopes * (z_cosmo - z_obs)
+        return np.average(densities, axis=0, weights=np.maximum(distances, 1e-6) ** 2)
 
     def wanted(self, z: np.ndarray) -> np.ndarray:
         return self.table.at(z) if self.table else np.interp(z, self.redshifts, self.available)
@@ -90,10 +111,10 @@ class Selection:
         columns = vars(self.galaxies)
         z, density = columns["z_obs"], self.density(columns["z_obs"])
         available = np.interp(z, self.redshifts, self.available)
-        draws = uniform_by_id(stream_keys(self.seed, _SELECTING, np.arange(len(z))))
+        draws = uniform_by_id(stream_keys(self.seed, _SELECTING, columns["keys"]))
         kept = np.flatnonzero(draws * available < self._completeness * density)
         chosen = columns["ra"], columns["dec"], z, density, self._completeness
-        others = map(columns.__getitem__, ("z_cosmo", "is_central", "halo_ids", "halo_masses"))
+        others = [columns[name] for name, _ in _OF_GALAXIES.values()]
         return np.rec.fromarrays([values[kept] for values in (*chosen, *others)], GALAXY)
 
     @property
@@ -114,11 +135,13 @@ class Selection:
             )
 
 
-def box_repeats(cone: Cone, footprint: Footprint, table: RedshiftTable | None) -> float:
-    """How often the survey sees a place in the box, in the mean over its volume."""
+def box_repeats(
+    cone: Cone, footprint: Footprint, table: RedshiftTable | None, count: int = 1 << 18
+) -> float:
+    """How often the survey sees a place in the box, in the mean over `count` random points."""
     times = 1 / (1 + np.array(table.span)) if table else [cone.a_near, cone.a_far]
     near, far = map(cone.radius, np.clip(times, cone.a_far, cone.a_near))
-    count, side = 1 << 18, 32
+    side = 32
     keys = stream_keys(0, np.arange(count))
     share, *on_the_sky = (uniform_by_id(keys + np.uint64(draw)) for draw in range(3))
     radii = np.cbrt(near**3 + share * (far**3 - near**3))

@@ -8,12 +8,15 @@ import numpy as np
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.galaxies import mean_occupation, shift_for
 from coca_mpi.catalogues.mass_function import fitted_abundance
+from coca_mpi.catalogues.survey import box_repeats, survey_footprint
 from coca_mpi.errors import InputError
 from coca_mpi.output.haloes import catalogue_header
 
 _EDGES = np.geomspace(1e8, 1e16, 161)  # M☉/h
 _MISSING = 0.05  # of the galaxies, that may be in haloes too light for the run
 _MOST_PER_PARTICLE = 0.5
+_MOST_REPEATS = 10.0  # of the box in a survey, or along a lensing map's side, without a warning
+_REPEAT_POINTS = 1 << 15  # enough to count repeats to 1%
 
 
 class Census(NamedTuple):
@@ -59,6 +62,33 @@ def census(setup: Setup) -> list[Census]:
     return found
 
 
+def _repeat_warnings(setup: Setup) -> list[str]:
+    """Warns where a survey or a lensing map holds many copies of the box."""
+    config, cone, warnings = setup.config, setup.cone, []
+    if cone is None:
+        return []
+    if config.survey and config.galaxies:
+        footprint = survey_footprint(config, cone)
+        repeats = box_repeats(cone, footprint, setup.sky.n_of_z, _REPEAT_POINTS)
+        if repeats > _MOST_REPEATS:
+            warnings.append(
+                f"the box repeats about {repeats:.0f} times in the survey, so the survey's errors "
+                "are not those of its volume. Raise box.size"
+            )
+    if setup.lenses:
+        farthest = max(lens.source.redshifts @ lens.source.shares for lens in setup.lenses)
+        # Matter half-way to a source lenses it most.
+        distance = min(cone.radius(1 / (1 + farthest)) / 2, cone.radius(cone.a_far))
+        across = math.sqrt(4 * math.pi * cone.sky_share) * distance / cone.size
+        if across > _MOST_REPEATS:
+            warnings.append(
+                f"the box repeats about {across:.0f} times across the lensing map, where it spans "
+                f"{math.degrees(cone.size / distance):.2g} degrees. Larger angles lack power, and "
+                "the map's errors are not those of its area. Raise box.size"
+            )
+    return warnings
+
+
 def check_observables(setup: Setup) -> list[str]:
     """Refuse what cannot be served, and return warnings."""
     config, warnings = setup.config, [text for lens in setup.lenses for text in lens.warnings()]
@@ -77,4 +107,9 @@ def check_observables(setup: Setup) -> list[str]:
             f"survey.n_of_z is from z = {table.span[0]:g} to {table.span[1]:g}, and the run has no "
             f"galaxies outside its cone, from {cone.z_min:g} to {cone.z_max:g}: widen that"
         )
-    return warnings
+    if setup.cone and cone.shuffle and any(cone.observer):
+        warnings.append(
+            "with lightcone.shuffle, the observer's place in the box is random: "
+            "lightcone.observer only shifts the cone's coordinates"
+        )
+    return warnings + _repeat_warnings(setup)

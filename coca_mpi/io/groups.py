@@ -2,7 +2,8 @@
 galaxy catalogues.
 
 GroupVel is peculiar over √a, as yt assumes, although GADGET's own is peculiar times a.
-Version 1 has no GroupPeculiar… datasets, and no `units` attributes.
+Version 1 has no GroupPeculiar… datasets, and no `units` attributes. From version 3, a cone's
+haloes may have the box's abundance. From version 2, galaxies have their model as it was run.
 """
 
 import logging
@@ -46,7 +47,7 @@ _LAYOUTS = {
     "Galaxies": {
         "positions": ("Position", _LENGTH), "velocities": ("Velocity", _SPEED),
         "is_central": ("IsCentral", "1"), "halo_ids": ("HaloID", "1"),
-        "halo_masses": ("HaloMass", "Msun/h"), **_ON_THE_SKY,
+        "halo_masses": ("HaloMass", "Msun/h"), "halo_rows": ("HaloRow", "1"), **_ON_THE_SKY,
     },
 }  # fmt: skip
 CONE_HALOES, CONE_GALAXIES = "lightcone_haloes.0.hdf5", "lightcone_galaxies.hdf5"
@@ -86,12 +87,18 @@ def _write(
 
 
 def write_groups(
-    team: Team, path: Path, header: SnapshotHeader, haloes: Mapping[str, np.ndarray],
-    config: dict[str, Any], cover: Mapping[str, Any] | None = None,
-) -> None:  # fmt: skip
+    team: Team,
+    path: Path,
+    header: SnapshotHeader,
+    haloes: Mapping[str, np.ndarray],
+    config: dict[str, Any],
+    cover: Mapping[str, Any] | None = None,
+    abundance: Mapping[str, np.ndarray] | None = None,
+) -> None:
     """Write each rank's haloes, in rank order. Collective.
 
-    `haloes` has columns of `Haloes` by name. A cone's `cover` is stored as it is given.
+    `haloes` has columns of `Haloes` by name. A cone's `cover`, and its box's `abundance`, are
+    stored as they are given.
     """
     lengths = haloes["lengths"]
     groups, before = team.total(len(lengths)), np.cumsum([0, *team.allgather(int(lengths.sum()))])
@@ -118,9 +125,9 @@ def write_groups(
         file.create_group("Header").attrs.update(_attributes(header) | totals)
         file.create_group("Units").attrs.update(_UNITS)
         file.create_group("Subhalo")
-        stamp_hdf5("halo catalogue", file, config).update(
-            {f"cover/{name}": values for name, values in (cover or {}).items()}
-        )
+        ours = stamp_hdf5("halo catalogue", file, config)
+        for group, arrays in (("cover", cover), ("abundance", abundance)):
+            ours.update({f"{group}/{name}": values for name, values in (arrays or {}).items()})
 
     _write(team, path, datasets, describe)
     if team.leads and not groups:
@@ -128,13 +135,18 @@ def write_groups(
 
 
 def write_galaxies(
-    team: Team, path: Path, header: SnapshotHeader, galaxies: Mapping[str, np.ndarray],
+    team: Team,
+    path: Path,
+    header: SnapshotHeader,
+    galaxies: Mapping[str, np.ndarray],
     config: dict[str, Any],
-) -> None:  # fmt: skip
-    """The columns of each rank's `Galaxies`, in rank order. Collective."""
+    model: Mapping[str, float | str],
+) -> None:
+    """Writes each rank's columns of `Galaxies` in rank order, and their `model`. Collective."""
 
     def describe(file: h5py.File) -> None:
         file.create_group("Header").attrs.update(_attributes(header))
+        file.require_group("Galaxies").attrs.update(model)
         stamp_hdf5("galaxy catalogue", file, config)
 
     _write(team, path, _datasets("Galaxies", galaxies), describe)
@@ -150,6 +162,7 @@ class StoredCatalogue:
     config: dict[str, Any]
     datasets: dict[str, tuple[str, float]]
     cover: dict[str, Any]
+    abundance: dict[str, np.ndarray]
 
     @classmethod
     def open(cls, path: Path) -> "StoredCatalogue | None":
@@ -168,9 +181,13 @@ class StoredCatalogue:
             }
             if "Group/GroupVel" in file:  # which is all that version 1 has
                 datasets.setdefault("velocities", ("Group/GroupVel", header["Time"] ** 0.5))
-            cover = {name: data[()] for name, data in file.get("coca_mpi/cover", {}).items()}
+            cover, abundance = (
+                {name: data[()] for name, data in file.get(f"coca_mpi/{part}", {}).items()}
+                for part in ("cover", "abundance")
+            )
         subject, kind = ("haloes", "halo") if group == "Group" else ("galaxies", "galaxy")
-        return cls(path, subject, header, read_stamp(f"{kind} catalogue", path), datasets, cover)
+        config = read_stamp(f"{kind} catalogue", path)
+        return cls(path, subject, header, config, datasets, cover, abundance)
 
     def read(self, team: Team) -> dict[str, np.ndarray]:
         """This rank's share of the columns. Collective."""

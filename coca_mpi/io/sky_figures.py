@@ -42,8 +42,13 @@ def sky_figure(mass: np.ndarray, title: str) -> Figure:
     return figure
 
 
-def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, **labels: Any) -> None:
-    shown = np.random.default_rng(0).permutation(len(x))[:_MOST_DOTS]
+def shown_dots(ra: np.ndarray) -> np.ndarray:
+    """The rows to draw, if there are too many: a fair sample that follows from each one's RA."""
+    return np.argsort(ra * 1e6 % 1)[:_MOST_DOTS]
+
+
+def _dots(axes: Axes, ra: np.ndarray, x: np.ndarray, y: np.ndarray, **labels: Any) -> None:
+    shown = shown_dots(ra)
     axes.scatter(x[shown], y[shown], min(4, 1.2e4 / max(len(shown), 1)), "k", linewidths=0)
     axes.set(**labels)
 
@@ -61,14 +66,24 @@ def survey_figure(
     near = np.abs(dec - level) * distances.max(initial=0) < _WEDGE / 2
     angles = turned[near] * (1 if np.abs(turned).max(initial=0) > 3 else np.cos(level))
     _dots(
-        axes["A"], -distances[near] * np.sin(angles), distances[near] * np.cos(angles), aspect=1,
-        title=f"A wedge at Dec = {np.degrees(level):.0f}°, in redshift space", xlabel="Mpc/h",
+        axes["A"],
+        rows["RA"][near],
+        -distances[near] * np.sin(angles),
+        distances[near] * np.cos(angles),
+        aspect=1,
+        title=f"A wedge at Dec = {np.degrees(level):.0f}°, in redshift space",
+        xlabel="Mpc/h",
         ylabel="Mpc/h",
-    )  # fmt: skip
+    )
     _dots(
-        axes["B"], np.degrees(turned + middle % (2 * np.pi)), rows["DEC"], xlabel="RA [°]",
-        ylabel="Dec [°]", title=f"{len(rows):,} galaxies",
-    )  # fmt: skip
+        axes["B"],
+        rows["RA"],
+        np.degrees(turned + middle % (2 * np.pi)),
+        rows["DEC"],
+        xlabel="RA [°]",
+        ylabel="Dec [°]",
+        title=f"{len(rows):,} galaxies",
+    )
     axes["B"].invert_xaxis()
     styles: list[Any] = [
         {"color": _ACCENT, "drawstyle": "steps-mid"},

@@ -7,6 +7,7 @@ import numpy as np
 
 from coca_mpi.analysis.power import lowest_k
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.catalogues.abundance import abundance_times
 from coca_mpi.catalogues.friends import finder_bytes
 from coca_mpi.config.schema import Config
 from coca_mpi.output.lightcone import COUNT_BYTES, CROSSING_BYTES, spooled_share
@@ -84,10 +85,18 @@ def lpt_bytes(setup: Setup) -> int:
     return 12 * len(setup.lpt_names)
 
 
-def halo_memory(config: Config, ranks: int) -> int:
+def counted_times(setup: Setup) -> list[float]:
+    """The scale factors at which the box's haloes are counted for the cone."""
+    return abundance_times(setup.config, setup.cone_nodes)
+
+
+def halo_memory(setup: Setup, ranks: int) -> int:
+    """The bytes that a rank needs to find the box's haloes, if the run does that."""
+    config = setup.config
+    if not (config.haloes.find or counted_times(setup)):
+        return 0
     budget = config.tiling.budget if config.tiling.budget < math.inf else None
-    count = config.box.particles**3 // ranks
-    return config.haloes.find * finder_bytes(count, threads_of(config), budget)
+    return finder_bytes(config.box.particles**3 // ranks, threads_of(config), budget)
 
 
 def spooled_bytes(setup: Setup, tiled: bool) -> float:

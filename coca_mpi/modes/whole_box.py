@@ -16,6 +16,7 @@ from coca_mpi.modes.sizes import (
     NETWORK_TILE_BYTES,
     SORTED_BYTES,
     STATE_BYTES,
+    counted_times,
     halo_memory,
     in_words,
     lpt_bytes,
@@ -130,9 +131,12 @@ class WholeBox(Mode):
         writing = max(
             POWER_BYTES * slab(power_mesh(config)), 12 * slab(config.output.density_grid or 0)
         )
-        writing = max(writing, halo_memory(config, ranks))
+        finding = halo_memory(setup, ranks)
+        writing = max(writing, finding)
         if len(config.output_times) > 1:
             return max(initial, stepping + STATE_BYTES * block.size + writing)
+        if counted_times(setup):
+            stepping += finding
         return max(
             initial, stepping, STATE_BYTES * block.size + writing * bool(config.output_times)
         )

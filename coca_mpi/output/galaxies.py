@@ -1,14 +1,17 @@
 """Galaxies in boxes and on the cone, and the survey of them. A run and `galaxies` share this."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from coca_mpi.catalogues.abundance import BoxAbundance
 from coca_mpi.catalogues.columns import routed
+from coca_mpi.catalogues.fitted_density import fitted_density
 from coca_mpi.catalogues.galaxies import Galaxies, measured_shift, model_as_run, populate
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.survey import GALAXY, RANDOM, Selection, survey_footprint
@@ -19,10 +22,10 @@ from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.fits import write_table
 from coca_mpi.io.gadget import wrapped
-from coca_mpi.io.groups import CONE_GALAXIES, StoredCatalogue, write_galaxies
+from coca_mpi.io.groups import CONE_GALAXIES, StoredCatalogue, catalogue_name, write_galaxies
 from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.output.haloes import catalogue_header
-from coca_mpi.output.observer import Observer, Pieces
+from coca_mpi.output.observer import Observer, Pieces, Trail
 from coca_mpi.output.snapshots import power_mesh, table_files
 from coca_mpi.output.statistics import run_multipoles
 from coca_mpi.parallel.team import Team
@@ -31,6 +34,11 @@ from coca_mpi.sky.coordinates import sky_columns
 log = logging.getLogger(__name__)
 SURVEY_FILES = ("survey.fits", "randoms.fits", "survey.png")
 _SHORTFALL = 0.01  # of the galaxies that n(z) asks for, that goes without a warning
+_NO_ABUNDANCE = (
+    "the run did not count the whole box's haloes across its cone, so the mean density is fitted "
+    "to the cone's own galaxies. In a small field, counts then scatter too little between seeds. "
+    "A new run with these [galaxies] and [survey] counts them"
+)
 
 
 def galaxies_path(config: Config, number: int) -> Path:
@@ -54,74 +62,164 @@ class GalaxyMaker(Observer):
         self._seed = config.initial.seed if seed is None else seed
         self.in_boxes: dict[int, Galaxies] = {}
         self.on_cone: Galaxies | None = None
-        self.survey = np.recarray(0, GALAXY) if config.survey else None
-        self.randoms = np.recarray(0, RANDOM) if config.survey else None
-        self.entries: dict[str, Any] = {}
+        surveyed = config.survey and config.galaxies
+        self.survey = np.recarray(0, GALAXY) if surveyed else None
+        self.randoms = np.recarray(0, RANDOM) if surveyed else None
         self.warnings: list[str] = []
-        self._models: dict[str, Any] = {"boxes": [], "cone": None}
-        if config.galaxies:
-            self.entries["galaxies"] = self._models
+        self._box_shifts: dict[int, float | None] = {}  # dex, by output number
+        self._cone_shift: float | None = None
+        self._survey_entries: dict[str, Any] = {}
 
-    def _filled(self, haloes: Haloes, a: Any, volume: float, where: str) -> Galaxies:
-        options, size = self.config.galaxies, self.config.box.size
-        shift = measured_shift(self.team, haloes, options, volume)
-        galaxies = populate(haloes, a, self.background, options, self._seed, size, shift)
-        model = asdict(model_as_run(options, shift, self._seed))
-        if np.ndim(a):
-            self._models["cone"] = model
-        else:
-            self._models["boxes"].append(model)
-        count, centrals = self.team.sum([len(galaxies), galaxies.is_central.sum()])
-        shifted = f", masses shifted by {shift:+.3f} dex" * bool(shift)
-        if self.team.leads:
+    @property
+    def entries(self) -> dict[str, Any]:
+        """The models as they were run, and the survey's size."""
+        if not self.config.galaxies:
+            return {}
+
+        def model(shift: float | None) -> dict[str, Any] | None:
+            if shift is None:
+                return None
+            return asdict(model_as_run(self.config.galaxies, shift, self._seed))
+
+        boxes = [model(shift) for _, shift in sorted(self._box_shifts.items())]
+        return {
+            "galaxies": {"boxes": boxes, "cone": model(self._cone_shift)},
+            **self._survey_entries,
+        }
+
+    def _stored_model(self, shift: float) -> dict[str, float | str]:
+        """The keys of [galaxies] that have a value, as they were run."""
+        model = asdict(model_as_run(self.config.galaxies, shift, self._seed))
+        return {name: value for name, value in model.items() if value is not None}
+
+    def _filled(
+        self, haloes: Haloes, a: float | np.ndarray, shift: float, volume: float, where: str
+    ) -> Galaxies:
+        team, config = self.team, self.config
+        first_row = sum(team.allgather(len(haloes))[: team.rank])
+        galaxies = populate(
+            haloes,
+            a,
+            self.background,
+            config.galaxies,
+            self._seed,
+            config.box.size,
+            shift,
+            first_row,
+        )
+        count, centrals = team.sum([len(galaxies), galaxies.is_central.sum()])
+        if not count:
+            self.warnings.append(
+                f"there are no galaxies {where}: lower galaxies.log_m_min, or take a larger "
+                "volume or smaller cells, for more haloes"
+            )
+        elif team.leads:
+            shifted = f", masses shifted by {shift:+.3f} dex" if shift else ""
             log.info(
-                "%d galaxies %s: %.3g (h/Mpc)^3, %.0f%% satellites%s", count, where, count / volume,
-                100 - 100 * centrals / max(count, 1), shifted,
-            )  # fmt: skip
+                "%d galaxies %s: %.3g (h/Mpc)^3, %.0f%% satellites%s",
+                count,
+                where,
+                count / volume,
+                100 - 100 * centrals / count,
+                shifted,
+            )
         return galaxies
 
     def observe(self, number: int, pieces: Pieces) -> None:
         self.fill_box(number, pieces.a, self._haloes[number])
 
+    def finish(self, trail: Trail) -> None:
+        """Recovers the shifts of the outputs that were written before a checkpoint."""
+        team, options = self.team, self.config.galaxies
+        for number in range(len(self.times)):
+            if number in self._box_shifts:
+                continue
+            if options.number_density is None:
+                self._box_shifts[number] = 0.0
+                continue
+            path = self._folder / catalogue_name(number)
+            stored = team.on_leader(partial(StoredCatalogue.open, path))
+            if stored is None:
+                self._box_shifts[number] = None
+                continue
+            haloes = Haloes.of(stored.read(team))
+            self._box_shifts[number] = measured_shift(
+                team, haloes, options, self.config.box.size**3
+            )
+
     def fill_box(self, number: int, a: float, haloes: Haloes) -> None:
         team, config, size = self.team, self.config, self.config.box.size
-        galaxies = self._filled(haloes, a, size**3, f"at z = {1 / a - 1:.4g}")
+        self._box_shifts[number] = shift = measured_shift(team, haloes, config.galaxies, size**3)
+        galaxies = self._filled(haloes, a, shift, size**3, f"at z = {1 / a - 1:.4g}")
         galaxies = replace(galaxies, positions=wrapped(galaxies.positions, size))
         if self._keep:
             self.in_boxes[number] = galaxies
         if self._write and config.output_times:
             header, tables = catalogue_header(config, self.background, a), as_tables(config)
-            write_galaxies(team, galaxies_path(config, number), header, vars(galaxies), tables)
+            path = galaxies_path(config, number)
+            write_galaxies(team, path, header, vars(galaxies), tables, self._stored_model(shift))
             side, path = power_mesh(config), table_files(config, number)["galaxy_multipoles"]
             table = run_multipoles(team, config, self.background, side, a, galaxies, "galaxies")
             team.on_leader(lambda: write_columns(path, *table, tables))
 
-    def fill_cone(self, cone: Cone, haloes: Haloes, n_of_z: RedshiftTable | None) -> None:
-        team, config, a = self.team, self.config, 1 / (1 + vars(haloes)["z_cosmo"])
-        columns = vars(self._filled(haloes, a, cone.volume, "on the light-cone"))
+    def fill_cone(
+        self,
+        cone: Cone,
+        haloes: Haloes,
+        n_of_z: RedshiftTable | None,
+        abundance: BoxAbundance | None,
+    ) -> None:
+        """Without the box's `abundance`, the mean density is that of the cone itself."""
+        team, config, options = self.team, self.config, self.config.galaxies
+        if abundance:
+            shift = abundance.shift_on(cone, options)
+        else:
+            shift = measured_shift(team, haloes, options, cone.volume)
+            if config.survey or options.number_density:
+                self.warnings.append(_NO_ABUNDANCE)
+        self._cone_shift = shift
+        model = self._stored_model(shift)
+        a = 1 / (1 + vars(haloes)["z_cosmo"])
+        columns = vars(self._filled(haloes, a, shift, cone.volume, "on the light-cone"))
         offsets = columns["positions"] - cone.observer
         columns |= sky_columns(self.background, offsets, columns["velocities"])
         self.on_cone = Galaxies.of(columns)
         if self._write:
             header = catalogue_header(config, self.background, cone.a_near)
-            write_galaxies(team, self._folder / CONE_GALAXIES, header, columns, as_tables(config))
-        if config.survey:
-            everyone = Galaxies.of(routed(team, np.zeros(len(offsets), np.int64), columns))
-            entries, self.warnings = team.on_leader(lambda: self._select(cone, everyone, n_of_z))
-            self.entries |= entries
+            path = self._folder / CONE_GALAXIES
+            write_galaxies(team, path, header, columns, as_tables(config), model)
+        if not config.survey:
+            return
+        everyone = Galaxies.of(routed(team, np.zeros(len(offsets), np.int64), columns))
+
+        def select() -> tuple[dict[str, Any], list[str]]:
+            mean_density: Callable[[np.ndarray], np.ndarray]
+            if abundance:
+                mean_density = partial(abundance.galaxy_density, options, shift)
+            else:
+                mean_density = fitted_density(cone, everyone.positions)
+            footprint = survey_footprint(config, cone)
+            selection = Selection(cone, footprint, n_of_z, everyone, self._seed, mean_density)
+            return self._make_survey(selection, model), _survey_warnings(selection)
+
+        self._survey_entries, warnings = team.on_leader(select)
+        self.warnings += warnings
 
     def fill_stored_cone(
         self, cone: Cone, stored: StoredCatalogue, n_of_z: RedshiftTable | None
     ) -> None:
         """Fills the haloes that a finished run stored for its cone."""
-        self.fill_cone(cone, Haloes.of(stored.read(self.team)), n_of_z)
+        abundance = None
+        if stored.abundance:
+            abundance = BoxAbundance.from_arrays(cone.size**3, stored.abundance)
+        self.fill_cone(cone, Haloes.of(stored.read(self.team)), n_of_z, abundance)
 
-    def _select(
-        self, cone: Cone, galaxies: Galaxies, n_of_z: RedshiftTable | None
-    ) -> tuple[dict[str, Any], list[str]]:
-        config, footprint = self.config, survey_footprint(self.config, cone)
-        selection = Selection(cone, footprint, n_of_z, galaxies, self._seed)
-        rows, area = selection.survey, footprint.effective_area * (180 / np.pi) ** 2
+    def _make_survey(
+        self, selection: Selection, model: Mapping[str, float | str]
+    ) -> dict[str, Any]:
+        """Keeps or writes the survey and its randoms, and returns the report's entry."""
+        config, rows = self.config, selection.survey
+        area = selection.footprint.effective_area * (180 / np.pi) ** 2
         count = round(config.survey.randoms * len(rows))
         if self._keep:
             self.survey = rows
@@ -130,7 +228,9 @@ class GalaxyMaker(Observer):
             )
         if self._write:
             survey, randoms, picture = (self._folder / name for name in SURVEY_FILES)
-            cards, tables = {"AREA": area, "TUNIT1": "deg", "TUNIT2": "deg"}, as_tables(config)
+            tables = as_tables(config)
+            cards = {"AREA": area, "TUNIT1": "deg", "TUNIT2": "deg"}
+            cards |= {f"HIERARCH {name.upper()}": value for name, value in model.items()}
             write_table("survey", survey, GALAXY, len(rows), [rows], cards, tables)
             write_table("survey", randoms, RANDOM, count, selection.randoms(count), cards, tables)
             if config.output.pictures:
@@ -142,7 +242,19 @@ class GalaxyMaker(Observer):
             area,
         )
         entry = {"galaxies": len(rows), "randoms": count, "area": area}
-        return {"survey": entry | {"box_repeats": selection.repeats}}, _shortfall(selection)
+        return {"survey": entry | {"box_repeats": selection.repeats}}
+
+
+def _survey_warnings(selection: Selection) -> list[str]:
+    if not len(selection.galaxies):
+        return []  # the cone has had its own warning
+    warnings = _shortfall(selection)
+    if not len(selection.survey):
+        warnings.append(
+            f"the survey has no galaxies, of the cone's {len(selection.galaxies)}. "
+            "Widen survey.footprint, or raise survey.n_of_z"
+        )
+    return warnings
 
 
 def _shortfall(selection: Selection) -> list[str]:
@@ -151,10 +263,14 @@ def _shortfall(selection: Selection) -> list[str]:
     if (wanted - reached) @ volumes <= _SHORTFALL * (wanted @ volumes):
         return []
     short, worst = z[reached < wanted], (reached[wanted > 0] / wanted[wanted > 0]).min()
+    if np.all(wanted <= selection.mean_density(z)):
+        remedy = "Velocities carry galaxies out of the cone's ends: widen it by 0.01 in redshift"
+    else:
+        remedy = "Lower galaxies.log_m_min, or raise galaxies.number_density"
     return [
         f"between z = {short[0]:.3g} and {short[-1]:.3g} the run has fewer galaxies than "
         f"survey.n_of_z asks, and at worst {worst:.0%} of them. NZ and the randoms follow what it "
-        "has. Lower galaxies.log_m_min, or raise galaxies.number_density"
+        f"has. {remedy}"
     ]
 
 

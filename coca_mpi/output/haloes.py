@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from coca_mpi.catalogues.friends import Spill, details_at, find_haloes
@@ -41,18 +42,31 @@ class HaloFinder(Observer):
         self.spill = Spill(scratch, config.tiling.budget) if scratch else None
         self.found: dict[int, Haloes] = {}
 
-    def observe(self, number: int, pieces: Pieces) -> None:
-        team, box, options, a = self.team, self.config.box, self.config.haloes, pieces.a
+    def find(self, pieces: Pieces, members: bool) -> Haloes:
+        """This rank's share of the box's haloes, maybe with their `members`. Collective."""
+        box, a = self.config.box, pieces.a
+        options = replace(self.config.haloes, members=members)
         header = catalogue_header(self.config, self.background, a)
         with self.clock.timing("haloes"):
-            self.found[number] = haloes = find_haloes(
-                team, (batch for piece in pieces for batch in batches(piece, box, a)), box.size,
-                header.count, header.particle_mass, options.linking_length, options.min_particles,
-                self.spill, details_at(options, self.background, a),
-            )  # fmt: skip
+            return find_haloes(
+                self.team,
+                (batch for piece in pieces for batch in batches(piece, box, a)),
+                box.size,
+                header.count,
+                header.particle_mass,
+                options.linking_length,
+                options.min_particles,
+                self.spill,
+                details_at(options, self.background, a),
+            )
+
+    def observe(self, number: int, pieces: Pieces) -> None:
+        team, a = self.team, pieces.a
+        self.found[number] = haloes = self.find(pieces, self.config.haloes.members)
         count = team.total(len(haloes))
         if team.leads:
             log.info("found %d haloes at z = %.4g", count, 1 / a - 1)
         path = Path(self.config.output.directory, catalogue_name(number))
         if self.write and not team.on_leader(path.exists):
+            header = catalogue_header(self.config, self.background, a)
             write_groups(team, path, header, vars(haloes), as_tables(self.config))

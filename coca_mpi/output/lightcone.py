@@ -24,6 +24,7 @@ from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.files import writing
 from coca_mpi.io.gadget import Batch, particle_ids, write_particles
 from coca_mpi.io.groups import CONE_HALOES, write_groups
+from coca_mpi.output.abundance import AbundanceCounter
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.folder import has_particle_file
 from coca_mpi.output.haloes import catalogue_header
@@ -154,12 +155,22 @@ class ConeOutput(Observer):
     """`write` makes the cone's files, and `keep` leaves this rank's particles in `crossed`.
 
     Tiles have a `scratch` folder. `haloes` and the `maps` are whole once it has finished.
+    What the `counter` has measured is stored with the haloes.
     """
 
     def __init__(
-        self, team: Team, config: Config, cone: Cone, nodes: Sequence[float], clock: Clock,
-        write: bool, keep: bool, scratch: Path | None,
-    ) -> None:  # fmt: skip
+        self,
+        team: Team,
+        config: Config,
+        cone: Cone,
+        nodes: Sequence[float],
+        clock: Clock,
+        write: bool,
+        keep: bool,
+        scratch: Path | None,
+        counter: AbundanceCounter,
+    ) -> None:
+        self.counter = counter
         self.team, self.config, self.cone, self.nodes, self.clock = team, config, cone, nodes, clock
         self.write, self.keep, self._tiled = write, keep, scratch is not None
         self.kept: list[Batch] = []
@@ -275,7 +286,13 @@ class ConeOutput(Observer):
         if team.leads:
             log.info("found %d haloes on the light-cone", count)
         if self.write:
-            tables = as_tables(self.config)
+            abundance = self.counter.abundance()
             write_groups(
-                team, path, self._header, vars(haloes), tables, asdict(cover) if cover else {}
+                team,
+                path,
+                self._header,
+                vars(haloes),
+                as_tables(self.config),
+                asdict(cover) if cover else None,
+                abundance.arrays() if abundance else None,
             )

@@ -65,6 +65,7 @@ class Observer:
     """Override what you need. Every rank makes the same calls, so each may be collective."""
 
     times: Sequence[float] = ()  # rising scale factors
+    optional = False  # whether it can do without a time that finished tiles did not store
 
     def observe(self, number: int, pieces: Pieces) -> None:
         """Called at times[number]. The particles may be kept, but not changed."""

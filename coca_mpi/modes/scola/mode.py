@@ -22,6 +22,7 @@ from coca_mpi.modes.sizes import (
     NETWORK_TILE_BYTES,
     SORTED_BYTES,
     STATE_BYTES,
+    counted_times,
     halo_memory,
     lpt_bytes,
     network_bytes,
@@ -98,14 +99,15 @@ class Scola(Mode):
         if setup.pair_law:
             each += SORTED_BYTES + pair_sum_bytes(setup) + 4 * nodes
         tile = each * layout.box(0).size
-        tile += STATE_BYTES * layout.tile(0).size * (2 + len(config.output_times))
+        times = {*config.output_times, *counted_times(setup)}
+        tile += STATE_BYTES * layout.tile(0).size * (2 + len(times))
         plane = PASS_BYTES * box.particles**2
         passes = max(plane, min(config.tiling.budget, plane * box.particles / 8))
         passes += min(NETWORK_TILE_BYTES, 2 * passes) * (setup.model is not None)
         meshes = max(
             POWER_BYTES * power_mesh(config) ** 3, 12 * (config.output.density_grid or 0) ** 3
         )
-        meshes = max(meshes, ranks * halo_memory(config, ranks))
+        meshes = max(meshes, ranks * halo_memory(setup, ranks))
         return max(tile, passes, (meshes + kept * STATE_BYTES * box.particles**3) / ranks)
 
     def working_bytes(self, setup: Setup, requeued: bool) -> float:
@@ -113,7 +115,10 @@ class Scola(Mode):
         config, (inputs, outputs) = self.config, network_bytes(setup)
         count, filtered = config.box.particles**3, len(setup.filtered_fields)
         tiles = spooled_bytes(setup, tiled=True) + _TILE_CARD * self.tiles
-        tiles += (STATE_BYTES * len(setup.snapshot_times) + COPY_BYTES * config.haloes.find) * count
+        counted = counted_times(setup)
+        tiles += STATE_BYTES * len({*setup.snapshot_times, *counted}) * count
+        if config.haloes.find or counted:
+            tiles += COPY_BYTES * count
         kept = lpt_bytes(setup) + 4 * (wall_orders(config) + filtered) + outputs
         passes = 16 * (1 + bool(config.initial.f_nl) + bool(filtered))
         return kept * count + max((passes + inputs) * count, tiles)

@@ -46,12 +46,19 @@ def stitch(job: Job, observers: Sequence[Observer], folder: Path) -> Tally:
     mine = range(*split(layout.count, team.size)[team.rank])
     cards, blocks = _cards(job, folder, mine), [layout.tile(number) for number in mine]
 
+    def stored_times(card: dict[str, Any]) -> list[float]:
+        return [*setup.snapshot_times, *card.get("other_times", ())]
+
+    def is_stored(a: float) -> bool:
+        return not team.any(any(a not in stored_times(card) for card in cards))
+
     def load(a: float, index: int) -> Particles:
         archive = Archive("tile", tile_path(folder, mine[index]))
-        output = [*setup.snapshot_times, *cards[index].get("other_times", ())].index(a)
+        output = stored_times(cards[index]).index(a)
         return Particles.of(blocks[index], archive[f"x{output}"], archive[f"p{output}"])
 
-    for a in sorted({a for observer in observers for a in observer.times}):
+    times = {a for each in observers for a in each.times if not each.optional or is_stored(a)}
+    for a in sorted(times):
         show(observers, Pieces(a, blocks, partial(load, a)), job.clock)
     trail = Trail(team, folder, parts=[Part(*part) for card in cards for part in card["parts"]])
     for observer in observers:

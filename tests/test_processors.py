@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import MPIRUN, ROOT
 
 AGAINST_DIRECT_SUMS = [
     "test_pair_forces.py::test_the_pair_sum_is_the_direct_sum",
@@ -29,3 +29,35 @@ def test_pairs_and_orbits_are_right_on_narrower_processors(name, features):
         capture_output=True, text=True, timeout=300,
     )  # fmt: skip
     assert done.returncode == 0 and "5 passed" in done.stdout, done.stdout + done.stderr
+
+
+# One rank has a halo, and lends half of its pairs to the other.
+LENDS_PAIRS = """
+import numpy as np
+from coca_mpi.gravity.interactions import Pull
+from coca_mpi.gravity.sharing import shared_sums
+from coca_mpi.gravity.sorting import sort_guests
+from coca_mpi.gravity.split import PairLaw
+from coca_mpi.parallel.team import Team, joined
+
+law = PairLaw(1.9, 0.1)
+with joined() as team:
+    for lender in (0, 1):
+        count = 3001 if team.rank == lender else 10
+        points = np.random.default_rng(0).normal(5, 2.5, (count, 3)).astype("f")
+        given = sort_guests(points, (11, 10, 9), law.cutoff)
+        alone, shared = np.zeros((2, count, 3), "f")
+        before = shared_sums(Team(), given, Pull(law.packed), alone)
+        after = shared_sums(team, given, Pull(law.packed), shared)
+        assert (after < before) == (team.rank == lender)
+        np.testing.assert_allclose(shared, alone, atol=1e-5 * np.abs(alone).max())
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 processors")
+def test_unlike_processors_share_their_pairs():
+    program = [sys.executable, "-c", LENDS_PAIRS]
+    generic = ["env", "NUMBA_CPU_NAME=generic", "NUMBA_CPU_FEATURES="]
+    line = [MPIRUN, "-n", "1", *program, ":", "-n", "1", *generic, *program]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr

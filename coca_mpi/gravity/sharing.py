@@ -12,7 +12,7 @@ import numpy as np
 from coca_mpi.gravity.interactions import Interaction
 from coca_mpi.gravity.pair_kernel import TARGETS
 from coca_mpi.gravity.pairs import SAMPLING, sum_pairs
-from coca_mpi.gravity.sorting import GHOST, SortedPoints
+from coca_mpi.gravity.sorting import GHOST, Bins, SortedPoints
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.kernels.vectors import WIDTH
 from coca_mpi.parallel.team import Team
@@ -62,7 +62,10 @@ def point_at(given: SortedPoints, costs: np.ndarray, cost: float) -> int:
 
 
 def _parcel(given: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
-    """What a helper needs for the points from `lo` to `hi`: a header, points, rows and starts."""
+    """What a helper needs for the points from `lo` to `hi`: a header, points, rows and starts.
+
+    The points go without their padding, whose width depends on the processor.
+    """
     length, across, depth = given.bins.shape
     planes = given.starts[:: across * depth]
     first, last = np.searchsorted(planes, [lo, max(lo, hi - 1)], "right") - 1
@@ -72,7 +75,21 @@ def _parcel(given: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
     rows[lo - begin : hi - begin] = np.where(given.rows[lo:hi] == GHOST, GHOST, np.arange(hi - lo))
     starts = given.starts[first * across * depth : end * across * depth + 1] - np.uint32(begin)
     header = np.array([end - first, across, depth, stop - begin, hi - lo], np.int64)
-    return [header, np.ascontiguousarray(given.points[:, begin : stop + WIDTH]), rows, starts]
+    return [header, np.ascontiguousarray(given.points[:, begin:stop]), rows, starts]
+
+
+def _receive_buffers(header: np.ndarray, columns: int, bins: Bins) -> SortedPoints:
+    """Empty arrays for the points, rows and starts that a lender's `header` announces."""
+    *shape, count, _ = header.tolist()
+    points = np.empty((columns, count), np.float32)
+    rows = np.empty(count, np.uint32)
+    starts = np.empty(math.prod(shape) + 1, np.uint32)
+    return SortedPoints(points, rows, starts, bins._replace(shape=tuple(shape)))
+
+
+def _padded(received: SortedPoints) -> SortedPoints:
+    """Add the room that this processor's vectors read beyond the last point."""
+    return received._replace(points=np.pad(received.points, ((0, 0), (0, WIDTH))))
 
 
 def _in_threads(
@@ -106,19 +123,19 @@ def shared_sums(team: Team, given: SortedPoints, interaction: Interaction, out: 
     parcels = {helper: _parcel(given, *run) for helper, run in lent.items()}
     headers = {loan.lender: np.empty(5, np.int64) for loan in mine if loan.helper == team.rank}
     team.swap([(helper, parcel[0]) for helper, parcel in parcels.items()], list(headers.items()))
-    borrowed, answers = {}, {}
-    for lender, (*shape, count, wanted) in ((r, each.tolist()) for r, each in headers.items()):
-        points = np.empty((len(given.points), count + WIDTH), np.float32)
-        rows, starts = np.empty(count, np.uint32), np.empty(math.prod(shape) + 1, np.uint32)
-        borrowed[lender] = SortedPoints(
-            points, rows, starts, given.bins._replace(shape=tuple(shape))
-        )
-        answers[lender] = np.zeros((wanted, out.shape[1]), np.float32)
+    borrowed = {
+        lender: _receive_buffers(header, len(given.points), given.bins)
+        for lender, header in headers.items()
+    }
     team.swap(
         [(helper, array) for helper, parcel in parcels.items() for array in parcel[1:]],
         [(lender, array) for lender, each in borrowed.items() for array in each[:3]],
     )
     del parcels
+    answers = {}
+    for lender, header in headers.items():
+        borrowed[lender] = _padded(borrowed[lender])
+        answers[lender] = np.zeros((header[-1], out.shape[1]), np.float32)
 
     kept = min((lo for lo, _ in lent.values()), default=len(given.rows))
     candidates = _in_threads(given, interaction, kept, out, team.threads, costs)

@@ -11,13 +11,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from coca_mpi.errors import SharedError
+from coca_mpi.errors import RunError, SharedError
 from coca_mpi.parallel.launcher import world
+from coca_mpi.parallel.messages import Message, parts_of, send_and_receive
 from coca_mpi.parallel.placement import Place, find_place
 
 T = TypeVar("T")
 ROUND_BYTES = 1 << 24
-Message = tuple[int, np.ndarray]
 
 
 @dataclass
@@ -63,11 +63,26 @@ class Team:
         """Every rank's small value, on every rank."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
+    def _require_same_length(self, array: np.ndarray) -> None:
+        """MPI leaves a collective call undefined if the ranks' buffers differ in length."""
+        from mpi4py import MPI
+
+        extremes = np.array([array.size, -array.size], np.int64)
+        self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        longest = extremes[0]
+        shortest = -extremes[1]
+        if shortest != longest:
+            raise RunError(
+                f"ranks hold from {shortest} to {longest} values where all must hold as many. "
+                "Check that all nodes run the same installation of coca_mpi on the same files"
+            )
+
     def stacked(self, numbers: Any) -> np.ndarray:
         """Every rank's few whole numbers, as one array with the ranks first."""
         mine = np.array(numbers, np.int64)
         if self.size == 1:
             return mine[None]
+        self._require_same_length(mine)
         everyone = np.empty((self.size, *mine.shape), np.int64)
         self.comm.Allgather(mine.reshape(-1), everyone)
         return everyone
@@ -93,6 +108,7 @@ class Team:
     def sum(self, values: Any) -> np.ndarray:
         total = np.array(values, dtype=np.float64, order="C")
         if self.size > 1:
+            self._require_same_length(total)
             self.comm.Allreduce(total.copy(), total)
         return total
 
@@ -124,20 +140,16 @@ class Team:
         return self.bcast(result)
 
     def swap(self, sends: Sequence[Message], receives: Sequence[Message]) -> None:
-        """Send and receive contiguous arrays, each paired with its peer's rank."""
-        requests = []
-        for messages, sending in ((receives, False), (sends, True)):
-            for peer, array in messages:
-                data = array.reshape(-1).view(np.uint8)
-                for start in range(0, data.size, self.round_bytes):
-                    part = data[start : start + self.round_bytes]
-                    post = self.comm.Isend if sending else self.comm.Irecv
-                    requests.append(post(part, peer))
-                    if sending:
-                        self.traffic.bytes += part.size
-                        self.traffic.messages += 1
-        if requests:
-            type(requests[0]).Waitall(requests)
+        """Send and receive contiguous arrays, each paired with its peer's rank.
+
+        An array that arrives with another length than its buffer's is an error.
+        """
+        if not sends and not receives:
+            return
+        outgoing = parts_of(sends, self.round_bytes)
+        self.traffic.bytes += sum(part.data.size for part in outgoing)
+        self.traffic.messages += len(outgoing)
+        send_and_receive(self.comm, outgoing, parts_of(receives, self.round_bytes))
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -4,6 +4,8 @@ from helpers import settings
 from pair_helpers import accelerations, clumpy, periodic_p3m
 
 from coca_mpi.config.schema import load_config
+from coca_mpi.emulator import devices
+from coca_mpi.gravity import sharing, sorting
 from coca_mpi.gravity.interactions import FORMS, CrowdedPull, Pull, Pullback
 from coca_mpi.gravity.sharing import shared_sums
 from coca_mpi.gravity.sorting import sort_guests
@@ -51,6 +53,39 @@ def test_orbit_terms_do_not_depend_on_ranks(team):
     ours, whole = run(team, config), run(Team(), config)
     apart = np.abs(ours.displacements - whole.displacements[ours.ids.astype(int) - 1])
     assert np.median(apart) < 1e-4 and apart.max() < 0.1
+
+
+@pytest.mark.parametrize("parity", [0, 1])
+def test_ranks_with_wider_vectors_change_no_bit(team, monkeypatch, parity):
+    box = {"size": 24}
+    config = load_config(settings(12, box=box, time={"steps": 5}, gravity={"short_range": True}))
+    alike = run(team, config)
+    if team.rank % 2 == parity:
+        for module in (sharing, sorting):
+            monkeypatch.setattr(module, "WIDTH", 2 * module.WIDTH)
+    mixed = run(team, config)
+    np.testing.assert_array_equal(mixed.displacements, alike.displacements)
+    assert mixed.report["sent"] == alike.report["sent"]
+
+
+def test_ranks_that_would_choose_unlike_precisions_all_take_float32(team, monkeypatch):
+    def in_precision(precision):
+        emulator = {"precision": precision, "device": "cpu"}
+        return run(team, load_config(settings(12, "coca", emulator=emulator)))
+
+    monkeypatch.setattr(devices, "_cpu_has_bfloat16", lambda: team.rank == 1)
+    monkeypatch.setattr(devices, "has_avx2", lambda: False)
+    mixed = in_precision("auto")
+    np.testing.assert_array_equal(mixed.displacements, in_precision("float32").displacements)
+
+
+def test_ranks_may_differ_in_their_tiles_and_fft_engines(team, monkeypatch):
+    config = load_config(settings(12, "coca", emulator={"precision": "float32"}))
+    alike = run(team, config)
+    if team.leads:
+        monkeypatch.setattr(devices.Device, "budget", lambda device: 0)
+        monkeypatch.setattr("coca_mpi.mesh.fft_engines.has_fftw", lambda: False)
+    np.testing.assert_allclose(run(team, config).displacements, alike.displacements, atol=1e-3)
 
 
 def test_the_cost_model_counts_what_pair_forces_send(team):

@@ -1,8 +1,10 @@
 """Teams under launchers and libraries that offer less than the bundled MPICH does."""
 
+import numpy as np
 import pytest
 from mpi4py import MPI
 
+from coca_mpi import RunError
 from coca_mpi.parallel.team import Team, joined
 
 pytestmark = pytest.mark.mpi
@@ -49,3 +51,25 @@ def test_every_team_keeps_the_place_that_its_rank_has_in_the_world(monkeypatch):
             places.append(own.place_on_node())
         first = world.on_first(1, lambda part: part.place_on_node())
     assert places == [expected] * 5 and first == (0, world.size)
+
+
+@pytest.mark.parametrize("size", [0, 1, 599, 600, 601, 1200, 1500])
+def test_arrays_of_any_length_arrive_whole_and_in_order(team, size):
+    def arrays(rank):
+        return np.random.default_rng(rank).integers(0, 256, (2, size), np.uint8)
+
+    following = (team.rank + 1) % team.size
+    previous = (team.rank - 1) % team.size
+    received = np.zeros((2, size), np.uint8)
+    sends = [(following, array) for array in arrays(team.rank)]
+    team.swap(sends, [(previous, array) for array in received])
+    np.testing.assert_array_equal(received, arrays(previous))
+
+
+@pytest.mark.parametrize("call", [Team.sum, Team.stacked])
+def test_a_collective_call_on_unequal_lengths_fails_on_every_rank(team, call):
+    values = np.ones(5 if team.rank == 1 else 3, int)
+    if team.size > 1:
+        with pytest.raises(RunError, match="from 3 to 5 values"):
+            call(team, values)
+    assert call(team, values[:3]).sum() == 3 * team.size

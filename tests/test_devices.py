@@ -18,7 +18,7 @@ from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import Device, choose_device
 from coca_mpi.emulator.gpu_check import check_gpu
 from coca_mpi.emulator.one_pass import OnePassVNet
-from coca_mpi.emulator.torch_inference import TorchPredictor, inference
+from coca_mpi.emulator.torch_inference import TorchPredictor, inference, streams_of
 from coca_mpi.parallel.regions import blocks, cube
 from coca_mpi.parallel.team import Team
 from coca_mpi.planning.plan import make_plan
@@ -79,6 +79,8 @@ def node(monkeypatch):
         "get_device_capability": lambda device: node.gpus[device.index],
         "get_arch_list": lambda: node.builds,
         "mem_get_info": lambda device: (80 << 30, 80 << 30),
+        "memory_reserved": lambda device: 0,
+        "memory_allocated": lambda device: 0,
         "set_device": set_device,
         "device": as_current,
         "is_bf16_supported": lambda: True,
@@ -89,7 +91,9 @@ def node(monkeypatch):
     monkeypatch.setattr(torch, "empty", recorded_empty)
     monkeypatch.setattr(torch.Tensor, "to", copied)
     monkeypatch.setattr(torch.nn.functional, "conv3d", summed_in_float32)
+    streams_of.cache_clear()
     yield node
+    streams_of.cache_clear()
     trained_network.cache_clear()
     check_gpu.cache_clear()
 
@@ -225,6 +229,44 @@ def test_all_tiles_pass_through_the_same_two_pinned_buffers(node):
         np.testing.assert_allclose(predict(predictor), expected, atol=1e-6)
     assert len(node.pinned) == 2
     assert sum(node.pinned) <= planned_for_pinning(20, 1, tile=12, precision="float32")
+
+
+def test_every_run_on_a_gpu_uses_the_same_two_streams(node, monkeypatch):
+    used = []
+    monkeypatch.setattr(torch.cuda, "stream", lambda stream: used.append(stream) or nullcontext())
+    network = OnePassVNet((8, 4, 4), (0, 0, 0), 1)
+    for _ in range(3):
+        for rank, precision in ((0, "float32"), (0, "bfloat16"), (1, "float32")):
+            predict(TorchPredictor(network, choose_device("cuda", precision, rank, 2), 12))
+    made = [index for call, index in node.calls if call == "stream"]
+    assert made == [0, 0, 1, 1] and len(set(map(id, used))) == 4
+
+
+@pytest.mark.parametrize("sharers", [1, 3])
+def test_memory_that_torch_has_cached_counts_as_free(node, monkeypatch, sharers):
+    """After a run, each rank of a 24 GB GPU holds its weights, and has cached its tiles."""
+    total = 24 << 30
+    rank = SimpleNamespace(weights=0, cached=0)
+
+    def reserved(gpu):
+        return rank.weights + rank.cached
+
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda gpu: rank.weights)
+    monkeypatch.setattr(torch.cuda, "memory_reserved", reserved)
+    monkeypatch.setattr(
+        torch.cuda, "mem_get_info", lambda gpu: (total - sharers * reserved(gpu), total)
+    )
+    device = Device("float32", 0, sharers)
+    network = trained_network(find_model("paper"), device)
+
+    def tile_shape():
+        return TorchPredictor(network, device, "auto").tiling(cube(512), 512).shape
+
+    first = tile_shape()
+    rank.cached = device.budget()
+    assert device.budget() == pytest.approx(0.8 * total / sharers) and tile_shape() == first
+    rank.weights = 1 << 30
+    assert device.budget() == pytest.approx(0.8 * (total / sharers - rank.weights))
 
 
 def test_a_run_that_finds_a_gpu_checks_its_memory_again(node, monkeypatch):

@@ -60,12 +60,18 @@ class Device:
         return torch.bfloat16 if self.precision == "bfloat16" else torch.float32
 
     def budget(self) -> int:
-        """Bytes for this rank's tiles in flight: a fair share of what is free now."""
+        """Bytes for this rank's tiles in flight: a fair share of what is free now.
+
+        The driver counts torch's cache as used, but torch reuses it, or releases it when it must.
+        """
         if not self.is_gpu:
             return psutil.virtual_memory().available // (2 * self.sharers)
         import torch
 
-        return int(0.8 * torch.cuda.mem_get_info(self.torch_device)[0] / self.sharers)
+        gpu = self.torch_device
+        free, _ = torch.cuda.mem_get_info(gpu)
+        cached = torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
+        return int(0.8 * (free / self.sharers + cached))
 
     def as_current(self) -> AbstractContextManager[object]:
         """Enter before any work on it. Otherwise streams and pinned memory open a CUDA context on

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,15 @@ def inference(device: Device, threads: int) -> Iterator[None]:
             yield
 
 
+@cache
+def streams_of(gpu: torch.device) -> tuple[torch.cuda.Stream, ...]:
+    """A stream for each tile in flight, kept for the life of the process.
+
+    Torch reuses freed memory only within a stream, so new streams for each run would fill the GPU.
+    """
+    return tuple(torch.cuda.Stream(gpu) for _ in range(TILES_IN_FLIGHT))
+
+
 class TileRecord(NamedTuple):
     """What the way back through a tile needs."""
 
@@ -70,8 +80,7 @@ class TorchPredictor(Predictor):
 
     def __init__(self, network: Network, device: Device, tile: int | str, threads: int = 1) -> None:
         super().__init__(network, device, tile, threads)
-        streams = TILES_IN_FLIGHT * device.is_gpu
-        self._streams = [torch.cuda.Stream(device.torch_device) for _ in range(streams)]
+        self._streams = streams_of(device.torch_device) if device.is_gpu else ()
         self._buffers: dict[int, torch.Tensor] = {}  # by the stream's place in that list
         self._turn = 0
         self.records: list[TileRecord] | None = None  # kept on a CPU, once this is a list

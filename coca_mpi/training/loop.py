@@ -134,7 +134,7 @@ def _train(
             history.cpu_seconds,
         )  # fmt: skip
 
-    with data_parallel(team, objective, folder) as shared:
+    with data_parallel(team, objective) as shared:
         while history.done < recipe.training.iterations:
             _epoch(team, objective, shared, history)
             team.on_leader(save)

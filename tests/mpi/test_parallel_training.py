@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+import torch
 
+from coca_mpi import RunError
 from coca_mpi.calibration.gauge_runs import observe
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.parallel.team import Team
+from coca_mpi.training.data_parallel import data_parallel
 from coca_mpi.training.recipe import load_recipe
 
 pytestmark = pytest.mark.mpi
@@ -15,3 +18,15 @@ def test_the_gauges_runs_do_not_depend_on_ranks(team):
     assert set(shared.universe) == set(range(5))
     for ours, theirs in zip(shared, whole, strict=True):
         np.testing.assert_array_equal(ours, theirs)
+
+
+def test_ranks_average_gradients_with_no_file_or_server_even_after_a_failure(team, monkeypatch):
+    for name in ("FileStore", "TCPStore"):
+        monkeypatch.delattr(torch.distributed, name)
+    layer = torch.nn.Linear(3, 1, bias=False)
+    with pytest.raises(RunError), data_parallel(team, layer):
+        raise RunError("the loss is no longer finite")
+    with data_parallel(team, layer) as shared:
+        shared(torch.tensor([1.0, 2.0, 3.0]) * (team.rank + 1)).sum().backward()
+    mean = (team.size + 1) / 2
+    np.testing.assert_allclose(layer.weight.grad[0], [mean, 2 * mean, 3 * mean], rtol=1e-6)

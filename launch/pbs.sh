@@ -13,7 +13,10 @@ export OMP_NUM_THREADS=1
 if tmrsh=$(command -v pbs_tmrsh); then  # so that the bundled mpirun needs no ssh
     export HYDRA_LAUNCHER=rsh HYDRA_LAUNCHER_EXEC=$tmrsh
 fi
-.venv/bin/mpirun -n "$(wc -l <"$PBS_NODEFILE")" .venv/bin/python -m coca_mpi run "$CONFIG" \
+# Each node keeps its own list of GPUs.
+shared=$(compgen -e | grep -vE '_VISIBLE_DEVICES$|^GPU_DEVICE_ORDINAL$' | paste -sd, -)
+ranks=$(wc -l <"$PBS_NODEFILE")
+.venv/bin/mpirun -genvlist "$shared" -n "$ranks" .venv/bin/python -m coca_mpi run "$CONFIG" \
     --resume --set checkpoint.wall_time=00:55:00
 status=$?
 if [ $status -eq 75 ]; then  # stopped at a checkpoint

@@ -21,9 +21,11 @@ done
 while [ -n "$STOPS" ] && [ -z "$stopped" ]; do sleep 0.01; done
 exit ${STATUS:-0}
 """
+SKIP_OPTIONS = 'while [ "$1" != -n ]; do shift; done; shift 2; '
 STAND_INS = {
     "python": SIMULATION,
-    "mpirun": 'shift 2; exec "$@"',
+    "mpirun": SKIP_OPTIONS + 'exec "$@"',
+    "hydra_pmi_proxy": "",
     "sbatch": 'echo sbatch "$@" >> calls; echo 77; exit ${REFUSAL:-0}',
     "qsub": 'echo qsub "$@" >> calls; echo 77',
     "scontrol": 'if [ "$1" = show ]; then echo "$SITE"; else echo scontrol "$@" >> calls; fi',
@@ -76,7 +78,7 @@ def start(tmp_path, tools):
 def test_slurms_mpi_plug_in_is_kept_from_the_bundled_mpirun_but_not_from_srun(script, start, tools):
     for text in (script("slurm", *SCOLA, "--array", 0), (ROOT / "launch/slurm.sh").read_text()):
         assert "MPI=none" in start(text, SLURM_MPI_TYPE="pmix", SLURM_NTASKS="2")[1]
-    install(tools, "srun", 'shift 3; exec "$@"')
+    install(tools, "srun", SKIP_OPTIONS + 'exec "$@"')
     assert (
         "MPI=pmix" in start(script("slurm", *SCOLA, "--launcher", "srun"), SLURM_MPI_TYPE="pmix")[1]
     )
@@ -173,6 +175,91 @@ def test_under_pbs_the_bundled_mpirun_needs_no_ssh(script, start, tools, tmp_pat
     for text in (generated, (ROOT / "launch/pbs.sh").read_text()):
         code, calls = start(text, **site)
         assert code == 0 and "tmrsh 127.0.0.2" in calls and calls.count("coca -m") == 2
+
+
+# At a site with KillOnBadExit=1. An option overrides the variable, and that overrides the site.
+# Each node gets its own GPUs, and a task's signal outranks the exit codes of the others.
+SRUN = """
+kills=${SLURM_KILL_BAD_EXIT:-1} nodes=1
+while [[ $1 == -* ]]; do
+    case $1 in
+    --kill-on-bad-exit=*) kills=${1#*=} ;;
+    -N) nodes=$2 ;;
+    esac
+    case $1 in -N | -n | --input | --nodelist) shift ;; esac
+    shift
+done
+echo "srun kills=$kills" >> calls
+for ((node = 0; node < nodes; node++)); do
+    SLURM_NODEID=$node CUDA_VISIBLE_DEVICES=$((2 * node)) ROCR_VISIBLE_DEVICES=$node "$@" &
+    tasks+=($!)
+done
+status=0
+for task in "${tasks[@]}"; do wait $task || status=$?; done
+[ $status -ne 0 ] && [ $kills -ne 0 ] && exit 137
+exit $status
+"""
+TWO_SLURM_NODES = {
+    "SLURM_NODELIST": "127.0.0.1,127.0.0.2",
+    "SLURM_JOB_NODELIST": "127.0.0.1,127.0.0.2",
+    "SLURM_JOB_NUM_NODES": "2",
+    "SLURM_NNODES": "2",
+    "SLURM_NTASKS": "2",
+    "SLURM_TASKS_PER_NODE": "1(x2)",
+}
+
+
+@pytest.fixture
+def two_nodes(tools, tmp_path):
+    """The real mpirun on two loopback addresses. Returns the variables of each scheduler."""
+    install(tools, "mpirun", f'exec "{MPIRUN}" -localhost 127.0.0.1 "$@"')
+    install(tools, "srun", SRUN)
+    second_node = "env -i CUDA_VISIBLE_DEVICES=2 ROCR_VISIBLE_DEVICES=1"
+    install(tools, "pbs_tmrsh", f'shift; exec {second_node} bash -c "$*"')
+    (tmp_path / "nodes").write_text("127.0.0.1\n127.0.0.2\n")
+    pbs = {"PBS_NODEFILE": str(tmp_path / "nodes"), "PBS_O_WORKDIR": str(tmp_path)}
+    return {"slurm": TWO_SLURM_NODES, "pbs": pbs | {"PBS_JOBID": "5", "SLURM_JOB_ID": ""}}
+
+
+def test_a_job_requeues_under_srun_at_a_site_that_kills_on_a_bad_exit(script, start, tools):
+    install(tools, "srun", SRUN)
+    words = *options(settings(8)), "--launcher"
+    text = script("slurm", *words, "srun --mpi=pmix")
+    assert "srun --kill-on-bad-exit=0 --wait=300 --mpi=pmix" in text
+    code, calls = start(text, STATUS="75", SLURM_KILL_BAD_EXIT="1")
+    assert code == 75 and "requeue 5" in calls
+    code, calls = start(script("slurm", *words, "srun --kill-on-bad-exit=1"), STATUS="75")
+    assert code == 137 and "requeue" not in calls
+
+
+def test_the_srun_that_mpirun_starts_kills_no_task_either(script, start, two_nodes):
+    generated = script("slurm", *options(settings(8)), "--ranks", 2, "--ranks-per-node", 1)
+    for text in (generated, (ROOT / "launch/slurm.sh").read_text()):
+        code, calls = start(text, STATUS="75", **two_nodes["slurm"])
+        assert code == 75 and "srun kills=0" in calls and "requeue 5" in calls
+
+
+@pytest.mark.parametrize("scheduler", ["slurm", "pbs"])
+def test_each_node_keeps_its_own_gpus_and_gets_the_other_variables(
+    script, start, tools, two_nodes, scheduler
+):
+    report = "rank $PMI_RANK: $CUDA_VISIBLE_DEVICES $ROCR_VISIBLE_DEVICES $OMP_NUM_THREADS $MINE"
+    install(tools, "python", f'echo "{report}" >> calls')
+    first_node = {"CUDA_VISIBLE_DEVICES": "0", "ROCR_VISIBLE_DEVICES": "0", "MINE": "a, b"}
+    modules = {f"A_VARIABLE_OF_SOME_MODULE_{number}": "x" for number in range(300)}
+    words = *options(settings(16, "coca")), "--ranks", 2, "--gpus-per-node", 1
+    for text in (script(scheduler, *words), (ROOT / f"launch/{scheduler}.sh").read_text()):
+        code, calls = start(text, **two_nodes[scheduler], **first_node, **modules)
+        seen = sorted(re.findall("rank .*", calls))
+        assert code == 0 and seen == ["rank 0: 0 0 1 a, b", "rank 1: 2 1 1 a, b"]
+
+
+def test_only_mpichs_mpirun_is_given_its_option(script, tools):
+    words = *options(settings(16, "coca")), "--gpus-per-node", 1
+    assert "-genvlist" in script("slurm", *words)
+    assert "-genvlist" not in script("slurm", *words, "--launcher", "mpirun")
+    (tools / "hydra_pmi_proxy").unlink()
+    assert "-genvlist" not in script("slurm", *words)
 
 
 def test_a_job_with_gpus_must_use_them_or_say_that_it_will_not(cli, script, start):

@@ -62,6 +62,16 @@ if tmrsh=$(command -v pbs_tmrsh); then
 fi""",
 }
 
+# With a site's KillOnBadExit, srun kills the other tasks when the first exits with 75, and reports
+# their signal instead. The variable reaches an srun that mpirun starts.
+_KEEP_EXIT_CODE = "export SLURM_KILL_BAD_EXIT=0"
+_SRUN_WAIT = 300  # seconds after the first rank's end, so that a crash leaves none waiting for good
+
+# MPICH's mpirun writes its own variables over those that the scheduler set on each node.
+_SHARED_VARIABLES = """\
+# Each node keeps its own list of GPUs.
+shared=$(compgen -e | grep -vE '_VISIBLE_DEVICES$|^GPU_DEVICE_ORDINAL$' | paste -sd, -)"""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -159,17 +169,42 @@ def _directives(request: Request, memory_mb: int, limit: str, lead: int) -> list
     return [f"#PBS {option}" for option in options]
 
 
+def _default_mpirun() -> Path:
+    beside = Path(sys.executable).with_name("mpirun")
+    return beside if beside.exists() else Path("mpirun")
+
+
+def _lists_variables(request: Request) -> bool:
+    """Whether the job has GPUs and MPICH's mpirun, which must be told what variables to copy."""
+    bundled = Path(sys.executable).with_name("hydra_pmi_proxy").exists()
+    return bundled and request.gpus > 0 and not request.launcher
+
+
+def _environment(request: Request) -> list[str]:
+    """The script's lines that set variables for the launcher and the ranks."""
+    lines = [f"export OMP_NUM_THREADS={request.threads}"]
+    if request.scheduler == "slurm":
+        lines.append(_KEEP_EXIT_CODE)
+    if not request.launcher:
+        lines.append(_FOR_MPIRUN[request.scheduler])
+    if _lists_variables(request):
+        lines.append(_SHARED_VARIABLES)
+    return lines
+
+
 def _launcher(request: Request) -> str:
     """Ranks see all of their node's GPUs, and each takes the one of its node-local rank."""
-    beside = Path(sys.executable).with_name("mpirun")
-    words = (
-        request.launcher.split()
-        if request.launcher
-        else [str(beside) if beside.exists() else "mpirun"]
-    )
-    if Path(words[0]).name == "srun":
-        words += [f"--cpus-per-task={request.threads}", *["--gpu-bind=none"] * bool(request.gpus)]
-    return shlex.join([*words, "-n", str(request.ranks)])
+    program, *options = (request.launcher or "").split() or [str(_default_mpirun())]
+    if Path(program).name == "srun":
+        # These come first, so that the user's own options override them.
+        options = ["--kill-on-bad-exit=0", f"--wait={_SRUN_WAIT}", *options]
+        options.append(f"--cpus-per-task={request.threads}")
+        if request.gpus:
+            options.append("--gpu-bind=none")
+    launch = shlex.join([program, *options])
+    if _lists_variables(request):
+        launch += ' -genvlist "$shared"'
+    return f"{launch} -n {request.ranks}"
 
 
 def _resumable(command: str, again: str, then: Sequence[str] = ()) -> list[str]:
@@ -297,8 +332,7 @@ def batch_script(setup: Setup, plan: Plan, disk: Disk, request: Request) -> str:
         f"# Disk: about {in_words(disk.results)} of output, and up to {in_words(disk.working)} "
         "more while running.",
         f"cd {shlex.quote(str(Path.cwd()))} || exit",
-        f"export OMP_NUM_THREADS={request.threads}",
-        *[_FOR_MPIRUN[request.scheduler]] * (not request.launcher),
+        *_environment(request),
         f"coca=({shlex.quote(sys.executable)} -m coca_mpi)",
         f"settings=({shlex.join(settings)})",
         "",

@@ -38,7 +38,7 @@ def write_columns(
 
 def read_columns(path: Path) -> dict[str, np.ndarray]:
     """The `columns` that `write_columns` was given."""
-    lines = path.read_text().splitlines()
+    lines = path.read_text("utf-8").splitlines()
     titles = [line for line in lines if line.startswith("#")][-1].split()[1:]
     rows = np.array([line.split() for line in lines if not line.startswith("#")], float)
     return dict(zip(titles, rows.reshape(-1, len(titles)).T, strict=True))

@@ -1,6 +1,7 @@
 """Pictures, drawn without pyplot, so that no global state or display is involved."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,31 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator
 
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import stamp
+from coca_mpi.io.picture_failures import optional_picture
 
 _QUICKLY = {"compress_level": 3}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
+def _printable(text: str) -> str:
+    """Escapes what no font can draw, such as the bytes of a file name that is not UTF-8."""
+    return "".join(
+        each if each.isprintable() or each == "\n" else each.encode("unicode_escape").decode()
+        for each in text
+    )
+
+
 def save_figure(figure: Figure, path: Path, config: dict[str, Any] | None = None) -> None:
-    with atomic(path) as file:
+    """Writes a PNG file. A failure is only a warning."""
+    with optional_picture(path), atomic(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        for text in figure.findobj(Text):
+            text.set_text(_printable(text.get_text()))
         metadata = {"Description": json.dumps(stamp("figure", config))}
         figure.savefig(file, format="png", dpi=110, metadata=metadata, pil_kwargs=_QUICKLY)
 

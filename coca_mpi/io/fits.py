@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coca_mpi.io.archives import reading
+from coca_mpi.io.file_kinds import refuse_other_kind
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import VERSIONS, check_version
 from coca_mpi.version import __version__
@@ -18,6 +20,20 @@ if TYPE_CHECKING:
 
 _BLOCK = 2880  # bytes
 _PER_ROW = 1024  # pixels, as healpy has them
+
+
+def _card_value(value: object) -> object:
+    """Text is escaped as in Python, so that `unicode_escape` decodes it.
+
+    A card holds printable ASCII alone. astropy also misreads a quote before a slash, an ampersand
+    or spaces at the end, and text such as "a: 1".
+    """
+    if isinstance(value, tuple):  # a value and its comment
+        return tuple(map(_card_value, value))
+    if not isinstance(value, str):
+        return value
+    text = value.encode("unicode_escape").decode()
+    return re.sub(r"'|[& ]$|:(?= *[-+.\d])", lambda match: f"\\x{ord(match[0]):02x}", text)
 
 
 def write_table(
@@ -34,8 +50,9 @@ def write_table(
     from astropy.io import fits
 
     header = fits.BinTableHDU(np.zeros(0, row)).header
-    header.update(cards, NAXIS2=count, FORMATV=VERSIONS[kind], COCAMPI=__version__)
-    header["CONFIG"] = json.dumps(config).replace("\x7f", r"\u007f")
+    header.update({name: _card_value(value) for name, value in cards.items()})
+    header.update(NAXIS2=count, FORMATV=VERSIONS[kind], COCAMPI=__version__)
+    header["CONFIG"] = json.dumps(config).replace("\x7f", r"\u007f").replace("'", r"\u0027")
     with atomic(path) as file:
         file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
         for chunk in chunks:
@@ -83,6 +100,7 @@ def read_shell(path: Path) -> tuple[np.ndarray, Mapping[str, Any]]:
     """The mass in each pixel, which is read from the disk as it is used; and the header."""
     from astropy.io import fits
 
+    refuse_other_kind("shell", path)
     with reading(path):
         table, header = fits.getdata(path, 1, header=True, memmap=True)
         mass = np.ravel(table["MASS"])

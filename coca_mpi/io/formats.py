@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 
 from coca_mpi.errors import InputError
+from coca_mpi.io.file_kinds import refuse_other_format, refuse_other_kind
 from coca_mpi.io.files import open_hdf5, write_text
 from coca_mpi.version import __version__
 
@@ -26,7 +27,7 @@ VERSIONS = {
     "sCOLA progress": 1,
     "shell": 2,
     "snapshot": 1,
-    "suite": 1,
+    "suite": 2,
     "survey": 2,
     "table": 1,
     "tile": 1,
@@ -44,6 +45,7 @@ def stamp(kind: str, config: dict[str, Any] | None = None) -> dict[str, Any]:
 
 def check_version(kind: str, version: Any, path: Path) -> None:
     if version not in range(1, VERSIONS[kind] + 1):
+        refuse_other_kind(kind, path)
         raise InputError(
             f"{path} has format version {version}, and coca_mpi {__version__} reads this kind "
             f"of file ({kind}) up to version {VERSIONS[kind]}: upgrade coca_mpi"
@@ -64,6 +66,8 @@ def stamp_hdf5(kind: str, file: h5py.File, config: dict[str, Any]) -> h5py.Group
 
 def read_stamp(kind: str, path: Path) -> dict[str, Any]:
     """The config that an HDF5 file of ours records."""
+    refuse_other_format(kind, path)
+    refuse_other_kind(kind, path)
     with open_hdf5(path) as file:
         if "coca_mpi/config" not in file:
             raise InputError(f"{path} was not written by coca_mpi")

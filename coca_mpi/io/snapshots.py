@@ -13,6 +13,7 @@ import hdf5plugin  # noqa: F401  (registers Blosc and other filters with HDF5)
 import numpy as np
 
 from coca_mpi.errors import InputError
+from coca_mpi.io.file_kinds import refuse_other_format, refuse_other_kind
 from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.formats import check_version
 from coca_mpi.io.other_formats import other_format
@@ -53,6 +54,8 @@ def _files(name: str) -> list[Path]:
     endings = ("", ".hdf5", ".0.hdf5", ".h5", ".0.h5", ".0")
     options = [name + ending for ending in endings] + [re.sub(r"(\.\w+)$", r".0\1", name)]
     named = next((path for path in map(Path, options) if path.is_file()), Path(name))
+    refuse_other_format("snapshot", named)
+    refuse_other_kind("snapshot", named)
     if kind := other_format(named):
         raise InputError(
             f"{named} is in {kind}. Only HDF5 in GADGET's or SWIFT's layout is read: convert it"
@@ -104,6 +107,8 @@ def _survey(path: Path) -> tuple[int, set[str]]:
         if "coca_mpi" in file:
             check_version("snapshot", file["coca_mpi"].attrs.get("format_version"), path)
         group = _datasets(file)
+        if "Group" in file and "PartType1" not in file:
+            raise InputError(f"{path} is a halo catalogue, not a snapshot")
         if "ScaleFactor" in group:
             raise InputError(f"{path} is a light-cone, not a periodic box at one time")
         if not len(group):

@@ -11,6 +11,7 @@ from coca_mpi.catalogues.mass_function import FIT
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Box, Config
 from coca_mpi.io.columns import NotedColumns
+from coca_mpi.io.picture_failures import optional_picture
 from coca_mpi.output.observer import Pieces
 from coca_mpi.parallel.team import Team
 
@@ -43,12 +44,15 @@ def draw_pictures(
     method = config.time.method.upper() + " with pair forces" * config.gravity.short_range
     title = f"{method}, z = {1 / pieces.a - 1:.3g}, {planes * box.cell:.3g} Mpc/h thick"
 
-    def draw() -> None:
+    def draw_density(column: np.ndarray, path: Path) -> None:
         from coca_mpi.io import figures
 
-        column, record = smoothed(image, box.particles), as_tables(config)
-        alone = figures.density_figure(column, box.size, title)
-        figures.save_figure(alone, folder / f"density_{number:03d}.png", record)
+        figure = figures.density_figure(column, box.size, title)
+        figures.save_figure(figure, path, as_tables(config))
+
+    def draw_summary(column: np.ndarray, path: Path) -> None:
+        from coca_mpi.io import figures
+
         summary, (picture, upper, *lower) = figures.summary_layout(1 if found is None else 2)
         figures.draw_slice(picture, column, box.size, title)
         k, power, _, linear, *_ = tables["power"].columns.values()
@@ -57,6 +61,13 @@ def draw_pictures(
             figures.draw_haloes(picture, *found)
             masses, abundance, counts, fit, *_ = tables["mass_function"].columns.values()
             figures.draw_mass_function(lower[0], masses, abundance, counts, fit, FIT)
-        figures.save_figure(summary, folder / f"summary_{number:03d}.png", record)
+        figures.save_figure(summary, path, as_tables(config))
 
-    team.on_leader(draw)
+    def draw_both() -> None:
+        column = smoothed(image, box.particles)
+        for name, draw in (("density", draw_density), ("summary", draw_summary)):
+            path = folder / f"{name}_{number:03d}.png"
+            with optional_picture(path):
+                draw(column, path)
+
+    team.on_leader(draw_both)

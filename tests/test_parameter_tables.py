@@ -8,8 +8,10 @@ import pytest
 from helpers import options, settings
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import erfc
 
 from coca_mpi import InputError
+from coca_mpi.catalogues.galaxies import mean_occupation
 from coca_mpi.cli.arguments import parse
 from coca_mpi.cli.configs import suite_of
 from coca_mpi.cosmology.boltzmann import camb_parameters
@@ -223,3 +225,63 @@ def test_every_label_stays_with_its_row(tmp_path_factory, names, gap, first):
 def test_titles_keep_their_meaning_beside_newer_keys_of_the_same_name():
     found = quantities_of(["seed", "particles", "subsample", "alpha", "mass"], [[1]] * 5)[0]
     assert found == ["initial.seed", "box.particles", "output.subsample", None, None]
+
+
+ABACUS_HOD = """\
+# logM_cut, logM_1, sigma, alpha, kappa, alpha_c, alpha_s
+13.4,14.2,0.2,1.1,0.5,0.1,0.9
+13.6,14.4,0.4,0.9,0.8,0.2,1.1
+"""
+HALOES = "--set", "haloes.find=true"
+
+
+@pytest.mark.parametrize("words", [(), KEEP])
+def test_abacus_hod_s_columns_set_the_same_occupation(load, caplog, words):
+    model = load(ABACUS_HOD, *HALOES, *words).row_config(0).galaxies
+    found = model.log_m_min, model.sigma_log_m, model.log_m0
+    assert found == pytest.approx((13.4, 0.283, 13.099), abs=5e-4)
+    assert (model.central_velocity_bias, model.satellite_velocity_bias) == (0.1, 0.9)
+    assert "AbacusHOD" in caplog.text and "running" not in caplog.text
+
+    # The equations of Yuan et al. (2022, MNRAS 510, 3301).
+    masses = np.geomspace(5e12, 1e15, 30)
+    centrals = erfc(np.log10(10**13.4 / masses) / (np.sqrt(2) * 0.2)) / 2
+    satellites = centrals * (np.maximum(masses - 0.5 * 10**13.4, 0) / 10**14.2) ** 1.1
+    np.testing.assert_allclose(mean_occupation(model, masses), [centrals, satellites], 1e-8)
+
+
+def test_a_sigma_that_may_be_a_logarithm_is_refused_until_it_is_renamed(load):
+    text = "logM_cut,sigma,kappa\n13,0.1,0\n13.2,-1,1\n"
+    with pytest.raises(InputError, match="row 2.*log10 σ.*logsigma"):
+        load(text, *HALOES)
+    suite = load(text, *HALOES, "--columns", "logM_cut,logsigma,kappa")
+    assert suite.row_config(1).galaxies.sigma_log_m == pytest.approx(0.14142, 1e-4)
+    assert suite.row_config(0).galaxies.log_m0 == 8
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("logMmin,logM_cut\n13,13.1\n", "would both set galaxies.log_m_min"),
+        ("logM_cut,sigma,logsigma\n13,1,0\n", "would both set galaxies.sigma_log_m"),
+        ("logM_cut,kappa\n13,-1\n", "kappa must be 0 or more"),
+        ("logM_cut,kappa\n13,x\n", "no value for kappa"),
+        ("logM_cut,B_cen\n13,0\n13,0.2\n", "assembly bias, in row 2"),
+        ("logM_cut,p_max\n13,0.3\n", "emission-line"),
+        ("logM_cut,alpha_s\n13,0.02\n", "running spectral index"),
+        ("logM_cut,alpha_s,alpha_c,alpha_s\n13,0.02,0,1\n", "running spectral index"),
+    ],
+)
+def test_what_abacus_hod_s_columns_leave_unclear_is_refused(load, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(text, *HALOES)
+
+
+@pytest.mark.parametrize(
+    ("last_mass", "density", "warns"),
+    [(14.3, True, True), (14.4, True, False), (14.3, False, False)],
+)
+def test_rows_that_differ_by_a_shift_that_is_undone(load, caplog, last_mass, density, warns):
+    words = ("--set", "galaxies.number_density=1e-3") if density else ()
+    load(f"log_m_min,log_m0,log_m1\n13.3,13.3,14.0\n13.6,13.6,{last_mass}\n", *HALOES, *words)
+    assert ("in rows 1, 2, log_m_min, log_m0 and log_m1 differ only" in caplog.text) == warns

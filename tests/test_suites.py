@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -270,3 +271,74 @@ def test_quijotes_config_gives_each_row_its_own_seed(cli, tmp_path):
 def test_a_seed_that_the_generator_cannot_take_is_refused(suite, tmp_path, initial, words, cause):
     code, _, text = suite("h\n0.6\n0.7\n", *options({"initial": initial}), *words)
     assert code == 2 and cause in text and not list(tmp_path.glob("output/row*"))
+
+
+def test_a_suite_keeps_the_galaxy_model_as_it_was_run(suite, monkeypatch):
+    table = "log_m_min,log_m0,log_m1\n13.3,13.3,14.0\n13.6,13.6,14.3\n"
+    words = options(
+        {
+            "box": {"particles": 16, "size": 32.0},
+            "time": {"steps": 5},
+            "haloes": {"find": True, "min_particles": 10},
+            "galaxies": {"number_density": 3e-4, "mass": "fof", "seed": 2**62 + 1},
+            "lightcone": {"z_max": 0.01, "haloes": True, "particles": False},
+        }
+    )
+
+    def models(expected_code, *more):
+        code, _, error = suite(table, *words, *more)
+        assert code == expected_code, error
+        with h5py.File("output/suite.hdf5") as file:
+            groups = "galaxies", "cone_galaxies"
+            return {f"{g}/{key}": file[g][key][:] for g in groups for key in file[g]}
+
+    first = models(0)
+    reported = json.loads(Path("output/row_0002/run.json").read_text())["galaxies"]
+    masses = first["galaxies/log_m_min"]
+    assert masses.shape == (2, 1) and masses[1, 0] == reported["boxes"][0]["log_m_min"]
+    assert masses[0] == pytest.approx(masses[1]) and abs(masses[1, 0] - 13.6) > 0.01
+    assert first["cone_galaxies/log_m1"][1] == reported["cone"]["log_m1"]
+    assert (first["galaxies/seed"][0, 0], first["galaxies/mass"][0, 0]) == (2**62 + 1, b"fof")
+
+    def fail(*arguments, **keywords):
+        raise InputError("this run cannot be made again")
+
+    monkeypatch.setattr(runs_module, "run", fail)
+    shutil.rmtree("output/row_0001")
+    np.testing.assert_equal(models(1, "--resume"), first)
+
+    path = Path("output/row_0002/run.json")  # as a release wrote it, without the model
+    report = json.loads(path.read_text())
+    del report["galaxies"]
+    path.write_text(json.dumps(report))
+    np.testing.assert_equal(models(1, "--resume")["galaxies/log_m_min"], [masses[0], [np.nan]])
+
+
+def test_a_suite_gathers_every_tomographic_bin_of_a_file_with_a_latin_1_name(suite):
+    name = os.fsdecode(b"caf\xe9.txt")
+    rows = "0.002 0 0\n0.004 1 0\n0.006 1 1\n0.008 0 1\n0.009 0 0\n"
+    Path(name).write_text(f"# Z_MID BIN1 BIN2\n{rows}")
+    cone = {"z_max": 0.01, "shells": 2, "nside": 4, "particles": False}
+    words = [*options({"lightcone": cone}), "--set", f"lensing.sources={name}"]
+    words += ["--other-columns", "keep", "--columns", f"sigma_8,.,{name}"]
+    for more in ([], ["--resume"]):
+        code, _, error = suite("0.7,1,2\n0.8,3,4\n", *words, *more)
+        assert code == 0, error
+        with h5py.File("output/suite.hdf5") as file:
+            assert file["lensing/C_l"].shape[:2] == (2, 2)
+            assert np.all(file["lensing/C_l"][:] > 0)
+            assert sorted(data[1] for data in file["labels"].values()) == [3, 4]
+        remove("row_0001/*.txt")
+
+
+def test_a_suite_resumes_with_a_column_of_paths_that_are_not_utf_8(cli):
+    folder = Path(os.fsdecode(b"caf\xe9"))
+    folder.mkdir()
+    np.save(folder / "noise.npy", np.random.default_rng(0).normal(size=(8, 8, 8)))
+    (folder / "table.csv").write_text("initial.white_noise\nnoise.npy\n")
+    words = *options(SMALL), "--parameters", folder / "table.csv"
+    assert cli(*words)[0] == 0
+    shutil.rmtree("output/row_0001")
+    code, _, error = cli(*words, "--resume")
+    assert code == 0, error
+    assert listed(Path())[0]["initial.white_noise"].endswith(r"caf\udce9/noise.npy")

@@ -19,7 +19,8 @@ from coca_mpi.io.files import atomic, write_text
 from coca_mpi.io.formats import VERSIONS, stamp_hdf5
 from coca_mpi.output.folder import REPORT
 from coca_mpi.output.snapshots import has_tables
-from coca_mpi.suites.stored import ARRAYS, LIST, SUMMARIES, StoredSuite
+from coca_mpi.suites.galaxy_models import write_models
+from coca_mpi.suites.stored import ARRAYS, LIST, SUMMARIES, StoredSuite, stored_text
 from coca_mpi.suites.suite import Suite
 
 
@@ -54,10 +55,22 @@ def _entry(suite: Suite, run: int, finished: bool, error: str, earlier: StoredSu
     }
     state = "finished" if report else "failed" if error else "waiting"
     stored = None if finished and has_tables(config) else earlier.finished.get(folder.name)
+    # One entry of lensing.sources may give several sources, so the run's report counts them.
+    sources = len(report.get("lensing", ()))
+    if stored is not None:
+        sources = max(sources, earlier.sources)
     return _Entry(
-        suite.row_of(run) + 1, folder, parameters, config.initial.seed, config.output.redshifts,
-        len(config.lensing.sources), state, report, error, stored,
-    )  # fmt: skip
+        row=suite.row_of(run) + 1,
+        folder=folder,
+        parameters=parameters,
+        seed=config.initial.seed,
+        redshifts=config.output.redshifts,
+        sources=sources,
+        state=state,
+        report=report,
+        error=error,
+        stored=stored,
+    )
 
 
 def _cell(value: Any) -> Any:
@@ -86,6 +99,11 @@ def _number_or_text(label: str) -> float | str:
     if not re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d*)?([eE][-+]?\d{1,2})?", label):
         return label
     return int(label) if label.lstrip("-").isdecimal() else float(label)
+
+
+def _dataset_name(title: str) -> str:
+    """A title with the characters escaped that HDF5 would take for a path."""
+    return "%2E" if title == "." else quote(stored_text(title), " ()[]^*+,")
 
 
 def _stacked(values: Mapping[Any, Any], shape: tuple[int, ...]) -> np.ndarray:
@@ -128,8 +146,7 @@ def _write_arrays(
     path: Path, suite: Suite, entries: Sequence[_Entry], earlier: StoredSuite
 ) -> None:
     def texts(values: Sequence[Any]) -> np.ndarray:
-        encoded = [str(value).encode(errors="backslashreplace") for value in values]
-        return np.array(encoded, h5py.string_dtype())
+        return np.array([stored_text(value) for value in values], h5py.string_dtype())
 
     columns = {key: [each.parameters[key] for each in entries] for key in entries[0].parameters}
     numeric = [key for key, v in columns.items() if all(isinstance(x, int | float) for x in v)]
@@ -150,10 +167,12 @@ def _write_arrays(
             values = [column[each.row - 1] for each in entries]
             numbers = list(map(_number_or_text, values))
             is_text = any(isinstance(each, str) for each in numbers)
-            file[f"labels/{quote(title, ' ()[]^*+,')}"] = texts(values) if is_text else numbers
+            file[f"labels/{_dataset_name(title)}"] = texts(values) if is_text else numbers
         for name in SUMMARIES:
             _add_summary(file, name, entries, [len(each.redshifts) for each in entries], earlier)
         _add_summary(file, "lensing", entries, [each.sources for each in entries], earlier)
+        models = [each.report.get("galaxies") for each in entries]
+        write_models(file, models, max(len(each.redshifts) for each in entries))
     with atomic(path) as out:
         out.write(image.getbuffer())
 

@@ -9,6 +9,7 @@ from coca_mpi.config import limits
 from coca_mpi.config.reader import Given, Source, filled, layers_of
 from coca_mpi.config.schema import Config, Initial, check_seed, checked
 from coca_mpi.errors import InputError
+from coca_mpi.suites.galaxy_models import shift_warnings
 from coca_mpi.suites.table import ParameterTable, read_parameters
 
 
@@ -105,4 +106,6 @@ def load_suite(
         raise InputError(f"{table.path} has a column of seeds, so --seeds cannot apply")
     if table and len(suite) > limits.SUITE_RUNS:
         raise InputError(f"this suite has more than the limit of {limits.SUITE_RUNS} runs")
+    if table:
+        table.doubts += shift_warnings(table, suite.row_config)
     return suite

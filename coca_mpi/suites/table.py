@@ -14,6 +14,11 @@ from coca_mpi.config.schema import Config, Cosmology
 from coca_mpi.errors import InputError
 from coca_mpi.suites.table_cells import NUMBER, Cells, places, read_cells
 from coca_mpi.suites.table_cosmology import converted, key_of, not_simulated, stands_in_for
+from coca_mpi.suites.table_occupation import (
+    converted_occupation,
+    occupation_not_simulated,
+    occupation_quantities,
+)
 from coca_mpi.suites.table_titles import (
     IGNORED,
     PHYSICAL,
@@ -91,6 +96,8 @@ def _columns(table: ParameterTable, cells: Cells, names: Sequence[str] | None) -
     numbers = [[_number(cell) for cell in column if NUMBER.fullmatch(cell)] for column in texts]
     stated = quantities_of(titles, numbers)[0]
     quantities, doubts = quantities_of(names or titles, numbers)
+    occupation = occupation_quantities(names or titles, numbers)
+    quantities = [usual or other for usual, other in zip(quantities, occupation, strict=True)]
     columns = []
     for title, name, own, quantity, column in zip(
         titles, names or titles, stated, quantities, texts, strict=True
@@ -136,7 +143,10 @@ def _check_other(table: ParameterTable, column: _Column, keys: Collection[str], 
             raise InputError(f"{table.place(row)} is named {cell!r}: remove it, as it is no run")
     if column.quantity is not None:
         return
-    if lacking := not_simulated(name):
+    lacking = not_simulated(name)
+    if "logM_cut" in keys:
+        lacking = lacking or occupation_not_simulated(name)
+    if lacking:
         physics, off = lacking
         values = enumerate(map(_number, column.cells), 1)
         rows = [row for row, value in values if not math.isclose(value, off, rel_tol=1e-3)]
@@ -218,9 +228,9 @@ def read_parameters(
         raise InputError(f"the table {path} has no column for a config key")
     texts = _with_decimal_points(table, {q: c.cells for q, c in used.items()}, cells.delimiter)
     titles = {quantity: column.title for quantity, column in used.items()}
-    by_key, checked, table.notes, doubts = converted(
-        texts, titles, base or Cosmology(), table.place
-    )
+    texts, table.notes = converted_occupation(texts, table.place)
+    by_key, checked, notes, doubts = converted(texts, titles, base or Cosmology(), table.place)
+    table.notes += notes
     table.doubts += doubts
     if "cosmology.sigma_8" in by_key and "cosmology.a_s" in by_key:
         table.unused_a_s = by_key.pop("cosmology.a_s")

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from coca_mpi.config import limits
 from coca_mpi.config.text import read_text
 from coca_mpi.errors import InputError
-from coca_mpi.suites.table_titles import IGNORED, quantity_of
+from coca_mpi.io.file_kinds import describe_file
+from coca_mpi.suites.table_titles import CUT_MASS_TITLES, IGNORED, plain, quantity_of
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 _SPREADSHEET_ERROR = r"#(N/?[ADV]|[A-Z¡¿/0]+[!?])"
@@ -69,7 +70,9 @@ def _known(cells: Sequence[str]) -> int:
     """How many of them name a parameter, if they can be titles."""
     if any(map(NUMBER.fullmatch, cells)):
         return 0
-    return sum(quantity_of(cell) not in (None, IGNORED) for cell in cells)
+    return sum(
+        quantity_of(cell) not in (None, IGNORED) or plain(cell) in CUT_MASS_TITLES for cell in cells
+    )
 
 
 def _caption_length(lines: Sequence[str]) -> int:
@@ -180,6 +183,8 @@ def _cells(path: Path, is_row: Callable[[list[str]], bool]) -> Cells:
 
 def read_cells(path: Path, is_row: Callable[[list[str]], bool]) -> Cells:
     """`is_row` tells whether a first line of unknown words holds values, and not titles."""
+    if found := describe_file(path):
+        raise InputError(f"the table {path} is not a text file: it is {found}")
     try:
         return _cells(path, is_row)
     except csv.Error as error:

@@ -9,6 +9,7 @@ from coca_mpi.config.reader import kinds_of
 from coca_mpi.config.schema import Config
 
 IGNORED = "-"
+CUT_MASS_TITLES = ("logmcut", "log10mcut")  # as `plain` leaves them; they mark AbacusHOD's tables
 _GREEK = str.maketrans(
     {"Ω": "omega", "ω": "physical", "σ": "sigma", "ν": "nu", "Σ": "sum", "Λ": "lambda"}
     | {"₈": "8", "₀": "0", "²": "2"}

@@ -20,8 +20,8 @@ from coca_mpi.dynamics.orbits import OrbitNetwork, Orbits
 from coca_mpi.dynamics.orbits_pullback import numbers_pullback, terms_pullback
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.gradients import recorded
-from coca_mpi.gradients.differentiate import _warn_once
 from coca_mpi.gradients.gradient import PARAMETERS
+from coca_mpi.simulation.repeated_warnings import given_warnings
 
 SIDE = 16
 NOISE, DIRECTION = np.random.default_rng(0).normal(size=(2, SIDE, SIDE, SIDE)).astype("f")
@@ -162,7 +162,7 @@ def test_a_gradient_too_faint_for_float32_is_refused_and_not_zero():
     ],
 )  # fmt: skip
 def test_the_warnings_name_just_the_idle_keys_that_were_set(sections, output, idle, caplog):
-    _warn_once.cache_clear()
+    given_warnings.cache_clear()
     coca_mpi.differentiate(settings(8, **sections), NOISE[:8, :8, :8], output=output)
     assert [text.split()[0] for text in caplog.messages if "no effect" in text] == idle
 

@@ -8,12 +8,15 @@ from coca_mpi.config.schema import Config
 
 TOLERANCE = 0.05  # of P(k), against N-body
 CELLS, FACTORS = (1.0, 2.0, 4.0), (1, 2, 3)  # Mpc/h, and mesh cells in one of those
+_LARGE_CELLS = (8.0, 16.0)  # measured on 24³ particles, against 40 steps with pair forces
 _AMPLITUDES = (0.493, 0.625, 0.81)  # σ8 at z = 1, 0.5 and 0
 # In h/Mpc, by those three: what `validate` measures with gravity.short_range, for 20-step COLA.
 _MEASURED = [
     [[0.53, 0.55, 0.53], [0.99, 0.99, 0.94], [0.99, 0.99, 0.94]],
     [[0.2, 0.22, 0.23], [0.98, 0.98, 0.71], [0.98, 0.98, 0.93]],
     [[0.09, 0.09, 0.09], [0.66, 0.66, 0.66], [0.3, 0.37, 0.66]],
+    [[0.034, 0.032, 0.03], [0.26, 0.26, 0.26], [0.12, 0.12, 0.13]],
+    [[0.016, 0.014, 0.013], [0.13, 0.13, 0.13], [0.074, 0.067, 0.063]],
 ]
 
 
@@ -22,10 +25,10 @@ def mesh_reach(cell: float, factor: float, amplitude: float) -> float:
 
     Past the table's edges, a finer mesh gets no credit, and a coarser one loses in proportion.
     """
-    axes = [np.log(axis) for axis in (CELLS, FACTORS, _AMPLITUDES)]
+    axes = [np.log(axis) for axis in (CELLS + _LARGE_CELLS, FACTORS, _AMPLITUDES)]
     place = np.log([cell, factor, amplitude]).clip([a[0] for a in axes], [a[-1] for a in axes])
     reach = np.exp(RegularGridInterpolator(axes, np.log(_MEASURED))(place))[0]
-    return float(reach * min(1, CELLS[-1] / cell) * min(1, factor / FACTORS[0]))
+    return float(reach * min(1, _LARGE_CELLS[-1] / cell) * min(1, factor / FACTORS[0]))
 
 
 def trusted_k(config: Config, amplitude: float) -> float:

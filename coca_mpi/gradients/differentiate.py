@@ -3,14 +3,14 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coca_mpi.assembly.setup import Setup
 from coca_mpi.config.reader import Source, as_tables
 from coca_mpi.config.schema import Config, load_config
+from coca_mpi.dynamics.stepper import total_moments
+from coca_mpi.emulator import gauge
 from coca_mpi.errors import InputError, RunError
 from coca_mpi.gradients.gradient import Gradient
 from coca_mpi.gradients.outputs import DensityOutput, LinearOutput, ParticlesOutput
@@ -18,6 +18,8 @@ from coca_mpi.gradients.recorded import RecordedField, RecordedRun
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.parallel.regions import slabs
 from coca_mpi.parallel.team import Team, joined
+from coca_mpi.simulation.repeated_warnings import without_repeats
+from coca_mpi.simulation.report import gauge_estimate, gauge_indicators, warnings_for
 from coca_mpi.simulation.resolve import prepare
 
 log = logging.getLogger(__name__)
@@ -121,10 +123,23 @@ def _array(given: Any, shape: tuple[int, ...], name: str, rank: int) -> np.ndarr
     return values
 
 
-@lru_cache(maxsize=256)
-def _warn_once(text: str) -> None:
-    """An optimiser makes the same call a thousand times."""
-    log.warning("%s", text)
+def _warn(team: Team, config: Config, warnings: Sequence[str]) -> None:
+    """Log the warnings that are new for this config, since a sampler makes thousands of calls."""
+    if not (team.leads and warnings):
+        return
+    with without_repeats(log, config):
+        for warning in warnings:
+            log.warning("%s", warning)
+
+
+def _gauge_warnings(team: Team, run: RecordedRun) -> list[str]:
+    """Return the error gauge's advice, if it finds the finished run inaccurate. Collective."""
+    setup = run.setup
+    readings = gauge_indicators(setup, total_moments(team, run.moments), setup.end)
+    estimate = gauge_estimate(setup, readings)
+    if estimate and estimate["of_this_seed"] and estimate["warning"]:
+        return [gauge.advice(setup.config.time, estimate)]
+    return []
 
 
 def rows(config: Source = None, comm: Any = None) -> slice:
@@ -155,13 +170,12 @@ def _by_outputs(
     return [each[None] for each in arrays] if request.redshifts is None else arrays
 
 
-def _form(
-    team: Team, setup: Setup, linear: RecordedField, request: Wanted, weights: np.ndarray | None
-) -> LinearOutput | DensityOutput | ParticlesOutput:
-    """Make the run, if the output needs one. Collective."""
-    if request.output == "linear":
-        return LinearOutput(linear)
-    run, times = RecordedRun(team, setup, linear), setup.snapshot_times
+def _output_of(
+    team: Team, run: RecordedRun, request: Wanted, weights: np.ndarray | None
+) -> DensityOutput | ParticlesOutput:
+    """Return the output that the caller wants of a finished run. Collective."""
+    setup = run.setup
+    times = setup.snapshot_times
     if request.redshifts is not None:
         times = [times[setup.config.output.redshifts.index(float(z))] for z in request.redshifts]
     elif weights is not None:
@@ -200,10 +214,16 @@ def differentiate(
                 weights = _array(weights, request.shapes(slab)[0], "weights", team.rank)
             checked, set_aside = _as_run(checked, request)
         setup, threads = prepare(team, checked), team.threads
-        for warning in (*setup.warnings, *set_aside) if team.leads else ():
-            _warn_once(warning)
         linear = RecordedField(setup, white)
-        form = _form(team, setup, linear, request, weights)
+        form: LinearOutput | DensityOutput | ParticlesOutput
+        if output == "linear":
+            _warn(team, checked, [*setup.warnings, *set_aside])
+            form = LinearOutput(linear)
+        else:
+            _warn(team, checked, [*warnings_for(setup), *set_aside])
+            run = RecordedRun(team, setup, linear)
+            _warn(team, checked, _gauge_warnings(team, run))
+            form = _output_of(team, run, request, weights)
         arrays = tuple(each[place] for each in form.value(team))
 
     def pullback(*by_output: Any) -> Gradient:

@@ -122,6 +122,7 @@ class RecordedRun:
         self._tape = Tape(self.every)
         stepper = assemble(team, setup, self._frame)
         self.states = dict(zip(times, particles_at(stepper, times, [self._tape]), strict=True))
+        self.moments = stepper.moments  # for the error gauge
 
     def pull_back(
         self, team: Team, by_states: dict[float, StateGradient]

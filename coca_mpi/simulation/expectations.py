@@ -11,6 +11,7 @@ from coca_mpi.modes.choice import mode_of
 from coca_mpi.output.snapshots import header_for
 
 _TOO_FAR = 2  # times the tolerances
+_LINEAR_K = 0.05  # h/Mpc; users expect any run to follow linear theory up to here
 _MEASURE = "`validate --tolerance 0.01`"
 
 
@@ -76,7 +77,7 @@ def tabulated_estimate(setup: Setup) -> dict[str, Any] | None:
     }
 
 
-def too_few_forces(setup: Setup) -> list[str]:
+def _too_few_forces(setup: Setup) -> list[str]:
     if not ((estimate := tabulated_estimate(setup)) and estimate["warning"]):
         return []
     return [
@@ -84,6 +85,23 @@ def too_few_forces(setup: Setup) -> list[str]:
         f"{estimate['power']:.1%} from N-body in P(k), with 1 - r^2 near "
         f"{estimate['decorrelation']:.2g}. Raise time.forces: {_MEASURE} finds how many you need"
     ]
+
+
+def _too_coarse_a_mesh(setup: Setup) -> list[str]:
+    box = setup.config.box
+    reach = reach_at(setup, setup.end)
+    if reach is None or reach >= _LINEAR_K or box.mesh > box.particles:
+        return []
+    return [
+        f"mesh cells of {box.size / box.mesh:.3g} Mpc/h weaken gravity even on linear scales: "
+        f"P(k) can be over 5% low beyond k of about {reach:.2g} h/Mpc, and far lower at higher k. "
+        f"Use box.mesh = {2 * box.particles}, or more particles"
+    ]
+
+
+def too_few_forces(setup: Setup) -> list[str]:
+    """Return a warning for each known cause of a large error: the forces, and the mesh."""
+    return _too_few_forces(setup) + _too_coarse_a_mesh(setup)
 
 
 def in_words(setup: Setup) -> list[str]:

@@ -11,4 +11,4 @@ def execute(team: Team, arguments: Namespace) -> None:
     if arguments.command == "galaxies":
         fill_again(team, folder, arguments.config, arguments.overrides, *target)
     else:
-        lens_again(team, folder, arguments.sources, *target)
+        lens_again(team, folder, arguments.sources, arguments.beyond, *target)

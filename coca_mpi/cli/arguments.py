@@ -187,7 +187,16 @@ def build_parser() -> argparse.ArgumentParser:
         commands[name].add_argument("folder", type=Path, help="of the finished run")
         commands[name].add_argument("--output", type=Path, metavar="FOLDER", required=True)
     commands["lensing"].add_argument(
-        "--sources", nargs="+", required=True, metavar="Z", help="redshifts, or tables of dN/dz"
+        "--sources",
+        nargs="+",
+        required=True,
+        metavar="Z",
+        help="redshifts, or tables of dN/dz as FILE or FILE:COLUMN",
+    )
+    commands["lensing"].add_argument(
+        "--beyond",
+        choices=("refuse", "omit"),
+        help="for sources behind the cone; by default the run's lensing.beyond",
     )
     for name in COMMANDS.keys() - {"spectra", "haloes", "lensing", "info"}:
         commands[name].add_argument("config", nargs="?", metavar="CONFIG", help="a TOML file")

@@ -14,10 +14,11 @@ from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background, backgrou
 from coca_mpi.errors import InputError
 from coca_mpi.io.formats import read_stamp
 from coca_mpi.io.groups import catalogue_name, write_groups
-from coca_mpi.io.ownership import owning_files
+from coca_mpi.io.ownership import owning_files, unchanged
 from coca_mpi.io.removal import spare_inputs
 from coca_mpi.io.snapshot_headers import MASS_UNIT
 from coca_mpi.io.snapshots import PARTICLE_BYTES, READING_BYTES, StoredSnapshot
+from coca_mpi.output.folder import finds_haloes
 from coca_mpi.parallel.regions import split
 from coca_mpi.parallel.team import Team
 
@@ -45,6 +46,14 @@ def _catalogue(snapshot: StoredSnapshot, folder: str) -> Path:
     return path
 
 
+def _refuse_a_runs_catalogue(path: Path) -> None:
+    if finds_haloes(path.parent):
+        raise InputError(
+            f"{path.parent} holds a run with haloes of its own, which must stay as its config "
+            "says: choose another --output"
+        )
+
+
 def _details(snapshot: StoredSnapshot, arguments: Namespace) -> Details | None:
     """Another code's universe is taken to have a cosmological constant."""
     header, path, names = snapshot.header, snapshot.files[0], tuple(arguments.overdensities)
@@ -63,7 +72,14 @@ def _details(snapshot: StoredSnapshot, arguments: Namespace) -> Details | None:
 
 
 def execute(team: Team, arguments: Namespace) -> None:
-    snapshot = team.on_leader(lambda: StoredSnapshot.open(arguments.snapshot))
+    # The snapshot's other files are known only once the one that is named has been opened.
+    with unchanged(team, [Path(arguments.snapshot)]):
+        snapshot = team.on_leader(lambda: StoredSnapshot.open(arguments.snapshot))
+        with unchanged(team, snapshot.files):
+            _find_and_write(team, snapshot, arguments)
+
+
+def _find_and_write(team: Team, snapshot: StoredSnapshot, arguments: Namespace) -> None:
     header, mass = snapshot.header, _particle_mass(snapshot)
     share = snapshot.share(team)
     with team.together():
@@ -76,6 +92,7 @@ def execute(team: Team, arguments: Namespace) -> None:
     )
     path = team.on_leader(lambda: _catalogue(snapshot, arguments.output))
     with owning_files(team, [path], arguments.overwrite):
+        team.on_leader(lambda: _refuse_a_runs_catalogue(path))
         positions, velocities, ids = snapshot.read(team)
         if ids is None:
             ids = 1 + np.arange(*split(header.count, team.size)[team.rank])

@@ -5,6 +5,7 @@ import numpy as np
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background, background_for
 from coca_mpi.cosmology.boltzmann import camb_theory
+from coca_mpi.cosmology.neutrinos import Neutrinos
 from coca_mpi.cosmology.spectrum import LinearSpectrum, fitted_spectrum
 from coca_mpi.initial.linear_field import LinearField
 from coca_mpi.initial.noise import Noise
@@ -22,10 +23,19 @@ def needs_camb(config: Config) -> bool:
     return config.initial.power_spectrum == "camb" or config.cosmology.m_nu > 0
 
 
+def _camb_theory(config: Config) -> tuple[LinearSpectrum, Neutrinos | None]:
+    return camb_theory(config.cosmology, max(10.0, box_wavenumbers(config)[1]))
+
+
+def neutrinos_of(config: Config) -> Neutrinos | None:
+    """The linear response of massive neutrinos, which depends on no input file."""
+    return _camb_theory(config)[1] if config.cosmology.m_nu else None
+
+
 def spectrum_of(config: Config) -> LinearSpectrum:
     """Of the matter that the particles stand for."""
-    c, k_max = config.cosmology, max(10.0, box_wavenumbers(config)[1])
-    from_camb, neutrinos = camb_theory(c, k_max) if needs_camb(config) else (None, None)
+    c = config.cosmology
+    from_camb, neutrinos = _camb_theory(config) if needs_camb(config) else (None, None)
     if config.initial.uses_table:
         matter = table_spectrum(config, background_of(config))
     elif from_camb:

@@ -3,20 +3,26 @@
 A job leaves a claim in the folder and only then reads the others, so of two that overlap at least
 one sees the other. A claim from this machine stands while its process lives, and one from
 elsewhere while its job keeps renewing it.
+
+A reader leaves no claim, since its folder may be read-only. It watches its input files instead.
 """
 
+import errno
 import json
 import logging
 import os
 import secrets
 import socket
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from coca_mpi.errors import InputError, RunError
+from coca_mpi.errors import InputError, RunError, SharedError
+from coca_mpi.io import renewer
 from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
@@ -25,10 +31,21 @@ Names = Collection[str] | None  # of things in a folder; None is all of them
 # whatever its date, since the nodes' clocks may differ.
 _RENEWAL, _LAPSE, _WATCH = 1.0, 30.0, 5.0
 _held: dict[str, "_Claim"] = {}  # by file name
+_watched: list["_Watch"] = []
 
 
 def overlap(first: Names, second: Names) -> bool:
     return first is None or second is None or not set(first).isdisjoint(second)
+
+
+@contextmanager
+def unless_gone() -> Iterator[None]:
+    """Leave the block quietly if its file has been removed. NFS may call such a file stale."""
+    try:
+        yield
+    except OSError as error:
+        if not (isinstance(error, FileNotFoundError) or error.errno == errno.ESTALE):
+            raise
 
 
 def _machine() -> str | None:
@@ -57,12 +74,31 @@ def _this_job() -> str:
     )
 
 
+def _status(path: Path) -> os.stat_result | None:
+    """None if the file is gone. Opening it makes an NFS client ask its server."""
+    with unless_gone(), open(path, "rb") as file:
+        return os.fstat(file.fileno())
+    return None
+
+
 def _renewed_at(path: Path) -> float | None:
-    """By the file system's clock. Opening the file makes an NFS client ask its server."""
+    """The time of a claim's last renewal, by the file system's clock."""
+    status = _status(path)
+    return None if status is None else status.st_mtime
+
+
+def _start_renewer(claim: Path) -> subprocess.Popen[bytes] | None:
+    """None where no process can be started. The job's own thread then renews the claim alone."""
+    script = [sys.executable or "", "-I", "-S", renewer.__file__]
     try:
-        with open(path, "rb") as file:
-            return os.fstat(file.fileno()).st_mtime
-    except FileNotFoundError:
+        return subprocess.Popen(
+            [*script, str(claim), str(os.getpid()), str(_RENEWAL)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # a signal that asks the job to checkpoint must not end it
+        )
+    except OSError:
         return None
 
 
@@ -94,6 +130,7 @@ class _Claim:
         self._path, self._names = folder / f".writer_{secrets.token_hex(8)}.json", names
         self._made_folders = [each for each in (folder, *folder.parents) if not each.exists()]
         self._released, self._renewed = threading.Event(), time.monotonic()
+        self._renewer: subprocess.Popen[bytes] | None = None
 
     def take(self) -> None:
         folder, made, pid = self._path.parent, time.time(), os.getpid()
@@ -110,6 +147,7 @@ class _Claim:
                 self._write(card)
             threading.Thread(target=self._keep_renewing, daemon=True).start()
             self._outlast(self._rivals(), (made, self._path.name))
+            self._renewer = _start_renewer(self._path)
         except OSError as error:
             raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
 
@@ -121,7 +159,7 @@ class _Claim:
         """A claim that is still being written is passed over, since its job will see this one."""
         found = []
         for path in set(self._path.parent.glob(".writer_*.json")) - {self._path}:
-            with suppress(FileNotFoundError, ValueError):
+            with unless_gone(), suppress(ValueError):
                 found.append(_Rival(path))
         return [rival for rival in found if overlap(rival.names, self._names)]
 
@@ -138,7 +176,8 @@ class _Claim:
                         "wait for it to end, or write elsewhere"
                     )
                 if alive is False:
-                    rival.path.unlink(missing_ok=True)
+                    with unless_gone():
+                        rival.path.unlink()
                     rivals.remove(rival)
             if rivals and watched > _WATCH and not told:
                 log.info("waiting up to %.0f s for a sign of life from %s", _LAPSE, rivals[0].job)
@@ -156,18 +195,21 @@ class _Claim:
                 self._renew()
 
     def confirm(self) -> None:
-        try:
+        with unless_gone():
             if time.monotonic() - self._renewed > 2 * _RENEWAL:
                 self._renew()
-        except FileNotFoundError:
-            raise RunError(
-                f"this job no longer holds {self._path.parent}, and stops writing there: the "
-                "folder was emptied, or another job took it while this one was suspended"
-            ) from None
+            return
+        raise RunError(
+            f"this job no longer holds {self._path.parent}, and stops writing there: the "
+            "folder was emptied, or another job took it while this one was suspended"
+        )
 
     def release(self) -> None:
         """A command that was refused leaves no empty folder behind."""
         self._released.set()
+        if self._renewer:
+            self._renewer.kill()
+            self._renewer.wait()
         _held.pop(self._path.name, None)
         with suppress(OSError):
             self._path.unlink(missing_ok=True)
@@ -175,10 +217,52 @@ class _Claim:
                 folder.rmdir()
 
 
+def _version(path: Path) -> tuple[int, int] | None:
+    """A file's size and date, or None if it cannot be read, which its reader will explain."""
+    with suppress(OSError):
+        if path.is_file() and (status := _status(path)):
+            return status.st_size, status.st_mtime_ns
+    return None
+
+
+class _Watch:
+    """Input files, as they were when a command began to read them."""
+
+    def __init__(self, paths: Collection[Path]) -> None:
+        self._versions = {path: _version(path) for path in paths}
+
+    def confirm(self) -> None:
+        for path, version in self._versions.items():
+            if _version(path) != version:
+                raise InputError(
+                    f"{path} was removed or rewritten while this command read from {path.parent}: "
+                    "wait for the job that writes there to end, and try again"
+                )
+
+
 def confirm_claims() -> None:
-    """Before any change to a file, in case this process has lost a claim."""
+    """Call before any change to a file, in case a claim is lost or an input has been replaced."""
     for claim in list(_held.values()):
         claim.confirm()
+    for watch in list(_watched):
+        watch.confirm()
+
+
+@contextmanager
+def unchanged(team: Team, paths: Collection[Path]) -> Iterator[None]:
+    """Raise InputError in place of any write, once one of `paths` has changed. Collective."""
+    watch = team.on_leader(lambda: _Watch(paths))
+    if team.leads:
+        _watched.append(watch)
+    try:
+        yield
+    except SharedError:
+        if team.leads:
+            watch.confirm()  # the true cause of a file that seemed to be missing or damaged
+        raise
+    finally:
+        if team.leads:
+            _watched.remove(watch)
 
 
 @contextmanager

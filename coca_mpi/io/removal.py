@@ -11,7 +11,7 @@ from pathlib import Path
 
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import partial_name, write_text, writing
-from coca_mpi.io.ownership import Names, overlap
+from coca_mpi.io.ownership import Names, overlap, unless_gone
 
 
 def _route(path: Path) -> set[Path]:
@@ -75,11 +75,10 @@ def finish_removing(
 ) -> None:
     """For the new owner of `names` in the folder: complete a `remove_all` that was cut short."""
     for listing in folder.glob(".removing_*.json"):
-        try:
+        card = None
+        with unless_gone():  # it may be that of another part of a suite, which has just ended
             card = json.loads(listing.read_text())
-        except FileNotFoundError:  # it was that of another part of a suite, which has just ended
-            continue
-        if not overlap(card["names"], names):
+        if card is None or not overlap(card["names"], names):
             continue
         if names is not None and (card["names"] is None or set(card["names"]) - set(names)):
             raise InputError(

@@ -8,11 +8,12 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from coca_mpi.config.paths import split_column
 from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.io.archives import Archive, Damaged, reading
@@ -26,18 +27,28 @@ from coca_mpi.output.record import RunRecord
 from coca_mpi.parallel.team import Team
 
 REPORT = "run.json"
+INPUTS = "run_inputs.npz"
+FOOTPRINT = "run_footprint.fits"
 SPOOL = ".lightcone_parts"
 CHECKPOINTS, CHECKPOINT_MANIFEST = r"checkpoint_\d{5,}", "manifest.npz"
 FIELDS_MANIFEST = "fields.npz"
 _TILES = "scola_tiles"
 _MARKER = ".unfinished.json"
 _WORKING = rf"{CHECKPOINTS}|{re.escape(SPOOL)}|{_TILES}"
+# The results that a command of that name can also make from a finished run.
+_PRODUCTS = {
+    "galaxies": (
+        r"(galaxies_\d{3,}|lightcone_galaxies)\.hdf5|galaxy_multipoles_\d{3,}\.txt"
+        r"|(survey|randoms)\.fits|survey\.png"
+    ),
+    "lensing": r"(kappa|shear)_\d{3,}\.fits|lensing_\d{3,}\.(txt|png)",
+}
 _RESULTS = (
     r"((snapshot|subsample)_\d{3,}|lightcone)(\.\d+)?\.hdf5"
-    r"|(power|(halo_|galaxy_)?multipoles|mass_function|lensing)_\d{3,}\.txt"
-    r"|(haloes_\d{3,}|lightcone_haloes)\.0\.hdf5|((density|galaxies)_\d{3,}|lightcone_galaxies)\.hdf5"
-    r"|((density|summary|lensing)_\d{3,}|sky|survey)\.png"
-    r"|((shell|kappa|shear)_\d{3,}|survey|randoms)\.fits"
+    r"|(power|(halo_)?multipoles|mass_function)_\d{3,}\.txt"
+    r"|(haloes_\d{3,}|lightcone_haloes)\.0\.hdf5|density_\d{3,}\.hdf5"
+    r"|((density|summary)_\d{3,}|sky)\.png|shell_\d{3,}\.fits"
+    rf"|{re.escape(INPUTS)}|{re.escape(FOOTPRINT)}|{'|'.join(_PRODUCTS.values())}"
 )
 _HALF_WRITTEN = (
     rf"\.({_WORKING}|{_RESULTS}|{re.escape(REPORT)}|{re.escape(_MARKER)}){re.escape(PARTIAL)}"
@@ -126,22 +137,33 @@ def stored_model(folders: Iterable[str]) -> str | None:
     return record["config"].get("emulator", {}).get("model") if record else None
 
 
-def finished_config(folder: Path) -> dict[str, Any]:
-    """The tables of the run that has finished there."""
+def finished_record(folder: Path) -> dict[str, Any]:
+    """The "config" and the inputs' "checksums" of the run that has finished there."""
     if (record := _read_record(folder / REPORT)) is None:
         raise InputError(f"{folder} holds no finished run: it has no readable {REPORT}")
-    return record["config"]
+    return record
+
+
+def finds_haloes(folder: Path) -> bool:
+    """Whether the folder holds a run, finished or not, that writes its own halo catalogues."""
+    records = (_read_record(folder / name) for name in (REPORT, _MARKER))
+    return any(record["config"].get("haloes", {}).get("find") for record in records if record)
 
 
 def inputs_of(config: Config) -> dict[str, str | None]:
-    """The files that a run reads, by config key. A field's name may end in :/dataset."""
+    """The files that a run reads, by config key. A name may end in :/dataset or :COLUMN."""
     initial = config.initial
     names = {"initial.power_spectrum": initial.power_spectrum, "initial.field": initial.field}
     names |= {"initial.white_noise": initial.white_noise, "emulator.model": config.emulator.model}
     names |= {"survey.footprint": config.survey.footprint, "survey.n_of_z": config.survey.n_of_z}
     tables = (each for each in config.lensing.sources if isinstance(each, str))
     names |= {"lensing.sources" + f" ({n + 1})" * bool(n): name for n, name in enumerate(tables)}
-    return {key: name and str(file_and_dataset(name)[0]) for key, name in names.items()}
+    return {key: name and _file_of(name) for key, name in names.items()}
+
+
+def _file_of(location: str) -> str:
+    path, part = file_and_dataset(location)
+    return split_column(location)[0] if part is None else str(path)
 
 
 @contextmanager
@@ -150,6 +172,47 @@ def owned(team: Team, config: Config, names: Names = None) -> Iterator[None]:
     folder = Path(config.output.directory)
     with owning(team, folder, names):
         team.on_leader(lambda: finish_removing(folder, inputs_of(config), names))
+        yield
+
+
+def _refuse_a_run(folder: Path) -> None:
+    if (folder / REPORT).exists():
+        raise InputError(
+            f"{folder} holds a run, whose files must stay as its {REPORT} says: "
+            "choose another --output"
+        )
+    if _unfinished(folder) or matching(folder, _WORKING):
+        raise InputError(
+            f"{folder} holds a run that has not finished, and would take these files for its own: "
+            "choose another --output"
+        )
+
+
+@contextmanager
+def owned_for(
+    team: Team, command: str, folder: Path, inputs: Mapping[str, str | None], overwrite: bool
+) -> Iterator[None]:
+    """Be the one writer of what `galaxies` or `lensing` makes in a folder. Collective.
+
+    With `overwrite`, all that the command made there before goes first, so old and new never mix.
+    """
+    names = [command]
+    pattern = _PRODUCTS[command]
+
+    def clear() -> None:
+        _refuse_a_run(folder)
+        finish_removing(folder, inputs, names)
+        existing = matching(folder, pattern)
+        spare_inputs(existing, inputs)
+        if existing and not overwrite:
+            raise InputError(
+                f"{existing[0]} exists: pass --overwrite to replace it, or write elsewhere"
+            )
+        half_written = matching(folder, rf"\.({pattern}){re.escape(PARTIAL)}")
+        remove_all(folder, [*existing, *half_written], names)
+
+    with owning(team, folder, names):
+        team.on_leader(clear)
         yield
 
 

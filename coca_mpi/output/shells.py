@@ -14,6 +14,7 @@ from coca_mpi.output.snapshots import header_for
 from coca_mpi.parallel.team import Team
 from coca_mpi.sky.inputs import has_healpy
 from coca_mpi.sky.shells import ShellCounts, Shells
+from coca_mpi.sky.stored_footprint import mask_table
 
 SHELL_BYTES = 8  # for each pixel, on disk
 _AUTO_NSIDE = 4, 1024  # the least and the most that "auto" gives
@@ -80,13 +81,15 @@ class ShellWriter:
         cards |= zip(
             ("Z_MIN", "Z_MAX"), np.maximum(1 / background.seen_at(edges) - 1, 0), strict=True
         )
-        cards |= {"PARTMASS": self._unit, "FSKY": self.cone.sky_share, "TUNIT1": "1e10 Msun/h"}
+        cards |= {"PARTMASS": self._unit, "FSKY": self.cone.sky_share}
+        cards["MASSUNIT"] = "1e10 Msun/h"  # not TUNIT1, since the FITS standard has no h
         masses = (self._unit * counts for counts in self.counts.gathered(shell))
         with self.team.together():
             try:
                 if self.team.leads and self._folder:
                     path, tables = shell_path(self._folder, shell), as_tables(self.config)
-                    write_map("shell", path, self.shells.nside, _MASS, masses, cards, tables)
+                    mask = [mask_table(self.cone.cover)] if self.cone.cover else []
+                    write_map("shell", path, self.shells.nside, _MASS, masses, cards, tables, mask)
                 elif self.team.leads:
                     self._kept[shell] = np.concatenate(list(masses), dtype=np.float32)
             finally:

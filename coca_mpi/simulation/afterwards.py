@@ -1,10 +1,12 @@
 """More galaxies, or more lensing maps, from what a finished run has stored."""
 
+import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,82 +17,125 @@ from coca_mpi.checks.machine import require_memory
 from coca_mpi.checks.observables import check_observables
 from coca_mpi.config.reader import Source, as_tables, layers_of, read_sections
 from coca_mpi.config.schema import Config, checked, load_config
+from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
-from coca_mpi.initial.linear_theory import background_of, spectrum_of
+from coca_mpi.initial.linear_theory import background_of
 from coca_mpi.io.fits import read_shell
-from coca_mpi.io.groups import CONE_GALAXIES, CONE_HALOES, StoredCatalogue, catalogue_name
-from coca_mpi.io.ownership import owning_files
-from coca_mpi.io.removal import spare_inputs
-from coca_mpi.output.folder import REPORT, finished_config, inputs_of
-from coca_mpi.output.galaxies import SURVEY_FILES, GalaxyMaker, galaxies_path
-from coca_mpi.output.lensing import LENSING_BYTES, lensing_files
+from coca_mpi.io.groups import CONE_HALOES, StoredCatalogue, catalogue_name
+from coca_mpi.io.redshift_table import RedshiftTable
+from coca_mpi.output.finished import FinishedRun, reading_run
+from coca_mpi.output.folder import FOOTPRINT, inputs_of, owned_for
+from coca_mpi.output.galaxies import GalaxyMaker
+from coca_mpi.output.lensing import LENSING_BYTES
 from coca_mpi.output.record import first_difference
 from coca_mpi.output.shells import shell_path
-from coca_mpi.output.snapshots import table_files
 from coca_mpi.parallel.team import Team
 from coca_mpi.sky.footprint import Footprint
-from coca_mpi.sky.inputs import read_sky_inputs
+from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
+from coca_mpi.sky.stored_footprint import read_mask
 
 log = logging.getLogger(__name__)
 # What may differ from the finished run. The last three may be "auto" in its own config file.
 _FREE = (
-    "galaxies", "survey", "lensing", "output", "parallel", "checkpoint", "haloes.overdensities",
-    "time", "emulator", "initial.power_spectrum",
-)  # fmt: skip
+    "galaxies",
+    "survey",
+    "lensing",
+    "output",
+    "parallel",
+    "checkpoint",
+    "haloes.overdensities",
+    "time",
+    "emulator",
+    "initial.power_spectrum",
+)
+_SURVEY_FILES = ("footprint", "n_of_z")  # keys of [survey]
 
 
-def _setup(config: Config, folder: Path) -> Setup:
-    """With no model, and with the part of the sky that the run made."""
-    background, stored = background_of(config), StoredCatalogue.open(folder / CONE_HALOES)
-    cover = Footprint(**stored.cover) if stored and stored.cover else None
-    sky = read_sky_inputs(config, background)._replace(cover=cover)
-    setup = Setup(config, background, spectrum_of(config), None, (), sky=sky)
+class _Filling(NamedTuple):
+    """What every rank needs to fill a run's haloes again."""
+
+    config: Config
+    boxes: list[StoredCatalogue]
+    cone_haloes: StoredCatalogue | None
+    cone: Cone | None
+    n_of_z: RedshiftTable | None
+    warnings: list[str]
+
+
+def _setup(run: FinishedRun, config: Config, sky: SkyInputs) -> Setup:
+    """The finished run's spectrum and cone, with no model."""
+    setup = Setup(config, background_of(config), run.spectrum(config), None, (), sky=sky)
     return replace(setup, warnings=tuple(check_observables(setup)))
 
 
-def _refuse_target(config: Config, paths: Sequence[Path]) -> None:
-    spare_inputs(paths, inputs_of(config))
-    if Path(config.output.directory, REPORT).exists():
-        raise InputError(
-            f"{config.output.directory} holds a run, whose files must stay as its {REPORT} says: "
-            "choose another --output"
-        )
+def _warn(team: Team, warnings: Sequence[str]) -> None:
+    if team.leads:
+        for warning in warnings:
+            log.warning("%s", warning)
 
 
-def _galaxy_config(folder: Path, source: Source, overrides: Sequence[str], output: Path) -> Config:
-    """A file's [galaxies] or [survey] replaces the run's whole section; --set changes one key."""
-    stored: dict[str, Any] = finished_config(folder) | {"lensing": {}}
-    replaced = {str(title).lower() for title in layers_of(Config, source, (), None)[-1].tables}
-    defaults = {
-        name: keys for name, keys in stored.items() if name not in replaced & {"galaxies", "survey"}
-    }
+def _galaxy_config(
+    run: FinishedRun, source: Source, overrides: Sequence[str], output: Path
+) -> tuple[Config, list[str]]:
+    """The config, and the keys of [survey] whose files are the run's own.
+
+    A file's [galaxies] or [survey] replaces the run's whole section; --set changes one key.
+    """
+    defaults = run.as_defaults() | {"lensing": {}}
+    titles = {str(title).lower() for title in layers_of(Config, source, (), None)[-1].tables}
+    for section in titles & {"galaxies", "survey"}:
+        defaults[section] = {}
+    files = [key for key in _SURVEY_FILES if defaults.get("survey", {}).pop(key, None)]
     config = read_sections(Config, source, overrides, defaults)
-    config = config.changed(
-        "output", directory=str(output), redshifts=tuple(stored["output"]["redshifts"])
-    )
+    inherited = [key for key in files if getattr(config.survey, key) is None]
+    config = config.changed("survey", **{key: run.tables["survey"][key] for key in inherited})
+    if "footprint" in inherited and (run.folder / FOOTPRINT).exists():
+        config = config.changed("survey", footprint=str(run.folder.absolute() / FOOTPRINT))
+
+    redshifts = tuple(run.tables["output"]["redshifts"])
+    config = config.changed("output", directory=str(output), redshifts=redshifts)
     config = config.changed("parallel", fft_engine="auto").changed("lensing", sources=())
     if not config.galaxies:
         raise InputError(
             "the run had no galaxies: give a config with [galaxies], or --set its keys"
         )
-    if change := first_difference(stored, as_tables(config := checked(config)), _FREE):
-        raise InputError(f"the haloes in {folder} are of another run: {change}")
-    return config
+    config = checked(config)
+    if change := first_difference(run.tables, as_tables(config), _FREE):
+        raise InputError(f"the haloes in {run.folder} are of another run: {change}")
+    return config, inherited
 
 
-def _catalogue(path: Path, config: Config) -> StoredCatalogue:
+def _catalogue(run: FinishedRun, name: str, config: Config) -> StoredCatalogue:
+    path = run.folder / name
     if (stored := StoredCatalogue.open(path)) is None:
         raise InputError(f"{path} is missing, or is not a catalogue of haloes")
+    run.check_own(path, stored.config)
     if config.galaxies.mass != "fof" and f"m{config.galaxies.mass}" not in stored.datasets:
-        has = [
-            "fof",
-            *(name[1:] for name in stored.datasets if name[0] == "m" and name != "masses"),
-        ]
+        spheres = [name[1:] for name in stored.datasets if name[0] == "m" and name != "masses"]
         raise InputError(
             f'galaxies.mass is "{config.galaxies.mass}", but {path} has only '
-            + " and ".join(f'"{name}"' for name in has)
+            + " and ".join(f'"{name}"' for name in ("fof", *spheres))
         )
     return stored
+
+
+def _survey_inputs(run: FinishedRun, config: Config, inherited: Sequence[str]) -> SkyInputs:
+    """An `inherited` n(z) is the one in the run's folder, if that has it."""
+    n_of_z = run.n_of_z() if "n_of_z" in inherited else None
+    if n_of_z is None:
+        return read_sky_inputs(config, background_of(config))
+    sky = read_sky_inputs(config.changed("survey", n_of_z=None), background_of(config))
+    return sky._replace(n_of_z=n_of_z)
+
+
+def _changed_files(run: FinishedRun, sky: SkyInputs, inherited: Sequence[str]) -> list[str]:
+    """Warnings for a run that kept no copy of its survey's files."""
+    keys = [f"survey.{key}" for key in inherited]
+    return [
+        f"{key} does not read as it did for the run in {run.folder}, and is used as it is now"
+        for key, checksum in sky.checksums
+        if key in keys and checksum != run.checksums.get(key)
+    ]
 
 
 def _check_footprint(setup: Setup) -> None:
@@ -98,87 +143,119 @@ def _check_footprint(setup: Setup) -> None:
         draws = np.random.default_rng(0).random((2, 1 << 18))
         directions, _ = survey_footprint(setup.config, setup.cone).drawn(*draws)
         if outside := 1 - setup.cone.sees(directions).mean():
-            raise InputError(f"{100 * outside:.2g}% of survey.footprint is outside the run's cone")
+            raise InputError(f"{100 * outside:.3g}% of survey.footprint is outside the run's cone")
 
 
-def _warn(team: Team, warnings: Sequence[str]) -> None:
-    for warning in warnings if team.leads else ():
-        log.warning("%s", warning)
+def _plan_filling(
+    run: FinishedRun, source: Source, overrides: Sequence[str], output: Path
+) -> _Filling:
+    """Makes every check that needs no claim on the output folder."""
+    config, inherited = _galaxy_config(run, source, overrides, output)
+    outputs = len(config.output_times) if config.haloes.find else 0
+    boxes = [_catalogue(run, catalogue_name(number), config) for number in range(outputs)]
+    cone_haloes = None
+    if config.lightcone.haloes and config.lightcone.z_max:
+        cone_haloes = _catalogue(run, CONE_HALOES, config)
+    elif not boxes:
+        raise InputError(f"the run in {run.folder} has no haloes")
+    cover = Footprint(**cone_haloes.cover) if cone_haloes and cone_haloes.cover else None
+    sky = _survey_inputs(run, config, inherited)._replace(cover=cover)
+    setup = _setup(run, config, sky)
+    _check_footprint(setup)
+    warnings = [*setup.warnings, *_changed_files(run, sky, inherited)]
+    return _Filling(config, boxes, cone_haloes, setup.cone, sky.n_of_z, warnings)
 
 
 def fill_again(
-    team: Team, folder: Path, source: Source, overrides: Sequence[str], output: Path,
+    team: Team,
+    folder: Path,
+    source: Source,
+    overrides: Sequence[str],
+    output: Path,
     overwrite: bool,
-) -> None:  # fmt: skip
-    """`galaxies`. Collective."""
-    config = team.on_leader(lambda: _galaxy_config(folder, source, overrides, output))
-    numbers = range(len(config.output_times) * config.haloes.find)
-    on_cone = bool(config.lightcone.haloes and config.lightcone.z_max)
-    names = [*map(catalogue_name, numbers), *[CONE_HALOES] * on_cone]
-    paths = [
-        output / name for name in (CONE_GALAXIES, *SURVEY_FILES * bool(config.survey)) if on_cone
-    ]
-    for number in numbers:
-        paths += [galaxies_path(config, number), table_files(config, number)["galaxy_multipoles"]]
-
-    def check() -> tuple[Any, ...]:
-        if not names:
-            raise InputError(f"the run in {folder} has no haloes")
-        catalogues, setup = (
-            [_catalogue(folder / name, config) for name in names],
-            _setup(config, folder),
-        )
-        _refuse_target(config, paths)
-        _check_footprint(setup)
-        return catalogues, setup.cone, setup.sky.n_of_z, setup.warnings
-
-    catalogues, cone, n_of_z, warnings = team.on_leader(check)
-    with owning_files(team, paths, overwrite):
-        _warn(team, warnings)
-        maker = GalaxyMaker(team, config, background_of(config), True, False, {})
-        for number in numbers:
-            maker.fill_box(
-                number, config.output_times[number], Haloes.of(catalogues[number].read(team))
-            )
-        if on_cone:
-            maker.fill_cone(cone, Haloes.of(catalogues[-1].read(team)), n_of_z)
-        _warn(team, maker.warnings)
+) -> None:
+    """The command `galaxies`. Collective."""
+    with reading_run(team, folder) as run:
+        plan = team.on_leader(lambda: _plan_filling(run, source, overrides, output))
+        config = plan.config
+        with owned_for(team, "galaxies", output, inputs_of(config), overwrite):
+            _warn(team, plan.warnings)
+            maker = GalaxyMaker(team, config, background_of(config), True, False, {})
+            for number, stored in enumerate(plan.boxes):
+                maker.fill_box(number, config.output_times[number], Haloes.of(stored.read(team)))
+            if plan.cone and plan.cone_haloes:
+                maker.fill_stored_cone(plan.cone, plan.cone_haloes, plan.n_of_z)
+            _warn(team, maker.warnings)
 
 
-def _stored_shells(setup: Setup, folder: Path) -> Callable[[int], np.ndarray]:
-    """Checks them all, and gives the way to read each."""
+def _cover_of_shells(run: FinishedRun, config: Config) -> Footprint | None:
+    """The part of the sky that the run made around its footprint, if it had one."""
+    if "survey.footprint" not in run.checksums:
+        return None
+    if cover := read_mask(shell_path(run.folder, 0)):
+        return cover
+    # A shell of format version 1 has no mask.
+    if (haloes := StoredCatalogue.open(run.folder / CONE_HALOES)) and haloes.cover:
+        run.check_own(haloes.path, haloes.config)
+        return Footprint(**haloes.cover)
+    footprint = run.tables["survey"]["footprint"]
+    with suppress(InputError):
+        sky = read_sky_inputs(config.changed("survey", footprint=footprint), background_of(config))
+        if ("survey.footprint", run.checksums["survey.footprint"]) in sky.checksums:
+            return sky.cover
+    raise InputError(
+        f"the shells in {run.folder} have a part of the sky, and do not say which: put back the "
+        f"run's {CONE_HALOES}, or its survey.footprint at {footprint}"
+    )
+
+
+def _check_shells(run: FinishedRun, setup: Setup) -> None:
     assert setup.shells is not None
     for shell, far in enumerate(setup.shells.edges[1:]):
-        mass, header = read_shell(path := shell_path(folder, shell))
+        path = shell_path(run.folder, shell)
+        mass, header = read_shell(path)
         if len(mass) != setup.shells.pixels or not np.isclose(header["CHI_MAX"], far):
-            raise InputError(f"{path} is not of the run in {folder}")
-    return lambda shell: read_shell(shell_path(folder, shell))[0]
+            raise InputError(f"{path} is not of the run in {run.folder}")
+        with suppress(json.JSONDecodeError):  # a quote in a path could spoil a version 1 header
+            run.check_own(path, json.loads(header["CONFIG"]))
 
 
-def _lensing_setup(folder: Path, sources: Sequence[str], output: Path) -> Setup:
-    tables = finished_config(folder) | {
-        "galaxies": {},
-        "survey": {},
-        "lensing": {"sources": sources},
-    }
-    return _setup(load_config(tables).changed("output", directory=str(output)), folder)
+def _lensing_setup(
+    run: FinishedRun, sources: Sequence[str], beyond: str | None, output: Path
+) -> Setup:
+    tables = run.as_defaults() | {"galaxies": {}, "survey": {}}
+    lensing = tables.setdefault("lensing", {})
+    lensing["sources"] = sources
+    if beyond:
+        lensing["beyond"] = beyond
+    config = load_config(tables).changed("output", directory=str(output))
+    sky = read_sky_inputs(config, background_of(config))
+    return _setup(run, config, sky._replace(cover=_cover_of_shells(run, config)))
 
 
 def lens_again(
-    team: Team, folder: Path, sources: Sequence[str], output: Path, overwrite: bool
+    team: Team,
+    folder: Path,
+    sources: Sequence[str],
+    beyond: str | None,
+    output: Path,
+    overwrite: bool,
 ) -> None:
-    """`lensing`. One rank does the work, on its threads. Collective."""
+    """The command `lensing`. One rank does the work, on its threads. Collective."""
+
+    def mass_of(shell: int) -> np.ndarray:
+        return read_shell(shell_path(folder, shell))[0]
 
     def work(alone: Team) -> None:
-        setup = _lensing_setup(folder, sources, output)
-        mass_of, config = _stored_shells(setup, folder), setup.config
-        paths = [path for n in range(len(sources)) for path in lensing_files(config, n)]
-        _refuse_target(config, paths)
-        needed = LENSING_BYTES * setup.lenses[0].shells.pixels
-        require_memory(alone, needed, "lensing with these shells", "use a node with more memory")
-        with owning_files(alone, paths, overwrite):
-            _warn(alone, setup.warnings)
-            for number, lens in enumerate(setup.lenses):
-                lens.write(number, lens.maps(mass_of))
+        with reading_run(alone, folder) as run:
+            setup = _lensing_setup(run, sources, beyond, output)
+            _check_shells(run, setup)
+            needed = LENSING_BYTES * setup.lenses[0].shells.pixels
+            remedy = "use a node with more memory"
+            require_memory(alone, needed, "lensing with these shells", remedy)
+            with owned_for(alone, "lensing", output, inputs_of(setup.config), overwrite):
+                _warn(alone, setup.warnings)
+                for number, lens in enumerate(setup.lenses):
+                    lens.write(number, lens.maps(mass_of))
 
     team.on_first(1, work)

@@ -22,6 +22,7 @@ from coca_mpi.modes.scola.stitching import stitch
 from coca_mpi.modes.scola.tiles import run_tiles
 from coca_mpi.output import folder
 from coca_mpi.output.clock import Clock
+from coca_mpi.output.finished import keep_inputs
 from coca_mpi.output.folder import FIELDS_MANIFEST, work_folder
 from coca_mpi.output.results import Result
 from coca_mpi.parallel.team import Team, Traffic
@@ -51,6 +52,8 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
 def _finish(job: Job, outputs: Outputs, tally: Tally, keep_tiles: bool = False) -> Result:
     report = conclude(job, tally, outputs)
     if job.write:
+        setup = job.setup
+        job.team.on_leader(lambda: keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z))
         job.team.on_leader(lambda: write_json("run record", job.folder / folder.REPORT, report))
         job.team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles))
     return outputs.result(report)

@@ -1,0 +1,149 @@
+"""A finished run's folder: the inputs that a run keeps there, and how later commands read it."""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_theory import neutrinos_of, spectrum_of
+from coca_mpi.io.archives import Archive, save_archive
+from coca_mpi.io.ownership import unchanged
+from coca_mpi.io.redshift_table import RedshiftTable
+from coca_mpi.output.folder import FOOTPRINT, INPUTS, REPORT, finished_record
+from coca_mpi.output.record import INCIDENTAL, RunRecord, first_difference
+from coca_mpi.parallel.team import Team
+from coca_mpi.sky.footprint_file import read_footprint
+from coca_mpi.sky.stored_footprint import write_footprint
+
+Tables = dict[str, dict[str, Any]]
+# Input files may move between two jobs of one run, and sources change no shell or halo.
+_FILE_KEYS = (
+    "initial.power_spectrum",
+    "initial.field",
+    "initial.white_noise",
+    "emulator.model",
+    "survey.footprint",
+    "survey.n_of_z",
+    "lensing",
+)
+
+
+def keep_inputs(record: RunRecord, spectrum: LinearSpectrum, n_of_z: RedshiftTable | None) -> None:
+    """Store in the run's folder what later commands would otherwise read from the user's files."""
+    config = record.config
+    folder = Path(config.output.directory)
+    card = dict(record.card)
+    arrays = {}
+    if config.initial.power_spectrum != "eisenstein-hu":
+        arrays["k"] = spectrum.k
+        arrays["power"] = spectrum.power
+        arrays["band"] = np.array(spectrum.band)
+        card["spectrum"] = {
+            "source": spectrum.source,
+            "a_s": spectrum.a_s,
+            "matter_sigma_8": spectrum.matter_sigma_8,
+        }
+    if n_of_z is not None:
+        arrays["z"] = n_of_z.redshifts
+        arrays["n_of_z"] = n_of_z.values
+    if arrays:
+        save_archive("run record", folder / INPUTS, card, arrays)
+    if config.survey.footprint and config.galaxies:
+        footprint = read_footprint(config.survey.footprint)
+        write_footprint(folder / FOOTPRINT, footprint, card["config"])
+
+
+def _literal(value: Any) -> Any:
+    """Stored paths are already expanded, so a $ in one must stay when it is read as a config."""
+    if isinstance(value, list):
+        return [_literal(each) for each in value]
+    return value.replace("$", "$$") if isinstance(value, str) else value
+
+
+@dataclass(frozen=True)
+class FinishedRun:
+    """`tables` is the run's config as it was resolved, and `checksums` are its inputs', by key."""
+
+    folder: Path
+    tables: Tables
+    checksums: dict[str, int]
+
+    def as_defaults(self) -> Tables:
+        """A copy of the tables for the config reader, which a command may change."""
+        return {
+            section: {key: _literal(value) for key, value in keys.items()}
+            for section, keys in self.tables.items()
+        }
+
+    def check_own(self, path: Path, tables: Mapping[str, Any]) -> None:
+        """Refuse a file in the folder whose recorded config, `tables`, is that of another run."""
+        if change := first_difference(tables, self.tables, (*INCIDENTAL, *_FILE_KEYS)):
+            raise InputError(f"{path} is not of the run in {self.folder}: {change}")
+
+    def _inputs(self) -> Archive | None:
+        """None if the run had nothing to keep, or was made before runs kept their inputs."""
+        path = self.folder / INPUTS
+        if not path.exists():
+            return None
+        archive = Archive("run record", path)
+        self.check_own(path, archive.card["config"])
+        if archive.card["checksums"] != self.checksums:
+            raise InputError(f"{path} is not of the run in {self.folder}: its inputs differ")
+        return archive
+
+    def spectrum(self, config: Config) -> LinearSpectrum:
+        """The linear spectrum that the run used. `config` says where else to look for it."""
+        archive = self._inputs()
+        if archive is None or "spectrum" not in archive.card:
+            return self._spectrum_made_again(config)
+        card = archive.card["spectrum"]
+        low, high = archive["band"]
+        spectrum = LinearSpectrum(
+            archive["k"], archive["power"], card["source"], (low, high), card["a_s"]
+        )
+        spectrum.matter_sigma_8 = card["matter_sigma_8"]
+        spectrum.neutrinos = neutrinos_of(config)
+        return spectrum
+
+    def _spectrum_made_again(self, config: Config) -> LinearSpectrum:
+        checksum = self.checksums.get("initial.power_spectrum")
+        if checksum is None:
+            return spectrum_of(config)
+        lacking = f"{self.folder} has no {INPUTS}, so it needs the run's own initial.power_spectrum"
+        try:
+            spectrum = spectrum_of(config)
+        except InputError as error:
+            raise InputError(f"{lacking}: {error}") from None
+        if spectrum_checksum(spectrum) != checksum:
+            raise InputError(f"{lacking}, but {config.initial.power_spectrum} has changed since")
+        return spectrum
+
+    def n_of_z(self) -> RedshiftTable | None:
+        """The survey's number density in (h/Mpc)³, if the folder holds it."""
+        archive = self._inputs()
+        if archive is None or not self.tables.get("survey", {}).get("n_of_z"):
+            return None
+        return RedshiftTable(archive["z"], archive["n_of_z"])
+
+
+def spectrum_checksum(spectrum: LinearSpectrum) -> int:
+    """What a run records of a user's table. Round-off does not change it."""
+    return zlib.crc32(np.log([spectrum.k, spectrum.power]).round(4).tobytes())
+
+
+@contextmanager
+def reading_run(team: Team, folder: Path) -> Iterator[FinishedRun]:
+    """Read a finished run, and write nothing more once another job starts to replace it.
+
+    The report is the first file that such a job removes, and the last that it writes. Collective.
+    """
+    with unchanged(team, [folder / REPORT]):
+        record = team.on_leader(lambda: finished_record(folder))
+        yield FinishedRun(folder, record["config"], record["checksums"])

@@ -1,6 +1,7 @@
 """The files of each release, and the runs that made them. data/make.py shares these with the tests,
 so they use the public surface alone."""
 
+import inspect
 import json
 import shutil
 import tomllib
@@ -8,17 +9,20 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from astropy.io import fits
 
 import coca_mpi
 
-FIRST, SECOND = RELEASES = [Path(__file__).absolute().parent / f"data/released_{n}" for n in (1, 2)]
+RELEASES = [Path(__file__).absolute().parent / f"data/released_{n}" for n in (1, 2, 3)]
+FIRST, SECOND, THIRD = RELEASES
 RUNS = {each: tomllib.loads((each / "inputs/runs.toml").read_text()) for each in RELEASES}
-TRAININGS = {FIRST: ["one_pass", "paper"], SECOND: ["pairs", "paper"]}
+TRAININGS = {FIRST: ["one_pass", "paper"], SECOND: ["pairs", "paper"], THIRD: ["centred", "paper"]}
 CHECKPOINTS = {
     FIRST: ["checkpoint"],
     SECOND: ["checkpoint", "checkpoint_pairs", "checkpoint_neutrinos"],
+    THIRD: ["checkpoint_pairs"],
 }
-GRADIENTS = {SECOND: ["coca", "pairs_coca", "f_nl"]}
+GRADIENTS = {SECOND: ["coca", "pairs_coca", "f_nl"], THIRD: ["pairs_coca"]}
 
 
 def sets(*settings):
@@ -32,6 +36,12 @@ FINISHED = sets(
 SPECTRA = ["output/snapshot_000.0.hdf5", "--velocity", "--bispectrum"]
 HALOES = ["output/snapshot_000.0.hdf5", "--linking-length", "0.4", "--min-particles", "8"]
 SUITE = ["run", "suite.toml", "--parameters", "rows.csv"]
+AFTER_THE_MOCK = {
+    "galaxies": ["galaxies", "output", *sets("galaxies.mass=fof", "galaxies.seed=7")],
+    "lensing": ["lensing", "output", "--sources", "0.015", "sources.txt"],
+    "halo_spectra": ["spectra", "output/haloes_001.0.hdf5"],
+    "galaxy_spectra": ["spectra", "output/galaxies_001.hdf5"],
+}
 
 
 def copy_inputs(release):
@@ -52,6 +62,12 @@ def stored_particles(folder, stem):
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
+def shell_counts(path):
+    """The number of particles in each pixel."""
+    table, header = fits.getdata(path, 1, header=True)
+    return table["MASS"].ravel() / header["PARTMASS"]
+
+
 def written(folder):
     """The snapshots, spectra and light-cone of an output folder, with snapshots in order of ID."""
     config = json.loads((folder / "run.json").read_text())["config"]
@@ -66,6 +82,8 @@ def written(folder):
     if config["lightcone"]["z_max"]:
         names = ("cone_ids", "cone_positions", "cone_velocities")
         arrays |= zip(names, stored_particles(folder, "lightcone"), strict=True)
+    if shells := sorted(folder.glob("shell_*.fits")):
+        arrays["shells"] = np.array([shell_counts(path) for path in shells])
     return arrays
 
 
@@ -83,11 +101,29 @@ def simulated(release, name, **changes):
     return written(Path(name))
 
 
+def expected_errors(release, name):
+    """What a model's table of errors says of a run."""
+    return coca_mpi.simulate(_config(RUNS[release][name])).report["expected_errors"]
+
+
 def differentiated(release, name):
     """The density, and the gradient of ½ Σ δ²."""
     density, pullback = coca_mpi.differentiate(_config(RUNS[release][name]), np.load("noise.npy"))
     gradient = pullback(density)
     return {"density": density, "white_noise": gradient.white_noise, **gradient.cosmology}
+
+
+def signatures():
+    """The name and kind of each parameter of the public functions, and its default."""
+    functions = {name: getattr(coca_mpi, name) for name in coca_mpi.__all__}
+    return {
+        name: [
+            [parameter.name, parameter.kind.name, repr(parameter.default)]
+            for parameter in inspect.signature(function).parameters.values()
+        ]
+        for name, function in functions.items()
+        if inspect.isfunction(function)
+    }
 
 
 def key_paths(record, prefix=""):

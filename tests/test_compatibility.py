@@ -9,12 +9,16 @@ import inspect
 import json
 import re
 import shutil
+from functools import cache
 from pathlib import Path
 
 import h5py
+import healpy
 import numpy as np
 import pytest
+from astropy.io import fits
 from releases import (
+    AFTER_THE_MOCK,
     CHECKPOINTS,
     FINISHED,
     FIRST,
@@ -25,11 +29,15 @@ from releases import (
     SECOND,
     SPECTRA,
     SUITE,
+    THIRD,
     TRAININGS,
     copy_inputs,
     differentiated,
+    expected_errors,
     key_paths,
     sets,
+    shell_counts,
+    signatures,
     simulated,
     written,
 )
@@ -40,6 +48,8 @@ import coca_mpi
 
 # Round-off differs between CPUs and FFT engines, and close orbits amplify it.
 MPC_H, KM_S, RELATIVE = 1e-3, 0.2, 1e-3
+# Which galaxies a survey selects, and its randoms, were wrong in the third release.
+SELECTED = ("survey.fits", "randoms.fits")
 
 
 @pytest.fixture(params=RELEASES, ids=lambda release: release.name)
@@ -47,8 +57,8 @@ def release(request):
     return request.param
 
 
-def only(release):
-    return pytest.mark.parametrize("release", [release], ids=[release.name])
+def only(*releases):
+    return pytest.mark.parametrize("release", releases, ids=[each.name for each in releases])
 
 
 def each_of(names):
@@ -81,6 +91,10 @@ def succeed(cli, *words):
     return printed
 
 
+def about(value):
+    return pytest.approx(value, RELATIVE) if isinstance(value, float) else value
+
+
 def assert_same_table(now, then):
     """Later versions may add columns."""
     scale = np.nanmax(np.abs(then), axis=0) + 1e-30
@@ -96,6 +110,12 @@ def assert_same_cone(now, then):
     assert np.abs(now["cone_velocities"][nearest] - then["cone_velocities"])[found].max() < KM_S
 
 
+def assert_same_counts(now, then):
+    """Round-off may move a particle or two into the next pixel."""
+    assert now.shape == then.shape
+    assert np.abs(now - then).sum() < 4.5
+
+
 def assert_as_released(release, now, name):
     then = dict(np.load(release / "results" / f"{name}.npz"))
     size = then["size"]
@@ -107,9 +127,11 @@ def assert_as_released(release, now, name):
         assert_same_table(now[f"power_{number}"], then[f"power_{number}"])
     if "cone_ids" in then:
         assert_same_cone(now, then)
+    if "shells" in then:
+        assert_same_counts(now["shells"], then["shells"])
 
 
-def assert_same_layout(ours, theirs):
+def assert_same_layout(ours, theirs, in_order=True):
     """Of two HDF5 files. Later versions may add datasets and attributes."""
     with h5py.File(ours) as now, h5py.File(theirs) as then:
         paths = ["/"]
@@ -124,6 +146,8 @@ def assert_same_layout(ours, theirs):
                 continue
             found, wanted = now[path][:], then[path][:]
             assert found.dtype == wanted.dtype
+            if not in_order:
+                found, wanted = np.sort(found, axis=0), np.sort(wanted, axis=0)
             if wanted.dtype.kind == "f":
                 scale = np.nanmax(np.abs(wanted), initial=0)
                 np.testing.assert_allclose(found, wanted, atol=RELATIVE * scale)
@@ -131,12 +155,41 @@ def assert_same_layout(ours, theirs):
                 np.testing.assert_array_equal(found, wanted)
 
 
+def assert_same_fits(ours, theirs):
+    """Later versions may add columns and cards, and may spell a unit otherwise."""
+    now, header = fits.getdata(ours, 1, header=True)
+    then, released = fits.getdata(theirs, 1, header=True)
+    assert now.dtype.descr[: len(then.names)] == then.dtype.descr
+    assert set(header) >= set(released)
+    free = ("NAXIS", "TFIELDS", "TUNIT", "FORMATV", "COCAMPI", "CONFIG")
+    for card, value in released.items():
+        if not card.startswith(free):
+            assert header[card] == about(value), f"{card} of {ours}"
+    if theirs.name in SELECTED:
+        assert len(now) > 0
+    elif "MASS" in then.names:
+        assert_same_counts(shell_counts(ours), shell_counts(theirs))
+    else:
+        for name in then.names:
+            seen = then[name] != np.float32(released["BAD_DATA"])
+            scale = np.abs(then[name][seen]).max()
+            np.testing.assert_allclose(now[name], then[name], atol=RELATIVE * scale)
+
+
 def assert_same_files(now, then):
-    """The HDF5 files and the tables of two folders."""
-    for path in last_writes(then, "*.hdf5"):
-        assert_same_layout(now / path.name, path)
-    for path in then.glob("*.txt"):
-        assert_same_table(np.loadtxt(now / path.name, ndmin=2), np.loadtxt(path, ndmin=2))
+    """Every HDF5 file, FITS file and table of the folder `then`. Later versions may add files."""
+    paths = [path for path in then.iterdir() if path.suffix in (".hdf5", ".fits", ".txt")]
+    assert paths
+    for path in paths:
+        ours = now / path.name
+        if path.suffix == ".fits":
+            assert_same_fits(ours, path)
+        elif path.suffix == ".txt":
+            assert_same_table(np.loadtxt(ours, ndmin=2), np.loadtxt(path, ndmin=2))
+        elif path.name == "lightcone.hdf5":  # its order depends on the number of ranks
+            assert_same_layout(ours, path, in_order=False)
+        else:
+            assert_same_layout(ours, path)
 
 
 def last_writes(folder, pattern):
@@ -192,6 +245,7 @@ def test_a_checkpoint_resumes(cli, release, name):
     assert_as_released(release, written(Path("output")), name)
 
 
+@only(FIRST, SECOND)
 @pytest.mark.parametrize("first", [[], ["prepare", "--resume"]], ids=["tiles", "prepare"])
 def test_a_job_array_goes_on_from_its_fields_and_tiles(cli, release, first):
     restore(release / "scola", "output")
@@ -212,6 +266,7 @@ def test_a_run_goes_on_from_half_done_tiles(cli, release, surface):
     assert not set(surface["reports"]["scola"]) - set(key_paths(report))
 
 
+@only(FIRST, SECOND)
 @pytest.mark.parametrize(("name", "command"), [("checkpoint", "run"), ("scola", "prepare")])
 def test_old_work_is_not_taken_for_another_runs(cli, release, name, command):
     restore(release / name, "output")
@@ -234,6 +289,7 @@ def test_a_snapshot_gives_the_same_spectra(cli, release):
         assert_same_table(np.loadtxt(f"spectra/{name}"), np.loadtxt(release / "spectra" / name))
 
 
+@only(FIRST, SECOND)
 @pytest.mark.parametrize(
     "name", ["snapshot_000.0.hdf5", "subsample_000.0.hdf5", "density_000.hdf5"]
 )
@@ -242,7 +298,7 @@ def test_outputs_keep_their_names_and_layout(cli, release, name):
     assert_same_layout(Path("output", name), release / "finished" / name)
 
 
-@only(SECOND)
+@only(SECOND, THIRD)
 def test_a_snapshot_gives_the_same_halo_catalogue(cli, release):
     restore(release / "finished", "output")
     succeed(cli, "haloes", *HALOES, "--output", "haloes")
@@ -251,7 +307,6 @@ def test_a_snapshot_gives_the_same_halo_catalogue(cli, release):
 
 @only(SECOND)
 def test_haloes_multipoles_and_shells_can_be_replaced_by_their_like(cli, release):
-    healpy = pytest.importorskip("healpy")
     restore(release / "survey", "output")
     done = last_writes("output", "*")
     succeed(cli, "run", "survey.toml", "--resume")
@@ -263,7 +318,81 @@ def test_haloes_multipoles_and_shells_can_be_replaced_by_their_like(cli, release
     np.testing.assert_allclose(now, then, RELATIVE)
 
 
-@only(SECOND)
+@only(THIRD)
+def test_a_mock_resumes_from_the_middle_of_its_cone(cli, release):
+    restore(release / "stopped_mock", "output")
+    early = last_writes("output", "*_000.*") | last_writes("output", "shell_002.fits")
+    assert "resuming from checkpoint_00200" in succeed(cli, "run", "mock.toml", "--resume")
+    assert untouched(early)
+    assert_same_files(Path("output"), release / "mock")
+
+
+@only(THIRD)
+def test_a_finished_mock_can_be_replaced_by_its_like(cli, release):
+    restore(release / "mock", "output")
+    done = last_writes("output", "*")
+    succeed(cli, "run", "mock.toml", "--resume")
+    assert untouched(done)
+    succeed(cli, "run", "mock.toml", "--overwrite")
+    assert all(path.stat().st_mtime_ns != time for path, time in done.items())
+    assert_same_files(Path("output"), release / "mock")
+    now, then = (
+        json.loads((folder / "run.json").read_text())
+        for folder in (Path("output"), release / "mock")
+    )
+    assert not set(key_paths(then)) - set(key_paths(now))
+
+
+@only(THIRD)
+@pytest.mark.parametrize("name", AFTER_THE_MOCK)
+def test_commands_on_a_finished_mock_give_the_same_files(cli, release, name):
+    restore(release / "mock", "output")
+    done = last_writes("output", "*")
+    succeed(cli, *AFTER_THE_MOCK[name], "--output", "new")
+    assert untouched(done)
+    assert_same_files(Path("new"), release / name)
+
+
+@only(THIRD)
+@pytest.mark.parametrize("name", ["galaxies", "lensing"])
+def test_what_such_a_command_wrote_is_replaced_only_on_request(cli, release, name):
+    restore(release / "mock", "output")
+    restore(release / name, "old")
+    done = last_writes("old", "*")
+    words = [*AFTER_THE_MOCK[name], "--output", "old"]
+    assert cli(*words)[0] == 2 and untouched(done)
+    succeed(cli, *words, "--overwrite")
+    assert all(path.stat().st_mtime_ns != time for path, time in done.items())
+
+
+@only(THIRD)
+def test_a_result_keeps_its_catalogues_and_maps(release):
+    result = coca_mpi.simulate("mock.toml")
+    shared = {"positions", "velocities"}
+    haloes = shared | {"ids", "lengths", "masses", "dispersions"}
+    galaxies = shared | {"is_central", "halo_ids", "halo_masses"}
+    on_the_sky = {"ra", "dec", "z_cosmo", "z_obs"}
+    for catalogue, names in (
+        (result.haloes, haloes),
+        (result.galaxies, galaxies),
+        (result.lightcone_haloes, haloes | on_the_sky),
+        (result.lightcone_galaxies, galaxies | on_the_sky),
+    ):
+        assert {len(getattr(catalogue, name)) for name in names} == {len(catalogue.positions)}
+    with h5py.File(release / "mock/galaxies_001.hdf5") as file:
+        np.testing.assert_allclose(result.galaxies.positions, file["Galaxies/Position"], atol=MPC_H)
+    for rows, name in zip((result.survey, result.randoms), SELECTED, strict=True):
+        assert set(rows.dtype.names) >= set(fits.getdata(release / "mock" / name).names)
+    maps = result.lensing[0]
+    kappa = healpy.read_map(release / "mock/kappa_000.fits")
+    np.testing.assert_array_equal(maps.mask, kappa != np.float32(healpy.UNSEEN))
+    assert maps.kappa.shape == kappa.shape and maps.shear.shape == (2, len(kappa))
+    spectra = np.transpose([maps.ell, maps.c_ell, maps.theory, maps.shot_noise])
+    assert_same_table(spectra, np.loadtxt(release / "mock/lensing_000.txt")[:, :4])
+    assert maps.trusted_ell == fits.getval(release / "mock/kappa_000.fits", "LTRUST", 1)
+
+
+@only(SECOND, THIRD)
 @pytest.mark.parametrize("name", ["suite", "stopped_suite"])
 def test_a_suite_resumes_to_the_same_summaries(cli, release, name):
     restore(release / name, "output")
@@ -272,6 +401,8 @@ def test_a_suite_resumes_to_the_same_summaries(cli, release, name):
     succeed(cli, *SUITE, "--resume")
     assert untouched(done)
     assert_same_files(Path("output"), release / "suite")
+    for row in (release / "suite").glob("row_*"):
+        assert_same_files(Path("output", row.name), row)
     now, then = (
         list(csv.DictReader((folder / "suite.csv").read_text().splitlines()))
         for folder in (Path("output"), release / "suite")
@@ -281,7 +412,7 @@ def test_a_suite_resumes_to_the_same_summaries(cli, release, name):
         assert ours.items() >= theirs.items()
 
 
-@only(SECOND)
+@only(SECOND, THIRD)
 def test_half_prepared_fields_are_taken_up(cli, release):
     restore(release / "progress", "output")
     done = last_writes("output/scola_tiles", "potential.field")
@@ -314,6 +445,15 @@ def test_a_training_resumes_to_the_same_model(cli, release, name, surface):
     assert_as_released(release, trained, f"run_trained_{name}")
 
 
+@only(THIRD)
+def test_a_model_keeps_its_table_of_errors(release, surface):
+    (now,), (then,) = expected_errors(release, "trained_centred"), surface["expected_errors"]
+    assert then["power"]
+    for key, value in then.items():
+        assert now[key] == about(value), key
+
+
+@only(FIRST, SECOND)
 def test_a_training_set_serves_a_new_training(cli, release):
     restore(release / "paper", "old")
     Path("old/simulations").rename("set")
@@ -342,6 +482,14 @@ def test_the_python_interface_stays(surface):
     assert defaults.items() >= released.items() and list(defaults)[:2] == ["config", "comm"]
     with pytest.raises(coca_mpi.InputError):
         coca_mpi.simulate({"box": {"particles": -1}})
+
+
+@only(THIRD)
+def test_functions_keep_their_parameters(surface):
+    """Later versions may add some at the end."""
+    now = signatures()
+    for name, parameters in surface["signatures"].items():
+        assert now[name][: len(parameters)] == parameters, name
 
 
 @only(SECOND)
@@ -374,8 +522,13 @@ def test_a_result_keeps_its_arrays(release):
     assert cone.scale_factors.min() == pytest.approx(1 / 1.3, abs=0.005)
 
 
+@cache
+def default_report():
+    return coca_mpi.simulate().report
+
+
 def test_a_run_keeps_its_defaults_and_its_report(surface):
-    report = coca_mpi.simulate().report
+    report = default_report()
     of_the_machine = {"parallel.threads", "parallel.fft_engine"}
     assert changed_keys(report["config"], surface["config"]) <= of_the_machine
     assert not set(surface["reports"]["default"]) - set(key_paths(report))
@@ -430,6 +583,7 @@ def test_commands_keep_their_flags_and_choices(cli, surface):
         assert not {*flags, *(c for choices in flags.values() for c in choices)} - words, command
 
 
+@only(FIRST, SECOND)
 def test_run_is_the_default_command_and_names_each_seeds_folder(cli, release):
     succeed(cli, *FINISHED, "--seeds", "1,3", "--groups", "1")
     first, _ = folders = sorted(path.parent for path in Path("output").glob("*/run.json"))

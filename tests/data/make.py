@@ -1,4 +1,4 @@
-"""Makes a release's files: `python make.py released_2`, with that release on PYTHONPATH.
+"""Makes a release's files: `python make.py released_3`, with that release on PYTHONPATH.
 
 The folder must hold its `inputs` and nothing else that this writes.
 """
@@ -12,14 +12,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 from unittest.mock import patch
 
+import healpy
 import numpy as np
 from mpi4py import MPI
 
 import coca_mpi
-from coca_mpi.cli import main
 from coca_mpi.cli.arguments import build_parser
 from coca_mpi.config import reader
 from coca_mpi.config.reader import as_tables
@@ -34,13 +35,16 @@ import releases
 
 HERE = Path(__file__).absolute().with_name(sys.argv[1])
 INPUTS = HERE / "inputs"
+COMMANDS = "coca_mpi.cli.entry" if HERE == releases.THIRD else "coca_mpi.cli"
 SAVES_CHECKPOINTS = {
     releases.FIRST: "coca_mpi.simulation.global_mode",
     releases.SECOND: "coca_mpi.output.checkpoints",
+    releases.THIRD: "coca_mpi.output.checkpoints",
 }
 
 
 def command(*words, expect=0):
+    main = importlib.import_module(COMMANDS).main
     assert main([str(word) for word in words]) == expect
 
 
@@ -58,10 +62,11 @@ def stop_at_a_checkpoint(name):
     """Inside the light-cone if there is one, and else after the first snapshot."""
     home = importlib.import_module(SAVES_CHECKPOINTS[HERE])
     save = home.save_checkpoint
+    has_cone = "lightcone" in tomllib.loads(Path(f"{name}.toml").read_text())
 
     def save_and_stop(team, *arguments):
         path, watcher = save(team, *arguments), arguments[-1]
-        far_enough = bool(watcher.parts) if watcher else Path("output/power_000.txt").exists()
+        far_enough = bool(watcher.parts) if has_cone else Path("output/power_000.txt").exists()
         if MPI.COMM_WORLD.allreduce(far_enough):
             raise Stopped("stopped part of the way")
         return path
@@ -83,6 +88,15 @@ def make_inputs():
     np.save(INPUTS / "field.npy", np.fft.ifftn(np.fft.fftn(noise) * amplitude).real.astype("f"))
 
 
+def make_mask():
+    """A cap of 35° around RA = 40°, Dec = 20°, whose southern part is 70% complete."""
+    mask = np.zeros(healpy.nside2npix(8), np.float32)
+    inside = healpy.query_disc(8, healpy.ang2vec(40, 20, lonlat=True), np.radians(35))
+    _, declinations = healpy.pix2ang(8, inside, lonlat=True)
+    mask[inside] = np.where(declinations < 20, 0.7, 1)
+    healpy.write_map(INPUTS / "mask.fits", mask, coord="C")
+
+
 def make_training(name):
     epoch = loop._epoch
 
@@ -100,14 +114,18 @@ def make_training(name):
     shutil.rmtree("training")
 
 
+def make_checkpoint(name):
+    mpirun = Path(sys.executable).with_name("mpirun")
+    subprocess.run([mpirun, "-n", "2", sys.executable, __file__, HERE.name, name], check=True)
+
+
 def make_unfinished(name):
     """Returns the results of the same run, uninterrupted."""
     if name == "scola":
         command("prepare", "scola.toml")
         command("tiles", "scola.toml", "--select", "0,3,4,7")
     else:
-        mpirun = Path(sys.executable).with_name("mpirun")
-        subprocess.run([mpirun, "-n", "2", sys.executable, __file__, HERE.name, name], check=True)
+        make_checkpoint(name)
     keep(name)
     command("run", f"{name}.toml")
     results = releases.written(Path("output"))
@@ -123,9 +141,22 @@ def make_finished():
     keep("finished", packed=False)
 
 
+def make_mock():
+    make_checkpoint("mock")
+    keep("stopped_mock")
+    command("run", "mock.toml")
+    for name, words in releases.AFTER_THE_MOCK.items():
+        command(*words, "--output", name)
+        keep(name, name, packed=False)
+    keep("mock", packed=False)
+
+
 def make_progress():
     """Half of Ψ2 is stored."""
-    from coca_mpi.simulation.scola import fields
+    if HERE == releases.SECOND:
+        from coca_mpi.simulation.scola import fields
+    else:
+        from coca_mpi.modes.scola import fields
 
     store, planes = fields._OnDisk.second_order, []
 
@@ -142,7 +173,10 @@ def make_progress():
 
 
 def make_suites():
-    from coca_mpi.simulation import suite_runs
+    if HERE == releases.SECOND:
+        from coca_mpi.simulation import suite_runs
+    else:
+        from coca_mpi.suites import runs as suite_runs
 
     run = suite_runs.run
 
@@ -183,12 +217,17 @@ def make_surface():
             "scola": sorted(releases.key_paths(coca_mpi.simulate("scola.toml").report)),
         },
     }
+    if HERE == releases.THIRD:
+        surface["signatures"] = releases.signatures()
+        surface["expected_errors"] = releases.expected_errors(HERE, "trained_centred")
     (HERE / "surface.json").write_text(json.dumps(surface, indent=1) + "\n")
 
 
 def make_all():
     if HERE == releases.FIRST:
         make_inputs()
+    if HERE == releases.THIRD:
+        make_mask()
     releases.copy_inputs(HERE)
     for name in releases.TRAININGS[HERE]:
         make_training(name)
@@ -203,8 +242,11 @@ def make_all():
     if HERE != releases.FIRST:
         make_progress()
         make_suites()
+    if HERE == releases.SECOND:
         command("run", "survey.toml")
         keep("survey", packed=False)
+    if HERE == releases.THIRD:
+        make_mock()
     make_surface()
 
 

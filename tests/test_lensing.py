@@ -11,10 +11,14 @@ import h5py
 import healpy
 import numpy as np
 import pytest
+from astropy.io import fits
 from helpers import alone, options, settings
 
+from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.boltzmann import camb_parameters
+from coca_mpi.output.record import first_difference
+from coca_mpi.output.snapshots import has_tables
 from coca_mpi.simulation.resolve import resolve
 from coca_mpi.sky.lensing import pixel_window, shear_of
 
@@ -194,3 +198,110 @@ def test_a_suite_gathers_each_sources_spectrum(cli):
     )
     report = json.loads(Path("output/row_0001/run.json").read_text())
     assert [each["source"] for each in report["lensing"]] == ["z = 0.2", "z = 0.3"]
+
+
+def test_each_bin_of_a_table_is_a_source_and_the_log_says_how_it_was_read(cli):
+    Path("bins.txt").write_text("z_low,BIN1,BIN2\n0.1,3,0\n0.2,1,1\n0.3,0,3\n")
+    config = changed("lensing", sources=["bins.txt", 0.3, "bins.txt:BIN2"])
+    config = changed("lightcone", config, z_max=0.4, shells=4, nside=8)
+    code, printed, _ = cli(*options(config))
+    assert code == 0
+    assert "BIN1 is dN/dz in bins with lower edges in column z_low" in printed
+    assert "mean redshift is 0.1750" in printed
+    means = [fits.getval(f"output/kappa_00{n}.fits", "Z_MEAN", 1) for n in range(4)]
+    assert means == pytest.approx([0.175, 0.325, 0.3, 0.325])
+    report = json.loads(Path("output/run.json").read_text())
+    names = [each["source"] for each in report["lensing"]]
+    assert names == ["bins.txt:BIN1", "bins.txt:BIN2", "z = 0.3", "bins.txt:BIN2"]
+    assert has_tables(load_config(config))
+    Path("output/lensing_003.txt").unlink()
+    assert not has_tables(load_config(config))
+
+
+def test_omitting_the_matter_behind_the_cone_is_a_deep_run_without_its_far_shells(cli):
+    deep = changed("lightcone", nside=8, shells=8)
+    setup = resolve(load_config(deep))
+    half = float(1 / setup.background.seen_at(setup.shells.farthest / 2) - 1)
+    shallow = changed("lensing", changed("lightcone", deep, z_max=half, shells=4), beyond="omit")
+    assert cli(*options(deep), "--set=output.directory=deep")[0] == 0
+    code, _, warnings = cli(*options(shallow))
+    assert code == 0
+
+    def near_half_only(shell):
+        mass = healpy.read_map(f"deep/shell_00{shell}.fits")
+        edges = setup.shells.edges[shell : shell + 2]
+        mean = 27.7536627 * 0.3111 * 4 * np.pi / 3 * np.diff(edges**3) / len(mass)
+        return mass if shell < 4 else np.full(len(mass), mean)
+
+    expected = setup.lenses[0].maps(near_half_only).kappa
+    kappa, cards = healpy.read_map("output/kappa_000.fits", h=True)
+    assert np.std(kappa - expected) < 0.02 * np.std(expected)
+    loss = f"{dict(cards)['LOST100']:.1%} at l = 100"
+    assert loss in warnings and loss in Path("output/lensing_000.txt").read_text()
+
+
+@pytest.mark.parametrize("z_source", [1.5, 1090])
+def test_the_share_of_power_that_is_omitted_is_cambs(z_source):
+    config = changed("initial", changed("cosmology", a_s=2.1e-9), power_spectrum="camb")
+    setup = resolve(load_config(changed("lensing", config, sources=[z_source], beyond="omit")))
+    parameters = camb_parameters(setup.config.cosmology)
+    parameters.InitPower.set_params(As=2.1e-9, ns=0.9665)
+    parameters.NonLinearModel.set_params(halofit_version="takahashi")
+    z = np.geomspace(1.002, 1 + z_source, 1000) - 1
+    power = camb.get_matter_power_interpolator(
+        parameters, zs=[0, *z[27::36]], kmax=5, extrap_kmax=1e3
+    )
+    chi = camb.get_background(parameters).comoving_radial_distance(z) * 0.6766
+    for ell, share in setup.lenses[0].lost_shares.items():
+        terms = ((1 + z) * (1 - chi / chi[-1])) ** 2 * power.P(z, (ell + 0.5) / chi, grid=False)
+        expected = np.trapezoid(terms * (z > 0.6), chi) / np.trapezoid(terms, chi)
+        assert share == pytest.approx(expected, abs=0.01)
+
+
+def test_a_config_stored_before_the_key_beyond_still_matches():
+    now = as_tables(load_config(RUN))
+    stored = now | {"lensing": {"sources": [0.6]}}
+    assert first_difference(stored, now) is None
+    omitting = as_tables(load_config(changed("lensing", beyond="omit")))
+    assert "lensing.beyond" in first_difference(stored, omitting)
+
+
+def test_a_footprint_masks_the_maps_of_a_run_with_no_galaxies():
+    _, latitude = healpy.pix2ang(8, np.arange(768), lonlat=True)
+    healpy.write_map("mask.fits", 0.5 * (latitude > 30), dtype=np.float64)
+    config = changed("lightcone", nside=8, shells=4)
+    (whole,) = alone(config).lensing
+    (part,) = alone(changed("survey", config, footprint="mask.fits"), write=True).lensing
+    np.testing.assert_array_equal(part.mask, latitude > 30)
+    np.testing.assert_allclose(part.kappa[part.mask], whole.kappa[part.mask], atol=1e-7)
+    assert not Path("output/survey.fits").exists()
+
+
+def test_advice_for_sources_behind_the_cone_works(cli):
+    Path("tail.txt").write_text("z_low z_high BIN1 BIN2\n0.2 0.4 99 0\n0.4 0.8 1 99\n0.8 1.2 0 1")
+    words = "plan", *options(changed("lensing", sources=["tail.txt"]))
+    depth = re.search(r"lightcone.z_max = ([\d.]*\d)", cli(*words)[2])[1]
+    assert depth in ("1.16", "1.17") and cli(*words, f"--set=lightcone.z_max={depth}")[0] == 0
+
+    for keys in (["lensing.sources=1090"], ["lensing.sources=15", "box.size=100"]):
+        words = "plan", *options(RUN), *(f"--set={key}" for key in keys)
+        code, _, error = cli(*words)
+        assert code == 2 and 'lensing.beyond = "omit"' in error and "z_max" not in error
+        assert cli(*words, "--set=lensing.beyond=omit")[0] == 0
+
+
+@pytest.mark.parametrize("source", ["0", "-1", "0.0", "1e5"])
+def test_a_source_at_an_impossible_redshift_is_not_taken_for_a_file(cli, source):
+    code, _, error = cli("plan", *options(RUN), f"--set=lensing.sources={source}")
+    assert code == 2 and "redshift must be a number from 0.001 to 10000" in error
+
+
+@pytest.mark.parametrize(
+    "key", ["lightcone.half_angle=0.01", "lightcone.half_angle=1", "survey.footprint=dot.fits"]
+)
+def test_advice_for_a_cone_that_holds_no_pixel_works(cli, key):
+    healpy.write_map("dot.fits", np.arange(12 * 64**2) == 9000, dtype=np.float32, coord="G")
+    words = "plan", *options(RUN), f"--set={key}"
+    code, _, error = cli(*words)
+    name, value = re.search(r"raise (lightcone.\w+) to ([\d.]+)", error).groups()
+    assert code == 2 and cli(*words, f"--set={name}={value}")[0] == 0

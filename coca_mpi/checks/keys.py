@@ -72,6 +72,8 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
             yield "lightcone", "direction", "lightcone.half_angle is 180, the full sky"
         if not cone.shells:
             yield "lightcone", "nside", "lightcone.shells is 0"
+    if not config.lensing.sources:
+        yield "lensing", "beyond", "lensing.sources is empty"
     if not (config.haloes.find or (cone.haloes and cone.z_max is not None)):
         yield "haloes", _keys(config, "haloes"), "haloes.find is false"
     elif not config.haloes.find:

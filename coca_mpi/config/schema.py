@@ -14,6 +14,7 @@ from coca_mpi.config.values import (
     LINKING_LENGTH,
     NAME,
     PATH,
+    SOURCE,
     choice,
     either,
     key,
@@ -32,6 +33,7 @@ LAYOUTS = ("k-p", "k-delta2", "camb-transfer", "class-transfer", "log-k-log-p", 
 SPECTRA = ("auto", "eisenstein-hu", "camb")
 METHODS = ("coca", "cola", "pm", "fastpm", "bullfrog")
 OVERDENSITIES = ("200m", "vir", "200c", "500c")
+BEYOND = ("refuse", "omit")  # what to do with lensing sources behind the cone
 _LOG_MASS = number(8, 17)
 
 
@@ -140,19 +142,23 @@ _USUAL_GALAXIES = GalaxyOptions(13.0, 0.3, 13.0, 14.0, 1.0, "200m", None, 0.0, 1
 
 @dataclass(frozen=True)
 class SurveyOptions:
-    """Off unless a key is given."""
+    """True if a survey of galaxies is made, once `with_defaults` has filled in `randoms`.
+
+    A footprint that only masks lensing maps leaves it false.
+    """
 
     footprint: str | None = key(None, PATH)
     n_of_z: str | None = key(None, PATH)
     randoms: Any = key(None, number(0, 1000))
 
     def __bool__(self) -> bool:
-        return self != SurveyOptions()
+        return self.n_of_z is not None or self.randoms is not None
 
 
 @dataclass(frozen=True)
 class LensingOptions:
-    sources: tuple[Any, ...] = key((), several(either(number(1e-3, 1e4), PATH), 0, limits.SOURCES))
+    sources: tuple[Any, ...] = key((), several(SOURCE, 0, limits.SOURCES))
+    beyond: str = key("refuse", choice(*BEYOND))
 
 
 @dataclass(frozen=True)
@@ -247,6 +253,15 @@ class Config:
     lensing: LensingOptions = field(default_factory=LensingOptions)
 
     @property
+    def counts_box_haloes(self) -> bool:
+        """Whether the whole box's haloes are counted across the cone, for its mean density.
+
+        In sCOLA that evolves tiles which the cone alone would skip, so it is done only if needed.
+        """
+        needed = self.galaxies and (self.survey or self.galaxies.number_density)
+        return self.lightcone.haloes and (self.tiling.mode != "scola" or bool(needed))
+
+    @property
     def output_times(self) -> list[float]:
         """The snapshots' scale factors, in order of time."""
         return [max(1 / (1 + z), self.initial.a_start) for z in self.output.redshifts]
@@ -335,7 +350,9 @@ def _with_catalogues(config: AnyConfig) -> AnyConfig:
     if config.galaxies:
         given = {name: value for name, value in vars(config.galaxies).items() if value is not None}
         config = replace(config, galaxies=replace(_USUAL_GALAXIES, **given))
-    if config.survey and config.survey.randoms is None:
+    only_masks = config.lensing.sources and not (config.galaxies and config.lightcone.haloes)
+    surveyed = config.survey or (config.survey.footprint and not only_masks)
+    if surveyed and config.survey.randoms is None:
         config = config.changed("survey", randoms=10.0)
     wanted = {*config.haloes.overdensities, config.galaxies.mass}
     return config.changed("haloes", overdensities=tuple(n for n in OVERDENSITIES if n in wanted))

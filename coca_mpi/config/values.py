@@ -115,6 +115,17 @@ def _path(value: Any, folder: Path) -> str:
     return os.path.join(folder, os.path.expanduser(text))
 
 
+def _source(value: Any, folder: Path) -> float | str:
+    """A number is a redshift. One that is out of range may still be the name of a file."""
+    try:
+        return _SOURCE_REDSHIFT.convert(value, folder)
+    except ValueError:
+        meant = parse_value(value) if isinstance(value, str) else value
+    if isinstance(meant, numbers.Real) and not os.path.isfile(folder / str(value)):
+        raise InputError(f"a source's redshift must be {_SOURCE_REDSHIFT.expected}, not {value}")
+    return _path(value, folder)
+
+
 def _name(value: Any, folder: Path) -> str:
     _require(isinstance(value, str) and bool(re.fullmatch(r"[\w-]+", value)))
     _require(not (folder / value).is_file())
@@ -138,6 +149,8 @@ def _duration(value: Any, folder: Path) -> str:
 
 FLAG = Kind("true or false", _flag)
 PATH = Kind("a path", _path)
+_SOURCE_REDSHIFT = number(1e-3, 1e4)
+SOURCE = Kind(f"{_SOURCE_REDSHIFT.expected}, or a path", _source)
 NAME = Kind("a name", _name)
 DURATION = Kind('a duration such as "11:50:00" or "2-00:00:00"', _duration)
 AUTO = choice("auto")

@@ -1,4 +1,4 @@
-"""A user's table of a number density, or of a distribution, against redshift."""
+"""A user's table of a number density, or of distributions, against redshift."""
 
 import re
 from pathlib import Path
@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.config.paths import split_column
 from coca_mpi.errors import InputError
-from coca_mpi.io.numbers import Numbers, read_numbers
+from coca_mpi.io.redshift_files import Columns, read_redshift_columns
+from coca_mpi.io.redshift_roles import COUNTS, DENSEST, Redshifts, redshift_columns, value_columns
 
-_REDSHIFT = r"z|zcen|zcentre|zcenter|zmid|zmean|redshift"
-_DENSITY, _DISTRIBUTION = r"n|nz|nbar|nbarz|density|numberdensity", r"dndz|pz|pdf|counts?|ngal|n|nz"
-_DENSEST = 0.5  # (h/Mpc)³; more than that are counts, or in units of 10⁻⁴
+_MOST_NEGATIVE = 0.05  # of the positive values' sum; a calibrated n(z) is noisy about 0
+_ROUNDING = 0.02  # of a bin's width, in edges that were printed with few digits
 
 
 class RedshiftTable(NamedTuple):
-    """Linear between its rising `redshifts`, and zero outside."""
+    """Linear between its rising `redshifts`, and zero outside. A step repeats its redshift."""
 
     redshifts: np.ndarray
     values: np.ndarray
@@ -31,56 +32,227 @@ class RedshiftTable(NamedTuple):
         return float(low), float(high)
 
 
-def _titles(numbers: Numbers) -> list[str]:
-    """Of the columns, as bare words; empty if no line of the header has one for each."""
-    for line in reversed(numbers.header):
-        line = re.sub(r"\(z\)", "z", line.lower().lstrip("#!%/ "))
-        line = re.sub(r"\[[^]]*\]|\([^)]*\)\S*", "", line)  # units
-        cells = re.split(r"[,;|\t]" if re.search(r"[,;|\t]", line) else r"\s+", line.strip())
-        words = [re.sub(r"[^a-z]", "", cell) for cell in cells]
-        if len(words) == numbers.width and any(re.fullmatch(_REDSHIFT, word) for word in words):
-            return words
-    return []
+class Reading(NamedTuple):
+    """One column of a file as a `table`, with its `name`, and an `account` of how it was read.
+
+    `rows` has the redshifts and values as the file states them, which a run's checksum covers.
+    """
+
+    name: str
+    table: RedshiftTable
+    rows: RedshiftTable
+    account: str
+    warning: str | None = None
 
 
-def _columns(numbers: Numbers, density: bool) -> list[int]:
-    titles, wanted = _titles(numbers), _DENSITY if density else _DISTRIBUTION
-    found = [
-        [place for place, title in enumerate(titles) if re.fullmatch(pattern, title)]
-        for pattern in (_REDSHIFT, wanted)
-    ]
-    if numbers.width == 2 and not found[1]:
-        other = _DISTRIBUTION if density else _DENSITY
-        if wrong := [title for title in titles if re.fullmatch(other, title)]:
-            raise ValueError(f"its column is titled {wrong[0]!r}, which is another quantity")
-        return [1, 0] if found[0] == [1] else [0, 1]
-    if [len(places) for places in found] != [1, 1]:
-        raise ValueError(f"it has {numbers.width} columns: keep two, or title them z and nz")
-    return [found[0][0], found[1][0]]
+class _Bins(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.upper - self.lower
+
+    @property
+    def touching(self) -> np.ndarray:
+        """Whether each bin but the last ends where the next begins."""
+        return np.abs(self.lower[1:] - self.upper[:-1]) <= _ROUNDING * self.widths[1:]
 
 
-def _checked(numbers: Numbers, density: bool) -> RedshiftTable:
-    z, values = numbers.values[:, _columns(numbers, density)].T
-    if z[0] > z[-1]:
-        z, values = z[::-1], values[::-1]
-    if not (np.isfinite([z, values]).all() and z[0] >= 0 and (np.diff(z) > 0).all()):
-        raise ValueError("its redshifts must rise or fall, none below 0, and all values be finite")
-    if values.min() < 0 or not values.any():
-        raise ValueError("its values must be 0 or more, and not all 0")
-    header = " ".join(numbers.header).lower()
-    if density and "mpc" in header and not re.search(r"(?<![a-z])h(?![a-z])|hmpc|mpch", header):
+def _is_even(widths: np.ndarray) -> bool:
+    return bool(np.ptp(widths) <= _ROUNDING * widths.max())
+
+
+def _stated_column(redshifts: Redshifts) -> int:
+    ordered = (redshifts.centre, redshifts.lower, redshifts.upper)
+    return next(column for column in ordered if column is not None)
+
+
+def _rising(columns: Columns, redshifts: Redshifts, used: list[int]) -> Columns:
+    """The same columns, checked, and with their rows in order of rising redshift."""
+    stated = _stated_column(redshifts)
+    needed = [column for column in redshifts if column is not None] + used
+    if len(broken := np.flatnonzero(~np.isfinite(columns.values[:, needed]).all(axis=1))):
+        raise ValueError(f"{columns.rows[broken[0]]} has a value that is not a finite number")
+    if columns.values[0, stated] > columns.values[-1, stated]:
+        columns = columns._replace(values=columns.values[::-1], rows=columns.rows[::-1])
+    z = columns.values[:, stated]
+    if z[0] < 0:
+        raise ValueError(f"{columns.rows[0]} has a redshift below 0")
+    if len(broken := np.flatnonzero(np.diff(z) <= 0)):
+        raise ValueError(
+            f"its redshifts must rise or fall, unlike at {columns.rows[broken[0] + 1]}"
+        )
+    return columns
+
+
+def _bins(columns: Columns, redshifts: Redshifts, values: np.ndarray) -> _Bins | None:
+    """The histogram's bins, or None if the table gives no edges."""
+    lower, centre, upper = (None if n is None else columns.values[:, n] for n in redshifts)
+    if lower is not None and upper is not None:
+        bins = _Bins(lower, upper)
+    elif lower is not None:
+        last = 2 * lower[-1] - lower[-2] if centre is None else 2 * centre[-1] - lower[-1]
+        if centre is None and values[-1] and not _is_even(np.diff(lower)):
+            raise ValueError("its bins are uneven, so the last one's end is unknown: add z_high")
+        bins = _Bins(lower, np.append(lower[1:], last))
+    elif upper is not None:
+        first = 2 * upper[0] - upper[1] if centre is None else 2 * centre[0] - upper[0]
+        if centre is None and values[0] and not _is_even(np.diff(upper)):
+            raise ValueError("its bins are uneven, so the first one's start is unknown: add z_low")
+        bins = _Bins(np.append(first, upper[:-1]), upper)
+    else:
+        return None
+    # Empty bins may overlap their neighbours, as at the ends of CFHTLenS's and DECADE's tables.
+    after_the_last = np.maximum(bins.lower, np.append(bins.lower[0], bins.upper[:-1]))
+    bins = _Bins(np.where(values == 0, after_the_last, bins.lower), bins.upper)
+    before_the_next = np.minimum(bins.upper, np.append(bins.lower[1:], bins.upper[-1]))
+    bins = _Bins(bins.lower, np.where(values == 0, before_the_next, bins.upper))
+    broken = bins.widths <= 0
+    broken[1:] |= (bins.lower[1:] < bins.upper[:-1]) & ~bins.touching
+    if centre is not None:
+        broken |= ((centre < bins.lower) | (centre > bins.upper)) & (values != 0)
+    if broken.any():
+        row = columns.rows[int(broken.argmax())]
+        raise ValueError(f"the bin of {row} overlaps another, or its redshifts are out of order")
+    return bins
+
+
+def _steps(bins: _Bins, values: np.ndarray) -> RedshiftTable:
+    """Level within each bin, and zero in any gap between them."""
+    upper = np.append(np.where(bins.touching, bins.lower[1:], bins.upper[:-1]), bins.upper[-1])
+    zeros = np.zeros_like(values)
+    redshifts = np.column_stack([bins.lower, bins.lower, upper, upper]).ravel()
+    levels = np.column_stack([zeros, values, values, zeros]).ravel()
+    return RedshiftTable(redshifts[1:-1].clip(0), levels[1:-1])
+
+
+def _through_centres(bins: _Bins, centres: np.ndarray, values: np.ndarray) -> RedshiftTable:
+    """Linear between the centres, and level from the outer ones to the histogram's ends."""
+    if values[0]:
+        centres = np.append(max(bins.lower[0], 0), centres)
+        values = np.append(values[0], values)
+    if values[-1]:
+        centres = np.append(centres, bins.upper[-1])
+        values = np.append(values, values[-1])
+    return RedshiftTable(centres, values)
+
+
+def _check_density(columns: Columns, values: np.ndarray) -> None:
+    header = columns.header
+    if "mpc" in header and not re.search(r"(?<![a-z])h(?![a-z])|hmpc|mpch", header):
         raise ValueError("its header has Mpc without h")
-    if density and (values.max() > _DENSEST or re.search(r"(10\^|1e|10\*\*)\W*\d\W+h", header)):
+    if values.max() > DENSEST or re.search(r"(10\^|1e|10\*\*)\W*\d\W+h", header):
         raise ValueError(f"its values reach {values.max():g}, and seem to be in another unit")
-    return RedshiftTable(z, values)
+    if abs(values.sum() - 1) < 1e-5:
+        raise ValueError("its values add up to 1, so they seem to be shares of the galaxies")
 
 
-def read_redshift_table(key: str, path: str, density: bool) -> RedshiftTable:
-    """A `density` is in (h/Mpc)³. Otherwise it is dN/dz, of any normalisation."""
+def _check_signs(columns: Columns, values: np.ndarray) -> None:
+    if not values.any():
+        raise ValueError("its values must not all be 0")
+    if -values[values < 0].sum() > _MOST_NEGATIVE * values[values > 0].sum():
+        raise ValueError(
+            f"its values must be 0 or more, apart from a little noise, but "
+            f"{columns.rows[int(values.argmin())]} has {values.min():g}"
+        )
+
+
+def _account(columns: Columns, redshifts: Redshifts, column: int, quantity: str) -> str:
+    def named(number: int) -> str:
+        return f"column {columns.name(number)}"
+
+    roles = ("lower edges", "centres", "upper edges")
+    if redshifts.lower is None and redshifts.upper is None:
+        where = f"at the redshifts in {named(_stated_column(redshifts))}, linear between them"
+    else:
+        where = "in bins with " + ", ".join(
+            f"{role} in {named(number)}"
+            for role, number in zip(roles, redshifts, strict=True)
+            if number is not None
+        )
+    table = f" of the table {columns.extension}" if columns.extension else ""
+    return f"{len(columns.values)} rows{table}; {named(column)} is {quantity} {where}"
+
+
+def _edge_warning(name: str, table: RedshiftTable) -> str | None:
+    """Warns of untitled points that look like a histogram's lower edges, as KiDS-450's are."""
+    z, values = table
+    steps = np.diff(z)
+    if len(z) < 20 or z[0] > 0 or values[0] <= 0 or steps[0] < 0.01 or not _is_even(steps):
+        return None
+    return (
+        f"{name} has no titles, so its redshifts are read as points. It has sources at z = 0, as a "
+        "histogram's lower edges would. If it is one, put the line '# z_low dndz' above it, which "
+        f"raises its mean redshift by about {steps[0] / 2:.2g}"
+    )
+
+
+def _reading(
+    name: str, columns: Columns, redshifts: Redshifts, column: int, density: bool
+) -> Reading:
+    z = columns.values[:, _stated_column(redshifts)]
+    values = columns.values[:, column]
+    rows = RedshiftTable(z, values)
+    _check_signs(columns, values)
+    bins = _bins(columns, redshifts, values)
+    quantity = "dN/dz"
+    if density:
+        _check_density(columns, values)
+        quantity = "n in (h/Mpc)^3"
+        values = values.clip(0)
+    elif column in columns.titled(COUNTS):
+        quantity = "counts"
+        if bins:
+            values = values / bins.widths
+        elif not _is_even(np.diff(z)):
+            raise ValueError("counts at uneven redshifts need their bins: add z_low and z_high")
+
+    if bins is None:
+        table = RedshiftTable(z, values)
+    elif (
+        redshifts.centre is not None and bins.touching.all() and (density or _is_even(bins.widths))
+    ):
+        table = _through_centres(bins, z, values)
+    else:
+        table = _steps(bins, values)
+    account = _account(columns, redshifts, column, quantity)
+    if negative := np.count_nonzero(rows.values < 0):
+        account += f"; small negative values ({negative}) " + ("count as 0" if density else "stay")
+    unclear = bins is None and not columns.titles and not density
+    return Reading(name, table, rows, account, _edge_warning(name, table) if unclear else None)
+
+
+def read_redshift_tables(key: str, given: str, density: bool) -> list[Reading]:
+    """From FILE or FILE:COLUMN: one number `density` in (h/Mpc)³, or else dN/dz, of any
+    normalisation, for each tomographic bin. Messages begin with the config's `key`."""
+    path, choice = split_column(given)
+    name = Path(given).name
     try:
-        return _checked(read_numbers(Path(path), fewest=2), density)
+        columns, choice = read_redshift_columns(Path(path), choice)
+        redshifts = redshift_columns(columns)
+        used = value_columns(columns, redshifts, density, choice)
+        columns = _rising(columns, redshifts, used)
+        if len(used) == 1:
+            return [_reading(name, columns, redshifts, used[0], density)]
+        joint = ":" if path == given else "."
+        readings = []
+        for column in used:
+            if not columns.values[:, column].any():
+                raise ValueError(f"its column {columns.name(column)} is all 0: pick the others")
+            own_name = name + joint + columns.name(column)
+            readings.append(_reading(own_name, columns, redshifts, column, density))
+        return readings
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     except ValueError as error:
         quantity = "n in (h/Mpc)^3" if density else "dN/dz"
         raise InputError(f"{key}: cannot use {path} as z and {quantity}: {error}") from None
+
+
+def read_redshift_table(key: str, given: str, density: bool) -> RedshiftTable:
+    """The table of a file that holds only one, or of the column that FILE:COLUMN picks."""
+    first, *others = read_redshift_tables(key, given, density)
+    if others:
+        raise InputError(f"{key}: {given} has several bins: pick one, such as {first.name}")
+    return first.table

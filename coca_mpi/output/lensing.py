@@ -1,6 +1,7 @@
 """Lensing maps and their spectra, from a cone's shells. A run and `lensing` share this."""
 
 import logging
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from coca_mpi.analysis.mesh_reach import trusted_k
+from coca_mpi.config import limits
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import CRITICAL_DENSITY
@@ -17,7 +19,14 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.fits import write_map
 from coca_mpi.output.snapshots import lensing_table
-from coca_mpi.sky.lensing import LensingMaps, Source, pixel_window, shear_of, shell_weights
+from coca_mpi.sky.lensing import (
+    NEGLIGIBLE_SHARE,
+    LensingMaps,
+    Source,
+    pixel_window,
+    shear_of,
+    shell_weights,
+)
 from coca_mpi.sky.limber import Limber
 from coca_mpi.sky.shells import Shells
 
@@ -29,12 +38,19 @@ _UNSEEN = -1.6375e30  # HEALPix's mark
 _LOWEST_ELL = 50  # from which the box and the shells are judged
 _TOO_FAR = 0.03  # of C_ℓ
 _MOST_SHELLS = 1000
+_SURE_RADIUS = 2.2  # over nside, in radians: such a cap holds a whole pixel wherever it points
+_TRIED_PIXELS = 256
+_REPORTED_ELL = (10, 100, 1000)  # at which the loss from omitted matter is given
 
 
 def lensing_files(config: Config, number: int) -> list[Path]:
     """The convergence, the shear, the picture and the table."""
     names = f"kappa_{number:03d}.fits", f"shear_{number:03d}.fits", f"lensing_{number:03d}.png"
     return [*(Path(config.output.directory, name) for name in names), lensing_table(config, number)]
+
+
+def _per_cent(share: float) -> str:
+    return f"{share:.1%}" if share >= 5e-4 else "under 0.05%"
 
 
 class Lens:
@@ -47,11 +63,38 @@ class Lens:
         self.limber = Limber(spectrum, cone.background, source, shells)
         k_max = trusted_k(config, spectrum.sigma_8)
         self.trusted_ell = self.limber.highest_ell(k_max, config.box.cell)
-        if cone.cover is None and cone.half_angle * shells.nside < 2:
-            raise InputError("no pixel is wholly inside the cone: raise lightcone.nside")
+        if not self._has_a_pixel():
+            raise InputError(f"no pixel is wholly inside the cone: {self._room_for_a_pixel()}")
+        self.lost_shares = self._lost_shares(spectrum)
+
+    def _lost_shares(self, spectrum: LinearSpectrum) -> dict[int, float]:
+        """By multipole, the share of C_ℓ that is due to matter behind the cone. It is empty if
+        the cone holds the sources."""
+        background, source = self.cone.background, self.source
+        if source.share_behind(self.config.lightcone.z_max or 0.0) <= NEGLIGIBLE_SHARE:
+            return {}
+        depth = float(background.comoving_distance(1 / (1 + source.redshifts[-1])))
+        to_the_sources = self.shells._replace(farthest=depth, nside=max(_REPORTED_ELL))
+        whole = Limber(spectrum, background, source, to_the_sources)
+        lost = whole.share_behind(self.shells.farthest)
+        shares = np.interp(np.log(_REPORTED_ELL), np.log(whole.ell), lost)
+        return dict(zip(_REPORTED_ELL, shares.tolist(), strict=True))
+
+    def _omission(self) -> str:
+        """What is lost with the matter behind the cone, in words."""
+        z_max = self.config.lightcone.z_max or 0.0
+        losses = ", ".join(
+            f"{_per_cent(share)} at l = {ell}" for ell, share in self.lost_shares.items()
+        )
+        return (
+            f"{self.source.share_behind(z_max):.1%} of the sources {self.source.name!r} are beyond "
+            f"the cone, and the matter behind z = {z_max:g} is left out. C_l loses {losses}"
+        )
 
     def warnings(self) -> list[str]:
         limber, size, found = self.limber, self.config.box.size, []
+        if self.lost_shares:
+            found.append(self._omission())
         judged = (limber.ell >= _LOWEST_ELL) & (
             limber.ell <= max(self.trusted_ell, 1.2 * _LOWEST_ELL)
         )
@@ -76,24 +119,53 @@ class Lens:
             )
         return found
 
-    def _mask(self) -> np.ndarray:
-        """The pixels that are wholly inside the cone."""
+    def _wholly_inside(self, pixels: np.ndarray) -> np.ndarray:
+        """Whether each of these RING pixels is wholly inside the cone."""
         import healpy
 
         cone, nside = self.cone, self.shells.nside
-        if cone.sky_share == 1:
-            return np.ones(self.shells.pixels, bool)
-        parts = []
-        for pixels in np.array_split(
-            np.arange(self.shells.pixels), 1 + self.shells.pixels // _CHUNK
-        ):
-            centres = np.transpose(healpy.pix2vec(nside, pixels))
-            parts.append(seen := cone.sees(centres, healpy.max_pixrad(nside)))
-            if cone.cover and seen.any():  # its pixels may be finer, or turned
-                rims = healpy.boundaries(nside, pixels[seen], 2).swapaxes(1, 2)
-                rims = 0.99 * rims + 0.01 * centres[seen, None]
-                seen[seen] = cone.sees(rims.reshape(-1, 3)).reshape(len(rims), -1).all(axis=1)
-        return np.concatenate(parts)
+        centres = np.transpose(healpy.pix2vec(nside, pixels))
+        seen = cone.sees(centres, healpy.max_pixrad(nside))
+        if cone.cover and seen.any():  # its pixels may be finer, or turned
+            rims = healpy.boundaries(nside, pixels[seen], 2).swapaxes(1, 2)
+            rims = 0.99 * rims + 0.01 * centres[seen, None]
+            seen[seen] = cone.sees(rims.reshape(-1, 3)).reshape(len(rims), -1).all(axis=1)
+        return seen
+
+    def _mask(self) -> np.ndarray:
+        """The pixels that are wholly inside the cone."""
+        count = self.shells.pixels
+        if self.cone.sky_share == 1:
+            return np.ones(count, bool)
+        parts = np.array_split(np.arange(count), 1 + count // _CHUNK)
+        return np.concatenate([self._wholly_inside(pixels) for pixels in parts])
+
+    def _has_a_pixel(self) -> bool:
+        """Whether any pixel is wholly inside the cone. Few need to be tried, as a rule."""
+        import healpy
+
+        cone, nside = self.cone, self.shells.nside
+        if cone.cover:
+            spread = np.linspace(0, 1, _TRIED_PIXELS, endpoint=False)
+            directions, _ = cone.cover.drawn(spread, np.full(_TRIED_PIXELS, 0.5))
+            if self._wholly_inside(healpy.vec2pix(nside, *directions.T)).any():
+                return True
+        elif not 2 <= cone.half_angle * nside < _SURE_RADIUS:
+            return cone.half_angle * nside >= _SURE_RADIUS
+        return bool(self._mask().any())
+
+    def _room_for_a_pixel(self) -> str:
+        """Advice for a cone that holds no whole pixel."""
+        cone, nside = self.cone, self.shells.nside
+        # A pixel of the cover holds a cap whose radius is a third of its side.
+        radius = 1 / (3 * cone.cover.nside) if cone.cover else cone.half_angle
+        enough = 1 << math.ceil(math.log2(_SURE_RADIUS / radius))
+        if enough <= limits.NSIDE:
+            return f"raise lightcone.nside to {enough}"
+        if cone.cover:
+            return "the footprint needs to be wider"
+        degrees = math.ceil(100 * math.degrees(_SURE_RADIUS / nside)) / 100
+        return f"no lightcone.nside is fine enough, so raise lightcone.half_angle to {degrees:g}"
 
     def _convergence(self, mass_of: Callable[[int], np.ndarray]) -> np.ndarray:
         background, edges, pixels = self.cone.background, self.shells.edges, self.shells.pixels
@@ -111,8 +183,6 @@ class Lens:
         import healpy
 
         limber, nside, mask = self.limber, self.shells.nside, self._mask()
-        if not mask.any():
-            raise InputError("no pixel is wholly inside the cone: raise lightcone.nside")
         kappa, ell = self._convergence(mass_of), np.arange(3 * nside)
         factors = limber.at(limber.all_over_cold, ell)
         contrast = np.where(mask, kappa - kappa.mean(where=mask), 0)
@@ -134,7 +204,8 @@ class Lens:
         kappa, shear, picture, table = lensing_files(self.config, number)
         tables, nside, name = as_tables(self.config), self.shells.nside, self.source.name
         cards: dict[str, Any] = {"FSKY": float(maps.mask.mean()), "BAD_DATA": _UNSEEN}
-        cards |= {"Z_MEAN": self.source.redshifts @ self.source.shares, "LTRUST": maps.trusted_ell}
+        cards |= {"Z_MEAN": self.source.mean_redshift, "LTRUST": maps.trusted_ell}
+        cards |= {f"LOST{ell}": share for ell, share in self.lost_shares.items()}
         for path, titles, values in (
             (kappa, ["KAPPA"], maps.kappa[None]),
             (shear, ["GAMMA1", "GAMMA2"], maps.shear),
@@ -157,7 +228,10 @@ class Lens:
             f"It can be trusted up to l = {maps.trusted_ell}",
             "The theory is Limber's integral over halofit. It has the pixel window, as the map has",
             "The shot noise is Poisson's, which a lattice stays under; it is not subtracted",
+            "pixel_window is the factor in C_l, so it is the square of healpy's pixwin",
         ]
+        if self.lost_shares:
+            notes.append(f"{self._omission()}. The theory leaves that matter out too")
         columns = {"l": maps.ell, "C_l": maps.c_ell, "C_l_theory": maps.theory}
         columns |= {"shot_noise": maps.shot_noise, "pixel_window": pixel_window(nside, maps.ell)}
         write_columns(table, notes, columns, tables)

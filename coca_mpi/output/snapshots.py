@@ -1,5 +1,6 @@
 """The files of one output time."""
 
+import json
 import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,7 +14,7 @@ from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.gadget import Batch, Header, write_particles
 from coca_mpi.io.grids import write_grid
-from coca_mpi.output.folder import has_particle_file
+from coca_mpi.output.folder import REPORT, has_particle_file
 from coca_mpi.output.observer import Observer, Pieces
 from coca_mpi.output.pictures import draw_pictures
 from coca_mpi.output.results import batches
@@ -56,8 +57,19 @@ def lensing_table(config: Config, source: int) -> Path:
     return Path(config.output.directory, f"lensing_{source:03d}.txt")
 
 
+def source_count(config: Config) -> int:
+    """How many lensing sources the run in the config's folder had, since one table may give
+    several. Without the run's report, it is the least that the config can give."""
+    if not config.lensing.sources:
+        return 0
+    try:
+        return len(json.loads(Path(config.output.directory, REPORT).read_text())["lensing"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return len(config.lensing.sources)
+
+
 def has_tables(config: Config) -> bool:
-    paths = [lensing_table(config, n) for n in range(len(config.lensing.sources))]
+    paths = [lensing_table(config, n) for n in range(source_count(config))]
     paths += [p for n in range(len(config.output_times)) for p in table_files(config, n).values()]
     return all(path.exists() for path in paths)
 

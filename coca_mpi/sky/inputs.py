@@ -1,23 +1,26 @@
 """The user's footprint, n(z) and sources, read and checked before a run."""
 
 import importlib.util
+import logging
 import zlib
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.config import limits
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.errors import InputError
-from coca_mpi.io.redshift_table import RedshiftTable, read_redshift_table
+from coca_mpi.io.redshift_table import RedshiftTable, read_redshift_tables
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.footprint_file import read_footprint
-from coca_mpi.sky.lensing import Source
+from coca_mpi.sky.lensing import NEGLIGIBLE_SHARE, Source
 
+log = logging.getLogger(__name__)
 _MARGIN = 8.0  # Mpc/h around a footprint: a cluster's satellites reach in, and its sphere out
 _NEAREST = 80.0  # Mpc/h; closer in, the margin keeps its angle
-_NEGLIGIBLE = 1e-3  # of the sources, beyond the cone
+_FINEST_MASK = 512  # nside; every rank holds the mask, and finer holes would void whole pixels
 
 
 class SkyInputs(NamedTuple):
@@ -37,43 +40,107 @@ def _checksum(*arrays: np.ndarray) -> int:
     return zlib.crc32(b"".join(np.ascontiguousarray(values).tobytes() for values in arrays))
 
 
-def _source(given: float | str, z_max: float) -> Source:
-    if isinstance(given, str):
-        table = read_redshift_table("lensing.sources", given, density=False)
-        source = Source.spread(Path(given).name, table)
-    else:
-        source = Source.at(given)
-    if (beyond := source.shares[source.redshifts > z_max * (1 + 1e-9)].sum()) > _NEGLIGIBLE:
-        needed = source.redshifts[np.searchsorted(source.shares.cumsum(), 1 - _NEGLIGIBLE)]
+def _sources(entries: Sequence[float | str]) -> tuple[list[Source], int]:
+    """One source for each redshift and each tomographic bin, and their checksum."""
+    sources: list[Source] = []
+    stated: list[Source] = []  # with a table's rows as points, whatever they stand for
+    for entry in entries:
+        if not isinstance(entry, str):
+            sources.append(Source.at(entry))
+            stated.append(Source.at(entry))
+            continue
+        for each in read_redshift_tables("lensing.sources", entry, density=False):
+            source = Source.spread(each.name, each.table)
+            sources.append(source)
+            stated.append(Source.spread(each.name, each.rows))
+            log.info(
+                "lensing.sources: %s has %s; the mean redshift is %.4f",
+                each.name,
+                each.account,
+                source.mean_redshift,
+            )
+            if each.warning:
+                log.warning("lensing.sources: %s", each.warning)
+    if len(sources) > limits.SOURCES:
         raise InputError(
-            f"lensing.sources: {beyond:.1%} of {source.name!r} is beyond the cone, which ends at "
-            f"z = {z_max:g}. It needs lightcone.z_max = {np.ceil(100 * needed - 1e-9) / 100:g}"
+            f"lensing.sources gives more than the limit of {limits.SOURCES} sources: pick "
+            "some of a table's bins, as FILE:COLUMN"
         )
-    return source
+    arrays = [values.round(9) for each in stated for values in (each.redshifts, each.shares)]
+    return sources, _checksum(*arrays)
+
+
+def _depth_for(source: Source) -> float:
+    """The lowest z_max, in hundredths, that leaves a negligible share of the sources behind."""
+    from_each = source.shares[::-1].cumsum()[::-1]
+    needed = source.redshifts[from_each > NEGLIGIBLE_SHARE][-1]
+    return float(np.ceil(100 * needed - 1e-9) / 100)
+
+
+def _refuse_beyond(sources: Sequence[Source], config: Config, background: Background) -> None:
+    """Refuse sources behind the cone, with a depth that serves them all if there is one."""
+    z_max = config.lightcone.z_max or 0.0
+    beyond = [each for each in sources if each.share_behind(z_max) > NEGLIGIBLE_SHARE]
+    if not beyond:
+        return
+    source = max(beyond, key=_depth_for)
+    depth = _depth_for(source)
+    z_start = 1 / config.initial.a_start - 1
+    copies = (2 * background.comoving_distance(1 / (1 + depth)) / config.box.size) ** 3
+    if depth > z_start + 1e-6:
+        remedy = f"No cone reaches past the run's start at z = {z_start:g}, so set"
+    elif copies > limits.REPLICAS:
+        remedy = "A cone that deep would need too many copies of the box, so set"
+    else:
+        remedy = f"It needs a run with lightcone.z_max = {depth:g}. Or set"
+    raise InputError(
+        f"lensing.sources: {source.share_behind(z_max):.1%} of {source.name!r} is beyond the cone, "
+        f'which ends at z = {z_max:g}. {remedy} lensing.beyond = "omit" (for the command '
+        "`lensing`, --beyond omit), which leaves out the matter behind the cone"
+    )
+
+
+def _cover(footprint: Footprint, config: Config, background: Background) -> Footprint:
+    """The sky that the cone needs. Haloes need a margin around the footprint, and shells none."""
+    cone = config.lightcone
+    if cone.haloes:
+        nearest = max(float(background.comoving_distance(1 / (1 + cone.z_min))), _NEAREST)
+        return footprint.cover(_MARGIN / nearest)
+    nside = min(footprint.nside, _FINEST_MASK)
+    pixels = np.unique(footprint.pixels // (footprint.nside // nside) ** 2)
+    return Footprint(nside, pixels, np.ones(len(pixels)), footprint.frame)
 
 
 def read_sky_inputs(config: Config, background: Background) -> SkyInputs:
-    survey, cone, given = config.survey, config.lightcone, config.lensing.sources
-    if cone.z_max is None or not (survey or given):
+    """Read and check the files, and say in the log how each table was read."""
+    survey = config.survey
+    cone = config.lightcone
+    entries = config.lensing.sources
+    if cone.z_max is None or not (survey or survey.footprint or entries):
         return SkyInputs()
     if not has_healpy():
         raise InputError(f"[{'survey' if survey else 'lensing'}] needs `pip install healpy`")
-    cover, table, checksums = None, None, {}
+    cover = None
+    table = None
+    checksums = {}
     if survey.footprint:
         footprint = read_footprint(survey.footprint)
-        nearest = max(float(background.comoving_distance(1 / (1 + cone.z_min))), _NEAREST)
-        cover = footprint.cover(_MARGIN / nearest)
+        cover = _cover(footprint, config, background)
         described = footprint.pixels, footprint.completeness, np.rint(10 * footprint.frame) + 0.0
         checksums["survey.footprint"] = _checksum(*described)
     if survey.n_of_z:
-        table = read_redshift_table("survey.n_of_z", survey.n_of_z, density=True)
-        checksums["survey.n_of_z"] = _checksum(*table)
+        (reading,) = read_redshift_tables("survey.n_of_z", survey.n_of_z, density=True)
+        log.info("survey.n_of_z: %s has %s", reading.name, reading.account)
+        table = reading.table
+        checksums["survey.n_of_z"] = _checksum(*reading.rows)
         if table.span[0] >= cone.z_max or table.span[1] <= cone.z_min:
             raise InputError(
                 "survey.n_of_z is from z = {:g} to {:g}, which is outside the cone: change "
                 "lightcone.z_min and lightcone.z_max".format(*table.span)
             )
-    sources = tuple(_source(each, cone.z_max) for each in given)
-    if any(isinstance(each, str) for each in given):
-        checksums["lensing.sources"] = _checksum(*(v.round(9) for s in sources for v in s[1:]))
-    return SkyInputs(cover, table, sources, tuple(checksums.items()))
+    sources, checksum = _sources(entries)
+    if config.lensing.beyond == "refuse":
+        _refuse_beyond(sources, config, background)
+    if any(isinstance(each, str) for each in entries):
+        checksums["lensing.sources"] = checksum
+    return SkyInputs(cover, table, tuple(sources), tuple(checksums.items()))

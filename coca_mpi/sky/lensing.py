@@ -10,6 +10,7 @@ from coca_mpi.io.redshift_table import RedshiftTable
 
 _SAMPLES = 32  # of a shell's depth
 _SOURCE_PLANES = 500
+NEGLIGIBLE_SHARE = 1e-3  # of the sources, that may be behind the cone without a word
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class LensingMaps:
 
 
 class Source(NamedTuple):
-    """Planes at `redshifts`, whose `shares` add up to 1."""
+    """Planes at `redshifts`, whose `shares` add up to 1. A noisy table leaves a few below 0."""
 
     name: str
     redshifts: np.ndarray
@@ -43,7 +44,15 @@ class Source(NamedTuple):
         edges = np.union1d(np.linspace(*table.span, _SOURCE_PLANES), table.redshifts)
         middles = (edges[:-1] + edges[1:]) / 2
         shares = table.at(middles) * np.diff(edges)
-        return cls(name, middles[shares > 0], shares[shares > 0] / shares.sum())
+        return cls(name, middles[shares != 0], shares[shares != 0] / shares.sum())
+
+    @property
+    def mean_redshift(self) -> float:
+        return float(self.redshifts @ self.shares)
+
+    def share_behind(self, z: float) -> float:
+        """The share of the sources that are at redshifts above `z`."""
+        return float(self.shares[self.redshifts > z * (1 + 1e-9)].sum())
 
     def efficiency(self, background: Background, distances: np.ndarray) -> np.ndarray:
         """dκ/dχ in h/Mpc, for a unit contrast of all matter."""
@@ -63,7 +72,10 @@ def shell_weights(background: Background, source: Source, edges: np.ndarray) -> 
 
 
 def pixel_window(nside: int, ell: np.ndarray) -> np.ndarray:
-    """What averaging over HEALPix pixels does to C_ℓ, by a fit in ℓ / nside."""
+    """What averaging over HEALPix pixels does to C_ℓ, by a fit in ℓ / nside.
+
+    It is the square of healpy's `pixwin`.
+    """
     x = (ell + 0.5) / nside
     return np.exp(-0.0935 * x**2 - 0.0004 * x**4)
 

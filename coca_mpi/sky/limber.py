@@ -64,6 +64,11 @@ class Limber:
     def share_below(self, k: float) -> np.ndarray:
         return self._integral(self._all * (self._k < k)) / self.power
 
+    def share_behind(self, distance: float) -> np.ndarray:
+        """The share of C_ℓ that comes from matter further away than `distance` Mpc/h."""
+        behind = np.clip((self._distances - distance) / self._step + 0.5, 0, 1)
+        return self._integral(self._all * behind[:, None]) / self.power
+
     def thickness_error(self, number: int) -> np.ndarray:
         """With so many shells, in each of which all mass counts alike: the error in C_ℓ, or the
         power of the map's own error if that is more. Both are shares of C_ℓ."""

@@ -33,14 +33,27 @@ has_fftw() {
 }
 
 install_fftw_engine() {
+    if [ "${COCA_MPI_FFTW:-yes}" = no ] || "$venv/bin/python" -c 'import mpi4py_fft' 2>/dev/null; then
+        return
+    fi
     if ! has_fftw && [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
         { apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y libfftw3-dev; } \
             >>"$venv/setup.log" 2>&1 || true
     fi
-    if ! { has_fftw && pip_install "mpi4py-fft>=2.0.6"; }; then
+    if ! { has_fftw && pip_install "$@" "mpi4py-fft>=2.0.6"; }; then
         echo "Using the portable FFT engine. For the faster one, install FFTW (Debian:" \
             "libfftw3-dev) and run: $venv/bin/pip install mpi4py-fft" >&2
     fi
+}
+
+# set_up_lowest: installs each dependency at the lowest version that pyproject.toml allows.
+set_up_lowest() {
+    [ -x "$venv/bin/pip" ] || make_venv
+    sed '/^\[build-system\]/,/^$/d' "$root/pyproject.toml" | grep -oE '"[a-z0-9_-]+>=[0-9.]+' \
+        | tr -d '"' | sed 's/>=/==/' | sort -u >"$venv/floors.txt"
+    echo "Setting up $venv with the lowest versions." >&2
+    must_install --constraint "$venv/floors.txt" --editable "${root}[test,sky,camb,jax]"
+    install_fftw_engine --constraint "$venv/floors.txt"
 }
 
 # set_up EXTRAS: the package with those extras, such as "[test]", or "" for none.
@@ -57,8 +70,6 @@ set_up() {
     fi
     must_install --editable "$root$1"
     "$venv/bin/python" -m compileall -q "$root/coca_mpi" || true  # as pip does for a wheel
-    if [ "${COCA_MPI_FFTW:-yes}" != no ] && ! "$venv/bin/python" -c 'import mpi4py_fft' 2>/dev/null; then
-        install_fftw_engine
-    fi
+    install_fftw_engine
     echo "$wanted" >"$stamp"
 }

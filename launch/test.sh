@@ -1,11 +1,30 @@
 #!/usr/bin/env bash
 # Runs every test: first on one process, then the parallel ones on 2, 3 and 4 ranks.
+# `--lowest [FOLDER]` runs them with the lowest version of each dependency, in an environment of
+# its own (by default build/lowest). That needs Python 3.11, and 8 GB for torch's CUDA build.
 set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
-set_up "[test]"
+case ${1:-} in
+    "") set_up "[test]" ;;
+    --lowest)
+        venv=${2:-$root/build/lowest}
+        [[ $venv = /* ]] || venv=$PWD/$venv
+        set_up_lowest
+        ;;
+    *)
+        echo "usage: $0 [--lowest [FOLDER]]" >&2
+        exit 2
+        ;;
+esac
+
 # Later releases of halotools take ten minutes to build. This one needs NumPy 1, so it lives apart.
-[ -d "$venv/halotools" ] || pip_install --target "$venv/halotools" --only-binary :all: --no-compile \
-    halotools==0.8.2 "numpy<2" "astropy<6.1" "scipy<1.14" || true
+if [ ! -d "$venv/halotools" ] && ! pip_install --target "$venv/halotools" --only-binary :all: \
+    --no-compile halotools==0.8.2 "numpy<2" "astropy<6.1" "scipy<1.14"; then
+    rm -rf "$venv/halotools"
+    untested="warning: halotools could not be installed, so galaxies are NOT tested against it; see $venv/setup.log"
+    echo "$untested" >&2
+    trap 'echo "$untested" >&2' EXIT  # again below the results, where it is read
+fi
 
 cd "$root"
 export OMP_NUM_THREADS=1 MPIR_CVAR_ENABLE_HEAVY_YIELD=1  # ranks outnumber cores here

@@ -2,6 +2,7 @@
 
 Each job is a forked process that halts just before its nth change of a name on disk. There it is
 killed, or waits while another job tries the folder. Some jobs claim to be on another node.
+In the sequences of `galaxies` and `lensing`, these read the folder while runs replace it.
 """
 
 import json
@@ -18,10 +19,12 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
+from astropy.io import fits
 from helpers import options, read_particles, settings
 
 from coca_mpi.cli.entry import main
 from coca_mpi.io import ownership
+from coca_mpi.io.columns import read_columns_config
 from coca_mpi.io.removal import remove
 
 SMALL = settings(
@@ -35,6 +38,19 @@ KINDS = {
 }
 TABLES = {1: [1, 2, 3], 2: [2, 1]}  # each row's seed, for each version of the work
 KILLED = -signal.SIGKILL
+WITH_A_CONE = settings(
+    8,
+    time={"steps": 2},
+    haloes={"find": True, "linking_length": 0.5, "min_particles": 2},
+    lightcone={"z_max": 0.01, "haloes": True, "particles": False, "shells": 2, "nside": 2},
+    galaxies={"mass": "fof", "log_m_min": 12.5, "log_m1": 15},
+    output={"pictures": False, "particles": False},
+)
+# Two requests of each command. The first makes files that the second does not.
+REQUESTS = {
+    "galaxies": [("--set", "survey.randoms=2"), ("--set", "galaxies.log_m_min=12.7")],
+    "lensing": [("--sources", "0.008", "0.01"), ("--sources", "0.009")],
+}
 
 
 class Command(NamedTuple):
@@ -189,8 +205,84 @@ def one_step(rng, kind, tally):
         tally["resumed"] += 1
 
 
-def one_sequence(seed, tally):
-    rng, kind, own = random.Random(seed), list(KINDS)[seed % 3], Path("output/notes.txt")
+def cone_run(seed, folder):
+    keys = ["--set", f"initial.seed={seed}", "--set", f"output.directory={folder}"]
+    return ["run", "--overwrite", *options(WITH_A_CONE), *keys]
+
+
+def products(folder, name):
+    """The seed that each of a command's files is labelled with, and its numbers, by its name."""
+    found = {}
+    for path in Path(folder).glob("[!.]*"):
+        if path.name.startswith(("kappa", "shear", "lensing")) != (name == "lensing"):
+            continue
+        if path.suffix == ".fits":
+            rows, header = fits.getdata(path, header=True, memmap=False)
+            config, numbers = json.loads(header["CONFIG"]), rows
+        elif path.suffix == ".hdf5":
+            with h5py.File(path) as file:
+                config = json.loads(file["coca_mpi/config"][()])
+                numbers = file["Galaxies/Position"][:]
+        else:
+            config, numbers = read_columns_config(path), np.loadtxt(path)
+        found[path.name] = config["initial"]["seed"], numbers.tobytes()
+    return found
+
+
+def undisturbed_products():
+    """By command, request and seed. Making them in this process loads all that jobs need."""
+    right = {}
+    for seed in (1, 2):
+        assert main(cone_run(seed, f"cone_{seed}")) == 0
+        for name, requests in REQUESTS.items():
+            for request in requests:
+                folder = tempfile.mkdtemp(dir=".")
+                assert main([name, f"cone_{seed}", *request, "--output", folder]) == 0
+                right[name, request, seed] = products(folder, name)
+    return right
+
+
+def step_on_a_finished_run(rng, event, right, tally):
+    name = rng.choice(list(REQUESTS))
+    request, other_request = rng.choice(REQUESTS[name]), rng.choice(REQUESTS[name])
+    words = [name, "output", "--output", "made", "--overwrite"]
+    seed = json.loads(Path("output/run.json").read_text())["config"]["initial"]["seed"]
+    other_run = cone_run(3 - seed, "output")
+
+    job = Job([*words, *request], None if event == "race" else rng.randrange(14))
+    halted = event != "race" and job.halts()
+    if event in ("replace", "race"):
+        assert Job(other_run).end() == 0
+    elif event == "overlap" and halted:
+        assert Job([*words, *other_request]).end() == 2
+    elif event == "stopped run":
+        rewriter = Job(other_run, rng.randrange(3, 20))
+        assert rewriter.halts() and rewriter.end(kill=True) == KILLED
+    code = job.end(kill=halted and event == "kill")
+    assert code in {"kill": (0, KILLED), "overlap": (0,)}.get(event, (0, 2)), (event, code)
+    tally["reader refused" if code == 2 else name] += 1
+
+    found = products("made", name)
+    if code == 0:
+        seeds = (1, 2) if event == "race" else (seed,)
+        assert any(found == right[name, request, each] for each in seeds)
+    assert any(found.items() <= whole.items() for whole in right.values())
+    if event == "stopped run":
+        assert Job([*words, *request]).end() == 2
+        assert Job([name, f"../cone_{seed}", "--output=output", "--overwrite", *request]).end() == 2
+        assert Job([*other_run, "--resume"]).end() == 0
+
+
+def sequence_on_a_finished_run(seed, right, tally):
+    rng = random.Random(seed)
+    assert Job(cone_run(1, "output")).end() == 0
+    events = ["kill", "kill", "overlap", "replace", "race", "stopped run"]
+    for event in rng.sample(events, len(events)):
+        step_on_a_finished_run(rng, event, right, tally)
+
+
+def one_sequence(seed, kind, tally):
+    rng, own = random.Random(seed), Path("output/notes.txt")
     own.parent.mkdir()
     own.write_text("mine")
     for version, seeds in TABLES.items():
@@ -213,10 +305,14 @@ if __name__ == "__main__":
             Path("1.csv").write_text("seed\n1")
             words = [*Command(kind, "run", "", 1).words, "--set", f"output.directory={kind}"]
             assert main(words) == 0
+        right = undisturbed_products()
         for seed in range(first, first + count):
             os.chdir(tempfile.mkdtemp(dir=top))
             try:
-                one_sequence(seed, tally)
+                if seed % 4 == 3:
+                    sequence_on_a_finished_run(seed, right, tally)
+                else:
+                    one_sequence(seed, list(KINDS)[seed % 4], tally)
             except BaseException:
                 print(f"sequence {seed}:", Path("log").read_text()[-6000:], file=sys.stderr)
                 raise

@@ -55,7 +55,7 @@ RUNS = [
     ("lightcone.z_max=0.1", "no mass shells", "lightcone.shells"),
     ("initial.a_start=0.01", "loses", "initial.a_start", "box.mesh"),
     ("initial.a_start=0.01 output.redshifts=49,0", "Use box.mesh", "box.mesh"),
-    ("initial.a_start=0.01 lightcone.z_max=25 box.size=2000", "Use box.mesh", "box.mesh"),
+    ("initial.a_start=0.01 lightcone.z_max=25 box.size=2000", "an early start", "box.mesh"),
     ("gravity.kernel=spectral box.mesh=32", "feels the lattice", "gravity.kernel"),
     ("haloes.find=true", "small haloes", "gravity.short_range"),
     (f"haloes.find=true {COCA} {SCOLA}", "small haloes", "gravity.short_range"),

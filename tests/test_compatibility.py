@@ -160,6 +160,8 @@ def assert_same_fits(ours, theirs):
     now, header = fits.getdata(ours, 1, header=True)
     then, released = fits.getdata(theirs, 1, header=True)
     assert now.dtype.descr[: len(then.names)] == then.dtype.descr
+    if "MASSUNIT" in header:  # in place of a TUNIT1 that is no unit in FITS
+        assert header["MASSUNIT"] == released.pop("TUNIT1")
     assert set(header) >= set(released)
     free = ("NAXIS", "TFIELDS", "TUNIT", "FORMATV", "COCAMPI", "CONFIG")
     for card, value in released.items():

@@ -44,9 +44,11 @@ def made_up(count, seed=0):
     return Haloes.of({"ids": ids, "mvir": masses, "positions": x, "velocities": v})
 
 
-def filled(haloes, seed=1, **keys):
+def filled(haloes, seed=1, first_row=0, **keys):
     config = load_config({"haloes": {"find": True}, "galaxies": MODEL | {"mass": "vir"} | keys})
-    return populate(haloes, 1 / (1 + Z), Background(0.3111), config.galaxies, seed, SIZE)
+    return populate(
+        haloes, 1 / (1 + Z), Background(0.3111), config.galaxies, seed, SIZE, 0.0, first_row
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -108,7 +110,8 @@ def test_satellites_are_poissons(mean):
 def test_a_halos_galaxies_do_not_depend_on_the_others(seed, cut):
     haloes = made_up(200)
     parts = [Haloes.of(taken(vars(haloes), rows)) for rows in np.split(np.arange(200), [cut])]
-    assert_identical(vars(filled(haloes, seed)), stacked([vars(filled(p, seed)) for p in parts]))
+    apart = [vars(filled(parts[0], seed)), vars(filled(parts[1], seed, first_row=cut))]
+    assert_identical(vars(filled(haloes, seed)), stacked(apart))
 
 
 def test_copies_and_seeds_draw_anew_and_biases_scale_only_velocities():

@@ -1,5 +1,7 @@
 """Whatever is being written has one owner, and a dead owner holds nothing up."""
 
+import ctypes
+import errno
 import json
 import os
 import socket
@@ -26,12 +28,13 @@ def test_random_commands_kills_and_overlaps_lose_and_mix_nothing():
         sys.executable,
         ROOT / "tests/rough_use.py",
         "0",
-        os.getenv("COCA_MPI_SEQUENCES", "6"),
+        os.getenv("COCA_MPI_SEQUENCES", "8"),
     ]
     done = subprocess.run(script, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     tally = json.loads(done.stdout.splitlines()[-1])
-    assert all(tally.get(event) for event in ("kill", "resumed", "overlap", "race")), tally
+    events = ("kill", "resumed", "overlap", "race", "galaxies", "lensing", "reader refused")
+    assert all(tally.get(event) for event in events), tally
 
 
 @pytest.mark.parametrize(
@@ -112,3 +115,49 @@ def test_a_job_that_was_suspended_until_its_claim_was_taken_writes_nothing(other
         with pytest.raises(RunError, match="no longer holds"):
             write_text(tmp_path / "run.json", "")
     assert not os.listdir(tmp_path)
+
+
+def test_a_claim_is_renewed_while_a_library_holds_the_interpreter_lock(other_node, tmp_path):
+    # A PyDLL keeps the lock through its calls, so no thread of this process runs meanwhile.
+    run_with_the_lock = ctypes.PyDLL(None).system
+    script = (
+        f"cd '{tmp_path}' && touch -t 200001010000 .writer_* && touch -t 200101010000 mark && "
+        'for n in $(seq 600); do [ "$(find .writer_* -newer mark)" ] && exit 0; sleep 0.1; done; '
+        "exit 1"
+    )
+    with owning(Team(), tmp_path):
+        assert run_with_the_lock(script.encode()) == 0
+
+
+def test_a_killed_jobs_claim_is_renewed_no_longer(other_node, tmp_path):
+    if (job := os.fork()) == 0:
+        try:
+            with owning(Team(), tmp_path):
+                os._exit(0)
+        finally:
+            os._exit(1)
+    assert os.waitpid(job, 0)[1] == 0
+    (claim,) = tmp_path.iterdir()
+    with owning(Team(), tmp_path):
+        assert not claim.exists()
+
+
+@pytest.mark.parametrize(
+    "where", [(Path, "read_text"), (os, "fstat"), (Path, "unlink")], ids=lambda where: where[1]
+)
+def test_a_claim_that_nfs_calls_stale_counts_as_gone(other_node, monkeypatch, tmp_path, where):
+    with owning(Team(), tmp_path):
+        (claim,) = tmp_path.iterdir()
+        text = claim.read_text()
+    claim.write_text(text)
+    works = getattr(*where)
+
+    def removed_just_now(file, **keywords):
+        if not claim.exists() or (isinstance(file, Path) and file != claim):
+            return works(file, **keywords)
+        os.remove(claim)
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    monkeypatch.setattr(*where, removed_just_now)
+    with owning(Team(), tmp_path):
+        assert not claim.exists()

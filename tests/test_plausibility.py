@@ -61,7 +61,7 @@ def test_an_early_field_is_dated_in_the_log_and_the_record(cli, tmp_path):
     config = settings(box={"size": 128}, time={"steps": 2}, initial={"field": "early.npy"})
     code, _, logged = cli(*options(config))
     report = json.loads(Path("output/run.json").read_text())
-    (warning,) = report["warnings"]
+    (warning,) = [text for text in report["warnings"] if "weaken gravity" not in text]
     assert code == 0 and warning in logged and "field_scale_factor, which is about 0.00" in warning
     assert report["sigma_8"] == pytest.approx(0.8102 * EARLY.std() / TODAY.std(), rel=0.06)
     assert not prepared(tmp_path, EARLY, field_scale_factor=1 / 128).warnings

@@ -84,3 +84,12 @@ def test_the_coarse_meshs_warning_is_true_and_its_advice_works(cell):
     crossing = np.interp(0.05, [0, *-errors], [0, *k])
     assert coarse.report["n_body_k"] == pytest.approx(crossing, rel=0.3)
     assert np.abs(numpy_errors(advised, reference, 32 * cell, 32, 0.8 / cell)[0]).max() < 0.05
+
+
+def test_with_neutrinos_a_warning_quotes_the_sigma_8_that_was_given(cli):
+    def warnings(sigma_8):
+        cosmology = {"sigma_8": sigma_8, "m_nu": 0.06}
+        return cli("plan", *options(settings(16, "coca", cosmology=cosmology)))[2]
+
+    assert "cosmology.sigma_8 is" not in warnings(1.0)
+    assert "cosmology.sigma_8 is 1.1," in warnings(1.1)

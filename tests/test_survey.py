@@ -112,7 +112,9 @@ def test_a_cover_and_its_cap_hold_the_footprint_and_its_margin(order, seed, marg
 def test_a_table_is_read_however_it_was_saved(text):
     Path("nz.txt").write_bytes(text.encode())
     table = read_redshift_table("key", "nz.txt", density=True)
-    assert table.at(np.array([0.39, 0.5, 0.61])) == pytest.approx([0, 2e-4, 0])
+    low, high = (0.3, 0.7) if "zlow" in text else (0.4, 0.6)  # the outer bins count in full
+    z = np.array([low - 0.01, low, 0.5, high, high + 0.01])
+    assert table.at(z) == pytest.approx([0, 1e-4, 2e-4, 3e-4, 0])
 
 
 @pytest.mark.parametrize(
@@ -143,15 +145,21 @@ def test_galaxies_and_randoms_follow_the_footprint_and_what_there_is_of_n_of_z()
     cone, footprint = cone_of(500, z_min=0.2, z_max=0.5), read_footprint("mask.fits")
     x = np.random.default_rng(1).uniform([0, -900, 0], [1400, 900, 900], (700_000, 3))
     x = x[np.random.default_rng(2).random(len(x)) < np.exp(-np.linalg.norm(x, axis=1) / 1000)]
-    columns = dict.fromkeys(("is_central", "halo_ids", "halo_masses"), np.ones(len(x)))
+    columns = dict.fromkeys(("is_central", "halo_ids", "halo_masses", "halo_rows"), np.ones(len(x)))
+    columns |= {"keys": np.arange(len(x)), "velocities": 0 * x}
     columns |= {"positions": x, **sky_columns(cone.background, x, 0 * x)}
     table = RedshiftTable(np.array([0.25, 0.45]), np.array([0.5e-4, 1.5e-4]))
-    selection = Selection(cone, footprint, table, Galaxies.of(columns), 1)
+
+    def mean_density(z):
+        distances = cone.background.comoving_distance(1 / (1 + z))
+        return 700_000 / (1400 * 1800 * 900) * np.exp(-distances / 1000)
+
+    selection = Selection(cone, footprint, table, Galaxies.of(columns), 1, mean_density)
     rows, (randoms,) = selection.survey, selection.randoms(200_000)
 
     z = np.linspace(0.25, 0.45, 400)
     distances = cone.background.comoving_distance(1 / (1 + z))
-    density = np.minimum(table.at(z), 700_000 / (1400 * 1800 * 900) * np.exp(-distances / 1000))
+    density = np.minimum(table.at(z), mean_density(z))
     expected = 4 * np.pi * MASK.mean() * np.trapezoid(density * distances**2, distances)
     assert len(rows) == pytest.approx(expected, abs=3 * expected**0.5) and expected > 1e4
     np.testing.assert_allclose(rows.NZ, np.interp(rows.Z, z, density), 0.02)
@@ -182,7 +190,7 @@ def test_one_run_gives_a_survey_and_the_command_gives_it_again(cli):
     report = json.loads(Path("output/run.json").read_text())
     assert sorted(path.name for path in Path("output").glob("[!.]*")) == [
         "lightcone_galaxies.hdf5", "lightcone_haloes.0.hdf5", "randoms.fits", "run.json",
-        "survey.fits", "survey.png",
+        "run_footprint.fits", "run_inputs.npz", "survey.fits", "survey.png",
     ]  # fmt: skip
     assert "between z = 0.05 and 0.055 the run has fewer" in report["warnings"][-1]
     assert report["survey"]["box_repeats"] > 5 and len(result.randoms) == 3 * len(result.survey)

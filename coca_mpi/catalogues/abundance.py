@@ -23,14 +23,8 @@ _SLICES = 200  # in distance, for a mean over the cone
 
 
 def abundance_times(config: Config, nodes: Sequence[float]) -> list[float]:
-    """The scale factors at which a run counts the box's haloes: a few of the cone's `nodes`.
-
-    In sCOLA this evolves tiles that the cone alone would skip, so it is done only if needed.
-    """
-    if not (nodes and config.lightcone.haloes):
-        return []
-    needed = config.galaxies and (config.survey or config.galaxies.number_density)
-    if config.tiling.mode == "scola" and not needed:
+    """The scale factors at which a run counts the box's haloes: a few of the cone's `nodes`."""
+    if not (nodes and config.counts_box_haloes):
         return []
     logs = np.log(nodes)
     count = min(math.ceil((logs[-1] - logs[0]) / _SPACING) + 1, _MOST_TIMES)

@@ -38,7 +38,7 @@ def _regression(
 def fitted_density(cone: Cone, positions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """The density in (h/Mpc)³ as a function of redshift, from `positions` (n, 3) in Mpc/h.
 
-    Its logarithm is a polynomial in distance, with only the terms that stand out from the scatter
+    Its logarithm is a polynomial in redshift, with only the terms that stand out from the scatter
     between bins. Clustering along the line of sight is thus not taken for the mean.
     """
     near, far = cone.radius(cone.a_near), cone.radius(cone.a_far)
@@ -47,15 +47,16 @@ def fitted_density(cone: Cone, positions: np.ndarray) -> Callable[[np.ndarray], 
     if not counts.any():
         return np.zeros_like
     volumes = 4 * np.pi / 3 * cone.sky_share * np.diff(edges**3)
-    places = np.linspace(-1, 1, 2 * _BINS + 1)[1::2]
+    ends = [1 / cone.a_near - 1, 1 / cone.a_far - 1]
+    middles = 1 / cone.background.seen_at((edges[:-1] + edges[1:]) / 2) - 1
+    places = np.interp(middles, ends, [-1, 1])
     highest = min(1 + int((far - near) / _DEPTH_PER_DEGREE), _HIGHEST_DEGREE)
     fits = [_regression(places, counts, volumes, degree) for degree in range(highest + 1)]
     overdispersion = max(1.0, fits[-1][1] / (_BINS - highest - 1))
     terms, _ = min(fits, key=lambda fit: fit[1] / overdispersion + _SIGNIFICANT * len(fit[0]))
 
     def density(z: np.ndarray) -> np.ndarray:
-        distances = cone.background.comoving_distance(1 / (1 + z))
-        place = np.interp(distances, [near, far], [-1, 1])
+        place = np.interp(z, ends, [-1, 1])
         return np.exp(np.minimum(legendre.legval(place, terms), 10))
 
     return density

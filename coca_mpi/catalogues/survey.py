@@ -123,12 +123,15 @@ class Selection:
 
     def randoms(self, count: int) -> Iterator[np.recarray]:
         """A few at a time."""
-        middles = (self.redshifts[:-1] + self.redshifts[1:]) / 2
-        below = np.append(0, np.cumsum(self.density(middles) * np.diff(self.distances**3)))
+        nodes = self.redshifts
+        if self.table:  # so that no random falls just outside one of the table's steps
+            nodes = np.union1d(nodes, self.table.redshifts.clip(nodes[0], nodes[-1]))
+        volumes = np.diff(np.interp(nodes, self.redshifts, self.distances) ** 3)
+        below = np.append(0, np.cumsum(self.density((nodes[:-1] + nodes[1:]) / 2) * volumes))
         for first in range(0, count, _CHUNK):
             keys = stream_keys(self.seed, _RANDOMS, np.arange(first, min(first + _CHUNK, count)))
             share, *on_the_sky = (uniform_by_id(keys + np.uint64(draw)) for draw in range(3))
-            z = np.interp(share * below[-1], below, self.redshifts)
+            z = np.interp(share * below[-1], below, nodes)
             directions, completeness = self.footprint.drawn(*on_the_sky)
             yield np.rec.fromarrays(
                 [*angles_of(directions), z, self.density(z), completeness], RANDOM

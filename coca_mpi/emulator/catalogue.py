@@ -97,7 +97,7 @@ def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[s
         for label, value, (low, high) in (
             ("the cell size in Mpc/h (box.size / box.particles)", box.cell, domain.cell),
             ("cosmology.omega_m", config.cosmology.omega_m, domain.omega_m),
-            ("cosmology.sigma_8", spectrum.sigma_8, domain.sigma_8),
+            ("cosmology.sigma_8", spectrum.matter_sigma_8, domain.sigma_8),
         )
         if not 0.995 * low <= value <= 1.005 * high
     ]

@@ -19,7 +19,7 @@ _MORE_FOLLOWS = 0
 _LAST_PART = 1
 
 
-class Part(NamedTuple):
+class MessagePart(NamedTuple):
     """The bytes of one MPI message, which are cut from an array of `array_bytes`."""
 
     peer: int
@@ -28,7 +28,7 @@ class Part(NamedTuple):
     array_bytes: int
 
 
-def parts_of(messages: Sequence[Message], largest: int) -> list[Part]:
+def parts_of(messages: Sequence[Message], largest: int) -> list[MessagePart]:
     """Cut arrays into views of at most `largest` bytes. An empty array makes one empty part."""
     parts = []
     for peer, array in messages:
@@ -36,11 +36,11 @@ def parts_of(messages: Sequence[Message], largest: int) -> list[Part]:
         for start in range(0, max(data.size, 1), largest):
             stop = start + largest
             tag = _MORE_FOLLOWS if stop < data.size else _LAST_PART
-            parts.append(Part(peer, data[start:stop], tag, data.size))
+            parts.append(MessagePart(peer, data[start:stop], tag, data.size))
     return parts
 
 
-def _arrives_whole(request: MPI.Request, part: Part) -> bool:
+def _arrives_whole(request: MPI.Request, part: MessagePart) -> bool:
     """Wait for a receive, and return whether the message was exactly the expected part."""
     from mpi4py import MPI
 
@@ -54,7 +54,9 @@ def _arrives_whole(request: MPI.Request, part: Part) -> bool:
     return status.Get_count(MPI.BYTE) == part.data.size and status.Get_tag() == part.tag
 
 
-def send_and_receive(comm: MPI.Comm, sends: Sequence[Part], receives: Sequence[Part]) -> None:
+def send_and_receive(
+    comm: MPI.Comm, sends: Sequence[MessagePart], receives: Sequence[MessagePart]
+) -> None:
     """Only the receiver learns of a wrong length, so its error is one that aborts the job."""
     from mpi4py import MPI
 

@@ -81,7 +81,8 @@ def _galaxy_config(
 
     A file's [galaxies] or [survey] replaces the run's whole section; --set changes one key.
     """
-    defaults = run.as_defaults() | {"lensing": {}}
+    defaults = run.as_defaults()
+    defaults["lensing"] = {}
     titles = {str(title).lower() for title in layers_of(Config, source, (), None)[-1].tables}
     for section in titles & {"galaxies", "survey"}:
         defaults[section] = {}
@@ -223,7 +224,8 @@ def _check_shells(run: FinishedRun, setup: Setup) -> None:
 def _lensing_setup(
     run: FinishedRun, sources: Sequence[str], beyond: str | None, output: Path
 ) -> Setup:
-    tables = run.as_defaults() | {"galaxies": {}, "survey": {}}
+    tables = run.as_defaults()
+    tables.update(galaxies={}, survey={})
     lensing = tables.setdefault("lensing", {})
     lensing["sources"] = sources
     if beyond:

@@ -57,7 +57,32 @@ def test_a_cones_products_are_those_of_its_particles(team, folder, tiling, monke
     team.on_first(1, lambda one: fill_again(one, folder / "run", None, [], folder / "one", False))
     ours, serial = (fits.getdata(folder / name / "survey.fits") for name in ("run", "one"))
     assert len(ours) > 100 and np.allclose(ours["Z"], serial["Z"], 1e-12, 0)
+    np.testing.assert_array_equal(ours["HALO_ROW"], serial["HALO_ROW"])
+    np.testing.assert_array_equal(haloes["ids"][ours["HALO_ROW"]], ours["HALO_ID"])
+    np.testing.assert_allclose(ours["NZ"], serial["NZ"], 1e-9)
     assert len(result.survey) == len(ours) * team.leads and len(result.lensing) == team.leads
+
+
+def stored_abundance(folder):
+    with h5py.File(folder / "lightcone_haloes.0.hdf5", locking=False) as file:
+        return {name: values[:] for name, values in file["coca_mpi/abundance"].items()}
+
+
+@pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 14.0, "buffer": 4.0}])
+def test_a_narrow_cone_counts_the_whole_boxs_haloes(team, folder, tiling):
+    cone = {"z_max": 0.003, "half_angle": 20, "shells": 0, "shuffle": False}
+    config = config_in(folder / "cone", tiling, **cone) | {"lensing": {}}
+    coca_mpi.simulate(config, team.comm, write=True)
+    boxes = config | {"lightcone": {}, "survey": {}, "galaxies": {}}
+    boxes["haloes"] = config["haloes"] | {"find": True, "overdensities": ["200m"]}
+    boxes["output"] = {"redshifts": [0.003, 0.0]}
+    snapshots = coca_mpi.simulate(boxes, team.comm).snapshots
+    stored = stored_abundance(folder / "cone")
+    for row, snapshot in enumerate(snapshots):
+        haloes = gathered(team, vars(snapshot.haloes))
+        assert stored["counts_fof"][row].sum() == len(haloes["masses"]) > 10
+        mass = stored["counts_200m"][row] @ stored["masses"]
+        assert mass == pytest.approx(haloes["m200m"].sum(), rel=0.003)
 
 
 def test_a_cone_of_maps_and_haloes_resumes_on_other_ranks(team, folder, monkeypatch):
@@ -78,3 +103,6 @@ def test_a_cone_of_maps_and_haloes_resumes_on_other_ranks(team, folder, monkeypa
         lengths = file["Group/GroupLen"][:]
     with h5py.File(folder / "cut/lightcone_haloes.0.hdf5", locking=False) as file:
         assert file["Group/GroupLen"][:].sum() == pytest.approx(lengths.sum(), rel=2e-3)
+    whole, cut = (stored_abundance(folder / name) for name in ("whole", "cut"))
+    masses = [each["counts_fof"] @ each["masses"] for each in (whole, cut)]
+    np.testing.assert_allclose(*masses, rtol=5e-3)

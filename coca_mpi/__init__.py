@@ -15,9 +15,18 @@ if TYPE_CHECKING:
     from coca_mpi.simulation.api import simulate
 
 __all__ = [
-    "Gradient", "InputError", "Result", "RunError", "Snapshot", "__version__", "differentiate",
-    "jax_simulate", "rows", "simulate", "torch_simulate",
-]  # fmt: skip
+    "Gradient",
+    "InputError",
+    "Result",
+    "RunError",
+    "Snapshot",
+    "__version__",
+    "differentiate",
+    "jax_simulate",
+    "rows",
+    "simulate",
+    "torch_simulate",
+]
 
 # Loaded on first use, so that the commands can size thread pools before NumPy starts them.
 _HOMES = {

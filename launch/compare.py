@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from coca_mpi.benchmarks.timing import start_python
+from coca_mpi.research.benchmarks.timing import start_python
 
 ROOT = Path(__file__).resolve().parent.parent
 # Uses only what every release has. The first, small run compiles.

@@ -10,11 +10,18 @@ from halotools.sim_manager import UserSuppliedHaloCatalog
 given = dict(np.load(sys.argv[1]))
 z, size, ids = float(given["z"]), float(given["size"]), np.arange(len(given["masses"]))
 catalogue = UserSuppliedHaloCatalog(
-    Lbox=size, redshift=z, particle_mass=1e10, halo_id=ids, halo_hostid=ids, halo_upid=-1 + 0 * ids,
-    halo_mvir=given["masses"], halo_nfw_conc=given["concentrations"], halo_rvir=given["radii"],
+    Lbox=size,
+    redshift=z,
+    particle_mass=1e10,
+    halo_id=ids,
+    halo_hostid=ids,
+    halo_upid=-1 + 0 * ids,
+    halo_mvir=given["masses"],
+    halo_nfw_conc=given["concentrations"],
+    halo_rvir=given["radii"],
     **{f"halo_{axis}": given["positions"][:, n] for n, axis in enumerate("xyz")},
     **{f"halo_v{axis}": given["velocities"][:, n] for n, axis in enumerate("xyz")},
-)  # fmt: skip
+)
 space = {"cosmology": FlatLambdaCDM(H0=67.66, Om0=0.3111), "redshift": z}
 centrals = models.Zheng07Cens(redshift=z)
 model = models.HodModelFactory(
@@ -28,7 +35,9 @@ model.param_dict.update(zip(names, given["parameters"], strict=True))
 model.populate_mock(catalogue, Num_ptcl_requirement=0, seed=1)
 table = model.mock.galaxy_table
 np.savez(
-    sys.argv[2], hosts=table["halo_id"], is_central=table["gal_type"] == "centrals",
+    sys.argv[2],
+    hosts=table["halo_id"],
+    is_central=table["gal_type"] == "centrals",
     positions=np.column_stack([table[axis] for axis in "xyz"]),
     velocities=np.column_stack([table[f"v{axis}"] for axis in "xyz"]),
-)  # fmt: skip
+)

@@ -57,9 +57,14 @@ def command_line(*words, ranks=None):
 def command(*words, ranks=None, cwd=None, expect=0, env=None):
     """Run a command in new processes, and check its exit code."""
     done = subprocess.run(
-        command_line(*words, ranks=ranks), cwd=cwd, env={**os.environ, **(env or {})},
-        capture_output=True, text=True, timeout=300, stdin=subprocess.DEVNULL,
-    )  # fmt: skip
+        command_line(*words, ranks=ranks),
+        cwd=cwd,
+        env={**os.environ, **(env or {})},
+        capture_output=True,
+        text=True,
+        timeout=300,
+        stdin=subprocess.DEVNULL,
+    )
     assert done.returncode == expect, done.stdout + done.stderr
     return done
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from coca_mpi.dynamics.orbits import input_table
 from coca_mpi.gravity.forces import Forces
+from coca_mpi.gravity.ghosts import PeriodicGhosts
 from coca_mpi.gravity.p3m import P3MGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.split import CUTOFF, DIAMETER, PairLaw
-from coca_mpi.gravity.visits import Visit
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
@@ -27,12 +27,12 @@ def clumpy(side):
     return x.astype("f")
 
 
-def periodic_p3m(team, side, softening=0.1):
-    mesh = SharedMesh(team, blocks(side, team.size)[team.rank], side, 2 * side, 0.5)
-    fft = SlabFFT(team, 2 * side, best_engine())
+def periodic_p3m(comm, side, softening=0.1):
+    mesh = SharedMesh(comm, blocks(side, comm.size)[comm.rank], side, 2 * side, 0.5)
+    fft = SlabFFT(comm, 2 * side, best_engine())
     smooth = PeriodicGravity(mesh, fft, "finite-difference", DIAMETER)
     law = PairLaw(CUTOFF / 2, softening)
-    return P3MGravity(smooth, mesh.block, partial(Visit, team, side), lambda a: law)
+    return P3MGravity(smooth, mesh.block, partial(PeriodicGhosts, comm, side), lambda a: law)
 
 
 def orbit_table(*inputs):

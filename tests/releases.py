@@ -30,9 +30,14 @@ def sets(*settings):
 
 
 FINISHED = sets(
-    "box.particles=12", "box.size=24", "emulator.precision=float32", "output.files=2",
-    "output.redshifts=[0.5]", "output.density_grid=8", "output.subsample=0.2",
-)  # fmt: skip
+    "box.particles=12",
+    "box.size=24",
+    "emulator.precision=float32",
+    "output.files=2",
+    "output.redshifts=[0.5]",
+    "output.density_grid=8",
+    "output.subsample=0.2",
+)
 SPECTRA = ["output/snapshot_000.0.hdf5", "--velocity", "--bispectrum"]
 HALOES = ["output/snapshot_000.0.hdf5", "--linking-length", "0.4", "--min-particles", "8"]
 SUITE = ["run", "suite.toml", "--parameters", "rows.csv"]

@@ -18,11 +18,11 @@ from coca_mpi.cosmology.boltzmann import camb_theory
 from coca_mpi.cosmology.spectrum import fitted_spectrum
 from coca_mpi.emulator import gauge
 from coca_mpi.io.reference import ReferenceRun
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.training.recipe import load_recipe
+from coca_mpi.research.validation.reference import config_for
 from coca_mpi.simulation.report import warnings_for
 from coca_mpi.simulation.resolve import prepare
-from coca_mpi.training.recipe import load_recipe
-from coca_mpi.validation.reference import config_for
 
 COCA, PAIRS, SCOLA = "time.method=coca", "gravity.short_range=true", "tiling.mode=scola"
 NU, TABLE = "cosmology.m_nu=0.1", "initial.power_spectrum"
@@ -38,8 +38,12 @@ RUNS = [
     ("cosmology.omega_b=0.4", "must be less", "cosmology.omega_m=0.5"),
     ("output.redshifts=30", "before the start", "-output.redshifts", "initial.a_start=0.03"),
     ("cosmology.a_s=2e-9 cosmology.sigma_8=0.8", "both", "-cosmology.a_s", "-cosmology.sigma_8"),
-    (f"cosmology.a_s=2e-9 {TABLE}=eisenstein-hu", "replace it", TABLE,
-     "-cosmology.a_s cosmology.sigma_8=0.8"),
+    (
+        f"cosmology.a_s=2e-9 {TABLE}=eisenstein-hu",
+        "replace it",
+        TABLE,
+        "-cosmology.a_s cosmology.sigma_8=0.8",
+    ),
     ("cosmology.w0=-0.5 cosmology.wa=0.5", "below -0.1", "cosmology.wa=0.39"),
     ("cosmology.omega_k=-1 cosmology.omega_m=0.1", "stops expanding", "cosmology.omega_k=0"),
     (f"{NU} {TABLE}=eisenstein-hu", 'use "camb"', f"{TABLE}=camb"),
@@ -63,8 +67,12 @@ RUNS = [
     (f"{PAIRS} box.mesh=8", "too coarse", "box.mesh"),
     (f"{PAIRS} box.mesh=16", "as many pairs", "box.mesh"),
     (f"{PAIRS} box.mesh=24", "not a multiple", "box.mesh"),
-    (f"{PAIRS} box.mesh=64 gravity.softening=3", "at most 1.26", "gravity.softening=1.26",
-     "gravity.softening=auto"),
+    (
+        f"{PAIRS} box.mesh=64 gravity.softening=3",
+        "at most 1.26",
+        "gravity.softening=1.26",
+        "gravity.softening=auto",
+    ),
     (f"{PAIRS} gravity.softening=0.06", "is small", "gravity.softening", "time.forces=60"),
     (f"{PAIRS} {COCA} gravity.softening=0.06", "is small", "gravity.softening", "time.forces=60"),
     (f"{PAIRS} {COCA} gravity.softening=0.3", "chooses its own", "gravity.softening"),
@@ -80,44 +88,71 @@ RUNS = [
     (f"{FIELD}=white.npy", "flat spectrum", "-initial.field initial.white_noise=white.npy"),
     (f"{NOISE}=today.npy", "unit variance", "-initial.white_noise initial.field=today.npy"),
     (f"{FIELD}=today.npy box.particles=8", "(16, 16, 16)", "box.particles=16"),
-    (f"{FIELD}=half.npy", "times the power", "initial.field_scale_factor=0.4",
-     "cosmology.sigma_8=0.405"),
+    (
+        f"{FIELD}=half.npy",
+        "times the power",
+        "initial.field_scale_factor=0.4",
+        "cosmology.sigma_8=0.405",
+    ),
     ("initial.field=dated.h5", "another box", "box.size initial.field_scale_factor=0.5"),
     (f"{FIELD}=dated.h5", "To grow it", "initial.field_scale_factor=0.5"),
     (f"{FIELD}=dated.h5 {NU}", "cannot be grown", "initial.field_scale_factor"),
     (f"{TABLE}=dated.txt", "header says", "initial.table_redshift"),
     (f"{TABLE}=dated.txt {NU}", "cannot be grown", "initial.table_redshift"),
-    (f"{TABLE}=early.txt", "another redshift", "cosmology.sigma_8", "initial.table_redshift=0",
-     "initial.table_redshift=99"),
+    (
+        f"{TABLE}=early.txt",
+        "another redshift",
+        "cosmology.sigma_8",
+        "initial.table_redshift=0",
+        "initial.table_redshift=99",
+    ),
     (f"{TABLE}=early.txt initial.table_redshift=99", "without radiation", "cosmology.radiation"),
-    (f"{TABLE}=early.txt initial.table_redshift=1", "in place of",
-     "-initial.table_redshift cosmology.sigma_8=0.81"),
+    (
+        f"{TABLE}=early.txt initial.table_redshift=1",
+        "in place of",
+        "-initial.table_redshift cosmology.sigma_8=0.81",
+    ),
     (f"{TABLE}=today_z1.txt", "name says", "initial.table_redshift=0"),
     (f"{TABLE}=short.txt", "this box needs", "initial.extrapolate"),
     (f"{TABLE}=short.txt box.size=400 cosmology.sigma_8=0.8", "P off by", "-cosmology.sigma_8"),
     (f"{TABLE}=padded.txt", "zero outside", "initial.extrapolate"),
-    (f"{TABLE}=transfer.txt", "not clear", "initial.table_layout initial.table_column "
-     "cosmology.sigma_8=0.81"),
-    (f"{TABLE}=transfer.txt initial.table_layout=camb-transfer", "no amplitude",
-     "cosmology.sigma_8"),
+    (
+        f"{TABLE}=transfer.txt",
+        "not clear",
+        "initial.table_layout initial.table_column cosmology.sigma_8=0.81",
+    ),
+    (
+        f"{TABLE}=transfer.txt initial.table_layout=camb-transfer",
+        "no amplitude",
+        "cosmology.sigma_8",
+    ),
     (f"{TABLE}=logs.txt", "logarithms", "initial.table_layout"),
-    (f"{TABLE}=logs.txt initial.table_layout=log-k-log-delta2 cosmology.sigma_8=0.8", "It fits",
-     "initial.table_layout"),
+    (
+        f"{TABLE}=logs.txt initial.table_layout=log-k-log-delta2 cosmology.sigma_8=0.8",
+        "It fits",
+        "initial.table_layout",
+    ),
     (f"{TABLE}=per_mpc.txt", "without h", "initial.table_units"),
     (f"{TABLE}=per_kpc.txt", 'to "h/Mpc"', "initial.table_units=h/Mpc"),
     (f"{TABLE}=today_z1.txt initial.table_column=5", "no column", "initial.table_column=2"),
-]  # fmt: skip
+]
 RECIPES = [
-    (f"{PAIRS} training.forces=4 training.last=[] network.architecture=paper", "needs",
-     "network.architecture"),
-    (f"{PAIRS} training.forces=4 training.last=[] gravity.softening=1", "needs",
-     "gravity.softening"),
+    (
+        f"{PAIRS} training.forces=4 training.last=[] network.architecture=paper",
+        "needs",
+        "network.architecture",
+    ),
+    (
+        f"{PAIRS} training.forces=4 training.last=[] gravity.softening=1",
+        "needs",
+        "gravity.softening",
+    ),
     (f"{PAIRS} training.forces=4 training.last=4", "no training.last", "-training.last"),
     ("training.forces=30", "must be below", "time.steps=31"),
     ("network.target=displacement", "needs", "network.architecture"),
     ("training.start=fast-2 network.architecture=paper", "needs", "network.architecture"),
     ("initial.f_nl=1", "takes no", "-initial.f_nl"),
-]  # fmt: skip
+]
 
 
 @pytest.fixture(scope="module")
@@ -163,11 +198,11 @@ def followed(keys, remedy, message):
 
 
 def warnings_of_run(overrides):
-    return warnings_for(prepare(Team(), load_config(settings(), overrides)))
+    return warnings_for(prepare(Communicator(), load_config(settings(), overrides)))
 
 
 def warnings_of_recipe(overrides):
-    return warnings_for(prepare(Team(), load_recipe(settings(), overrides)))
+    return warnings_for(prepare(Communicator(), load_recipe(settings(), overrides)))
 
 
 def check_advice(warnings_of, keys, words, remedies):
@@ -202,14 +237,22 @@ def test_a_model_that_takes_no_forces_does_not_advise_them():
 
 @pytest.mark.parametrize(
     "keys",
-    ["time.forces=4", "time.forces=12", "time.forces=20", "time.forces=30", "time.forces=all",
-     "time.steps=3", "time.steps=8 time.forces=8", "time.forces=20 time.placement=last"],
-)  # fmt: skip
+    [
+        "time.forces=4",
+        "time.forces=12",
+        "time.forces=20",
+        "time.forces=30",
+        "time.forces=all",
+        "time.steps=3",
+        "time.steps=8 time.forces=8",
+        "time.forces=20 time.placement=last",
+    ],
+)
 @pytest.mark.parametrize("pairs", [False, True])
 def test_the_gauges_advice_adds_forces(keys, pairs):
     def prepared(overrides):
         tables = settings(method="coca", gravity={"short_range": pairs})
-        return prepare(Team(), load_config(tables, overrides))
+        return prepare(Communicator(), load_config(tables, overrides))
 
     before, reference = prepared(keys.split()), N_BODY_REFERENCE if pairs else REFERENCE
     reading = {"power": 0.1, "decorrelation": 0.1, "reference": reference, "omits_tiling": False}

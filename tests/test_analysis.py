@@ -9,8 +9,8 @@ from coca_mpi.analysis.velocity import divergence_modes, velocity_field
 from coca_mpi.config.schema import Box
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import pieces_of
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import cube
-from coca_mpi.parallel.team import Team
 
 SIDE, SIZE = 32, 128.0
 THETA = np.array([0.0, 0.9, 2.0, np.pi])
@@ -29,7 +29,7 @@ def skewed_field():
 
 
 def our_bispectrum():
-    fft = SlabFFT(Team(), SIDE)
+    fft = SlabFFT(Communicator(), SIDE)
     modes = fft.forward(skewed_field()) / SIDE**3
     third = np.sqrt(0.15**2 + 0.4**2 + 2 * 0.15 * 0.4 * np.cos(THETA))
     return Bispectrum(fft, SIZE, [(0.15, 0.4, k) for k in third]).reduced(modes)
@@ -49,7 +49,7 @@ def test_the_bispectrum_matches_pylians():
 
 def test_the_power_of_particles_matches_pylians():
     library, assignment = pytest.importorskip("Pk_library"), pytest.importorskip("MAS_library")
-    result, fft = alone(settings(SIDE, box={"size": SIZE})), SlabFFT(Team(), SIDE)
+    result, fft = alone(settings(SIDE, box={"size": SIZE})), SlabFFT(Communicator(), SIDE)
     counts = np.zeros((SIDE,) * 3, np.float32)
     assignment.MA(result.positions, counts, SIZE, "CIC")
     # Its shells start at whole frequencies and ours are centred on them: keep what both share.
@@ -57,14 +57,14 @@ def test_the_power_of_particles_matches_pylians():
     shared = np.sqrt(n[:, None, None] + n[:, None] + n[: SIDE // 2 + 1]) % 1 < 0.5
     delta = np.fft.irfftn(np.fft.rfftn(counts - 1) * shared).astype(np.float32)
     theirs = library.Pk(delta, SIZE, 0, "CIC", 1, False)
-    modes = FourierFields(Team(), Box(SIZE, SIDE), *pieces_of(result.snapshots[0])).delta
+    modes = FourierFields(Communicator(), Box(SIZE, SIDE), *pieces_of(result.snapshots[0])).delta
     ours = spectra(fft, SIZE, modes * shared)
     expected = theirs.Pk[:, 0] * theirs.Nmodes3D
     np.testing.assert_allclose((ours.first * ours.modes)[:15], expected[:15], rtol=1e-4)
 
 
 def test_three_waves_give_the_analytic_spectra():
-    fft, q = SlabFFT(Team(), SIDE), 2 * np.pi * np.indices((SIDE,) * 3) / SIDE
+    fft, q = SlabFFT(Communicator(), SIDE), 2 * np.pi * np.indices((SIDE,) * 3) / SIDE
     first, shifted = (
         fft.forward(np.cos(3 * q[0] + 4 * q[1] + phase).astype("f")) / SIDE**3 for phase in (0, 1)
     )
@@ -85,11 +85,13 @@ def test_the_velocity_estimator_recovers_an_analytic_flow(side):
 
     q = np.indices((SIDE,) * 3).reshape(3, -1)
     x = (1.8 * flow(q[[2, 0, 1]]) + 40).astype(np.float32)
-    estimate = velocity_field(Team(), cube(SIDE), SIDE, x, flow(q + x).astype(np.float32), side)
+    estimate = velocity_field(
+        Communicator(), cube(SIDE), SIDE, x, flow(q + x).astype(np.float32), side
+    )
     nodes = np.indices((side,) * 3) * SIDE / side
     assert np.abs(estimate - flow(nodes)).max() < 0.04  # of an amplitude of 2
 
-    fft, u = SlabFFT(Team(), side), 2 * np.pi * nodes / SIDE
+    fft, u = SlabFFT(Communicator(), side), 2 * np.pi * nodes / SIDE
     exact = 2 * np.pi / SIZE * (np.cos(u[0]) + np.cos(u[1] + u[2]) + np.cos(u[0]) * np.cos(u[2]))
     assert np.std(fft.backward(divergence_modes(fft, estimate, SIZE)) - exact) < 0.04 * exact.std()
 
@@ -101,7 +103,7 @@ def test_streams_are_weighted_by_their_density():
     x[0] = -2 * np.sin(2 * np.pi * q[0] / 64) * 64 / (2 * np.pi)
     v[1] = np.abs(q[0]) < 10  # only the central stream moves
     outer = 1 - 2 * np.cos(1.89549)  # dx/dq where u = 2 sin u
-    estimate = velocity_field(Team(), cube(64), 64, x + np.float32(0.01), v, 64)
+    estimate = velocity_field(Communicator(), cube(64), 64, x + np.float32(0.01), v, 64)
     assert estimate[1, 32, 5, 5] == pytest.approx(1 / (1 + 2 / outer), rel=0.05)
 
 

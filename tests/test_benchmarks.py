@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from helpers import options, settings
 
-from coca_mpi.benchmarks import plans
+from coca_mpi.research.benchmarks import plans
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def test_plans_are_set_beside_new_processes(bench, monkeypatch):
 
 def test_a_peer_is_judged_by_its_fastest_setting(bench, monkeypatch):
     timings = [{"slow": 90.0, "fast": 70.0}, {}]
-    monkeypatch.setattr("coca_mpi.benchmarks.peers.time_peer", lambda *arguments: timings)
+    monkeypatch.setattr("coca_mpi.research.benchmarks.peers.time_peer", lambda *arguments: timings)
     results = bench("peers", settings(8))
     coarse, fine = results["seconds"].values()
     assert coarse["pysco"] == 70 and "pysco" not in fine
@@ -53,8 +53,8 @@ def test_a_peer_is_judged_by_its_fastest_setting(bench, monkeypatch):
 
 
 def test_wider_buffers_are_found_better_and_a_cone_cheaper(bench, monkeypatch):
-    monkeypatch.setattr("coca_mpi.benchmarks.scola._BUFFERS", (8.0, 32.0))
-    monkeypatch.setattr("coca_mpi.benchmarks.scola._DEEP_STEPS", 2)
+    monkeypatch.setattr("coca_mpi.research.benchmarks.scola._BUFFERS", (8.0, 32.0))
+    monkeypatch.setattr("coca_mpi.research.benchmarks.scola._DEEP_STEPS", 2)
     results = bench("scola", settings(16, box={"size": 128}))
     for walls in ("linear", "second-order"):
         narrow, wide = results[walls]
@@ -97,7 +97,7 @@ def test_cones_of_maps_are_timed_at_two_depths(bench, cli, monkeypatch):
     def in_this_process(folder, ranks, *words):
         assert cli(*words[2:], f"--set=output.directory={folder}/output")[0] == 0
 
-    monkeypatch.setattr("coca_mpi.benchmarks.lightcone.start_python", in_this_process)
+    monkeypatch.setattr("coca_mpi.research.benchmarks.lightcone.start_python", in_this_process)
     monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
     shallow, deep, _ = bench("lightcone", settings(8))["cones"]
     assert deep["crossings"] == pytest.approx(7.8 * shallow["crossings"], rel=0.02)

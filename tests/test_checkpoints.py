@@ -14,9 +14,14 @@ from coca_mpi.io import archives
 from coca_mpi.output import checkpoints
 
 CONFIG = settings(
-    14, "coca", time={"forces": 6}, checkpoint={"every": 1}, output={"redshifts": [1.5, 0.1, 0]},
-    lightcone={"z_max": 0.02, "shells": 0}, emulator={"precision": "float32"},
-)  # fmt: skip
+    14,
+    "coca",
+    time={"forces": 6},
+    checkpoint={"every": 1},
+    output={"redshifts": [1.5, 0.1, 0]},
+    lightcone={"z_max": 0.02, "shells": 0},
+    emulator={"precision": "float32"},
+)
 STEMS = ("snapshot_000", "snapshot_001", "snapshot_002", "lightcone")
 
 
@@ -42,8 +47,8 @@ def crashed(cli, monkeypatch):
     def until(stage, config=CONFIG):
         save = checkpoints.save_checkpoint
 
-        def save_and_crash(team, setup, stepper, watcher):
-            path = save(team, setup, stepper, watcher)
+        def save_and_crash(comm, setup, stepper, watcher):
+            path = save(comm, setup, stepper, watcher)
             if stepper.index == stage:
                 raise Crash
             return path
@@ -198,9 +203,13 @@ def test_a_short_wall_time_still_makes_progress(cli, tiling, monkeypatch):
 
 
 LONG = settings(
-    24, time={"steps": 60}, checkpoint={"every": 2}, output={"redshifts": [3, 1, 0]},
-    box={"size": 600}, lightcone={"z_max": 0.2, "shells": 0},
-)  # fmt: skip
+    24,
+    time={"steps": 60},
+    checkpoint={"every": 2},
+    output={"redshifts": [3, 1, 0]},
+    box={"size": 600},
+    lightcone={"z_max": 0.2, "shells": 0},
+)
 
 
 def started(folder, *words, ranks=2):

@@ -73,8 +73,10 @@ def test_an_exception_on_one_rank_ends_them_all():
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["absent.toml"], "cannot read the config"), (["trian"], "did you mean 'train'"),
-        (["--overwite"], "--overwite"), (["--set", "emulator.model=best"], "shipped model"),
+        (["absent.toml"], "cannot read the config"),
+        (["trian"], "did you mean 'train'"),
+        (["--overwite"], "--overwite"),
+        (["--set", "emulator.model=best"], "shipped model"),
         (["--set", "output.directory=taken/x"], "cannot write in"),
         (["--set", "initial.field=small.npy"], "shape (4, 4, 4)"),
         (["--set", "initial.field=objects.npy"], "cannot read"),
@@ -82,7 +84,7 @@ def test_an_exception_on_one_rank_ends_them_all():
         (["--set", "initial.field=two.h5"], "name one of"),
         (["--set", "initial.field=two.h5:/c"], "no dataset '/c'"),
     ],
-)  # fmt: skip
+)
 def test_bad_input_is_one_line_and_exit_code_2(cli, tmp_path, words, message):
     (tmp_path / "taken").write_text("a file")
     np.save(tmp_path / "small.npy", np.zeros((4, 4, 4)))

@@ -52,9 +52,14 @@ def test_a_bad_value_is_named(option, message):
 
 @pytest.mark.parametrize(
     ("time", "steps"),
-    [({"forces": 30}, 30), ({"forces": 8}, 20), ({"forces": "all"}, 20),
-     ({"forces": 30, "steps": 40}, 40), ({"steps": 5}, 5)],
-)  # fmt: skip
+    [
+        ({"forces": 30}, 30),
+        ({"forces": 8}, 20),
+        ({"forces": "all"}, 20),
+        ({"forces": 30, "steps": 40}, 40),
+        ({"steps": 5}, 5),
+    ],
+)
 def test_steps_follow_the_forces_unless_they_were_given(time, steps):
     config = load_config({"time": time})
     assert config.time.steps == steps
@@ -99,9 +104,11 @@ def test_any_file_is_read_or_refused_cleanly(tmp_path_factory, content):
 
 @given(
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
-    st.sampled_from(["\n", "\r\n", "\r"]), st.sampled_from([str.lower, str.upper, str.title]),
-    st.sampled_from(["250.0", "250", "2.5D2", "2.5d+02", "250.", ".25e3"]), st.sampled_from(" \t"),
-)  # fmt: skip
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from([str.lower, str.upper, str.title]),
+    st.sampled_from(["250.0", "250", "2.5D2", "2.5d+02", "250.", ".25e3"]),
+    st.sampled_from(" \t"),
+)
 def test_a_config_reads_the_same_however_it_was_saved(
     tmp_path_factory, encoding, end, case, size, gap
 ):
@@ -121,7 +128,7 @@ def test_a_huge_config_is_refused(tmp_path):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda p: p.name)
 def test_shipped_configs_load(path):
-    from coca_mpi.training.recipe import load_recipe
+    from coca_mpi.research.training.recipe import load_recipe
 
     config = (load_recipe if path.name.startswith("train") else load_config)(path)
     assert config.box.mesh >= config.box.particles

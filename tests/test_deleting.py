@@ -66,9 +66,16 @@ def killed(cli, words, after):
 
 
 COMMANDS = [
-    "run", "run --resume", "run --overwrite", "prepare", "prepare --resume", "prepare --overwrite",
-    "tiles", "tiles --part 0/2", "stitch",
-]  # fmt: skip
+    "run",
+    "run --resume",
+    "run --overwrite",
+    "prepare",
+    "prepare --resume",
+    "prepare --overwrite",
+    "tiles",
+    "tiles --part 0/2",
+    "stitch",
+]
 
 
 @pytest.mark.parametrize("mode", ["global", "scola", "scratch"])

@@ -10,7 +10,6 @@ from helpers import options, settings
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from coca_mpi import InputError, RunError
-from coca_mpi.calibration.calibrate import calibrate
 from coca_mpi.checks.memory import memory_per_rank
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.architectures import trained_network
@@ -19,14 +18,15 @@ from coca_mpi.emulator.devices import Device, choose_device
 from coca_mpi.emulator.gpu_check import check_gpu
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.torch_inference import TorchPredictor, inference, streams_of
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import blocks, cube
-from coca_mpi.parallel.team import Team
 from coca_mpi.planning.plan import make_plan
+from coca_mpi.research.calibration.calibrate import calibrate
+from coca_mpi.research.training import loop
+from coca_mpi.research.training.recipe import load_recipe
+from coca_mpi.research.training.through_solver import ThroughSolver
+from coca_mpi.research.training.universes import Universes
 from coca_mpi.simulation.resolve import predictor_for, resolve
-from coca_mpi.training import loop
-from coca_mpi.training.recipe import load_recipe
-from coca_mpi.training.through_solver import ThroughSolver
-from coca_mpi.training.universes import Universes
 
 CPU = Device("float32")
 V100, A100, H100 = (7, 0), (8, 0), (9, 0)
@@ -107,14 +107,14 @@ def predict(predictor):
 
 
 def test_a_rank_makes_its_gpu_current_before_it_uses_it(node, monkeypatch):
-    monkeypatch.setattr(Team, "place_on_node", lambda team: (1, 2))
-    predictor_for(Team(), setup_of(16))
+    monkeypatch.setattr(Communicator, "place_on_node", lambda comm: (1, 2))
+    predictor_for(Communicator(), setup_of(16))
     assert node.calls[0] == ("current", 1) and {index for _, index in node.calls} == {1}
 
 
 def test_the_callers_gpu_is_current_again_after_a_run(node, monkeypatch):
-    monkeypatch.setattr(Team, "place_on_node", lambda team: (1, 2))
-    predictor, during = predictor_for(Team(), setup_of(16, precision="float32")), []
+    monkeypatch.setattr(Communicator, "place_on_node", lambda comm: (1, 2))
+    predictor, during = predictor_for(Communicator(), setup_of(16, precision="float32")), []
     assert node.current == 0
     hook = predictor.network.register_forward_hook(lambda *_: during.append(node.current))
     predict(predictor)
@@ -139,7 +139,7 @@ def test_a_gpu_that_differs_by_round_off_passes_its_check(node, model, precision
 )
 def test_a_gpu_that_gives_wrong_numbers_stops_the_run(node, cli, tmp_path, precision, fault):
     config = settings(16, "coca", emulator={"precision": precision})
-    network = predictor_for(Team(), resolve(load_config(config))).network
+    network = predictor_for(Communicator(), resolve(load_config(config))).network
     network.register_forward_hook(lambda module, inputs, output: fault(output))
     check_gpu.cache_clear()
     code, _, error = cli(*options(config))
@@ -151,37 +151,46 @@ def test_training_makes_its_gpu_current_before_it_builds_the_network(node, monke
     def stop(recipe, device):
         raise InputError(f"built after {node.calls}")
 
-    monkeypatch.setattr(Team, "place_on_node", lambda team: (1, 2))
+    monkeypatch.setattr(Communicator, "place_on_node", lambda comm: (1, 2))
     monkeypatch.setattr(loop, "ThroughSolver", stop)
     with pytest.raises(InputError, match="built after .*'current', 1"):
-        loop.train(Team(), load_recipe({"output": {"directory": str(tmp_path)}}), calibrate)
+        loop.train(Communicator(), load_recipe({"output": {"directory": str(tmp_path)}}), calibrate)
 
 
 def test_no_cuda_tensor_is_sent_to_another_rank():
-    sent, team = [], Team()
-    team.allgather = lambda state: sent.extend(state.values()) or [state]
+    sent, comm = [], Communicator()
+    comm.allgather = lambda state: sent.extend(state.values()) or [state]
     with FakeTensorMode():
         state = {"gates": torch.zeros(3, device="cuda:1")}
         tuning = SimpleNamespace(state_dict=lambda: state, load_state_dict=lambda state: None)
         rollout = SimpleNamespace(mixture=torch.zeros(1), tunings=["3"], tuning=lambda n: tuning)
         objective = SimpleNamespace(
-            recipe=load_recipe({}), rollout=rollout, reference=lambda box: None,
+            recipe=load_recipe({}),
+            rollout=rollout,
+            reference=lambda box: None,
             universes=Universes(load_recipe({})),
-            frame=lambda *_: None, _fit_tuning=lambda *_: None,
-        )  # fmt: skip
-        ThroughSolver.finish(objective, team)
+            frame=lambda *_: None,
+            _fit_tuning=lambda *_: None,
+        )
+        ThroughSolver.finish(objective, comm)
     assert [tensor.device.type for tensor in sent] == ["cpu"]
 
 
 @pytest.mark.parametrize(
     ("gpu", "builds", "runs"),
     [
-        (V100, "sm_75 sm_80 compute_80", False), (V100, "sm_60 sm_70", True),
-        ((8, 9), "sm_80 sm_90", True), (A100, "sm_86", False), ((12, 0), "sm_80 sm_90", False),
-        ((12, 0), "sm_90 compute_90", True), ((10, 3), "sm_100a compute_90a", False),
-        (H100, "sm_90a", True), ((10, 3), "sm_100f", True), (H100, "gfx90a gfx942", True),
+        (V100, "sm_75 sm_80 compute_80", False),
+        (V100, "sm_60 sm_70", True),
+        ((8, 9), "sm_80 sm_90", True),
+        (A100, "sm_86", False),
+        ((12, 0), "sm_80 sm_90", False),
+        ((12, 0), "sm_90 compute_90", True),
+        ((10, 3), "sm_100a compute_90a", False),
+        (H100, "sm_90a", True),
+        ((10, 3), "sm_100f", True),
+        (H100, "gfx90a gfx942", True),
     ],
-)  # fmt: skip
+)
 def test_only_a_gpu_that_torch_has_kernels_for_is_taken(node, caplog, gpu, builds, runs):
     node.gpus, node.builds = [gpu], builds.split()
     assert choose_device("auto", "auto", 0, 1).is_gpu == runs
@@ -274,7 +283,7 @@ def test_a_run_that_finds_a_gpu_checks_its_memory_again(node, monkeypatch):
     enough_on_a_cpu = memory_per_rank(setup, 1)
     monkeypatch.setattr("coca_mpi.checks.memory.node_memory", lambda: enough_on_a_cpu + 1)
     with pytest.raises(InputError, match="of memory"):
-        predictor_for(Team(), setup)
+        predictor_for(Communicator(), setup)
 
 
 def failing(message, above):
@@ -322,11 +331,15 @@ def precisions():
 @pytest.mark.parametrize(
     ("owner", "value"),
     [
-        (BACKENDS, "ieee"), (BACKENDS, "tf32"), (BACKENDS, "bf16"), (BACKENDS.cudnn, "tf32"),
-        (BACKENDS.cuda.matmul, "tf32"), (BACKENDS.mkldnn.matmul, "bf16"),
+        (BACKENDS, "ieee"),
+        (BACKENDS, "tf32"),
+        (BACKENDS, "bf16"),
+        (BACKENDS.cudnn, "tf32"),
+        (BACKENDS.cuda.matmul, "tf32"),
+        (BACKENDS.mkldnn.matmul, "bf16"),
     ],
     ids=["ieee", "tf32", "bf16", "cudnn", "cublas", "mkldnn"],
-)  # fmt: skip
+)
 def test_the_callers_precision_neither_counts_nor_changes(owner, value):
     predictor = TorchPredictor(OnePassVNet((8, 4, 4), (1, 1, 1), 1), CPU, "auto")
     untouched, expected = precisions(), predict(predictor)

@@ -15,14 +15,21 @@ AS_PMWD = {"kernel": "spectral", "mesh_offset": 0}
 @pytest.mark.parametrize("method", PLAIN)
 def test_200_steps_match_pmwd(method, mesh, pmwd_field):
     config = settings(
-        32, method, box={"mesh": mesh}, initial={"field": pmwd_field}, time={"steps": 200},
-        gravity=AS_PMWD, output={"redshifts": [0, 1]},
-    )  # fmt: skip
+        32,
+        method,
+        box={"mesh": mesh},
+        initial={"field": pmwd_field},
+        time={"steps": 200},
+        gravity=AS_PMWD,
+        output={"redshifts": [0, 1]},
+    )
     half, today = alone(config).snapshots
     for ours, name, limit in (
-        (half.displacements, "displacement_a0p5", 0.005), (half.velocities, "velocity_a0p5", 1),
-        (today.displacements, "final_displacement", 0.005), (today.velocities, "final_velocity", 1),
-    ):  # fmt: skip
+        (half.displacements, "displacement_a0p5", 0.005),
+        (half.velocities, "velocity_a0p5", 1),
+        (today.displacements, "final_displacement", 0.005),
+        (today.velocities, "final_velocity", 1),
+    ):
         assert rms(ours[::7] - PMWD[f"mesh{mesh}_{name}"]) < limit
 
 
@@ -55,9 +62,12 @@ def test_a_plane_wave_collapses_as_zeldovich_found(method, tmp_path):
     k, q = 2 * np.pi / size, np.repeat(np.arange(side) * size / side, side**2)
     np.save(tmp_path / "wave.npy", (amplitude * np.cos(k * q)).reshape(side, side, side))
     config = settings(
-        side, method, initial={"field": str(tmp_path / "wave.npy")}, time={"steps": 40},
+        side,
+        method,
+        initial={"field": str(tmp_path / "wave.npy")},
+        time={"steps": 40},
         output={"redshifts": [0.8, 0]},
-    )  # fmt: skip
+    )
     background, shape = Background(0.3111), -amplitude / k * np.sin(k * q)
     for snapshot in alone(config).snapshots:
         x = background.growth(snapshot.a) * shape
@@ -90,11 +100,17 @@ def test_with_no_forces_particles_follow_2lpt(method):
 @pytest.mark.parametrize(
     ("method", "forces", "placement", "solves"),
     [
-        ("cola", "all", "spread", 21), ("cola", 10, "last", 11), ("cola", 5, "spread", 5),
-        ("coca", 0, "last", 0), ("coca", 19, "spread", 19), ("coca", 1, "spread", 1),
-        ("bullfrog", "all", "spread", 20), ("fastpm", 7, "last", 7), ("bullfrog", 7, "spread", 7),
+        ("cola", "all", "spread", 21),
+        ("cola", 10, "last", 11),
+        ("cola", 5, "spread", 5),
+        ("coca", 0, "last", 0),
+        ("coca", 19, "spread", 19),
+        ("coca", 1, "spread", 1),
+        ("bullfrog", "all", "spread", 20),
+        ("fastpm", 7, "last", 7),
+        ("bullfrog", 7, "spread", 7),
     ],
-)  # fmt: skip
+)
 def test_the_reported_solves_are_the_true_count(method, forces, placement, solves, monkeypatch):
     from coca_mpi.gravity.periodic import PeriodicGravity
 

@@ -89,11 +89,12 @@ def test_force_weights_tend_to_one():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"box": {"size": 160}}, "cell size"), ({"box": {"mesh": 20}}, "mesh factor"),
+        ({"box": {"size": 160}}, "cell size"),
+        ({"box": {"mesh": 20}}, "mesh factor"),
         ({"gravity": {"kernel": "spectral"}}, "gravity.kernel"),
         ({"cosmology": {"omega_m": 0.9}}, "cosmology.omega_m"),
     ],
-)  # fmt: skip
+)
 def test_a_run_outside_the_models_range_goes_on_with_a_warning(change, cause, caplog):
     with caplog.at_level(logging.WARNING):
         result = alone(settings(16, "coca", **change))
@@ -104,11 +105,17 @@ def test_a_run_outside_the_models_range_goes_on_with_a_warning(change, cause, ca
 def test_a_shipped_model_never_changes_under_its_name():
     """Checkpoints name their model by these checksums."""
     assert {name: find_model(name).checksum for name in shipped_models()} == {
-        "displacement": 588844575, "fast": 1328993513, "fine-mesh": 968578033,
-        "frame": 2022356582, "frame-2": 2082075518, "paper": 2257632308,
-        "fast-2": 4021784274, "fine-mesh-2": 2999792868, "n-body": 1900232734,
+        "displacement": 588844575,
+        "fast": 1328993513,
+        "fine-mesh": 968578033,
+        "frame": 2022356582,
+        "frame-2": 2082075518,
+        "paper": 2257632308,
+        "fast-2": 4021784274,
+        "fine-mesh-2": 2999792868,
+        "n-body": 1900232734,
         "n-body-2": 1509784401,
-    }  # fmt: skip
+    }
 
 
 @pytest.mark.parametrize("planes", [4, 5, 6])

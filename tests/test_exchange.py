@@ -4,14 +4,15 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import bundles, exchange, exchange_plan, overlaps
 from coca_mpi.parallel.regions import Layout, Region, blocks, slabs, split
-from coca_mpi.parallel.team import Team
 
 regions = st.builds(
     lambda lo, shape: Region(lo, tuple(a + b for a, b in zip(lo, shape, strict=True))),
-    st.tuples(*[st.integers(-12, 12)] * 3), st.tuples(*[st.integers(0, 11)] * 3),
-)  # fmt: skip
+    st.tuples(*[st.integers(-12, 12)] * 3),
+    st.tuples(*[st.integers(0, 11)] * 3),
+)
 
 
 def periodic_indices(region, side):
@@ -23,7 +24,7 @@ def test_adding_folds_every_periodic_image(side, held, wanted):
     source = np.random.default_rng(0).integers(9, size=held.shape)
     whole, target = np.zeros((side,) * 3, int), np.zeros(wanted.shape, int)
     np.add.at(whole, periodic_indices(held, side), source)
-    exchange(Team(), side, Layout([held]), source, Layout([wanted]), target, add=True)
+    exchange(Communicator(), side, Layout([held]), source, Layout([wanted]), target, add=True)
     np.testing.assert_array_equal(target, whole[periodic_indices(wanted, side)])
 
 

@@ -19,12 +19,12 @@ from hypothesis import strategies as st
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.error_table import ErrorTable
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.training.survey_losses import _groups
+from coca_mpi.research.validation.deviations import deviations
+from coca_mpi.research.validation.measure import Outcome, survey_outcomes
+from coca_mpi.research.validation.trials import Universe
 from coca_mpi.simulation.resolve import resolve
-from coca_mpi.training.survey_losses import _groups
-from coca_mpi.validation.deviations import deviations
-from coca_mpi.validation.measure import Outcome, survey_outcomes
-from coca_mpi.validation.trials import Universe
 
 PAIRS = {"short_range": True}
 
@@ -46,7 +46,7 @@ def test_velocities_do_not_lag_on_either_side_of_a_solve():
     config = load_config(settings(32, "coca", gravity=PAIRS, time={"forces": 20}))
     solve = resolve(config).stages[13].force_time
     times = (solve - 0.002, solve + 0.002)
-    outcomes = survey_outcomes(Universe(Team(), config, times).run(config, times), False)
+    outcomes = survey_outcomes(Universe(Communicator(), config, times).run(config, times), False)
     before, after = (deviations([each])["monopole"].error for each in outcomes)
     assert max(abs(before), abs(after)) < 0.012 and abs(before - after) < 0.003
 
@@ -65,10 +65,13 @@ def test_deviations_have_the_noise_that_repeats_show():
         power, counts = 1.02 + random.normal(0, 0.01, 1), random.poisson(200, 1).repeat(6)
         ours = counts + random.integers(-10, 31)
         return Outcome(
-            0, 1, Spectra(*np.ones((2, 1)), power, *np.ones((2, 1))), counts=(ours, counts),
+            0,
+            1,
+            Spectra(*np.ones((2, 1)), power, *np.ones((2, 1))),
+            counts=(ours, counts),
             dispersions=(ours * random.normal(97, 2), counts * 100.0),
             poles=(np.array([2 * power, power]), np.array([[2.0], [1.0]])),
-        )  # fmt: skip
+        )
 
     found = [deviations([seed() for _ in range(10)]) for _ in range(300)]
     truths = {"P(k)": 0.02, "quadrupole": 0.01, "halo counts": 0.05, "dispersions": -0.03}

@@ -89,15 +89,15 @@ def test_the_manuals_observer_is_shown_its_own_times(observed, capsys):
     np.testing.assert_allclose(printed, expected, rtol=1e-5)
 
 
-def test_followers_see_every_block_as_it_evolves(observed):
+def test_block_observers_see_every_block_as_it_evolves(observed):
     class Following(Observer):
         made, finished = [], 0
 
-        def followers(self, trail):
+        def block_observers(self, block_output):
             self.made.append(MeanSquare())
             return self.made[-1:]
 
-        def finish(self, trail):
+        def finish(self, block_output):
             self.finished += 1
 
     result = observed(observer := Following(), [0])

@@ -30,9 +30,12 @@ def predict(kind, network, inputs, precision, tile, threads=1):
 
 
 @given(
-    widths=st.tuples(*[st.integers(1, 40)] * 3), depths=st.tuples(*[st.integers(0, 2)] * 3),
-    rank=st.integers(1, 4), side=st.sampled_from([6, 8, 12, 14]), threads=st.integers(1, 3),
-)  # fmt: skip
+    widths=st.tuples(*[st.integers(1, 40)] * 3),
+    depths=st.tuples(*[st.integers(0, 2)] * 3),
+    rank=st.integers(1, 4),
+    side=st.sampled_from([6, 8, 12, 14]),
+    threads=st.integers(1, 3),
+)
 def test_any_shape_of_network_matches_float32_whatever_the_tiles(
     widths, depths, rank, side, threads
 ):
@@ -62,10 +65,17 @@ def test_large_values_saturate_and_large_weights_fit():
 @pytest.mark.parametrize(("model", "size"), [("fast", 24), ("frame", 24), ("frame", 96)])
 def test_a_run_changes_little(model, size):
     exact, fixed = (
-        alone(settings(24, "coca", box={"size": size}, time={"forces": 4},
-                       emulator={"precision": precision, "device": "cpu", "model": model}))
+        alone(
+            settings(
+                24,
+                "coca",
+                box={"size": size},
+                time={"forces": 4},
+                emulator={"precision": precision, "device": "cpu", "model": model},
+            )
+        )
         for precision in ("float32", "int16")
-    )  # fmt: skip
+    )
     assert fixed.report["precision"] == "int16"
     assert 0 < rms(fixed.displacements - exact.displacements) < 0.03
 

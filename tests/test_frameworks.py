@@ -34,9 +34,9 @@ def expected(member=0):
 
 
 def assert_right(found, member=0):
-    by_noise, by_sigma = (each.tolist() for each in found)
-    np.testing.assert_allclose(by_noise, expected(member)[0], atol=1e-5)
-    assert by_sigma == pytest.approx(expected(member)[1], rel=1e-4)
+    grad_noise, grad_sigma = (each.tolist() for each in found)
+    np.testing.assert_allclose(grad_noise, expected(member)[0], atol=1e-5)
+    assert grad_sigma == pytest.approx(expected(member)[1], rel=1e-4)
 
 
 @pytest.fixture
@@ -258,18 +258,18 @@ def test_with_a_table_only_the_derivatives_that_are_needed_are_taken(with_table)
     by_jax = jax.jit(jax.grad(loss, (1, 2)), static_argnums=0)(
         coca_mpi.jax_simulate, NOISES[0], 50.0, 0.25
     )
-    for by_noise, by_f_nl in (by_torch, by_jax):
-        np.testing.assert_allclose(by_noise, right.white_noise, atol=1e-5)
-        assert by_f_nl.item() == pytest.approx(right.f_nl, rel=1e-4)
+    for grad_noise, grad_f_nl in (by_torch, by_jax):
+        np.testing.assert_allclose(grad_noise, right.white_noise, atol=1e-5)
+        assert grad_f_nl.item() == pytest.approx(right.f_nl, rel=1e-4)
 
-    def by_tilt(simulate, noise, n_s):
+    def grad_tilt(simulate, noise, n_s):
         gaussian = with_table | {"initial": with_table["initial"] | {"f_nl": 0}}
         return simulate(gaussian, noise, {"n_s": n_s}).sum()
 
     with pytest.raises(coca_mpi.InputError, match="cosmology.n_s, since .* is a table"):
-        by_tilt(coca_mpi.torch_simulate, noise, torch.tensor(0.9, requires_grad=True)).backward()
+        grad_tilt(coca_mpi.torch_simulate, noise, torch.tensor(0.9, requires_grad=True)).backward()
     with pytest.raises(coca_mpi.InputError, match="cosmology.n_s, since .* is a table"):
-        jax.grad(by_tilt, 2)(coca_mpi.jax_simulate, NOISES[0], 0.9)
+        jax.grad(grad_tilt, 2)(coca_mpi.jax_simulate, NOISES[0], 0.9)
 
 
 @pytest.mark.parametrize(

@@ -19,14 +19,16 @@ from coca_mpi.catalogues.friends import Spill, find_haloes
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.errors import InputError
 from coca_mpi.output.stopping import Deadline
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 FIND = {"find": True, "linking_length": 0.4, "min_particles": 5}
 CATALOGUE = "haloes_000.0.hdf5"
 
 
-def find(particles, *keys, team=None, **more):
-    return find_haloes(team or Team(), [particles], SIZE, len(particles[0]), 1.0, *keys, **more)
+def find(particles, *keys, comm=None, **more):
+    return find_haloes(
+        comm or Communicator(), [particles], SIZE, len(particles[0]), 1.0, *keys, **more
+    )
 
 
 def stored(path):
@@ -34,9 +36,13 @@ def stored(path):
         group, root = file["Group"], np.sqrt(file["Header"].attrs["Time"])
         assert file["Header"].attrs["Ngroups_Total"] == len(group["GroupLen"])
         return Haloes(
-            group["GroupID"][:], group["GroupLen"][:], 1e10 * group["GroupMass"][:],
-            group["GroupPos"][:], root * group["GroupVel"][:], root * group["GroupVelDisp"][:],
-        )  # fmt: skip
+            group["GroupID"][:],
+            group["GroupLen"][:],
+            1e10 * group["GroupMass"][:],
+            group["GroupPos"][:],
+            root * group["GroupVel"][:],
+            root * group["GroupVelDisp"][:],
+        )
 
 
 @given(st.integers(0, 999), st.integers(70, 500), st.floats(0.01, 1.0), st.integers(2, 9))
@@ -52,7 +58,9 @@ def test_blocks_threads_order_and_disk_change_nothing(linking_length, monkeypatc
     assert_right(whole, particles, SIZE, linking_length, 3)
     monkeypatch.setattr(friends, "_LARGEST_BLOCK", 40)
     backwards = [values[::-1] for values in particles]
-    cut = find(backwards, linking_length, 3, team=Team(threads=2), spill=Spill(tmp_path, 1e9))
+    cut = find(
+        backwards, linking_length, 3, comm=Communicator(threads=2), spill=Spill(tmp_path, 1e9)
+    )
     assert_identical(vars(whole), vars(cut))
     assert not list(tmp_path.iterdir())
 
@@ -86,7 +94,7 @@ def test_spilling_keeps_to_its_budget(tmp_path):
 
     tracemalloc.start()
     try:
-        find_haloes(Team(), batches(), SIZE, count, 1.0, spill=Spill(tmp_path, budget))
+        find_haloes(Communicator(), batches(), SIZE, count, 1.0, spill=Spill(tmp_path, budget))
         assert tracemalloc.get_traced_memory()[1] < budget
     finally:
         tracemalloc.stop()

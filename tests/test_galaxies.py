@@ -31,9 +31,13 @@ APART = Path(sys.prefix, "halotools")  # where launch/test.sh puts it, with its 
 MODEL = {"log_m_min": 13.2, "sigma_log_m": 0.5, "log_m0": 13.1, "log_m1": 13.6, "alpha": 0.9}
 SIZE, Z = 900.0, 0.5
 RUN = settings(
-    24, "coca", gravity={"short_range": True}, haloes={"find": True, "min_particles": 8},
-    time={"forces": 6}, output={"redshift_space": True, "pictures": False, "particles": False},
-)  # fmt: skip
+    24,
+    "coca",
+    gravity={"short_range": True},
+    haloes={"find": True, "min_particles": 8},
+    time={"forces": 6},
+    output={"redshift_space": True, "pictures": False, "particles": False},
+)
 
 
 def made_up(count, seed=0):
@@ -61,9 +65,15 @@ def test_occupation_orbits_and_clustering_are_those_of_halotools(tmp_path):
     haloes, names = made_up(150_000), [tmp_path / "haloes.npz", tmp_path / "theirs.npz"]
     radii = mass_so.M_to_R(haloes.mvir, Z, "vir") / 1000
     np.savez(
-        names[0], z=Z, size=SIZE, masses=haloes.mvir, radii=radii, parameters=[*MODEL.values()],
-        concentrations=fits.concentration(haloes.mvir, "vir", Z, "duffy08"), **vars(haloes),
-    )  # fmt: skip
+        names[0],
+        z=Z,
+        size=SIZE,
+        masses=haloes.mvir,
+        radii=radii,
+        parameters=[*MODEL.values()],
+        concentrations=fits.concentration(haloes.mvir, "vir", Z, "duffy08"),
+        **vars(haloes),
+    )
     script = [sys.executable, ROOT / "tests/halotools_mock.py", *names]
     subprocess.run(script, env=os.environ | {"PYTHONPATH": str(APART)}, check=True)
     theirs, ours = dict(np.load(names[1])), vars(filled(haloes))
@@ -145,10 +155,11 @@ def test_a_run_reaches_the_number_density_and_the_command_fills_it_again(cli):
     printed = cli("galaxies", "output", "rare.toml", "--output", "rare")[1]
     assert 0 < int(re.search(r"(\d+) galaxies at", printed)[1]) < 20
     for words, cause in (
-        (["--output=same"], "--overwrite"), (["--output=output"], "holds a run"),
+        (["--output=same"], "--overwrite"),
+        (["--output=output"], "holds a run"),
         (["--output=new", "--set=galaxies.mass=vir"], 'has only "fof" and "200m"'),
         (["--output=new", "--set=cosmology.omega_m=0.2"], "of another run"),
-    ):  # fmt: skip
+    ):
         code, _, error = cli("galaxies", "output", *words)
         assert code == 2 and cause in error and not Path("new").exists()
     assert "no finished run" in cli("galaxies", "same", "--output=new")[2]

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from coca_mpi.calibration.gauge_fit import fit_gauge
-from coca_mpi.calibration.gauge_runs import Observations
 from coca_mpi.emulator.gauge import LARGEST_CORRECTION, LINEAR, predict
+from coca_mpi.research.calibration.gauge_fit import fit_gauge
+from coca_mpi.research.calibration.gauge_runs import Observations
 
 
 def made_up(count, seed):

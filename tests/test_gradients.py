@@ -17,7 +17,7 @@ import coca_mpi
 from coca_mpi.checks import machine
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.orbits import OrbitNetwork, Orbits
-from coca_mpi.dynamics.orbits_pullback import numbers_pullback, terms_pullback
+from coca_mpi.dynamics.orbits_adjoint import numbers_adjoint, terms_adjoint
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.gradients import recorded
 from coca_mpi.gradients.gradient import PARAMETERS
@@ -54,9 +54,9 @@ def loss(config, noise, output):
     """Half a sum of squares, and its gradient. Velocities count in units of 100 km/s."""
     value, pullback = coca_mpi.differentiate(config, noise, output=output)
     arrays, units = (value, (1, 1e-4)) if output == "particles" else ([value], [1])
-    by_arrays = [array * unit for array, unit in zip(arrays, units, strict=True)]
-    total = sum(np.sum(a * b, dtype=float) for a, b in zip(arrays, by_arrays, strict=True))
-    return total / 2, lambda: pullback(*by_arrays)
+    grad_arrays = [array * unit for array, unit in zip(arrays, units, strict=True)]
+    total = sum(np.sum(a * b, dtype=float) for a, b in zip(arrays, grad_arrays, strict=True))
+    return total / 2, lambda: pullback(*grad_arrays)
 
 
 @pytest.mark.parametrize("name", ["coca", "coca, pairs", "bullfrog, fixed"])
@@ -109,10 +109,14 @@ def test_a_softening_that_is_given_does_not_vary_with_the_cosmology():
 @pytest.mark.parametrize(
     ("key", "value", "step"),
     [
-        ("omega_b", 0.311, -2e-3), ("omega_b", 0.0, 5e-4), ("w0", -0.1001, -2e-3),
-        ("wa", 0.8999, -2e-3), ("sigma_8", 1e-4, 1e-4), ("omega_m", 0.0491, 1e-4),
+        ("omega_b", 0.311, -2e-3),
+        ("omega_b", 0.0, 5e-4),
+        ("w0", -0.1001, -2e-3),
+        ("wa", 0.8999, -2e-3),
+        ("sigma_8", 1e-4, 1e-4),
+        ("omega_m", 0.0491, 1e-4),
     ],
-)  # fmt: skip
+)
 def test_at_the_edge_of_valid_cosmologies_the_derivative_is_one_sided(key, value, step):
     def at(steps):
         config = smooth("cola, spectral", **{key: value + steps * step})
@@ -157,10 +161,13 @@ def test_a_gradient_too_faint_for_float32_is_refused_and_not_zero():
         ({"emulator": {"precision": "float32"}}, "density", ["emulator.precision"]),
         ({"output": {"redshift_space": True, "redshifts": []}}, "density", []),
         ({"output": {"redshift_space": True}}, "particles", ["output.redshift_space"]),
-        ({"output": {"density_grid": 32}, "initial": {"seed": 5}}, "density",
-         ["initial.seed", "output.density_grid"]),
+        (
+            {"output": {"density_grid": 32}, "initial": {"seed": 5}},
+            "density",
+            ["initial.seed", "output.density_grid"],
+        ),
     ],
-)  # fmt: skip
+)
 def test_the_warnings_name_just_the_idle_keys_that_were_set(sections, output, idle, caplog):
     given_warnings.cache_clear()
     coca_mpi.differentiate(settings(8, **sections), NOISE[:8, :8, :8], output=output)
@@ -205,16 +212,16 @@ def orbit_terms_in_torch(weights, numbers, drifted, rows, is_output, strength):
 
 
 @given(st.integers(0, 999), st.booleans(), st.sampled_from(["n-body", "n-body-2"]))
-def test_the_orbit_network_and_its_pullback_are_those_of_torch(seed, is_output, model):
+def test_the_orbit_network_and_its_adjoint_are_those_of_torch(seed, is_output, model):
     random, weights, count = np.random.default_rng(seed), find_model(model).orbits, 19
     rows, w = random.normal(size=(12, count)), random.normal(size=(6, count))
     rows[9:11] = random.uniform(20, 500, (2, count))
     numbers = np.array([0.1, 0.2, *random.normal(size=11)])
     orbits = Orbits(weights, *numbers[:2], 0.7, numbers[2:], feedback=0.6)
     network, table = OrbitNetwork(orbits, 0.07, is_output), orbit_table(rows)
-    by_terms = np.pad(w, [(0, 0), (0, table.shape[1] - count)]).astype("f")
-    by_table, by_numbers = terms_pullback(network, table, by_terms)
-    by = numbers_pullback(network, by_numbers)
+    grad_terms = np.pad(w, [(0, 0), (0, table.shape[1] - count)]).astype("f")
+    grad_table, grad_numbers = terms_adjoint(network, table, grad_terms)
+    by = numbers_adjoint(network, grad_numbers)
 
     leaf = partial(torch.tensor, dtype=float, requires_grad=True)
     given, named = list(map(leaf, (numbers, 0.07, rows))), {n: leaf(v) for n, v in weights.items()}
@@ -223,7 +230,7 @@ def test_the_orbit_network_and_its_pullback_are_those_of_torch(seed, is_output, 
     np.testing.assert_allclose(network.terms(table)[:, :count], terms.detach(), atol=1e-5)
     used = {name for name, each in named.items() if each.grad is not None}
     assert by.weights.keys() == used - {"chord"}  # which is calibrated, not trained
-    ours = by.numbers, by.drifted, *by_table[:, :count], *by.weights.values()
+    ours = by.numbers, by.drifted, *grad_table[:, :count], *by.weights.values()
     theirs = given[0].grad, given[1].grad, *given[2].grad, *(named[n].grad for n in by.weights)
     for found, expected in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4 * expected.abs().max())
@@ -233,7 +240,7 @@ def test_the_orbit_network_and_its_pullback_are_those_of_torch(seed, is_output, 
 def test_recomputing_from_checkpoints_changes_no_bit(name, monkeypatch):
     config = settings(SIDE, **RUNS[name])
     kept = loss(config, NOISE, "density")[1]()
-    monkeypatch.setattr(recorded, "_spacing", lambda team, setup: 3)
+    monkeypatch.setattr(recorded, "_spacing", lambda comm, setup: 3)
     pullback = loss(config, NOISE, "density")[1]
     for again in (pullback(), pullback()):
         np.testing.assert_array_equal(again.white_noise, kept.white_noise)
@@ -325,7 +332,9 @@ def test_many_calls_leak_nothing():
 
 
 def test_the_benchmark_times_gradients_beside_runs(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("coca_mpi.benchmarks.gradients.time_peer", lambda *a, **k: "left out")
+    monkeypatch.setattr(
+        "coca_mpi.research.benchmarks.gradients.time_peer", lambda *a, **k: "left out"
+    )
     words = ["--set=box.particles=8", "--set=box.size=32"]
     assert cli("bench", "--quick", *words, "--only", "gradients")[0] == 0
     results = json.loads((tmp_path / "benchmark/gradients.json").read_text())

@@ -11,8 +11,8 @@ from coca_mpi.errors import RunError
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import cube
-from coca_mpi.parallel.team import Team
 
 
 def scattered(side, spread, seed):
@@ -22,13 +22,16 @@ def scattered(side, spread, seed):
 
 
 @given(
-    st.integers(1, 5), st.floats(0.5, 4), st.sampled_from([0, 0.3, 0.5]),
-    st.sampled_from([0.0, 0.4, 30.0]), st.integers(0, 99),
-)  # fmt: skip
+    st.integers(1, 5),
+    st.floats(0.5, 4),
+    st.sampled_from([0, 0.3, 0.5]),
+    st.sampled_from([0.0, 0.4, 30.0]),
+    st.integers(0, 99),
+)
 def test_deposit_matches_numpy(half, factor, offset, spread, seed):
     side, mesh_side = 2 * half, round(2 * half * factor)
     x, positions = scattered(side, spread, seed)
-    mesh = SharedMesh(Team(), cube(side), side, mesh_side, offset)
+    mesh = SharedMesh(Communicator(), cube(side), side, mesh_side, offset)
     counts = mesh.deposit(x, displacement_range(x))
     expected = numpy_density(positions, side, mesh_side, offset) * (side / mesh_side) ** 3
     np.testing.assert_allclose(counts, expected, atol=2e-4)
@@ -36,7 +39,9 @@ def test_deposit_matches_numpy(half, factor, offset, spread, seed):
 
 def test_threaded_deposit_loses_no_mass():
     x, positions = scattered(48, 0.3, 1)
-    counts = SharedMesh(Team(threads=3), cube(48), 48, 48, 0.5).deposit(x, displacement_range(x))
+    counts = SharedMesh(Communicator(threads=3), cube(48), 48, 48, 0.5).deposit(
+        x, displacement_range(x)
+    )
     np.testing.assert_allclose(counts, numpy_density(positions, 48, 48, 0.5), atol=1e-4)
 
 
@@ -44,10 +49,10 @@ def test_threaded_deposit_loses_no_mass():
 @pytest.mark.parametrize("kernel", ["finite-difference", "spectral"])
 @pytest.mark.parametrize("mesh_side", [5, 10, 23])
 def test_forces_match_numpy_and_conserve_momentum(engine, kernel, mesh_side):
-    side, team = 10, Team()
+    side, comm = 10, Communicator()
     x, positions = scattered(side, 1.5, 2)
-    mesh = SharedMesh(team, cube(side), side, mesh_side, 0.5)
-    gravity = PeriodicGravity(mesh, SlabFFT(team, mesh_side, engine), kernel)
+    mesh = SharedMesh(comm, cube(side), side, mesh_side, 0.5)
+    gravity = PeriodicGravity(mesh, SlabFFT(comm, mesh_side, engine), kernel)
     g = accelerations(gravity, x, cube(side))
 
     h, k = side / mesh_side, 2 * np.pi * np.fft.fftfreq(mesh_side)
@@ -69,13 +74,13 @@ def test_a_runaway_particle_is_an_error(value):
     x = np.zeros((3, 64), np.float32)
     x[1, 7] = value
     with pytest.raises(RunError, match="unstable"):
-        SharedMesh(Team(), cube(4), 4, 4, 0.5).deposit(x, displacement_range(x))
+        SharedMesh(Communicator(), cube(4), 4, 4, 0.5).deposit(x, displacement_range(x))
 
 
 def test_lost_mass_is_noticed():
-    x, team = np.zeros((3, 16**3), np.float32), Team()
+    x, comm = np.zeros((3, 16**3), np.float32), Communicator()
     gravity = PeriodicGravity(
-        SharedMesh(team, cube(16), 16, 16, 0.5), SlabFFT(team, 16), "spectral"
+        SharedMesh(comm, cube(16), 16, 16, 0.5), SlabFFT(comm, 16), "spectral"
     )
     gravity.mesh.block = cube(16)._replace(hi=(15, 16, 16))
     with pytest.raises(RuntimeError, match="of 4096 particles"):
@@ -83,9 +88,9 @@ def test_lost_mass_is_noticed():
 
 
 def test_the_mass_check_sees_one_lost_rank_among_thousands():
-    mesh = SharedMesh(Team(), cube(4), 1024, 1024, 0.5)
-    mesh.team = SimpleNamespace(size=8192)
-    gravity = PeriodicGravity(mesh, SlabFFT(Team(), 1024), "finite-difference")
+    mesh = SharedMesh(Communicator(), cube(4), 1024, 1024, 0.5)
+    mesh.comm = SimpleNamespace(size=8192)
+    gravity = PeriodicGravity(mesh, SlabFFT(Communicator(), 1024), "finite-difference")
 
     def invert(share):
         gravity._invert(np.full((1, 1024, 513), share * 1024**3, np.complex64), 0)

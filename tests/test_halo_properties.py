@@ -19,7 +19,7 @@ from coca_mpi.catalogues.haloes import Haloes, longest
 from coca_mpi.catalogues.spheres import density_contrast
 from coca_mpi.config.schema import OVERDENSITIES, HaloOptions
 from coca_mpi.cosmology.background import Background
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 PLANCK = Background(0.3111)
 EVERYTHING = details_at(HaloOptions(overdensities=OVERDENSITIES, members=True), PLANCK, 1.0)
@@ -30,7 +30,9 @@ RUN = settings(24, "coca", gravity={"short_range": True}, haloes=FOUND, time={"f
 def test_masses_and_centres_are_subfinds():
     data = np.load(ROOT / "tests/data/subfind_48.npz")
     x, mass = data["kpc"] / 1000, 2.775366e11 * 0.3111 / 8
-    ours = find_haloes(Team(), [(np.arange(len(x)), x, 0 * x)], 24, 48**3, mass, details=EVERYTHING)
+    ours = find_haloes(
+        Communicator(), [(np.arange(len(x)), x, 0 * x)], 24, 48**3, mass, details=EVERYTHING
+    )
     offsets, rows = cKDTree(ours.core_positions, boxsize=24).query(data["centre"] % 24)
     assert np.median(offsets / ours.r200m[rows]) < 0.04
     for name in ("m200m", "m200c"):
@@ -52,9 +54,11 @@ def test_each_overdensity_is_colossuss(z):
 def test_spheres_hold_their_mass_whatever_the_blocks_and_the_order(tmp_path_factory, seed):
     ids, x, v = clumpy(seed, 20_000)
     keys, order = (SIZE, len(ids), 2.0, 0.2, 100), np.random.default_rng(seed).permutation(len(ids))
-    haloes = find_haloes(Team(), [(ids, x, v)], *keys, details=EVERYTHING)
+    haloes = find_haloes(Communicator(), [(ids, x, v)], *keys, details=EVERYTHING)
     spill = Spill(tmp_path_factory.mktemp("spill"), 1)
-    mixed = find_haloes(Team(), [(ids[order], x[order], v[order])], *keys, spill, EVERYTHING)
+    mixed = find_haloes(
+        Communicator(), [(ids[order], x[order], v[order])], *keys, spill, EVERYTHING
+    )
     assert_identical(vars(haloes), vars(mixed))
     tree, big = cKDTree(x % SIZE, boxsize=SIZE), haloes.m200c > 400
     inside = tree.query_ball_point(haloes.core_positions, haloes.r200c, return_length=True)
@@ -68,7 +72,9 @@ def test_a_core_is_the_dense_end_of_a_lopsided_halo():
     random = np.random.default_rng(0)
     x = np.r_[random.normal(0, 0.03, (300, 3)), random.normal([0.5, 0, 0], 0.15, (500, 3))]
     v = np.repeat([[100.0, 0, 0], [-60.0, 0, 0]], [300, 500], axis=0)
-    halo = find_haloes(Team(), [(np.arange(800), x, v)], SIZE, 50**3, 1.0, details=EVERYTHING)
+    halo = find_haloes(
+        Communicator(), [(np.arange(800), x, v)], SIZE, 50**3, 1.0, details=EVERYTHING
+    )
     assert np.abs(periodic(halo.core_positions, SIZE)).max() < 0.02 < 0.25 < halo.positions[0, 0]
     assert halo.core_velocities[0, 0] == pytest.approx(100, abs=3)
 
@@ -102,7 +108,7 @@ def test_the_multipoles_are_of_the_sample(cli, key, value):
 def test_a_sample_of_equal_haloes_fills_the_box():
     ids = np.arange(1000, dtype=np.uint64)
     haloes = Haloes.of({"ids": ids, "lengths": np.full(1000, 20), "positions": ids})
-    assert longest(Team(), haloes, 300).ids.mean() == pytest.approx(500, abs=50)
+    assert longest(Communicator(), haloes, 300).ids.mean() == pytest.approx(500, abs=50)
 
 
 TILED = {"mode": "scola", "tile": 24, "buffer": 8}

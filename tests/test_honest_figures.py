@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from helpers import alone, options, settings
 
-from coca_mpi.benchmarks import peer_runs
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import save_model
 from coca_mpi.initial.linear_theory import spectrum_of
+from coca_mpi.research.benchmarks import peer_runs
 from coca_mpi.simulation.resolve import resolve
 
 
@@ -50,12 +50,17 @@ def test_a_model_without_a_gauge_gives_no_figure(tmp_path):
 @pytest.mark.parametrize(
     ("section", "key", "value"),
     [
-        ("time", "spacing", "log"), ("time", "spacing", "growth"), ("cosmology", "w0", -0.7),
-        ("cosmology", "w0", -1.3), ("cosmology", "wa", 0.5), ("cosmology", "omega_k", 0.1),
-        ("cosmology", "omega_k", -0.1), ("cosmology", "n_s", 0.5),
+        ("time", "spacing", "log"),
+        ("time", "spacing", "growth"),
+        ("cosmology", "w0", -0.7),
+        ("cosmology", "w0", -1.3),
+        ("cosmology", "wa", 0.5),
+        ("cosmology", "omega_k", 0.1),
+        ("cosmology", "omega_k", -0.1),
+        ("cosmology", "n_s", 0.5),
         ("time", "discretisation", "standard"),
     ],
-)  # fmt: skip
+)
 def test_a_departure_that_matters_is_named(section, key, value):
     (warning,) = warnings_of(**{section: {key: value}})
     assert f"{section}.{key}" in warning and "trained for" in warning
@@ -74,11 +79,16 @@ def test_a_spectrum_with_a_cutoff_is_named(tmp_path):
 @pytest.mark.parametrize(
     "cosmology",
     [
-        {"w0": -0.9}, {"w0": -0.75, "wa": -0.85}, {"n_s": 0.8}, {"n_s": 1.15}, {"radiation": True},
-        {"omega_m": 0.2}, {"omega_m": 0.4},
+        {"w0": -0.9},
+        {"w0": -0.75, "wa": -0.85},
+        {"n_s": 0.8},
+        {"n_s": 1.15},
+        {"radiation": True},
+        {"omega_m": 0.2},
+        {"omega_m": 0.4},
         {"omega_b": 0.03, "omega_m": 0.35, "h": 0.7, "n_s": 0.99, "sigma_8": 0.9},
     ],
-)  # fmt: skip
+)
 def test_a_cosmology_that_was_measured_to_be_accurate_draws_no_warning(cosmology):
     assert not warnings_of(cosmology=cosmology)
 

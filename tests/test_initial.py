@@ -8,7 +8,7 @@ from coca_mpi.cosmology.spectrum import fitted_spectrum
 from coca_mpi.initial.lpt import LptFields
 from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 
 def white(seed, side, **options):
@@ -34,16 +34,18 @@ def test_noise_is_gaussian_white_and_independent_between_seeds():
 def test_two_waves_give_the_analytic_second_order():
     side, (k1, k2), (a1, a2) = 16, 2 * np.pi * np.array([1, 3]) / 16, (0.3, 0.2)
     x, y, _ = np.indices((side,) * 3)
-    fft = SlabFFT(Team(), side)
+    fft = SlabFFT(Communicator(), side)
     delta = (a1 * np.cos(k1 * x) + a2 * np.cos(k2 * y)).astype(np.float32)
     psi = LptFields(fft, fft.forward(delta) / side**3).psi
     second = a1 * a2 / (k1**2 + k2**2)
     expected = [
-        a1 / k1 * np.sin(k1 * x), a2 / k2 * np.sin(k2 * y), 0 * x,
+        a1 / k1 * np.sin(k1 * x),
+        a2 / k2 * np.sin(k2 * y),
+        0 * x,
         second * k1 * np.sin(k1 * x) * np.cos(k2 * y),
         second * k2 * np.cos(k1 * x) * np.sin(k2 * y),
         0 * x,
-    ]  # fmt: skip
+    ]
     np.testing.assert_allclose(psi, expected, atol=1e-6)
 
 

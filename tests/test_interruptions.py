@@ -26,11 +26,11 @@ sys.meta_path.insert(0, Slow())
 """
 _INSIDE_MPI = """
 import types
-def execute(team, arguments):
-    team.barrier()
-    if team.leads:
+def execute(comm, arguments):
+    comm.barrier()
+    if comm.is_root:
         print("ready", flush=True)
-        team.barrier()
+        comm.barrier()
     time.sleep(100)
 sys.modules["coca_mpi.cli.info"] = types.SimpleNamespace(execute=execute)
 """
@@ -48,9 +48,12 @@ sys.exit(main(["info"]))
 def test_ctrl_c_is_one_line_and_exit_code_130(place, ranks):
     launcher = [MPIRUN, "-n", str(ranks)] if ranks else []
     with subprocess.Popen(
-        [*launcher, sys.executable, "-c", _START + place + _END], text=True,
-        stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
-    ) as process:  # fmt: skip
+        [*launcher, sys.executable, "-c", _START + place + _END],
+        text=True,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    ) as process:
         assert process.stdout.readline() == "ready\n"
         process.send_signal(signal.SIGINT)
         _, error = process.communicate(timeout=60)
@@ -62,9 +65,14 @@ def test_a_closed_pipe_is_silent_and_loses_no_work(tmp_path, name):
     reading, writing = os.pipe()
     os.close(reading)
     done = subprocess.run(
-        command_line(name, *options(settings(8, time={"steps": 2}))), cwd=tmp_path, text=True,
-        stdin=subprocess.DEVNULL, stdout=writing, stderr=subprocess.PIPE, timeout=200,
-    )  # fmt: skip
+        command_line(name, *options(settings(8, time={"steps": 2}))),
+        cwd=tmp_path,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        stdout=writing,
+        stderr=subprocess.PIPE,
+        timeout=200,
+    )
     os.close(writing)
     assert (done.returncode, done.stderr) == (0, "")
     assert (tmp_path / "output/run.json").exists() == (name == "run")

@@ -68,8 +68,10 @@ def start(tmp_path, tools):
         done = subprocess.run(
             ["bash", "-c", 'echo $$ > shell; exec bash job.sh "$@"', "-", *words],
             env={"PATH": f"{tools}:{os.defpath}", "SLURM_JOB_ID": "5", **variables},
-            cwd=tmp_path, stdin=subprocess.DEVNULL, timeout=60,
-        )  # fmt: skip
+            cwd=tmp_path,
+            stdin=subprocess.DEVNULL,
+            timeout=60,
+        )
         return done.returncode, (tmp_path / "calls").read_text()
 
     return run

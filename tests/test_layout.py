@@ -14,7 +14,7 @@ from helpers import ROOT
 from coca_mpi.cli.arguments import parse
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import load_config
-from coca_mpi.training.recipe import load_recipe
+from coca_mpi.research.training.recipe import load_recipe
 
 LAYERS = [
     {"errors", "version"},
@@ -52,7 +52,9 @@ def imports(module):
 
 
 def room(module):
-    return module.split(".")[1]
+    """The subpackage that holds a module. Each of those under `research` counts apart."""
+    _, package, *rest = module.split(".")
+    return rest[0] if package == "research" else package
 
 
 def test_imports_point_one_way_and_make_no_circle():

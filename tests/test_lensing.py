@@ -25,9 +25,13 @@ from coca_mpi.sky.lensing import pixel_window, shear_of
 NSIDE = 32
 CONE = {"z_max": 0.6, "shells": 24, "nside": NSIDE, "particles": False, "shuffle": True}
 RUN = settings(
-    20, box={"size": 600.0}, time={"steps": 6}, lightcone=CONE, lensing={"sources": [0.6]},
+    20,
+    box={"size": 600.0},
+    time={"steps": 6},
+    lightcone=CONE,
+    lensing={"sources": [0.6]},
     output={"redshifts": [], "pictures": False},
-)  # fmt: skip
+)
 
 
 def changed(section, config=RUN, **keys):
@@ -55,10 +59,14 @@ def test_convergence_and_shear_are_glasss_on_the_same_shells(cli, monkeypatch):
         z = np.asarray(z, float)
         return radial(float(z)) if z2 is None else radial(z2) - radial(z)
 
-    planes = glass.MultiPlaneConvergence(SimpleNamespace(
-        Omega_m0=0.3111, hubble_distance=2997.92458 / h, transverse_comoving_distance=between,
-        H_over_H0=lambda z: theory.hubble_parameter(z) / (100 * h),
-    ))  # fmt: skip
+    planes = glass.MultiPlaneConvergence(
+        SimpleNamespace(
+            Omega_m0=0.3111,
+            hubble_distance=2997.92458 / h,
+            transverse_comoving_distance=between,
+            H_over_H0=lambda z: theory.hubble_parameter(z) / (100 * h),
+        )
+    )
     for path in sorted(Path("output").glob("shell_*")):
         mass, cards = healpy.read_map(path, h=True)
         near, far, low, high = map(dict(cards).get, ("CHI_MIN", "CHI_MAX", "Z_MIN", "Z_MAX"))

@@ -39,13 +39,13 @@ def test_the_linear_field_is_the_coloured_noise():
 def test_several_redshifts_are_those_of_separate_runs_in_the_order_given():
     for output in ("density", "particles"):
         together, pullback = coca_mpi.differentiate(run(), NOISE, output=output, redshifts=TIMES)
-        by_noise = 0
+        grad_noise = 0
         for n, z in enumerate(TIMES):
             config = run(output={"redshifts": [z], "redshift_space": True})
             alone, own_pullback = coca_mpi.differentiate(config, NOISE, output=output)
             np.testing.assert_array_equal(np.take(together, n, int(output == "particles")), alone)
-            by_noise += own_pullback(alone).white_noise
-        assert np.std(pullback(together).white_noise - by_noise) < 1e-4 * by_noise.std()
+            grad_noise += own_pullback(alone).white_noise
+        assert np.std(pullback(together).white_noise - grad_noise) < 1e-4 * grad_noise.std()
 
 
 def test_weights_are_painted_where_the_particles_are():
@@ -91,12 +91,13 @@ PAIRS = {"time": {"forces": 4}, "gravity": {"short_range": True}}
         ("coca", PAIRS, {"m_nu": 0.3, "sigma_8": 0.6}, {"m_nu": 0.02}),
         ("cola", {"initial": {"power_spectrum": "camb"}}, {"omega_m": 0.3}, {"omega_m": 0.002}),
         (
-            "cola", {"initial": {"power_spectrum": str(ROOT / "configs/tutorial_power.txt")}},
+            "cola",
+            {"initial": {"power_spectrum": str(ROOT / "configs/tutorial_power.txt")}},
             {"omega_m": 0.3, "w0": -1.0, "sigma_8": 0.8},
             {"omega_m": 0.002, "w0": 0.02, "sigma_8": 0.002},
         ),
     ],
-)  # fmt: skip
+)
 def test_derivatives_with_camb_neutrinos_and_tables(method, sections, cosmology, steps):
     def at(**changes):
         config = run(method, cosmology=cosmology | changes, **sections)

@@ -10,19 +10,19 @@ from helpers import MPIRUN
 UNEQUAL_LENGTHS = """
 import sys
 import numpy as np
-from coca_mpi.parallel.team import Team, joined
+from coca_mpi.parallel.communicator import Communicator, joined
 
-def swap(team, sent, expected):
-    team.round_bytes = 600
-    if team.leads:
-        team.swap([(1, np.zeros(sent, np.uint8))], [])
+def swap(comm, sent, expected):
+    comm.round_bytes = 600
+    if comm.is_root:
+        comm.swap([(1, np.zeros(sent, np.uint8))], [])
     else:
-        team.swap([], [(0, np.zeros(expected, np.uint8))])
+        comm.swap([], [(0, np.zeros(expected, np.uint8))])
 
 with joined() as world:
     for sent, expected in [(9, 8), (0, 8), (8, 0), (600, 1200), (1200, 600), (700, 701)]:
         try:
-            swap(Team(world.comm.Dup()), sent, expected)
+            swap(Communicator(world.comm.Dup()), sent, expected)
         except RuntimeError as error:
             print(error, flush=True)
     swap(world, 7, 8)

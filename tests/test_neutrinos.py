@@ -20,9 +20,16 @@ MASSIVE = {"m_nu": MASS, "a_s": A_S}
 @cache
 def from_camb(mass):
     parameters = camb.set_params(
-        H0=100 * H, ombh2=0.049 * H**2, omch2=0.2621 * H**2 - mass / 93.04, mnu=mass, nnu=3.044,
-        num_massive_neutrinos=3 * bool(mass), ns=0.9665, As=A_S, WantCls=False,
-    )  # fmt: skip
+        H0=100 * H,
+        ombh2=0.049 * H**2,
+        omch2=0.2621 * H**2 - mass / 93.04,
+        mnu=mass,
+        nnu=3.044,
+        num_massive_neutrinos=3 * bool(mass),
+        ns=0.9665,
+        As=A_S,
+        WantCls=False,
+    )
     parameters.set_matter_power([3.1, 3.0, 2.9, 1.0, 0.0], kmax=3, silent=True)
     return camb.get_results(parameters)
 
@@ -63,11 +70,14 @@ def test_the_background_is_cambs():
         {"time": {"method": "cola", "forces": 0}},
         {"time": {"forces": 2}},
         # Not "auto", which varies with the processor: int16 resolves so faint a field less well.
-        {"time": {"forces": 6}, "gravity": {"short_range": True},
-         "emulator": {"precision": "float32"}},
+        {
+            "time": {"forces": 6},
+            "gravity": {"short_range": True},
+            "emulator": {"precision": "float32"},
+        },
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_linear_growth_is_cambs(sections):
     massive, massless = (alone(big_box(mass, **sections)).snapshots for mass in (MASS, 0))
     k = FUNDAMENTAL * np.array([1, 2])
@@ -117,7 +127,7 @@ def test_a_table_is_of_all_matter(tmp_path):
     config = {"cosmology": {"m_nu": MASS}, "initial": {"power_spectrum": tmp_path / "p.txt"}}
     spectrum = spectrum_of(load_config(config))
     np.testing.assert_allclose(spectrum(k), 100 * camb_power(MASS, 0, k), rtol=1e-3)
-    assert any("all matter" in doubt for doubt in spectrum.doubts)
+    assert any("all matter" in warning for warning in spectrum.warnings)
 
 
 def test_a_checkpoint_and_a_light_cone_keep_the_neutrinos(cli, tmp_path, monkeypatch):

@@ -10,10 +10,15 @@ import pytest
 from helpers import MPIRUN, alone, command, options, periodic, read_particles, rms, settings
 
 N_BODY = settings(
-    14, "coca", box={"size": 56}, time={"forces": 5}, gravity={"short_range": True},
-    emulator={"precision": "int16"}, haloes={"find": True, "min_particles": 5},
+    14,
+    "coca",
+    box={"size": 56},
+    time={"forces": 5},
+    gravity={"short_range": True},
+    emulator={"precision": "int16"},
+    haloes={"find": True, "min_particles": 5},
     output={"pictures": False},
-)  # fmt: skip
+)
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ from coca_mpi.initial.linear_theory import linear_modes, spectrum_of
 from coca_mpi.initial.passes import MemoryPasses
 from coca_mpi.initial.products import product_modes
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 
 def mode_numbers(side):
@@ -24,7 +24,7 @@ def mode_numbers(side):
 @budget(max_examples=12)
 @given(st.integers(1, 7), st.integers(0, 99))
 def test_a_product_has_no_aliases(half, seed):
-    side, fft = 2 * half, SlabFFT(Team(), 2 * half)
+    side, fft = 2 * half, SlabFFT(Communicator(), 2 * half)
     fields = np.random.default_rng(seed).standard_normal((2, side, side, side), np.float32)
     modes = [lambda lo, hi, field=field: fft.forward(field) / side**3 for field in fields]
     found = fft.backward(product_modes(MemoryPasses(fft), *modes)(0, side))
@@ -78,7 +78,7 @@ def test_a_table_of_cambs_spectrum_gives_nearly_its_potential(tmp_path):
 
 def measured_over_local_bispectrum(side, size, seeds, triangles):
     """From a pair of fields with f_nl = ±100. Triangles are in fundamentals."""
-    fft, n = SlabFFT(Team(), side), mode_numbers(side)
+    fft, n = SlabFFT(Communicator(), side), mode_numbers(side)
     radius = np.sqrt(n[:, None, None] ** 2 + n[:, None] ** 2 + n[: side // 2 + 1] ** 2)
     k = 2 * np.pi / size * np.maximum(radius, 1)
 
@@ -140,8 +140,8 @@ def test_gradients_agree_with_finite_differences(f_nl):
         config = settings(12, box={"size": 600}, time={"steps": 2}, cosmology=cosmology)
         config["initial"] = {"f_nl": f_nl}
         (moved, _), pullback = coca_mpi.differentiate(config, noise, output="particles")
-        by_moved = np.cumsum(weights[..., None] * np.ones(3), axis=0)
-        return np.vdot(moved, by_moved), pullback(by_moved, 0 * by_moved)
+        grad_moved = np.cumsum(weights[..., None] * np.ones(3), axis=0)
+        return np.vdot(moved, grad_moved), pullback(grad_moved, 0 * grad_moved)
 
     def slope(name, value, step, scale=None):
         above, below = (evaluated(**{name: value + sign * step})[0] for sign in (1, -1))

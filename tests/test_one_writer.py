@@ -17,7 +17,7 @@ from coca_mpi import InputError, RunError
 from coca_mpi.io import ownership
 from coca_mpi.io.files import write_text
 from coca_mpi.io.ownership import owning
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 SMALL = settings(8, time={"steps": 2}, output={"pictures": False})
 TILED = options({**SMALL, "tiling": {"mode": "scola", "tile": 8, "buffer": 4}})
@@ -40,20 +40,27 @@ def test_random_commands_kills_and_overlaps_lose_and_mix_nothing():
 @pytest.mark.parametrize(
     "words",
     [
-        "run --overwrite", "run --resume --seeds 1-2", "prepare", "tiles --part 1/2", "stitch",
-        "train", "validate --quick", "validate --set gravity.short_range=true", "bench",
+        "run --overwrite",
+        "run --resume --seeds 1-2",
+        "prepare",
+        "tiles --part 1/2",
+        "stitch",
+        "train",
+        "validate --quick",
+        "validate --set gravity.short_range=true",
+        "bench",
         f"validate --reference {ROOT}/tests/data/gadget_48.h5",
         "haloes output/snapshot_000.hdf5 --output held",
         "spectra output/snapshot_000.hdf5 --output held",
     ],
-)  # fmt: skip
+)
 def test_a_second_job_is_refused_and_told_who_holds_the_folder(cli, monkeypatch, words):
     if "--output" in words:
         assert cli(*options(SMALL))[0] == 0
     else:
         words += " --set output.directory=held" + " --set tiling.mode=scola" * ("tiles" in words)
     monkeypatch.setenv("SLURM_JOB_ID", "4711")
-    with owning(Team(), Path("held")):
+    with owning(Communicator(), Path("held")):
         code, _, error = cli(*words.split())
         assert code == 2 and f"job 4711, process {os.getpid()}" in error
         assert socket.gethostname() in error and len(os.listdir("held")) == 1
@@ -62,7 +69,7 @@ def test_a_second_job_is_refused_and_told_who_holds_the_folder(cli, monkeypatch,
 
 def test_python_and_several_ranks_are_refused_too(tmp_path):
     config = {**SMALL, "output": {"directory": str(tmp_path)}}
-    with owning(Team(), tmp_path):
+    with owning(Communicator(), tmp_path):
         with pytest.raises(InputError, match="another job"):
             alone(config, write=True, overwrite=True)
         assert command(*options(config), ranks=3, expect=2).stderr.count("another job") == 1
@@ -70,7 +77,7 @@ def test_python_and_several_ranks_are_refused_too(tmp_path):
 
 def test_jobs_with_different_tiles_or_runs_work_side_by_side(cli):
     assert cli("prepare", *TILED)[0] == 0
-    with owning(Team(), Path("output"), ["tile 1", "tile 3", "seed_0002"]):
+    with owning(Communicator(), Path("output"), ["tile 1", "tile 3", "seed_0002"]):
         assert cli("tiles", "--part", "0/2", *TILED)[0] == 0
         assert cli("tiles", "--select", "3", *TILED)[0] == cli("stitch", *TILED)[0] == 2
         assert cli(*options(SMALL), "--seeds", "1-3", "--part", "0/2")[0] == 0
@@ -78,7 +85,7 @@ def test_jobs_with_different_tiles_or_runs_work_side_by_side(cli):
 
 
 def test_a_suite_does_not_take_a_row_that_is_being_run_by_hand(cli):
-    with owning(Team(), Path("output/seed_0002")):
+    with owning(Communicator(), Path("output/seed_0002")):
         code, _, error = cli(*options(SMALL), "--seeds", "1-2", "--overwrite")
     assert code == 2 and "seed_0002 is being written" in error
 
@@ -96,20 +103,20 @@ def test_on_another_node_a_claim_stands_while_it_is_renewed(
 ):
     utime = os.utime
     monkeypatch.setattr(os, "utime", lambda path: utime(path, (time.time() + skew,) * 2))
-    with owning(Team(), tmp_path):
+    with owning(Communicator(), tmp_path):
         time.sleep(0.1)
-        with pytest.raises(InputError, match="another job"), owning(Team(), tmp_path):
+        with pytest.raises(InputError, match="another job"), owning(Communicator(), tmp_path):
             pass
         (claim,) = tmp_path.iterdir()
         text = claim.read_text()
     claim.write_text(text)  # as a kill would leave it
     os.utime(claim)
-    with owning(Team(), tmp_path):
+    with owning(Communicator(), tmp_path):
         assert not claim.exists()
 
 
 def test_a_job_that_was_suspended_until_its_claim_was_taken_writes_nothing(other_node, tmp_path):
-    with owning(Team(), tmp_path):
+    with owning(Communicator(), tmp_path):
         next(tmp_path.iterdir()).unlink()
         time.sleep(0.1)
         with pytest.raises(RunError, match="no longer holds"):
@@ -125,20 +132,20 @@ def test_a_claim_is_renewed_while_a_library_holds_the_interpreter_lock(other_nod
         'for n in $(seq 600); do [ "$(find .writer_* -newer mark)" ] && exit 0; sleep 0.1; done; '
         "exit 1"
     )
-    with owning(Team(), tmp_path):
+    with owning(Communicator(), tmp_path):
         assert run_with_the_lock(script.encode()) == 0
 
 
 def test_a_killed_jobs_claim_is_renewed_no_longer(other_node, tmp_path):
     if (job := os.fork()) == 0:
         try:
-            with owning(Team(), tmp_path):
+            with owning(Communicator(), tmp_path):
                 os._exit(0)
         finally:
             os._exit(1)
     assert os.waitpid(job, 0)[1] == 0
     (claim,) = tmp_path.iterdir()
-    with owning(Team(), tmp_path):
+    with owning(Communicator(), tmp_path):
         assert not claim.exists()
 
 
@@ -146,7 +153,7 @@ def test_a_killed_jobs_claim_is_renewed_no_longer(other_node, tmp_path):
     "where", [(Path, "read_text"), (os, "fstat"), (Path, "unlink")], ids=lambda where: where[1]
 )
 def test_a_claim_that_nfs_calls_stale_counts_as_gone(other_node, monkeypatch, tmp_path, where):
-    with owning(Team(), tmp_path):
+    with owning(Communicator(), tmp_path):
         (claim,) = tmp_path.iterdir()
         text = claim.read_text()
     claim.write_text(text)
@@ -159,5 +166,5 @@ def test_a_claim_that_nfs_calls_stale_counts_as_gone(other_node, monkeypatch, tm
         raise OSError(errno.ESTALE, "Stale file handle")
 
     monkeypatch.setattr(*where, removed_just_now)
-    with owning(Team(), tmp_path):
+    with owning(Communicator(), tmp_path):
         assert not claim.exists()

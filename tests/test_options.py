@@ -11,12 +11,12 @@ from coca_mpi import InputError
 from coca_mpi.config.schema import load_config
 from coca_mpi.initial.linear_theory import linear_modes, spectrum_of
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 
 def modes(side, **initial):
     config = load_config({"box": {"particles": side}, "initial": initial})
-    return linear_modes(SlabFFT(Team(), side), config, spectrum_of(config))
+    return linear_modes(SlabFFT(Communicator(), side), config, spectrum_of(config))
 
 
 def test_one_seed_gives_the_same_large_scales_at_any_resolution():

@@ -17,24 +17,24 @@ from pair_helpers import lattice, orbit_table
 from scipy.spatial.transform import Rotation
 
 from coca_mpi.analysis.mesh_reach import measured_reach, mesh_reach
-from coca_mpi.benchmarks import race
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.orbits import OrbitNetwork, Orbits
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.errors import InputError
 from coca_mpi.gravity.forces import Forces
+from coca_mpi.gravity.ghosts import PeriodicGhosts
 from coca_mpi.gravity.interactions import EDGE
-from coca_mpi.gravity.short_range import ShortRange, short_range_pullback
+from coca_mpi.gravity.short_range import ShortRange, short_range_adjoint
 from coca_mpi.gravity.split import PairLaw
-from coca_mpi.gravity.visits import Visit
 from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.benchmarks import race
+from coca_mpi.research.training.recipe import load_recipe
+from coca_mpi.research.training.samples import TrainingBox, run_reference
+from coca_mpi.research.training.through_pairs import ThroughPairs
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resolve import resolve
-from coca_mpi.training.recipe import load_recipe
-from coca_mpi.training.samples import TrainingBox, run_reference
-from coca_mpi.training.through_pairs import ThroughPairs
 
 PAIRS = {"short_range": True}
 
@@ -60,8 +60,8 @@ def test_crowding_and_its_derivative_are_those_of_a_direct_sum(side):
     expected = torch.cat([strength * offsets, strength[None], crowd[None]]).sum(2)
 
     law, found, by = PairLaw(cutoff, np.exp(-1.2), crowding=True), *map(Forces.zeros, [side**3] * 2)
-    run, by_x = (
-        (partial(Visit, Team(), side), x.detach().float().numpy(), law),
+    run, grad_x = (
+        (partial(PeriodicGhosts, Communicator(), side), x.detach().float().numpy(), law),
         np.zeros(x.shape, "f"),
     )
     found.on_mesh[:] = 1
@@ -70,7 +70,9 @@ def test_crowding_and_its_derivative_are_those_of_a_direct_sum(side):
     for row, values in zip([*by.pull, by.stiffness, by.crowd], weights, strict=True):
         row[: side**3] = values
     gradients = torch.autograd.grad((expected * weights).sum(), given)
-    for ours, theirs in zip((by_x, short_range_pullback(*run, by, by_x)), gradients, strict=True):
+    for ours, theirs in zip(
+        (grad_x, short_range_adjoint(*run, by, grad_x)), gradients, strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
@@ -129,7 +131,7 @@ def test_training_rolls_out_what_a_run_does(name, cosmology):
     with torch.no_grad():
         states = objective.rollout(sample, objective.frame(sample), 7)
     for (x, p), snapshot in zip(
-        states, run(Team(), setup.config, model=model).snapshots, strict=True
+        states, run(Communicator(), setup.config, model=model).snapshots, strict=True
     ):
         assert rms(2 * x.numpy().T - snapshot.displacements) < 2e-3
         assert rms(200 / snapshot.a * p.numpy().T - snapshot.velocities) < 1

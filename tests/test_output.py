@@ -65,9 +65,12 @@ def test_interlacing_removes_most_aliasing(tmp_path):
 @pytest.mark.parametrize("method", ["cola", "fastpm", "bullfrog"])
 def test_large_scales_grow_linearly_with_few_steps_and_an_output_between(method, tmp_path):
     config = settings(
-        32, method, box={"size": 4000, "mesh": 64}, time={"steps": 4},
+        32,
+        method,
+        box={"size": 4000, "mesh": 64},
+        time={"steps": 4},
         output={"directory": tmp_path, "redshifts": [19, 0.83]},
-    )  # fmt: skip
+    )
     alone(config, write=True)
     start, later = (np.loadtxt(tmp_path / f"power_00{i}.txt")[0] for i in range(2))
     assert later[1] / start[1] == pytest.approx(later[3] / start[3], rel=0.02)

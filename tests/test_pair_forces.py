@@ -15,21 +15,21 @@ from coca_mpi.assembly.start import assemble, frame_of, lpt_of
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.gravity.forces import Forces
+from coca_mpi.gravity.ghosts import PeriodicGhosts
 from coca_mpi.gravity.interactions import Pull
 from coca_mpi.gravity.sharing import loans, shared_sums
 from coca_mpi.gravity.short_range import ShortRange
-from coca_mpi.gravity.sorting import sort_guests
+from coca_mpi.gravity.sorting import sort_ghosts
 from coca_mpi.gravity.split import PairLaw
-from coca_mpi.gravity.visits import Visit
 from coca_mpi.modes.pair_work import mean_pairs_tried
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.resolve import prepare, resolve
 
 
 def pair_sums(points, extent, law, threads=1):
-    team, sums = Team(), np.zeros_like(points)
-    team.threads = threads
-    return sums, shared_sums(team, sort_guests(points, extent, law.cutoff), Pull(law.packed), sums)
+    comm, sums = Communicator(), np.zeros_like(points)
+    comm.threads = threads
+    return sums, shared_sums(comm, sort_ghosts(points, extent, law.cutoff), Pull(law.packed), sums)
 
 
 def direct_sum(targets, sources, law):
@@ -45,9 +45,13 @@ def direct_sum(targets, sources, law):
 
 
 @given(
-    st.tuples(*[st.integers(1, 9)] * 3), st.integers(0, 300), st.floats(0.9, 4),
-    st.sampled_from([0.01, 0.3, 5]), st.integers(1, 3), st.integers(0, 99),
-)  # fmt: skip
+    st.tuples(*[st.integers(1, 9)] * 3),
+    st.integers(0, 300),
+    st.floats(0.9, 4),
+    st.sampled_from([0.01, 0.3, 5]),
+    st.integers(1, 3),
+    st.integers(0, 99),
+)
 def test_the_pair_sum_is_the_direct_sum(extent, count, cutoff, spread, threads, seed):
     random, law = np.random.default_rng(seed), PairLaw(cutoff, 0.1)
     points = random.uniform(0, extent) + spread * random.normal(size=(count, 3))
@@ -76,7 +80,7 @@ def test_every_periodic_image_attracts_even_in_a_box_below_the_cutoff(side, cuto
     images = side * (lattice(2 * copies + 1).T - copies)
     expected, slack = direct_sum(positions, (positions + images[:, None]).reshape(-1, 3), law)
     found = Forces.zeros(side**3)
-    ShortRange(partial(Visit, Team(), side), x, law).read(0, side**3, found)
+    ShortRange(partial(PeriodicGhosts, Communicator(), side), x, law).read(0, side**3, found)
     assert np.all(np.abs(4 * np.pi * found.g[:, : side**3].T - expected) <= slack)
 
 
@@ -116,7 +120,7 @@ def test_the_force_on_a_pair_is_softened_newton_with_ewalds_sum():
     """Forces add. So if one particle moves, the others feel the difference of two pair forces,
     of which the one from far away is small."""
     side, core, random = 16, 0.09, np.random.default_rng(0)
-    gravity = periodic_p3m(Team(), side, softening=core / 1.5)
+    gravity = periodic_p3m(Communicator(), side, softening=core / 1.5)
     radii = np.repeat(np.geomspace(0.04, 4, 16), 8)
     errors = []
     for _ in range(60):
@@ -140,7 +144,7 @@ def test_the_force_on_a_pair_is_softened_newton_with_ewalds_sum():
 
 @pytest.mark.parametrize("side", [2, 11])
 def test_momentum_is_conserved(side):
-    g = accelerations(periodic_p3m(Team(), side), clumpy(side))
+    g = accelerations(periodic_p3m(Communicator(), side), clumpy(side))
     assert np.abs(g.sum(axis=1, dtype=float)).max() < 1e-5 * np.abs(g).sum() / 3
 
 
@@ -234,7 +238,7 @@ def test_settings_that_pairs_cannot_serve_are_refused(cli, tmp_path, sections, w
     ],
 )
 def test_doubtful_settings_are_warned_of_first(config, words):
-    warnings = prepare(Team(), load_config(config)).warnings
+    warnings = prepare(Communicator(), load_config(config)).warnings
     assert [words in warning for warning in warnings] == ([True] if words else [])
 
 
@@ -250,8 +254,8 @@ def test_the_softening_that_auto_chose_is_reported(cli):
 
 @pytest.mark.parametrize("cell", [2, 4])
 def test_plan_predicts_how_many_pairs_a_run_tries(cell):
-    setup, team = resolve(load_config(with_pairs(32, box={"size": 32 * cell}))), Team()
-    stepper = assemble(team, setup, frame_of(team, lpt_of(team, setup), None))
+    setup, comm = resolve(load_config(with_pairs(32, box={"size": 32 * cell}))), Communicator()
+    stepper = assemble(comm, setup, frame_of(comm, lpt_of(comm, setup), None))
     tried = []
     for _ in range(setup.force_solves):
         stepper.advance()

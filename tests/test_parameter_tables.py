@@ -30,7 +30,7 @@ two  , "a pair"  , 0.0225 , 0.118    , 0.6, 0.96, 0.02   , 1.5196, 2     ,"0.001
 
 
 class Alone:
-    def on_leader(self, work):
+    def on_root(self, work):
         return work()
 
 

@@ -30,16 +30,23 @@ def sizes_in(text, start):
 def test_every_kind_of_file_is_planned_at_its_size(cli):
     output = {"redshifts": [0.5, 0], "subsample": 0.2, "density_grid": 24, "redshift_space": True}
     config = settings(
-        32, gravity={"short_range": True}, haloes={"find": True, "min_particles": 2},
-        lightcone={"z_max": 0.02, "nside": 16}, output=output | {"files": 3},
-    )  # fmt: skip
+        32,
+        gravity={"short_range": True},
+        haloes={"find": True, "min_particles": 2},
+        lightcone={"z_max": 0.02, "nside": 16},
+        output=output | {"files": 3},
+    )
     assert cli(*options(config))[0] == 0
     files = {
-        "snapshots": ("snapshot_*", 0.02), "subsamples": ("subsample_*", 0.03),
-        "grids": ("density_*.hdf5", 0.05), "light-cone": ("lightcone*", 0.05),
-        "shells": ("shell_*", 0.05), "haloes": ("haloes_*", 0.2), "pictures": ("*.png", 0.2),
+        "snapshots": ("snapshot_*", 0.02),
+        "subsamples": ("subsample_*", 0.03),
+        "grids": ("density_*.hdf5", 0.05),
+        "light-cone": ("lightcone*", 0.05),
+        "shells": ("shell_*", 0.05),
+        "haloes": ("haloes_*", 0.2),
+        "pictures": ("*.png", 0.2),
         "tables": ("*.[tj][xs][to]*", 0.2),
-    }  # fmt: skip
+    }
     found = {kind: written(pattern) for kind, (pattern, _) in files.items()}
     assert sum(found.values()) == written("*")
     assert file_sizes(resolve(load_config(config))) == {

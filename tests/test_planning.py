@@ -11,7 +11,7 @@ from coca_mpi.checks.disk import disk_space
 from coca_mpi.checks.memory import memory_per_rank
 from coca_mpi.config.schema import load_config
 from coca_mpi.modes.choice import mode_of
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.resolve import resolve
 
 HUGE = options({"box": {"particles": 4096, "size": 8192}})
@@ -198,9 +198,9 @@ def test_a_rank_on_its_own_learns_its_place_from_srun(monkeypatch, node, ranks):
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x3),3,2")
     monkeypatch.setenv("SLURM_NODEID", str(node))
     monkeypatch.setenv("SLURM_LOCALID", "1")
-    assert Team().place_on_node() == (1, ranks)
+    assert Communicator().place_on_node() == (1, ranks)
     monkeypatch.setenv("SLURM_PTY_PORT", "1")
-    assert Team().place_on_node() == (0, 1)
+    assert Communicator().place_on_node() == (0, 1)
 
 
 def test_the_bundled_mpirun_works_with_the_variables_of_an_srun_above_it():
@@ -208,6 +208,9 @@ def test_the_bundled_mpirun_works_with_the_variables_of_an_srun_above_it():
     done = subprocess.run(
         [MPIRUN, "-n", "2", sys.executable, "-c", program],
         env={**os.environ, "PMIX_RANK": "0", "PMIX_NAMESPACE": "slurm.pmix.5.0"},
-        stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60,
-    )  # fmt: skip
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=60,
+    )
     assert done.returncode == 0 and done.stdout.count("2") == 2, done.stderr

@@ -17,9 +17,9 @@ from coca_mpi.config.schema import METHODS, load_config, with_method
 from coca_mpi.cosmology.background import Background
 from coca_mpi.io.fields import LatticeField
 from coca_mpi.io.reference import ReferenceRun
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.validation.reference import config_for
 from coca_mpi.simulation.resolve import prepare
-from coca_mpi.validation.reference import config_for
 
 TODAY, WHITE = gaussian_field(16, 128.0, 0), np.random.default_rng(0).normal(size=(16,) * 3)
 EARLY = TODAY * Background(0.3111).growth(1 / 128)
@@ -28,11 +28,13 @@ EARLY = TODAY * Background(0.3111).growth(1 / 128)
 def prepared(tmp_path, values, key="field", size=128.0, **initial):
     np.save(tmp_path / "field.npy", values)
     initial[key] = tmp_path / "field.npy"
-    return prepare(Team(), load_config(settings(len(values), box={"size": size}, initial=initial)))
+    return prepare(
+        Communicator(), load_config(settings(len(values), box={"size": size}, initial=initial))
+    )
 
 
 @pytest.mark.parametrize(("side", "size"), [(2, 8.0), (4, 8.0), (16, 128.0), (50, 1000.0)])
-def test_right_fields_raise_no_doubt(tmp_path, side, size):
+def test_right_fields_raise_no_warning(tmp_path, side, size):
     for seed in range(6):
         setup = prepared(tmp_path, gaussian_field(side, size, seed), size=size)
         assert not setup.warnings and setup.field_sigma_8 == pytest.approx(0.8102)
@@ -96,29 +98,44 @@ def test_short_and_pickled_arrays_are_refused(tmp_path):
 
 @pytest.mark.parametrize(
     "keys",
-    ["initial.table_redshift=9", "initial.field_scale_factor=0.5", "cosmology.n_eff=2",
-     "emulator.tile=8", "time.placement=last", "time.discretisation=modified time.method=fastpm",
-     "gravity.kernel=spectral time.forces=0", "tiling.buffer=8", "lightcone.half_angle=10",
-     "checkpoint.every=2 tiling.mode=scola", "output.subsample=0.1 output.redshifts=[]",
-     "output.files=2 output.particles=false", "output.redshift_space=true output.redshifts=[]",
-     "output.particles=false output.redshifts=[] lightcone.z_max=0.01 lightcone.shells=0",
-     "time.placement=last time.forces=0", "box.mesh=32 time.forces=0",
-     "gravity.softening=1 time.forces=0 time.method=coca"],
-)  # fmt: skip
+    [
+        "initial.table_redshift=9",
+        "initial.field_scale_factor=0.5",
+        "cosmology.n_eff=2",
+        "emulator.tile=8",
+        "time.placement=last",
+        "time.discretisation=modified time.method=fastpm",
+        "gravity.kernel=spectral time.forces=0",
+        "tiling.buffer=8",
+        "lightcone.half_angle=10",
+        "checkpoint.every=2 tiling.mode=scola",
+        "output.subsample=0.1 output.redshifts=[]",
+        "output.files=2 output.particles=false",
+        "output.redshift_space=true output.redshifts=[]",
+        "output.particles=false output.redshifts=[] lightcone.z_max=0.01 lightcone.shells=0",
+        "time.placement=last time.forces=0",
+        "box.mesh=32 time.forces=0",
+        "gravity.softening=1 time.forces=0 time.method=coca",
+    ],
+)
 def test_a_key_with_no_effect_warns(keys):
-    (warning,) = prepare(Team(), load_config(settings(), keys.split())).warnings
+    (warning,) = prepare(Communicator(), load_config(settings(), keys.split())).warnings
     assert warning.startswith(f"{keys.split('=')[0]} has no effect")
 
 
 @pytest.mark.parametrize(
     ("keys", "idle"),
-    [("time.method=coca", True), ("time.method=coca time.forces=2", True),
-     ("time.method=coca time.forces=19 box.mesh=16", True),
-     ("time.method=coca time.forces=3 gravity.short_range=true", True),
-     ("time.method=fastpm time.forces=4", True), ("time.method=cola time.forces=4", False),
-     ("time.method=coca time.forces=20", False),
-     ("time.method=bullfrog time.forces=4 time.placement=last", False)],
-)  # fmt: skip
+    [
+        ("time.method=coca", True),
+        ("time.method=coca time.forces=2", True),
+        ("time.method=coca time.forces=19 box.mesh=16", True),
+        ("time.method=coca time.forces=3 gravity.short_range=true", True),
+        ("time.method=fastpm time.forces=4", True),
+        ("time.method=cola time.forces=4", False),
+        ("time.method=coca time.forces=20", False),
+        ("time.method=bullfrog time.forces=4 time.placement=last", False),
+    ],
+)
 def test_steps_are_called_idle_exactly_when_they_change_nothing(keys, idle):
     config = {"box": {"particles": 8, "size": 16}}
     few, many = (

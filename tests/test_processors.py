@@ -24,10 +24,13 @@ def test_pairs_and_orbits_are_right_on_narrower_processors(name, features):
         "sys.exit(pytest.main(['-q', '-p', 'no:cacheprovider', *sys.argv[1:]]))"
     )
     done = subprocess.run(
-        [sys.executable, "-c", script, *AGAINST_DIRECT_SUMS], cwd=ROOT / "tests",
+        [sys.executable, "-c", script, *AGAINST_DIRECT_SUMS],
+        cwd=ROOT / "tests",
         env={**os.environ, "NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features},
-        capture_output=True, text=True, timeout=300,
-    )  # fmt: skip
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
     assert done.returncode == 0 and "5 passed" in done.stdout, done.stdout + done.stderr
 
 
@@ -38,18 +41,18 @@ from coca_mpi.gravity.interactions import Pull
 from coca_mpi.gravity.sharing import shared_sums
 from coca_mpi.gravity.sorting import sort_guests
 from coca_mpi.gravity.split import PairLaw
-from coca_mpi.parallel.team import Team, joined
+from coca_mpi.parallel.communicator import Communicator, joined
 
 law = PairLaw(1.9, 0.1)
-with joined() as team:
+with joined() as comm:
     for lender in (0, 1):
-        count = 3001 if team.rank == lender else 10
+        count = 3001 if comm.rank == lender else 10
         points = np.random.default_rng(0).normal(5, 2.5, (count, 3)).astype("f")
         given = sort_guests(points, (11, 10, 9), law.cutoff)
         alone, shared = np.zeros((2, count, 3), "f")
-        before = shared_sums(Team(), given, Pull(law.packed), alone)
-        after = shared_sums(team, given, Pull(law.packed), shared)
-        assert (after < before) == (team.rank == lender)
+        before = shared_sums(Communicator(), given, Pull(law.packed), alone)
+        after = shared_sums(comm, given, Pull(law.packed), shared)
+        assert (after < before) == (comm.rank == lender)
         np.testing.assert_allclose(shared, alone, atol=1e-5 * np.abs(alone).max())
 """
 

@@ -15,7 +15,7 @@ from coca_mpi.checks.machine import free_memory, require_memory
 from coca_mpi.checks.memory import memory_refusal
 from coca_mpi.config.schema import load_config
 from coca_mpi.errors import InputError
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.resolve import resolve
 
 
@@ -32,14 +32,14 @@ def ulimit(request):
 
 def test_work_beyond_a_process_limit_is_refused_by_its_name(ulimit):
     assert 1 << 29 < free_memory() <= 1 << 30
-    require_memory(Team(), 1 << 28, "a little", "do less")
+    require_memory(Communicator(), 1 << 28, "a little", "do less")
     with pytest.raises(InputError, match=f"a lot needs about 1.5 GB .*{ulimit}.*, or do less"):
-        require_memory(Team(), 3 << 29, "a lot", "do less")
+        require_memory(Communicator(), 3 << 29, "a lot", "do less")
 
 
 def test_work_beyond_the_nodes_memory_is_refused():
     with pytest.raises(InputError, match=r"900 TB of memory on each rank, .* is free: do less"):
-        require_memory(Team(), 900 << 40, "a lot", "do less")
+        require_memory(Communicator(), 900 << 40, "a lot", "do less")
 
 
 def test_a_run_beyond_a_process_limit_is_refused_at_once(cli, ulimit, tmp_path):

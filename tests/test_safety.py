@@ -11,7 +11,7 @@ from helpers import PMWD, alone, numpy_errors, options, rms, settings
 
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import save_model
-from coca_mpi.training.recipe import VALIDATION_SEEDS
+from coca_mpi.research.training.recipe import VALIDATION_SEEDS
 
 
 @pytest.fixture(scope="module")
@@ -31,9 +31,13 @@ def reference(**initial):
 def test_a_bad_frame_still_converges_to_the_reference(bad_model, pmwd_field):
     def error(steps, forces):
         config = settings(
-            32, "coca", initial={"field": pmwd_field}, time={"steps": steps, "forces": forces},
-            gravity={"kernel": "spectral", "mesh_offset": 0}, emulator={"model": bad_model},
-        )  # fmt: skip
+            32,
+            "coca",
+            initial={"field": pmwd_field},
+            time={"steps": steps, "forces": forces},
+            gravity={"kernel": "spectral", "mesh_offset": 0},
+            emulator={"model": bad_model},
+        )
         return rms(alone(config).displacements[::7] - PMWD["mesh32_final_displacement"])
 
     errors = [error(steps, "all") for steps in (12, 25, 50, 200)]

@@ -151,12 +151,12 @@ def test_the_bundled_mpirun_works_in_a_script_of_ones_own(slurm, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("mpirun.openmpi"), reason="needs Debian's Open MPI")
-def test_under_srun_every_team_knows_its_place_on_the_node(slurm):
+def test_under_srun_every_communicator_knows_its_place_on_the_node(slurm):
     program = """
-from coca_mpi.parallel.team import Team, joined
-before = Team().place_on_node()
-with joined() as team, team.groups(2) as (_, group):
-    print(*before, *group.place_on_node(), *Team().place_on_node())
+from coca_mpi.parallel.communicator import Communicator, joined
+before = Communicator().place_on_node()
+with joined() as comm, comm.groups(2) as (_, group):
+    print(*before, *group.place_on_node(), *Communicator().place_on_node())
 """
     variables = "--export=ALL,MPI4PY_LIBMPI=libmpi.so.40,OMPI_MCA_btl=^tcp"
     printed = slurm("srun", "-n", 2, "--mem=1G", variables, sys.executable, "-c", program)

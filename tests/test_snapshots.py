@@ -12,13 +12,13 @@ from snapshot_files import CODES, IDS, MASS, POINTS, POSITIONS, SIZE, VELOCITIES
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots, measuring_bytes
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 
 @pytest.mark.parametrize("code", CODES)
 def test_each_code_is_read_in_its_own_units(code, tmp_path):
     snapshot = StoredSnapshot.open(store(tmp_path, code))
-    header, particles = snapshot.header, snapshot.read(Team())
+    header, particles = snapshot.header, snapshot.read(Communicator())
     found = header.size, header.a, header.omega_m, header.h, header.particle_mass
     assert found == pytest.approx((SIZE, A, 0.3, H, 1e10 * MASS))
     np.testing.assert_allclose(particles.positions, POSITIONS[particles.ids - 1], atol=1e-9)
@@ -63,7 +63,7 @@ def assert_refused(cli, name, *causes):
 
 
 def assert_read_rightly(name):
-    particles = StoredSnapshot.open(name).read(Team())
+    particles = StoredSnapshot.open(name).read(Communicator())
     np.testing.assert_allclose(particles.positions, POSITIONS[particles.ids - 1], atol=1e-9)
     np.testing.assert_allclose(particles.velocities, VELOCITIES[particles.ids - 1], atol=1e-4)
 
@@ -181,12 +181,12 @@ def test_a_limit_on_address_space_counts(cli):
     "options", [(True, False, False), (True, True, False), (False, False, True)]
 )
 def test_the_memory_of_a_large_mesh_is_foreseen(options, tmp_path):
-    team, snapshots = Team(), [StoredSnapshot.open(store(tmp_path, "gadget2"))] * 2
-    measure_snapshots(SlabFFT(team, 8), snapshots, *options)
+    comm, snapshots = Communicator(), [StoredSnapshot.open(store(tmp_path, "gadget2"))] * 2
+    measure_snapshots(SlabFFT(comm, 8), snapshots, *options)
     tracemalloc.start()
     try:
-        measure_snapshots(SlabFFT(team, 64), snapshots, *options)
+        measure_snapshots(SlabFFT(comm, 64), snapshots, *options)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert 0.8 < measuring_bytes(team, 64, snapshots, *options) / peak < 1.4
+    assert 0.8 < measuring_bytes(comm, 64, snapshots, *options) / peak < 1.4

@@ -15,8 +15,8 @@ from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.initial.linear_theory import background_of, spectrum_of
 from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.team import Team
 
 DEFAULT = load_config()
 
@@ -25,11 +25,18 @@ def test_linear_multipoles_follow_kaiser(tmp_path):
     """Mode by mode, since a small shell's directions are far from uniform."""
     side, size, z = 32, 2000.0, 1.0
     config = settings(
-        side, box={"size": size}, cosmology={"sigma_8": 0.2}, initial={"fixed_amplitude": True},
+        side,
+        box={"size": size},
+        cosmology={"sigma_8": 0.2},
+        initial={"fixed_amplitude": True},
         time={"steps": 2, "forces": 0},
-        output={"directory": str(tmp_path), "redshifts": [z], "redshift_space": True,
-                "power_mesh": 64},
-    )  # fmt: skip
+        output={
+            "directory": str(tmp_path),
+            "redshifts": [z],
+            "redshift_space": True,
+            "power_mesh": 64,
+        },
+    )
     alone(config, write=True)
     k, *measured, modes = np.loadtxt(tmp_path / "multipoles_000.txt")[:4].T
 
@@ -53,7 +60,7 @@ def test_the_multipoles_of_haloes_match_pylians():
     side, size, z = 32, 64.0, 0.5
     result = alone(settings(side, time={"steps": 4}, output={"redshifts": [z]}))
     x, v, ones = result.positions[::7].copy(), result.velocities[::7].copy(), result.ids[::7] > 0
-    fft, haloes = SlabFFT(Team(), side), Haloes(ones, ones, ones, x.copy(), v, ones)
+    fft, haloes = SlabFFT(Communicator(), side), Haloes(ones, ones, ones, x.copy(), v, ones)
     shifting.pos_redshift_space(x, v, size, 100 * np.sqrt(0.3111 * (1 + z) ** 3 + 0.6889), z, 2)
     counts = np.zeros((side,) * 3, np.float32)
     assignment.MA(x, counts, size, "CIC")
@@ -70,12 +77,12 @@ def test_the_multipoles_of_haloes_match_pylians():
 
 
 def test_haloes_move_along_z_by_their_velocity_over_a_h():
-    rng, fft, size = np.random.default_rng(1), SlabFFT(Team(), 8), 50.0
+    rng, fft, size = np.random.default_rng(1), SlabFFT(Communicator(), 8), 50.0
     x, v, ones = rng.uniform(0, size, (40, 3)), rng.normal(0, 900, (40, 3)), np.ones(40)
     shift = shift_per_velocity(background_of(DEFAULT), 0.5)
     found = halo_modes(fft, size, Haloes(ones, ones, ones, x.copy(), v, ones), shift)
     x[:, 2] = (x[:, 2] + v[:, 2] / (50 * np.sqrt(0.3111 * 8 + 0.6889))) % size
-    expected = Density(Team(), 8, 8, True).add_positions(x, size, 40).modes(fft)
+    expected = Density(Communicator(), 8, 8, True).add_positions(x, size, 40).modes(fft)
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
@@ -84,9 +91,16 @@ def test_the_fit_matches_colossus(z):
     cosmology = pytest.importorskip("colossus.cosmology.cosmology")
     theirs = pytest.importorskip("colossus.lss.mass_function")
     cosmology.setCosmology(
-        "test", flat=True, H0=67.66, Om0=0.3111, Ob0=0.049, sigma8=0.8102, ns=0.9665,
-        relspecies=False, persistence="",
-    )  # fmt: skip
+        "test",
+        flat=True,
+        H0=67.66,
+        Om0=0.3111,
+        Ob0=0.049,
+        sigma8=0.8102,
+        ns=0.9665,
+        relspecies=False,
+        persistence="",
+    )
     edges = np.geomspace(1e10, 4e14, 24)
     masses = edges[:-1, None] * (edges[1] / edges[0]) ** ((np.arange(20) + 0.5) / 20)
     expected = theirs.massFunction(masses.ravel(), z, mdef="fof", model="watson13", q_out="dndlnM")
@@ -96,7 +110,7 @@ def test_the_fit_matches_colossus(z):
 
 @given(st.lists(st.integers(0, 10**7), max_size=30), st.integers(2, 500), st.floats(5, 20))
 def test_every_halo_is_in_one_bin(extra, least, log_mass):
-    found = mass_function(Team(), least + np.array(extra, int), least, 10**log_mass, 10.0)
+    found = mass_function(Communicator(), least + np.array(extra, int), least, 10**log_mass, 10.0)
     assert len(found.counts) and found.counts.sum() == len(extra)
     assert 1e3 * found.abundance @ np.diff(np.log(found.edges)) == pytest.approx(len(extra))
 
@@ -109,7 +123,7 @@ def lattice(block):
 def test_a_lattice_looks_even(planes):
     particles = lattice(Region((0, 0, 0), (8, 8, 8)))
     particles.x += np.float32(-9.3)
-    image = smoothed(projected(Team(), [particles], 8, planes), 8)
+    image = smoothed(projected(Communicator(), [particles], 8, planes), 8)
     assert image.mean() == pytest.approx(1) and image.std() < 0.01
 
 
@@ -117,13 +131,16 @@ def test_a_clump_is_sharp_and_where_its_halo_is():
     particles = lattice(Region((0, 0, 0), (8, 8, 8)))
     for z, seen in ((7.9, True), (1.0, True), (2.1, False), (6.9, False)):
         particles.x[:] = np.c_[[2.0625, 5.5625, z]] - np.indices((8, 8, 8)).reshape(3, -1)
-        image = smoothed(projected(Team(), [particles], 8, 2), 8)
+        image = smoothed(projected(Communicator(), [particles], 8, 2), 8)
         assert within_slice(np.array(z), 8, 2) == seen == image.any()
         assert image[15:18, 43:46].sum() >= 0.95 * image.sum()  # within 0.2 of a cell
 
 
 def test_a_huge_lattice_has_a_small_picture():
-    assert projected(Team(), [lattice(Region((0, 0, 0), (2, 2, 2)))], 6000, 4).shape == (1000, 1000)
+    assert projected(Communicator(), [lattice(Region((0, 0, 0), (2, 2, 2)))], 6000, 4).shape == (
+        1000,
+        1000,
+    )
 
 
 @pytest.mark.parametrize("redshift_space", [False, True])

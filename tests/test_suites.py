@@ -114,11 +114,11 @@ def test_each_row_is_the_run_of_its_parameters_and_all_are_gathered(suite, tmp_p
 def test_a_failed_run_ends_no_other_and_resuming_repeats_only_it(suite, tmp_path, monkeypatch):
     text, true_run, begun = "h\n0.6\n0.7\n0.8\n", runs_module.run, []
 
-    def run(team, config, **keywords):
+    def run(comm, config, **keywords):
         begun.append(config.cosmology.h)
         if begun == [0.6, 0.7]:
             raise InputError('=HYPERLINK("x")\n')
-        return true_run(team, config, **keywords)
+        return true_run(comm, config, **keywords)
 
     monkeypatch.setattr(runs_module, "run", run)
     code, _, error = suite(text)

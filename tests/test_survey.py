@@ -181,17 +181,28 @@ def test_one_run_gives_a_survey_and_the_command_gives_it_again(cli):
     healpy.write_map("mask.fits", HOLES, partial=True, coord="G", dtype=np.float64)
     Path("nz.txt").write_text("0.03 1e-3\n0.05 2e-3\n0.0501 0.1\n0.055 0.1")
     config = settings(
-        24, "coca", gravity={"short_range": True}, time={"forces": 6}, output={"redshifts": []},
+        24,
+        "coca",
+        gravity={"short_range": True},
+        time={"forces": 6},
+        output={"redshifts": []},
         lightcone={"z_min": 0.02, "z_max": 0.06, "haloes": True, "particles": False, "shells": 0},
-        haloes={"min_particles": 8}, galaxies={"number_density": 5e-3},
+        haloes={"min_particles": 8},
+        galaxies={"number_density": 5e-3},
         survey={"footprint": "mask.fits", "n_of_z": "nz.txt", "randoms": 3},
-    )  # fmt: skip
+    )
     result = alone(config, write=True)
     report = json.loads(Path("output/run.json").read_text())
     assert sorted(path.name for path in Path("output").glob("[!.]*")) == [
-        "lightcone_galaxies.hdf5", "lightcone_haloes.0.hdf5", "randoms.fits", "run.json",
-        "run_footprint.fits", "run_inputs.npz", "survey.fits", "survey.png",
-    ]  # fmt: skip
+        "lightcone_galaxies.hdf5",
+        "lightcone_haloes.0.hdf5",
+        "randoms.fits",
+        "run.json",
+        "run_footprint.fits",
+        "run_inputs.npz",
+        "survey.fits",
+        "survey.png",
+    ]
     assert "between z = 0.05 and 0.055 the run has fewer" in report["warnings"][-1]
     assert report["survey"]["box_repeats"] > 5 and len(result.randoms) == 3 * len(result.survey)
     assert len(result.lightcone_galaxies) < 4 * 5e-3 * 4.19 * 178**3 * (MASK > 0).mean()

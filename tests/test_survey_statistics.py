@@ -28,7 +28,7 @@ from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.io.sky_figures import shown_dots
 from coca_mpi.output import checkpoints
 from coca_mpi.output.galaxies import GalaxyMaker
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.resolve import resolve
 from coca_mpi.sky.coordinates import sky_columns
 
@@ -90,7 +90,7 @@ def filled(config, cone, haloes, seed=1, shift=0.0):
 
 
 def surveyed(config, cone, haloes, table, box):
-    maker = GalaxyMaker(Team(MPI.COMM_SELF), config, cone.background, False, True, {})
+    maker = GalaxyMaker(Communicator(MPI.COMM_SELF), config, cone.background, False, True, {})
     maker.fill_cone(cone, haloes, table, box)
     return maker
 
@@ -234,7 +234,7 @@ def test_repeats_and_an_idle_observer_are_warned_of(cli, keys, harmless, warning
 def stopped_before_the_last_force(config, monkeypatch):
     def before_force(self, stepper):
         if stepper.index == len(stepper.stages) - 1:
-            checkpoints.save_checkpoint(self.team, self.record, stepper, self.trail)
+            checkpoints.save_checkpoint(self.comm, self.record, stepper, self.block_output)
             raise Stopped("for the test")
 
     with monkeypatch.context() as patch, pytest.raises(Stopped):

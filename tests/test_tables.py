@@ -91,39 +91,64 @@ def saved(tmp_path, k, values, header="", footer="", name="table.dat"):
 
 @pytest.mark.parametrize(
     "text",
-    ["Units: k in 1/Mpc, P in Mpc^3\nk P", "k (1 / Mpc)  P (Mpc3)", "h = 0.6766; k [Mpc^-1]",
-     "k [Mpc⁻¹]", r"$k\,[\mathrm{Mpc}^{-1}]$", "k_per_Mpc,P", "k in inverse Mpc", "k [Mpc**-1]",
-     "P in Mpc^3", "converted from h/Mpc to 1/Mpc"],
-)  # fmt: skip
+    [
+        "Units: k in 1/Mpc, P in Mpc^3\nk P",
+        "k (1 / Mpc)  P (Mpc3)",
+        "h = 0.6766; k [Mpc^-1]",
+        "k [Mpc⁻¹]",
+        r"$k\,[\mathrm{Mpc}^{-1}]$",
+        "k_per_Mpc,P",
+        "k in inverse Mpc",
+        "k [Mpc**-1]",
+        "P in Mpc^3",
+        "converted from h/Mpc to 1/Mpc",
+    ],
+)
 @pytest.mark.parametrize("place", ["header", "footer"])
 def test_units_without_h_are_seen_wherever_they_are_stated(tmp_path, text, place):
     path = saved(tmp_path, K * H, P / H**3, **{place: text})
     with pytest.raises(InputError, match='table_units = "1/Mpc"'):
         read(path, "cosmology.sigma_8=0.81")
     spectrum = read(path, "initial.table_units=1/Mpc")
-    assert spectrum.sigma_8 == pytest.approx(0.81, rel=1e-3) and not spectrum.doubts
+    assert spectrum.sigma_8 == pytest.approx(0.81, rel=1e-3) and not spectrum.warnings
 
 
 @pytest.mark.parametrize(
     "header",
-    ["Linear power at z = 0.5\nk P", "redshift = 0.5", "Redshift: 0,5", "a = 0.66667", "k P(z=0.5)",
-     "scale factor 0.66667", "k,Pk_z0p5", "z_pk = 5e-1, z_reio = 7.7", "z=0.5; sigma8(z=0)=0.81"],
-)  # fmt: skip
+    [
+        "Linear power at z = 0.5\nk P",
+        "redshift = 0.5",
+        "Redshift: 0,5",
+        "a = 0.66667",
+        "k P(z=0.5)",
+        "scale factor 0.66667",
+        "k,Pk_z0p5",
+        "z_pk = 5e-1, z_reio = 7.7",
+        "z=0.5; sigma8(z=0)=0.81",
+    ],
+)
 def test_a_redshift_is_seen_however_it_is_stated(tmp_path, header):
     path = saved(tmp_path, K, P * Background(0.3111).growth(1 / 1.5) ** 2, header)
     spectrum, (message,) = following_advice(path)
-    assert "table_redshift" in message and not spectrum.doubts
+    assert "table_redshift" in message and not spectrum.warnings
     assert spectrum.sigma_8 == pytest.approx(0.81, rel=1e-3)
 
 
 @pytest.mark.parametrize(
     "header",
-    ["H0 = 67.66 km/s/Mpc, k_pivot = 0.05 /Mpc", "z_reio = 7.7, w_a = 0.1, wa = 0.1, z = 0",
-     "k [h Mpc^-1] P [h^-3 Mpc^3]", "k [h Mpc⁻¹]  P [Mpc³/h³]", "k_h_per_Mpc,P_Mpc3_h3",
-     "converted from 1/Mpc to h/Mpc", "Omega_m = 0.3111, n_s = 0.9665, a = 1", "size 300"],
-)  # fmt: skip
-def test_an_innocent_header_raises_no_doubt(tmp_path, header):
-    assert not read(saved(tmp_path, K, P, header)).doubts
+    [
+        "H0 = 67.66 km/s/Mpc, k_pivot = 0.05 /Mpc",
+        "z_reio = 7.7, w_a = 0.1, wa = 0.1, z = 0",
+        "k [h Mpc^-1] P [h^-3 Mpc^3]",
+        "k [h Mpc⁻¹]  P [Mpc³/h³]",
+        "k_h_per_Mpc,P_Mpc3_h3",
+        "converted from 1/Mpc to h/Mpc",
+        "Omega_m = 0.3111, n_s = 0.9665, a = 1",
+        "size 300",
+    ],
+)
+def test_an_innocent_header_raises_no_warning(tmp_path, header):
+    assert not read(saved(tmp_path, K, P, header)).warnings
 
 
 @pytest.mark.parametrize(
@@ -144,7 +169,7 @@ def test_an_innocent_header_raises_no_doubt(tmp_path, header):
     ],
 )
 def test_a_doubtful_table_runs_with_a_warning(tmp_path, k, values, header, keys, cause):
-    assert cause in "\n".join(read(saved(tmp_path, k, values, header), *keys).doubts)
+    assert cause in "\n".join(read(saved(tmp_path, k, values, header), *keys).warnings)
 
 
 def test_zeros_are_a_cut_unless_the_table_is_continued(tmp_path):
@@ -156,9 +181,9 @@ def test_zeros_are_a_cut_unless_the_table_is_continued(tmp_path):
 def test_an_early_table_names_radiation_and_is_right_with_it(tmp_path):
     growth = Background(0.3111, omega_r=9.14e-5).growth(0.01)
     path, early = saved(tmp_path, K, P * growth**2), "initial.table_redshift=99"
-    assert "cosmology.radiation = true" in read(path, early).doubts[0]
+    assert "cosmology.radiation = true" in read(path, early).warnings[0]
     spectrum = read(path, early, "cosmology.radiation=true")
-    assert spectrum.sigma_8 == pytest.approx(0.81, rel=1e-3) and not spectrum.doubts
+    assert spectrum.sigma_8 == pytest.approx(0.81, rel=1e-3) and not spectrum.warnings
     assert f"its own sigma_8 of {0.81 * growth:.3g}"[:-1] in spectrum.source
 
 
@@ -193,11 +218,14 @@ def test_a_short_table_is_continued_only_on_request(tmp_path):
 @given(
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
-    st.sampled_from([(" ", "."), ("\t", "."), (",", "."), (", ", "."), (";", "."),
-                     (";", ","), ("\t", ",")]),
-    st.sampled_from("eEdD"), st.booleans(), st.sampled_from(["", '"']),
+    st.sampled_from(
+        [(" ", "."), ("\t", "."), (",", "."), (", ", "."), (";", "."), (";", ","), ("\t", ",")]
+    ),
+    st.sampled_from("eEdD"),
+    st.booleans(),
+    st.sampled_from(["", '"']),
     st.sampled_from(["", "K;P", "Spectre linéaire, 2024\nk,P_k", "# k P", "30", ",,"]),
-)  # fmt: skip
+)
 def test_a_table_reads_the_same_however_it_was_saved(
     tmp_path_factory, encoding, end, marks, letter, falling, quote, title
 ):

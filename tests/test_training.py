@@ -9,7 +9,6 @@ from helpers import alone, command, options, rms, settings
 from coca_mpi import InputError
 from coca_mpi.assembly.loop import particles_at
 from coca_mpi.assembly.start import assemble, frame_of
-from coca_mpi.calibration.calibrate import calibrate
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.emulator.catalogue import find_model
@@ -17,16 +16,17 @@ from coca_mpi.emulator.model_file import load_model
 from coca_mpi.initial.linear_theory import linear_modes
 from coca_mpi.initial.lpt import LptFields
 from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import cube
-from coca_mpi.parallel.team import Team
+from coca_mpi.research.calibration.calibrate import calibrate
+from coca_mpi.research.training import autograd, loop, paper
+from coca_mpi.research.training.losses import errors
+from coca_mpi.research.training.peaks import highest_peak, peak_modes
+from coca_mpi.research.training.recipe import TEST_SEEDS, load_recipe
+from coca_mpi.research.training.rollout import Rollout
+from coca_mpi.research.training.samples import run_reference, transformed
+from coca_mpi.research.training.universes import Universes
 from coca_mpi.simulation.resolve import resolve
-from coca_mpi.training import autograd, loop, paper
-from coca_mpi.training.losses import errors
-from coca_mpi.training.peaks import highest_peak, peak_modes
-from coca_mpi.training.recipe import TEST_SEEDS, load_recipe
-from coca_mpi.training.rollout import Rollout
-from coca_mpi.training.samples import run_reference, transformed
-from coca_mpi.training.universes import Universes
 
 SMALL = {
     "network": {"widths": [16, 8, 8], "depths": [0, 1, 0], "rank": 2},
@@ -43,7 +43,7 @@ SMALL = {
 
 
 def train(recipe, **options):
-    return loop.train(Team(), recipe, calibrate, **options)
+    return loop.train(Communicator(), recipe, calibrate, **options)
 
 
 def recipe(folder, **sections):
@@ -90,7 +90,7 @@ def test_training_goes_through_the_same_dynamics_as_a_run(sample, forces, placem
     )
     config = load_config(settings(8, "coca", time={"forces": forces, "placement": placement}))
     frame = FrameFields.of(cube(8), sample.psi, network.numpy())
-    stepper = assemble(Team(), resolve(config, model), frame)
+    stepper = assemble(Communicator(), resolve(config, model), frame)
     for state, (x, p) in zip(particles_at(stepper, sample.times), expected, strict=True):
         np.testing.assert_allclose(state.x, x, atol=2e-5)
         np.testing.assert_allclose(state.p, p, atol=2e-5)
@@ -98,11 +98,11 @@ def test_training_goes_through_the_same_dynamics_as_a_run(sample, forces, placem
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_transformed_sample_is_itself_a_solution(sample, seed):
-    moved, fft = transformed(sample, np.random.default_rng(seed)), SlabFFT(Team(), 8)
+    moved, fft = transformed(sample, np.random.default_rng(seed)), SlabFFT(Communicator(), 8)
     lpt = LptFields(fft, fft.forward(moved.tidal[:3].sum(0)) / 512)
     np.testing.assert_allclose(lpt.tidal, moved.tidal, atol=1e-5)
     setup = resolve(load_config(settings(8, time={"steps": 8})))
-    stepper = assemble(Team(), setup, frame_of(Team(), lpt, None))
+    stepper = assemble(Communicator(), setup, frame_of(Communicator(), lpt, None))
     np.testing.assert_allclose(
         particles_at(stepper, [1.0])[0].x, moved.x[-1].reshape(3, -1), atol=1e-4
     )
@@ -117,7 +117,7 @@ def test_an_added_peak_has_the_height_of_one_in_a_large_box(size):
 
     config = load_config({"box": {"particles": 96, "size": 480}})
     spectrum = resolve(config).spectrum
-    large = filtered(linear_modes(SlabFFT(Team(), 96), config, spectrum), 480)
+    large = filtered(linear_modes(SlabFFT(Communicator(), 96), config, spectrum), 480)
     height = filtered(peak_modes(spectrum, size, 16), size).max()
     assert height == pytest.approx(large.std(), rel=0.04)
     assert highest_peak(config) == pytest.approx(large.max(), rel=1e-4)
@@ -218,7 +218,7 @@ def test_ranks_train_one_model_on_different_data(tmp_path):
 @pytest.mark.parametrize("target", ["momentum", "displacement"])
 def test_the_papers_training_stores_its_simulations_and_learns(target, tmp_path, monkeypatch):
     trained = []
-    monkeypatch.setattr(paper.PaperTraining, "finish", lambda self, team: trained.append(self))
+    monkeypatch.setattr(paper.PaperTraining, "finish", lambda self, comm: trained.append(self))
     network = {"architecture": "paper", "channels": 4, "target": target}
     training = {
         "simulations": [3, 2, 1],

@@ -20,4 +20,4 @@ def test_the_tutorials_table_is_of_the_default_cosmology():
     table, fit = spectrum_of(load_config(CONFIG)), spectrum_of(load_config())
     k = np.geomspace(0.01, 3, 50)
     np.testing.assert_allclose(table(k), fit(k), rtol=0.06)
-    assert not table.doubts
+    assert not table.warnings

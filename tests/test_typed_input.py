@@ -61,10 +61,15 @@ def test_a_hint_goes_by_meaning(typed, option, hint):
 @pytest.mark.parametrize(
     "name",
     [
-        "cosmology.omega_x", "cosmology.omega_mu", "cosmology.sigma_12", "cosmology.n_t",
-        "cosmology.w1", "initial.file", "box.particle_type",
+        "cosmology.omega_x",
+        "cosmology.omega_mu",
+        "cosmology.sigma_12",
+        "cosmology.n_t",
+        "cosmology.w1",
+        "initial.file",
+        "box.particle_type",
     ],
-)  # fmt: skip
+)
 def test_another_quantity_gets_no_spelling_hint(name):
     with pytest.raises(InputError, match=r"; \[\w+\] has \w+, "):
         load_config(None, [f"{name}=1"])
@@ -93,14 +98,21 @@ def test_any_unquoted_folder_is_kept(name):
 @pytest.mark.parametrize(
     ("option", "value"),
     [
-        ("initial.seed=007", 7), ("initial.seed=010", 10), ("initial.seed=1_000", 1000),
-        ("initial.seed=9223372036854775807", 2**63 - 1), ('box.size="250"', 250),
-        ("output.redshifts=0,1,2", [2, 1, 0]), ("output.redshifts=0.5, 1", [1, 0.5]),
-        ("output.redshifts=0 .5", [0.5, 0]), ("output.redshifts=[]", []),
-        ("lightcone.observer=-1,2.5,3", [-1, 2.5, 3]), ("output.interlace=.false.", False),
-        ("checkpoint.wall_time=2-00:00:00", "2-00:00:00"), ("time.method=“pm”", "pm"),
+        ("initial.seed=007", 7),
+        ("initial.seed=010", 10),
+        ("initial.seed=1_000", 1000),
+        ("initial.seed=9223372036854775807", 2**63 - 1),
+        ('box.size="250"', 250),
+        ("output.redshifts=0,1,2", [2, 1, 0]),
+        ("output.redshifts=0.5, 1", [1, 0.5]),
+        ("output.redshifts=0 .5", [0.5, 0]),
+        ("output.redshifts=[]", []),
+        ("lightcone.observer=-1,2.5,3", [-1, 2.5, 3]),
+        ("output.interlace=.false.", False),
+        ("checkpoint.wall_time=2-00:00:00", "2-00:00:00"),
+        ("time.method=“pm”", "pm"),
     ],
-)  # fmt: skip
+)
 def test_a_value_is_taken_as_meant(typed, option, value):
     section, key = option.partition("=")[0].split(".")
     assert as_tables(typed(option))[section][key] == value
@@ -118,11 +130,14 @@ def test_a_decimal_comma_is_refused(typed, option):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("redshifts = 0,5", "decimals take a point"), ('directory = "runs\\new"', "escape"),
-        ('directory = "runs\\old"', "escape"), ("directory = 'C:\\runs'", "Windows path"),
-        ("directory = 12 ; the run", "line 2"), ("directory = run", "need quotes"),
+        ("redshifts = 0,5", "decimals take a point"),
+        ('directory = "runs\\new"', "escape"),
+        ('directory = "runs\\old"', "escape"),
+        ("directory = 'C:\\runs'", "Windows path"),
+        ("directory = 12 ; the run", "line 2"),
+        ("directory = run", "need quotes"),
     ],
-)  # fmt: skip
+)
 def test_a_doubtful_line_is_refused(tmp_path, line, message):
     (tmp_path / "run.toml").write_text(f"[output]\n{line}\n")
     with pytest.raises(InputError, match=message):

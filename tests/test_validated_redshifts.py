@@ -8,10 +8,10 @@ from helpers import options, settings
 
 from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.config.schema import load_config
-from coca_mpi.parallel.team import Team
-from coca_mpi.training.recipe import TEST_SEEDS
-from coca_mpi.validation import n_body_cases, paper_cases
-from coca_mpi.validation.trials import Universe
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.training.recipe import TEST_SEEDS
+from coca_mpi.research.validation import n_body_cases, paper_cases
+from coca_mpi.research.validation.trials import Universe
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_pair_forces_are_judged_at_the_configs_redshifts(cli, monkeypatch, redsh
 
     config = load_config(tables, [f"initial.seed={TEST_SEEDS}", "time.forces=8"])
     times = [1 / (1 + float(reported[0]))]
-    spectra = Universe(Team(), config, times).run(config, times).spectra()
+    spectra = Universe(Communicator(), config, times).run(config, times).spectra()
     assert found[reported[0]]["power"] == pytest.approx(Errors.of(spectra).power)
 
 

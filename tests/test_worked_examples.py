@@ -154,12 +154,12 @@ def test_the_gradients_examples_match_differences_of_plain_runs(tmp_path, caplog
         (0.3, page["white"].grad.numpy(), float(page["omega_m"].grad)),
         (0.3, np.array(page["by_noise"]), float(page["by_omega_m"])),
     ]
-    for omega_m, by_noise, by_omega_m in examples:
-        step = 2e-4 * by_noise / by_noise.std()
+    for omega_m, grad_noise, grad_omega_m in examples:
+        step = 2e-4 * grad_noise / grad_noise.std()
         change = (loss(noise + step, omega_m) - loss(noise - step, omega_m)) / 2
-        assert np.sum(by_noise * step) == pytest.approx(change, rel=0.01)
+        assert np.sum(grad_noise * step) == pytest.approx(change, rel=0.01)
         change = (loss(noise, omega_m + 2e-4) - loss(noise, omega_m - 2e-4)) / 2
-        assert 2e-4 * by_omega_m == pytest.approx(change, rel=0.01)
+        assert 2e-4 * grad_omega_m == pytest.approx(change, rel=0.01)
 
 
 def test_the_python_pages_snapshots_grow_and_move_as_linear_theory_says():

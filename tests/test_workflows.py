@@ -9,9 +9,9 @@ import pytest
 from helpers import ROOT, alone, options, settings
 
 from coca_mpi.config.schema import load_config
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.validation.trials import Universe
 from coca_mpi.simulation.resolve import resolve
-from coca_mpi.validation.trials import Universe
 
 SCORECARD = re.compile(r"\b(goals?|missed|met)\b", re.IGNORECASE)
 
@@ -71,7 +71,7 @@ def test_bench_writes_numbers_and_plots(cli, tmp_path):
     winner = {"steps": best["solves"], "spacing": best["spacing"]}
     initial = {"seed": results["reported_on"][0]}
     config = load_config(settings(16, "bullfrog", initial=initial, time=winner))
-    (spectra,) = Universe(Team(), config).run(config).spectra()
+    (spectra,) = Universe(Communicator(), config).run(config).spectra()
     assert best["power"] == pytest.approx(np.abs(spectra.ratio - 1).max(), rel=0.01)
     assert best["power"] not in [run["power"] for run in race["runs"]]
 

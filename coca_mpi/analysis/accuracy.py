@@ -12,11 +12,12 @@ from coca_mpi.config.schema import Box, Config
 from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 POWER_TOLERANCE = 0.01
 DECORRELATION_TOLERANCE = 0.005
-REFERENCE_STEPS, N_BODY_STEPS = 100, 160  # of COLA, without and with pair forces
+REFERENCE_STEPS = 100
+N_BODY_STEPS = 160  # of COLA, without and with pair forces
 REFERENCE = "a many-step particle-mesh run on the same mesh, not full N-body"
 N_BODY_REFERENCE = "N-body (a many-step run with pair forces)"
 REDSHIFT_SPACE_K = 0.3  # h/Mpc, up to which multipoles are judged
@@ -47,22 +48,30 @@ class FourierFields:
     """
 
     def __init__(
-        self, team: Team, box: Box, particles: Particles, a: float = 1.0, n_body: bool = False
+        self,
+        comm: Communicator,
+        box: Box,
+        particles: Particles,
+        a: float = 1.0,
+        n_body: bool = False,
     ) -> None:
-        self.team, self.box, self.particles, self.a = team, box, particles, a
+        self.comm = comm
+        self.box = box
+        self.particles = particles
+        self.a = a
         self.side = box.particles * (REFINEMENT if n_body else 1)
         self.k_max = highest_n_body_k(box.cell) if n_body else highest_k(box)
 
     @property
     def fft(self) -> SlabFFT:
-        return SlabFFT(self.team, self.side)
+        return SlabFFT(self.comm, self.side)
 
     @property
     def density(self) -> Density:
         return self.density_of(self.particles)
 
     def density_of(self, state: Particles) -> Density:
-        density = Density(self.team, self.box.particles, self.side)
+        density = Density(self.comm, self.box.particles, self.side)
         return density.add(state.block, state.x, state.span)
 
     @cached_property
@@ -72,9 +81,10 @@ class FourierFields:
     @cached_property
     def theta(self) -> np.ndarray:
         """∇·v in km/s per Mpc/h."""
-        side, state = self.box.particles, self.particles
+        side = self.box.particles
+        state = self.particles
         v = state.p * np.float32(km_per_s(self.box.cell, self.a))
-        velocity = velocity_field(self.team, state.block, side, state.x, v, self.side)
+        velocity = velocity_field(self.comm, state.block, side, state.x, v, self.side)
         return divergence_modes(self.fft, velocity, self.box.size)
 
     def against(

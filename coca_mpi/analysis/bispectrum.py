@@ -52,7 +52,7 @@ class Bispectrum:
         for sides in self._triangles:
             a, b, c = map(shell, sides)
             sums.append([v.sum(dtype=np.float64) for v in (a * a, b * b, c * c, a * b * c)])
-        return self.fft.team.sum(sums) / self.fft.side**3
+        return self.fft.comm.sum(sums) / self.fft.side**3
 
     def reduced(self, modes: np.ndarray) -> np.ndarray:
         """From the Fourier coefficients of δ. NaN where the box holds no such triangle."""

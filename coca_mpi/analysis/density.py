@@ -7,10 +7,10 @@ import numpy as np
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.mesh.fft import SlabFFT, frequencies
 from coca_mpi.mesh.shared import SharedMesh
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import exchange
 from coca_mpi.parallel.regions import Region, slabs
 from coca_mpi.parallel.routing import route
-from coca_mpi.parallel.team import Team
 
 _PICTURE_PIXELS = 2048
 
@@ -32,9 +32,13 @@ class Density:
     With `interlace`, a second mesh half a cell along cancels the leading aliases in `modes`.
     """
 
-    def __init__(self, team: Team, particles: int, side: int, interlace: bool = False) -> None:
-        self.team, self.particles, self.side = team, particles, side
-        self.slab = slabs(side, team.size)[team.rank]
+    def __init__(
+        self, comm: Communicator, particles: int, side: int, interlace: bool = False
+    ) -> None:
+        self.comm = comm
+        self.particles = particles
+        self.side = side
+        self.slab = slabs(side, comm.size)[comm.rank]
         self._meshes = [np.zeros(self.slab.shape, np.float32) for _ in range(1 + interlace)]
 
     @property
@@ -46,43 +50,49 @@ class Density:
         self, block: Region, x: np.ndarray, span: np.ndarray, weights: np.ndarray | None = None
     ) -> "Density":
         """Add one block from every rank; it may be empty. Collective."""
-        mesh = SharedMesh(self.team, block, self.particles, self.side, 0.0)
+        mesh = SharedMesh(self.comm, block, self.particles, self.side, 0.0)
         for total, mesh.offset in zip(self._meshes, (0.0, 0.5), strict=False):
             counts = mesh.deposit(x, span, weights)
             counts *= np.float32((self.side / self.particles) ** 3)
             total += counts
         return self
 
-    def pull_back(
-        self, block: Region, x: np.ndarray, span: np.ndarray, by_values: np.ndarray,
+    def adjoint(
+        self,
+        block: Region,
+        x: np.ndarray,
+        span: np.ndarray,
+        grad_values: np.ndarray,
         weights: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray | None]:  # fmt: skip
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """Of `add`: from the derivative by `values` to those by x and the weights. Collective."""
-        mesh, by_x = SharedMesh(self.team, block, self.particles, self.side, 0.0), np.zeros_like(x)
+        mesh = SharedMesh(self.comm, block, self.particles, self.side, 0.0)
+        grad_x = np.zeros_like(x)
         mesh.fit_window(span)
-        np.multiply(by_values, np.float32((self.side / self.particles) ** 3), out=mesh.slab)
-        mesh.pull_back_deposit(x, by_x)
-        return (by_x, None) if weights is None else (by_x * weights, mesh.read_window(x))
+        np.multiply(grad_values, np.float32((self.side / self.particles) ** 3), out=mesh.slab)
+        mesh.deposit_adjoint(x, grad_x)
+        return (grad_x, None) if weights is None else (grad_x * weights, mesh.read_window(x))
 
     def add_positions(self, positions: np.ndarray, size: float, count: int) -> "Density":
         """Add this rank's share (n, 3) of any `count` particles in [0, size). Collective."""
-        layout = slabs(self.side, self.team.size)
+        layout = slabs(self.side, self.comm.size)
         cells = positions * (self.side / size)
         cells %= self.side
         owners = np.searchsorted(layout.bounds[:, 1, 0], cells[:, 0], "right")
-        (cells,) = route(self.team, owners, cells)
+        (cells,) = route(self.comm, owners, cells)
         windows = layout.grown(2, 2)
-        mine = windows[self.team.rank]
+        mine = windows[self.comm.rank]
         for total, offset in zip(self._meshes, (0.0, 0.5), strict=False):
             counts = np.zeros(mine.shape, np.float32)
             _deposit(cells, np.add(mine.lo, offset), counts)
             counts *= np.float32(self.side**3 / count)
-            exchange(self.team, self.side, windows, counts, layout, total, add=True)
+            exchange(self.comm, self.side, windows, counts, layout, total, add=True)
         return self
 
     def modes(self, fft: SlabFFT) -> np.ndarray:
         """Fourier coefficients of δ, divided by the cloud-in-cell window. Collective."""
-        side, rows = self.side, slice(*fft.rows)
+        side = self.side
+        rows = slice(*fft.rows)
         n = frequencies(side)
         window = (np.sinc(n / side) ** -2).astype(np.complex64)
         total = None
@@ -105,4 +115,4 @@ class Density:
         column = self.values[:, :, :planes].mean(axis=2)
         np.add.at(image, np.ix_(pixel[self.slab.lo[0] : self.slab.hi[0]], pixel), column)
         widths = np.bincount(pixel)
-        return self.team.sum(image) / np.outer(widths, widths)
+        return self.comm.sum(image) / np.outer(widths, widths)

@@ -4,9 +4,9 @@ import numpy as np
 
 from coca_mpi.errors import InputError
 from coca_mpi.io.snapshots import StoredParticles, StoredSnapshot
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region, slabs
 from coca_mpi.parallel.routing import route
-from coca_mpi.parallel.team import Team
 
 # The mean of cos(2π displacement / box) at an rms displacement of an eighth of the box.
 _LEAST_COHERENCE = 0.73
@@ -28,10 +28,13 @@ def check_lattice(snapshot: StoredSnapshot) -> None:
         raise _no_lattice(snapshot, f"has {snapshot.header.count} particles, which is no cube")
 
 
-def _points(team: Team, snapshot: StoredSnapshot, ids: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def _points(
+    comm: Communicator, snapshot: StoredSnapshot, ids: np.ndarray, cells: np.ndarray
+) -> np.ndarray:
     """Lattice indices (3, n), whichever ID comes first and whichever axis runs fastest."""
-    side, count = snapshot.side, snapshot.header.count
-    ranges = team.allgather([int(ids.min()), int(ids.max())] if len(ids) else [])
+    side = snapshot.side
+    count = snapshot.header.count
+    ranges = comm.allgather([int(ids.min()), int(ids.max())] if len(ids) else [])
     ends = [end for pair in ranges for end in pair]
     if max(ends) - min(ends) != count - 1:
         raise _no_lattice(snapshot, "has IDs that are not consecutive")
@@ -40,29 +43,30 @@ def _points(team: Team, snapshot: StoredSnapshot, ids: np.ndarray, cells: np.nda
     if snapshot.ours:
         return digits
     sums = [[np.cos(2 * np.pi * (x - q) / side).sum() for q in digits] for x in cells.T]
-    coherence = team.sum(sums) / count
+    coherence = comm.sum(sums) / count
     if coherence.max(axis=1).min() < _LEAST_COHERENCE:
         raise _no_lattice(snapshot, "has IDs in another order")
     return digits[coherence.argmax(axis=1)]
 
 
 def onto_lattice(
-    team: Team, snapshot: StoredSnapshot, particles: StoredParticles
+    comm: Communicator, snapshot: StoredSnapshot, particles: StoredParticles
 ) -> tuple[Region, np.ndarray, np.ndarray]:
     """This rank's slab, its displacements in cells and its velocities, each (3, n). Collective."""
     assert particles.ids is not None and particles.velocities is not None
-    side, layout = snapshot.side, slabs(snapshot.side, team.size)
+    side, layout = snapshot.side, slabs(snapshot.side, comm.size)
     cells = particles.positions * (side / snapshot.header.size)
-    points = _points(team, snapshot, particles.ids, cells)
+    points = _points(comm, snapshot, particles.ids, cells)
     moved = ((cells - points.T + side / 2) % side - side / 2).astype(np.float32)
     owners = np.searchsorted(layout.bounds[:, 1, 0], points[0], "right")
     index = np.ravel_multi_index(tuple(points), (side,) * 3)
-    index, moved, velocities = route(team, owners, index, moved, particles.velocities)
-    slab = layout[team.rank]
+    index, moved, velocities = route(comm, owners, index, moved, particles.velocities)
+    slab = layout[comm.rank]
     x, v = np.full((2, 3, slab.size), np.nan, np.float32)
     place = index - slab.lo[0] * side**2
-    x[:, place], v[:, place] = moved.T, velocities.T
-    with team.together():
+    x[:, place] = moved.T
+    v[:, place] = velocities.T
+    with comm.sharing_errors():
         if np.isnan(x).any():
             raise _no_lattice(snapshot, "repeats some IDs")
     return slab, x, v

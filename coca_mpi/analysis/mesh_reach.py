@@ -7,7 +7,8 @@ from coca_mpi.analysis.accuracy import highest_n_body_k
 from coca_mpi.config.schema import Config
 
 TOLERANCE = 0.05  # of P(k), against N-body
-CELLS, FACTORS = (1.0, 2.0, 4.0), (1, 2, 3)  # Mpc/h, and mesh cells in one of those
+CELLS = (1.0, 2.0, 4.0)
+FACTORS = (1, 2, 3)  # Mpc/h, and mesh cells in one of those
 _LARGE_CELLS = (8.0, 16.0)  # measured on 24³ particles, against 40 steps with pair forces
 _AMPLITUDES = (0.493, 0.625, 0.81)  # σ8 at z = 1, 0.5 and 0
 # In h/Mpc, by those three: what `validate` measures with gravity.short_range, for 20-step COLA.

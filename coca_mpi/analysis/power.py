@@ -75,14 +75,17 @@ def _accumulate(a: np.ndarray, b: np.ndarray, first_row: int, order: int, sums: 
 
 
 def spectra(
-    fft: SlabFFT, size: float, first: np.ndarray, second: np.ndarray | None = None,
+    fft: SlabFFT,
+    size: float,
+    first: np.ndarray,
+    second: np.ndarray | None = None,
     order: Literal[0, 2, 4] = 0,
-) -> Spectra:  # fmt: skip
+) -> Spectra:
     """From the Fourier coefficients of fields in a box of `size` Mpc/h. With an `order`, the
     powers are that multipole about the z axis. Collective."""
     sums = np.zeros((fft.side // 2 + 1, 5))
     _accumulate(first, first if second is None else second, fft.rows[0], order, sums)
-    modes, radius, *powers = fft.team.sum(sums)[1:].T
+    modes, radius, *powers = fft.comm.sum(sums)[1:].T
     return Spectra(2 * np.pi / size * radius / modes, modes, *(size**3 * p / modes for p in powers))
 
 

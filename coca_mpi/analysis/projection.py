@@ -8,9 +8,10 @@ from scipy.ndimage import gaussian_filter
 
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.kernels.jit import kernel
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
-_MOST_PIXELS, _MOST_PER_CELL = 1024, 8
+_MOST_PIXELS = 1024
+_MOST_PER_CELL = 8
 # Gaussian widths in lattice cells, each with the ρ/ρ̄ above which mass goes on to the next.
 _SMOOTHING = ((0.9, 0.35), (0.55, 1.5), (0.3, 2.5), (0.17, 4.5))
 _FINEST = 0.07
@@ -19,7 +20,8 @@ _FINEST = 0.07
 @kernel
 def _project(x: np.ndarray, block: np.ndarray, side: int, planes: int, image: np.ndarray) -> None:
     """Cloud-in-cell: on the pixels in x and y, and on the lattice's first `planes` in z."""
-    pixels, row = len(image), -1
+    pixels = len(image)
+    row = -1
     for i in range(block[0, 0], block[1, 0]):
         for j in range(block[0, 1], block[1, 1]):
             for k in range(block[0, 2], block[1, 2]):
@@ -36,7 +38,9 @@ def _project(x: np.ndarray, block: np.ndarray, side: int, planes: int, image: np
                             image[m % pixels, n % pixels] += weight * share
 
 
-def projected(team: Team, pieces: Iterable[Particles], side: int, planes: int) -> np.ndarray:
+def projected(
+    comm: Communicator, pieces: Iterable[Particles], side: int, planes: int
+) -> np.ndarray:
     """ρ/ρ̄ of a lattice of `side`³, from z = -1/2 to `planes` - 1/2 cells, indexed [x, y], in at
     most 1024² pixels. Collective."""
     # Pixels that are out of step with the lattice would beat against it.
@@ -44,7 +48,7 @@ def projected(team: Team, pieces: Iterable[Particles], side: int, planes: int) -
     image = np.zeros((pixels, pixels))
     for piece in pieces:
         _project(piece.x, np.array([piece.block.lo, piece.block.hi]), side, planes, image)
-    return team.sum(image) * (pixels**2 / (side**2 * planes))
+    return comm.sum(image) * (pixels**2 / (side**2 * planes))
 
 
 def within_slice(z: np.ndarray, side: int, planes: int) -> np.ndarray:
@@ -59,7 +63,8 @@ def smoothed(image: np.ndarray, side: int) -> np.ndarray:
     def blur(values: np.ndarray, width: float) -> np.ndarray:
         return gaussian_filter(values, width * len(image) / side, mode="wrap", truncate=3.5)
 
-    total, left = np.zeros_like(image), image
+    total = np.zeros_like(image)
+    left = image
     for width, threshold in _SMOOTHING:
         onward = left * np.clip(2 * blur(image, width) / threshold - 2, 0, 1)
         total += blur(left - onward, width)

@@ -45,11 +45,11 @@ def halo_modes(
     """Fourier coefficients of the contrast in the number of haloes or galaxies, in a box of `size`
     Mpc/h; NaN if no rank has any. `shift` is `shift_per_velocity`, or 0 for real space. Collective.
     """
-    count = fft.team.total(len(haloes))
+    count = fft.comm.total(len(haloes))
     if count == 0:
         return np.full(fft.spectrum_shape, np.nan, np.complex64)
     positions = wrapped(haloes.positions + (shift and haloes.velocities * [0, 0, shift]), size)
-    density = Density(fft.team, fft.side, fft.side, interlace)
+    density = Density(fft.comm, fft.side, fft.side, interlace)
     return density.add_positions(positions, size, count).modes(fft)
 
 

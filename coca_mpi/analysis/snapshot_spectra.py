@@ -13,32 +13,39 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.columns import NotedColumns
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 
 def _fields(
     fft: SlabFFT, snapshot: StoredSnapshot, interlace: bool, velocity: bool
 ) -> dict[str, np.ndarray]:
-    team, side, header = fft.team, snapshot.side, snapshot.header
-    particles = snapshot.read(team, positions_only=not velocity)
-    density = Density(team, side, fft.side, interlace)
+    comm = fft.comm
+    side = snapshot.side
+    header = snapshot.header
+    particles = snapshot.read(comm, positions_only=not velocity)
+    density = Density(comm, side, fft.side, interlace)
     fields = {
         "power": density.add_positions(particles.positions, header.size, header.count).modes(fft)
     }
     if velocity:
-        slab, x, v = onto_lattice(team, snapshot, particles)
-        flow = velocity_field(team, slab, side, x, v, fft.side)
+        slab, x, v = onto_lattice(comm, snapshot, particles)
+        flow = velocity_field(comm, slab, side, x, v, fft.side)
         fields["velocity"] = divergence_modes(fft, flow, header.size)
     return fields
 
 
 def measuring_bytes(
-    team: Team, side: int, snapshots: list[StoredSnapshot], interlace: bool, velocity: bool,
+    comm: Communicator,
+    side: int,
+    snapshots: list[StoredSnapshot],
+    interlace: bool,
+    velocity: bool,
     bispectrum: bool,
-) -> int:  # fmt: skip
+) -> int:
     """About the most memory that a rank takes in `measure_snapshots`, on a mesh of `side`³."""
-    share, shared = max(snapshot.share(team) for snapshot in snapshots), team.size > 1
-    nodes = -(-side // team.size) * side**2
+    share = max(snapshot.share(comm) for snapshot in snapshots)
+    shared = comm.size > 1
+    nodes = -(-side // comm.size) * side**2
     # Bytes for a particle and for a node, at each stage's peak. Ranks keep copies to send.
     stages = [(64 + 48 * shared, 16 + 6 * interlace + 4 * shared)]
     if velocity:

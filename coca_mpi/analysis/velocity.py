@@ -12,9 +12,9 @@ import numpy as np
 
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.mesh.fft import SlabFFT, derivative
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import exchange, gathered, redistribute
 from coca_mpi.parallel.regions import EMPTY, Region, slabs
-from coca_mpi.parallel.team import Team
 
 # Corner 4i + 2j + k is at (i, j, k). Every tetrahedron runs from corner 0 to corner 7.
 _TETRAHEDRA = np.array([(a, a + b) for a, b, _ in itertools.permutations((4, 2, 1))])
@@ -48,12 +48,15 @@ def _nodes(corners: np.ndarray, b: int, c: int, axis: int) -> tuple[int, int]:
 
 @inline
 def _add_tetrahedron(corners: np.ndarray, b: int, c: int, sums: np.ndarray) -> None:
-    (i0, i1), (j0, j1) = _nodes(corners, b, c, 0), _nodes(corners, b, c, 1)
+    (i0, i1) = _nodes(corners, b, c, 0)
+    (j0, j1) = _nodes(corners, b, c, 1)
     k0, k1 = _nodes(corners, b, c, 2)
     if i0 >= i1 or j0 >= j1 or k0 >= k1:
         return
     u, v, w = _edge(corners, b), _edge(corners, c), _edge(corners, 7)
-    to_b, to_c, to_7 = _cross(v, w), _cross(w, u), _cross(u, v)
+    to_b = _cross(v, w)
+    to_c = _cross(w, u)
+    to_7 = _cross(u, v)
     volume = _dot(u, to_b)
     if abs(volume) < 1e-12:
         return
@@ -74,9 +77,13 @@ def _add_tetrahedron(corners: np.ndarray, b: int, c: int, sums: np.ndarray) -> N
 
 @kernel
 def _project(
-    x: np.ndarray, v: np.ndarray, origin: np.ndarray, ratio: float, tetrahedra: np.ndarray,
+    x: np.ndarray,
+    v: np.ndarray,
+    origin: np.ndarray,
+    ratio: float,
+    tetrahedra: np.ndarray,
     sums: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     corners = np.empty((8, 6))
     for i in range(x.shape[1] - 1):
         for j in range(x.shape[2] - 1):
@@ -92,25 +99,26 @@ def _project(
 
 
 def velocity_field(
-    team: Team, block: Region, particles: int, x: np.ndarray, v: np.ndarray, side: int
+    comm: Communicator, block: Region, particles: int, x: np.ndarray, v: np.ndarray, side: int
 ) -> np.ndarray:
     """The velocity, (3, *slab), at nodes n × size / side. Collective.
 
     `x`, in lattice cells, and `v` are (3, particles of the block).
     """
-    held = gathered(team, block)
+    held = gathered(comm, block)
     wanted = held.grown(0, 1)
-    x, v = (redistribute(team, particles, held, f.reshape(3, *block.shape), wanted) for f in (x, v))
-    ratio, window = side / particles, EMPTY
+    x, v = (redistribute(comm, particles, held, f.reshape(3, *block.shape), wanted) for f in (x, v))
+    ratio = side / particles
+    window = EMPTY
     if block.size:
         low = np.floor((block.lo + x.min(axis=(1, 2, 3))) * ratio).astype(int) - 1
         high = np.ceil((block.hi + x.max(axis=(1, 2, 3))) * ratio).astype(int) + 2
         window = Region(tuple(low.tolist()), tuple(high.tolist()))
     sums = np.zeros((*window.shape, 4), np.float32)
     _project(x, v, np.multiply(block.lo, ratio) - window.lo, ratio, _TETRAHEDRA, sums)
-    layout = slabs(side, team.size)
-    total = np.zeros((*layout[team.rank].shape, 4), np.float32)
-    exchange(team, side, gathered(team, window), sums, layout, total, add=True)
+    layout = slabs(side, comm.size)
+    total = np.zeros((*layout[comm.rank].shape, 4), np.float32)
+    exchange(comm, side, gathered(comm, window), sums, layout, total, add=True)
     return np.ascontiguousarray(np.moveaxis(total[..., :3] / total[..., 3:], 3, 0))
 
 

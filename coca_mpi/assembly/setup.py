@@ -96,7 +96,8 @@ class Setup:
     @property
     def source(self) -> Callable[[np.ndarray, float], np.ndarray] | None:
         """As in `PeriodicGravity`."""
-        neutrinos, box = self.spectrum.neutrinos, self.config.box
+        neutrinos = self.spectrum.neutrinos
+        box = self.config.box
         return (lambda k, a: neutrinos.source(k * box.mesh / box.size, a)) if neutrinos else None
 
     @cached_property
@@ -109,7 +110,8 @@ class Setup:
 
     @cached_property
     def pair_law(self) -> PairLaw | None:
-        box, gravity = self.config.box, self.config.gravity
+        box = self.config.box
+        gravity = self.config.gravity
         if not gravity.short_range:
             return None
         automatic = gravity.softening == "auto"

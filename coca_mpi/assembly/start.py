@@ -10,10 +10,10 @@ from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.gravity.dirichlet import DirichletGravity, Wall
 from coca_mpi.gravity.forces import Gravity
+from coca_mpi.gravity.ghosts import GhostExchange, NoGhosts, PeriodicGhosts
 from coca_mpi.gravity.p3m import P3MGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.split import DIAMETER, PairLaw
-from coca_mpi.gravity.visits import Meeting, Stay, Visit
 from coca_mpi.initial.linear_field import LinearField
 from coca_mpi.initial.linear_theory import linear_field_of
 from coca_mpi.initial.lpt import LptFields
@@ -21,54 +21,63 @@ from coca_mpi.initial.passes import MemoryPasses
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.output.clock import Clock
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
-from coca_mpi.parallel.team import Team
 
 
-def lpt_of(team: Team, setup: Setup, field: LinearField | None = None) -> LptFields:
+def lpt_of(comm: Communicator, setup: Setup, field: LinearField | None = None) -> LptFields:
     """On this rank's slab, of the setup's own linear field unless one is given. Collective."""
     config, field = setup.config, field or linear_field_of(setup.config, setup.spectrum)
-    fft = SlabFFT(team, config.box.particles, config.parallel.fft_engine)
+    fft = SlabFFT(comm, config.box.particles, config.parallel.fft_engine)
     return LptFields(fft, field.modes(MemoryPasses(fft))(*fft.rows), setup.filters)
 
 
 def frame_of(
-    team: Team, lpt: LptFields, predictor: Predictor | None, clock: Clock | None = None
+    comm: Communicator, lpt: LptFields, predictor: Predictor | None, clock: Clock | None = None
 ) -> FrameFields:
     """On this rank's block. Collective."""
     psi, side, network = lpt.psi, lpt.psi.shape[-1], None
-    held, wanted = slabs(side, team.size), blocks(side, team.size)
+    held = slabs(side, comm.size)
+    wanted = blocks(side, comm.size)
     if predictor is not None:
         with (clock or Clock()).timing("network"):
-            tiling = predictor.tiling(wanted[team.rank], side)
-            inputs = predictor.gather_inputs(team, side, held, psi, lpt.tidal, tiling)
+            tiling = predictor.tiling(wanted[comm.rank], side)
+            inputs = predictor.gather_inputs(comm, side, held, psi, lpt.tidal, tiling)
             del lpt  # which frees the tidal field, unless the caller keeps it
-            with team.together():
+            with comm.sharing_errors():
                 network = predictor.predict(inputs, tiling)
             del inputs
-    return FrameFields.of(wanted[team.rank], redistribute(team, side, held, psi, wanted), network)
+    return FrameFields.of(wanted[comm.rank], redistribute(comm, side, held, psi, wanted), network)
 
 
 def assemble(
-    team: Team, setup: Setup, frame: FrameFields, walls: Sequence[Wall] = (),
+    comm: Communicator,
+    setup: Setup,
+    frame: FrameFields,
+    walls: Sequence[Wall] = (),
     stages: Sequence[Stage] = (),
-) -> Stepper:  # fmt: skip
+) -> Stepper:
     """For this rank's block of the periodic box, or for a block that is alone within `walls`.
 
     `stages` replace the setup's, as when they are being trained.
     """
-    box, options, law = setup.config.box, setup.config.gravity, setup.pair_law
-    block, stages, diameter = frame.block, stages or setup.stages, DIAMETER if law else 0
+    box = setup.config.box
+    options = setup.config.gravity
+    law = setup.pair_law
+    block = frame.block
+    stages = stages or setup.stages
+    diameter = DIAMETER if law else 0
     gravity: Gravity
     if walls:
-        ratio, offset = box.mesh / box.particles, options.mesh_offset
+        ratio = box.mesh / box.particles
+        offset = options.mesh_offset
         gravity = DirichletGravity(
-            block, ratio, offset, walls, diameter, setup.source, team.threads
+            block, ratio, offset, walls, diameter, setup.source, comm.threads
         )
     else:
-        mesh = SharedMesh(team, block, box.particles, box.mesh, options.mesh_offset)
-        fft = SlabFFT(team, box.mesh, setup.config.parallel.fft_engine)
+        mesh = SharedMesh(comm, block, box.particles, box.mesh, options.mesh_offset)
+        fft = SlabFFT(comm, box.mesh, setup.config.parallel.fft_engine)
         gravity = PeriodicGravity(mesh, fft, options.kernel, diameter, setup.source)
     if law:
         # A model may scale the softening of each force, and ask for crowding.
@@ -78,8 +87,10 @@ def assemble(
             )
             for stage in stages
         }
-        visit: Meeting = (
-            partial(Stay, team, block.shape) if walls else partial(Visit, team, box.particles)
+        visit: GhostExchange = (
+            partial(NoGhosts, comm, block.shape)
+            if walls
+            else partial(PeriodicGhosts, comm, box.particles)
         )
         gravity = P3MGravity(gravity, block, visit, laws.__getitem__)
-    return Stepper(stages, gravity, frame, team.threads)
+    return Stepper(stages, gravity, frame, comm.threads)

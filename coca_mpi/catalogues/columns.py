@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.routing import route
-from coca_mpi.parallel.team import Team
 
 Columns = dict[str, np.ndarray]
 
@@ -38,10 +38,8 @@ def taken(columns: Columns, rows: np.ndarray) -> Columns:
     """`rows` are indices or flags."""
     found = {name: values[rows] for name, values in columns.items() if name != "members"}
     if "members" in columns:
-        starts, lengths = (
-            (np.cumsum(columns["lengths"]) - columns["lengths"])[rows],
-            found["lengths"],
-        )
+        starts = (np.cumsum(columns["lengths"]) - columns["lengths"])[rows]
+        lengths = found["lengths"]
         found["members"] = columns["members"][np.repeat(starts, lengths) + places_within(lengths)]
     return found
 
@@ -50,10 +48,10 @@ def stacked(parts: Sequence[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def routed(team: Team, owners: np.ndarray, columns: Columns) -> Columns:
+def routed(comm: Communicator, owners: np.ndarray, columns: Columns) -> Columns:
     """As `route`. Collective."""
     names = [name for name in columns if name != "members"]
-    found = dict(zip(names, route(team, owners, *map(columns.__getitem__, names)), strict=True))
+    found = dict(zip(names, route(comm, owners, *map(columns.__getitem__, names)), strict=True))
     if "members" in columns:
-        (found["members"],) = route(team, np.repeat(owners, columns["lengths"]), columns["members"])
+        (found["members"],) = route(comm, np.repeat(owners, columns["lengths"]), columns["members"])
     return found

@@ -16,7 +16,7 @@ from coca_mpi.catalogues.spheres import density_contrast, search_radius
 from coca_mpi.config.schema import HaloOptions
 from coca_mpi.dynamics.lightcone import SLACK, Cone
 from coca_mpi.io.gadget import Batch
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.coordinates import sky_columns
 
 LAYER = 64.0  # Mpc/h, at most. Between its two times, orbits in haloes are only interpolated
@@ -30,11 +30,19 @@ class ConeLinker:
     of them. Every method is collective."""
 
     def __init__(
-        self, team: Team, cone: Cone, options: HaloOptions, particle_mass: float,
+        self,
+        comm: Communicator,
+        cone: Cone,
+        options: HaloOptions,
+        particle_mass: float,
         spill: Spill | None,
-    ) -> None:  # fmt: skip
-        self.team, self.cone, self.options, self.spill = team, cone, options, spill
-        self._mass, self._cell = particle_mass, cone.size / cone.side
+    ) -> None:
+        self.comm = comm
+        self.cone = cone
+        self.options = options
+        self.spill = spill
+        self._mass = particle_mass
+        self._cell = cone.size / cone.side
         # The layers are linked in the middle of a box so wide that nothing wraps.
         self._size = 2.0 ** math.ceil(math.log2(2 * cone.radius(cone.a_far) + 64 * self._cell))
         self._shift = self._size / 2 - np.array(cone.observer)
@@ -59,28 +67,39 @@ class ConeLinker:
 
     def add_layer(self, batches: list[Batch], early: float, late: float) -> None:
         """The particles that crossed between two scale factors."""
-        options, cell, cone = self.options, self._cell, self.cone
+        options = self.options
+        cell = self._cell
+        cone = self.cone
         empty = [np.empty(0, np.uint64), *np.empty((2, 0, 3), np.float32)]
         parts = [empty, *self._rim, *(batch[:3] for batch in batches)]
 
         def shifted() -> Iterator[tuple[np.ndarray, ...]]:
             return ((ids, x + self._shift, v) for ids, x, v in parts)
 
-        present = self.team.total(sum(len(ids) for ids, *_ in parts))
+        present = self.comm.total(sum(len(ids) for ids, *_ in parts))
         haloes = find_groups(
-            self.team, shifted(), self._size, (self._size / cell) ** 3, self._mass,
-            options.linking_length, min(options.min_particles, _ALWAYS_SEEN), self.spill,
-            Details(options.members, self._contrasts), present,
-        )  # fmt: skip
+            self.comm,
+            shifted(),
+            self._size,
+            (self._size / cell) ** 3,
+            self._mass,
+            options.linking_length,
+            min(options.min_particles, _ALWAYS_SEEN),
+            self.spill,
+            Details(options.members, self._contrasts),
+            present,
+        )
         nearest, farthest = haloes.pop("distances").T
-        link, far, near = options.linking_length * cell, cone.radius(early), cone.radius(late)
+        link = options.linking_length * cell
+        far = cone.radius(early)
+        near = cone.radius(late)
         # What the rim leaves of a halo that was taken has fewer members, so this is no lower.
         needs = nearest - SLACK - link - cell * search_radius(haloes["lengths"], link / cell)
         waits = (needs <= near) & (late < cone.a_near)
         wanted = ~waits & (needs <= far) & (haloes["lengths"] >= options.min_particles)
         self._found.append(taken(haloes, wanted))
 
-        edge = self.team.combined(farthest[waits].max(initial=near + _ALWAYS_SEEN * link), max)
+        edge = self.comm.allreduce(farthest[waits].max(initial=near + _ALWAYS_SEEN * link), max)
         edge += SLACK + cell * search_radius(_HEAVIEST / self._mass, link / cell)
         rims = []
         for part in parts:
@@ -96,4 +115,4 @@ class ConeLinker:
             found[name] -= self._shift
         offsets = found["positions"] - self.cone.observer
         found |= sky_columns(self.cone.background, offsets, found["velocities"])
-        return longest_first(self.team, found)
+        return longest_first(self.comm, found)

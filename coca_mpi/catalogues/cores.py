@@ -12,17 +12,21 @@ from coca_mpi.catalogues.halo_blocks import BOX, KM_PER_S
 from coca_mpi.kernels.jit import exact_kernel
 
 _SHRINK = 0.8  # of the squared radius, in each round
-_SHARE, _FEWEST = 10, 10  # a core has one in so many of the particles, but at least so many
+_SHARE = 10
+_FEWEST = 10  # a core has one in so many of the particles, but at least so many
 
 
 @exact_kernel
 def _core(x: np.ndarray, v: np.ndarray, centre: np.ndarray, velocity: np.ndarray) -> None:
     """x is relative to any one particle. The rows of both are reordered."""
-    count, least, reach = len(x), max(len(x) // _SHARE, _FEWEST), math.inf
+    count = len(x)
+    least = max(len(x) // _SHARE, _FEWEST)
+    reach = math.inf
     while True:
         for axis in range(3):
             centre[axis] = x[:count, axis].sum() // count
-        inside, widest = 0, 0.0
+        inside = 0
+        widest = 0.0
         for row in range(count):
             square = 0.0
             for axis in range(3):
@@ -31,30 +35,39 @@ def _core(x: np.ndarray, v: np.ndarray, centre: np.ndarray, velocity: np.ndarray
                 for axis in range(3):
                     x[row, axis], x[inside, axis] = x[inside, axis], x[row, axis]
                     v[row, axis], v[inside, axis] = v[inside, axis], v[row, axis]
-                inside, widest = inside + 1, max(widest, square)
+                inside = inside + 1
+                widest = max(widest, square)
         if inside < least:
             break
-        count, reach = inside, _SHRINK * widest
+        count = inside
+        reach = _SHRINK * widest
     for axis in range(3):
         velocity[axis] = v[:count, axis].sum() / (count * KM_PER_S)
 
 
 @exact_kernel
 def _cores(x: np.ndarray, v: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
-    centres, velocities = np.empty((len(lengths), 3), np.int64), np.empty((len(lengths), 3))
-    distances, start = np.empty((len(lengths), 2)), 0
+    centres = np.empty((len(lengths), 3), np.int64)
+    velocities = np.empty((len(lengths), 3))
+    distances = np.empty((len(lengths), 2))
+    start = 0
     for halo, length in enumerate(lengths):
-        own, first, nearest, farthest = x[start : start + length], x[start].copy(), math.inf, 0.0
+        own = x[start : start + length]
+        first = x[start].copy()
+        nearest = math.inf
+        farthest = 0.0
         for row in range(length):
             square = 0.0
             for axis in range(3):
                 square += float(own[row, axis] - BOX // 2) ** 2
                 own[row, axis] = ((own[row, axis] - first[axis] + BOX // 2) & (BOX - 1)) - BOX // 2
-            nearest, farthest = min(nearest, square), max(farthest, square)
+            nearest = min(nearest, square)
+            farthest = max(farthest, square)
         _core(own, v[start : start + length], centres[halo], velocities[halo])
         for axis in range(3):
             centres[halo, axis] = (centres[halo, axis] + first[axis]) & (BOX - 1)
-        distances[halo, 0], distances[halo, 1] = math.sqrt(nearest), math.sqrt(farthest)
+        distances[halo, 0] = math.sqrt(nearest)
+        distances[halo, 1] = math.sqrt(farthest)
         start += length
     return centres, velocities, distances
 
@@ -65,7 +78,8 @@ def cores_of(particles: Columns, members: bool) -> Columns:
     By rising label. "distances", (n, 2), are of the nearest and the farthest member from the
     middle of the box.
     """
-    labels, ids = particles["labels"], particles["ids"]
+    labels = particles["labels"]
+    ids = particles["ids"]
     order = np.lexsort((ids, labels)) if members else np.argsort(labels)
     labels = labels[order]
     starts = np.flatnonzero(np.diff(labels, prepend=-1))

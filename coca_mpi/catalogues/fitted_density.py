@@ -41,7 +41,8 @@ def fitted_density(cone: Cone, positions: np.ndarray) -> Callable[[np.ndarray], 
     Its logarithm is a polynomial in redshift, with only the terms that stand out from the scatter
     between bins. Clustering along the line of sight is thus not taken for the mean.
     """
-    near, far = cone.radius(cone.a_near), cone.radius(cone.a_far)
+    near = cone.radius(cone.a_near)
+    far = cone.radius(cone.a_far)
     edges = np.linspace(near, far, _BINS + 1)
     counts = np.histogram(np.linalg.norm(positions - cone.observer, axis=1), edges)[0]
     if not counts.any():

@@ -24,16 +24,24 @@ from coca_mpi.cosmology.background import Background
 from coca_mpi.errors import InputError
 from coca_mpi.kernels.jit import exact_kernel
 from coca_mpi.kernels.threads import in_parts
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.routing import Shipment, route
-from coca_mpi.parallel.team import Team
 
 COPY_BYTES = 34  # for each particle of a rank, unless they wait on disk
 _BLOCK_BYTES = 160  # for each particle of a block while it is linked, if it is twice the mean
-_LARGEST_BLOCK, _SMALLEST_BLOCK = 1 << 19, 1 << 12  # particles
+_LARGEST_BLOCK = 1 << 19
+_SMALLEST_BLOCK = 1 << 12  # particles
 # The columns of a fragment's sums. Those of _X, _UPPER (particles in the box's upper half),
 # _AT_EDGE (those within a linking length of its upper face) and _V are one for each axis.
 # v² is summed as a multiple of _CARRY and a remainder, so that it cannot overflow.
-_LENGTH, _X, _UPPER, _AT_EDGE, _V, _V2_HIGH, _V2_LOW, _COLUMNS = 0, 1, 4, 7, 10, 13, 14, 15
+_LENGTH = 0
+_X = 1
+_UPPER = 4
+_AT_EDGE = 7
+_V = 10
+_V2_HIGH = 13
+_V2_LOW = 14
+_COLUMNS = 15
 _CARRY = 1 << 31
 _NO_ID = np.uint64(2**64 - 1)
 
@@ -67,13 +75,19 @@ class _Fragments(NamedTuple):
 
 @exact_kernel
 def _summed(
-    copies: np.ndarray, groups: np.ndarray, count: int, corner: np.ndarray, widths: np.ndarray,
-    margin: int, least: int,
-) -> tuple[np.ndarray, ...]:  # fmt: skip
+    copies: np.ndarray,
+    groups: np.ndarray,
+    count: int,
+    corner: np.ndarray,
+    widths: np.ndarray,
+    margin: int,
+    least: int,
+) -> tuple[np.ndarray, ...]:
     """The `_Fragments` of a block that have `least` particles, or that reach into its margin; and
     each copy's fragment, or -1 if it has none or is in the margin."""
     depths = np.empty(len(copies), np.int8)  # -1 in the margin, 0 near a face, 1 further in
-    lengths, crosses = np.zeros(count, np.uint32), np.zeros(count, np.bool_)
+    lengths = np.zeros(count, np.uint32)
+    crosses = np.zeros(count, np.bool_)
     for row, group in enumerate(groups):
         depth = BOX
         for axis in range(3):
@@ -82,18 +96,23 @@ def _summed(
         depths[row] = (depth >= margin) - (depth < 0)
         lengths[group] += depth >= 0
         crosses[group] |= depth < 0
-    numbers, kept = np.full(count, -1, np.int32), 0
+    numbers = np.full(count, -1, np.int32)
+    kept = 0
     for group in range(count):
         if lengths[group] >= (1 if crosses[group] else least):
             numbers[group] = kept
             kept += 1
 
-    ids, sums = np.full(kept, _NO_ID), np.zeros((kept, _COLUMNS), np.int64)
+    ids = np.full(kept, _NO_ID)
+    sums = np.zeros((kept, _COLUMNS), np.int64)
     most = np.count_nonzero(depths < 1)
-    seams, owners, found = np.empty((most, 3), np.uint32), np.empty(most, np.int64), 0
+    seams = np.empty((most, 3), np.uint32)
+    owners = np.empty(most, np.int64)
+    found = 0
     homes = np.full(len(copies), -1, np.int32)
     for row, group in enumerate(groups):
-        number, copy = numbers[group], copies[row]
+        number = numbers[group]
+        copy = copies[row]
         if number < 0:
             continue
         if depths[row] < 1 and crosses[group]:
@@ -102,7 +121,9 @@ def _summed(
             owners[found] = number
             found += 1
         if depths[row] >= 0:
-            homes[row], ids[number], squared = number, min(ids[number], copy.id), 0
+            homes[row] = number
+            ids[number] = min(ids[number], copy.id)
+            squared = 0
             for axis in range(3):
                 x, v = copy.x[axis] - margin + corner[axis], np.int64(copy.v[axis])
                 sums[number, _X + axis] += x
@@ -123,18 +144,21 @@ def _fragments(
     "labels" of both are numbers of fragments."""
 
     def of_copies(copies: np.ndarray, number: int) -> tuple[_Fragments, list[Columns]]:
-        margin, (corner, widths) = blocks.margin, blocks.bounds(number)
+        margin = blocks.margin
+        (corner, widths) = blocks.bounds(number)
         groups, count = link(copies["x"], margin)
         *arrays, homes = _summed(copies, groups, count, corner, widths, margin, least)
         fragments = _Fragments(*arrays)
         if details is None:
             return fragments, []
         kinds = np.zeros(len(fragments.ids) + 1, np.int8)  # whole, crossing, or -1 for no fragment
-        kinds[fragments.seam_fragments], kinds[-1] = 1, -1
+        kinds[fragments.seam_fragments] = 1
+        kinds[-1] = -1
 
         def particles(kind: int) -> Columns:
             rows = np.flatnonzero(kinds[homes] == kind)
-            own, labels = copies.take(rows), homes[rows].astype(np.int64)
+            own = copies.take(rows)
+            labels = homes[rows].astype(np.int64)
             return {
                 "labels": labels,
                 "ids": own["id"],
@@ -147,7 +171,8 @@ def _fragments(
     def of_blocks(lo: int, hi: int) -> list[tuple[_Fragments, list[Columns]]]:
         return [of_copies(shelves.take(n, keep=bool(details)), n) for n in numbers[lo:hi]]
 
-    numbers, first = sorted(shelves.parts), 0
+    numbers = sorted(shelves.parts)
+    first = 0
     parts = [of_copies(np.empty(0, COPY), 0), *chain(*in_parts(threads, len(numbers), of_blocks))]
     for fragments, columns in parts:
         for labels in (fragments.seam_fragments, *(each["labels"] for each in columns)):
@@ -158,41 +183,45 @@ def _fragments(
     return joined, list(map(stacked, zip(*others, strict=True)))
 
 
-def _labels(team: Team, fragments: _Fragments) -> np.ndarray:
+def _labels(comm: Communicator, fragments: _Fragments) -> np.ndarray:
     """A number for each fragment, which those of one group share on all ranks. Collective."""
-    hosts = fragments.seams.sum(axis=1, dtype=np.int64) % team.size
+    hosts = fragments.seams.sum(axis=1, dtype=np.int64) % comm.size
     by_host = np.argsort(hosts, kind="stable")
-    shipment = Shipment(team, np.bincount(hosts, minlength=team.size))
-    seams, owners = shipment.out(fragments.seams[by_host]), fragments.seam_fragments[by_host]
+    shipment = Shipment(comm, np.bincount(hosts, minlength=comm.size))
+    seams = shipment.out(fragments.seams[by_host])
+    owners = fragments.seam_fragments[by_host]
     by_place = np.lexsort(seams.T)
     particles = np.zeros(len(seams), np.int64)
     particles[by_place[1:]] = np.cumsum(np.diff(seams[by_place], axis=0).any(axis=1))
 
-    labels = np.arange(len(fragments.ids)) * team.size + team.rank
+    labels = np.arange(len(fragments.ids)) * comm.size + comm.rank
     while True:  # each round carries a group's lowest label across one more face
         lowest = np.full(len(seams), np.iinfo(np.int64).max)
         np.minimum.at(lowest, particles, shipment.out(labels[owners]))
         offered = shipment.back(lowest[particles])
-        if not team.any((offered < labels[owners]).any()):
+        if not comm.any((offered < labels[owners]).any()):
             return labels
         np.minimum.at(labels, owners, offered)
 
 
-def _groups(team: Team, fragments: _Fragments, labels: np.ndarray, least: int) -> list[np.ndarray]:
+def _groups(
+    comm: Communicator, fragments: _Fragments, labels: np.ndarray, least: int
+) -> list[np.ndarray]:
     """The IDs and sums of whole groups of `least` particles or more, by label. Collective."""
-    labels, ids, sums = route(team, labels % team.size, labels, fragments.ids, fragments.sums)
+    labels, ids, sums = route(comm, labels % comm.size, labels, fragments.ids, fragments.sums)
     order = np.argsort(labels)
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
-    ids, sums = np.minimum.reduceat(ids[order], starts), np.add.reduceat(sums[order], starts)
+    ids = np.minimum.reduceat(ids[order], starts)
+    sums = np.add.reduceat(sums[order], starts)
     return [each[sums[:, _LENGTH] >= least] for each in (ids, sums)]
 
 
 def _all_cores(
-    team: Team, whole: Columns, crossing: Columns, labels: np.ndarray, least: int
+    comm: Communicator, whole: Columns, crossing: Columns, labels: np.ndarray, least: int
 ) -> Columns:
     """In the order of `_groups`. A whole group's label is one of its own rank's. Collective."""
     whole["labels"], crossing["labels"] = labels[whole["labels"]], labels[crossing["labels"]]
-    gathered = routed(team, crossing["labels"] % team.size, crossing)
+    gathered = routed(comm, crossing["labels"] % comm.size, crossing)
     cores = stacked([whole, cores_of(gathered, "members" in whole)])
     order = np.argsort(cores.pop("labels"))
     return taken(cores, order[cores["lengths"][order] >= least])
@@ -218,10 +247,17 @@ def finder_bytes(particles: int, threads: int, budget: float | None = None) -> i
 
 
 def find_groups(
-    team: Team, batches: Iterable[Sequence[Any]], size: float, population: float,
-    particle_mass: float, linking_length: float = 0.2, min_particles: int = 20,
-    spill: Spill | None = None, details: Details | None = None, present: int | None = None,
-) -> Columns:  # fmt: skip
+    comm: Communicator,
+    batches: Iterable[Sequence[Any]],
+    size: float,
+    population: float,
+    particle_mass: float,
+    linking_length: float = 0.2,
+    min_particles: int = 20,
+    spill: Spill | None = None,
+    details: Details | None = None,
+    present: int | None = None,
+) -> Columns:
     """This rank's share of the haloes, in no order. Collective.
 
     `batches` are this rank's IDs (n,), positions (n, 3) in Mpc/h, wrapped or not, and velocities
@@ -240,37 +276,38 @@ def find_groups(
         )
     most = _LARGEST_BLOCK
     if spill is not None:
-        most = int(np.clip(spill.budget / (_BLOCK_BYTES * team.threads), _SMALLEST_BLOCK, most))
+        most = int(np.clip(spill.budget / (_BLOCK_BYTES * comm.threads), _SMALLEST_BLOCK, most))
     if present is None:
-        blocks = Blocks.of(round(population), team.size, most, margin)
+        blocks = Blocks.of(round(population), comm.size, most, margin)
     else:
-        most = int(np.clip(present / (4 * team.size), _SMALLEST_BLOCK, most))
-        blocks = Blocks.sparse(population, team.size, most, margin)
-    with team.together():
+        most = int(np.clip(present / (4 * comm.size), _SMALLEST_BLOCK, most))
+        blocks = Blocks.sparse(population, comm.size, most, margin)
+    with comm.sharing_errors():
         shelves = Shelves(spill.folder if spill else None)
     with closing(shelves):
-        deal(team, batches, size, blocks, shelves)
-        fragments, others = _fragments(shelves, blocks, min_particles, team.threads, details)
-        labels = _labels(team, fragments)
-        ids, sums = _groups(team, fragments, labels, min_particles)
+        deal(comm, batches, size, blocks, shelves)
+        fragments, others = _fragments(shelves, blocks, min_particles, comm.threads, details)
+        labels = _labels(comm, fragments)
+        ids, sums = _groups(comm, fragments, labels, min_particles)
         haloes = _catalogue(ids, sums, size, particle_mass)
         if details is None:
             return haloes
-        haloes |= _all_cores(team, others[0], others[1], labels, min_particles)
-        centres, distances = haloes["core_positions"], haloes.pop("distances")
+        haloes |= _all_cores(comm, others[0], others[1], labels, min_particles)
+        centres = haloes["core_positions"]
+        distances = haloes.pop("distances")
         haloes["core_positions"] = centres * (size / BOX)
         if contrasts := details.contrasts(haloes["core_positions"]):
             reaches = search_radius(haloes["lengths"], linking_length)
-            radii = spheres_about(team, shelves, blocks, centres, reaches, spacing, contrasts)
+            radii = spheres_about(comm, shelves, blocks, centres, reaches, spacing, contrasts)
             for name, radius in radii.items():
                 haloes[f"m{name}"] = 4 * np.pi / 3 * radius**3 * contrasts[name] * particle_mass
                 haloes[f"r{name}"] = radius * (spacing * size / BOX)
     return haloes if present is None else haloes | {"distances": distances * (size / BOX)}
 
 
-def find_haloes(team: Team, *arguments: Any, **options: Any) -> Haloes:
+def find_haloes(comm: Communicator, *arguments: Any, **options: Any) -> Haloes:
     """`find_groups`, in one order that runs through the ranks from the longest. Collective."""
-    return longest_first(team, find_groups(team, *arguments, **options))
+    return longest_first(comm, find_groups(comm, *arguments, **options))
 
 
 def details_at(options: HaloOptions, background: Background, a: float) -> Details | None:

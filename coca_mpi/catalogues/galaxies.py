@@ -18,14 +18,18 @@ from coca_mpi.catalogues.spheres import density_contrast
 from coca_mpi.config.schema import GalaxyOptions
 from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background
 from coca_mpi.initial.noise import stream_keys, uniform_by_id
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 _NEWTON = 4.30092e-9  # G in (km/s)² Mpc / M☉
 _LARGEST_SHIFT = 6.0  # dex
 _LOG_EDGES = np.linspace(6, 17, 5501)  # whole counts in these do not depend on the ranks
 BIN_MASSES = 10 ** ((_LOG_EDGES[:-1] + _LOG_EDGES[1:]) / 2)  # M☉/h
 # The draws in each stream. A halo's is also its central's, and ends with the gaps between arrivals.
-_OCCUPIED, _RADIUS, _DIRECTION, _VELOCITY, _ARRIVALS = 0, 1, 2, 5, 8
+_OCCUPIED = 0
+_RADIUS = 1
+_DIRECTION = 2
+_VELOCITY = 5
+_ARRIVALS = 8
 
 
 @dataclass(frozen=True)
@@ -48,9 +52,9 @@ def host_masses(haloes: Haloes, definition: str) -> np.ndarray:
     return haloes.masses if definition == "fof" else getattr(haloes, f"m{definition}")
 
 
-def binned_masses(team: Team, haloes: Haloes, definition: str) -> np.ndarray:
+def binned_masses(comm: Communicator, haloes: Haloes, definition: str) -> np.ndarray:
     """The number of all ranks' haloes in each bin of `BIN_MASSES`. Collective."""
-    return team.sum(np.histogram(host_masses(haloes, definition), 10**_LOG_EDGES)[0])
+    return comm.sum(np.histogram(host_masses(haloes, definition), 10**_LOG_EDGES)[0])
 
 
 def mean_occupation(options: GalaxyOptions, masses: np.ndarray, shift: float = 0.0) -> np.ndarray:
@@ -84,11 +88,13 @@ def shift_for(options: GalaxyOptions, masses: np.ndarray, densities: np.ndarray)
     )
 
 
-def measured_shift(team: Team, haloes: Haloes, options: GalaxyOptions, volume: float) -> float:
+def measured_shift(
+    comm: Communicator, haloes: Haloes, options: GalaxyOptions, volume: float
+) -> float:
     """The shift in dex for all ranks' haloes, in a `volume` in (Mpc/h)³. Collective."""
     if options.number_density is None:
         return 0.0
-    return shift_for(options, BIN_MASSES, binned_masses(team, haloes, options.mass) / volume)
+    return shift_for(options, BIN_MASSES, binned_masses(comm, haloes, options.mass) / volume)
 
 
 def model_as_run(options: GalaxyOptions, shift: float, seed: int) -> GalaxyOptions:
@@ -113,11 +119,15 @@ def _normal(keys: np.ndarray, draw: int) -> np.ndarray:
 
 def _poisson(keys: np.ndarray, means: np.ndarray) -> np.ndarray:
     """The arrivals of a process of unit rate, so a larger mean only ever adds satellites."""
-    counts, rows = np.zeros(len(keys), np.int64), np.flatnonzero(means)
-    left, arrival = means[rows], _ARRIVALS
+    counts = np.zeros(len(keys), np.int64)
+    rows = np.flatnonzero(means)
+    left = means[rows]
+    arrival = _ARRIVALS
     while len(rows):
         left = left + np.log(_uniform(keys[rows], arrival))
-        rows, left, arrival = rows[left > 0], left[left > 0], arrival + 1
+        rows = rows[left > 0]
+        left = left[left > 0]
+        arrival = arrival + 1
         counts[rows] += 1
     return counts
 
@@ -136,7 +146,8 @@ def populate(
 
     The haloes are a catalogue's rows from `first_row` on. Positions are not wrapped.
     """
-    masses, name = host_masses(haloes, options.mass), options.mass.replace("fof", "200m")
+    masses = host_masses(haloes, options.mass)
+    name = options.mass.replace("fof", "200m")
     # Two copies of a halo never share a cube of half the box's side, however the box is turned.
     keys = stream_keys(seed, haloes.ids, *np.floor(haloes.positions.T * (2 / size)).astype(int))
     chances, means = mean_occupation(options, masses, shift)
@@ -144,12 +155,15 @@ def populate(
     counts = has_central + _poisson(keys, means)
     hosts = np.repeat(np.arange(len(haloes)), counts)
     places = places_within(counts) + ~has_central[hosts]  # a central's is 0
-    keys, masses, a = keys[hosts], masses[hosts], a[hosts] if np.ndim(a) else np.full(len(hosts), a)
+    keys = keys[hosts]
+    masses = masses[hosts]
+    a = a[hosts] if np.ndim(a) else np.full(len(hosts), a)
 
     density = 1e10 * CRITICAL_DENSITY * background.omega_cb * density_contrast(name, background, a)
     radii = np.cbrt(3 * masses / (4 * np.pi * density))
     centres = haloes.positions if haloes.core_positions is None else haloes.core_positions
-    positions, velocities = centres[hosts], haloes.velocities[hosts]
+    positions = centres[hosts]
+    velocities = haloes.velocities[hosts]
     spreads = np.full(len(hosts), options.central_velocity_bias / np.sqrt(2))
 
     others = np.flatnonzero(places)

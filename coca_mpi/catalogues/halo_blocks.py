@@ -18,9 +18,9 @@ import numpy as np
 from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.files import writing
 from coca_mpi.kernels.jit import exact_kernel, inline
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import rank_grid
 from coca_mpi.parallel.routing import route
-from coca_mpi.parallel.team import Team
 
 BOX_BITS = 31
 BOX = 1 << BOX_BITS  # the box's side, in the unit of positions
@@ -47,7 +47,8 @@ class Blocks:
     @classmethod
     def of(cls, population: int, ranks: int, most: int, margin: int) -> "Blocks":
         """With at most `most` particles in a block of the mean density."""
-        grid, each = rank_grid(round(population ** (1 / 3)), ranks), [1, 1, 1]
+        grid = rank_grid(round(population ** (1 / 3)), ranks)
+        each = [1, 1, 1]
         while population > most * ranks * math.prod(each):
             each[int(np.argmin(np.multiply(grid, each)))] += 1
         return cls(grid, tuple(each), margin)
@@ -71,7 +72,8 @@ class Blocks:
 
     def bounds(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """A block's corner and its widths, without the margin."""
-        place, grid = np.array(np.unravel_index(number, self.grid)), np.array(self.grid)
+        place = np.array(np.unravel_index(number, self.grid))
+        grid = np.array(self.grid)
         lo, hi = -(-place * BOX // grid), -(-(place + 1) * BOX // grid)
         return lo, hi - lo
 
@@ -90,9 +92,14 @@ def _in_block(x: int, index: int, margin: int, parts: int) -> tuple[int, int]:
 
 @exact_kernel
 def _copy(
-    ids: np.ndarray, x: np.ndarray, v: np.ndarray, grid: tuple[int, ...], margin: int,
-    places: np.ndarray, copies: np.ndarray,
-) -> None:  # fmt: skip
+    ids: np.ndarray,
+    x: np.ndarray,
+    v: np.ndarray,
+    grid: tuple[int, ...],
+    margin: int,
+    places: np.ndarray,
+    copies: np.ndarray,
+) -> None:
     """Put each copy at its block's place in `copies`, and advance that place. With no room for
     copies, only advance."""
     for row in range(len(ids)):
@@ -106,7 +113,9 @@ def _copy(
                     if len(copies):
                         copy = copies[places[block]]
                         copy.id = ids[row]
-                        copy.x[0], copy.x[1], copy.x[2] = along_x, along_y, along_z
+                        copy.x[0] = along_x
+                        copy.x[1] = along_y
+                        copy.x[2] = along_z
                         copy.v[0], copy.v[1], copy.v[2] = v[row, 0], v[row, 1], v[row, 2]
                     places[block] += 1
 
@@ -129,7 +138,8 @@ class Shelves:
     """The copies in this rank's blocks, in memory or else in a nameless file in `folder`."""
 
     def __init__(self, folder: Path | None = None) -> None:
-        self._folder, self._file = folder or Path(), None
+        self._folder = folder or Path()
+        self._file = None
         if folder is not None:
             with writing(folder):
                 self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
@@ -164,22 +174,27 @@ def _rounds(batches: Iterable[Sequence[Any]]) -> Iterator[list[np.ndarray]]:
 
 
 def deal(
-    team: Team, batches: Iterable[Sequence[Any]], size: float, blocks: Blocks, shelves: Shelves
+    comm: Communicator,
+    batches: Iterable[Sequence[Any]],
+    size: float,
+    blocks: Blocks,
+    shelves: Shelves,
 ) -> None:
     """Ranks may have different numbers of batches. Collective."""
-    owners, rounds = blocks.owners(), _rounds(batches)
+    owners = blocks.owners()
+    rounds = _rounds(batches)
     nothing = [np.empty(0, np.uint64), np.empty((0, 3)), np.empty((0, 3))]
     while True:
-        with team.together():
+        with comm.sharing_errors():
             batch = next(rounds, nothing)
-        if not team.any(batch is not nothing):
+        if not comm.any(batch is not nothing):
             return
         copies, counts = _copies(batch, size, blocks)
         (numbers,) = np.nonzero(counts)
         # As plain words, since NumPy moves records slowly.
         words = copies.view(np.uint64).reshape(-1, COPY.itemsize // 8)
-        (words,) = route(team, np.repeat(owners, counts), words)
-        numbers, counts = route(team, owners[numbers], numbers, counts[numbers])
-        with team.together():
+        (words,) = route(comm, np.repeat(owners, counts), words)
+        numbers, counts = route(comm, owners[numbers], numbers, counts[numbers])
+        with comm.sharing_errors():
             for number, stop, count in zip(numbers, np.cumsum(counts), counts, strict=True):
                 shelves.add(int(number), words[stop - count : stop].reshape(-1))

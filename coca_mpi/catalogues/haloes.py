@@ -6,7 +6,7 @@ import numpy as np
 
 from coca_mpi.catalogues.columns import Catalogue, Columns, routed, taken
 from coca_mpi.initial.noise import uniform_by_id
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Haloes(Catalogue):
     ra = dec = z_cosmo = z_obs = None  # (n,), on a cone; angles are in degrees
 
 
-def longest_first(team: Team, haloes: Columns) -> Haloes:
+def longest_first(comm: Communicator, haloes: Columns) -> Haloes:
     """In one order that runs through the ranks. Haloes of one length share a rank. Collective."""
 
     def merged(*tallies: np.ndarray) -> np.ndarray:
@@ -35,17 +35,17 @@ def longest_first(team: Team, haloes: Columns) -> Haloes:
         distinct, places = np.unique(keys, return_inverse=True)
         return np.array([distinct, np.bincount(places, counts)], np.int64)
 
-    keys, counts = team.combined(
+    keys, counts = comm.allreduce(
         np.array(np.unique(-haloes["lengths"], return_counts=True)), merged
     )
     places = (np.cumsum(counts) - counts)[np.searchsorted(keys, -haloes["lengths"])]
-    haloes = routed(team, places * team.size // max(counts.sum(), 1), haloes)
+    haloes = routed(comm, places * comm.size // max(counts.sum(), 1), haloes)
     order = np.lexsort((*haloes["positions"].T[::-1], haloes["ids"], -haloes["lengths"]))
     return Haloes.of(taken(haloes, order))
 
 
-def longest(team: Team, haloes: Haloes, number: int) -> Haloes:
+def longest(comm: Communicator, haloes: Haloes, number: int) -> Haloes:
     """So many in all. IDs follow position, so equal haloes are picked at random. Collective."""
-    mine = max(number - sum(team.allgather(len(haloes))[: team.rank]), 0)
+    mine = max(number - sum(comm.allgather(len(haloes))[: comm.rank]), 0)
     order = np.lexsort((uniform_by_id(haloes.ids), -haloes.lengths))
     return Haloes.of(taken(vars(haloes), order[:mine]))

@@ -25,7 +25,8 @@ def _keys(points: np.ndarray, cube: int) -> np.ndarray:
         cell = corner = 0
         for axis in range(3):
             index = int(np.int64(points[row, axis] // np.uint32(cube)))
-            cell, corner = (cell << _BITS) + (index >> 1) + 1, 2 * corner + (index & 1)
+            cell = (cell << _BITS) + (index >> 1) + 1
+            corner = 2 * corner + (index & 1)
         keys[row] = 8 * cell + corner
     return keys
 
@@ -37,16 +38,20 @@ def _cliques(
     """The points in `order`, where each clique starts in them, and its cell. The last two end
     with a sentinel."""
     ordered = np.empty((len(order), 3), np.uint32)
-    starts, cells = np.empty(len(order) + 1, np.uint32), np.empty(len(order) + 1, np.int64)
-    count, last = 0, -1
+    starts = np.empty(len(order) + 1, np.uint32)
+    cells = np.empty(len(order) + 1, np.int64)
+    count = 0
+    last = -1
     for place, row in enumerate(order):
         for axis in range(3):
             ordered[place, axis] = points[row, axis]
         if keys[row] != last:
             last = keys[row]
-            starts[count], cells[count] = place, last >> 3
+            starts[count] = place
+            cells[count] = last >> 3
             count += 1
-    starts[count], cells[count] = len(order), 1 << 62
+    starts[count] = len(order)
+    cells[count] = 1 << 62
     return ordered, starts[: count + 1], cells[: count + 1]
 
 
@@ -95,12 +100,15 @@ def _join(points: np.ndarray, starts: np.ndarray, cells: np.ndarray, squared: in
     parents = np.arange(len(cells) - 1, dtype=np.uint32)
     cursors = np.zeros(len(_LATER_COLUMNS), np.int64)
     for clique in range(len(parents)):
-        start, stop = np.int64(starts[clique]), np.int64(starts[clique + 1])
+        start = np.int64(starts[clique])
+        stop = np.int64(starts[clique + 1])
         root = _root(parents, clique)
         for column in range(-1, len(cursors)):
-            other, middle = clique + 1, cells[clique]
+            other = clique + 1
+            middle = cells[clique]
             if column >= 0:
-                other, middle = cursors[column], middle + _LATER_COLUMNS[column]
+                other = cursors[column]
+                middle = middle + _LATER_COLUMNS[column]
                 while cells[other] < middle - 1:
                     other += 1
                 cursors[column] = other
@@ -122,7 +130,8 @@ def _join(points: np.ndarray, starts: np.ndarray, cells: np.ndarray, squared: in
 
 @exact_kernel
 def _number(parents: np.ndarray, starts: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, int]:
-    groups, count = np.empty(len(order), np.uint32), 0
+    groups = np.empty(len(order), np.uint32)
+    count = 0
     for clique, parent in enumerate(parents):
         if parent == clique:
             parents[clique] = count

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 
 from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 FIT = "Watson et al. (2013), b = 0.2"
 _BINS_PER_DECADE = 5
@@ -32,15 +32,15 @@ class MassFunction(NamedTuple):
 
 
 def mass_function(
-    team: Team, lengths: np.ndarray, min_particles: int, particle_mass: float, size: float
+    comm: Communicator, lengths: np.ndarray, min_particles: int, particle_mass: float, size: float
 ) -> MassFunction:
     """Of every rank's `lengths`, with particles of `particle_mass` M☉/h. Collective."""
-    longest = team.combined(int(lengths.max(initial=min_particles)), max)
+    longest = comm.allreduce(int(lengths.max(initial=min_particles)), max)
     decades = np.log10(max(longest + 1, _HEAVIEST / particle_mass) / min_particles)
     steps = np.arange(np.ceil(decades * _BINS_PER_DECADE) + 1) / _BINS_PER_DECADE
     # Lengths are whole numbers, so a bin has its true width only if it ends half-way between two.
     edges = np.unique(np.round(min_particles * 10**steps)) - 0.5
-    return MassFunction(edges * particle_mass, team.sum(np.histogram(lengths, edges)[0]), size**3)
+    return MassFunction(edges * particle_mass, comm.sum(np.histogram(lengths, edges)[0]), size**3)
 
 
 def fitted_abundance(
@@ -49,7 +49,8 @@ def fitted_abundance(
     """The mean of dn/dlnM, in (h/Mpc)³, between `edges` in M☉/h: the universal fit to
     friends-of-friends haloes of Watson et al. (2013, MNRAS 433, 1230). Scale factors of shape
     (n, 1, 1) give n rows."""
-    mean_density, log_edges = 1e10 * CRITICAL_DENSITY * background.omega_cb, np.log(edges)
+    mean_density = 1e10 * CRITICAL_DENSITY * background.omega_cb
+    log_edges = np.log(edges)
     nodes = np.linspace(log_edges[0] - 0.5, log_edges[-1] + 0.5, 12)
     radii = np.cbrt(3 * np.exp(nodes) / (4 * np.pi * mean_density))
     log_sigma = CubicSpline(nodes, np.log([spectrum.sigma(radius) for radius in radii]))

@@ -13,7 +13,8 @@ _FITS = {
     "200c": (5.71, -0.084, -0.47),
 }
 _PIVOT = 2e12  # M☉/h
-_RADIUS_500, _MASS_500 = 0.65, 0.69  # over those of "200c", within 5% for its c from 3 to 6
+_RADIUS_500 = 0.65
+_MASS_500 = 0.69  # over those of "200c", within 5% for its c from 3 to 6
 
 
 def concentration(name: str, masses: np.ndarray, a: Any) -> np.ndarray:
@@ -42,7 +43,8 @@ def _table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def orbits_in(concentrations: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The radius that holds each share of the mass, over the halo's; and the dispersion along one
     axis there, over the halo's circular velocity, by the isotropic Jeans equation."""
-    (log_x, log_mass, variance), whole = _table(), _enclosed(concentrations)
+    (log_x, log_mass, variance) = _table()
+    whole = _enclosed(concentrations)
     place = np.interp(np.log(shares * whole + 1e-30), log_mass, log_x)
     dispersions = np.sqrt(np.interp(place, log_x, variance) * concentrations / whole)
     return np.exp(place) / concentrations, dispersions

@@ -16,8 +16,8 @@ from coca_mpi.catalogues.halo_blocks import BOX, KM_PER_S, Blocks, Shelves, deal
 from coca_mpi.cosmology.background import Background
 from coca_mpi.kernels.jit import exact_kernel
 from coca_mpi.kernels.threads import in_parts
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.routing import route
-from coca_mpi.parallel.team import Team
 
 _BINS = 48  # of equal width in radius
 _REACH = 1.6  # times the radius that would hold a group's own particles at 200 times the mean
@@ -45,13 +45,16 @@ def _gridded(copies: np.ndarray, margin: int, widths: np.ndarray) -> tuple[np.nd
     """A block's own particles in order of their cell, where each cell starts, and the grid."""
     side = (_PER_CELL * float(widths[0]) * widths[1] * widths[2] / len(copies)) ** (1 / 3)
     grid = np.maximum(widths / side, 1).astype(np.int64)
-    cells, starts = np.empty(len(copies), np.int32), np.zeros(grid.prod() + 2, np.int32)
+    cells = np.empty(len(copies), np.int32)
+    starts = np.zeros(grid.prod() + 2, np.int32)
     scales = grid / widths
     for row in range(len(copies)):
-        cell, own = 0, True
+        cell = 0
+        own = True
         for axis in range(3):
             x = copies[row].x[axis] - margin
-            cell, own = cell * grid[axis] + int(x * scales[axis]), own and 0 <= x < widths[axis]
+            cell = cell * grid[axis] + int(x * scales[axis])
+            own = own and 0 <= x < widths[axis]
         cells[row] = cell if own else -1
         starts[cells[row] + 2] += own
     starts = np.cumsum(starts)
@@ -66,10 +69,15 @@ def _gridded(copies: np.ndarray, margin: int, widths: np.ndarray) -> tuple[np.nd
 
 @exact_kernel
 def _count(
-    points: np.ndarray, starts: np.ndarray, grid: np.ndarray, widths: np.ndarray,
-    centres: np.ndarray, radii: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    counts, scales = np.zeros((len(radii), _BINS), np.int32), grid / widths
+    points: np.ndarray,
+    starts: np.ndarray,
+    grid: np.ndarray,
+    widths: np.ndarray,
+    centres: np.ndarray,
+    radii: np.ndarray,
+) -> np.ndarray:
+    counts = np.zeros((len(radii), _BINS), np.int32)
+    scales = grid / widths
     lo, hi = np.empty(3, np.int64), np.empty(3, np.int64)
     for sphere, radius in enumerate(radii):
         for axis in range(3):
@@ -88,45 +96,54 @@ def _count(
 
 
 def _profiles(
-    team: Team, shelves: Shelves, blocks: Blocks, centres: np.ndarray, radii: np.ndarray
+    comm: Communicator, shelves: Shelves, blocks: Blocks, centres: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
     """The particles within each bin's outer edge, (n, _BINS). Collective."""
-    wide = replace(blocks, margin=team.combined(int(radii.max(initial=0)), max))
+    wide = replace(blocks, margin=comm.allreduce(int(radii.max(initial=0)), max))
 
     def of_block(number: int) -> tuple[np.ndarray, np.ndarray]:
-        spheres, widths = asked.take(number), blocks.bounds(number)[1]
+        spheres = asked.take(number)
+        widths = blocks.bounds(number)[1]
         places = spheres["x"].astype(np.int64) - wide.margin, spheres["v"][:, 0].astype(np.int64)
         gridded = _gridded(shelves.take(number), blocks.margin, widths)
         return spheres["id"].astype(np.int64), _count(*gridded, widths, *places)
 
     with closing(Shelves()) as asked:  # a sphere travels as a particle, with its radius for v
-        names = np.arange(len(radii)) * team.size + team.rank
-        deal(team, [(names, centres, radii[:, None] / np.full(3, KM_PER_S))], BOX, wide, asked)
+        names = np.arange(len(radii)) * comm.size + comm.rank
+        deal(comm, [(names, centres, radii[:, None] / np.full(3, KM_PER_S))], BOX, wide, asked)
         numbers = sorted(asked.parts.keys() & shelves.parts.keys())
-        shares = in_parts(team.threads, len(numbers), lambda a, b: [*map(of_block, numbers[a:b])])
+        shares = in_parts(comm.threads, len(numbers), lambda a, b: [*map(of_block, numbers[a:b])])
     none = np.empty(0, np.int64), np.empty((0, _BINS), np.int32)
     names, counts = map(np.concatenate, zip(none, *(x for s in shares for x in s), strict=True))
-    rows, counts = route(team, names % team.size, names // team.size, counts)
+    rows, counts = route(comm, names % comm.size, names // comm.size, counts)
     profiles = np.zeros((len(radii), _BINS), np.int32)
     np.add.at(profiles, rows, counts)
     return profiles.cumsum(axis=1)
 
 
 def spheres_about(
-    team: Team, shelves: Shelves, blocks: Blocks, centres: np.ndarray, reaches: np.ndarray,
-    spacing: float, contrasts: Mapping[str, Any],
-) -> Columns:  # fmt: skip
+    comm: Communicator,
+    shelves: Shelves,
+    blocks: Blocks,
+    centres: np.ndarray,
+    reaches: np.ndarray,
+    spacing: float,
+    contrasts: Mapping[str, Any],
+) -> Columns:
     """For each of the `contrasts`, the last radius within the reach at which the mean density
     falls through it, or else 0. The rest is in the unit of `halo_blocks`; the radii and `reaches`
     are in mean spacings. Collective."""
     radii = np.minimum(np.ceil(reaches * spacing), BOX // 4).astype(np.int64)
-    sizes = np.cbrt(3 / (4 * np.pi) * _profiles(team, shelves, blocks, centres, radii))
-    widths, rows, found = radii / spacing / _BINS, np.arange(len(radii)), {}
+    sizes = np.cbrt(3 / (4 * np.pi) * _profiles(comm, shelves, blocks, centres, radii))
+    widths = radii / spacing / _BINS
+    rows = np.arange(len(radii))
+    found = {}
     for name, contrast in contrasts.items():
         excess = sizes - np.outer(widths * np.cbrt(contrast), np.arange(1, _BINS + 1))
         falls = (excess[:, :-1] >= 0) & (excess[:, 1:] < 0)
         last = _BINS - 2 - falls[:, ::-1].argmax(axis=1)
-        inner, outer = excess[rows, last], excess[rows, last + 1]
+        inner = excess[rows, last]
+        outer = excess[rows, last + 1]
         part = np.divide(inner, inner - outer, np.zeros(len(rows)), where=falls[rows, last])
         found[name] = widths * (last + 1 + part) * falls[rows, last]
     return found

@@ -30,7 +30,8 @@ GALAXY = np.dtype([*RANDOM.descr, *((title, kind) for title, (_, kind) in _OF_GA
 _NODES = 4001  # in distance
 _SPEEDS = 100  # quantiles that stand for the galaxies' speeds along one axis
 _CHUNK = 1 << 19
-_SELECTING, _RANDOMS = 1, 2  # streams
+_SELECTING = 1
+_RANDOMS = 2  # streams
 
 
 def survey_footprint(config: Config, cone: Cone) -> Footprint:
@@ -109,7 +110,8 @@ class Selection:
     @cached_property
     def survey(self) -> np.recarray:
         columns = vars(self.galaxies)
-        z, density = columns["z_obs"], self.density(columns["z_obs"])
+        z = columns["z_obs"]
+        density = self.density(columns["z_obs"])
         available = np.interp(z, self.redshifts, self.available)
         draws = uniform_by_id(stream_keys(self.seed, _SELECTING, columns["keys"]))
         kept = np.flatnonzero(draws * available < self._completeness * density)

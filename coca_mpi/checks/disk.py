@@ -24,11 +24,16 @@ from coca_mpi.output.shells import SHELL_BYTES
 from coca_mpi.output.snapshots import power_mesh
 
 STORED = 32  # bytes for a particle in a snapshot
-_HALO, _GALAXY = 180, 53  # in a catalogue
-_CORE, _SPHERE, _ON_THE_SKY, _MEMBERS = 48, 16, 32, 850  # more for each, if it has them
+_HALO = 180
+_GALAXY = 53  # in a catalogue
+_CORE = 48
+_SPHERE = 16
+_ON_THE_SKY = 32
+_MEMBERS = 850  # more for each, if it has them
 _HEADER = 12_000  # of an HDF5 file or a FITS table, with the config
 _FITS = 10_000  # bytes for a map's header and padding
-_TABLE, _TABLE_ROW = 3000, 70  # of a text table; the run's report is about as large as a short one
+_TABLE = 3000
+_TABLE_ROW = 70  # of a text table; the run's report is about as large as a short one
 _PICTURE = 600_000  # from 128 particles a side; fewer give a smoother one, which packs better
 
 
@@ -66,8 +71,10 @@ def _catalogue_sizes(setup: Setup) -> dict[str, float]:
 def file_sizes(setup: Setup) -> dict[str, float]:
     """By kind, for all output times together. Kinds that the run does not write are left out."""
     config, output, side = setup.config, setup.config.output, setup.config.box.particles
-    times, haloes = len(output.redshifts), config.haloes.find
-    pixels, sources = setup.shells.pixels if setup.shells else 0, len(setup.sky.sources)
+    times = len(output.redshifts)
+    haloes = config.haloes.find
+    pixels = setup.shells.pixels if setup.shells else 0
+    sources = len(setup.sky.sources)
     headers = _HEADER * (1 if output.files == "auto" else output.files)
     spectra = 1 + output.redshift_space + haloes * (1 + bool(config.galaxies))
     tables = spectra * (_TABLE + _TABLE_ROW * power_mesh(config) / 2) + haloes * _TABLE
@@ -120,7 +127,8 @@ def _full_disk(config: Config, disk: Disk) -> _Shortage | None:
         existing = next(folder for folder in (path, *path.parents) if folder.exists())
         device = existing.stat().st_dev
         if other := disks.get(device):
-            key, size = " and ".join(dict.fromkeys([other.key, key])), size + other.needed
+            key = " and ".join(dict.fromkeys([other.key, key]))
+            size = size + other.needed
         disks[device] = _Shortage(key, existing, size, shutil.disk_usage(existing).free)
     return next((each for each in disks.values() if each.needed > each.free), None)
 

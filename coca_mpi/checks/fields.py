@@ -12,8 +12,8 @@ from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import background_of, given_field
 from coca_mpi.initial.sampled_modes import Comparison, SampledModes
 from coca_mpi.io.fields import LatticeField
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
-from coca_mpi.parallel.team import Team
 
 _TOLERANCE = 0.08  # in power, beyond cosmic variance: room for the fitted spectrum's error
 _EARLIEST = 1e-4  # the least initial.field_scale_factor
@@ -39,7 +39,8 @@ class _Survey(NamedTuple):
 def _check_description(field: LatticeField, config: Config) -> None:
     if not config.initial.field:
         return  # white noise has neither a scale nor a time
-    size, a = field.described("L0"), field.described("time")
+    size = field.described("L0")
+    a = field.described("time")
     if size is not None and not math.isclose(size, config.box.size, rel_tol=1e-5):
         raise InputError(f"{field.location} is for another box: set box.size = {size:g}")
     if a is not None and not math.isclose(a, 1) and config.initial.field_scale_factor is None:
@@ -52,23 +53,26 @@ def _check_description(field: LatticeField, config: Config) -> None:
         )
 
 
-def _survey(team: Team, field: LatticeField, config: Config) -> _Survey:
+def _survey(comm: Communicator, field: LatticeField, config: Config) -> _Survey:
     """Each rank reads its own planes once, a few at a time. Collective."""
-    checksum, moments, lowest, modes = 0, np.zeros(2), math.inf, SampledModes(field.side)
-    with team.together():
-        for first, planes in field.finite_batches(*split(field.side, team.size)[team.rank]):
+    checksum = 0
+    moments = np.zeros(2)
+    lowest = math.inf
+    modes = SampledModes(field.side)
+    with comm.sharing_errors():
+        for first, planes in field.finite_batches(*split(field.side, comm.size)[comm.rank]):
             checksum += sum(zlib.crc32(plane, index) for index, plane in enumerate(planes, first))
             values = planes.astype(np.float64)
             moments += values.sum(), np.vdot(values, values)
             lowest = min(lowest, float(planes.min()))
             modes.add(first, values)
         _check_description(field, config)
-    modes.sums = team.sum(modes.sums.view(np.float64)).view(complex)
-    mean, mean_square = team.sum(moments) / field.side**3
-    return _Survey(team.total(checksum), mean, mean_square, team.combined(lowest, min), modes)
+    modes.sums = comm.sum(modes.sums.view(np.float64)).view(complex)
+    mean, mean_square = comm.sum(moments) / field.side**3
+    return _Survey(comm.total(checksum), mean, mean_square, comm.allreduce(lowest, min), modes)
 
 
-def _amplitude_doubt(config: Config, ratio: float, sigma_8: float) -> str:
+def _amplitude_warning(config: Config, ratio: float, sigma_8: float) -> str:
     background = background_of(config)
     growth = math.sqrt(ratio) * background.growth(config.initial.field_scale_factor or 1.0)
     remedy = "Check its normalisation, initial.field_scale_factor and box.size"
@@ -86,7 +90,7 @@ def _amplitude_doubt(config: Config, ratio: float, sigma_8: float) -> str:
     )
 
 
-def _density_doubt(
+def _density_warning(
     config: Config, spectrum: LinearSpectrum, survey: _Survey, white: Comparison
 ) -> tuple[str | None, float | None]:
     """What is odd about an initial.field, if anything, and its σ8."""
@@ -107,7 +111,7 @@ def _density_doubt(
         ), None
     if found.same_shape:
         sigma_8 = float(f"{spectrum.sigma_8 * math.sqrt(found.ratio):.3g}")
-        return _amplitude_doubt(config, found.ratio, sigma_8), sigma_8
+        return _amplitude_warning(config, found.ratio, sigma_8), sigma_8
     return (
         f"has a spectrum of another shape than the stated cosmology's, and on average "
         f"{found.ratio:.3g} times its power. Unless that is meant, check that it is an unsmoothed "
@@ -115,27 +119,29 @@ def _density_doubt(
     ), None
 
 
-def check_field(team: Team, config: Config, spectrum: LinearSpectrum) -> FieldVerdict:
+def check_field(comm: Communicator, config: Config, spectrum: LinearSpectrum) -> FieldVerdict:
     """The checksum is under the field's key. Collective."""
     field = given_field(config)
     if field is None:
         return FieldVerdict({}, [], spectrum.sigma_8)
-    survey, box = _survey(team, field, config), config.box
+    survey = _survey(comm, field, config)
+    box = config.box
     white = survey.modes.compare(lambda k: np.full_like(k, box.cell**3), box.size, _TOLERANCE)
     if config.initial.field:
-        doubt, sigma_8 = _density_doubt(config, spectrum, survey, white)
+        warning, sigma_8 = _density_warning(config, spectrum, survey, white)
     elif abs(survey.mean_square - 1) > 0.05 + 6 * math.sqrt(2 / field.side**3):
         raise InputError(
             f"initial.white_noise must have unit variance, and {field.location} has "
             f"{survey.mean_square:.4g}. If it is a linear density, give it as initial.field"
         )
     elif config.initial.fixed_amplitude or (white.same_shape and white.same_amplitude):
-        doubt, sigma_8 = None, spectrum.sigma_8
+        warning = None
+        sigma_8 = spectrum.sigma_8
     else:
         sigma_8 = None
-        doubt = (
+        warning = (
             "does not have the flat spectrum of unit white noise, so the run will not have the "
             "stated one. If it is a linear density, give it as initial.field"
         )
-    warnings = [f"{field.key}: {field.location} {doubt}"] if doubt else []
+    warnings = [f"{field.key}: {field.location} {warning}"] if warning else []
     return FieldVerdict({field.key: survey.checksum}, warnings, sigma_8)

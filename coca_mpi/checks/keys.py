@@ -33,7 +33,10 @@ def forces_set_the_steps(config: Config) -> bool:
 
 def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
     """A section, those of its keys that this run does not use, and why."""
-    initial, time, cone, output = config.initial, config.time, config.lightcone, config.output
+    initial = config.initial
+    time = config.time
+    cone = config.lightcone
+    output = config.output
     if not initial.uses_table:
         keys = "table_layout table_column table_units table_redshift extrapolate"
         yield "initial", keys, "initial.power_spectrum is not a table"
@@ -102,7 +105,9 @@ def idle_keys(config: Config) -> list[str]:
 
 
 def early_start(config: Config) -> list[str]:
-    box, time, a_start = config.box, config.time, config.initial.a_start
+    box = config.box
+    time = config.time
+    a_start = config.initial.a_start
     early_forces = time.forces == time.steps or (time.forces != 0 and time.placement == "spread")
     if a_start >= _EARLY_START or box.mesh >= 2 * box.particles or not early_forces:
         return []
@@ -117,7 +122,8 @@ def early_start(config: Config) -> list[str]:
 
 def ringing_kernel(config: Config) -> list[str]:
     """A harmonic of the lattice then lies at the mesh's Nyquist frequency, where i k jumps."""
-    box, gravity = config.box, config.gravity
+    box = config.box
+    gravity = config.gravity
     if gravity.kernel != "spectral" or box.mesh % (2 * box.particles) or config.time.forces == 0:
         return []
     return [
@@ -128,7 +134,9 @@ def ringing_kernel(config: Config) -> list[str]:
 
 def replaced_by_file(config: Config, key: str) -> str | None:
     """Why a parameter of the linear spectrum does nothing, if a file stands in for that."""
-    c, initial, name = config.cosmology, config.initial, key.removeprefix("cosmology.")
+    c = config.cosmology
+    initial = config.initial
+    name = key.removeprefix("cosmology.")
     if name not in ("n_s", "omega_b", "h", "sigma_8", "a_s"):
         return None
     if (c.m_nu and name in ("omega_b", "h")) or (c.radiation and name == "h"):

@@ -10,7 +10,7 @@ import psutil
 
 from coca_mpi.errors import InputError
 from coca_mpi.modes.sizes import in_words
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 # What a run has still to map until a module is loaded: bytes of address space, and of data.
 # Matplotlib comes last, so its entry includes the compiler, healpy and the threads' stacks.
@@ -24,10 +24,8 @@ def node_memory() -> int:
     for line in groups.read_text().splitlines() if groups.exists() else ():
         _, controller, name = line.split(":", 2)
         if controller in ("", "memory"):
-            root, file = (
-                Path("/sys/fs/cgroup", controller),
-                "memory.limit_in_bytes" if controller else "memory.max",
-            )
+            root = Path("/sys/fs/cgroup", controller)
+            file = "memory.limit_in_bytes" if controller else "memory.max"
             for level in (Path(name.lstrip("/")), *Path(name.lstrip("/")).parents):
                 if (root / level / file).exists() and (
                     text := (root / level / file).read_text().strip()
@@ -48,7 +46,8 @@ UNLIMITED = Room()
 
 def process_room(with_torch: bool = False) -> Room:
     """Under `ulimit -v` and `-d`, beside the libraries that are mapped or will be."""
-    used, rooms = psutil.Process().memory_info(), [UNLIMITED]
+    used = psutil.Process().memory_info()
+    rooms = [UNLIMITED]
     modules = {"matplotlib", *["torch"] * with_torch} - sys.modules.keys()
     kinds = (
         ("-v", resource.RLIMIT_AS, used.vms),
@@ -69,10 +68,11 @@ def free_memory(sharers: int = 1) -> int:
     return int(min(on_node / sharers, process_room().size))
 
 
-def require_memory(team: Team, bytes_per_rank: float, what: str, advice: str) -> None:
+def require_memory(comm: Communicator, bytes_per_rank: float, what: str, advice: str) -> None:
     """Refuse `what` unless each rank can take so many bytes more than it has. Collective."""
-    room, free = process_room(), free_memory(team.place_on_node()[1])
-    with team.together():
+    room = process_room()
+    free = free_memory(comm.place_on_node()[1])
+    with comm.sharing_errors():
         if bytes_per_rank > free:
             there_is = (
                 f"the {room.limit} leaves {in_words(free)}: raise that limit, or"

@@ -15,9 +15,10 @@ from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.sizes import cone_memory, in_words, network_channels
 from coca_mpi.output.lensing import LENSING_BYTES, LENSING_FILE_BYTES
 from coca_mpi.output.lightcone import CROSSING_BYTES
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
-_INTERPRETER, _TORCH = 260 << 20, 180 << 20  # bytes
+_INTERPRETER = 260 << 20
+_TORCH = 180 << 20  # bytes
 _SURVEY_BYTES = 330  # for each galaxy of the cone
 MOST_RANKS = 1 << 16  # that are advised
 _TILE_MARGIN = 2 * (24 + 4)  # particles: the widest padding of a shipped network, and its stride
@@ -30,7 +31,8 @@ def on_gpus(setup: Setup) -> Setup:
 
 def pinned_memory(setup: Setup, ranks: int) -> int:
     """The most bytes that a rank pins for its GPU, and then holds until it exits."""
-    options, side = setup.config.emulator, setup.config.box.particles
+    options = setup.config.emulator
+    side = setup.config.box.particles
     if setup.model is None or options.device != "cuda":
         return 0
     longest = side if options.tile == "auto" else options.tile
@@ -47,7 +49,9 @@ def _libraries(setup: Setup) -> int:
 
 def _leaders_alone(setup: Setup, keep: bool) -> float:
     """It makes the survey and the lensing maps, once the mesh and the particles have gone."""
-    config, shells, sources = setup.config, setup.shells, len(setup.sky.sources)
+    config = setup.config
+    shells = setup.shells
+    sources = len(setup.sky.sources)
     survey = _SURVEY_BYTES * census(setup)[-1].galaxies if config.survey else 0.0
     kept = (4 * config.lightcone.shells + LENSING_FILE_BYTES * sources) * keep
     return max(survey, (LENSING_BYTES + kept) * shells.pixels if shells and sources else 0.0)
@@ -80,9 +84,13 @@ def _arrays_per_rank(setup: Setup, ranks: int, keep: bool) -> float:
 
 
 def fits_in_memory(
-    setup: Setup, ranks: int, per_node: int, available: float, keep: bool = False,
+    setup: Setup,
+    ranks: int,
+    per_node: int,
+    available: float,
+    keep: bool = False,
     room: Room = UNLIMITED,
-) -> bool:  # fmt: skip
+) -> bool:
     """On nodes of `available` bytes."""
     on_node = memory_per_node(setup, ranks, per_node, keep)
     return on_node <= available and _arrays_per_rank(setup, ranks, keep) <= room.size
@@ -111,9 +119,13 @@ def _other_layouts(ranks: int, per_node: int, fits: Callable[[int, int], bool]) 
 
 
 def memory_refusal(
-    setup: Setup, ranks: int, per_node: int, available: float, keep: bool = False,
+    setup: Setup,
+    ranks: int,
+    per_node: int,
+    available: float,
+    keep: bool = False,
     room: Room = UNLIMITED,
-) -> str | None:  # fmt: skip
+) -> str | None:
     """Why the run cannot fit on nodes of `available` bytes, and what would; None if it can."""
 
     def fits(run: Setup, count: int = ranks, each: int = per_node) -> bool:
@@ -138,12 +150,13 @@ def memory_refusal(
     return f"this run needs about {shortage}. It would fit with {advice}"
 
 
-def check_memory(team: Team, setup: Setup, keep: bool, ranks: int | None = None) -> None:
+def check_memory(comm: Communicator, setup: Setup, keep: bool, ranks: int | None = None) -> None:
     """For a run on the team, or on so many `ranks`. Collective."""
-    ranks, per_node = ranks or team.size, team.place_on_node()[1]
+    ranks = ranks or comm.size
+    per_node = comm.place_on_node()[1]
     # The interpreters' share is mostly libraries that ranks map in common.
     allowance = node_memory() + (per_node - 1) * _libraries(setup) // 2
     room = room_for(setup)
-    with team.together():
+    with comm.sharing_errors():
         if not fits_in_memory(setup, ranks, per_node, allowance, keep, room):
             raise InputError(memory_refusal(setup, ranks, per_node, node_memory(), keep, room))

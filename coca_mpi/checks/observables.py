@@ -35,23 +35,24 @@ def _lightest(setup: Setup) -> float:
 
 def census(setup: Setup) -> list[Census]:
     """Of each output that has galaxies. A cone's is that of its middle."""
-    config, cone, found = setup.config, setup.cone, []
+    config = setup.config
+    cone = setup.cone
+    found = []
     outputs = [(a, config.box.size**3) for a in setup.snapshot_times if config.haloes.find]
     if cone and config.lightcone.haloes:
         outputs.append(((cone.a_far + cone.a_near) / 2, cone.volume))
     if not (config.galaxies and outputs):
         return []
-    masses, times = (
-        np.sqrt(_EDGES[:-1] * _EDGES[1:]),
-        np.reshape([a for a, _ in outputs], (-1, 1, 1)),
-    )
+    masses = np.sqrt(_EDGES[:-1] * _EDGES[1:])
+    times = np.reshape([a for a, _ in outputs], (-1, 1, 1))
     abundances = fitted_abundance(setup.spectrum, setup.background, times, _EDGES)
     for (_, volume), haloes in zip(outputs, abundances * np.diff(np.log(_EDGES)), strict=True):
         shift = shift_for(config.galaxies, masses, haloes)
         below = np.append(
             0, np.cumsum(mean_occupation(config.galaxies, masses, shift).sum(0) * haloes)
         )
-        lacking, total = np.interp(_lightest(setup), _EDGES, below), below[-1] + 1e-300
+        lacking = np.interp(_lightest(setup), _EDGES, below)
+        total = below[-1] + 1e-300
         needed = np.interp(_MISSING * total, below, _EDGES)
         found.append(Census(volume * (total - lacking), lacking / total, needed))
         if (total - lacking) * config.box.cell**3 > _MOST_PER_PARTICLE:
@@ -64,7 +65,9 @@ def census(setup: Setup) -> list[Census]:
 
 def _repeat_warnings(setup: Setup) -> list[str]:
     """Warns where a survey or a lensing map holds many copies of the box."""
-    config, cone, warnings = setup.config, setup.cone, []
+    config = setup.config
+    cone = setup.cone
+    warnings = []
     if cone is None:
         return []
     if config.survey and config.galaxies:
@@ -91,7 +94,8 @@ def _repeat_warnings(setup: Setup) -> list[str]:
 
 def check_observables(setup: Setup) -> list[str]:
     """Refuse what cannot be served, and return warnings."""
-    config, warnings = setup.config, [text for lens in setup.lenses for text in lens.warnings()]
+    config = setup.config
+    warnings = [text for lens in setup.lenses for text in lens.warnings()]
     worst = max(census(setup), key=lambda each: each.missing, default=None)
     if worst and worst.missing > _MISSING:
         cell = config.box.cell * (worst.needed / _lightest(setup)) ** (1 / 3)
@@ -101,7 +105,8 @@ def check_observables(setup: Setup) -> list[str]:
             f"lightest, of {_lightest(setup):.2g} Msun/h. Cells (box.size / box.particles) of "
             f"{cell // digit * digit:.2g} Mpc/h would resolve them"
         )
-    table, cone = setup.sky.n_of_z, config.lightcone
+    table = setup.sky.n_of_z
+    cone = config.lightcone
     if table and not cone.z_min <= table.span[0] <= table.span[1] <= (cone.z_max or 0):
         warnings.append(
             f"survey.n_of_z is from z = {table.span[0]:g} to {table.span[1]:g}, and the run has no "

@@ -16,7 +16,8 @@ _FINEST_CELL = 0.5  # Mpc/h; down to here, the cost is that of an ordinary run
 
 
 def _refuse(config: Config, law: PairLaw) -> None:
-    box, gravity = config.box, config.gravity
+    box = config.box
+    gravity = config.gravity
     if gravity.kernel == "spectral":
         raise InputError(
             'gravity.kernel = "spectral" cannot be used with gravity.short_range, '
@@ -64,7 +65,8 @@ def check_physics(setup: Setup) -> list[str]:
     _refuse(config, law)
     if not setup.force_solves:
         return []
-    warnings, usual = [], f"box.mesh = {2 * box.particles}"
+    warnings = []
+    usual = f"box.mesh = {2 * box.particles}"
     if box.mesh % box.particles:
         warnings.append(
             f"box.mesh = {box.mesh} is not a multiple of box.particles, so the mesh beats against "

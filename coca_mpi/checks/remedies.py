@@ -63,7 +63,8 @@ def for_memory(config: Config, per_rank: float) -> Iterator[list[Change]]:
 
 def for_disk(config: Config) -> Iterator[list[Change]]:
     """Kinds of change, each from its mildest."""
-    output, cone = config.output, config.lightcone
+    output = config.output
+    cone = config.lightcone
     shares = [share for share in (0.1, 0.01, 0.001) if share <= (output.subsample or 1)]
     yield [{"output.particles": False, "output.subsample": share} for share in shares]
     yield [{"output.redshifts": output.redshifts[-n:]} for n in _halves(len(output.redshifts), 1)]
@@ -91,7 +92,8 @@ def remedies(setup: Setup, kinds: Iterable[list[Change]], fits: Fits) -> list[st
         return (other := changed(setup, change)) is not None and fits(other)
 
     found = [next(filter(works, changes), None) for changes in kinds]
-    box, initial = setup.config.box, setup.config.initial
+    box = setup.config.box
+    initial = setup.config.initial
     if not (initial.field or initial.white_noise):  # a file fixes the lattice
         lattices = [
             {"box.particles": side, "box.mesh": round(side * box.mesh / box.particles)}

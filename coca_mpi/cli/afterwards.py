@@ -2,13 +2,14 @@
 
 from argparse import Namespace
 
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.afterwards import fill_again, lens_again
 
 
-def execute(team: Team, arguments: Namespace) -> None:
-    folder, target = arguments.folder, (arguments.output.absolute(), arguments.overwrite)
+def execute(comm: Communicator, arguments: Namespace) -> None:
+    folder = arguments.folder
+    target = (arguments.output.absolute(), arguments.overwrite)
     if arguments.command == "galaxies":
-        fill_again(team, folder, arguments.config, arguments.overrides, *target)
+        fill_again(comm, folder, arguments.config, arguments.overrides, *target)
     else:
-        lens_again(team, folder, arguments.sources, arguments.beyond, *target)
+        lens_again(comm, folder, arguments.sources, arguments.beyond, *target)

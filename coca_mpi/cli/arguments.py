@@ -34,9 +34,23 @@ COMMANDS = {
     "info": ("info", "show versions, the MPI library, the FFT engine, devices and shipped models"),
 }
 BENCHMARKS = (
-    "stages", "race", "peers", "scaling", "memory", "volume", "traffic", "scola", "pairs", "haloes",
-    "gradients", "startup", "suites", "plans", "galaxies", "lightcone",
-)  # fmt: skip
+    "stages",
+    "race",
+    "peers",
+    "scaling",
+    "memory",
+    "volume",
+    "traffic",
+    "scola",
+    "pairs",
+    "haloes",
+    "gradients",
+    "startup",
+    "suites",
+    "plans",
+    "galaxies",
+    "lightcone",
+)
 _MOST_LISTED = 1 << 20
 
 
@@ -98,13 +112,17 @@ def _add_suite(parser: argparse.ArgumentParser) -> None:
     add("--seeds", type=_numbers, metavar="1-100", help="run each, in a folder of its own")
     add("--parameters", type=Path, metavar="TABLE", help="run each row, in a folder of its own")
     add(
-        "--columns", type=lambda text: re.split(r"\s*[,;]\s*|\s+", text.strip()),
-        metavar="omega_m,h", help="the keys of a table that has no titles",
-    )  # fmt: skip
+        "--columns",
+        type=lambda text: re.split(r"\s*[,;]\s*|\s+", text.strip()),
+        metavar="omega_m,h",
+        help="the keys of a table that has no titles",
+    )
     add(
-        "--other-columns", choices=("refuse", "keep"), default="refuse",
+        "--other-columns",
+        choices=("refuse", "keep"),
+        default="refuse",
         help="keep a table's unknown columns, as labels in the suite's files",
-    )  # fmt: skip
+    )
     add("--groups", type=_count(1), metavar="N", help="groups of ranks that share those runs")
 
 
@@ -126,15 +144,20 @@ def _add_validate(parser: argparse.ArgumentParser) -> None:
     add("--quick", action="store_true", help="two seeds; no large box or paper's network")
     add("--seeds", type=_count(1), metavar="N", help="test seeds (20, or 30 with pair forces)")
     add(
-        "--tolerance", type=_of_kind(number(0.001, 0.5)), metavar="0.01",
+        "--tolerance",
+        type=_of_kind(number(0.001, 0.5)),
+        metavar="0.01",
         help="find the fewest forces that keep this config's P(k) within that share",
-    )  # fmt: skip
+    )
     add("--paper-seeds", type=_count(0), metavar="N", help="for the paper's slow network (4)")
     add("--large-seeds", type=_count(0), metavar="N", help="for the box four times as wide (2)")
     add(
-        "--reference", nargs="+", type=Path, metavar="FILE",
+        "--reference",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
         help="compare with these N-body runs instead; 160 steps by default, or 40 with --quick",
-    )  # fmt: skip
+    )
 
 
 def _add_bench(parser: argparse.ArgumentParser) -> None:
@@ -160,23 +183,30 @@ def _add_haloes(parser: argparse.ArgumentParser) -> None:
     add("snapshot", help="one of a snapshot's files")
     add("--output", metavar="FOLDER", required=True, help="where to write the catalogue")
     add(
-        "--linking-length", type=_of_kind(LINKING_LENGTH), default=0.2, metavar="B",
+        "--linking-length",
+        type=_of_kind(LINKING_LENGTH),
+        default=0.2,
+        metavar="B",
         help="in mean particle spacings (0.2)",
-    )  # fmt: skip
+    )
     add("--min-particles", type=_count(2, 10**9), default=20, metavar="N", help="in a halo (20)")
     add(
-        "--overdensities", nargs="+", choices=OVERDENSITIES, default=(),
+        "--overdensities",
+        nargs="+",
+        choices=OVERDENSITIES,
+        default=(),
         help="also find cores, and these spherical masses",
-    )  # fmt: skip
+    )
     add("--members", action="store_true", help="also list each halo's particles")
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="coca-mpi", allow_abbrev=False,
+        prog="coca-mpi",
+        allow_abbrev=False,
         description="Cosmological simulations in a neural frame of reference.",
         epilog="On several ranks: mpirun -n N python -m coca_mpi [COMMAND] ...",
-    )  # fmt: skip
+    )
     parser.add_argument("--version", action="version", version=f"coca_mpi {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
     commands = {
@@ -201,9 +231,13 @@ def build_parser() -> argparse.ArgumentParser:
     for name in COMMANDS.keys() - {"spectra", "haloes", "lensing", "info"}:
         commands[name].add_argument("config", nargs="?", metavar="CONFIG", help="a TOML file")
         commands[name].add_argument(
-            "--set", action="append", default=[], dest="overrides", metavar="section.key=VALUE",
+            "--set",
+            action="append",
+            default=[],
+            dest="overrides",
+            metavar="section.key=VALUE",
             help="override one key; VALUE is TOML, but needs no quotes or brackets",
-        )  # fmt: skip
+        )
     for name in ("run", "prepare", "train"):
         commands[name].add_argument(
             "--resume", action="store_true", help="go on from where it stopped"

@@ -6,21 +6,6 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-from coca_mpi.benchmarks.galaxies import galaxies
-from coca_mpi.benchmarks.gradients import gradients
-from coca_mpi.benchmarks.haloes import haloes
-from coca_mpi.benchmarks.lightcone import lightcone
-from coca_mpi.benchmarks.pairs import pairs
-from coca_mpi.benchmarks.peers import peers
-from coca_mpi.benchmarks.plans import plans
-from coca_mpi.benchmarks.race import race
-from coca_mpi.benchmarks.scaling import memory, scaling, volume
-from coca_mpi.benchmarks.scola import scola
-from coca_mpi.benchmarks.stages import stages
-from coca_mpi.benchmarks.startup import startup
-from coca_mpi.benchmarks.suites import suites
-from coca_mpi.benchmarks.timing import Benchmark
-from coca_mpi.benchmarks.traffic import traffic
 from coca_mpi.cli.configs import config_writing_to
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Box, Config
@@ -29,15 +14,46 @@ from coca_mpi.io.formats import write_json
 from coca_mpi.io.ownership import owning_files
 from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.output.progress import quiet
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.placement import usable_cores
-from coca_mpi.parallel.team import Team
+from coca_mpi.research.benchmarks.galaxies import galaxies
+from coca_mpi.research.benchmarks.gradients import gradients
+from coca_mpi.research.benchmarks.haloes import haloes
+from coca_mpi.research.benchmarks.lightcone import lightcone
+from coca_mpi.research.benchmarks.pairs import pairs
+from coca_mpi.research.benchmarks.peers import peers
+from coca_mpi.research.benchmarks.plans import plans
+from coca_mpi.research.benchmarks.race import race
+from coca_mpi.research.benchmarks.scaling import memory, scaling, volume
+from coca_mpi.research.benchmarks.scola import scola
+from coca_mpi.research.benchmarks.stages import stages
+from coca_mpi.research.benchmarks.startup import startup
+from coca_mpi.research.benchmarks.suites import suites
+from coca_mpi.research.benchmarks.timing import Benchmark
+from coca_mpi.research.benchmarks.traffic import traffic
 
 log = logging.getLogger(__name__)
 _PARTS = {
     part.__name__: part
-    for part in (stages, race, peers, scaling, memory, volume, traffic, scola, pairs, haloes,
-                 gradients, startup, suites, plans, galaxies, lightcone)
-}  # fmt: skip
+    for part in (
+        stages,
+        race,
+        peers,
+        scaling,
+        memory,
+        volume,
+        traffic,
+        scola,
+        pairs,
+        haloes,
+        gradients,
+        startup,
+        suites,
+        plans,
+        galaxies,
+        lightcone,
+    )
+}
 
 
 def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:
@@ -53,8 +69,8 @@ def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:
         log.info("  %s", line)
 
 
-def execute(team: Team, arguments: Namespace) -> None:
-    config = config_writing_to("benchmark", team, arguments).changed("output", redshifts=(0.0,))
+def execute(comm: Communicator, arguments: Namespace) -> None:
+    config = config_writing_to("benchmark", comm, arguments).changed("output", redshifts=(0.0,))
     factor = 2 if config.gravity.short_range else 1
     if config.box == Box(mesh=factor * Box.particles) and not arguments.quick:
         config = config.resized(128, factor)
@@ -62,10 +78,10 @@ def execute(team: Team, arguments: Namespace) -> None:
         config = config.changed("parallel", threads=1)
     paths = {name: Path(config.output.directory, f"{name}.json") for name in arguments.only}
     repeats, seeds = (2, 1) if arguments.quick else (5, arguments.seeds)
-    with owning_files(team, paths.values(), arguments.overwrite):
+    with owning_files(comm, paths.values(), arguments.overwrite):
         for name, path in paths.items():
-            if team.leads:
+            if comm.is_root:
                 log.info("%s:", name)
             with quiet():
-                outcome = _PARTS[name](team, config, repeats, seeds)
-            team.on_leader(partial(_write, path, config, team.size, outcome))
+                outcome = _PARTS[name](comm, config, repeats, seeds)
+            comm.on_root(partial(_write, path, config, comm.size, outcome))

@@ -30,12 +30,12 @@ def _run(words: Sequence[str] | None) -> int:
     process.collect_seldom()
     process.start_log()
     from coca_mpi.cli.arguments import COMMANDS, parse
-    from coca_mpi.parallel.team import joined
+    from coca_mpi.parallel.communicator import joined
 
     speaks = launched_first()
     try:
-        with joined() as team, interrupts.ending_if_interrupted():
-            speaks = team.leads
+        with joined() as comm, interrupts.ending_if_interrupted():
+            speaks = comm.is_root
             try:
                 with nullcontext() if speaks else redirect_stdout(io.StringIO()):
                     arguments = parse(sys.argv[1:] if words is None else words)
@@ -43,7 +43,7 @@ def _run(words: Sequence[str] | None) -> int:
                 return 0
             arguments.started = started
             module = importlib.import_module(f"coca_mpi.cli.{COMMANDS[arguments.command][0]}")
-            module.execute(team, arguments)
+            module.execute(comm, arguments)
     except SharedError as error:
         if speaks:
             prefix = "" if isinstance(error, Stopped) else "error: "

@@ -19,8 +19,8 @@ from coca_mpi.io.removal import spare_inputs
 from coca_mpi.io.snapshot_headers import MASS_UNIT
 from coca_mpi.io.snapshots import PARTICLE_BYTES, READING_BYTES, StoredSnapshot
 from coca_mpi.output.folder import finds_haloes
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
-from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,9 @@ def _refuse_a_runs_catalogue(path: Path) -> None:
 
 def _details(snapshot: StoredSnapshot, arguments: Namespace) -> Details | None:
     """Another code's universe is taken to have a cosmological constant."""
-    header, path, names = snapshot.header, snapshot.files[0], tuple(arguments.overdensities)
+    header = snapshot.header
+    path = snapshot.files[0]
+    names = tuple(arguments.overdensities)
     background = Background(1.0)  # which "200m" does not read
     if snapshot.ours:
         background = background_for(Cosmology(**read_stamp("snapshot", path)["cosmology"]))
@@ -71,31 +73,32 @@ def _details(snapshot: StoredSnapshot, arguments: Namespace) -> Details | None:
     return details_at(options, background, header.a)
 
 
-def execute(team: Team, arguments: Namespace) -> None:
+def execute(comm: Communicator, arguments: Namespace) -> None:
     # The snapshot's other files are known only once the one that is named has been opened.
-    with unchanged(team, [Path(arguments.snapshot)]):
-        snapshot = team.on_leader(lambda: StoredSnapshot.open(arguments.snapshot))
-        with unchanged(team, snapshot.files):
-            _find_and_write(team, snapshot, arguments)
+    with unchanged(comm, [Path(arguments.snapshot)]):
+        snapshot = comm.on_root(lambda: StoredSnapshot.open(arguments.snapshot))
+        with unchanged(comm, snapshot.files):
+            _find_and_write(comm, snapshot, arguments)
 
 
-def _find_and_write(team: Team, snapshot: StoredSnapshot, arguments: Namespace) -> None:
-    header, mass = snapshot.header, _particle_mass(snapshot)
-    share = snapshot.share(team)
-    with team.together():
+def _find_and_write(comm: Communicator, snapshot: StoredSnapshot, arguments: Namespace) -> None:
+    header = snapshot.header
+    mass = _particle_mass(snapshot)
+    share = snapshot.share(comm)
+    with comm.sharing_errors():
         details = _details(snapshot, arguments)
     require_memory(
-        team,
-        PARTICLE_BYTES * share + max(READING_BYTES * share, finder_bytes(share, team.threads)),
+        comm,
+        PARTICLE_BYTES * share + max(READING_BYTES * share, finder_bytes(share, comm.threads)),
         f"finding the haloes of {header.count} particles",
         "use more ranks, on more nodes",
     )
-    path = team.on_leader(lambda: _catalogue(snapshot, arguments.output))
-    with owning_files(team, [path], arguments.overwrite):
-        team.on_leader(lambda: _refuse_a_runs_catalogue(path))
-        positions, velocities, ids = snapshot.read(team)
+    path = comm.on_root(lambda: _catalogue(snapshot, arguments.output))
+    with owning_files(comm, [path], arguments.overwrite):
+        comm.on_root(lambda: _refuse_a_runs_catalogue(path))
+        positions, velocities, ids = snapshot.read(comm)
         if ids is None:
-            ids = 1 + np.arange(*split(header.count, team.size)[team.rank])
+            ids = 1 + np.arange(*split(header.count, comm.size)[comm.rank])
         motion = (
             np.broadcast_to(np.float32(0), positions.shape) if velocities is None else velocities
         )
@@ -104,7 +107,7 @@ def _find_and_write(team: Team, snapshot: StoredSnapshot, arguments: Namespace) 
             "min_particles": arguments.min_particles,
         }
         haloes = find_haloes(
-            team,
+            comm,
             [(ids, positions, motion)],
             header.size,
             header.count,
@@ -112,13 +115,14 @@ def _find_and_write(team: Team, snapshot: StoredSnapshot, arguments: Namespace) 
             **options,
             details=details,
         )
-        columns, count = dict(vars(haloes)), team.total(len(haloes))
+        columns = dict(vars(haloes))
+        count = comm.total(len(haloes))
         if velocities is None:
             columns = {
                 k: v for k, v in columns.items() if not k.endswith(("velocities", "dispersions"))
             }
-        write_groups(team, path, header, columns, {"haloes": options})
-    if team.leads:
+        write_groups(comm, path, header, columns, {"haloes": options})
+    if comm.is_root:
         if velocities is None:
             log.warning("%s has no velocities, so its haloes have none", snapshot.files[0])
         if None in (header.omega_m, header.omega_lambda, header.h):

@@ -8,9 +8,9 @@ from coca_mpi.emulator.catalogue import shipped_models
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.emulator.model_file import load_model
 from coca_mpi.mesh.fft_engines import best_engine
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.launcher import mpi_library
 from coca_mpi.parallel.placement import usable_cores
-from coca_mpi.parallel.team import Team
 from coca_mpi.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "numba", "torch", "h5py", "mpi4py", "mpi4py-fft", "camb", "healpy")
@@ -23,17 +23,17 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def execute(team: Team, arguments: Namespace) -> None:
-    device = choose_device("auto", "auto", *team.place_on_node())
-    devices = team.combined({f"{device.name} ({device.precision})"}, set.union)
-    if not team.leads:
+def execute(comm: Communicator, arguments: Namespace) -> None:
+    device = choose_device("auto", "auto", *comm.place_on_node())
+    devices = comm.allreduce({f"{device.name} ({device.precision})"}, set.union)
+    if not comm.is_root:
         return
     lines = {
         "coca_mpi": __version__,
         "python": platform.python_version(),
         **{package: _version(package) for package in _PACKAGES},
         "MPI library": mpi_library(),
-        "ranks": f"{team.size}, with {usable_cores()} cores visible to the first",
+        "ranks": f"{comm.size}, with {usable_cores()} cores visible to the first",
         "FFT engine": best_engine(),
         "devices": ", ".join(sorted(devices)),
     }

@@ -21,8 +21,8 @@ from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.scola.layout import ranges
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.placement import usable_cores
-from coca_mpi.parallel.team import Team
 from coca_mpi.planning.batch import Request, batch_script
 from coca_mpi.planning.plan import make_plan
 from coca_mpi.simulation.resolve import prepare
@@ -83,24 +83,25 @@ def _suite_words(suite: Suite, arguments: Namespace) -> list[str]:
     return [f"--{name}={value}" for name, value in options.items() if value]
 
 
-def _survey(team: Team, suite: Suite) -> tuple[int, Disk]:
+def _survey(comm: Communicator, suite: Suite) -> tuple[int, Disk]:
     """The row that needs most memory; and the disk for all results, and for the largest run's
     working files. Every row is checked on the way. Collective."""
 
     def sizes(row: int) -> tuple[float, Disk]:
-        setup = row_setup(team, suite, row)
+        setup = row_setup(comm, suite, row)
         return memory_per_rank(setup, 1), disk_space(setup, requeued=True)
 
-    mine = for_rows(team, suite, range(suite.row_of(len(suite))), sizes)
+    mine = for_rows(comm, suite, range(suite.row_of(len(suite))), sizes)
     largest = max(((memory, row) for row, (memory, _) in mine.items()), default=(0.0, 0))
-    results = suite.runs_per_row * float(team.sum(sum(disk.results for _, disk in mine.values())))
+    results = suite.runs_per_row * float(comm.sum(sum(disk.results for _, disk in mine.values())))
     working = max((disk.working for _, disk in mine.values()), default=0.0)
-    return team.combined(largest, max)[1], Disk(results, team.combined(working, max))
+    return comm.allreduce(largest, max)[1], Disk(results, comm.allreduce(working, max))
 
 
 def _job(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) -> None:
     """A suite's script is sized for the run of `setup`, on each group of ranks."""
-    config, memory = setup.config, (arguments.node_memory or _NODE_GB) * 2**30
+    config = setup.config
+    memory = (arguments.node_memory or _NODE_GB) * 2**30
     most = arguments.ranks_per_node or arguments.gpus_per_node or _RANKS_PER_NODE
     groups = arguments.groups or 1
     if arguments.ranks and groups > arguments.ranks:
@@ -111,7 +112,8 @@ def _job(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) ->
         fitting = (n for n in counts if fits_in_memory(setup, n, min(most, n * groups), memory))
         each = next(fitting, each)
     ranks = arguments.ranks or each * groups
-    per_node, plan = min(most, ranks), make_plan(setup, each)
+    per_node = min(most, ranks)
+    plan = make_plan(setup, each)
     if arguments.node_memory:
         _refuse(memory_refusal(setup, each, per_node, memory))
     elif not arguments.ranks and (refusal := memory_refusal(setup, each, per_node, memory)):
@@ -119,7 +121,8 @@ def _job(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) ->
     words = [str(Path(arguments.config).absolute())] if arguments.config else []
     overrides = arguments.overrides + ["emulator.device=cuda"] * (config.emulator.device == "cuda")
     words += [word for override in overrides for word in ("--set", override)]
-    array, at_once = arguments.array, 1
+    array = arguments.array
+    at_once = 1
     if suite:
         words += _suite_words(suite, arguments)
         array = min(_ARRAY_JOBS if array is None else array, -(-len(suite) // groups))
@@ -129,10 +132,21 @@ def _job(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) ->
     elif array is None:
         array = min(_ARRAY_JOBS, mode_of(config).tiles)
     request = Request(
-        arguments.scheduler, words, ranks, per_node, arguments.threads, arguments.gpus_per_node,
-        arguments.time, array, arguments.launcher, arguments.name, arguments.account,
-        arguments.queue, suite is not None, memory if arguments.node_memory else math.inf,
-    )  # fmt: skip
+        arguments.scheduler,
+        words,
+        ranks,
+        per_node,
+        arguments.threads,
+        arguments.gpus_per_node,
+        arguments.time,
+        array,
+        arguments.launcher,
+        arguments.name,
+        arguments.account,
+        arguments.queue,
+        suite is not None,
+        memory if arguments.node_memory else math.inf,
+    )
     print(batch_script(setup, plan, Disk(disk.results, at_once * disk.working), request))
     for warning in plan.warnings:
         log.warning("%s", warning)
@@ -142,17 +156,17 @@ def _job(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) ->
         log.warning("%s", error)
 
 
-def execute(team: Team, arguments: Namespace) -> None:
+def execute(comm: Communicator, arguments: Namespace) -> None:
     if arguments.command == "plan":
-        setup = prepare(team, config_of(team, arguments))
-        team.on_leader(lambda: _plan(setup, arguments))
+        setup = prepare(comm, config_of(comm, arguments))
+        comm.on_root(lambda: _plan(setup, arguments))
         return
-    suite = suite_of(team, arguments)
-    row, disk = _survey(team, suite) if suite else (0, None)
-    config = suite.row_config(row) if suite else config_of(team, arguments)
+    suite = suite_of(comm, arguments)
+    row, disk = _survey(comm, suite) if suite else (0, None)
+    config = suite.row_config(row) if suite else config_of(comm, arguments)
     if config.parallel.threads == "auto":
         config = config.changed("parallel", threads=arguments.threads)
     if arguments.gpus_per_node:
-        config = team.on_leader(partial(_for_gpus, config))
-    setup = prepare(team, config)
-    team.on_leader(lambda: _job(setup, arguments, suite, disk or disk_space(setup, requeued=True)))
+        config = comm.on_root(partial(_for_gpus, config))
+    setup = prepare(comm, config)
+    comm.on_root(lambda: _job(setup, arguments, suite, disk or disk_space(setup, requeued=True)))

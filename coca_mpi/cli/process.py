@@ -12,7 +12,8 @@ from contextlib import suppress
 from coca_mpi.parallel.placement import usable_cores
 
 _POOLS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _signals: list[int] = []
 
@@ -70,11 +71,13 @@ class _Plain(logging.Formatter):
 
 def start_log() -> None:
     """Progress goes to standard output, and warnings to standard error."""
-    progress, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    progress = logging.StreamHandler(sys.stdout)
+    warnings = logging.StreamHandler(sys.stderr)
     progress.addFilter(lambda record: record.levelno < logging.WARNING)
     warnings.setLevel(logging.WARNING)
     logger = logging.getLogger("coca_mpi")
-    logger.handlers, logger.propagate = [progress, warnings], False
+    logger.handlers = [progress, warnings]
+    logger.propagate = False
     logger.setLevel(logging.INFO)
     for handler in logger.handlers:
         handler.setFormatter(_Plain())

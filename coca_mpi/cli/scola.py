@@ -7,20 +7,22 @@ from coca_mpi.cli.process import stop_signals
 from coca_mpi.errors import InputError
 from coca_mpi.modes.scola.layout import ScolaTiles
 from coca_mpi.output.clock import Clock
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation import driver
 
 
-def execute(team: Team, arguments: Namespace) -> None:
-    config, clock = config_of(team, arguments), Clock(arguments.started)
+def execute(comm: Communicator, arguments: Namespace) -> None:
+    config = config_of(comm, arguments)
+    clock = Clock(arguments.started)
     if arguments.command == "prepare":
         options = arguments.overwrite, arguments.resume
-        driver.prepare_step(team, config, *options, clock, stop_signals(True))
+        driver.prepare_step(comm, config, *options, clock, stop_signals(True))
     elif arguments.command == "stitch":
-        driver.stitch_step(team, config, clock)
+        driver.stitch_step(comm, config, clock)
     else:
-        count, (part, parts) = ScolaTiles(config).count, arguments.part
+        count = ScolaTiles(config).count
+        (part, parts) = arguments.part
         numbers = arguments.select or range(count)
         if max(numbers) >= count:
             raise InputError(f"--select names tile {max(numbers)}, but the last is {count - 1}")
-        driver.tiles_step(team, config, numbers[part::parts], clock, stop_signals(True))
+        driver.tiles_step(comm, config, numbers[part::parts], clock, stop_signals(True))

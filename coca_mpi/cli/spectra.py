@@ -20,7 +20,7 @@ from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.snapshots import POWER_BYTES
 from coca_mpi.output.statistics import tracer_multipoles
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 _USUAL_MESH = 256
 _SMALLER = "use a smaller --mesh, or more ranks on more nodes"
@@ -28,17 +28,19 @@ Tables = dict[str, NotedColumns]
 
 
 def _of_catalogue(
-    team: Team, stored: StoredCatalogue, arguments: Namespace
+    comm: Communicator, stored: StoredCatalogue, arguments: Namespace
 ) -> tuple[int, Callable[[], Tables]]:
     """The mesh's side, and how to measure in real space, and in redshift space if it can be."""
     if arguments.reference or arguments.velocity or arguments.bispectrum:
         raise InputError(f"{stored.path} is a catalogue, of which only multipoles are measured")
     if "ra" in stored.datasets:
         raise InputError(f"{stored.path} is a light-cone, not a periodic box at one time")
-    header, config = stored.header, stored.config
+    header = stored.header
+    config = stored.config
     side = arguments.mesh or config.get("box", {}).get("particles", _USUAL_MESH)
-    require_memory(team, POWER_BYTES * side**3 / team.size, f"a mesh of {side}³", _SMALLER)
-    a, shifts = header["Time"], {"power": 0.0}
+    require_memory(comm, POWER_BYTES * side**3 / comm.size, f"a mesh of {side}³", _SMALLER)
+    a = header["Time"]
+    shifts = {"power": 0.0}
     if "velocities" in stored.datasets and {"Omega0", "OmegaLambda"} <= header.keys():
         background = Background(header["Omega0"], 1 - header["Omega0"] - header["OmegaLambda"])
         if "cosmology" in config:
@@ -46,7 +48,7 @@ def _of_catalogue(
         shifts["multipoles"] = shift_per_velocity(background, a)
 
     def measure() -> Tables:
-        given = SlabFFT(team, side), header["BoxSize"], Catalogue.of(stored.read(team))
+        given = SlabFFT(comm, side), header["BoxSize"], Catalogue.of(stored.read(comm))
         return {
             name: tracer_multipoles(*given, stored.subject, a, shift, not arguments.no_interlace)
             for name, shift in shifts.items()
@@ -55,24 +57,24 @@ def _of_catalogue(
     return side, measure
 
 
-def _of_snapshots(team: Team, arguments: Namespace) -> tuple[int, Callable[[], Tables]]:
+def _of_snapshots(comm: Communicator, arguments: Namespace) -> tuple[int, Callable[[], Tables]]:
     names = [name for name in (arguments.snapshot, arguments.reference) if name]
-    snapshots = team.on_leader(lambda: [StoredSnapshot.open(name) for name in names])
+    snapshots = comm.on_root(lambda: [StoredSnapshot.open(name) for name in names])
     side = arguments.mesh or max(snapshots[0].side, 2)
     options = not arguments.no_interlace, arguments.velocity, arguments.bispectrum
     require_memory(
-        team,
-        measuring_bytes(team, side, snapshots, *options),
+        comm,
+        measuring_bytes(comm, side, snapshots, *options),
         f"measuring {max(each.header.count for each in snapshots)} particles on a mesh of {side}³",
         _SMALLER,
     )
-    return side, lambda: measure_snapshots(SlabFFT(team, side), snapshots, *options)
+    return side, lambda: measure_snapshots(SlabFFT(comm, side), snapshots, *options)
 
 
-def execute(team: Team, arguments: Namespace) -> None:
-    stored = team.on_leader(lambda: StoredCatalogue.open(Path(arguments.snapshot)))
+def execute(comm: Communicator, arguments: Namespace) -> None:
+    stored = comm.on_root(lambda: StoredCatalogue.open(Path(arguments.snapshot)))
     side, measure = (
-        _of_catalogue(team, stored, arguments) if stored else _of_snapshots(team, arguments)
+        _of_catalogue(comm, stored, arguments) if stored else _of_snapshots(comm, arguments)
     )
     wanted = {"power": True, "multipoles": stored}
     wanted |= {"velocity": arguments.velocity, "bispectrum": arguments.bispectrum}
@@ -85,7 +87,7 @@ def execute(team: Team, arguments: Namespace) -> None:
                 write_text(paths[name], text)
             print(f"wrote {paths[name]}" if arguments.output else text)
 
-    claim = owning_files(team, paths.values(), arguments.overwrite)
+    claim = owning_files(comm, paths.values(), arguments.overwrite)
     with claim if arguments.output else nullcontext():
         tables = measure()
-        team.on_leader(lambda: write(tables))
+        comm.on_root(lambda: write(tables))

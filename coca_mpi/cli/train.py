@@ -2,13 +2,13 @@
 
 from argparse import Namespace
 
-from coca_mpi.parallel.team import Team
-from coca_mpi.training.recipe import load_recipe
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.training.recipe import load_recipe
 
 
-def execute(team: Team, arguments: Namespace) -> None:
-    recipe = team.on_leader(lambda: load_recipe(arguments.config, arguments.overrides))
-    from coca_mpi.calibration.calibrate import calibrate
-    from coca_mpi.training.loop import train
+def execute(comm: Communicator, arguments: Namespace) -> None:
+    recipe = comm.on_root(lambda: load_recipe(arguments.config, arguments.overrides))
+    from coca_mpi.research.calibration.calibrate import calibrate
+    from coca_mpi.research.training.loop import train
 
-    train(team, recipe, calibrate, arguments.resume, arguments.overwrite)
+    train(comm, recipe, calibrate, arguments.resume, arguments.overwrite)

@@ -27,7 +27,8 @@ def _last(name: str) -> str:
 def _misspells(typed: str, name: str) -> bool:
     """A different subscript makes another quantity: omega_r is no slip for omega_m."""
     stem, _, subscript = name.rpartition("_")
-    typed, name = _plain(typed), _plain(name)
+    typed = _plain(typed)
+    name = _plain(name)
     if stem and len(subscript) <= _LONGEST_SUBSCRIPT:
         typed_stem = typed.removesuffix(subscript)
         if typed_stem == typed or typed_stem.startswith(_plain(stem)):

@@ -25,35 +25,43 @@ MEANINGS = (
     Meaning("box boxsize box_length lbox box.l box.length box.side", "box.size", "It is in Mpc/h"),
     Meaning(
         "nc nsample gridres ptcl_grid_shape np npart n_particles num_particles box.n ptcl_num",
-        "box.particles", "It counts them along one side",
+        "box.particles",
+        "It counts them along one side",
     ),
     Meaning(
-        "ptcl_spacing cell_size box.cell box.spacing", "box.size",
+        "ptcl_spacing cell_size box.cell box.spacing",
+        "box.size",
         "It is the spacing in Mpc/h times box.particles",
     ),
     Meaning(
-        "particle_mass ptcl_mass", None,
+        "particle_mass ptcl_mass",
+        None,
         "the mass follows from box.size, box.particles and cosmology.omega_m",
     ),
     Meaning("nmesh mesh_size pmgrid n_cells", "box.mesh", "It is the force mesh per side"),
     Meaning(
-        "ngrid gridsize", None,
+        "ngrid gridsize",
+        None,
         "box.particles is the lattice per side, and box.mesh the force mesh per side",
     ),
     Meaning(
-        "pm_nc_factor mesh_shape mesh_factor box.b", "box.mesh",
+        "pm_nc_factor mesh_shape mesh_factor box.b",
+        "box.mesh",
         "It counts cells per side, so multiply a ratio by box.particles",
     ),
     Meaning(
-        "om om0 omm omega omega0 omega_m0 omega0_m omega_matter", "cosmology.omega_m",
+        "om om0 omm omega omega0 omega_m0 omega0_m omega_matter",
+        "cosmology.omega_m",
         "It includes baryons",
     ),
     Meaning(
-        "ob ob0 omb omega_b0 omega0_b omega_baryon omega_baryons", "cosmology.omega_b",
+        "ob ob0 omb omega_b0 omega0_b omega_baryon omega_baryons",
+        "cosmology.omega_b",
         "It is Ω itself, not Ω h²",
     ),
     Meaning(
-        "omega_cdm omega0_cdm omega_c omega_dm odm0 oc0 omc", "cosmology.omega_m",
+        "omega_cdm omega0_cdm omega_c omega_dm odm0 oc0 omc",
+        "cosmology.omega_m",
         "It includes baryons: omega_m = Ω_cdm + Ω_b. CLASS's lower-case omega_cdm and omega_b are "
         "Ω h², so divide both by h² first",
     ),
@@ -69,7 +77,8 @@ MEANINGS = (
     Meaning("h0", "cosmology.h", _LITTLE_H, lambda h0: h0 / 100 if h0 > 2 else h0),
     Meaning("hubble hubble_param little_h", "cosmology.h", _LITTLE_H),
     Meaning(
-        "100*theta_s theta_s* cosmomc_theta thetastar", "cosmology.h",
+        "100*theta_s theta_s* cosmomc_theta thetastar",
+        "cosmology.h",
         "Take it from the code that solved for this angle",
     ),
     Meaning("nspec primordial_index spectral_index scalar_spectral_index*", "cosmology.n_s"),
@@ -78,11 +87,14 @@ MEANINGS = (
     Meaning("scalar_amp*", "cosmology.a_s"),
     Meaning("a_s_1e9", "cosmology.a_s", "It has no factor of 10⁹", lambda a: a / 1e9),
     Meaning(
-        "ln10* ln_a_s* log_a", "cosmology.a_s", "It is A_s itself, not ln(10¹⁰ A_s)",
+        "ln10* ln_a_s* log_a",
+        "cosmology.a_s",
+        "It is A_s itself, not ln(10¹⁰ A_s)",
         lambda logarithm: math.exp(logarithm) / 1e10,
     ),
     Meaning(
-        "nrun* alpha_s scalar_nrun* k_pivot pivot_scalar", None,
+        "nrun* alpha_s scalar_nrun* k_pivot pivot_scalar",
+        None,
         f"the built-in primordial spectrum is a power law; for another, {_TABLE}",
     ),
     Meaning(
@@ -92,22 +104,26 @@ MEANINGS = (
         "It is the sum of three equal masses in eV, about 93 Ω_ν h², and counts in omega_m",
     ),
     Meaning(
-        "nnu n_ur massless_neutrinos num_nu_massless", "cosmology.n_eff",
+        "nnu n_ur massless_neutrinos num_nu_massless",
+        "cosmology.n_eff",
         "It needs cosmology.radiation = true",
     ),
     Meaning(
         "t_cmb tcmb0 temp_cmb omega_r omega_rad* omega_g omega_gamma ogamma0 omega_ur "
         "zero_radiation",
-        None, "cosmology.radiation = true adds radiation, at the measured CMB temperature",
+        None,
+        "cosmology.radiation = true adds radiation, at the measured CMB temperature",
     ),
     Meaning("w w0_fld w_de", "cosmology.w0"),
     Meaning("wa_fld", "cosmology.wa"),
     Meaning(
-        "tau tau_reio z_reio yhe helium_fraction re_optical_depth", None,
+        "tau tau_reio z_reio yhe helium_fraction re_optical_depth",
+        None,
         f"the thermal history has no keys: leave it out, or {_TABLE}",
     ),
     Meaning(
-        "parameter_set cosmology.name cosmology.preset", None,
+        "parameter_set cosmology.name cosmology.preset",
+        None,
         "cosmologies have no names: give cosmology.omega_m, omega_b, h, n_s and sigma_8",
     ),
     Meaning("fnl*", "initial.f_nl", "It is local, in the convention of the CMB"),
@@ -116,25 +132,30 @@ MEANINGS = (
         "initial.redshift initial.z initial.z0 time.redshift z_start z_ini z_init z_initial z_ic "
         "z_in z_i "
         "z_begin init_redshift initial_redshift start_redshift starting_redshift redshift_start",
-        "initial.a_start", "It is a scale factor, 1 / (1 + z)", lambda z: 1 / (1 + z),
+        "initial.a_start",
+        "It is a scale factor, 1 / (1 + z)",
+        lambda z: 1 / (1 + z),
     ),
     Meaning(
         "time_begin a_ini a_init a_initial a_i a_begin initial.a initial.a0 initial.scale_factor",
         "initial.a_start",
     ),
     Meaning(
-        "redshift z", None,
+        "redshift z",
+        None,
         "the start is initial.a_start = 1 / (1 + z), and the outputs are at output.redshifts",
     ),
     Meaning(
         "read_powerspectrum file_with_input_spectrum file_with_input_transfer power_spectrum_file "
         "power_spectrum_type which_spectrum which_transfer transfer transfer_file pk pk_file "
         "initial.table initial.spectrum",
-        "initial.power_spectrum", 'It is "eisenstein-hu", "camb" or the path of a table',
+        "initial.power_spectrum",
+        'It is "eisenstein-hu", "camb" or the path of a table',
     ),
     Meaning(
         "linear_density_redshift ztarget z_pk transfer_redshift* power_spectrum_redshift",
-        "initial.table_redshift", "It is the redshift of the table that you give",
+        "initial.table_redshift",
+        "It is the redshift of the table that you give",
     ),
     Meaning("input_spectrum_unit*", "initial.table_units", 'It is "h/mpc" or "1/mpc"'),
     Meaning(
@@ -145,18 +166,21 @@ MEANINGS = (
     Meaning("read_whitenoise*", "initial.white_noise", "It is a .npy or HDF5 grid in real space"),
     Meaning("read_linear*", "initial.field", "It is a .npy or HDF5 grid in real space"),
     Meaning(
-        "init_cond_file ic_format read_runpbic glass_file particle_load", None,
+        "init_cond_file ic_format read_runpbic glass_file particle_load",
+        None,
         "particles start from a lattice, moved by the linear density that initial.field can give",
     ),
     Meaning("lpt_order za use_2lpt", None, "the initial conditions are always 2LPT"),
     Meaning("do_baryons", None, "there is one species, which stands for all matter"),
     Meaning("nsteps num_steps n_timesteps a_nbody_num", "time.steps"),
     Meaning(
-        "time_step time_steps a_nbody", "time.steps",
+        "time_step time_steps a_nbody",
+        "time.steps",
         "It is a count, from initial.a_start to a = 1 as time.spacing lays them out",
     ),
     Meaning(
-        "dt da step_size a_nbody_maxstep max_size_timestep min_size_timestep", "time.steps",
+        "dt da step_size a_nbody_maxstep max_size_timestep min_size_timestep",
+        "time.steps",
         "It is a count, not a step's length",
     ),
     Meaning("force_mode use_cola integrator time.mode time.solver", "time.method"),
@@ -166,20 +190,24 @@ MEANINGS = (
     Meaning(
         "softening_comoving* softening_max_phys* softening_halo* softening_length "
         "comoving_dm_softening max_physical_dm_softening gravity_softening force_softening",
-        "gravity.softening", "It is in comoving Mpc/h, and needs gravity.short_range = true",
+        "gravity.softening",
+        "It is in comoving Mpc/h, and needs gravity.short_range = true",
     ),
     Meaning("p3m tree_pm tree_grav_on pp_force", "gravity.short_range", "It is true or false"),
     Meaning(
-        "asmth rcut err_tol_theta err_tol_force_acc", None,
+        "asmth rcut err_tol_theta err_tol_force_acc",
+        None,
         "gravity.short_range = true adds pair forces, with a fixed split from the mesh and no tree",
     ),
     Meaning(
         "fof write_fof snapshot_with_fof run_fof halo_finder find_halos find_haloes",
-        "haloes.find", "It is true or false",
+        "haloes.find",
+        "It is true or false",
     ),
     Meaning(
         "fof_link* fof_halo_linking_length linking_length_ratio link_length haloes.b",
-        "haloes.linking_length", "It is in mean particle spacings",
+        "haloes.linking_length",
+        "It is in mean particle spacings",
     ),
     Meaning(
         "fof_nmin fof_group_min_len fof_halo_min_length min_group_size nmin min_members",
@@ -188,11 +216,13 @@ MEANINGS = (
     Meaning("subfind*", None, "haloes.find = true finds friends-of-friends groups, not subhaloes"),
     Meaning("num_threads nthreads omp_num_threads", "parallel.threads"),
     Meaning(
-        "np_alloc_factor part_alloc_factor max_mem_size buffer_size", None,
+        "np_alloc_factor part_alloc_factor max_mem_size buffer_size",
+        None,
         "memory is taken as needed, so leave it out; `coca-mpi plan` predicts it",
     ),
     Meaning(
-        "buffer box.buffer", None,
+        "buffer box.buffer",
+        None,
         "L-PICOLA's spare memory needs no key, and tiling.buffer is sCOLA's margin in Mpc/h",
     ),
     Meaning("tile_size tiling.size", "tiling.tile", "It is in Mpc/h"),
@@ -209,20 +239,24 @@ MEANINGS = (
     Meaning(
         "output_dir outdir output_root file_base snapshot_file_base write_snapshot output.path "
         "output.folder output.dir output.filename output.root output.file",
-        "output.directory", "It is a folder, in which the files have fixed names",
+        "output.directory",
+        "It is a folder, in which the files have fixed names",
     ),
     Meaning(
         "output_redshifts output_redshift_file z_out z_end z_final z_stop final_redshift "
         "output.redshift output.z",
-        "output.redshifts", "It is a list",
+        "output.redshifts",
+        "It is a list",
     ),
     Meaning(
         "aout a_stop a_end a_final time_max time_of_first_snapshot time_bet_snapshot output_list* "
         "scale_factors output.a output.times",
-        "output.redshifts", "It lists redshifts, 1 / a - 1, and the run stops after the last",
+        "output.redshifts",
+        "It lists redshifts, 1 / a - 1, and the run stops after the last",
     ),
     Meaning(
-        "output.mesh output.nmesh output.ngrid output.grid", None,
+        "output.mesh output.nmesh output.ngrid output.grid",
+        None,
         "output.power_mesh is the mesh for P(k), and output.density_grid writes a grid",
     ),
     Meaning("num_files*", "output.files"),
@@ -230,4 +264,4 @@ MEANINGS = (
     Meaning("write_powerspectrum", None, "P(k) is written at each of output.redshifts"),
     Meaning("snap_format output.format", None, "snapshots are always in GADGET's HDF5 format"),
     Meaning("unit_length* unit_mass* unit_velocity*", None, "a config's lengths are in Mpc/h"),
-)  # fmt: skip
+)

@@ -92,9 +92,11 @@ def kinds_of(schema: type) -> dict[str, Kind]:
 
 
 def read_sections(
-    schema: type[T], source: Source, overrides: Sequence[str] = (),
+    schema: type[T],
+    source: Source,
+    overrides: Sequence[str] = (),
     defaults: Mapping[str, Any] | None = None,
-) -> T:  # fmt: skip
+) -> T:
     """Fill a dataclass of sections. Paths are relative to the file, or else the working folder."""
     return filled(schema, layers_of(schema, source, overrides, defaults))
 
@@ -114,7 +116,8 @@ def layers_of(
 
 def filled(schema: type[T], layers: Sequence[Given]) -> T:
     """A later layer's value replaces an earlier one's."""
-    sections, kinds = get_type_hints(schema), kinds_of(cast(type, schema))
+    sections = get_type_hints(schema)
+    kinds = kinds_of(cast(type, schema))
     given: dict[str, tuple[Any, Given]] = {}
     for layer in layers:
         seen = set()

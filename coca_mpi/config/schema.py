@@ -21,7 +21,7 @@ from coca_mpi.config.values import (
     number,
     several,
     whole,
-)  # fmt: skip
+)
 from coca_mpi.errors import InputError
 
 DEFAULT_SIGMA_8 = 0.8102
@@ -290,15 +290,23 @@ def load_config(source: Source = None, overrides: Sequence[str] = ()) -> Config:
 
 
 def with_method(
-    config: AnyConfig, method: str, steps: int, forces: int | str | None = None,
-    placement: str = "spread", spacing: str = "a",
-) -> AnyConfig:  # fmt: skip
+    config: AnyConfig,
+    method: str,
+    steps: int,
+    forces: int | str | None = None,
+    placement: str = "spread",
+    spacing: str = "a",
+) -> AnyConfig:
     """The same universe under another integrator; by default with a force at every step."""
     return config.changed(
-        "time", method=method, steps=steps, forces=steps if forces is None else forces,
-        placement=placement, spacing=spacing,
+        "time",
+        method=method,
+        steps=steps,
+        forces=steps if forces is None else forces,
+        placement=placement,
+        spacing=spacing,
         discretisation="modified" if method in ("cola", "coca") else "standard",
-    )  # fmt: skip
+    )
 
 
 def checked(config: AnyConfig) -> AnyConfig:
@@ -326,7 +334,8 @@ def with_steps(config: AnyConfig, usual: int = DEFAULT_STEPS) -> AnyConfig:
 def with_defaults(config: AnyConfig) -> AnyConfig:
     """Fill in the defaults that depend on other keys."""
     config = with_steps(config)
-    cosmology, time = config.cosmology, config.time
+    cosmology = config.cosmology
+    time = config.time
     factor = 2 if config.gravity.short_range else 1
     config = config.changed("box", mesh=config.box.mesh or factor * config.box.particles)
     if config.initial.power_spectrum == "auto":
@@ -359,7 +368,9 @@ def _with_catalogues(config: AnyConfig) -> AnyConfig:
 
 
 def _check_box(config: Config) -> None:
-    box, cosmology, time = config.box, config.cosmology, config.time
+    box = config.box
+    cosmology = config.cosmology
+    time = config.time
     if not box.particles <= 2 * box.mesh <= 8 * box.particles:
         raise InputError(
             f"box.mesh must be from half to four times box.particles, so from "
@@ -397,18 +408,21 @@ def _check_amplitude(config: Config) -> None:
 
 def _check_neutrinos(config: Config) -> None:
     initial = config.initial
-    conflicts = {
-        'initial.power_spectrum = "eisenstein-hu", which has no neutrinos: use "camb"':
-            initial.power_spectrum == "eisenstein-hu",
-        "initial.table_redshift, since growth depends on scale: give the table for z = 0":
-            initial.uses_table and initial.table_redshift,
-        "initial.field_scale_factor, since growth depends on scale: give the field at a = 1":
-            initial.field and initial.field_scale_factor not in (None, 1),
-        "a cosmology.n_eff under 3, since three species share the mass": config.cosmology.n_eff < 3,
-    }  # fmt: skip
-    for conflict, applies in conflicts.items():
-        if config.cosmology.m_nu and applies:
-            raise InputError(f"cosmology.m_nu cannot be used with {conflict}")
+    if not config.cosmology.m_nu:
+        return
+    if initial.power_spectrum == "eisenstein-hu":
+        conflict = 'initial.power_spectrum = "eisenstein-hu", which has no neutrinos: use "camb"'
+    elif initial.uses_table and initial.table_redshift:
+        conflict = "initial.table_redshift, since growth depends on scale: give the table for z = 0"
+    elif initial.field and initial.field_scale_factor not in (None, 1):
+        conflict = (
+            "initial.field_scale_factor, since growth depends on scale: give the field at a = 1"
+        )
+    elif config.cosmology.n_eff < 3:
+        conflict = "a cosmology.n_eff under 3, since three species share the mass"
+    else:
+        return
+    raise InputError(f"cosmology.m_nu cannot be used with {conflict}")
 
 
 def _check_initial(config: Config) -> None:
@@ -438,7 +452,8 @@ def _check_tiling(config: Config) -> None:
 
 
 def _check_lightcone(config: Config) -> None:
-    cone, z_start = config.lightcone, 1 / config.initial.a_start - 1
+    cone = config.lightcone
+    z_start = 1 / config.initial.a_start - 1
     if cone.z_max is None:
         return
     if not cone.z_min < cone.z_max <= z_start + 1e-6:
@@ -453,7 +468,8 @@ def _check_lightcone(config: Config) -> None:
 
 
 def _check_catalogues(config: Config) -> None:
-    haloes, cone = config.haloes, config.lightcone
+    haloes = config.haloes
+    cone = config.lightcone
     on_cone = cone.haloes and cone.z_max is not None
     if haloes.sample_mass and haloes.sample_density:
         raise InputError("haloes.sample_mass and haloes.sample_density both set a sample: keep one")

@@ -20,7 +20,8 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[:400:2], data[1:400:2]
+    even = data[:400:2]
+    odd = data[1:400:2]
     if odd and odd.count(0) > 0.8 * len(odd) and 0 not in even:
         return "utf-16-le"
     if even and even.count(0) > 0.8 * len(even) and 0 not in odd:

@@ -150,7 +150,8 @@ def _tables(background: Background) -> dict[str, CubicSpline]:
     def rates(log_a: float, state: np.ndarray) -> list[float]:
         a = np.exp(log_a)
         d1, p1, d2, p2 = state
-        drift, kick = a * background.drift_rate(a), a * background.kick_rate(a)
+        drift = a * background.drift_rate(a)
+        kick = a * background.kick_rate(a)
         return [drift * p1, kick * d1, drift * p2, kick * (d2 - d1**2)]
 
     log_a = np.linspace(np.log(1e-5), np.log(1.02), 3000)

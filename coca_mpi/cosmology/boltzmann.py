@@ -42,16 +42,28 @@ def camb_parameters(c: Cosmology) -> Any:
     optional = {"num_massive_neutrinos": 3} if c.m_nu else {}
     with _camb(c) as camb:
         return camb.set_params(
-            H0=100 * c.h, ombh2=c.omega_b * c.h**2, omch2=omega_c * c.h**2, omk=c.omega_k,
-            mnu=c.m_nu, nnu=c.n_eff, TCMB=CMB_TEMPERATURE, ns=c.n_s, w=c.w0, wa=c.wa,
-            dark_energy_model="ppf", WantCls=False, **optional, **({"As": c.a_s} if c.a_s else {}),
-        )  # fmt: skip
+            H0=100 * c.h,
+            ombh2=c.omega_b * c.h**2,
+            omch2=omega_c * c.h**2,
+            omk=c.omega_k,
+            mnu=c.m_nu,
+            nnu=c.n_eff,
+            TCMB=CMB_TEMPERATURE,
+            ns=c.n_s,
+            w=c.w0,
+            wa=c.wa,
+            dark_energy_model="ppf",
+            WantCls=False,
+            **optional,
+            **({"As": c.a_s} if c.a_s else {}),
+        )
 
 
 @lru_cache(maxsize=16)
 def camb_theory(cosmology: Cosmology, k_max: float) -> tuple[LinearSpectrum, Neutrinos | None]:
     """All matter today, up to `k_max` h/Mpc, with the amplitude `a_s`; and massive neutrinos."""
-    parameters, times = camb_parameters(cosmology), _NEUTRINO_TIMES if cosmology.m_nu else [1.0]
+    parameters = camb_parameters(cosmology)
+    times = _NEUTRINO_TIMES if cosmology.m_nu else [1.0]
     with _camb(cosmology) as camb:
         redshifts = [1 / a - 1 for a in times]
         parameters.set_matter_power(redshifts, kmax=1.2 * k_max * cosmology.h, silent=True)

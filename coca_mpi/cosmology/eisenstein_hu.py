@@ -11,7 +11,8 @@ def transfer(k: np.ndarray, omega_m: float, omega_b: float, h: float) -> np.ndar
     theta = CMB_TEMPERATURE / 2.7
     matter = omega_m * h**2
     f_b = max(omega_b / omega_m, 1e-8)
-    f_c, baryons = 1 - f_b, f_b * matter
+    f_c = 1 - f_b
+    baryons = f_b * matter
 
     z_eq = 2.5e4 * matter / theta**4  # 2
     k_eq = 7.46e-2 * matter / theta**2  # 3

@@ -8,7 +8,8 @@ import numpy as np
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 
-_K, _RADII = np.geomspace(1e-4, 1e4, 400), np.geomspace(1e-3, 30, 120)  # h/Mpc, and Mpc/h
+_K = np.geomspace(1e-4, 1e4, 400)
+_RADII = np.geomspace(1e-3, 30, 120)  # h/Mpc, and Mpc/h
 _Y2 = np.outer(_RADII, _K) ** 2
 _FILTERS = np.exp(-_Y2) * np.array([_Y2**0, 2 * _Y2, 4 * _Y2 * (1 - _Y2)]) * np.log(_K[1] / _K[0])
 
@@ -33,12 +34,14 @@ def non_linear_power(
     )
     b_n = 10 ** (np.polyval([0.5716, 0.5864, -0.5642], n) - 1.5474 * c + 0.2279 * dark)
     c_n = 10 ** (np.polyval([0.8161, 2.0404, 0.3698], n) + 0.5869 * c)
-    gamma, nu = 0.1971 - 0.0843 * n + 0.8460 * c, 10 ** (5.2105 + 3.6902 * n)
+    gamma = 0.1971 - 0.0843 * n + 0.8460 * c
+    nu = 10 ** (5.2105 + 3.6902 * n)
     alpha = abs(np.polyval([-0.1959, 1.3373, 6.0835], n) - 5.5274 * c)
     beta = np.polyval([0.3980, 1.2490, 0.3157, -0.7354, 2.0379], n) - 0.1682 * c
     f1, f2, f3 = matter ** np.array([-0.0307, -0.0585, 0.0743])
 
-    y, plain = k * np.exp(log_radius), linear(k)
+    y = k * np.exp(log_radius)
+    plain = linear(k)
     two_halo = plain * (1 + plain) ** beta / (1 + alpha * plain) * np.exp(-y / 4 - y**2 / 8)
     one_halo = a_n * y ** (3 * f1) / (1 + b_n * y**f2 + (c_n * f3 * y) ** (3 - gamma))
     return (two_halo + one_halo / (1 + nu / y**2)) * 2 * np.pi**2 / k**3

@@ -26,7 +26,8 @@ class Neutrinos:
     def __init__(
         self, background: Background, k: np.ndarray, a: np.ndarray, ratio: np.ndarray
     ) -> None:
-        self._background, self._log_k = background, np.log(k)
+        self._background = background
+        self._log_k = np.log(k)
         self._source = CubicSpline(
             np.log(a), 1 + ratio * (background.omega_nu / background.omega_cb)
         )
@@ -43,10 +44,12 @@ class Neutrinos:
 
     def _growing_modes(self, times: np.ndarray) -> np.ndarray:
         """D(k, a) and its momentum, (2, times, k)."""
-        background, log_a = self._background, np.log(times)
+        background = self._background
+        log_a = np.log(times)
 
         def rates(log_a: float, state: np.ndarray) -> np.ndarray:
-            a, (growth, momentum) = np.exp(log_a), state.reshape(2, -1)
+            a = np.exp(log_a)
+            (growth, momentum) = state.reshape(2, -1)
             pull = background.kick_rate(a) * self._source(log_a) * growth
             return a * np.concatenate([background.drift_rate(a) * momentum, pull])
 

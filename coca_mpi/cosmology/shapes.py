@@ -27,9 +27,11 @@ def misfit(k: np.ndarray, power: np.ndarray, cosmology: Cosmology) -> float:
 
 def continued(spectrum: LinearSpectrum, cosmology: Cosmology) -> LinearSpectrum:
     """With the cosmology's shape past both ends of the table, in place of power laws."""
-    expected, ends = expected_spectrum(cosmology), spectrum.k[[0, -1]]
+    expected = expected_spectrum(cosmology)
+    ends = spectrum.k[[0, -1]]
     low, high = spectrum.power[[0, -1]] / expected(ends)
-    below, above = expected.k < 0.99 * ends[0], expected.k > 1.01 * ends[1]
+    below = expected.k < 0.99 * ends[0]
+    above = expected.k > 1.01 * ends[1]
     return LinearSpectrum(
         np.concatenate([expected.k[below], spectrum.k, expected.k[above]]),
         np.concatenate([low * expected.power[below], spectrum.power, high * expected.power[above]]),

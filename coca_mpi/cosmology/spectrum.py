@@ -16,7 +16,7 @@ class LinearSpectrum:
     """P in (Mpc/h)³ tabulated at rising k in h/Mpc, continued as power laws past both ends.
 
     Callers check that the table covers the modes they need; the continuation serves σ8. There is no
-    power outside `band`. `doubts` are warnings about the user's table that it came from.
+    power outside `band`. `warnings` are warnings about the user's table that it came from.
 
     With massive `neutrinos` it is the cold matter's, and `matter_sigma_8` is that of all matter.
     `a_s` is the primordial amplitude at 0.05/Mpc, if the code that made the spectrum knew it.
@@ -30,9 +30,14 @@ class LinearSpectrum:
         band: tuple[float, float] = (0.0, math.inf),
         a_s: float | None = None,
     ) -> None:
-        self.k, self.power, self.source, self.band, self.a_s = k, power, source, band, a_s
-        self.doubts: tuple[str, ...] = ()
-        log_k, log_p = np.log(k), np.log(power)
+        self.k = k
+        self.power = power
+        self.source = source
+        self.band = band
+        self.a_s = a_s
+        self.warnings: tuple[str, ...] = ()
+        log_k = np.log(k)
+        log_p = np.log(power)
         self._log_power = Akima1DInterpolator(log_k, log_p, method="makima")
         self._ends = log_k[[0, -1]]
         # Slopes over a factor of two in k, so that one wiggle does not set them.
@@ -68,7 +73,9 @@ class LinearSpectrum:
         """Given that this is the spectrum of all matter."""
         power = self.power / neutrinos.all_matter(self.k, 1.0) ** 2
         cold = LinearSpectrum(self.k, power, self.source, self.band, self.a_s)
-        cold.doubts, cold.neutrinos, cold.matter_sigma_8 = self.doubts, neutrinos, self.sigma_8
+        cold.warnings = self.warnings
+        cold.neutrinos = neutrinos
+        cold.matter_sigma_8 = self.sigma_8
         return cold
 
 

@@ -41,25 +41,39 @@ def _is_outside(x: float, y: float, z: float, radius: float, cone: Interval) -> 
 
 @exact_kernel
 def find_crossings(
-    x0: np.ndarray, x1: np.ndarray, span: np.ndarray, shape: tuple[int, ...], row: int,
-    origin: np.ndarray, cone: Interval, points: np.ndarray,
-) -> tuple[int, int]:  # fmt: skip
+    x0: np.ndarray,
+    x1: np.ndarray,
+    span: np.ndarray,
+    shape: tuple[int, ...],
+    row: int,
+    origin: np.ndarray,
+    cone: Interval,
+    points: np.ndarray,
+) -> tuple[int, int]:
     """Fills `points`, (3, n), with places in the block, from a `row` on. Returns how many, and the
     row to go on from. Displacements are within `span`.
 
     A particle crosses if it was inside the cone's radius and no longer is. Each test is repeated
     bit for bit in the next interval, so no particle can be taken twice or not at all.
     """
-    middle, half = origin + (span[0] + span[1]) / 2, (span[1] - span[0]) / 2 + 1
+    middle = origin + (span[0] + span[1]) / 2
+    half = (span[1] - span[0]) / 2 + 1
     radius = math.sqrt(half[0] ** 2 + half[1] ** 2 + (half[2] + _RUN / 2) ** 2)
-    far, near, total, crosses = cone.far**2, cone.near**2, 0, np.empty(_RUN, np.int64)
+    far = cone.far**2
+    near = cone.near**2
+    total = 0
+    crosses = np.empty(_RUN, np.int64)
     while row < shape[0] * shape[1] and total + shape[2] < points.shape[1]:
         i, j = divmod(row, shape[1])
-        qx, qy, qz, before = origin[0] + i, origin[1] + j, origin[2], total
+        qx = origin[0] + i
+        qy = origin[1] + j
+        qz = origin[2]
+        before = total
         for k in range(0, shape[2], _RUN):
             if _is_outside(middle[0] + i, middle[1] + j, middle[2] + k + _RUN / 2, radius, cone):
                 continue
-            n, count = row * shape[2] + k, min(_RUN, shape[2] - k)
+            n = row * shape[2] + k
+            count = min(_RUN, shape[2] - k)
             ax, ay, az = x0[0, n:], x0[1, n:], x0[2, n:]
             bx, by, bz = x1[0, n:], x1[1, n:], x1[2, n:]
             for m in range(count):
@@ -70,7 +84,9 @@ def find_crossings(
             for m in range(count):
                 points[2, np.uint64(total)] = k + m
                 total += crosses[m]
-        points[0, before:total], points[1, before:total], row = i, j, row + 1
+        points[0, before:total] = i
+        points[1, before:total] = j
+        row = row + 1
     return total, row
 
 
@@ -86,7 +102,10 @@ def _evaluate(terms: tuple[float, ...], x: np.ndarray, count: int, out: np.ndarr
 @inline
 def _hermite(ends: np.ndarray, progress: np.ndarray, count: int, out: np.ndarray) -> None:
     """The cubic through both ends' positions and velocities, along one axis."""
-    start, change, early, late = ends[0], ends[1], ends[2], ends[3]
+    start = ends[0]
+    change = ends[1]
+    early = ends[2]
+    late = ends[3]
     for m in range(count):
         s = progress[m]
         bend = (1 - s) * (early[m] - change[m]) - s * (late[m] - change[m])
@@ -97,9 +116,15 @@ def _hermite(ends: np.ndarray, progress: np.ndarray, count: int, out: np.ndarray
 def _meet(ends: np.ndarray, count: int, cone: Interval, found: np.ndarray) -> None:
     """From `ends`, (3, 4, n), fill the eight rows of `place_crossings` in the box's own axes and
     units. Three further rows are to work in."""
-    x, y, z, inside = found[0], found[1], found[2], found[7]
-    way, s, unit = found[8], found[9], found[10]
-    per_length, (ux, uy, uz) = 1 / (cone.far - cone.near), cone.axis
+    x = found[0]
+    y = found[1]
+    z = found[2]
+    inside = found[7]
+    way = found[8]
+    s = found[9]
+    unit = found[10]
+    per_length = 1 / (cone.far - cone.near)
+    (ux, uy, uz) = cone.axis
     for m in range(count):
         x[m], y[m], z[m] = ends[0, 0, m], ends[1, 0, m], ends[2, 0, m]
     for _ in range(3):  # go to where it is when the cone passes here; the error shrinks by v/c
@@ -112,7 +137,9 @@ def _meet(ends: np.ndarray, count: int, cone: Interval, found: np.ndarray) -> No
     _evaluate(cone.scale_factor, way, count, found[6])
     _evaluate(cone.km_per_s, way, count, unit)
     for axis in range(3):
-        early, late, velocity = ends[axis, 2], ends[axis, 3], found[3 + axis]
+        early = ends[axis, 2]
+        late = ends[axis, 3]
+        velocity = found[3 + axis]
         for m in range(count):
             velocity[m] = (early[m] + s[m] * (late[m] - early[m])) * unit[m]
     for m in range(count):
@@ -122,16 +149,25 @@ def _meet(ends: np.ndarray, count: int, cone: Interval, found: np.ndarray) -> No
 
 @kernel
 def place_crossings(
-    x0: np.ndarray, p0: np.ndarray, x1: np.ndarray, p1: np.ndarray, shape: tuple[int, ...],
-    origin: np.ndarray, cone: Interval, points: np.ndarray, count: int, to_sky: np.ndarray,
+    x0: np.ndarray,
+    p0: np.ndarray,
+    x1: np.ndarray,
+    p1: np.ndarray,
+    shape: tuple[int, ...],
+    origin: np.ndarray,
+    cone: Interval,
+    points: np.ndarray,
+    count: int,
+    to_sky: np.ndarray,
     out: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """For the first `count` of the `points`. The rows of `out` are x, y, z in Mpc/h, the velocity
     in km/s, the scale factor, and a number that is below 0 outside the half angle.
 
     `to_sky` is (6, 4): of x and of v, the weights of the box's three axes, then a constant.
     """
-    ends, found = np.empty((3, 4, _BATCH)), np.empty((11, _BATCH))
+    ends = np.empty((3, 4, _BATCH))
+    found = np.empty((11, _BATCH))
     particles = np.empty(_BATCH, np.uint64)
     for first in range(0, count, _BATCH):
         size = min(_BATCH, count - first)
@@ -139,20 +175,30 @@ def place_crossings(
         for m in range(size):
             particles[m] = (i[m] * shape[1] + j[m]) * shape[2] + k[m]
         for axis in range(3):
-            q, corner, own = points[axis, first:], origin[axis], ends[axis]
-            early_x, early_p, late_x, late_p = x0[axis], p0[axis], x1[axis], p1[axis]
+            q = points[axis, first:]
+            corner = origin[axis]
+            own = ends[axis]
+            early_x = x0[axis]
+            early_p = p0[axis]
+            late_x = x1[axis]
+            late_p = p1[axis]
             for m in range(size):
                 n = particles[m]
                 start = np.float64(early_x[n])
-                own[0, m], own[1, m] = corner + q[m] + start, late_x[n] - start
-                own[2, m], own[3, m] = early_p[n] * cone.early_slope, late_p[n] * cone.late_slope
+                own[0, m] = corner + q[m] + start
+                own[1, m] = late_x[n] - start
+                own[2, m] = early_p[n] * cone.early_slope
+                own[3, m] = late_p[n] * cone.late_slope
         _meet(ends, size, cone, found)
         for row in range(6):
-            (a, b, c, constant), target, top = to_sky[row], out[row, first:], row // 3 * 3
+            (a, b, c, constant) = to_sky[row]
+            target = out[row, first:]
+            top = row // 3 * 3
             x, y, z = found[top], found[top + 1], found[top + 2]
             for m in range(size):
                 target[m] = a * x[m] + b * y[m] + c * z[m] + constant
         for row in range(6, 8):
-            source, target = found[row], out[row, first:]
+            source = found[row]
+            target = out[row, first:]
             for m in range(size):
                 target[m] = source[m]

@@ -54,7 +54,8 @@ def _extended(stage: Stage, next_force: float | None, fields: Sequence[FilteredF
     x_now, _, g_now = _path(fields, stage.force_time)
 
     def moved(move: Move, x: np.ndarray, p: np.ndarray) -> Move:
-        x_fields, p_fields = np.insert(move.x_fields, 2, x - x_now), np.insert(move.p_fields, 2, p)
+        x_fields = np.insert(move.x_fields, 2, x - x_now)
+        p_fields = np.insert(move.p_fields, 2, p)
         return move._replace(x_fields=x_fields, p_fields=p_fields)
 
     return replace(

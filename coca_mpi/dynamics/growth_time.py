@@ -28,7 +28,8 @@ def bullfrog_alphas(background: Background, times: np.ndarray) -> np.ndarray:
     d1, d2 = background.growth(times), background.second_growth(times)
     d2_prime = background.second_growth_momentum(times) / background.growth_momentum(times)
     half_step = np.diff(d1) / 2
-    d1_mid, d2_mid = d1[:-1] + half_step, d2[:-1] + d2_prime[:-1] * half_step
+    d1_mid = d1[:-1] + half_step
+    d2_mid = d2[:-1] + d2_prime[:-1] * half_step
     second_order_gravity = d2_mid / d1_mid - d1_mid
     return (d2_prime[1:] - second_order_gravity) / (d2_prime[:-1] - second_order_gravity)
 
@@ -45,10 +46,13 @@ def growth_time_stages(background: Background, method: str, times: np.ndarray) -
 
     def sample(step: int, a: float) -> Move:
         """v changes linearly in D across the step. The stored x is half a drift into it."""
-        width, change = widths[step], alphas[step] - 1
+        width = widths[step]
+        change = alphas[step] - 1
         part = float(background.growth(a) - growth[step]) / width
-        x_r, unit = width * part**2 / 2, float(background.growth_momentum(a))
-        x_p, p_p = width * (part - 0.5) + x_r * change, unit * (1 + part * change)
+        x_r = width * part**2 / 2
+        unit = float(background.growth_momentum(a))
+        x_p = width * (part - 0.5) + x_r * change
+        p_p = unit * (1 + part * change)
         return Move(zero, zero, x_p=x_p, x_r=x_r, p_p=p_p, p_r=unit * part)
 
     start = lpt(times[0])
@@ -57,9 +61,11 @@ def growth_time_stages(background: Background, method: str, times: np.ndarray) -
     stages = [Stage(None, float(times[0]), 0.0, zero, 0.0, first, lpt)]
     for step, alpha in enumerate(alphas):
         # A stage joins the second drift of its step to the first drift of the next.
-        middle, drift = growth[step] + widths[step] / 2, (widths[step] + widths[step + 1]) / 2
+        middle = growth[step] + widths[step] / 2
+        drift = (widths[step] + widths[step + 1]) / 2
         advance = Move(zero, zero, x_p=drift * alpha, x_r=drift, p_p=alpha, p_r=1.0)
-        a, until = float(background.scale_factor(middle)), float(times[step + 1])
+        a = float(background.scale_factor(middle))
+        until = float(times[step + 1])
         gravity = (1 - alpha) / middle
         stages.append(Stage(a, until, gravity, zero, 0.0, advance, partial(sample, step)))
     return stages

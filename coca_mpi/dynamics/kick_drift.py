@@ -26,7 +26,9 @@ class Factors(NamedTuple):
 def _add_field(
     field: np.ndarray, weights: np.ndarray, r: np.ndarray, dx: np.ndarray, dp: np.ndarray
 ) -> None:
-    to_r, to_x, to_p = weights[0], weights[1], weights[2]
+    to_r = weights[0]
+    to_x = weights[1]
+    to_p = weights[2]
     if to_p != 0:
         for i in range(len(field)):
             dp[i] += to_p * widen(field[i])
@@ -44,7 +46,9 @@ def _add_moments(
     total = gg = rr = rg = gggg = rrrr = rggg = np.float32(0)
     for i in range(count):
         gi, ri = g[i] * counted[i], r[i] * counted[i]
-        g2, r2, cross = gi * gi, ri * ri, ri * gi
+        g2 = gi * gi
+        r2 = ri * ri
+        cross = ri * gi
         total += counted[i]
         gg += g2
         rr += r2
@@ -59,7 +63,8 @@ def _add_moments(
 @inline
 def _widen_span(values: np.ndarray, count: int, span: np.ndarray, axis: int) -> None:
     """Compares the floats' bits, which vectorises and lets no NaN slip past."""
-    highest, lowest = np.int32(0), np.uint32(0)
+    highest = np.int32(0)
+    lowest = np.uint32(0)
     for i in range(count):
         bits = np.float32(values[i]).view(np.int32)
         highest = max(highest, bits)
@@ -70,10 +75,22 @@ def _widen_span(values: np.ndarray, count: int, span: np.ndarray, axis: int) -> 
 
 @kernel
 def kick_drift(
-    x: np.ndarray, p: np.ndarray, lpt: np.ndarray, network: np.ndarray, first: int, count: int,
-    g: np.ndarray, on_mesh: np.ndarray, counted: np.ndarray, factors: Factors, weights: np.ndarray,
-    x_out: np.ndarray, p_out: np.ndarray, span: np.ndarray, moments: np.ndarray,
-) -> None:  # fmt: skip
+    x: np.ndarray,
+    p: np.ndarray,
+    lpt: np.ndarray,
+    network: np.ndarray,
+    first: int,
+    count: int,
+    g: np.ndarray,
+    on_mesh: np.ndarray,
+    counted: np.ndarray,
+    factors: Factors,
+    weights: np.ndarray,
+    x_out: np.ndarray,
+    p_out: np.ndarray,
+    span: np.ndarray,
+    moments: np.ndarray,
+) -> None:
     """Apply a `Move` to `count` particles from `first` on. The outputs may be x and p.
 
     x, p: (3, particles). lpt, network: as in `FrameFields`. g: (3, count), becomes the impulse.
@@ -90,7 +107,8 @@ def kick_drift(
         np.empty(count, np.float32),
         np.empty(count, np.float32),
     )
-    scale, nothing = np.empty(count, np.float32), np.zeros(0 if started else count, np.float32)
+    scale = np.empty(count, np.float32)
+    nothing = np.zeros(0 if started else count, np.float32)
     for i in range(count):
         scale[i] = on_mesh[i]
     if gate != 0:
@@ -98,12 +116,17 @@ def kick_drift(
         for i in range(count):
             s = widen(signal[i])
             scale[i] *= np.float32(1) + gate * s / (np.float32(1) + abs(s))
-    (r_1, x_1, p_1), (r_2, x_2, p_2), end = weights[0], weights[1], first + count
+    (r_1, x_1, p_1) = weights[0]
+    (r_2, x_2, p_2) = weights[1]
+    end = first + count
     for axis in range(3):
-        force, old_x, old_p = g[axis], x[axis, first:], p[axis, first:]
+        force = g[axis]
+        old_x = x[axis, first:]
+        old_p = p[axis, first:]
         if not started:
             old_x = old_p = nothing
-        psi_1, psi_2 = lpt[axis, first:], lpt[3 + axis, first:]
+        psi_1 = lpt[axis, first:]
+        psi_2 = lpt[3 + axis, first:]
         for i in range(count):  # in one loop, these four wait for memory together
             r[i] = gravity * force[i] + r_1 * psi_1[i] + r_2 * psi_2[i]
             dx[i] = old_x[i] + x_p * old_p[i] + x_1 * psi_1[i] + x_2 * psi_2[i]
@@ -114,7 +137,8 @@ def kick_drift(
             _add_field(network[3 * j + axis, first:end], weights[lpt_fields + j], r, dx, dp)
         if len(moments):
             _add_moments(force, r, counted, count, moments)
-        new_x, new_p = x_out[axis, first:], p_out[axis, first:]
+        new_x = x_out[axis, first:]
+        new_p = p_out[axis, first:]
         for i in range(count):
             impulse = force[i] = r[i] * scale[i]
             new_x[i] = dx[i] + x_r * impulse

@@ -81,11 +81,17 @@ class _Tables:
     """Folds the operators of eq. (A23) from each force to the next. Vectors are weights of F."""
 
     def __init__(
-        self, operators: Operators, times: np.ndarray, basis: TimeBasis, schedule: Schedule,
+        self,
+        operators: Operators,
+        times: np.ndarray,
+        basis: TimeBasis,
+        schedule: Schedule,
         comoving: bool,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.operators, self.background = operators, operators.background
-        self.times, self.basis, self.schedule = times, basis, schedule
+        self.times = times
+        self.basis = basis
+        self.schedule = schedule
         self.middles = (times[:-1] + times[1:]) / 2
         self.psi, self.network = np.split(np.eye(2 + basis.rank), [2])
         self.frame_psi = self.psi * comoving  # plain PM's frame stands still
@@ -109,7 +115,8 @@ class _Tables:
     def drifted(self, a: float) -> tuple[float, np.ndarray]:
         """The sum of α since the start, and the frame's displacement."""
         step = max(int(np.searchsorted(self.times, a, "right")) - 1, 0)
-        alpha, frame = 0.0, self._frames[step]
+        alpha = 0.0
+        frame = self._frames[step]
         if a != self.times[step]:
             alpha, frame = self._drift_frame(frame, self.times[step], a)
         if self.basis.displacements is not None:
@@ -140,15 +147,15 @@ class _Tables:
             alpha, frame = self.drifted(a)
             return Move(x_fields=frame + alpha * p_res, p_fields=self.change_frame(p_res, +1, a))
 
-        advance, sample = (
-            path(self.time_of(0))._replace(p_fields=p_res),
-            partial(self._output, path),
-        )
+        advance = path(self.time_of(0))._replace(p_fields=p_res)
+        sample = partial(self._output, path)
         return Stage(None, self.until(0), 0.0, np.zeros_like(p_res), 0.0, advance, sample)
 
     def forced(self, force: int) -> Stage:
         """The kick that gets this force, weighted by the steps it covers, and the drifts after."""
-        kick, tuning, steps = self.schedule.kicks[force], self.schedule.tuning, len(self.middles)
+        kick = self.schedule.kicks[force]
+        tuning = self.schedule.tuning
+        steps = len(self.middles)
         a = float(self.times[kick])
         start = self.middles[kick - 1] if kick else a
         end = self.middles[kick] if kick < steps else a
@@ -165,13 +172,15 @@ class _Tables:
             weight *= np.exp(tuning.log_weights[force])
             gate = float(tuning.gates[force])
         path = partial(self._path, force)
-        until, then = self.until(force + 1), self.time_of(force + 1)
+        until = self.until(force + 1)
+        then = self.time_of(force + 1)
         advance = path(then)._replace(p_r=1.0, p_fields=np.zeros_like(fictitious))
         sample = partial(self._output, partial(self._arc, force) if self.schedule.centred else path)
         stage = Stage(a, until, weight * beta, weight * fictitious, gate, advance, sample)
         if not isinstance(tuning, PairTuning):
             return stage
-        gap, forces = np.ptp(self._covered(force)), len(self.schedule.kicks)
+        gap = np.ptp(self._covered(force))
+        forces = len(self.schedule.kicks)
         orbits = orbits_at(self.background, a, gap, forces, tuning.orbit_weights, tuning.setting)
         return replace(stage, orbits=orbits, softening=float(np.exp(tuning.log_softenings[force])))
 
@@ -180,7 +189,8 @@ class _Tables:
         return np.interp(self.schedule.covers[force], np.arange(len(self.times)), self.times)
 
     def _output(self, path: Callable[[float], Move], a: float) -> Move:
-        move, tuning = path(a), self.schedule.tuning
+        move = path(a)
+        tuning = self.schedule.tuning
         if tuning is None:
             return move
         interim = interim_shares(a, self.times[0]) @ tuning.interim @ self.network
@@ -195,22 +205,29 @@ class _Tables:
 
     def _path(self, force: int, a: float) -> Move:
         """From a force to the time `a`, ending with L+."""
-        start, until = self.time_of(force), self.time_of(force + 1)
-        (alpha_then, frame_then), (alpha_now, frame_now) = self.drifted(start), self.drifted(a)
+        start = self.time_of(force)
+        until = self.time_of(force + 1)
+        (alpha_then, frame_then) = self.drifted(start)
+        (alpha_now, frame_now) = self.drifted(a)
         alpha = alpha_now - alpha_then
         share = self._delivered(force, (start + a) / 2) / self._delivered(
             force, (start + until) / 2
         )
-        p_r, p_fields = self._delivered(force, a), self.change_frame(0.0, +1, a)
+        p_r = self._delivered(force, a)
+        p_fields = self.change_frame(0.0, +1, a)
         tuning = self.schedule.tuning
         if tuning is not None and force == len(self.schedule.kicks) - 1:
             of_impulse, *of_fields = tuning.closing * closing_share(start, a)
             p_r += of_impulse
             p_fields += of_fields @ self.network * self.background.growth_momentum(a)
         return Move(
-            x_p=alpha, x_r=alpha * share, x_fields=frame_now - frame_then,
-            p_p=1.0, p_r=p_r, p_fields=p_fields,
-        )  # fmt: skip
+            x_p=alpha,
+            x_r=alpha * share,
+            x_fields=frame_now - frame_then,
+            p_p=1.0,
+            p_r=p_r,
+            p_fields=p_fields,
+        )
 
     def _arc(self, force: int, a: float) -> Move:
         """The same, with the impulse spread over all the time that the force covers. The arcs of

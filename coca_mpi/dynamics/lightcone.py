@@ -59,7 +59,8 @@ class Cone:
 
     @classmethod
     def of(cls, config: Config, background: Background, cover: Footprint | None) -> "Cone | None":
-        box, cone = config.box, config.lightcone
+        box = config.box
+        cone = config.lightcone
         if cone.z_max is None:
             return None
         axis = tuple(component / math.hypot(*cone.direction) for component in cone.direction)
@@ -99,7 +100,8 @@ class Cone:
             times += [float(a)] * bool(times[-1] + _SHORTEST < a < self.a_near - _SHORTEST)
         nodes = [self.a_far]
         for early, late in pairwise([*times, self.a_near]):
-            far, near = self.radius(early), self.radius(late)
+            far = self.radius(early)
+            near = self.radius(late)
             radii = np.linspace(far, near, math.ceil((far - near) / thickest) + 1)
             nodes += [*self.background.seen_at(radii[1:-1]).tolist(), late]
         return nodes
@@ -117,14 +119,18 @@ class Cone:
     def replicas(self, block: Region, span: np.ndarray, early: float, late: float) -> np.ndarray:
         """Shifts in boxes, (n, 3), of the copies of a block that the cone may meet between two
         times, if its displacements in cells stay within `span`, (2, 3)."""
-        cell, far, near = self.size / self.side, self.radius(early), self.radius(late)
+        cell = self.size / self.side
+        far = self.radius(early)
+        near = self.radius(late)
         turn, observer = self._view_between(early, late)
         lo = (block.lo + span[0].astype(float) - 0.5) * cell - observer
         hi = (block.hi + span[1].astype(float) - 0.5) * cell - observer
-        first, last = np.ceil((-far - hi) / self.size), np.floor((far - lo) / self.size)
+        first = np.ceil((-far - hi) / self.size)
+        last = np.floor((far - lo) / self.size)
         runs = (np.arange(a, b + 1, dtype=np.int64) for a, b in zip(first, last, strict=True))
         shifts = np.stack(np.meshgrid(*runs, indexing="ij"), -1).reshape(-1, 3)
-        centres, half = (lo + hi) / 2 + shifts * self.size, (hi - lo) / 2
+        centres = (lo + hi) / 2 + shifts * self.size
+        half = (hi - lo) / 2
         nearest = np.linalg.norm(np.maximum(np.abs(centres) - half, 0), axis=1)
         farthest = np.linalg.norm(np.abs(centres) + half, axis=1)
         distance = np.linalg.norm(centres, axis=1) + 1e-30  # a centre may be at the observer
@@ -134,48 +140,62 @@ class Cone:
         return shifts[(nearest <= far) & (farthest >= near) & (off_axis <= self.half_angle + width)]
 
     def _interval(self, early: float, late: float, turn: np.ndarray) -> Interval:
-        background, cell = self.background, self.size / self.side
-        far, near = self.radius(early), self.radius(late)
+        background = self.background
+        cell = self.size / self.side
+        far = self.radius(early)
+        near = self.radius(late)
         way = (1 - np.cos(np.linspace(0, np.pi, 2 * DEGREE))) / 2
         a = background.seen_at(far + way * (near - far))
-        growth, momentum = background.growth(a), background.growth_momentum(a)
+        growth = background.growth(a)
+        momentum = background.growth_momentum(a)
         change = growth[-1] - growth[0]
         curves = (growth - growth[0]) / change, a, km_per_s(cell, a) * momentum / change
         progress, times, unit = (tuple(np.polyfit(way, curve, DEGREE)) for curve in curves)
         return Interval(
-            far / cell, near / cell, tuple(self.axis @ turn), math.cos(self.half_angle),
-            change / momentum[0], change / momentum[-1], progress, times, unit,
-        )  # fmt: skip
+            far / cell,
+            near / cell,
+            tuple(self.axis @ turn),
+            math.cos(self.half_angle),
+            change / momentum[0],
+            change / momentum[-1],
+            progress,
+            times,
+            unit,
+        )
 
     def crossings(
         self, early: float, before: Particles, late: float, after: Particles
     ) -> Iterator[Crossings]:
         """Between two neighbouring `nodes`, in batches."""
-        block, cell = after.block, self.size / self.side
+        block = after.block
+        cell = self.size / self.side
         if not block.size:
             return
         turn, observer = self._view_between(early, late)
-        interval, shape = self._interval(early, late, turn), tuple(map(int, block.shape))
+        interval = self._interval(early, late, turn)
+        shape = tuple(map(int, block.shape))
         to_sky = np.block([[turn * cell, np.c_[list(self.observer)]], [turn, np.zeros((3, 1))]])
         lows, highs = zip(before.span, after.span, strict=True)
         span = np.array([np.minimum(*lows), np.maximum(*highs)], float)
-        points, out = np.empty((3, _CHUNK), np.int32), np.empty((8, _CHUNK), np.float32)
-        states, corner = (
-            (before.x, before.p, after.x, after.p),
-            np.c_[list(block.lo)].astype(np.int32),
-        )
+        points = np.empty((3, _CHUNK), np.int32)
+        out = np.empty((8, _CHUNK), np.float32)
+        states = (before.x, before.p, after.x, after.p)
+        corner = np.c_[list(block.lo)].astype(np.int32)
         for shift in self.replicas(block, span, early, late):
-            origin, row = block.lo + shift * self.side - observer / cell, 0
+            origin = block.lo + shift * self.side - observer / cell
+            row = 0
             while row < shape[0] * shape[1]:
                 count, row = find_crossings(
                     before.x, after.x, span, shape, row, origin, interval, points
                 )
                 place_crossings(*states, shape, origin, interval, points, count, to_sky, out)
-                lattice, values = points[:, :count], out[:, :count]
+                lattice = points[:, :count]
+                values = out[:, :count]
                 if self.half_angle < math.pi or self.cover:
                     seen = np.flatnonzero((values[7] >= 0) | (self.half_angle >= math.pi))
                     if self.cover:
                         seen = seen[self.sees(values[:3, seen].T - self.observer)]
-                    lattice, values = lattice.take(seen, 1), values.take(seen, 1)
+                    lattice = lattice.take(seen, 1)
+                    values = values.take(seen, 1)
                 lattice += corner
                 yield Crossings(lattice.T, values[:3].T, values[3:6].T, values[6])

@@ -20,15 +20,22 @@ from coca_mpi.cosmology.background import Background
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, dot
 
-INPUTS, FEATURES, CONTEXT, HIDDEN, TERMS = 12, 8, 13, 16, 6
-SCALARS, LAYERS = 6, ("first", "second", "head")  # in the order of `OrbitNetwork.numbers`
+INPUTS = 12
+FEATURES = 8
+CONTEXT = 13
+HIDDEN = 16
+TERMS = 6
+SCALARS = 6
+LAYERS = ("first", "second", "head")  # in the order of `OrbitNetwork.numbers`
 _SMALL = 0.01  # lattice cells; shorter moves than this look alike
 RESOLVED = 0.1  # of (ω Δt)²; a step shorter than this needs no help
 SATURATED = 0.3  # of the same; from here on, the terms hardly grow
 # Forces; with more, the terms fade, so that any network converges on N-body.
-_FULL_STRENGTH, _FULL_STRENGTH_IF_CENTRED = 24, 64
+_FULL_STRENGTH = 24
+_FULL_STRENGTH_IF_CENTRED = 64
 # Past so many forces, the errors of the terms that change the run add up: they fade to this share.
-_FULL_FEEDBACK, _LEAST_FEEDBACK = 20, 0.5
+_FULL_FEEDBACK = 20
+_LEAST_FEEDBACK = 0.5
 TRUNK = ("first", "first_bias", "context", "second", "second_bias")
 SHARES = slice(5, 7)  # where in the context a move's own two terms stand
 
@@ -59,9 +66,12 @@ def orbits_at(
     background: Background, a: float, gap: float, forces: int, weights: Any, setting: np.ndarray
 ) -> Orbits:
     """For a force at `a` that covers a `gap` in a. `setting` is from `setting_terms`."""
-    drift, kick = float(background.drift_rate(a) * gap), float(background.kick_rate(a) * gap)
+    drift = float(background.drift_rate(a) * gap)
+    kick = float(background.kick_rate(a) * gap)
     full = _FULL_STRENGTH_IF_CENTRED if is_centred(weights) else _FULL_STRENGTH
-    late, many, cell = 3 * background.growth(a) - 2, np.log(min(forces, full) / 12), setting[0]
+    late = 3 * background.growth(a) - 2
+    many = np.log(min(forces, full) / 12)
+    cell = setting[0]
     products = many * late, many * cell, late * cell, late * late
     context = np.log(drift * kick + 3e-4) / 2 + 2.5, late, *setting, many, *np.divide(products, 2)
     strength = min(1.0, full / forces) ** 2
@@ -160,7 +170,8 @@ class OrbitNetwork:
 
     def __init__(self, orbits: Orbits, drifted: float, is_output: bool) -> None:
         self.orbits, self.share, given = orbits, drifted / orbits.drift, orbits.weights
-        self.centred, head = is_output and is_centred(given), "output" if is_output else "advance"
+        self.centred = is_output and is_centred(given)
+        head = "output" if is_output else "advance"
         self.names = {name: "output_" * self.centred + name for name in TRUNK}
         self.names |= {"head": head, "head_bias": f"{head}_bias"}
         weights = self.weights = {role: given[name] for role, name in self.names.items()}

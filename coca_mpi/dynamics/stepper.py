@@ -12,7 +12,7 @@ from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stages import Move, Stage
 from coca_mpi.gravity.forces import Forces, Gravity
 from coca_mpi.kernels.threads import in_parts
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 CHUNK = 1 << 14  # particles whose accelerations stay in a core's cache
 
@@ -30,7 +30,10 @@ class Stepper:
     def __init__(
         self, stages: Sequence[Stage], gravity: Gravity, frame: FrameFields, threads: int = 1
     ) -> None:
-        self.stages, self.gravity, self.frame, self.threads = stages, gravity, frame, threads
+        self.stages = stages
+        self.gravity = gravity
+        self.frame = frame
+        self.threads = threads
         self.block, self.state = frame.block, Particles.empty(frame.block)
         self.index = 0
         self.in_place = True  # whether a move may overwrite the state; not if a tape holds it
@@ -62,7 +65,8 @@ class Stepper:
     def advance(self) -> None:
         out = self.state if self.in_place else Particles.empty(self.block)
         self._apply(self.stage.advance, out, is_output=False)
-        self.state, self.index = out, self.index + 1
+        self.state = out
+        self.index = self.index + 1
 
     def orbit_inputs(
         self, forces: Forces, first: int, count: int
@@ -73,10 +77,8 @@ class Stepper:
         table, given = input_table(len(inside))
         take_columns(forces.pull, inside, given.pull)
         take_columns(self.state.p, first + inside, given.momentum)
-        given.stiffness[:], given.crowd[:] = (
-            forces.stiffness.take(inside),
-            forces.crowd.take(inside),
-        )
+        given.stiffness[:] = forces.stiffness.take(inside)
+        given.crowd[:] = forces.crowd.take(inside)
         given.gate[:] = self.frame.gate(slice(first, first + count)).take(inside)
         return inside, table, given
 
@@ -93,15 +95,22 @@ class Stepper:
             self.moments[self.index] = np.sum(moments, axis=0)
 
     def _rows(
-        self, move: Move, is_output: bool, start: int, stop: int, out: Particles,
+        self,
+        move: Move,
+        is_output: bool,
+        start: int,
+        stop: int,
+        out: Particles,
         moments: np.ndarray,
-    ) -> np.ndarray:  # fmt: skip
-        stage, length = self.stage, max(1, self.block.shape[2])
+    ) -> np.ndarray:
+        stage = self.stage
+        length = max(1, self.block.shape[2])
         forced = stage.force_time is not None
         factors, weights = kernel_numbers(stage, move)
         span = np.array([[-0.0] * 3, [0.0] * 3], np.float32).view(np.uint32)
         batch = max(1, CHUNK // length)
-        forces, everyone = Forces.zeros(batch * length), np.ones(batch * length, np.float32)
+        forces = Forces.zeros(batch * length)
+        everyone = np.ones(batch * length, np.float32)
         x, p = self.state.x, self.state.p
         network = OrbitNetwork(stage.orbits, float(move.x_p), is_output) if stage.orbits else None
         # Strip by strip across the planes, so that a large mesh is still in the cache.
@@ -114,23 +123,37 @@ class Stepper:
                 if start == 0:
                     self.read_seconds += time.monotonic() - before
             counted = everyone if self.counted is None else self.counted[lo * length :]
-            first, count = lo * length, (hi - lo) * length
+            first = lo * length
+            count = (hi - lo) * length
             if network:
                 inside, table, given = self.orbit_inputs(forces, first, count)
             kick_drift(
-                x, p, self.frame.lpt, self.frame.network, first, count, forces.g, forces.on_mesh,
-                counted, factors, weights, out.x, out.p, span, moments,
-            )  # fmt: skip
+                x,
+                p,
+                self.frame.lpt,
+                self.frame.network,
+                first,
+                count,
+                forces.g,
+                forces.on_mesh,
+                counted,
+                factors,
+                weights,
+                out.x,
+                out.p,
+                span,
+                moments,
+            )
             if network:
                 take_columns(forces.g, inside, given.impulse)
                 add_terms(network.terms(table), first + inside, out.x, out.p, span)
         return span
 
 
-def total_moments(team: Team, moments: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+def total_moments(comm: Communicator, moments: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """The steppers' `moments`, summed over ranks. Collective."""
 
     def added(a: dict[int, np.ndarray], b: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         return {index: np.add(a.get(index, 0), b.get(index, 0)) for index in sorted(a | b)}
 
-    return team.combined(added(moments, {}), added)
+    return comm.allreduce(added(moments, {}), added)

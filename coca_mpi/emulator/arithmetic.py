@@ -10,7 +10,8 @@ from coca_mpi.emulator.features import channel_count
 from coca_mpi.emulator.network import Network
 from coca_mpi.emulator.torch_inference import inference
 
-_SIDE, _MATRIX = 16, 1024
+_SIDE = 16
+_MATRIX = 1024
 
 
 def operations_per_particle(network: Network, device: Device) -> float:

@@ -70,13 +70,19 @@ def _overridden(model: Model, config: Config) -> list[str]:
     return [
         f"{cause}. The run may be less accurate: set {remedy}"
         for cause, remedy, applies in (
-            (f"gravity.softening is set, but the model {model.name!r} chooses its own",
-             'gravity.softening = "auto"', config.gravity.softening != "auto"),
-            (f'time.placement is "last", but the model {model.name!r} spreads its forces',
-             'time.placement = "spread"', config.time.placement == "last"),
+            (
+                f"gravity.softening is set, but the model {model.name!r} chooses its own",
+                'gravity.softening = "auto"',
+                config.gravity.softening != "auto",
+            ),
+            (
+                f'time.placement is "last", but the model {model.name!r} spreads its forces',
+                'time.placement = "spread"',
+                config.time.placement == "last",
+            ),
         )
         if applies and model.orbits
-    ]  # fmt: skip
+    ]
 
 
 def _remedy(model: Model) -> str:
@@ -90,7 +96,9 @@ def _remedy(model: Model) -> str:
 
 def departures(model: Model, config: Config, spectrum: LinearSpectrum) -> list[str]:
     """One warning for each way in which a run lies outside what the model was trained for."""
-    domain, box, gravity = model.domain, config.box, config.gravity
+    domain = model.domain
+    box = config.box
+    gravity = config.gravity
     mesh_factor = box.mesh / box.particles
     found = [
         f"{label} is {value:.4g}, but the model {model.name!r} was trained for {low:g} to {high:g}"

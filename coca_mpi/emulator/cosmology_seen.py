@@ -63,7 +63,8 @@ def _shape(
 
 def unseen_cosmology(model: Model, run: Cosmology, spectrum: LinearSpectrum) -> list[str]:
     """Each difference that matters, in words. Both are judged at the run's own Ωm."""
-    recipe, (low, high) = model.training.get("recipe"), model.domain.omega_m
+    recipe = model.training.get("recipe")
+    (low, high) = model.domain.omega_m
     # A model gets its recipe when training ends. Another Ωm has a warning of its own.
     if recipe is None or not low <= run.omega_m <= high:
         return []

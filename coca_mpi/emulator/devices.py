@@ -147,10 +147,13 @@ def choose_device(device: str, precision: str, local_rank: int, local_ranks: int
         log.warning("%s: the network runs on %s", unusable[0], "the others" if gpus else "the CPU")
     if gpus:
         turn = local_rank % len(gpus)
-        gpu, sharers = gpus[turn], len(range(turn, local_ranks, len(gpus)))
+        gpu = gpus[turn]
+        sharers = len(range(turn, local_ranks, len(gpus)))
         native = visible[gpus[turn]][0] >= 8
     else:
-        gpu, sharers, native = None, local_ranks, _cpu_has_bfloat16()
+        gpu = None
+        sharers = local_ranks
+        native = _cpu_has_bfloat16()
     possible = not gpus and has_avx2()
     if precision == "int16" and not possible:
         raise InputError('emulator.precision = "int16" runs only on a CPU with AVX2: use "auto"')

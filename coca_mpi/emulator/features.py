@@ -39,15 +39,19 @@ def write_feature(
     _scale(sum(others, first), np.float32(factor), np.float32(softness), out)
 
 
-def pull_back_feature(
-    inputs: str, channel: int, psi: np.ndarray, by_feature: np.ndarray, by_psi: np.ndarray,
-    by_tidal: np.ndarray,
-) -> None:  # fmt: skip
+def feature_adjoint(
+    inputs: str,
+    channel: int,
+    psi: np.ndarray,
+    grad_feature: np.ndarray,
+    grad_psi: np.ndarray,
+    grad_tidal: np.ndarray,
+) -> None:
     """Add to the last two, which are shaped like `psi`."""
     rows, factor, softness = _recipe(inputs, channel)
     squashed = (1 + softness * np.abs(psi[rows[0] - 6])) ** 2 if softness else 1
     for row in rows:
-        [*by_tidal, *by_psi][row] += by_feature * (factor / squashed)
+        [*grad_tidal, *grad_psi][row] += grad_feature * (factor / squashed)
 
 
 @kernel
@@ -60,7 +64,8 @@ def fold_tile(fields: np.ndarray, corner: np.ndarray, fold: int, tile: np.ndarra
             plane = fields[channel, (corner[0] + i) % nx]
             for j in range(tile.shape[2] * fold):
                 first = ((channel * fold + i % fold) * fold + j % fold) * fold
-                done, start = 0, corner[2] % nz
+                done = 0
+                start = corner[2] % nz
                 while done < depth:
                     run = min(depth - done, (nz - start) // fold)
                     row = plane[(corner[1] + j) % ny, start:]
@@ -71,7 +76,8 @@ def fold_tile(fields: np.ndarray, corner: np.ndarray, fold: int, tile: np.ndarra
                         odd = tile[first + 1, i // 2, j // 2, done:]
                         for k in range(run):
                             even[k], odd[k] = row[2 * k], row[2 * k + 1]
-                    done, start = done + run, 0
+                    done = done + run
+                    start = 0
 
 
 @kernel
@@ -87,7 +93,8 @@ def unfold_tile(tile: np.ndarray, corner: np.ndarray, fold: int, fields: np.ndar
                 row = fields[channel, corner[0] + i, corner[1] + j, corner[2] + lo :]
                 first = ((channel * fold + i % fold) * fold + j % fold) * fold
                 if fold == 2 and hi - lo == 2 * depth:
-                    even, odd = tile[first, i // 2, j // 2], tile[first + 1, i // 2, j // 2]
+                    even = tile[first, i // 2, j // 2]
+                    odd = tile[first + 1, i // 2, j // 2]
                     for k in range(depth):
                         row[2 * k], row[2 * k + 1] = even[k], odd[k]
                 else:

@@ -27,7 +27,8 @@ LINEAR = CONTINUOUS + _SCHEDULES + 3  # with "untuned", "ends early" and 1: the 
 _HISTORY = 8  # points at which each moment is read, from the first solve to the last
 LARGEST_CORRECTION = 3.0  # of the logarithm of an error
 _EARLY_END = 0.75  # a scale factor
-_SIZE_FLOOR, _BIAS_FLOOR = 1e-4, 0.05  # added before a logarithm, so that less hardly counts
+_SIZE_FLOOR = 1e-4
+_BIAS_FLOOR = 0.05  # added before a logarithm, so that less hardly counts
 _TINY = 1e-30  # keeps ratios finite on an undisturbed lattice
 _OFF_SCALE = 10  # stands for an indicator that overflowed
 
@@ -63,9 +64,15 @@ def _schedule_flags(time: Time, tuned: Collection[int], a_end: float) -> list[bo
 
 
 def indicators(
-    moments: Moments, solves: Sequence[Stage], background: Background, box: Box, time: Time,
-    tuned: Collection[int], a_start: float, a_end: float,
-) -> np.ndarray:  # fmt: skip
+    moments: Moments,
+    solves: Sequence[Stage],
+    background: Background,
+    box: Box,
+    time: Time,
+    tuned: Collection[int],
+    a_start: float,
+    a_end: float,
+) -> np.ndarray:
     """What the gauge reads of a run. `solves` are the stages that the `moments` come from, and
     `tuned` the numbers of forces that the model has tunings for."""
     times = np.array([a_start, *(stage.force_time for stage in solves), a_end])
@@ -74,8 +81,10 @@ def indicators(
 
     # Each rms has a twin from fourth moments, its "tail", which the densest regions dominate.
     coupling = np.array([stage.gravity for stage in solves])
-    squared, fourth = moments.gravity_squared + _TINY, moments.gravity_fourth + _TINY
-    gravity_rms, gravity_tail = np.sqrt(squared), fourth**0.25
+    squared = moments.gravity_squared + _TINY
+    fourth = moments.gravity_fourth + _TINY
+    gravity_rms = np.sqrt(squared)
+    gravity_tail = fourth**0.25
     residual_rms = np.sqrt(moments.residual_squared) / coupling
     residual_tail = moments.residual_fourth**0.25 / coupling
     # A residual along gravity means that the frame is too loose, or too tight, on the whole.
@@ -141,7 +150,8 @@ def estimate(
 
 
 def in_words(reading: dict[str, Any]) -> str:
-    power, decorrelation = reading["power"], reading["decorrelation"]
+    power = reading["power"]
+    decorrelation = reading["decorrelation"]
     return (
         f"P(k) within about {100 * power:.1f}%, 1 - r^2 about {decorrelation:.2g}, against "
         + reading["reference"]
@@ -150,7 +160,8 @@ def in_words(reading: dict[str, Any]) -> str:
 
 
 def advice(time: Time, reading: dict[str, Any]) -> str:
-    more, every = 2 * time.forces, time.forces == time.steps
+    more = 2 * time.forces
+    every = time.forces == time.steps
     if time.placement == "last" and not every:
         remedy = 'raise time.forces, or use time.placement = "spread"'
     elif more < time.steps:

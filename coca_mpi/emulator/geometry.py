@@ -53,7 +53,8 @@ class OnePassGeometry(Geometry):
     inputs = "lpt"
 
     def __init__(self, widths: Sequence[int], depths: Sequence[int], rank: int) -> None:
-        (wide, half, quarter), (down, bottom, up) = widths, depths
+        (wide, half, quarter) = widths
+        (down, bottom, up) = depths
         self.outputs = 3 * rank + 1
         self.spare = up % 2  # keeps the quarter level on multiples of the stride
         self.padding = 2 * (down + 2 * bottom + up + self.spare)

@@ -12,9 +12,9 @@ from coca_mpi.emulator.geometry import Geometry
 from coca_mpi.emulator.tiles import NetworkTiles
 from coca_mpi.errors import RunError
 from coca_mpi.kernels.threads import in_parts
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import exchange, gathered
 from coca_mpi.parallel.regions import Layout, Region
-from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
 _TILE_BYTES = 200 << 20  # larger tiles recompute less padding, but set the peak of memory
@@ -29,7 +29,10 @@ class Predictor:
     def __init__(
         self, network: Geometry, device: Device, tile: int | str, threads: int = 1
     ) -> None:
-        self.network, self.device, self.tile, self.threads = network, device, tile, threads
+        self.network = network
+        self.device = device
+        self.tile = tile
+        self.threads = threads
         self.storage = np.float32 if device.precision == "float32" else np.uint16
         self._budget = device.budget()
 
@@ -52,7 +55,9 @@ class Predictor:
 
     def features(self, channel: int, psi: np.ndarray, tidal: np.ndarray, out: np.ndarray) -> None:
         """One input channel into the contiguous `out`, from (6, *out.shape) fields."""
-        psi, tidal, flat = psi[:6].reshape(6, -1), tidal.reshape(6, -1), out.reshape(-1)
+        psi = psi[:6].reshape(6, -1)
+        tidal = tidal.reshape(6, -1)
+        flat = out.reshape(-1)
 
         def part(a: int, b: int) -> None:
             write_feature(self.network.inputs, channel, psi[:, a:b], tidal[:, a:b], flat[a:b])
@@ -60,19 +65,25 @@ class Predictor:
         in_parts(self.threads, flat.size, part)
 
     def gather_inputs(
-        self, team: Team, side: int, slabs: Layout, psi: np.ndarray, tidal: np.ndarray,
+        self,
+        comm: Communicator,
+        side: int,
+        slabs: Layout,
+        psi: np.ndarray,
+        tidal: np.ndarray,
         tiling: NetworkTiles,
-    ) -> np.ndarray:  # fmt: skip
+    ) -> np.ndarray:
         """The inputs on `tiling.held`, from Ψ1, Ψ2 and the tidal field on slabs. Collective."""
-        slab, held = slabs[team.rank], tiling.held
-        wanted = gathered(team, held)
+        slab = slabs[comm.rank]
+        held = tiling.held
+        wanted = gathered(comm, held)
         inputs = np.empty((channel_count(self.network.inputs), *held.shape), self.storage)
         nested = slab.size > 0 and held.overlap(slab) == slab and held.shape[1:] == slab.shape[1:]
         spare = None if nested else np.empty(slab.shape, self.storage)
         for channel, target in enumerate(inputs):
             source = target[slab.within(held)] if spare is None else spare
             self.features(channel, psi, tidal, source)
-            exchange(team, side, slabs, source, wanted, target, nested=nested)
+            exchange(comm, side, slabs, source, wanted, target, nested=nested)
         return inputs
 
     def predict(self, inputs: np.ndarray, tiling: NetworkTiles) -> np.ndarray:

@@ -116,7 +116,8 @@ class Model:
         if not self.cases:
             return self.steps // 2
         nearest = sorted(self.cases, key=distance)
-        gap, cautious = distance(nearest[0]), box_size < _FAIR_SAMPLE or not only_today
+        gap = distance(nearest[0])
+        cautious = box_size < _FAIR_SAMPLE or not only_today
         if is_centred(self.orbits):  # it is as good at any time, and in any setting
             return self.cases[0].forces
         if self.smooth_tuning:  # it has one case, and small boxes do as well as large ones
@@ -127,7 +128,8 @@ class Model:
     def corrected(self, forces: int, change: np.ndarray) -> Tuning:
         """A tuning with all its weights raised by change[0], the late ones against the early by
         change[1], and the network's displacement in earlier outputs by the other nine."""
-        tuning, basis = self.tunings[forces], self.basis
+        tuning = self.tunings[forces]
+        basis = self.basis
         moved = np.cumsum(basis.values * np.gradient(basis.growth)[:, None], axis=0)
         rows = np.minimum(np.searchsorted(basis.growth, np.arange(1, 10) / 9), len(moved) - 1)
         weights = tuning.log_weights + change[0] + change[1] * np.linspace(-1, 1, forces)
@@ -139,7 +141,8 @@ class Model:
         cases = [case for case in self.cases if forces in case.corrections]
         if not cases:
             return np.zeros(CORRECTIONS)
-        centre, total = cases[0], np.array(cases[0].corrections[forces])
+        centre = cases[0]
+        total = np.array(cases[0].corrections[forces])
         for axis, value in enumerate(setting):
             line = sorted(
                 (math.log(case.setting[axis]), case.corrections[forces])

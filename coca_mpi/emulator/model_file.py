@@ -20,7 +20,10 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
 
-_NETWORK, _BASIS, _TUNING, _ORBITS = "network/", "basis/", "tuning/", "orbits/"
+_NETWORK = "network/"
+_BASIS = "basis/"
+_TUNING = "tuning/"
+_ORBITS = "orbits/"
 
 
 def _digest(card: str, tensors: dict[str, np.ndarray]) -> str:
@@ -37,12 +40,14 @@ def save_model(model: Model, path: Path) -> None:
         for forces, tuning in model.tunings.items()
     }
     plain = ("architecture", "steps", "lead", "cases", "gauge", "training", "errors")
-    card = json.dumps({
-        **stamp("model"),
-        **{name: getattr(model, name) for name in plain},
-        "domain": dataclasses.asdict(model.domain),
-        "tunings": tunings,
-    })  # fmt: skip
+    card = json.dumps(
+        {
+            **stamp("model"),
+            **{name: getattr(model, name) for name in plain},
+            "domain": dataclasses.asdict(model.domain),
+            "tunings": tunings,
+        }
+    )
     groups = {_NETWORK: model.weights, _TUNING: model.smooth_tuning, _ORBITS: model.orbits}
     tensors = {prefix + name: v for prefix, group in groups.items() for name, v in group.items()}
     tensors |= {_BASIS + name: v for name, v in vars(model.basis).items() if v is not None}
@@ -100,8 +105,18 @@ def _load(path: Path, identity: tuple[int, ...]) -> Model:
         for setting, forces, cautious, corrections in card["cases"]
     )
     return Model(
-        path.stem, card["architecture"], group(_NETWORK), TimeBasis(**group(_BASIS)),
-        Domain(**domain), card["steps"], card["lead"], tunings,
-        cases, card["gauge"], card["training"], group(_TUNING), group(_ORBITS),
+        path.stem,
+        card["architecture"],
+        group(_NETWORK),
+        TimeBasis(**group(_BASIS)),
+        Domain(**domain),
+        card["steps"],
+        card["lead"],
+        tunings,
+        cases,
+        card["gauge"],
+        card["training"],
+        group(_TUNING),
+        group(_ORBITS),
         ErrorTable(*card["errors"]) if card.get("errors") else None,
-    )  # fmt: skip
+    )

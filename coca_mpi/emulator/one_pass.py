@@ -54,7 +54,8 @@ class PlaneRun(NamedTuple):
 
 def streamed_runs(shape: tuple[int, ...], margin: int, wraps: Wraps) -> list[PlaneRun]:
     """For an input of `shape` voxels, with a `margin` of padding."""
-    batch, margin = max(1, _STREAMED_VOXELS // (shape[1] * shape[2])), margin * (not wraps[0])
+    batch = max(1, _STREAMED_VOXELS // (shape[1] * shape[2]))
+    margin = margin * (not wraps[0])
     runs = []
     for first in range(0, shape[0], batch):
         given = slice(first, min(first + batch, shape[0]))
@@ -93,7 +94,8 @@ class OnePassVNet(Network, OnePassGeometry):
 
     def _decode(self, half: Tensor, wide: Tensor, opened: Opened = None) -> Tensor:
         wide = _noted((self.widen(half) + wide).relu_(), opened)
-        weight, bias = self.head.weight.to(wide.dtype), self.head.bias.to(wide.dtype)
+        weight = self.head.weight.to(wide.dtype)
+        bias = self.head.bias.to(wide.dtype)
         return torch.addmm(bias[:, None], weight, wide.flatten(0, 2).T).unflatten(1, wide.shape[:3])
 
     def forward(self, fields: Tensor, wraps: Wraps = PERIODIC) -> Tensor:
@@ -105,7 +107,9 @@ class OnePassVNet(Network, OnePassGeometry):
         self, read: Read, write: Write, shape: tuple[int, ...], wraps: Wraps, opened: Opened = None
     ) -> None:
         """The widest level goes a few planes at a time, so that it stays in the cache."""
-        margin, skips, halves = self.padding // 2, [], []
+        margin = self.padding // 2
+        skips = []
+        halves = []
         for run in streamed_runs(shape, margin, wraps):
             wide = self._encode(read(run.given.start, run.given.stop))
             if run.result:

@@ -10,7 +10,8 @@ import numpy as np
 
 from coca_mpi.dynamics.schedule import Schedule, spread_forces
 
-SCALES, SHAPES = 8, 8
+SCALES = 8
+SHAPES = 8
 _STEPS_PER_FORCE = 20  # a grid so fine that the forces' gaps are even
 _FEWEST = 5  # forces; fewer have the tuning of this many
 
@@ -39,13 +40,16 @@ def tuning_parts(library: Any, weights: Any, forces: int, setting: np.ndarray) -
     weights["forces"] is (SCALES, SHAPES, 3 + K), and weights["outputs"] (SCALES, 1 + 10 K).
     Models before format 3 have only the first five scales.
     """
-    gap, place = 8 / max(forces, _FEWEST), np.arange(forces)
+    gap = 8 / max(forces, _FEWEST)
+    place = np.arange(forces)
     slow = np.log(1.5 * gap) * np.array([1, setting[0] / 2])  # these fade later than the others
     scales = gap * np.array([1, gap - 2 / 3, *setting / 2, *slow])[: len(weights["forces"])]
     hats = np.maximum(0, 1 - np.abs(5 * (place[:, None] + 0.5) / forces - np.arange(6)))
     shapes = np.column_stack([hats, place == 0, place == forces - 1])
     scales, shapes = (library.asarray(v, dtype=library.float32) for v in (scales, shapes))
     each = shapes @ (weights["forces"] * scales[:, None, None]).sum(0)
-    outputs, rank = scales @ weights["outputs"], each.shape[1] - 3
-    closing, interim = outputs[: 1 + rank], outputs[1 + rank :].reshape(-1, rank)
+    outputs = scales @ weights["outputs"]
+    rank = each.shape[1] - 3
+    closing = outputs[: 1 + rank]
+    interim = outputs[1 + rank :].reshape(-1, rank)
     return [each[:, 0], each[:, 1], each[:, 3:] * (gap / 4), closing, interim / 4, each[:, 2]]

@@ -21,7 +21,8 @@ class _Styled(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, size: int, norm: bool, up: bool = False) -> None:
         super().__init__()
-        self.size, self.up = size, up
+        self.size = size
+        self.up = up
         self.weight = nn.Parameter(torch.randn(outputs, size, size, size, inputs))
         self.weight.data /= self.weight[0].numel() ** 0.5
         self.bias = nn.Parameter(torch.zeros(outputs))
@@ -37,7 +38,8 @@ class _Styled(nn.Module):
             # Stored statistics, or tiles would disagree. They fold into the weights.
             assert norm.running_mean is not None and norm.running_var is not None
             gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
-            scale, bias = scale * gain, (bias - norm.running_mean) * gain + norm.bias
+            scale = scale * gain
+            bias = (bias - norm.running_mean) * gain + norm.bias
         weight = (weight * scale[:, None, None, None, None]).to(values.dtype)
         if self.up:
             matrix = weight.permute(1, 2, 3, 0, 4).flatten(0, 3)
@@ -83,7 +85,8 @@ class StyledVNet(Network):
 
     def __init__(self, channels: int, styles: Sequence[float]) -> None:
         super().__init__()
-        c, self.styles = channels, list(styles)
+        c = channels
+        self.styles = list(styles)
         self.outputs = 3 * len(styles)
         self.values_per_particle = self.streamed_values_per_particle = 9 * c + 2 * self.outputs
         self.enter = _Residual(1, c, c)

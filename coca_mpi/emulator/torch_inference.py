@@ -20,9 +20,14 @@ from coca_mpi.parallel.regions import Region
 # The CPU allocator, cuDNN and cuBLAS raise a plain RuntimeError. cuDNN passes over each algorithm
 # whose workspace does not fit, and then says only that it found none.
 _SIGNS_OF_NO_MEMORY = (
-    "out of memory", "can't allocate memory", "bad_alloc", "ALLOC_FAILED", "ALLOCATION_FAILED",
-    "unable to find an engine", "Unable to find a valid cuDNN algorithm",
-)  # fmt: skip
+    "out of memory",
+    "can't allocate memory",
+    "bad_alloc",
+    "ALLOC_FAILED",
+    "ALLOCATION_FAILED",
+    "unable to find an engine",
+    "Unable to find a valid cuDNN algorithm",
+)
 
 
 def _as_numpy(tensor: torch.Tensor) -> np.ndarray:
@@ -37,7 +42,8 @@ def _backend_settings() -> list[tuple[Any, str, Any]]:
     which raises once any `fp32_precision` has been set.
     """
     backends: Any = torch.backends
-    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    cudnn = backends.cudnn
+    mkldnn = backends.mkldnn
     owners = backends, cudnn, cudnn.conv, backends.cuda.matmul, mkldnn.conv, mkldnn.matmul
     precisions = [(owner, "fp32_precision", "ieee") for owner in owners]
     return [*precisions, (cudnn, "enabled", True), (cudnn, "benchmark", False)]
@@ -124,8 +130,10 @@ class TorchPredictor(Predictor):
     def _launch(
         self, inputs: np.ndarray, tiling: NetworkTiles, tile: Region, fields: np.ndarray
     ) -> Callable[[], None]:
-        fold, device = self.network.fold, self.device
-        (source, shape, target), down = self._placed(tiling, tile), np.array([fold, 0, 0])
+        fold = self.network.fold
+        device = self.device
+        (source, shape, target) = self._placed(tiling, tile)
+        down = np.array([fold, 0, 0])
 
         def read(lo: int, hi: int, buffer: torch.Tensor | None = None) -> torch.Tensor:
             size = (len(inputs) * fold**3, hi - lo, *shape[1:])
@@ -150,7 +158,8 @@ class TorchPredictor(Predictor):
         if not self._streams:
             return on_cpu
         self._turn = (self._turn + 1) % len(self._streams)
-        stream, buffer = self._streams[self._turn], self._buffer(self._turn, tiling)
+        stream = self._streams[self._turn]
+        buffer = self._buffer(self._turn, tiling)
         with torch.cuda.stream(stream):
             planes = read(0, shape[0], buffer).to(device.torch_device, non_blocking=True)
             output = self.network(planes, tiling.wraps).contiguous()

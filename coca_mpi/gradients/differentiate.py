@@ -16,8 +16,8 @@ from coca_mpi.gradients.gradient import Gradient
 from coca_mpi.gradients.outputs import DensityOutput, LinearOutput, ParticlesOutput
 from coca_mpi.gradients.recorded import RecordedField, RecordedRun
 from coca_mpi.modes.choice import mode_of
+from coca_mpi.parallel.communicator import Communicator, joined
 from coca_mpi.parallel.regions import slabs
-from coca_mpi.parallel.team import Team, joined
 from coca_mpi.simulation.repeated_warnings import without_repeats
 from coca_mpi.simulation.report import gauge_estimate, gauge_indicators, warnings_for
 from coca_mpi.simulation.resolve import prepare
@@ -47,17 +47,17 @@ class Wanted(NamedTuple):
 
 def check_run(config: Config, request: Wanted) -> None:
     """Refuse a run that has no gradient."""
-    initial, precision = config.initial, config.emulator.precision
+    initial = config.initial
+    precision = config.emulator.precision
     output, redshifts, weighted = request
     refusals = {
-        f'output must be "density", "particles" or "linear", not {output!r}':
-            output not in _OUTPUTS,
+        f'output must be "density", "particles" or "linear", not {output!r}': output
+        not in _OUTPUTS,
         'weights need output = "density"': weighted and output != "density",
-        "the linear field is today's: leave out redshifts":
-            redshifts is not None and output == "linear",
-        "redshifts must be a list of one or more different numbers": redshifts is not None and (
-            np.ndim(redshifts) != 1 or not 0 < len(np.unique(redshifts)) == len(redshifts)
-        ),
+        "the linear field is today's: leave out redshifts": redshifts is not None
+        and output == "linear",
+        "redshifts must be a list of one or more different numbers": redshifts is not None
+        and (np.ndim(redshifts) != 1 or not 0 < len(np.unique(redshifts)) == len(redshifts)),
         'sCOLA has no gradient: set tiling.mode = "global"': mode_of(config).tiles,
         "a light-cone has no gradient: remove lightcone.z_max": config.lightcone.z_max is not None,
         "haloes have no gradient: set haloes.find = false": config.haloes.find,
@@ -66,7 +66,7 @@ def check_run(config: Config, request: Wanted) -> None:
         ),
         f"gradients are in float32: remove emulator.precision = {precision!r}": precision
         not in ("auto", "float32"),
-    }  # fmt: skip
+    }
     for message, applies in refusals.items():
         if applies:
             raise InputError(message)
@@ -74,7 +74,8 @@ def check_run(config: Config, request: Wanted) -> None:
 
 def _as_run(config: Config, request: Wanted) -> tuple[Config, list[str]]:
     """The config that `differentiate` runs, and a warning for each key that it sets aside."""
-    default, output = Config(), request.output
+    default = Config()
+    output = request.output
     run = config.changed("initial", seed=default.initial.seed, generator=default.initial.generator)
     run = run.changed("checkpoint", **asdict(default.checkpoint))
     run = run.changed("output", **asdict(default.output)).changed(
@@ -85,7 +86,8 @@ def _as_run(config: Config, request: Wanted) -> tuple[Config, list[str]]:
     if request.redshifts is not None:
         wanted = run.changed("output", redshifts=tuple(np.asarray(request.redshifts).tolist()))
         run = load_config(as_tables(wanted))
-    given, kept = as_tables(config), as_tables(run)
+    given = as_tables(config)
+    kept = as_tables(run)
     warnings = [
         f"{section}.{key} has no effect, since a run with gradients takes its noise as an "
         "argument, and writes nothing"
@@ -123,19 +125,19 @@ def _array(given: Any, shape: tuple[int, ...], name: str, rank: int) -> np.ndarr
     return values
 
 
-def _warn(team: Team, config: Config, warnings: Sequence[str]) -> None:
+def _warn(communicator: Communicator, config: Config, warnings: Sequence[str]) -> None:
     """Log the warnings that are new for this config, since a sampler makes thousands of calls."""
-    if not (team.leads and warnings):
+    if not (communicator.is_root and warnings):
         return
     with without_repeats(log, config):
         for warning in warnings:
             log.warning("%s", warning)
 
 
-def _gauge_warnings(team: Team, run: RecordedRun) -> list[str]:
+def _gauge_warnings(communicator: Communicator, run: RecordedRun) -> list[str]:
     """Return the error gauge's advice, if it finds the finished run inaccurate. Collective."""
     setup = run.setup
-    readings = gauge_indicators(setup, total_moments(team, run.moments), setup.end)
+    readings = gauge_indicators(setup, total_moments(communicator, run.moments), setup.end)
     estimate = gauge_estimate(setup, readings)
     if estimate and estimate["of_this_seed"] and estimate["warning"]:
         return [gauge.advice(setup.config.time, estimate)]
@@ -144,34 +146,35 @@ def _gauge_warnings(team: Team, run: RecordedRun) -> list[str]:
 
 def rows(config: Source = None, comm: Any = None) -> slice:
     """This rank's share of axis 0 of the noise and the outputs of `differentiate`. Collective."""
-    with joined(comm) as team, team.together():
-        slab = slabs(load_config(config).box.particles, team.size)[team.rank]
+    with joined(comm) as communicator, communicator.sharing_errors():
+        slab = slabs(load_config(config).box.particles, communicator.size)[communicator.rank]
     return slice(slab.lo[0], slab.hi[0])
 
 
-def _by_outputs(
-    team: Team, given: Sequence[Any], request: Wanted, slab: tuple[int, ...]
+def _grad_outputs(
+    communicator: Communicator, given: Sequence[Any], request: Wanted, slab: tuple[int, ...]
 ) -> list[np.ndarray]:
     """What a pullback was given, checked, and with an axis for the redshifts. Collective."""
-    names, shapes = _OUTPUTS[request.output][0], request.shapes(slab)
+    names = _OUTPUTS[request.output][0]
+    shapes = request.shapes(slab)
     if len(names) > 1 and len(given) == 1 and isinstance(given[0], tuple | list):
         given = given[0]
-    with team.together():
+    with communicator.sharing_errors():
         if len(given) != len(names):
             count = "one array" if len(names) == 1 else "two arrays"
             raise InputError(f"this pullback takes {count}: by {' and by '.join(names)}")
         arrays = [
-            _array(each, shape, f"the gradient by {name}", team.rank)
+            _array(each, shape, f"the gradient by {name}", communicator.rank)
             for each, shape, name in zip(given, shapes, names, strict=True)
         ]
     largest = max(float(np.abs(np.asarray(each)).max(initial=0)) for each in given)
-    if 0 < team.combined(largest, max) < _FAINTEST:
+    if 0 < communicator.allreduce(largest, max) < _FAINTEST:
         raise RunError("the gradient would underflow float32: scale the loss up")
     return [each[None] for each in arrays] if request.redshifts is None else arrays
 
 
 def _output_of(
-    team: Team, run: RecordedRun, request: Wanted, weights: np.ndarray | None
+    communicator: Communicator, run: RecordedRun, request: Wanted, weights: np.ndarray | None
 ) -> DensityOutput | ParticlesOutput:
     """Return the output that the caller wants of a finished run. Collective."""
     setup = run.setup
@@ -182,13 +185,18 @@ def _output_of(
         weights = weights[None]
     if request.output == "particles":
         return ParticlesOutput(run, times)
-    return DensityOutput(team, run, times, weights)
+    return DensityOutput(communicator, run, times, weights)
 
 
 def differentiate(
-    config: Source, noise: Any, comm: Any = None, *, output: str = "density",
-    redshifts: Sequence[float] | None = None, weights: Any = None,
-) -> tuple[Any, Callable[..., Gradient]]:  # fmt: skip
+    config: Source,
+    noise: Any,
+    comm: Any = None,
+    *,
+    output: str = "density",
+    redshifts: Sequence[float] | None = None,
+    weights: Any = None,
+) -> tuple[Any, Callable[..., Gradient]]:
     """Run a simulation from white noise, and return its output and the output's pullback.
 
     config, comm: as for `simulate`. Every rank must make this call, and each call of the pullback.
@@ -204,40 +212,41 @@ def differentiate(
     """
     request = Wanted(output, redshifts, weights is not None)
     place: Any = 0 if redshifts is None else slice(None)  # on the axis of the redshifts
-    with joined(comm) as team:
-        with team.together():
+    with joined(comm) as communicator:
+        with communicator.sharing_errors():
             checked = load_config(config)
             check_run(checked, request)
-            slab = slabs(checked.box.particles, team.size)[team.rank].shape
-            white = _array(noise, slab, "the noise", team.rank)
+            slab = slabs(checked.box.particles, communicator.size)[communicator.rank].shape
+            white = _array(noise, slab, "the noise", communicator.rank)
             if request.weighted:
-                weights = _array(weights, request.shapes(slab)[0], "weights", team.rank)
+                weights = _array(weights, request.shapes(slab)[0], "weights", communicator.rank)
             checked, set_aside = _as_run(checked, request)
-        setup, threads = prepare(team, checked), team.threads
+        setup = prepare(communicator, checked)
+        threads = communicator.threads
         linear = RecordedField(setup, white)
         form: LinearOutput | DensityOutput | ParticlesOutput
         if output == "linear":
-            _warn(team, checked, [*setup.warnings, *set_aside])
+            _warn(communicator, checked, [*setup.warnings, *set_aside])
             form = LinearOutput(linear)
         else:
-            _warn(team, checked, [*warnings_for(setup), *set_aside])
-            run = RecordedRun(team, setup, linear)
-            _warn(team, checked, _gauge_warnings(team, run))
-            form = _output_of(team, run, request, weights)
-        arrays = tuple(each[place] for each in form.value(team))
+            _warn(communicator, checked, [*warnings_for(setup), *set_aside])
+            run = RecordedRun(communicator, setup, linear)
+            _warn(communicator, checked, _gauge_warnings(communicator, run))
+            form = _output_of(communicator, run, request, weights)
+        arrays = tuple(each[place] for each in form.value(communicator))
 
-    def pullback(*by_output: Any) -> Gradient:
-        with joined(comm) as team:
-            team.threads = threads
-            by_arrays = _by_outputs(team, by_output, request, slab)
-            linear.require_phases(team)
-            pulled = form.pull_back(team, by_arrays)
-            if team.any(not np.isfinite(pulled.noise).all()):
+    def pullback(*grad_output: Any) -> Gradient:
+        with joined(comm) as communicator:
+            communicator.threads = threads
+            grad_arrays = _grad_outputs(communicator, grad_output, request, slab)
+            linear.require_phases(communicator)
+            pulled = form.adjoint(communicator, grad_arrays)
+            if communicator.any(not np.isfinite(pulled.noise).all()):
                 raise RunError(
                     "the gradient has overflowed float32. Orbits in haloes are chaotic: use fewer "
                     "forces, more softening or larger cells, or scale the loss down"
                 )
-        by_weights = None if pulled.weights is None else pulled.weights[place]
-        return Gradient(setup, pulled._replace(weights=by_weights))
+        grad_weights = None if pulled.weights is None else pulled.weights[place]
+        return Gradient(setup, pulled._replace(weights=grad_weights))
 
     return arrays if len(arrays) > 1 else arrays[0], pullback

@@ -32,9 +32,13 @@ class RunFunction:
     """
 
     def __init__(
-        self, config: Source, cosmology: Mapping[str, Any], comm: Any, request: Wanted,
+        self,
+        config: Source,
+        cosmology: Mapping[str, Any],
+        comm: Any,
+        request: Wanted,
         shapes: Sequence[tuple[int, ...]],
-    ) -> None:  # fmt: skip
+    ) -> None:
         for name, value in cosmology.items():
             if name not in _SECTIONS:
                 raise InputError(f"there is no gradient by {name!r}: use {', '.join(_SECTIONS)}")
@@ -43,7 +47,10 @@ class RunFunction:
                     f"{name} must be one number, not of the shape {tuple(np.shape(value))}: "
                     "use vmap for several"
                 )
-        self.names, self.comm, self.request, self.shapes = list(cosmology), comm, request, shapes
+        self.names = list(cosmology)
+        self.comm = comm
+        self.request = request
+        self.shapes = shapes
         given = read_sections(Config, config)
         if {"sigma_8", "a_s"} & set(cosmology):  # either replaces both
             given = given.changed("cosmology", sigma_8=None, a_s=None)
@@ -59,18 +66,22 @@ class RunFunction:
             tables[_SECTIONS[name]][name] = float(number)
         noise, weights = np.split(fields, [math.prod(self.shapes[0])])
         value, pullback = differentiate(
-            tables, noise.reshape(self.shapes[0]), self.comm, output=self.request.output,
+            tables,
+            noise.reshape(self.shapes[0]),
+            self.comm,
+            output=self.request.output,
             redshifts=self.request.redshifts,
             weights=weights.reshape(self.shapes[1]) if self.request.weighted else None,
-        )  # fmt: skip
+        )
         return value if isinstance(value, tuple) else (value,), pullback
 
-    def pull_back(
-        self, pullback: Pullback, by_outputs: Sequence[np.ndarray], wanted: Sequence[bool]
+    def adjoint(
+        self, pullback: Pullback, grad_outputs: Sequence[np.ndarray], wanted: Sequence[bool]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives by the fields and by the values, with 0 for those not `wanted`.
         Collective."""
-        gradient, asked = pullback(*by_outputs), zip(self.names, wanted, strict=True)
+        gradient = pullback(*grad_outputs)
+        asked = zip(self.names, wanted, strict=True)
         slopes = [gradient._slope(name) if want else 0.0 for name, want in asked]
-        by_fields = [by for by in (gradient.white_noise, gradient.weights) if by is not None]
-        return np.concatenate(by_fields, axis=None), np.array(slopes)
+        grad_fields = [by for by in (gradient.white_noise, gradient.weights) if by is not None]
+        return np.concatenate(grad_fields, axis=None), np.array(slopes)

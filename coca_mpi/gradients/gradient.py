@@ -12,7 +12,7 @@ from coca_mpi.checks.keys import replaced_by_file
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, load_config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.dynamics.stepper_pullback import Coefficients
+from coca_mpi.dynamics.stepper_adjoint import Coefficients
 from coca_mpi.errors import InputError
 from coca_mpi.gradients.outputs import Pulled
 from coca_mpi.initial.linear_field import FieldTables
@@ -21,9 +21,16 @@ from coca_mpi.mesh.radial import radial_table
 
 # The steps by which the small tables are differentiated.
 PARAMETERS = {
-    "omega_m": 2e-4, "sigma_8": 5e-4, "omega_b": 1e-4, "h": 1e-3, "n_s": 1e-3, "w0": 2e-3,
-    "wa": 2e-3, "m_nu": 2e-3, "a_s": 2e-12,
-}  # fmt: skip
+    "omega_m": 2e-4,
+    "sigma_8": 5e-4,
+    "omega_b": 1e-4,
+    "h": 1e-3,
+    "n_s": 1e-3,
+    "w0": 2e-3,
+    "wa": 2e-3,
+    "m_nu": 2e-3,
+    "a_s": 2e-12,
+}
 _CAMB_STEPS = 10  # times those, so that its numerical noise does not show
 # Differences of second order, as weights by the number of steps: central, or else to one side.
 _STENCILS = ({1: 0.5, -1: -0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5})
@@ -34,7 +41,8 @@ def _field_tables(config: Config, spectrum: LinearSpectrum) -> FieldTables:
 
 
 def _log_source(setup: Setup, a: float) -> np.ndarray:
-    source, mesh = setup.source, setup.config.box.mesh
+    source = setup.source
+    mesh = setup.config.box.mesh
     assert source is not None
     return radial_table(lambda k: np.log(source(k, a)), mesh, mesh)
 
@@ -66,7 +74,8 @@ def check_slope(config: Config, name: str) -> None:
 
 def _stencil(config: Config, name: str) -> list[tuple[Config, float]]:
     """Valid configs nearby, and the weight of each in the derivative by a cosmological key."""
-    value, step = getattr(config.cosmology, name), PARAMETERS[name]
+    value = getattr(config.cosmology, name)
+    step = PARAMETERS[name]
     step *= _CAMB_STEPS if needs_camb(config) else 1
     step = min(step, value / 2) if name in ("m_nu", "a_s") else step  # 0 is another kind of run
     for stencil in _STENCILS:
@@ -82,8 +91,10 @@ def _stencil(config: Config, name: str) -> list[tuple[Config, float]]:
 class _Slopes(Mapping[str, float]):
     """Each is found when it is first read."""
 
-    def __init__(self, setup: Setup, by: Pulled, by_f_nl: float) -> None:
-        self._setup, self._by, self._found = setup, by, {"f_nl": by_f_nl}
+    def __init__(self, setup: Setup, by: Pulled, grad_f_nl: float) -> None:
+        self._setup = setup
+        self._by = by
+        self._found = {"f_nl": grad_f_nl}
 
     @cached_property
     def _names(self) -> list[str]:
@@ -134,7 +145,9 @@ class Gradient:
     """
 
     def __init__(self, setup: Setup, by: Pulled) -> None:
-        self.white_noise, self.weights, config = by.noise, by.weights, setup.config
+        self.white_noise = by.noise
+        self.weights = by.weights
+        config = setup.config
         per_f_nl = _field_tables(config.changed("initial", f_nl=1.0), setup.spectrum).quadratic
         self.f_nl = float(by.tables.field.quadratic @ per_f_nl)
         self._config, self._slopes = config, _Slopes(setup, by, self.f_nl)

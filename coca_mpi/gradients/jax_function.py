@@ -13,8 +13,8 @@ from coca_mpi.errors import InputError
 from coca_mpi.gradients.differentiate import Wanted, check_form, check_run
 from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 from coca_mpi.gradients.gradient import check_slope
+from coca_mpi.parallel.communicator import joined
 from coca_mpi.parallel.regions import slabs
-from coca_mpi.parallel.team import joined
 
 # JAX can keep only arrays for the way back. So it keeps a run's ticket, and the latest run waits
 # here until it is used. Any other is made again.
@@ -25,7 +25,8 @@ _ONE_AT_A_TIME = threading.Lock()  # XLA may call back from several threads
 
 def _forward(function: RunFunction, keep: bool, fields: Any, values: Any) -> Any:
     _WAITING.clear()
-    ticket, (arrays, pullback) = next(_TICKETS) % 2**31, function.run(fields, values)
+    ticket = next(_TICKETS) % 2**31
+    (arrays, pullback) = function.run(fields, values)
     if keep:
         _WAITING[ticket] = pullback
     return arrays, np.int32(ticket)
@@ -37,13 +38,13 @@ def _backward(
     ticket: Any,
     fields: Any,
     values: Any,
-    by_outputs: Any,
+    grad_outputs: Any,
 ) -> Any:
     if int(ticket) not in _WAITING:
         _WAITING.clear()
     pullback = _WAITING.pop(int(ticket), None) or function.run(fields, values)[1]
-    by_fields, by_values = function.pull_back(pullback, by_outputs, wanted)
-    return by_fields, by_values.astype(np.float32)
+    grad_fields, grad_values = function.adjoint(pullback, grad_outputs, wanted)
+    return grad_fields, grad_values.astype(np.float32)
 
 
 def _on_host(work: Callable[..., Any], results: Any, *given: Any) -> Any:
@@ -79,19 +80,19 @@ def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Call
         outputs, ticket = run(True, *given)
         return outputs, (wanted, ticket, *given)
 
-    def backward(kept: Any, by_outputs: Any) -> Any:
+    def backward(kept: Any, grad_outputs: Any) -> Any:
         wanted, ticket, fields, values = kept
-        by_outputs = [
+        grad_outputs = [
             np.zeros(by.shape, by.dtype)
             if isinstance(by, jax.custom_derivatives.SymbolicZero)
             else by
-            for by in by_outputs
+            for by in grad_outputs
         ]
         work = partial(_backward, function, [name in wanted for name in function.names])
         results = floats(fields.shape), floats((len(values),))
-        by_fields, by_values = _on_host(work, results, ticket, fields, values, by_outputs)
-        slopes = [by.astype(value.dtype) for by, value in zip(by_values, values, strict=True)]
-        return by_fields.astype(fields.dtype), slopes
+        grad_fields, grad_values = _on_host(work, results, ticket, fields, values, grad_outputs)
+        slopes = [by.astype(value.dtype) for by, value in zip(grad_values, values, strict=True)]
+        return grad_fields.astype(fields.dtype), slopes
 
     simulate = jax.custom_vjp(lambda fields, values: run(False, fields, values)[0])
     simulate.defvjp(forward, backward, symbolic_zeros=True)
@@ -99,9 +100,15 @@ def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Call
 
 
 def jax_simulate(
-    config: Source, noise: Any, cosmology: Mapping[str, Any] | None = None, comm: Any = None,
-    *, output: str = "density", redshifts: Sequence[float] | None = None, weights: Any = None,
-) -> Any:  # fmt: skip
+    config: Source,
+    noise: Any,
+    cosmology: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    *,
+    output: str = "density",
+    redshifts: Sequence[float] | None = None,
+    weights: Any = None,
+) -> Any:
     """The output of `differentiate` as JAX arrays, for use under `jit`, `grad` and `vmap`.
 
     cosmology: numbers or scalar arrays that replace keys of the config, such as
@@ -113,7 +120,8 @@ def jax_simulate(
         import jax.numpy as jnp
     except ImportError as error:
         raise InputError(f"jax_simulate needs JAX: `pip install jax` ({error})") from None
-    given, noise = cosmology or {}, jnp.asarray(noise)
+    given = cosmology or {}
+    noise = jnp.asarray(noise)
     fields = [noise] if weights is None else [noise, jnp.asarray(weights)]
     request = Wanted(output, redshifts, weights is not None)
     function = RunFunction(config, given, comm, request, [each.shape for each in fields])
@@ -124,13 +132,13 @@ def jax_simulate(
         for each in fields
     ]
     # An error in a callback comes out as JAX's own, so all that is known by now is checked here.
-    with joined(comm) as team, team.together():
+    with joined(comm) as communicator, communicator.sharing_errors():
         check_run(function.unchecked, request)
-        slab = slabs(function.unchecked.box.particles, team.size)[team.rank].shape
+        slab = slabs(function.unchecked.box.particles, communicator.size)[communicator.rank].shape
         shapes = request.shapes(slab)
-        check_form(fields[0], slab, "the noise", team.rank)
+        check_form(fields[0], slab, "the noise", communicator.rank)
         if request.weighted:
-            check_form(fields[1], shapes[0], "weights", team.rank)
+            check_form(fields[1], shapes[0], "weights", communicator.rank)
     flat = jnp.concatenate([each.ravel() for each in fields])
     values = [jnp.asarray(value, float).reshape(()) for value in given.values()]
     found = _with_gradient(function, shapes)(flat, values)

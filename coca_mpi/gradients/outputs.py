@@ -14,9 +14,9 @@ from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.gradients.recorded import RecordedField, RecordedRun, SetupGradient
 from coca_mpi.initial.passes import MemoryPasses
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
-from coca_mpi.parallel.team import Team
 
 Arrays = Sequence[np.ndarray]
 
@@ -30,83 +30,95 @@ class Pulled(NamedTuple):
     weights: np.ndarray | None = None
 
 
-def _on_block(team: Team, fields: np.ndarray) -> np.ndarray:
+def _on_block(comm: Communicator, fields: np.ndarray) -> np.ndarray:
     """From (n, *slab) to (n, particles)."""
-    side, fields = fields.shape[-1], np.ascontiguousarray(fields)
-    moved = redistribute(team, side, slabs(side, team.size), fields, blocks(side, team.size))
+    side = fields.shape[-1]
+    fields = np.ascontiguousarray(fields)
+    moved = redistribute(comm, side, slabs(side, comm.size), fields, blocks(side, comm.size))
     return moved.reshape(len(fields), -1)
 
 
-def _on_slab(team: Team, side: int, values: np.ndarray) -> np.ndarray:
-    held = blocks(side, team.size)
-    fields = values.reshape(len(values), *held[team.rank].shape)
-    return redistribute(team, side, held, fields, slabs(side, team.size))
+def _on_slab(comm: Communicator, side: int, values: np.ndarray) -> np.ndarray:
+    held = blocks(side, comm.size)
+    fields = values.reshape(len(values), *held[comm.rank].shape)
+    return redistribute(comm, side, held, fields, slabs(side, comm.size))
 
 
 class LinearOutput:
     def __init__(self, linear: RecordedField) -> None:
         self._linear = linear
 
-    def value(self, team: Team) -> Arrays:
-        fft = self._linear.fft(team)
+    def value(self, comm: Communicator) -> Arrays:
+        fft = self._linear.fft(comm)
         return [fft.backward(self._linear.field.modes(MemoryPasses(fft))(*fft.rows))[None]]
 
-    def pull_back(self, team: Team, by: Arrays) -> Pulled:
-        return Pulled(*self._linear.pull_back(team, self._linear.fft(team).forward(by[0][0])), {})
+    def adjoint(self, comm: Communicator, by: Arrays) -> Pulled:
+        return Pulled(*self._linear.adjoint(comm, self._linear.fft(comm).forward(by[0][0])), {})
 
 
 class DensityOutput:
     def __init__(
-        self, team: Team, run: RecordedRun, times: Sequence[float], weights: np.ndarray | None
+        self,
+        comm: Communicator,
+        run: RecordedRun,
+        times: Sequence[float],
+        weights: np.ndarray | None,
     ) -> None:
-        self._run, self._times, self._side = run, times, run.setup.config.box.particles
-        self._weights = [None] * len(times) if weights is None else _on_block(team, weights)
+        self._run = run
+        self._times = times
+        self._side = run.setup.config.box.particles
+        self._weights = [None] * len(times) if weights is None else _on_block(comm, weights)
         self._shifted = run.setup.config.output.redshift_space
 
     def _seen(self, a: float) -> Particles:
         state = self._run.states[a]
         return in_redshift_space(state, self._run.setup.background, a) if self._shifted else state
 
-    def value(self, team: Team) -> Arrays:
+    def value(self, comm: Communicator) -> Arrays:
         painted = (
-            Density(team, self._side, self._side).add(seen.block, seen.x, seen.span, weights)
+            Density(comm, self._side, self._side).add(seen.block, seen.x, seen.span, weights)
             for seen, weights in zip(map(self._seen, self._times), self._weights, strict=True)
         )
         return [np.stack([density.values - 1 for density in painted])]
 
-    def pull_back(self, team: Team, by: Arrays) -> Pulled:
-        density, by_states, by_shifts = Density(team, self._side, self._side), {}, {}
-        by_weights = []
-        for a, weights, by_density in zip(self._times, self._weights, by[0], strict=True):
+    def adjoint(self, comm: Communicator, by: Arrays) -> Pulled:
+        density = Density(comm, self._side, self._side)
+        grad_states = {}
+        grad_shifts = {}
+        grad_weights = []
+        for a, weights, grad_density in zip(self._times, self._weights, by[0], strict=True):
             seen = self._seen(a)
-            by_x, by_own = density.pull_back(seen.block, seen.x, seen.span, by_density, weights)
-            by_states[a] = _, by_p = by_x, np.zeros_like(by_x)
+            grad_x, grad_own = density.adjoint(seen.block, seen.x, seen.span, grad_density, weights)
+            grad_states[a] = _, grad_p = grad_x, np.zeros_like(grad_x)
             if self._shifted:
-                by_p[2] = shift_per_momentum(self._run.setup.background, a) * by_x[2]
-                by_shifts[a] = float(team.sum(np.sum(by_x[2] * seen.p[2], dtype=float)))
-            if by_own is not None:
-                by_weights.append(_on_slab(team, self._side, by_own[None])[0])
-        pulled = Pulled(*self._run.pull_back(team, by_states), by_shifts)
-        return pulled._replace(weights=np.stack(by_weights)) if by_weights else pulled
+                grad_p[2] = shift_per_momentum(self._run.setup.background, a) * grad_x[2]
+                grad_shifts[a] = float(comm.sum(np.sum(grad_x[2] * seen.p[2], dtype=float)))
+            if grad_own is not None:
+                grad_weights.append(_on_slab(comm, self._side, grad_own[None])[0])
+        pulled = Pulled(*self._run.adjoint(comm, grad_states), grad_shifts)
+        return pulled._replace(weights=np.stack(grad_weights)) if grad_weights else pulled
 
 
 class ParticlesOutput:
     def __init__(self, run: RecordedRun, times: Sequence[float]) -> None:
-        self._run, self._side, cell = run, run.setup.config.box.particles, run.setup.config.box.cell
+        self._run = run
+        self._side = run.setup.config.box.particles
+        cell = run.setup.config.box.cell
         self._units = {a: np.array([cell, km_per_s(cell, a)], np.float32) for a in times}
 
-    def value(self, team: Team) -> Arrays:
+    def value(self, comm: Communicator) -> Arrays:
         def vectors(values: np.ndarray) -> np.ndarray:
-            return np.moveaxis(_on_slab(team, self._side, values), 0, -1)
+            return np.moveaxis(_on_slab(comm, self._side, values), 0, -1)
 
-        states, units = self._run.states, self._units.items()
+        states = self._run.states
+        units = self._units.items()
         displacements = [vectors(states[a].x * length) for a, (length, _) in units]
         velocities = [vectors(states[a].p * speed) for a, (_, speed) in units]
         return np.array(displacements), np.array(velocities)
 
-    def pull_back(self, team: Team, by: Arrays) -> Pulled:
-        by_states = {}
+    def adjoint(self, comm: Communicator, by: Arrays) -> Pulled:
+        grad_states = {}
         for (a, (length, speed)), *own in zip(self._units.items(), *by, strict=True):
-            by_x, by_v = (_on_block(team, np.moveaxis(each, -1, 0)) for each in own)
-            by_states[a] = by_x * length, by_v * speed
-        return Pulled(*self._run.pull_back(team, by_states), {})
+            grad_x, grad_v = (_on_block(comm, np.moveaxis(each, -1, 0)) for each in own)
+            grad_states[a] = grad_x * length, grad_v * speed
+        return Pulled(*self._run.adjoint(comm, grad_states), {})

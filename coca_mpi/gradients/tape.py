@@ -13,7 +13,7 @@ from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stages import Move, Stage, stage_at
 from coca_mpi.dynamics.stepper import Stepper
-from coca_mpi.dynamics.stepper_pullback import Coefficients, StagePullback, StateGradient
+from coca_mpi.dynamics.stepper_adjoint import Coefficients, StageAdjoint, StateGradient
 from coca_mpi.gravity.forces import DifferentiableGravity
 from coca_mpi.output.observer import Observer
 
@@ -51,7 +51,8 @@ class Tape(Observer):
     """Keeps the state of one stage in `every`. If it keeps them all, it keeps the solves too."""
 
     def __init__(self, every: int = 1) -> None:
-        self._every, self._solves = every, every == 1
+        self._every = every
+        self._solves = every == 1
         self._kept = dict[int, tuple[Particles, Any]]()
 
     def after_force(self, stepper: Stepper) -> None:
@@ -62,7 +63,8 @@ class Tape(Observer):
 
     def _replayed(self, stepper: Stepper, last: int) -> dict[int, tuple[Particles, Any]]:
         """Every state and solve from the latest that was kept, up to the stage `last`."""
-        stepper.index, replay = last - (last - 1) % self._every, Tape()
+        stepper.index = last - (last - 1) % self._every
+        replay = Tape()
         stepper.state = self._kept[stepper.index][0]
         while True:
             stepper.solve()
@@ -71,20 +73,22 @@ class Tape(Observer):
                 return replay._kept
             stepper.advance()
 
-    def pull_back(
+    def adjoint(
         self,
         stepper: Stepper,
-        by_outputs: dict[float, StateGradient],
+        grad_outputs: dict[float, StateGradient],
         steepest: float | None = None,
         only_outputs: bool = False,
     ) -> RunGradient:
-        """`stepper` is a fresh one like the run's. `by_outputs`, by scale factor, are used up.
+        """`stepper` is a fresh one like the run's. `grad_outputs`, by scale factor, are used up.
         `steepest` is as in `StagePullback.solve`. With `only_outputs`, the derivative stops at
         the states that they were made from. Collective."""
         gravity: DifferentiableGravity = stepper.gravity  # type: ignore[assignment]
-        pullback, kept = StagePullback(stepper, gravity), dict(self._kept) if self._solves else {}
-        moves, coefficients = uses(stepper.stages, sorted(by_outputs)), {}
-        by_next: list[StateGradient] = []
+        pullback = StageAdjoint(stepper, gravity)
+        kept = dict(self._kept) if self._solves else {}
+        moves = uses(stepper.stages, sorted(grad_outputs))
+        coefficients = {}
+        grad_next: list[StateGradient] = []
         for index in range(moves[-1].stage, -1, -1):
             p_next = stepper.state.p
             if index:
@@ -97,11 +101,11 @@ class Tape(Observer):
                 if only_outputs and use.a is None:
                     coefficients[use] = Coefficients.zeros_for(stepper.stage, move)
                     continue
-                by_out = by_next.pop() if use.a is None else by_outputs.pop(use.a)
-                coefficients[use] = pullback.move(move, by_out, p_next if use.a is None else None)
+                grad_out = grad_next.pop() if use.a is None else grad_outputs.pop(use.a)
+                coefficients[use] = pullback.move(move, grad_out, p_next if use.a is None else None)
             if index and not only_outputs:
-                by_state, coefficients[own[0]].log_softening[...] = pullback.solve(steepest)
-                by_next.append(by_state)
+                grad_state, coefficients[own[0]].log_softening[...] = pullback.solve(steepest)
+                grad_next.append(grad_state)
         return RunGradient(
-            pullback.by_frame, coefficients, pullback.by_orbit_weights, gravity.by_log_source
+            pullback.grad_frame, coefficients, pullback.grad_orbit_weights, gravity.grad_log_source
         )

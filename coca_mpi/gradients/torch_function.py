@@ -48,17 +48,18 @@ class _Run(torch.autograd.Function):
 
     @staticmethod
     @torch.compiler.disable
-    def backward(context: Any, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
-        if any(map(torch._C._functorch.is_legacy_batchedtensor, by_outputs)):
+    def backward(context: Any, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
+        if any(map(torch._C._functorch.is_legacy_batchedtensor, grad_outputs)):
             raise NotImplementedError(
                 "is_grads_batched and vectorize=True are not offered for a simulation: leave them "
                 "out, or use torch.func.jacrev or vmap"
             )
-        wanted, (fields, *values) = context.needs_input_grad[2:], context.saved_tensors
-        by_fields, by_values = _WayBack.apply(
-            context.function, wanted, fields, *values, *by_outputs
+        wanted = context.needs_input_grad[2:]
+        (fields, *values) = context.saved_tensors
+        grad_fields, grad_values = _WayBack.apply(
+            context.function, wanted, fields, *values, *grad_outputs
         )
-        return None, by_fields, *by_values
+        return None, grad_fields, *grad_values
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[Any], *given: Any) -> Any:
@@ -80,11 +81,12 @@ class _WayBack(torch.autograd.Function):
         function: RunFunction, wanted: Sequence[bool], fields: Tensor, *others: Tensor
     ) -> tuple[Tensor, ...]:
         arrays = _arrays(others)
-        values, by_outputs = arrays[: len(wanted)], arrays[len(wanted) :]
+        values = arrays[: len(wanted)]
+        grad_outputs = arrays[len(wanted) :]
         pullback = _RECORDED.get(fields.untyped_storage())
         if pullback is None:  # vmap or a hook has saved another copy of the fields
             _, pullback = function.run(fields.numpy(force=True), values)
-        return tuple(map(torch.from_numpy, function.pull_back(pullback, by_outputs, wanted)))
+        return tuple(map(torch.from_numpy, function.adjoint(pullback, grad_outputs, wanted)))
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
@@ -99,9 +101,15 @@ class _WayBack(torch.autograd.Function):
 
 @torch.compiler.disable
 def torch_simulate(
-    config: Source, noise: Tensor, cosmology: Mapping[str, Any] | None = None, comm: Any = None,
-    *, output: str = "density", redshifts: Sequence[float] | None = None, weights: Any = None,
-) -> Any:  # fmt: skip
+    config: Source,
+    noise: Tensor,
+    cosmology: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    *,
+    output: str = "density",
+    redshifts: Sequence[float] | None = None,
+    weights: Any = None,
+) -> Any:
     """The output of `differentiate` as tensors, on the noise's device, with gradients.
 
     cosmology: numbers or scalar tensors that replace keys of the config, such as
@@ -109,7 +117,8 @@ def torch_simulate(
     weights: these may have a gradient too.
     Under MPI every rank must call this, and later `backward`.
     """
-    given, noise = cosmology or {}, noise if torch.is_tensor(noise) else torch.as_tensor(noise)
+    given = cosmology or {}
+    noise = noise if torch.is_tensor(noise) else torch.as_tensor(noise)
     fields = [noise] if weights is None else [noise, torch.as_tensor(weights)]
     request = Wanted(output, redshifts, weights is not None)
     function = RunFunction(config, given, comm, request, [tuple(each.shape) for each in fields])

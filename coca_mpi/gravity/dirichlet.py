@@ -64,7 +64,8 @@ def second_order_potential(
     total = np.float32(1 - background.second_growth(1.0)) * second + (psi**2).sum(axis=0) / 2
     planes = math.ceil(1 / ratio) + 2  # those that a wall is interpolated from
     for axis in range(3):
-        walls, along = total.swapaxes(0, axis), psi[axis].swapaxes(0, axis)
+        walls = total.swapaxes(0, axis)
+        along = psi[axis].swapaxes(0, axis)
         walls[:planes] -= _MISSING_LAYER * np.minimum(along[:planes], 0) ** 2
         walls[-planes:] -= _MISSING_LAYER * np.maximum(along[-planes:], 0) ** 2
     return total
@@ -93,7 +94,8 @@ def _wavenumbers(shape: tuple[int, ...]) -> list[np.ndarray]:
 @lru_cache(maxsize=1)
 def _mode_sizes(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """A table of k, and each sine mode's row in it."""
-    sizes, k = np.sqrt(sum(np.ix_(*(k**2 for k in _wavenumbers(shape))))), np.arange(1, 6000) / 1e3
+    sizes = np.sqrt(sum(np.ix_(*(k**2 for k in _wavenumbers(shape)))))
+    k = np.arange(1, 6000) / 1e3
     return k, np.asarray(np.searchsorted(k, sizes), np.uint16)
 
 
@@ -105,11 +107,19 @@ class DirichletGravity:
     """
 
     def __init__(
-        self, block: Region, ratio: float, offset: float, walls: Sequence[Wall],
-        diameter: float = 0, source: Callable[[np.ndarray, float], np.ndarray] | None = None,
+        self,
+        block: Region,
+        ratio: float,
+        offset: float,
+        walls: Sequence[Wall],
+        diameter: float = 0,
+        source: Callable[[np.ndarray, float], np.ndarray] | None = None,
         threads: int = 1,
-    ) -> None:  # fmt: skip
-        self._ratio, self._diameter, self._source, self._threads = ratio, diameter, source, threads
+    ) -> None:
+        self._ratio = ratio
+        self._diameter = diameter
+        self._source = source
+        self._threads = threads
         window = mesh_window(block, ratio, offset)
         self._placement = place(block, ratio, offset, window, (0, 0, 0))
         self._field = np.empty(window.shape, np.float32)
@@ -156,5 +166,6 @@ class DirichletGravity:
         """A tile's mesh is small enough to keep."""
 
     def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
-        field, smooth = self._field.reshape(-1), self._diameter > 0
+        field = self._field.reshape(-1)
+        smooth = self._diameter > 0
         cic.read_differences(x, start, stop, self._placement, field, out.g, out.on_mesh, smooth)

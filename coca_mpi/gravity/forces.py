@@ -34,14 +34,14 @@ class Gravity(Protocol):
 
 class DifferentiableGravity(Gravity, Protocol):
     @property
-    def by_log_source(self) -> dict[float, np.ndarray]:
+    def grad_log_source(self) -> dict[float, np.ndarray]:
         """As in `PeriodicGravity`."""
 
     def keep(self) -> Any:
         """What the last solve found. Later solves leave it alone."""
 
     def restore(self, kept: Any, x: np.ndarray, span: np.ndarray) -> None:
-        """Be as after that solve, ready for `read` and `pull_back`."""
+        """Be as after that solve, ready for `read` and `adjoint`."""
 
-    def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:
-        """Add to `by_x`. Returns this rank's term in the derivative by ln softening."""
+    def adjoint(self, x: np.ndarray, span: np.ndarray, by: Forces, grad_x: np.ndarray) -> float:
+        """Add to `grad_x`. Returns this rank's term in the derivative by ln softening."""

@@ -21,11 +21,13 @@ class Pair:
 
     def __init__(self, law: list[Vector], target: list[Vector], source: list[Vector]) -> None:
         self.core, self.cutoff, *self.polynomial = law
-        self.target, self.source = target, source
+        self.target = target
+        self.source = source
         self.offset = [source[axis] - target[axis] for axis in range(3)]
         self.square = dot(self.offset, self.offset)
         softened = self.square.at_least(self.core)
-        self.inverse, self.newton = softened.inverse_root(), softened.inverse_root_cubed()
+        self.inverse = softened.inverse_root()
+        self.newton = softened.inverse_root_cubed()
         self.near = self.square.below(self.cutoff)
         # The force over the separation: 1 / max(r, h)³, less the mesh's share.
         self.strength = (self.newton - polynomial(self.polynomial, self.square)).where(self.near, 0)
@@ -37,13 +39,13 @@ class Pair:
     def slopes(self) -> tuple[Vector, Vector]:
         """The derivatives of `strength` by r² and by h²."""
         steep = self.newton * self.inverse * self.inverse * -1.5
-        by_core = steep.where(self.square.below(self.core), 0)
+        grad_core = steep.where(self.square.below(self.core), 0)
         derived = [c * (DEGREE - n) for n, c in enumerate(self.polynomial[:-1])]
         # The force ends in a small step. Over many pairs that counts, so it is spread over a shell.
         step = self.strength * self.inverse * self.inverse * (1 / EDGE)
         step = step.where(self.room().below(self.cutoff * EDGE), 0)
-        by_square = steep - by_core - step - polynomial(derived, self.square)
-        return by_square.where(self.near, 0), by_core
+        grad_square = steep - grad_core - step - polynomial(derived, self.square)
+        return grad_square.where(self.near, 0), grad_core
 
 
 class Pull(NamedTuple):
@@ -76,17 +78,18 @@ def _crowded_pull(pair: Pair) -> list[Vector]:
     return [*_pull(pair), pair.strength, pair.room() * pair.room()]
 
 
-def _pullback(pair: Pair) -> list[Vector]:
+def _adjoint(pair: Pair) -> list[Vector]:
     """Each pair is in the sums of both its ends, so no source needs an answer."""
-    mine, theirs = pair.target[3:], pair.source[3:]
+    mine = pair.target[3:]
+    theirs = pair.source[3:]
     gaps = [theirs[axis] - mine[axis] for axis in range(3)]
-    by_strength = mine[3] + theirs[3] - dot(gaps, pair.offset)
-    by_square, by_core = pair.slopes()
-    along = pair.room() * (mine[4] + theirs[4]) * 4 - by_square * by_strength * 2
+    grad_strength = mine[3] + theirs[3] - dot(gaps, pair.offset)
+    grad_square, grad_core = pair.slopes()
+    along = pair.room() * (mine[4] + theirs[4]) * 4 - grad_square * grad_strength * 2
     moves = [
         pair.strength * gap + along * offset for gap, offset in zip(gaps, pair.offset, strict=True)
     ]
-    return [*moves, by_core * by_strength * 0.5]
+    return [*moves, grad_core * grad_strength * 0.5]
 
 
 class Form(NamedTuple):
@@ -99,7 +102,7 @@ Interaction = Pull | CrowdedPull | Pullback
 FORMS = {
     Pull: Form(_pull, 3, 3),
     CrowdedPull: Form(_crowded_pull, 3, 5),
-    Pullback: Form(_pullback, 8, 4),
+    Pullback: Form(_adjoint, 8, 4),
 }
 
 _LEAST = np.float32(2**-4)
@@ -121,7 +124,8 @@ def halves(first: np.float32, second: np.float32) -> np.float32:
 
 @inline
 def unhalved(both: np.float32) -> tuple[np.float32, np.float32]:
-    bits, least = np.float32(both).view(np.uint32), _LEAST_BITS
+    bits = np.float32(both).view(np.uint32)
+    least = _LEAST_BITS
     first = np.uint32((bits >> 16 << 12) + least)
     second = np.uint32(((bits & 0xFFFF) << 12) + least)
     return first.view(np.float32), second.view(np.float32)

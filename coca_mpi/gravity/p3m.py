@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from coca_mpi.gravity.forces import Forces
-from coca_mpi.gravity.short_range import ShortRange, short_range_pullback
+from coca_mpi.gravity.ghosts import GhostExchange
+from coca_mpi.gravity.short_range import ShortRange, short_range_adjoint
 from coca_mpi.gravity.split import PairLaw
-from coca_mpi.gravity.visits import Meeting
 from coca_mpi.kernels.heap import trim_heap
 from coca_mpi.parallel.regions import Region
 
@@ -20,14 +20,17 @@ class P3MGravity:
     particles meet. It has a derivative if the `smooth` gravity has."""
 
     def __init__(
-        self, smooth: Any, block: Region, visit: Meeting, law_at: Callable[[float], PairLaw]
+        self, smooth: Any, block: Region, visit: GhostExchange, law_at: Callable[[float], PairLaw]
     ) -> None:
-        self.smooth, self.block, self.visit, self.law_at = smooth, block, visit, law_at
+        self.smooth = smooth
+        self.block = block
+        self.visit = visit
+        self.law_at = law_at
         self.pairs: ShortRange | None = None
 
     @property
-    def by_log_source(self) -> dict[float, np.ndarray]:
-        return self.smooth.by_log_source
+    def grad_log_source(self) -> dict[float, np.ndarray]:
+        return self.smooth.grad_log_source
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """The pairs and the mesh take turns in the same memory."""
@@ -50,8 +53,8 @@ class P3MGravity:
         self.pairs, smooth = kept
         self.smooth.restore(smooth, x, span)
 
-    def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:
+    def adjoint(self, x: np.ndarray, span: np.ndarray, by: Forces, grad_x: np.ndarray) -> float:
         assert self.pairs is not None
-        self.smooth.pull_back(x, span, by, by_x)
+        self.smooth.adjoint(x, span, by, grad_x)
         self.smooth.release(span)
-        return short_range_pullback(self.visit, x, self.pairs.law, by, by_x)
+        return short_range_adjoint(self.visit, x, self.pairs.law, by, grad_x)

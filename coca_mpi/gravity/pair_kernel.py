@@ -66,7 +66,8 @@ def append(
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     given = Arguments(context, builder, signature.args, values)
     points, start, stop, boxes, box, reach, found, used, _ = given.values
-    columns, whole = _form(signature).columns, start.type
+    columns = _form(signature).columns
+    whole = start.type
     addresses = (given.at(boxes, builder.add(box, whole(n))) for n in range(6))
     *corners, reach = (
         Vector.filled(builder, v, WIDTH) for v in (*map(builder.load, addresses), reach)
@@ -78,7 +79,8 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             v - v.at_least(lo).at_most(hi)
             for v, lo, hi in zip(values, corners, corners[3:], strict=False)
         ]
-        near, place = dot(gaps, gaps).below(reach), builder.load(total)
+        near = dot(gaps, gaps).below(reach)
+        place = builder.load(total)
         for column, vector in enumerate(values):
             vector.compressed(near).store(given.at(found, place, column))
         count = builder.ctpop(builder.zext(builder.bitcast(near, ir.IntType(WIDTH)), whole))
@@ -90,9 +92,17 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def gather_near(
-    context: Any, points: Any, start: Any, stop: Any, boxes: Any, box: Any, reach: Any, found: Any,
-    used: Any, interaction: Any,
-) -> Any:  # fmt: skip
+    context: Any,
+    points: Any,
+    start: Any,
+    stop: Any,
+    boxes: Any,
+    box: Any,
+    reach: Any,
+    found: Any,
+    used: Any,
+    interaction: Any,
+) -> Any:
     """Append those of points[:, start:stop] that are near a box to found[:, :used], and return
     the new end. The box's two corners start at boxes.flat[box], and `reach` is a squared distance.
 
@@ -108,7 +118,8 @@ def gather_near(
 def _attract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     given = Arguments(context, builder, signature.args, values)
     points, first, found, lo, hi, packed, out, place, _ = given.values
-    whole, form = first.type, _form(signature)
+    whole = first.type
+    form = _form(signature)
 
     def spread(array: Any, start: Any, length: int, lanes: list[int]) -> list[Vector]:
         addresses = (given.at(array, start, column) for column in range(form.columns))
@@ -134,9 +145,17 @@ def _attract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def attract(
-    context: Any, points: Any, first: Any, found: Any, lo: Any, hi: Any, law: Any, out: Any,
-    place: Any, interaction: Any,
-) -> Any:  # fmt: skip
+    context: Any,
+    points: Any,
+    first: Any,
+    found: Any,
+    lo: Any,
+    hi: Any,
+    law: Any,
+    out: Any,
+    place: Any,
+    interaction: Any,
+) -> Any:
     """Add to the (sums, TARGETS) values from out.flat[place] on what found[:, lo:hi] give for the
     points from `first` on. `law` is a `PairLaw.packed`. `found` is read in runs of `SOURCES`."""
     whole = types.int64

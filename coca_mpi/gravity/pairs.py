@@ -36,19 +36,24 @@ def _merge(
     """Copy the columns around this one into `strip`, or into a longer one, in order of height.
 
     `levels` gets the place at which each height's bin starts."""
-    (length, across, depth), starts = given.bins.shape, given.starts
-    around, near, room = np.empty(9, np.int64), 0, 2 * WIDTH
+    (length, across, depth) = given.bins.shape
+    starts = given.starts
+    around = np.empty(9, np.int64)
+    near = 0
+    room = 2 * WIDTH
     for i in range(max(column // across - 1, 0), min(column // across + 2, length)):
         for j in range(max(column % across - 1, 0), min(column % across + 2, across)):
             around[near] = base = (i * across + j) * depth
-            near, room = near + 1, room + _start(starts, base + depth) - _start(starts, base)
+            near = near + 1
+            room = room + _start(starts, base + depth) - _start(starts, base)
     if strip.shape[1] < room:
         strip = np.zeros((len(strip), room + room // 4), np.float32)
     count = 0
     for level in range(depth):
         levels[level] = count
         for n in range(near):
-            start, stop = _start(starts, around[n] + level), _start(starts, around[n] + level + 1)
+            start = _start(starts, around[n] + level)
+            stop = _start(starts, around[n] + level + 1)
             count = append(given.points, start, stop, strip, count, interaction)
     levels[depth] = count
     strip[0, count : count + WIDTH] = FAR
@@ -60,8 +65,10 @@ def _frame(
     given: SortedPoints, groups: range, end: int, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The corners of each group's box, and its run of the strip, unless it is all ghosts."""
-    (points, rows, _, bins), count = given, len(groups)
-    boxes, runs = np.empty((count, 6), np.float32), np.zeros((count + 1, 2), np.int64)
+    (points, rows, _, bins) = given
+    count = len(groups)
+    boxes = np.empty((count, 6), np.float32)
+    runs = np.zeros((count + 1, 2), np.int64)
     for group, first in enumerate(groups):
         least = GHOST
         for n in range(TARGETS):
@@ -70,8 +77,10 @@ def _frame(
             low = high = points[axis, np.uint64(first)]
             for n in range(1, TARGETS):
                 value = points[axis, np.uint64(min(first + n, end - 1))]
-                low, high = min(low, value), max(high, value)
-            boxes[group, axis], boxes[group, 3 + axis] = low, high
+                low = min(low, value)
+                high = max(high, value)
+            boxes[group, axis] = low
+            boxes[group, 3 + axis] = high
         if least != GHOST:
             runs[group, 0] = levels[np.uint64(bin_of(bins, 2, low - bins.cutoff))]
             runs[group, 1] = levels[np.uint64(bin_of(bins, 2, high + bins.cutoff) + 1)]
@@ -80,16 +89,28 @@ def _frame(
 
 @kernel
 def _sum_column(
-    given: SortedPoints, groups: range, end: int, strip: np.ndarray, levels: np.ndarray,
-    found: np.ndarray, interaction: Interaction, out: np.ndarray, samples: np.ndarray,
-) -> int:  # fmt: skip
+    given: SortedPoints,
+    groups: range,
+    end: int,
+    strip: np.ndarray,
+    levels: np.ndarray,
+    found: np.ndarray,
+    interaction: Interaction,
+    out: np.ndarray,
+    samples: np.ndarray,
+) -> int:
     """Lists are gathered for many groups before any is summed. Each loop's length is then known
     early, which spares most of the cost of guessing it wrongly."""
-    (points, rows, _, bins), law, sums = given, interaction.law, widths(interaction)[1]
-    (boxes, runs), reach = _frame(given, groups, end, levels), bins.cutoff * bins.cutoff
+    (points, rows, _, bins) = given
+    law = interaction.law
+    sums = widths(interaction)[1]
+    (boxes, runs) = _frame(given, groups, end, levels)
+    reach = bins.cutoff * bins.cutoff
     totals = np.zeros((len(groups), sums * TARGETS), np.float32)
     lists = np.empty((_LIST // SOURCES, 3), np.int64)
-    group, start, candidates = 0, runs[0, 0], 0
+    group = 0
+    start = runs[0, 0]
+    candidates = 0
     while group < len(boxes):
         used = count = 0
         while group < len(boxes) and used < _LIST:
@@ -97,13 +118,18 @@ def _sum_column(
             last = gather_near(
                 strip, start, stop, boxes, 6 * group, reach, found, used, interaction
             )
-            lists[count, 0], lists[count, 1], lists[count, 2] = group, used, last
+            lists[count, 0] = group
+            lists[count, 1] = used
+            lists[count, 2] = last
             candidates += (last - used) * min(TARGETS, end - groups.start - group * groups.step)
             group += stop == runs[np.uint64(group), 1]
-            count, used = count + 1, last + SOURCES
+            count = count + 1
+            used = last + SOURCES
             start = stop if group == lists[count - 1, 0] else runs[np.uint64(group), 0]
         for n in range(count):
-            number, lo, hi = lists[n, 0], lists[n, 1], lists[n, 2]
+            number = lists[n, 0]
+            lo = lists[n, 1]
+            hi = lists[n, 2]
             first = groups.start + number * groups.step
             if len(samples):
                 samples[first // SAMPLING] += hi - lo
@@ -127,20 +153,29 @@ def _sum_column(
 
 @kernel
 def sum_pairs(
-    given: SortedPoints, interaction: Interaction, lo: int, hi: int, out: np.ndarray,
+    given: SortedPoints,
+    interaction: Interaction,
+    lo: int,
+    hi: int,
+    out: np.ndarray,
     samples: np.ndarray,
-) -> int:  # fmt: skip
+) -> int:
     """For the groups that start from point `lo` to `hi`, write their sums into their rows of `out`.
     Returns the pairs that were tried, counted from both ends.
 
     If there is room for `samples`, it only writes there the candidates of every `SAMPLING`th point.
     """
-    starts, (length, across, depth), candidates = given.starts, given.bins.shape, 0
-    columns, step = widths(interaction)[0], SAMPLING if len(samples) else TARGETS
-    strip, levels = np.empty((columns, 0), np.float32), np.empty(depth + 1, np.int64)
+    starts = given.starts
+    (length, across, depth) = given.bins.shape
+    candidates = 0
+    columns = widths(interaction)[0]
+    step = SAMPLING if len(samples) else TARGETS
+    strip = np.empty((columns, 0), np.float32)
+    levels = np.empty(depth + 1, np.int64)
     found = np.zeros((columns, 2 * _LIST + 3 * WIDTH), np.float32)
     for column in range(length * across):
-        begin, end = _start(starts, column * depth), _start(starts, (column + 1) * depth)
+        begin = _start(starts, column * depth)
+        end = _start(starts, (column + 1) * depth)
         origin = 0 if len(samples) else begin
         first = origin - (origin - max(begin, lo)) // step * step
         if first < min(end, hi) and given.rows[begin:end].min() != GHOST:

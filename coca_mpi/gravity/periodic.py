@@ -8,7 +8,7 @@ from coca_mpi.gravity.forces import Forces
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.fft import Filter, SlabFFT, derivative
 from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
-from coca_mpi.mesh.radial import radial_table, scale_modes, table_pullback
+from coca_mpi.mesh.radial import radial_table, scale_modes, table_adjoint
 from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.parallel.regions import blocks
 
@@ -23,18 +23,26 @@ class PeriodicGravity:
     `diameter` in mesh cells, particles attract as S2 spheres of that size, as P³M needs.
 
     source(k, a), with k in radians a mesh cell, scales δ by the matter that has no particles.
-    `pull_back` leaves in `by_log_source`, by a, this rank's term in the derivative by the
+    `adjoint` leaves in `grad_log_source`, by a, this rank's term in the derivative by the
     logarithm of its `radial_table`.
     """
 
     def __init__(
-        self, mesh: SharedMesh, fft: SlabFFT, kernel: str, diameter: float = 0,
+        self,
+        mesh: SharedMesh,
+        fft: SlabFFT,
+        kernel: str,
+        diameter: float = 0,
         source: Callable[[np.ndarray, float], np.ndarray] | None = None,
-    ) -> None:  # fmt: skip
-        self.mesh, self.fft, self._source = mesh, fft, source
-        self._spectral, self._smooth = kernel == "spectral", diameter > 0
+    ) -> None:
+        self.mesh = mesh
+        self.fft = fft
+        self._source = source
+        self._spectral = kernel == "spectral"
+        self._smooth = diameter > 0
         lattice = round(mesh.side / mesh.ratio)
-        self._particles, counts = lattice**3, blocks(lattice, mesh.team.size).sizes
+        self._particles = lattice**3
+        counts = blocks(lattice, mesh.comm.size).sizes
         # Far above round-off, and well below what any one rank brings.
         self._mass_tolerance = min(1e-3 * self._particles, counts[counts > 0].min() / 4)
         # Counts to δ and the FFT's factor together; then mesh cells to lattice cells.
@@ -49,12 +57,14 @@ class PeriodicGravity:
         self._gradient = [(ik, None), (None, ik[:, None]), (None, ik[: mesh.side // 2 + 1])]
         self._field: np.ndarray = np.empty(0, np.float32)
         self._scales: np.ndarray | None = None  # the source at the last solve
-        self._time, self.by_log_source = 0.0, dict[float, np.ndarray]()
+        self._time = 0.0
+        self.grad_log_source = dict[float, np.ndarray]()
 
     def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
         """Find the field of the particles at displacements `x`, (3, particles). Collective."""
         self._field = np.empty(0, np.float32)  # or a window that grows would be held twice
-        slab, self._time = self.mesh.deposit(x, span), a
+        slab = self.mesh.deposit(x, span)
+        self._time = a
         if source := self._source:
             self._scales = radial_table(lambda k: source(k, a), self.mesh.side, self.mesh.side)
         if not self._spectral:
@@ -91,36 +101,37 @@ class PeriodicGravity:
         self.mesh.fit_window(span)
         self._field, self._scales, self._time = kept
 
-    def pull_back(self, x: np.ndarray, span: np.ndarray, by: Forces, by_x: np.ndarray) -> float:
+    def adjoint(self, x: np.ndarray, span: np.ndarray, by: Forces, grad_x: np.ndarray) -> float:
         """Each particle moves in the field, and is a source of it. The Green's function is its
         own pullback."""
         mesh, at = self.mesh, self.mesh.placement
 
         def differences(start: int, stop: int) -> None:
-            cic.pull_back_differences(
-                x, start, stop, at, self._field, by.g, self._smooth, mesh.window.ravel(), by_x
+            cic.differences_adjoint(
+                x, start, stop, at, self._field, by.g, self._smooth, mesh.window.ravel(), grad_x
             )
 
         if self._spectral:
-            self._pull_back_fields(x, span, by.g, by_x)
+            self._fields_adjoint(x, span, by.g, grad_x)
         else:
             self.fft.convolve(mesh.collect(span, 4, differences), self._filter, mesh.planes)
-        mesh.pull_back_deposit(x, by_x)
+        mesh.deposit_adjoint(x, grad_x)
         if self._source:
-            by_counts = self.fft.forward(mesh.slab)
+            grad_counts = self.fft.forward(mesh.slab)
             counts = self.fft.forward(mesh.deposit(x, span))
-            by_table = table_pullback(counts, by_counts, self.fft.rows[0])
-            self.by_log_source[self._time] = by_table / mesh.side**3
+            grad_table = table_adjoint(counts, grad_counts, self.fft.rows[0])
+            self.grad_log_source[self._time] = grad_table / mesh.side**3
         return 0.0
 
-    def _pull_back_fields(
-        self, x: np.ndarray, span: np.ndarray, by_g: np.ndarray, by_x: np.ndarray
+    def _fields_adjoint(
+        self, x: np.ndarray, span: np.ndarray, grad_g: np.ndarray, grad_x: np.ndarray
     ) -> None:
         """Leaves in the slab the derivative by the counts."""
-        mesh, total = self.mesh, np.zeros(self.fft.spectrum_shape, np.complex64)
-        for field, by, (along_x, across) in zip(self._field, by_g, self._gradient, strict=True):
-            by_slab = mesh.pull_back_read(x, span, field, by, by_x)
-            self.fft.pull_back_synthesis(total, along_x, [(across, by_slab)])
+        mesh = self.mesh
+        total = np.zeros(self.fft.spectrum_shape, np.complex64)
+        for field, by, (along_x, across) in zip(self._field, grad_g, self._gradient, strict=True):
+            grad_slab = mesh.read_adjoint(x, span, field, by, grad_x)
+            self.fft.synthesis_adjoint(total, along_x, [(across, grad_slab)])
         self._filter(total, self.fft.rows[0])
         self.fft.backward(total, mesh.slab)
 

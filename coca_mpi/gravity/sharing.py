@@ -15,7 +15,7 @@ from coca_mpi.gravity.pairs import SAMPLING, sum_pairs
 from coca_mpi.gravity.sorting import GHOST, Bins, SortedPoints
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.kernels.vectors import WIDTH
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 _OVERHEAD = 60  # what a point costs besides its candidates, in candidates
 _TOLERANCE = 0.03  # of the mean cost; less is not worth lending
@@ -43,7 +43,8 @@ def loans(totals: np.ndarray, rank: int) -> list[Loan]:
     mean = -(-int(totals.sum()) // len(totals))
     surplus = np.where(totals > (1 + _TOLERANCE) * mean, totals - mean, 0)
     room = np.maximum(mean - totals, 0)
-    offered, taken = np.cumsum(surplus), np.cumsum(room)
+    offered = np.cumsum(surplus)
+    taken = np.cumsum(room)
     lenders, helpers = (rank, np.arange(len(totals)))[:: 1 if surplus[rank] else -1]
     lo = np.maximum((offered - surplus)[lenders], (taken - room)[helpers])
     hi = np.minimum(offered[lenders], taken[helpers])
@@ -61,7 +62,7 @@ def point_at(given: SortedPoints, costs: np.ndarray, cost: float) -> int:
     return point - (point - int(columns[np.searchsorted(columns, point, "right") - 1])) % TARGETS
 
 
-def _parcel(given: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
+def _message(given: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
     """What a helper needs for the points from `lo` to `hi`: a header, points, rows and starts.
 
     The points go without their padding, whose width depends on the processor.
@@ -69,8 +70,10 @@ def _parcel(given: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
     length, across, depth = given.bins.shape
     planes = given.starts[:: across * depth]
     first, last = np.searchsorted(planes, [lo, max(lo, hi - 1)], "right") - 1
-    first, end = max(first - 1, 0), min(last + 2, length)
-    begin, stop = int(planes[first]), int(planes[end])
+    first = max(first - 1, 0)
+    end = min(last + 2, length)
+    begin = int(planes[first])
+    stop = int(planes[end])
     rows = np.full(stop - begin, GHOST)
     rows[lo - begin : hi - begin] = np.where(given.rows[lo:hi] == GHOST, GHOST, np.arange(hi - lo))
     starts = given.starts[first * across * depth : end * across * depth + 1] - np.uint32(begin)
@@ -93,9 +96,13 @@ def _padded(received: SortedPoints) -> SortedPoints:
 
 
 def _in_threads(
-    given: SortedPoints, interaction: Interaction, end: int, out: np.ndarray, threads: int,
+    given: SortedPoints,
+    interaction: Interaction,
+    end: int,
+    out: np.ndarray,
+    threads: int,
     costs: np.ndarray | None = None,
-) -> int:  # fmt: skip
+) -> int:
     """The sums of the first points, up to `end`. Returns their candidates."""
     cuts = [0, end]
     if threads > 1:
@@ -109,40 +116,42 @@ def _in_threads(
     return sum(in_parts(threads, threads, work))
 
 
-def shared_sums(team: Team, given: SortedPoints, interaction: Interaction, out: np.ndarray) -> int:
+def shared_sums(
+    comm: Communicator, given: SortedPoints, interaction: Interaction, out: np.ndarray
+) -> int:
     """Write each point's sums into its row of `out`. Returns this rank's candidates. Collective."""
-    if team.size == 1:
-        return _in_threads(given, interaction, len(given.rows), out, team.threads)
+    if comm.size == 1:
+        return _in_threads(given, interaction, len(given.rows), out, comm.threads)
     costs = cumulative_costs(given, interaction)
-    mine = loans(team.stacked(costs[-1]), team.rank)
+    mine = loans(comm.stacked(costs[-1]), comm.rank)
     lent = {
         loan.helper: (point_at(given, costs, loan.lo), point_at(given, costs, loan.hi))
         for loan in mine
-        if loan.lender == team.rank
+        if loan.lender == comm.rank
     }
-    parcels = {helper: _parcel(given, *run) for helper, run in lent.items()}
-    headers = {loan.lender: np.empty(5, np.int64) for loan in mine if loan.helper == team.rank}
-    team.swap([(helper, parcel[0]) for helper, parcel in parcels.items()], list(headers.items()))
+    messages = {helper: _message(given, *run) for helper, run in lent.items()}
+    headers = {loan.lender: np.empty(5, np.int64) for loan in mine if loan.helper == comm.rank}
+    comm.swap([(helper, message[0]) for helper, message in messages.items()], list(headers.items()))
     borrowed = {
         lender: _receive_buffers(header, len(given.points), given.bins)
         for lender, header in headers.items()
     }
-    team.swap(
-        [(helper, array) for helper, parcel in parcels.items() for array in parcel[1:]],
+    comm.swap(
+        [(helper, array) for helper, message in messages.items() for array in message[1:]],
         [(lender, array) for lender, each in borrowed.items() for array in each[:3]],
     )
-    del parcels
+    del messages
     answers = {}
     for lender, header in headers.items():
         borrowed[lender] = _padded(borrowed[lender])
         answers[lender] = np.zeros((header[-1], out.shape[1]), np.float32)
 
     kept = min((lo for lo, _ in lent.values()), default=len(given.rows))
-    candidates = _in_threads(given, interaction, kept, out, team.threads, costs)
+    candidates = _in_threads(given, interaction, kept, out, comm.threads, costs)
     for lender, each in borrowed.items():
-        candidates += _in_threads(each, interaction, len(each.rows), answers[lender], team.threads)
+        candidates += _in_threads(each, interaction, len(each.rows), answers[lender], comm.threads)
     returned = {r: np.empty((hi - lo, out.shape[1]), np.float32) for r, (lo, hi) in lent.items()}
-    team.swap(list(answers.items()), list(returned.items()))
+    comm.swap(list(answers.items()), list(returned.items()))
     for helper, (lo, hi) in lent.items():
         rows = given.rows[lo:hi]
         out[rows[rows != GHOST]] = returned[helper][rows != GHOST]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from coca_mpi.gravity.forces import Forces
+from coca_mpi.gravity.ghosts import GhostExchange
 from coca_mpi.gravity.interactions import FORMS, CrowdedPull, Interaction, Pull, Pullback, unhalved
 from coca_mpi.gravity.sharing import shared_sums
 from coca_mpi.gravity.sorting import sort_points
 from coca_mpi.gravity.split import PairLaw
-from coca_mpi.gravity.visits import Meeting
 from coca_mpi.kernels.jit import kernel
 
 
@@ -17,14 +17,21 @@ def _units(law: PairLaw) -> np.ndarray:
 
 
 def _summed(
-    meeting: Meeting, x: np.ndarray, law: PairLaw, kind: type[Interaction], luggage: np.ndarray
+    meeting: GhostExchange,
+    x: np.ndarray,
+    law: PairLaw,
+    kind: type[Interaction],
+    payload: np.ndarray,
 ) -> tuple[np.ndarray, int]:
     """A row for each particle, and the pairs that this rank tried. Collective."""
-    visit, count, width = meeting(x, law.cutoff, luggage), x.shape[1], min(FORMS[kind].sums, 4)
-    points, guests = sort_points(visit.crowd, law.cutoff), len(visit.crowd.guests)
+    visit = meeting(x, law.cutoff, payload)
+    count = x.shape[1]
+    width = min(FORMS[kind].sums, 4)
+    points = sort_points(visit.crowd, law.cutoff)
+    ghosts = len(visit.crowd.ghosts)
     del visit.crowd
-    sums = np.zeros((count + guests, width), np.float32)
-    candidates = shared_sums(visit.team, points, kind(law.packed), sums)
+    sums = np.zeros((count + ghosts, width), np.float32)
+    candidates = shared_sums(visit.comm, points, kind(law.packed), sums)
     del points
     visit.answer(sums[count:], sums)
     sums.resize((count, width), refcheck=False)
@@ -41,7 +48,10 @@ def _read(sums: np.ndarray, units: np.ndarray, own: np.ndarray, out: Forces) -> 
             gy[n] += units[0] * flat[3 * n + 1]
             gz[n] += units[0] * flat[3 * n + 2]
         return
-    force, crowding, stiff, crowded = units[0], units[4], own[0], own[1]
+    force = units[0]
+    crowding = units[4]
+    stiff = own[0]
+    crowded = own[1]
     for n in range(len(sums)):
         px[n], py[n], pz[n] = force * flat[4 * n], force * flat[4 * n + 1], force * flat[4 * n + 2]
     for n in range(len(sums)):  # a particle that has left the mesh gets no orbit terms either
@@ -56,7 +66,7 @@ def _read(sums: np.ndarray, units: np.ndarray, own: np.ndarray, out: Forces) -> 
 class ShortRange:
     """One solve, for particles displaced by `x`. This rank tried `candidates` pairs. Collective."""
 
-    def __init__(self, meeting: Meeting, x: np.ndarray, law: PairLaw) -> None:
+    def __init__(self, meeting: GhostExchange, x: np.ndarray, law: PairLaw) -> None:
         self.law, self._units, kind = law, _units(law), CrowdedPull if law.crowding else Pull
         self._sums, self.candidates = _summed(meeting, x, law, kind, x[:0])
         # What a particle adds to its own stiffness and crowd.
@@ -67,14 +77,15 @@ class ShortRange:
         _read(self._sums[start:stop], self._units, self._own, out)
 
 
-def short_range_pullback(
-    meeting: Meeting, x: np.ndarray, law: PairLaw, by: Forces, by_x: np.ndarray
+def short_range_adjoint(
+    meeting: GhostExchange, x: np.ndarray, law: PairLaw, by: Forces, grad_x: np.ndarray
 ) -> float:
     """As `DifferentiableGravity.pull_back`. Collective."""
-    by_sums = np.stack([row[: x.shape[1]] for row in (*by.pull, by.stiffness, by.crowd)])
-    by_sums[:3] += by.g[:, : x.shape[1]]
-    by_sums *= _units(law)[:, None]
-    (sums, _), core = _summed(meeting, x, law, Pullback, by_sums), float(law.packed[0])
-    by_x += sums[:, :3].T
-    by_core = sums[:, 3].sum(dtype=float) + 1.5 * core**-2.5 * by_sums[3].sum(dtype=float)
-    return float(2 * core * by_core)
+    grad_sums = np.stack([row[: x.shape[1]] for row in (*by.pull, by.stiffness, by.crowd)])
+    grad_sums[:3] += by.g[:, : x.shape[1]]
+    grad_sums *= _units(law)[:, None]
+    (sums, _) = _summed(meeting, x, law, Pullback, grad_sums)
+    core = float(law.packed[0])
+    grad_x += sums[:, :3].T
+    grad_core = sums[:, 3].sum(dtype=float) + 1.5 * core**-2.5 * grad_sums[3].sum(dtype=float)
+    return float(2 * core * grad_core)

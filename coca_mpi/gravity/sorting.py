@@ -12,17 +12,17 @@ GHOST = np.uint32(2**32 - 1)  # the row of a point that is only a source
 _BINS_PER_CUTOFF = 2  # along z
 
 
-class Crowd(NamedTuple):
+class LocalParticles(NamedTuple):
     """Points in cells from the corner of a block of this `shape`, which is the region of space.
 
-    They are those of its own particles that are at least `margin` inside it, and the `guests`.
+    They are those of its own particles that are at least `margin` inside it, and the `ghosts`.
     """
 
     x: np.ndarray  # (3, particles), from the lattice
-    luggage: np.ndarray  # (C, particles): further columns
+    payload: np.ndarray  # (C, particles): further columns
     shape: tuple[int, ...]
     margin: np.float32
-    guests: np.ndarray  # (n, 3 + C)
+    ghosts: np.ndarray  # (n, 3 + C)
 
 
 class Bins(NamedTuple):
@@ -60,19 +60,25 @@ def inside(shape: tuple[int, ...], margin: np.float32, x: Any, y: Any, z: Any) -
 
 
 @kernel
-def _count(crowd: Crowd, bins: Bins, keys: np.ndarray, starts: np.ndarray) -> None:
+def _count(crowd: LocalParticles, bins: Bins, keys: np.ndarray, starts: np.ndarray) -> None:
     """Particles that have left get one more bin."""
-    (_, across, length), nowhere = crowd.shape, np.uint32(len(starts) - 3)
+    (_, across, length) = crowd.shape
+    nowhere = np.uint32(len(starts) - 3)
     heights = np.arange(length).astype(np.float32)
     for row in range(crowd.x.shape[1] // max(length, 1)):
-        first, i, j = row * length, np.float32(row // across), np.float32(row % across)
-        dx, dy, dz, own = crowd.x[0, first:], crowd.x[1, first:], crowd.x[2, first:], keys[first:]
+        first = row * length
+        i = np.float32(row // across)
+        j = np.float32(row % across)
+        dx = crowd.x[0, first:]
+        dy = crowd.x[1, first:]
+        dz = crowd.x[2, first:]
+        own = keys[first:]
         for k in range(length):
             x, y, z = i + dx[k], j + dy[k], heights[k] + dz[k]
             key = _key(bins, x, y, z)
             own[k] = key if inside(crowd.shape, crowd.margin, x, y, z) else nowhere
-    for n, guest in enumerate(crowd.guests):
-        keys[crowd.x.shape[1] + n] = _key(bins, guest[0], guest[1], guest[2])
+    for n, ghost in enumerate(crowd.ghosts):
+        keys[crowd.x.shape[1] + n] = _key(bins, ghost[0], ghost[1], ghost[2])
     for key in keys:
         starts[np.uint64(key) + np.uint64(2)] += 1
     for index in range(1, len(starts)):
@@ -80,9 +86,13 @@ def _count(crowd: Crowd, bins: Bins, keys: np.ndarray, starts: np.ndarray) -> No
 
 
 @kernel
-def _fill(crowd: Crowd, keys: np.ndarray, out: SortedPoints) -> None:
-    (_, across, length), (points, rows, starts, _) = crowd.shape, out
-    x, luggage, nowhere, one = crowd.x, crowd.luggage, len(starts) - 3, np.uint64(1)
+def _fill(crowd: LocalParticles, keys: np.ndarray, out: SortedPoints) -> None:
+    (_, across, length) = crowd.shape
+    (points, rows, starts, _) = out
+    x = crowd.x
+    payload = crowd.payload
+    nowhere = len(starts) - 3
+    one = np.uint64(1)
     for row in range(crowd.x.shape[1] // max(length, 1)):
         i, j = np.float32(row // across), np.float32(row % across)
         for k in range(length):
@@ -91,13 +101,15 @@ def _fill(crowd: Crowd, keys: np.ndarray, out: SortedPoints) -> None:
                 continue
             place = starts[keys[n] + one]
             starts[keys[n] + one] = place + one
-            points[0, place], points[1, place] = i + x[0, n], j + x[1, n]
+            points[0, place] = i + x[0, n]
+            points[1, place] = j + x[1, n]
             points[2, place] = np.float32(k) + x[2, n]
             rows[place] = n
-            for column in range(len(luggage)):
-                points[3 + column, place] = luggage[column, n]
-    for guest in range(len(crowd.guests)):
-        n, values = np.uint64(x.shape[1] + guest), crowd.guests[guest]
+            for column in range(len(payload)):
+                points[3 + column, place] = payload[column, n]
+    for ghost in range(len(crowd.ghosts)):
+        n = np.uint64(x.shape[1] + ghost)
+        values = crowd.ghosts[ghost]
         place = starts[keys[n] + one]
         starts[keys[n] + one] = place + one
         rows[place] = (
@@ -107,21 +119,21 @@ def _fill(crowd: Crowd, keys: np.ndarray, out: SortedPoints) -> None:
             points[column, place] = values[column]
 
 
-def sort_points(crowd: Crowd, cutoff: float) -> SortedPoints:
+def sort_points(crowd: LocalParticles, cutoff: float) -> SortedPoints:
     # NumPy's arrays get huge pages, which a kernel's own do not.
     shape = np.ceil(np.add(crowd.shape, 2 * cutoff) / cutoff * [1, 1, _BINS_PER_CUTOFF])
     bins = Bins(np.float32(cutoff), tuple(map(int, shape)))
-    keys = np.empty(crowd.x.shape[1] + len(crowd.guests), np.uint32)
+    keys = np.empty(crowd.x.shape[1] + len(crowd.ghosts), np.uint32)
     starts = np.zeros(math.prod(bins.shape) + 3, np.uint32)
     _count(crowd, bins, keys, starts)
     count = int(starts[-2])
-    points = np.empty((crowd.guests.shape[1], count + WIDTH), np.float32)
+    points = np.empty((crowd.ghosts.shape[1], count + WIDTH), np.float32)
     points[:, count:] = 0
     _fill(crowd, keys, out := SortedPoints(points, np.empty(count, np.uint32), starts, bins))
     return out._replace(starts=starts[:-2])
 
 
-def sort_guests(points: np.ndarray, shape: tuple[int, ...], cutoff: float) -> SortedPoints:
+def sort_ghosts(points: np.ndarray, shape: tuple[int, ...], cutoff: float) -> SortedPoints:
     """Of points, (n, 3), in and around a block that has no particles of its own."""
     nobody = np.empty((3, 0), np.float32)
-    return sort_points(Crowd(nobody, nobody[:0], shape, np.float32(0), points), cutoff)
+    return sort_points(LocalParticles(nobody, nobody[:0], shape, np.float32(0), points), cutoff)

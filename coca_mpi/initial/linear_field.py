@@ -12,7 +12,7 @@ from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes, resty
 from coca_mpi.initial.passes import MemoryPasses, Passes, Rows
 from coca_mpi.initial.products import product_modes
 from coca_mpi.mesh.fft import SlabFFT
-from coca_mpi.mesh.radial import radial_table, scale_modes, scaled_modes, table_pullback
+from coca_mpi.mesh.radial import radial_table, scale_modes, scaled_modes, table_adjoint
 
 
 class Planes(Protocol):
@@ -56,13 +56,14 @@ class LinearField:
 
     def _coloured(self, passes: Passes, *tables: np.ndarray) -> list[Rows]:
         """The white noise times each table. Collective."""
-        side, given = passes.side, self.given
+        side = passes.side
+        given = self.given
         if given is not None:
             passes.over_planes(lambda lo, hi: passes.put_planes(lo, given.read(lo, hi)))
 
         def times(table: np.ndarray) -> Rows:
             def drawn(lo: int, hi: int) -> np.ndarray:
-                return gaussian_modes(self.noise, table, side, (lo, hi), passes.team.threads)
+                return gaussian_modes(self.noise, table, side, (lo, hi), passes.comm.threads)
 
             def converted(lo: int, hi: int) -> np.ndarray:
                 if self.growth is not None:
@@ -92,11 +93,13 @@ class LinearField:
 
         return total
 
-    def pull_back(self, fft: SlabFFT, by_modes: np.ndarray) -> tuple[np.ndarray, FieldTables]:
+    def adjoint(self, fft: SlabFFT, grad_modes: np.ndarray) -> tuple[np.ndarray, FieldTables]:
         """Of `modes`, for white noise that is `given`: the derivative by this rank's planes of it,
         and its term in those by the `tables`. Collective."""
         assert self.given is not None
-        tables, row, unit = self.tables(fft.side), fft.rows[0], np.float32(fft.side**-1.5)
+        tables = self.tables(fft.side)
+        row = fft.rows[0]
+        unit = np.float32(fft.side**-1.5)
         white = fft.forward(self.given.read(*fft.rows)) * unit
         sizes = np.abs(white) if self.noise.fixed else None
         restyle(white, self.noise.fixed, self.noise.inverted)
@@ -106,18 +109,18 @@ class LinearField:
             return product_modes(MemoryPasses(fft), *rows)(*fft.rows)
 
         potential = scaled_modes(white, row, tables.potential)
-        by_tables = FieldTables(
-            table_pullback(white, by_modes, row),
+        grad_tables = FieldTables(
+            table_adjoint(white, grad_modes, row),
             np.zeros(len(tables.potential)),
-            table_pullback(product(potential), by_modes, row),
+            table_adjoint(product(potential), grad_modes, row),
         )
-        by_white = scaled_modes(by_modes, row, tables.density)
+        grad_white = scaled_modes(grad_modes, row, tables.density)
         if self.f_nl:
-            by_potential = product(potential, scaled_modes(by_modes, row, 2 * tables.quadratic))
-            by_tables.potential[:] = table_pullback(white, by_potential, row)
-            by_white += scaled_modes(by_potential, row, tables.potential)
-        by_white *= -unit if self.noise.inverted else unit
+            grad_potential = product(potential, scaled_modes(grad_modes, row, 2 * tables.quadratic))
+            grad_tables.potential[:] = table_adjoint(white, grad_potential, row)
+            grad_white += scaled_modes(grad_potential, row, tables.potential)
+        grad_white *= -unit if self.noise.inverted else unit
         if sizes is not None:  # only the phases count
-            by_white -= white * (white.conj() * by_white).real
-            by_white /= np.maximum(sizes, np.float32(1e-30))
-        return fft.backward(by_white), by_tables
+            grad_white -= white * (white.conj() * grad_white).real
+            grad_white /= np.maximum(sizes, np.float32(1e-30))
+        return fft.backward(grad_white), grad_tables

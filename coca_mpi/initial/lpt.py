@@ -13,12 +13,13 @@ from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh.fft import GRADIENT, SlabFFT
 from coca_mpi.mesh.greens import InverseLaplacian
-from coca_mpi.mesh.radial import scaled_modes, table_pullback
+from coca_mpi.mesh.radial import scaled_modes, table_adjoint
 
 # Orders of the derivative along x, y and z.
 TIDAL = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
 POTENTIAL = (0, 0, 0)
-FIRST_ORDER, SECOND_ORDER = slice(0, 3), slice(3, 6)  # rows of Ψ1 and Ψ2; filtered fields follow
+FIRST_ORDER = slice(0, 3)
+SECOND_ORDER = slice(3, 6)  # rows of Ψ1 and Ψ2; filtered fields follow
 
 
 class LptStore(Protocol):
@@ -49,14 +50,18 @@ def _second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: i
 
 
 @kernel
-def _second_order_pullback(tidal: np.ndarray, by_source: np.ndarray, by_tidal: np.ndarray) -> None:
-    """Adds to `by_tidal`."""
+def _second_order_adjoint(
+    tidal: np.ndarray, grad_source: np.ndarray, grad_tidal: np.ndarray
+) -> None:
+    """Adds to `grad_tidal`."""
     for n in range(3):
-        first, second, shear = tidal[(n + 1) % 3], tidal[(n + 2) % 3], tidal[3 + n]
-        for i in range(len(by_source)):
-            by_tidal[n, i] += by_source[i] * (first[i] + second[i])
-        for i in range(len(by_source)):
-            by_tidal[3 + n, i] -= by_source[i] * (shear[i] + shear[i])
+        first = tidal[(n + 1) % 3]
+        second = tidal[(n + 2) % 3]
+        shear = tidal[3 + n]
+        for i in range(len(grad_source)):
+            grad_tidal[n, i] += grad_source[i] * (first[i] + second[i])
+        for i in range(len(grad_source)):
+            grad_tidal[3 + n, i] -= grad_source[i] * (shear[i] + shear[i])
 
 
 def _solve_filtered(
@@ -92,12 +97,14 @@ def solve_lpt(
         passes.put_modes(lo, modes, highest_order=2)
 
     def first_order(lo: int, hi: int) -> None:
-        psi, tidal = store.room(hi - lo), np.empty((6, hi - lo, side, side), np.float32)
+        psi = store.room(hi - lo)
+        tidal = np.empty((6, hi - lo, side, side), np.float32)
         passes.take_derivatives(lo, GRADIENT + TIDAL, [*psi[FIRST_ORDER], *tidal])
         store.first_order(lo, psi, tidal)
-        flat, source = tidal.reshape(6, -1), psi[3].reshape(-1)
+        flat = tidal.reshape(6, -1)
+        source = psi[3].reshape(-1)
         in_parts(
-            passes.team.threads, source.size, lambda *run: _second_order_source(flat, source, *run)
+            passes.comm.threads, source.size, lambda *run: _second_order_source(flat, source, *run)
         )
         passes.put_planes(lo, psi[3])
 
@@ -147,25 +154,29 @@ def filtered_rows(number: int) -> slice:
     return slice(SECOND_ORDER.stop + 3 * number, SECOND_ORDER.stop + 3 * number + 3)
 
 
-def lpt_pullback(
-    fft: SlabFFT, tidal: np.ndarray, by_psi: np.ndarray, by_tidal: np.ndarray,
+def lpt_adjoint(
+    fft: SlabFFT,
+    tidal: np.ndarray,
+    grad_psi: np.ndarray,
+    grad_tidal: np.ndarray,
     filters: Sequence[np.ndarray] = (),
-) -> tuple[np.ndarray, list[np.ndarray]]:  # fmt: skip
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """Of `LptFields`: the derivative by the density's modes, and this rank's term in that by each
-    filter. `by_tidal` is used up. Collective."""
+    filter. `grad_tidal` is used up. Collective."""
 
-    def by_source(orders: Orders, by_fields: Sequence[np.ndarray], scale: float) -> np.ndarray:
-        total = MemoryPasses(fft).pull_back_derivatives(orders, by_fields)
+    def grad_source(orders: Orders, grad_fields: Sequence[np.ndarray], scale: float) -> np.ndarray:
+        total = MemoryPasses(fft).derivatives_adjoint(orders, grad_fields)
         InverseLaplacian(fft.side, scale)(total, fft.rows[0])
         return total
 
-    by_second = fft.backward(by_source(GRADIENT, [*by_psi[SECOND_ORDER]], 1 / fft.side**3))
-    _second_order_pullback(tidal.reshape(6, -1), by_second.reshape(-1), by_tidal.reshape(6, -1))
-    total, by_filters = by_source(GRADIENT + TIDAL, [*by_psi[FIRST_ORDER], *by_tidal], 1.0), []
+    grad_second = fft.backward(grad_source(GRADIENT, [*grad_psi[SECOND_ORDER]], 1 / fft.side**3))
+    _second_order_adjoint(tidal.reshape(6, -1), grad_second.reshape(-1), grad_tidal.reshape(6, -1))
+    total = grad_source(GRADIENT + TIDAL, [*grad_psi[FIRST_ORDER], *grad_tidal], 1.0)
+    grad_filters = []
     if filters:
         density = fft.forward(tidal[:3].sum(axis=0)) / np.float32(fft.side**3)
     for number, table in enumerate(filters):
-        by_filtered = by_source(GRADIENT, [*by_psi[filtered_rows(number)]], 1.0)
-        total += scaled_modes(by_filtered, fft.rows[0], table)
-        by_filters.append(table_pullback(density, by_filtered, fft.rows[0]))
-    return total, by_filters
+        grad_filtered = grad_source(GRADIENT, [*grad_psi[filtered_rows(number)]], 1.0)
+        total += scaled_modes(grad_filtered, fft.rows[0], table)
+        grad_filters.append(table_adjoint(density, grad_filtered, fft.rows[0]))
+    return total, grad_filters

@@ -10,15 +10,20 @@ import numpy as np
 
 from coca_mpi.kernels.jit import kernel
 
-_BITS, _SEED_BITS, _SEED_TAP = 48, 31, 18
-_LONG_LAG, _SHORT_LAG, _LUXURY = 12, 5, 202  # of each `_LUXURY` words, the last 12 are used
+_BITS = 48
+_SEED_BITS = 31
+_SEED_TAP = 18
+_LONG_LAG = 12
+_SHORT_LAG = 5
+_LUXURY = 202  # of each `_LUXURY` words, the last 12 are used
 
 
 @kernel
 def ranlux(seeds: np.ndarray, count: int) -> np.ndarray:
     """The first numbers in [0, 1) of each int64 seed, (count, seeds). A seed of 0 acts as 1."""
     streams = len(seeds)
-    words, borrow = np.zeros((_LONG_LAG, streams), np.int64), np.zeros(streams, np.int64)
+    words = np.zeros((_LONG_LAG, streams), np.int64)
+    borrow = np.zeros(streams, np.int64)
     register = np.maximum(seeds, 1) & ((1 << _SEED_BITS) - 1)
     for n in range(_LONG_LAG * _BITS):  # a shift register's bits, inverted, fill the first words
         word = words[n // _BITS]
@@ -26,13 +31,16 @@ def ranlux(seeds: np.ndarray, count: int) -> np.ndarray:
             bits = register[s]
             word[s] = 2 * word[s] + (~bits & 1)
             register[s] = (bits >> 1) | (((bits ^ (bits >> _SEED_TAP)) & 1) << (_SEED_BITS - 1))
-    numbers, oldest = np.empty((count, streams)), 0
+    numbers = np.empty((count, streams))
+    oldest = 0
     for first in range(0, count, _LONG_LAG):
         for _ in range(_LUXURY):
-            word, recent = words[oldest], words[oldest - _SHORT_LAG]
+            word = words[oldest]
+            recent = words[oldest - _SHORT_LAG]
             for s in range(streams):
                 difference = recent[s] - word[s] - borrow[s]
-                word[s], borrow[s] = difference & ((1 << _BITS) - 1), difference < 0
+                word[s] = difference & ((1 << _BITS) - 1)
+                borrow[s] = difference < 0
             oldest = (oldest + 1) % _LONG_LAG
         for n in range(min(_LONG_LAG, count - first)):
             for s in range(streams):
@@ -49,24 +57,29 @@ def _place(i: np.ndarray, j: np.ndarray, side: int) -> np.ndarray:
     """Of the column (i, j) among the `_seeds`. They are dealt in square rings about the four
     corners, so long modes do not depend on `side`."""
     x, y = np.minimum(i, side - 1 - i), np.minimum(j, side - 1 - j)
-    ring, corner = np.maximum(x, y), (i > x) + 2 * (j > y)
+    ring = np.maximum(x, y)
+    corner = (i > x) + 2 * (j > y)
     return 4 * ring**2 + corner * (2 * ring + 1) + np.where(y < ring, y, ring + x)
 
 
 def draw(seed: int, first_row: int, uniform: np.ndarray, angle: np.ndarray) -> None:
     """Fill rows of a spectrum, (rows, n, n/2 + 1), with each mode's two numbers. Those on the
     Nyquist planes mean nothing, since these codes leave them empty."""
-    side, half = uniform.shape[1], uniform.shape[1] // 2
-    seeds, i = _seeds(seed, side), np.arange(side)
+    side = uniform.shape[1]
+    half = uniform.shape[1] // 2
+    seeds = _seeds(seed, side)
+    i = np.arange(side)
 
     def columns(i: np.ndarray, j: int, depth: int) -> tuple[np.ndarray, np.ndarray]:
         numbers = ranlux(seeds[_place(i, np.array(j), side)].astype(np.int64), 2 * depth).T
         return np.maximum(numbers[:, 1::2], 2.0**-_BITS), 2 * np.pi * numbers[:, ::2]
 
-    uniform[..., half], angle[..., half] = 1, 0
+    uniform[..., half] = 1
+    angle[..., half] = 0
     for row, j in enumerate(range(first_row, first_row + len(uniform))):
         uniform[row, :, :half], angle[row, :, :half] = columns(i, j, half)
         # Where kz is 0, half of the modes are the mirror images of the others.
         images = i[(i > half) | ((i == 0) & (j > half))]
         size, phase = columns(-images % side, -j % side, 1)
-        uniform[row, images, :1], angle[row, images, :1] = size, -phase
+        uniform[row, images, :1] = size
+        angle[row, images, :1] = -phase

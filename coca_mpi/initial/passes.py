@@ -13,8 +13,8 @@ import scipy.fft
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.io.ledger import Ledger
 from coca_mpi.mesh.fft import Output, SlabFFT, derivative_factors
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.team import Team
 
 Work = Callable[[int, int], None]
 Rows = Callable[[int, int], np.ndarray]  # gives rows lo to hi of a spectrum, as a new array
@@ -24,7 +24,7 @@ Orders = Sequence[tuple[int, int, int]]  # of each derivative, along x, y and z
 class Passes(Protocol):
     """No transform is normalised. Modes are [ky, kx, kz], as in `SlabFFT`."""
 
-    team: Team
+    comm: Communicator
     side: int
 
     def another(self) -> "Passes":
@@ -51,7 +51,7 @@ class MemoryPasses:
     """Each pass is one call, on the rank's whole slab."""
 
     def __init__(self, fft: SlabFFT) -> None:
-        self.fft, self.team, self.side = fft, fft.team, fft.side
+        self.fft, self.comm, self.side = fft, fft.comm, fft.side
 
     def another(self) -> "MemoryPasses":
         return MemoryPasses(self.fft)
@@ -74,17 +74,18 @@ class MemoryPasses:
         for along_x, outputs in self._by_order_in_x(orders, out):
             self.fft.synthesise(self._modes, along_x, outputs)
 
-    def pull_back_derivatives(self, orders: Orders, by_out: Sequence[np.ndarray]) -> np.ndarray:
+    def derivatives_adjoint(self, orders: Orders, grad_out: Sequence[np.ndarray]) -> np.ndarray:
         """The derivative by the modes, in the sense of `SlabFFT.pull_back_synthesis`."""
-        by_modes = np.zeros(self.fft.spectrum_shape, np.complex64)
-        for along_x, by_outputs in self._by_order_in_x(orders, by_out):
-            self.fft.pull_back_synthesis(by_modes, along_x, by_outputs)
-        return by_modes
+        grad_modes = np.zeros(self.fft.spectrum_shape, np.complex64)
+        for along_x, grad_outputs in self._by_order_in_x(orders, grad_out):
+            self.fft.synthesis_adjoint(grad_modes, along_x, grad_outputs)
+        return grad_modes
 
     def _by_order_in_x(
         self, orders: Orders, fields: Sequence[np.ndarray]
     ) -> Iterator[tuple[np.ndarray | None, list[Output]]]:
-        factors, depth = derivative_factors(self.side), self.side // 2 + 1
+        factors = derivative_factors(self.side)
+        depth = self.side // 2 + 1
         for along_x in sorted({order[0] for order in orders}):
             outputs = [
                 (np.outer(factors[y], factors[z][:depth]) if y or z else None, field)
@@ -101,8 +102,10 @@ class DiskPasses:
     """
 
     def __init__(self, ledger: Ledger, side: int, batch: int, name: str = "pass") -> None:
-        self.ledger, self.team, self.side, self.batch = ledger, ledger.team, side, batch
-        self._name, self._others, self._depth = name, list[DiskPasses](), side // 2 + 1
+        self.ledger, self.comm, self.side, self.batch = ledger, ledger.comm, side, batch
+        self._name = name
+        self._others = list[DiskPasses]()
+        self._depth = side // 2 + 1
         self._factors = [factor.astype(np.complex64) for factor in derivative_factors(side)]
 
     def another(self) -> "DiskPasses":
@@ -114,7 +117,7 @@ class DiskPasses:
         """It writes a new file, in which a lost write cannot pass for an earlier one."""
         side, shape = self.side, (channels, self.side, self.side, self._depth)
         self._target = self.ledger.field(f"{self._name}_{name}", shape, np.complex64, brick)
-        with scipy.fft.set_workers(self.team.threads):
+        with scipy.fft.set_workers(self.comm.threads):
             self.ledger.step(
                 range(0, side, self.batch), lambda lo: work(lo, min(lo + self.batch, side))
             )

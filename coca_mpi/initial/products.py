@@ -23,15 +23,18 @@ def _phases(side: int, shift: float) -> np.ndarray:
 
 def _resampled(plane: np.ndarray, side: int) -> np.ndarray:
     """With `side`² points, and the modes that both grids have below their Nyquist."""
-    kept, modes = (min(side, len(plane)) + 1) // 2, scipy.fft.rfft2(plane, norm="forward")
-    rows, moved = np.arange(1 - kept, kept), np.zeros((side, side // 2 + 1), np.complex64)
+    kept = (min(side, len(plane)) + 1) // 2
+    modes = scipy.fft.rfft2(plane, norm="forward")
+    rows = np.arange(1 - kept, kept)
+    moved = np.zeros((side, side // 2 + 1), np.complex64)
     moved[rows, :kept] = modes[rows, :kept]
     return scipy.fft.irfft2(moved, (side, side), norm="forward", overwrite_x=True)
 
 
 def _shifted_product(passes: Passes, factors: tuple[Rows, ...], shift: float) -> Passes:
     """New passes, from which the product's modes can be taken."""
-    side, helpers = passes.side, [passes.another() for _ in factors]
+    side = passes.side
+    helpers = [passes.another() for _ in factors]
 
     def put(helper: Passes, factor: Rows, lo: int, hi: int) -> None:
         helper.put_modes(lo, factor(lo, hi) * _phases(side, shift), highest_order=0)

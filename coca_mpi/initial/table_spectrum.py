@@ -29,9 +29,10 @@ def _growth(background: Background, redshift: float) -> float:
     return float(background.growth(1 / (1 + redshift)))
 
 
-def _radiation_doubts(config: Config, background: Background, sigma_8: float) -> list[str]:
+def _radiation_warnings(config: Config, background: Background, sigma_8: float) -> list[str]:
     """`sigma_8` is the table's own."""
-    c, redshift = config.cosmology, config.initial.table_redshift or 0.0
+    c = config.cosmology
+    redshift = config.initial.table_redshift or 0.0
     if c.radiation:
         return []
     radiating = replace(background, omega_r=radiation_density(c.h, c.n_eff))
@@ -45,31 +46,33 @@ def _radiation_doubts(config: Config, background: Background, sigma_8: float) ->
     ]
 
 
-def _grown_doubts(
+def _grown_warnings(
     config: Config, background: Background, table: Table, sigma_8: float, redshift: float
 ) -> list[str]:
-    path, claims = config.initial.power_spectrum, table.header.redshifts
-    doubts = _radiation_doubts(config, background, sigma_8)
+    path = config.initial.power_spectrum
+    claims = table.header.redshifts
+    warnings = _radiation_warnings(config, background, sigma_8)
     today = sigma_8 / _growth(background, redshift)
     if claims and not any(math.isclose(1 + z, 1 + redshift, rel_tol=0.01) for z in claims):
-        doubts.append(
+        warnings.append(
             f"initial.table_redshift is {redshift:g}, but the header of {path} says "
             f"z = {claims[0]:g}; the key is followed"
         )
     if not _within(today, _POSSIBLE_SIGMA_8):
-        doubts.append(
+        warnings.append(
             f"{path} gives sigma_8 = {today:.4g} today. Unless that is meant, check "
             "initial.table_redshift and initial.table_units, or set cosmology.sigma_8 in place of "
             "the redshift"
         )
-    return doubts
+    return warnings
 
 
-def _as_it_is_doubts(
+def _as_it_is_warnings(
     config: Config, background: Background, table: Table, sigma_8: float
 ) -> list[str]:
     """For a table that no key dates or rescales. Refuses one that cannot be today's."""
-    path, claims = config.initial.power_spectrum, table.header.redshifts
+    path = config.initial.power_spectrum
+    claims = table.header.redshifts
     possible = any(_within(each, _POSSIBLE_SIGMA_8) for each in (sigma_8, table.spectrum.sigma_8))
     earlier = [z for z in claims if z > 0]
     borne_out = [z for z in earlier if _within(sigma_8 / _growth(background, z), _POSSIBLE_SIGMA_8)]
@@ -108,7 +111,8 @@ def _as_it_is_doubts(
 
 def _check_amplitude(config: Config, table: Table, sigma_8: float) -> None:
     """That a table which keeps its amplitude has one, in the units that it was read in."""
-    path, c = config.initial.power_spectrum, config.cosmology
+    path = config.initial.power_spectrum
+    c = config.cosmology
     if not table.has_amplitude:
         raise InputError(
             f"{path} is a transfer table, which has no amplitude: set one, such as "
@@ -123,32 +127,41 @@ def _check_amplitude(config: Config, table: Table, sigma_8: float) -> None:
         )
 
 
-def _header_doubts(config: Config, table: Table) -> list[str]:
-    path, c, doubts = config.initial.power_spectrum, config.cosmology, []
+def _header_warnings(config: Config, table: Table) -> list[str]:
+    path = config.initial.power_spectrum
+    c = config.cosmology
+    warnings = []
     for key, stated in table.header.cosmology.items():
         value = getattr(c, key)
         meanings = (value, value * c.h**2) if key == "omega_m" else (value,)
         if not any(math.isclose(stated, each, rel_tol=_SAME_PARAMETER) for each in meanings):
-            doubts.append(f"cosmology.{key} is {value:g}, but the header of {path} says {stated:g}")
+            warnings.append(
+                f"cosmology.{key} is {value:g}, but the header of {path} says {stated:g}"
+            )
     if c.m_nu:
-        doubts.append(
+        warnings.append(
             f"{path} is taken to be the spectrum of all matter, neutrinos included, as in CAMB's "
             "and CLASS's usual output; that of the cold matter is derived from it"
         )
-    if table.header.says_nonlinear and table.doubts:
-        doubts.append(f"the header of {path} calls it non-linear; a run needs the linear spectrum")
+    if table.header.says_nonlinear and table.warnings:
+        warnings.append(
+            f"the header of {path} calls it non-linear; a run needs the linear spectrum"
+        )
     if table.unit_factor != 1 and c.sigma_8 is None:
-        doubts.append(
+        warnings.append(
             f"the header of {path} gives only one of k and P in units with h, but both are read "
             "alike. If the header is right, give the amplitude as cosmology.sigma_8"
         )
-    return doubts
+    return warnings
 
 
-def _range_doubts(config: Config, table: Table, completed: LinearSpectrum) -> list[str]:
+def _range_warnings(config: Config, table: Table, completed: LinearSpectrum) -> list[str]:
     """Refuses a table that lacks some of the box's modes, unless it may be continued."""
-    initial, own, doubts = config.initial, table.spectrum, []
-    path, span = initial.power_spectrum, f"k = {own.k[0]:.3g} to {own.k[-1]:.3g} h/Mpc"
+    initial = config.initial
+    own = table.spectrum
+    warnings = []
+    path = initial.power_spectrum
+    span = f"k = {own.k[0]:.3g} to {own.k[-1]:.3g} h/Mpc"
     low, high = needed = box_wavenumbers(config)
     short = np.array([own.k[0] > low * (1 + 1e-6), own.k[-1] < high * (1 - 1e-6)])
     zeroed = np.array([own.band[0] > 0, own.band[1] < math.inf])
@@ -160,31 +173,33 @@ def _range_doubts(config: Config, table: Table, completed: LinearSpectrum) -> li
             effect = f"cosmology.sigma_8 may then put P off by {change:+.1%}: use a longer table"
             if table.has_amplitude:
                 effect += ", or leave out that key to keep the table's amplitude"
-        doubts.append(f"{path} covers only {span}, so its sigma_8 rests on extrapolation. {effect}")
+        warnings.append(
+            f"{path} covers only {span}, so its sigma_8 rests on extrapolation. {effect}"
+        )
     if initial.field:
-        return doubts
+        return warnings
     if (short & ~zeroed).any() and not initial.extrapolate:
         raise InputError(
             f"{path} covers {span}, but this box needs {low:.3g} to {high:.3g}. Use a longer "
             "table, or continue it as a power law with initial.extrapolate = true"
         )
     if (short & zeroed).any():
-        doubts.append(
+        warnings.append(
             f"{path} is zero outside {span}, so this box's modes there get no power. If the zeros "
             "are padding, continue it as a power law with initial.extrapolate = true"
         )
     for k in np.array(needed)[short & ~zeroed]:
         if abs(math.log(ratio := float(own(k) / completed(k)))) > _SAME_CONTINUATION:
-            doubts.append(
+            warnings.append(
                 f"initial.extrapolate continues {path} to k = {k:.3g} h/Mpc with {ratio:.3g} times "
                 "the power that the stated cosmology's shape gives: use a longer table"
             )
     if table.rounded_below >= low:
-        doubts.append(
+        warnings.append(
             f"rows of {path} share one k up to {table.rounded_below:.3g} h/Mpc, and were averaged: "
             "save k with more digits"
         )
-    return doubts
+    return warnings
 
 
 def box_wavenumbers(config: Config) -> tuple[float, float]:
@@ -194,21 +209,23 @@ def box_wavenumbers(config: Config) -> tuple[float, float]:
 
 def table_spectrum(config: Config, background: Background) -> LinearSpectrum:
     table = read_table(config.initial, config.cosmology)
-    own, wanted, redshift = table.spectrum, config.cosmology.sigma_8, config.initial.table_redshift
+    own = table.spectrum
+    wanted = config.cosmology.sigma_8
+    redshift = config.initial.table_redshift
     # A short table's amplitude is judged with the cosmology's shape past its ends.
     completed = continued(own, config.cosmology)
-    doubts = table.doubts + _header_doubts(config, table)
+    warnings = table.warnings + _header_warnings(config, table)
     if wanted is not None:
         today = own.normalised(wanted)
     else:
         _check_amplitude(config, table, completed.sigma_8)
         if redshift is None:
             today = own
-            doubts += _as_it_is_doubts(config, background, table, completed.sigma_8)
+            warnings += _as_it_is_warnings(config, background, table, completed.sigma_8)
         else:
             today = own.scaled(1 / _growth(background, redshift))
-            doubts += _grown_doubts(config, background, table, completed.sigma_8, redshift)
+            warnings += _grown_warnings(config, background, table, completed.sigma_8, redshift)
     if today is not own and table.has_amplitude:
         today.source += f", scaled from its own sigma_8 of {own.sigma_8:.4g}"
-    today.doubts = (*doubts, *_range_doubts(config, table, completed))
+    today.warnings = (*warnings, *_range_warnings(config, table, completed))
     return today

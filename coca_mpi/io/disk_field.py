@@ -88,12 +88,16 @@ class DiskField:
             yield Region((xs[0], ys[0], region.lo[2]), (xs[1], ys[1], region.hi[2]))
 
     def _read_part(self, memory: mmap.mmap, channel: int, part: Region) -> np.ndarray:
-        (x, y, near), (nx, ny, _), far, depth = part.lo, part.shape, part.hi[2], self.shape[3]
+        (x, y, near) = part.lo
+        (nx, ny, _) = part.shape
+        far = part.hi[2]
+        depth = self.shape[3]
         offset = self._offset(channel, x, y)
         brick = np.ndarray((*self.brick, self._row), self.dtype, memory, offset)
         rows = brick[x % self.brick[0] :, y % self.brick[1] :][:nx, :ny]
         if self._checked:
-            first, last = near // _RUN, -(-far // _RUN)
+            first = near // _RUN
+            last = -(-far // _RUN)
             found = _checksums(rows[..., first * _RUN : min(last * _RUN, depth)])
             if (found != rows[..., depth + first : depth + last].view(found.dtype)).any():
                 raise Damaged(f"{self.path} is damaged (a checksum does not match)")
@@ -119,8 +123,10 @@ class DiskField:
 
         Not through a map, for which a full disk would be a crash rather than an error.
         """
-        depth, plane_bytes = self.shape[3], self.brick[1] * self._row * self.dtype.itemsize
-        rows, self._written = np.empty((values.shape[2], self._row), self.dtype), True
+        depth = self.shape[3]
+        plane_bytes = self.brick[1] * self._row * self.dtype.itemsize
+        rows = np.empty((values.shape[2], self._row), self.dtype)
+        self._written = True
         with writing(self.path), open(self.path, "r+b") as file:
             for index, brick in enumerate(values, channel):
                 offset = self._offset(index, *corner)

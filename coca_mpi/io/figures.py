@@ -58,9 +58,14 @@ def draw_slice(axes: Axes, column: np.ndarray, size: float, title: str) -> None:
     low = max(float(np.percentile(column, 0.5)), 0.05)
     high = max(float(np.percentile(column, 99.98)), low * 1.001)
     image = axes.imshow(
-        np.clip(column.T, low, None), origin="lower", extent=(0, size, 0, size), cmap="magma",
-        norm=LogNorm(low, high), interpolation="hanning", interpolation_stage="data",
-    )  # fmt: skip
+        np.clip(column.T, low, None),
+        origin="lower",
+        extent=(0, size, 0, size),
+        cmap="magma",
+        norm=LogNorm(low, high),
+        interpolation="hanning",
+        interpolation_stage="data",
+    )
     axes.set(xlabel="x [Mpc/h]", ylabel="y [Mpc/h]", title=title, autoscale_on=False)
     ticks = [t for t in (0.1, 0.3, 1, 3, 10, 30, 100) if low <= t <= high]
     ticks = ticks if len(ticks) > 1 else list(np.geomspace(low, high, 4))
@@ -75,15 +80,27 @@ def draw_haloes(axes: Axes, circles: np.ndarray, count: int) -> None:
     # Twice the radius, so that a ring does not hide its halo.
     widths = np.maximum(4 * circles[:, 2], axes.get_xlim()[1] / 120)
     rings = EllipseCollection(
-        widths, widths, 0, units="xy", offsets=circles[:, :2], offset_transform=axes.transData,
-        facecolors="none", edgecolors="#7fe9ff", linewidths=0.7,
-    )  # fmt: skip
+        widths,
+        widths,
+        0,
+        units="xy",
+        offsets=circles[:, :2],
+        offset_transform=axes.transData,
+        facecolors="none",
+        edgecolors="#7fe9ff",
+        linewidths=0.7,
+    )
     axes.add_collection(rings, autolim=False)
     which = "" if len(circles) == count else f"the largest {len(circles)} of "
     axes.text(
-        0.015, 0.015, f"Haloes in the slice: {which}{count}", transform=axes.transAxes,
-        color="#7fe9ff", va="bottom", bbox={"facecolor": "black", "alpha": 0.7, "linewidth": 0},
-    )  # fmt: skip
+        0.015,
+        0.015,
+        f"Haloes in the slice: {which}{count}",
+        transform=axes.transAxes,
+        color="#7fe9ff",
+        va="bottom",
+        bbox={"facecolor": "black", "alpha": 0.7, "linewidth": 0},
+    )
 
 
 def draw_power(axes: Axes, k: np.ndarray, power: np.ndarray, linear: np.ndarray) -> None:
@@ -96,9 +113,13 @@ def draw_power(axes: Axes, k: np.ndarray, power: np.ndarray, linear: np.ndarray)
 
 
 def draw_mass_function(
-    axes: Axes, masses: np.ndarray, abundance: np.ndarray, counts: np.ndarray, fit: np.ndarray,
+    axes: Axes,
+    masses: np.ndarray,
+    abundance: np.ndarray,
+    counts: np.ndarray,
+    fit: np.ndarray,
     source: str,
-) -> None:  # fmt: skip
+) -> None:
     """dn/dlnM with Poisson errors, beside a `fit` from `source`."""
     axes.set(xlabel="M [M☉/h]", ylabel="dn/dlnM [(h/Mpc)³]")
     if not counts.any():
@@ -108,9 +129,14 @@ def draw_mass_function(
     axes.plot(masses, fit, "--", color="0.35", label=source)
     masses, abundance, counts = (values[counts > 0] for values in (masses, abundance, counts))
     axes.errorbar(
-        masses, abundance, abundance / np.sqrt(counts), fmt="o", color="#b5367a", markersize=4,
+        masses,
+        abundance,
+        abundance / np.sqrt(counts),
+        fmt="o",
+        color="#b5367a",
+        markersize=4,
         label=f"Haloes: {counts.sum():,.0f}",
-    )  # fmt: skip
+    )
     heights = abundance.min() / 4, 2.5 * max(abundance.max(), fit.max())
     _log_axes(axes, (masses[0] / 1.5, masses[-1] * 2), heights)
 

@@ -87,12 +87,20 @@ def write_map(
     """
     pixels = 12 * nside**2
     cards = {
-        "PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": nside, "FIRSTPIX": 0,
-        "LASTPIX": pixels - 1, "INDXSCHM": "IMPLICIT", "COORDSYS": "C", "EXTNAME": "xtension",
-        **({"OBJECT": "FULLSKY"} if cards["FSKY"] == 1 else {}), **cards,
-    }  # fmt: skip
+        "PIXTYPE": "HEALPIX",
+        "ORDERING": "RING",
+        "NSIDE": nside,
+        "FIRSTPIX": 0,
+        "LASTPIX": pixels - 1,
+        "INDXSCHM": "IMPLICIT",
+        "COORDSYS": "C",
+        "EXTNAME": "xtension",
+        **({"OBJECT": "FULLSKY"} if cards["FSKY"] == 1 else {}),
+        **cards,
+    }
     if len(row.descr) == 1 and pixels > _PER_ROW:
-        row, pixels = np.dtype([(*row.descr[0], _PER_ROW)]), pixels // _PER_ROW
+        row = np.dtype([(*row.descr[0], _PER_ROW)])
+        pixels = pixels // _PER_ROW
     write_table(kind, path, row, pixels, chunks, cards, config, extensions)
 
 

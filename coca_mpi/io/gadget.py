@@ -19,8 +19,8 @@ from coca_mpi.io.files import partial_name, sync, writing
 from coca_mpi.io.formats import stamp_hdf5
 from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
 from coca_mpi.io.snapshot_headers import neutrino_attributes
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.team import Team
 
 _PER_FILE = 1 << 28  # particles that "auto" puts in one file
 _MOST_PER_FILE = (1 << 31) - 1  # readers hold a file's count in 32 signed bits
@@ -89,7 +89,8 @@ def lattice_points(block: Region, start: int, stop: int) -> np.ndarray:
     """The lattice indices, (n, 3) int64, of the particles in rows start to stop of a block."""
     i, j = np.divmod(np.arange(start, stop), block.shape[1])
     points = np.empty((stop - start, block.shape[2], 3), np.int64)
-    points[..., 0], points[..., 1] = i[:, None] + block.lo[0], j[:, None] + block.lo[1]
+    points[..., 0] = i[:, None] + block.lo[0]
+    points[..., 1] = j[:, None] + block.lo[1]
     points[..., 2] = np.arange(block.lo[2], block.hi[2])
     return points.reshape(-1, 3)
 
@@ -108,9 +109,12 @@ def wrapped(values: np.ndarray, period: float) -> np.ndarray:
 def _columns(header: Header, batch: Batch) -> dict[str, np.ndarray]:
     lengths = 1000 * batch.positions.astype(np.float64, copy=False)
     if batch.scale_factors is None:
-        coordinates, root, extra = wrapped(lengths, 1000 * header.size), np.sqrt(header.a), {}
+        coordinates = wrapped(lengths, 1000 * header.size)
+        root = np.sqrt(header.a)
+        extra = {}
     else:
-        coordinates, root = lengths.astype(np.float32), np.sqrt(batch.scale_factors)[:, None]
+        coordinates = lengths.astype(np.float32)
+        root = np.sqrt(batch.scale_factors)[:, None]
         extra = {"ScaleFactor": batch.scale_factors.astype(np.float32)}
     return {
         "Coordinates": coordinates,
@@ -159,25 +163,31 @@ def _pieces(
 ) -> Iterator[tuple[int, int, dict[str, np.ndarray]]]:
     """Columns cut at the files' edges: the file's number, the row in it, and the values."""
     for batch in batches:
-        columns, done = _columns(header, batch), 0
+        columns = _columns(header, batch)
+        done = 0
         while done < len(batch.ids):
             number = int(np.searchsorted(edges, first, "right")) - 1
             take = min(len(batch.ids) - done, edges[number + 1] - first)
             part = {name: values[done : done + take] for name, values in columns.items()}
             yield number, first - edges[number], part
-            first, done = first + take, done + take
+            first = first + take
+            done = done + take
 
 
 def write_particles(
-    team: Team, stem: Path, header: Header, count: int, batches: Iterable[Batch],
+    comm: Communicator,
+    stem: Path,
+    header: Header,
+    count: int,
+    batches: Iterable[Batch],
     files: int | str = "auto",
-) -> None:  # fmt: skip
+) -> None:
     """Write each rank's `count` particles, in rank order, to stem.hdf5 or stem.N.hdf5. Collective.
 
     Ranks that share a file take turns. The first file gets its name last, so if it is there,
     all are.
     """
-    counts = team.allgather(count)
+    counts = comm.allgather(count)
     edges = file_edges(counts, files)
     names = file_names(stem, len(edges) - 1)
     starts = np.cumsum([0, *counts]).tolist()
@@ -192,7 +202,7 @@ def write_particles(
 
     def fill() -> None:
         touched = set()
-        for number, row, columns in _pieces(batches, header, starts[team.rank], edges):
+        for number, row, columns in _pieces(batches, header, starts[comm.rank], edges):
             touched.add(number)
             with open(partial_name(names[number]), "r+b") as file:
                 for name, values in columns.items():
@@ -208,14 +218,14 @@ def write_particles(
                 os.replace(partial_name(name), name)
 
     try:
-        offsets = team.on_leader(create)
+        offsets = comm.on_root(create)
         for turn in range(max(turns) + 1):
-            with team.together(), writing(names[0]):
-                if turn == turns[team.rank]:
+            with comm.sharing_errors(), writing(names[0]):
+                if turn == turns[comm.rank]:
                     fill()
-        team.on_leader(publish)
+        comm.on_root(publish)
     finally:
-        for name in names if team.leads else ():
+        for name in names if comm.is_root else ():
             with suppress(OSError):
                 partial_name(name).unlink(missing_ok=True)
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from coca_mpi.io.formats import stamp_hdf5
 from coca_mpi.io.shared_hdf5 import write_rows
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 
 def write_grid(
-    team: Team, path: Path, slab: np.ndarray, size: float, a: float, config: dict[str, Any]
+    comm: Communicator, path: Path, slab: np.ndarray, size: float, a: float, config: dict[str, Any]
 ) -> None:
     """From each rank's float32 planes, for a box of `size` Mpc/h. Collective."""
 
@@ -23,4 +23,4 @@ def write_grid(
             info |= {f"L{axis}": size, f"corner{axis}": 0.0, f"N{axis}": np.int32(slab.shape[1])}
         file.attrs.update({f"/info/scalars/{name}": value for name, value in info.items()})
 
-    write_rows(team, path, {"scalars/field": slab}, describe)
+    write_rows(comm, path, {"scalars/field": slab}, describe)

@@ -20,8 +20,8 @@ from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.io.shared_hdf5 import write_rows
 from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader, neutrino_attributes
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
-from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
 _UNITS = {
@@ -29,28 +29,39 @@ _UNITS = {
     "UnitMass_in_g": 1.989e43,
     "UnitVelocity_in_cm_per_s": 1e5,
 }
-_LENGTH, _MASS, _SPEED = "comoving Mpc/h", "1e10 Msun/h", "km/s"
+_LENGTH = "comoving Mpc/h"
+_MASS = "1e10 Msun/h"
+_SPEED = "km/s"
 _SPHERES = {"200m": "Mean200", "vir": "TopHat200", "200c": "Crit200", "500c": "Crit500"}
 _ON_THE_SKY = {"ra": ("RA", "degrees"), "dec": ("DEC", "degrees")}
 _ON_THE_SKY |= {"z_cosmo": ("Z_COSMO", "1"), "z_obs": ("Z_OBS", "1")}
 # The dataset and the unit of each column, by its name in Python.
 _LAYOUTS = {
     "Group": {
-        "ids": ("GroupID", "1"), "lengths": ("GroupLen", "particles"),
-        "masses": ("GroupMass", _MASS), "positions": ("GroupPos", _LENGTH),
-        "velocities": ("GroupPeculiarVel", _SPEED), "dispersions": ("GroupPeculiarVelDisp", _SPEED),
-        "core_positions": ("GroupCorePos", _LENGTH), "core_velocities": ("GroupCoreVel", _SPEED),
+        "ids": ("GroupID", "1"),
+        "lengths": ("GroupLen", "particles"),
+        "masses": ("GroupMass", _MASS),
+        "positions": ("GroupPos", _LENGTH),
+        "velocities": ("GroupPeculiarVel", _SPEED),
+        "dispersions": ("GroupPeculiarVelDisp", _SPEED),
+        "core_positions": ("GroupCorePos", _LENGTH),
+        "core_velocities": ("GroupCoreVel", _SPEED),
         **{f"m{name}": (f"Group_M_{title}", _MASS) for name, title in _SPHERES.items()},
         **{f"r{name}": (f"Group_R_{title}", _LENGTH) for name, title in _SPHERES.items()},
         **_ON_THE_SKY,
     },
     "Galaxies": {
-        "positions": ("Position", _LENGTH), "velocities": ("Velocity", _SPEED),
-        "is_central": ("IsCentral", "1"), "halo_ids": ("HaloID", "1"),
-        "halo_masses": ("HaloMass", "Msun/h"), "halo_rows": ("HaloRow", "1"), **_ON_THE_SKY,
+        "positions": ("Position", _LENGTH),
+        "velocities": ("Velocity", _SPEED),
+        "is_central": ("IsCentral", "1"),
+        "halo_ids": ("HaloID", "1"),
+        "halo_masses": ("HaloMass", "Msun/h"),
+        "halo_rows": ("HaloRow", "1"),
+        **_ON_THE_SKY,
     },
-}  # fmt: skip
-CONE_HALOES, CONE_GALAXIES = "lightcone_haloes.0.hdf5", "lightcone_galaxies.hdf5"
+}
+CONE_HALOES = "lightcone_haloes.0.hdf5"
+CONE_GALAXIES = "lightcone_galaxies.hdf5"
 Datasets = dict[str, tuple[np.ndarray, str]]  # values and their unit, by path
 
 
@@ -80,14 +91,14 @@ def _datasets(group: str, columns: Mapping[str, np.ndarray]) -> Datasets:
 
 
 def _write(
-    team: Team, path: Path, datasets: Datasets, describe: Callable[[h5py.File], object]
+    comm: Communicator, path: Path, datasets: Datasets, describe: Callable[[h5py.File], object]
 ) -> None:
     values, units = ({name: pair[n] for name, pair in datasets.items()} for n in (0, 1))
-    write_rows(team, path, values, describe, units)  # type: ignore[arg-type]
+    write_rows(comm, path, values, describe, units)  # type: ignore[arg-type]
 
 
 def write_groups(
-    team: Team,
+    comm: Communicator,
     path: Path,
     header: SnapshotHeader,
     haloes: Mapping[str, np.ndarray],
@@ -101,7 +112,8 @@ def write_groups(
     stored as they are given.
     """
     lengths = haloes["lengths"]
-    groups, before = team.total(len(lengths)), np.cumsum([0, *team.allgather(int(lengths.sum()))])
+    groups = comm.total(len(lengths))
+    before = np.cumsum([0, *comm.allgather(int(lengths.sum()))])
     datasets = _datasets(
         "Group", {**haloes, "lengths": lengths.astype("i4" if before[-1] < 1 << 31 else "i8")}
     )
@@ -114,7 +126,7 @@ def write_groups(
         datasets["Group/GroupVelDisp"] = haloes["dispersions"] / root, "sqrt(a) km/s"
     if "members" in haloes:
         datasets["Group/GroupOffset"] = (
-            before[team.rank] + np.cumsum(lengths) - lengths,
+            before[comm.rank] + np.cumsum(lengths) - lengths,
             "particles",
         )
         datasets["IDs/ID"] = haloes["members"], "1"
@@ -129,13 +141,13 @@ def write_groups(
         for group, arrays in (("cover", cover), ("abundance", abundance)):
             ours.update({f"{group}/{name}": values for name, values in (arrays or {}).items()})
 
-    _write(team, path, datasets, describe)
-    if team.leads and not groups:
+    _write(comm, path, datasets, describe)
+    if comm.is_root and not groups:
         log.info("%s has no haloes, so yt will find no fields in it", path)
 
 
 def write_galaxies(
-    team: Team,
+    comm: Communicator,
     path: Path,
     header: SnapshotHeader,
     galaxies: Mapping[str, np.ndarray],
@@ -149,7 +161,7 @@ def write_galaxies(
         file.require_group("Galaxies").attrs.update(model)
         stamp_hdf5("galaxy catalogue", file, config)
 
-    _write(team, path, _datasets("Galaxies", galaxies), describe)
+    _write(comm, path, _datasets("Galaxies", galaxies), describe)
 
 
 @dataclass(frozen=True)
@@ -173,7 +185,8 @@ class StoredCatalogue:
             group = next((name for name in _LAYOUTS if name in file and "coca_mpi" in file), None)
             if group is None:
                 return None
-            header, layout = dict(file["Header"].attrs), _LAYOUTS[group].items()
+            header = dict(file["Header"].attrs)
+            layout = _LAYOUTS[group].items()
             datasets = {
                 name: (f"{group}/{title}", MASS_UNIT if unit == _MASS else 1)
                 for name, (title, unit) in layout
@@ -189,9 +202,9 @@ class StoredCatalogue:
         config = read_stamp(f"{kind} catalogue", path)
         return cls(path, subject, header, config, datasets, cover, abundance)
 
-    def read(self, team: Team) -> dict[str, np.ndarray]:
+    def read(self, comm: Communicator) -> dict[str, np.ndarray]:
         """This rank's share of the columns. Collective."""
-        with team.together(), reading(self.path), open_hdf5(self.path) as file:
-            rows = slice(*split(len(file[self.datasets["positions"][0]]), team.size)[team.rank])
+        with comm.sharing_errors(), reading(self.path), open_hdf5(self.path) as file:
+            rows = slice(*split(len(file[self.datasets["positions"][0]]), comm.size)[comm.rank])
             found = {name: (file[at][rows], unit) for name, (at, unit) in self.datasets.items()}
         return {name: v if unit == 1 else v * unit for name, (v, unit) in found.items()}

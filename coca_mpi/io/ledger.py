@@ -10,7 +10,7 @@ from coca_mpi.errors import InputError, Stopped
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.io.removal import remove
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 T = TypeVar("T")
 _NAME = "progress.npz"
@@ -25,14 +25,22 @@ class Ledger:
     """
 
     def __init__(
-        self, team: Team, folder: Path, layout: dict[str, Any], reason: Callable[[], str | None],
+        self,
+        comm: Communicator,
+        folder: Path,
+        layout: dict[str, Any],
+        reason: Callable[[], str | None],
         completed: Callable[[dict[str, Any]], dict[str, Any]] = dict,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._completed = completed
-        self.team, self.folder, self._layout, self._reason = team, folder, layout, reason
+        self.comm = comm
+        self.folder = folder
+        self._layout = layout
+        self._reason = reason
         self._fields: dict[Path, DiskField] = {}
-        self._step, self._recorded_at = 0, time.monotonic()
-        self._recorded = team.on_leader(self._read)  # whole steps, and units of the next
+        self._step = 0
+        self._recorded_at = time.monotonic()
+        self._recorded = comm.on_root(self._read)  # whole steps, and units of the next
 
     def _read(self) -> tuple[int, int]:
         with suppress(Damaged):
@@ -45,8 +53,9 @@ class Ledger:
     def _record(self, step: int, units: int) -> None:
         self.sync()
         card = {"layout": self._layout, "step": step, "units": units}
-        self.team.on_leader(lambda: save_archive("sCOLA progress", self.folder / _NAME, card, {}))
-        self._recorded, self._recorded_at = (step, units), time.monotonic()
+        self.comm.on_root(lambda: save_archive("sCOLA progress", self.folder / _NAME, card, {}))
+        self._recorded = (step, units)
+        self._recorded_at = time.monotonic()
 
     def field(
         self, name: str, shape: tuple[int, ...], dtype: Any, brick: tuple[int, int]
@@ -55,33 +64,35 @@ class Ledger:
         path = self.folder / f"{name}.field"
         field = self._fields[path] = DiskField(path, (shape, dtype, brick))
         if self._recorded <= (self._step, 0):
-            self.team.on_leader(field.create)
+            self.comm.on_root(field.create)
         return field
 
     def step(self, units: Sequence[T], work: Callable[[T], None]) -> None:
         """Ranks share the `units` that are not yet done, a round at a time."""
-        team, step = self.team, self._step
+        comm = self.comm
+        step = self._step
         self._step += 1
         if step < self._recorded[0]:
             return
-        for first in range(self._recorded[1] * (step == self._recorded[0]), len(units), team.size):
+        for first in range(self._recorded[1] * (step == self._recorded[0]), len(units), comm.size):
             try:
-                with team.together():
-                    if first + team.rank < len(units):
-                        work(units[first + team.rank])
+                with comm.sharing_errors():
+                    if first + comm.rank < len(units):
+                        work(units[first + comm.rank])
             except Damaged as error:
-                team.on_leader(lambda: remove(self.folder / _NAME))
+                comm.on_root(lambda: remove(self.folder / _NAME))
                 raise InputError(f"{error}: --resume will make the fields afresh") from None
-            reason, last = team.first(self._reason()), first + team.size >= len(units)
-            due = team.any(time.monotonic() - self._recorded_at > _SECONDS_BETWEEN_RECORDS)
+            reason = comm.first(self._reason())
+            last = first + comm.size >= len(units)
+            due = comm.any(time.monotonic() - self._recorded_at > _SECONDS_BETWEEN_RECORDS)
             # The next step may replace a file that an older record still counts on.
             if reason or due or (last and any(self._recorded)):
-                self._record(*((step + 1, 0) if last else (step, first + team.size)))
+                self._record(*((step + 1, 0) if last else (step, first + comm.size)))
             if reason:
                 raise Stopped(f"stopped {reason} while preparing the fields; go on with --resume")
 
     def sync(self) -> None:
-        with self.team.together():
+        with self.comm.sharing_errors():
             for field in self._fields.values():
                 field.sync()
 
@@ -89,7 +100,7 @@ class Ledger:
         """Remove fields that no later step reads."""
         paths = [self.folder / f"{name}.field" for name in names]
         self._fields = {path: field for path, field in self._fields.items() if path not in paths}
-        self.team.on_leader(lambda: list(map(remove, paths)))
+        self.comm.on_root(lambda: list(map(remove, paths)))
 
     def close(self) -> None:
-        self.team.on_leader(lambda: remove(self.folder / _NAME))
+        self.comm.on_root(lambda: remove(self.folder / _NAME))

@@ -38,7 +38,8 @@ class CompressedCube:
 
     def __init__(self, stream: IO[bytes]) -> None:
         self.shape, self._fortran, self.dtype = _description(stream)
-        self._stream, self._start = stream, stream.tell()
+        self._stream = stream
+        self._start = stream.tell()
 
     def planes(self, start: int, stop: int) -> np.ndarray:
         side = max(self.shape)

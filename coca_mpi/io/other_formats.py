@@ -4,7 +4,8 @@ import struct
 from pathlib import Path
 
 _SIGNATURES = {b"#ASDF": "Abacus's ASDF format", b"HACC01": "HACC's GenericIO format"}
-_BIGFILE, _RAMSES = "the bigfile format of FastPM and MP-Gadget", "RAMSES's format"
+_BIGFILE = "the bigfile format of FastPM and MP-Gadget"
+_RAMSES = "RAMSES's format"
 
 
 def _by_first_bytes(start: bytes) -> str | None:

@@ -23,13 +23,15 @@ from pathlib import Path
 
 from coca_mpi.errors import InputError, RunError, SharedError
 from coca_mpi.io import renewer
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 Names = Collection[str] | None  # of things in a folder; None is all of them
 # Seconds between renewals; without one before a claim lapses; and for which a claim is watched
 # whatever its date, since the nodes' clocks may differ.
-_RENEWAL, _LAPSE, _WATCH = 1.0, 30.0, 5.0
+_RENEWAL = 1.0
+_LAPSE = 30.0
+_WATCH = 5.0
 _held: dict[str, "_Claim"] = {}  # by file name
 _watched: list["_Watch"] = []
 
@@ -67,7 +69,8 @@ def _birth(pid: int) -> str | None:
 
 
 def _this_job() -> str:
-    user, batch = os.getenv("USER"), os.getenv("SLURM_JOB_ID") or os.getenv("PBS_JOBID")
+    user = os.getenv("USER")
+    batch = os.getenv("SLURM_JOB_ID") or os.getenv("PBS_JOBID")
     return (
         f"{f'job {batch}, ' * bool(batch)}process {os.getpid()} of {user or os.getuid()} on "
         f"{socket.gethostname()}, since {time.strftime('%Y-%m-%d %H:%M:%S')}"
@@ -107,8 +110,11 @@ class _Rival:
 
     def __init__(self, path: Path) -> None:
         self.path, self._renewed, card = path, _renewed_at(path), json.loads(path.read_text())
-        self.names, self.job, self.turn = card["names"], card["job"], (card["made"], path.name)
-        self._pid, self._birth = card["pid"], card["birth"]
+        self.names = card["names"]
+        self.job = card["job"]
+        self.turn = (card["made"], path.name)
+        self._pid = card["pid"]
+        self._birth = card["birth"]
         self._is_near = card["machine"] is not None and card["machine"] == _machine()
 
     def is_alive(self, now: float, watched: float) -> bool | None:
@@ -127,18 +133,26 @@ class _Rival:
 
 class _Claim:
     def __init__(self, folder: Path, names: Names) -> None:
-        self._path, self._names = folder / f".writer_{secrets.token_hex(8)}.json", names
+        self._path = folder / f".writer_{secrets.token_hex(8)}.json"
+        self._names = names
         self._made_folders = [each for each in (folder, *folder.parents) if not each.exists()]
-        self._released, self._renewed = threading.Event(), time.monotonic()
+        self._released = threading.Event()
+        self._renewed = time.monotonic()
         self._renewer: subprocess.Popen[bytes] | None = None
 
     def take(self) -> None:
-        folder, made, pid = self._path.parent, time.time(), os.getpid()
+        folder = self._path.parent
+        made = time.time()
+        pid = os.getpid()
         card = {
-            "format_version": 1, "names": None if self._names is None else list(self._names),
-            "job": _this_job(), "made": made, "machine": _machine(), "pid": pid,
+            "format_version": 1,
+            "names": None if self._names is None else list(self._names),
+            "job": _this_job(),
+            "made": made,
+            "machine": _machine(),
+            "pid": pid,
             "birth": _birth(pid),
-        }  # fmt: skip
+        }
         _held[self._path.name] = self
         try:
             try:
@@ -165,7 +179,9 @@ class _Claim:
 
     def _outlast(self, rivals: list[_Rival], turn: tuple[float, str]) -> None:
         """Of two jobs that come at once, the later gives way, and the earlier waits for that."""
-        began, first_date, told = time.monotonic(), self._path.stat().st_mtime, False
+        began = time.monotonic()
+        first_date = self._path.stat().st_mtime
+        told = False
         while rivals:
             watched = time.monotonic() - began
             for rival in list(rivals):
@@ -249,28 +265,28 @@ def confirm_claims() -> None:
 
 
 @contextmanager
-def unchanged(team: Team, paths: Collection[Path]) -> Iterator[None]:
+def unchanged(comm: Communicator, paths: Collection[Path]) -> Iterator[None]:
     """Raise InputError in place of any write, once one of `paths` has changed. Collective."""
-    watch = team.on_leader(lambda: _Watch(paths))
-    if team.leads:
+    watch = comm.on_root(lambda: _Watch(paths))
+    if comm.is_root:
         _watched.append(watch)
     try:
         yield
     except SharedError:
-        if team.leads:
+        if comm.is_root:
             watch.confirm()  # the true cause of a file that seemed to be missing or damaged
         raise
     finally:
-        if team.leads:
+        if comm.is_root:
             _watched.remove(watch)
 
 
 @contextmanager
-def owning(team: Team, folder: Path, names: Names = None) -> Iterator[None]:
+def owning(comm: Communicator, folder: Path, names: Names = None) -> Iterator[None]:
     """Be the only writer of `names` in the folder, or else raise InputError. Collective."""
-    claim = _Claim(folder, names) if team.leads else None
+    claim = _Claim(folder, names) if comm.is_root else None
     try:
-        with team.together():
+        with comm.sharing_errors():
             if claim:
                 claim.take()
         yield
@@ -280,13 +296,13 @@ def owning(team: Team, folder: Path, names: Names = None) -> Iterator[None]:
 
 
 @contextmanager
-def owning_files(team: Team, paths: Collection[Path], overwrite: bool) -> Iterator[None]:
+def owning_files(comm: Communicator, paths: Collection[Path], overwrite: bool) -> Iterator[None]:
     """`owning`, for files in one folder, which may exist only with `overwrite`."""
 
     def check() -> None:
         if not overwrite and (found := next((path for path in paths if path.exists()), None)):
             raise InputError(f"{found} exists: pass --overwrite to replace it, or write elsewhere")
 
-    with owning(team, next(iter(paths)).parent, [path.name for path in paths]):
-        team.on_leader(check)
+    with owning(comm, next(iter(paths)).parent, [path.name for path in paths]):
+        comm.on_root(check)
         yield

@@ -39,7 +39,8 @@ class _Sparse(io.RawIOBase):
         return len(self.writes[-1][1])
 
     def readinto(self, buffer: Any) -> int:
-        start, data = self.position, bytearray(len(buffer))
+        start = self.position
+        data = bytearray(len(buffer))
         for offset, written in self.writes:
             lo, hi = max(start, offset), min(start + len(data), offset + len(written))
             if lo < hi:
@@ -60,7 +61,8 @@ def lay_out(
 
     `describe` adds whatever else the file holds.
     """
-    image, offsets = _Sparse(), {}
+    image = _Sparse()
+    offsets = {}
     with h5py.File(image, "w") as file:
         describe(file)
         for name, (shape, dtype, attributes) in datasets.items():

@@ -17,7 +17,9 @@ _KEYS = {
     "a_start": "initial.a_start",
     **{name: f"cosmology.{name}" for name in ("omega_m", "omega_b", "h", "n_s", "sigma_8")},
 }
-_FIELD, _DISPLACEMENTS, _LENGTHS = "delta_linear", "final_displacement", "haloes/length"
+_FIELD = "delta_linear"
+_DISPLACEMENTS = "final_displacement"
+_LENGTHS = "haloes/length"
 _HALF_WAY = "displacement_a0p5"
 
 

@@ -22,7 +22,8 @@ def shown_directions() -> np.ndarray:
         np.linspace(np.pi, -np.pi, 2 * _SKY_ROWS) / np.cos(up),
         (2 * up + np.sin(2 * up)) / np.pi,
     )
-    ra[np.abs(ra) > np.pi], across = np.nan, np.sqrt(1 - z**2)
+    ra[np.abs(ra) > np.pi] = np.nan
+    across = np.sqrt(1 - z**2)
     return np.stack([across * np.cos(ra), across * np.sin(ra), z + 0 * ra], axis=-1)
 
 
@@ -33,9 +34,12 @@ def sky_figure(mass: np.ndarray, title: str) -> Figure:
     figure = Figure(figsize=(9, 5.4))
     axes = figure.add_axes((0.02, 0.14, 0.96, 0.8), title=title)
     image = axes.imshow(
-        np.log10(np.maximum(mass / seen.mean(), 1e-30)), "magma",
-        Normalize(low, max(high, low + 0.01)), origin="lower", interpolation="nearest",
-    )  # fmt: skip
+        np.log10(np.maximum(mass / seen.mean(), 1e-30)),
+        "magma",
+        Normalize(low, max(high, low + 0.01)),
+        origin="lower",
+        interpolation="nearest",
+    )
     axes.set_axis_off()
     bar = figure.add_axes((0.25, 0.09, 0.5, 0.025))
     figure.colorbar(image, bar, orientation="horizontal", label="log₁₀ (mass / mean)")
@@ -60,8 +64,10 @@ def survey_figure(
     redshifts and densities by label; the first is drawn as steps."""
     figure = Figure(figsize=(13, 6), layout="constrained")
     axes = figure.subplot_mosaic("AB;AC", width_ratios=(3, 2))
-    ra, dec = np.radians(rows["RA"]), np.radians(rows["DEC"])
-    middle, level = np.angle(np.exp(1j * ra).sum()), np.median(dec) if len(rows) else 0.0
+    ra = np.radians(rows["RA"])
+    dec = np.radians(rows["DEC"])
+    middle = np.angle(np.exp(1j * ra).sum())
+    level = np.median(dec) if len(rows) else 0.0
     turned = (ra - middle + np.pi) % (2 * np.pi) - np.pi
     near = np.abs(dec - level) * distances.max(initial=0) < _WEDGE / 2
     angles = turned[near] * (1 if np.abs(turned).max(initial=0) > 3 else np.cos(level))
@@ -102,26 +108,34 @@ def _patch(kappa: np.ndarray, axis: tuple[float, ...], degrees: float) -> np.nda
     import healpy
 
     right = np.cross(axis, (0, 0, 1) if abs(axis[2]) < 0.99 else (0, 1, 0))
-    right, steps = right / np.linalg.norm(right), np.radians(np.linspace(-0.5, 0.5, 500) * degrees)
+    right = right / np.linalg.norm(right)
+    steps = np.radians(np.linspace(-0.5, 0.5, 500) * degrees)
     rays = axis + steps[:, None] * right + steps[:, None, None] * np.cross(right, axis)
     return kappa[healpy.vec2pix(healpy.get_nside(kappa), *np.moveaxis(rays, 2, 0))]
 
 
 def lensing_figure(
-    kappa: np.ndarray, axis: tuple[float, ...], spectra: Mapping[str, np.ndarray], trusted: int,
+    kappa: np.ndarray,
+    axis: tuple[float, ...],
+    spectra: Mapping[str, np.ndarray],
+    trusted: int,
     title: str,
-) -> Figure:  # fmt: skip
+) -> Figure:
     """A patch of the map, which is NaN where unseen, and `spectra` by label, from ℓ = 2."""
     figure = Figure(figsize=(12, 5), layout="constrained")
     picture, plot = figure.subplots(1, 2)
     degrees = float(np.clip(100 * np.degrees((4 * np.pi / len(kappa)) ** 0.5), _PATCH, 60))
     if not np.isnan(kappa).any():
         axis = 1.0, 0.0, 0.0  # pixels are most regular on the equator
-    patch, spread = _patch(kappa, axis, degrees), np.nanstd(kappa[:: 1 + len(kappa) // 10**6])
+    patch = _patch(kappa, axis, degrees)
+    spread = np.nanstd(kappa[:: 1 + len(kappa) // 10**6])
     image = picture.imshow(
-        patch, "magma", Normalize(-2 * spread, 5 * spread), origin="lower",
+        patch,
+        "magma",
+        Normalize(-2 * spread, 5 * spread),
+        origin="lower",
         extent=(-degrees / 2, degrees / 2) * 2,
-    )  # fmt: skip
+    )
     picture.set(title=title, xlabel="degrees", ylabel="degrees")
     figure.colorbar(image, label="κ")
     styles = [{"color": _ACCENT, "marker": "."}, {"color": "k"}, {"color": "0.5", "ls": ":"}]

@@ -13,13 +13,18 @@ from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.errors import InputError
 
 log = logging.getLogger(__name__)
-_MPC, _GADGET_MASS, _KM = 3.085678e24, 1.989e43, 1e5  # cm, g (1e10 Msun), cm
+_MPC = 3.085678e24
+_GADGET_MASS = 1.989e43
+_KM = 1e5  # cm, g (1e10 Msun), cm
 MASS_UNIT = 1e10  # Msun/h, that of CRITICAL_DENSITY
 _TYPICAL_OMEGA_M = 0.3
 # Shares of the box's matter that the particles may hold. Baryons and neutrinos take the rest.
-_EXPECTED_SHARE, _SHARE_WITHOUT_OMEGA_M, _POSSIBLE_SHARE = (0.7, 1.1), (0.1, 4.0), (1e-5, 4.0)
+_EXPECTED_SHARE = (0.7, 1.1)
+_SHARE_WITHOUT_OMEGA_M = (0.1, 4.0)
+_POSSIBLE_SHARE = (1e-5, 4.0)
 # A dataset's powers of a and of h, as EAGLE names them, and as AREPO and GADGET-4 do.
-_POWER_OF_A, _POWER_OF_H = ("aexp-scale-exponent", "a_scaling"), ("h-scale-exponent", "h_scaling")
+_POWER_OF_A = ("aexp-scale-exponent", "a_scaling")
+_POWER_OF_H = ("h-scale-exponent", "h_scaling")
 
 
 @dataclass(frozen=True)
@@ -63,12 +68,14 @@ def _rounded(ratio: float) -> float:
 
 def _count(file: h5py.File) -> int:
     header = file["Header"].attrs
-    low, high = header["NumPart_Total"][1], header.get("NumPart_Total_HighWord", [0, 0])[1]
+    low = header["NumPart_Total"][1]
+    high = header.get("NumPart_Total_HighWord", [0, 0])[1]
     return int(low) if int(low) >> 32 > 0 else int(low) % (1 << 32) + (int(high) << 32)
 
 
 def _scale_factor(file: h5py.File, path: Path) -> float:
-    a, redshift = stated(file, "Scale-factor"), stated(file, "Redshift")
+    a = stated(file, "Scale-factor")
+    redshift = stated(file, "Redshift")
     a = a or (stated(file, "Time") if redshift is None else 1 / (1 + redshift))
     if not (a and a > 0) or stated(file, "Cosmological run", "ComovingIntegrationOn") == 0:
         raise InputError(f"{path} has no scale factor: it is not from a cosmological run")
@@ -93,7 +100,8 @@ def _units(
         mass = MASS_UNIT * _rounded(grams / _GADGET_MASS)
         return _rounded(swift_length / _MPC) * h, mass * h, swift_length / seconds / _KM, h
     positions = datasets["Coordinates"]
-    of_a, of_h = _power(positions, _POWER_OF_A, 1), _power(positions, _POWER_OF_H, -1)
+    of_a = _power(positions, _POWER_OF_A, 1)
+    of_h = _power(positions, _POWER_OF_H, -1)
     if (a != 1 and of_a != 1) or (h != 1 and of_h != -1):
         raise InputError(
             f"the Coordinates of {path} scale as a^{of_a:g} h^{of_h:g}: convert them and the "
@@ -106,14 +114,20 @@ def _units(
     if length and (hubble := stated(file, "Hubble")):
         # GADGET-4 can drop h from its units, by moving it from HubbleParam into Hubble.
         moved = hubble * speed / length / 100
-        length, mass, h = length * moved, mass * moved, h * moved
+        length = length * moved
+        mass = mass * moved
+        h = h * moved
     return length, mass, speed * a ** _power(datasets.get("Velocities"), _POWER_OF_A, 0.5), h
 
 
 def _length_by_mass(
-    file: h5py.File, path: Path, length: float | None, box: float, mass: float,
+    file: h5py.File,
+    path: Path,
+    length: float | None,
+    box: float,
+    mass: float,
     omega_m: float | None,
-) -> float:  # fmt: skip
+) -> float:
     """The unit of length in Mpc/h, found from or checked by all particles' `mass` in Msun/h."""
 
     def share(unit: float) -> float:
@@ -157,17 +171,20 @@ def read_header(
     `datasets` are the dark matter's, by GADGET's names.
     """
     sides = np.ravel(file["Header"].attrs.get("BoxSize", stated(file, "BoxSize") or 0))
-    box, count = float(sides[0]), _count(file)
+    box = float(sides[0])
+    count = _count(file)
     if not (0 < box < math.inf and np.allclose(sides, box)):
         raise InputError(f"{path} is not a periodic cube: its BoxSize is {sides.tolist()}")
-    a, omega_m = _scale_factor(file, path), stated(file, "Omega0", "Omega_m")
+    a = _scale_factor(file, path)
+    omega_m = stated(file, "Omega0", "Omega_m")
     if omega_m is None and (omega_cdm := stated(file, "Omega_cdm")):
         omega_m = omega_cdm + (stated(file, "Omega_b") or 0)
     length, mass_unit, speed, h = _units(file, path, datasets, a)
     stored_mass = float(file["Header"].attrs.get("MassTable", [0, 0])[1])
     if not stored_mass and "Masses" in datasets:
         stored_mass = float(datasets["Masses"][0])
-    mass, omega_nu = stored_mass * mass_unit, stated(file, "OmegaNeutrinos") or 0.0
+    mass = stored_mass * mass_unit
+    omega_nu = stated(file, "OmegaNeutrinos") or 0.0
     length = _length_by_mass(file, path, length, box, mass * count, omega_m and omega_m - omega_nu)
     omega_lambda = stated(file, "OmegaLambda", "Omega_lambda")
     header = SnapshotHeader(

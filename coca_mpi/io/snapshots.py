@@ -18,13 +18,14 @@ from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.formats import check_version
 from coca_mpi.io.other_formats import other_format
 from coca_mpi.io.snapshot_headers import SnapshotHeader, read_header, stated
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
-from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
 _ALIASES = {"Velocity": "Velocities", "Mass": "Masses"}  # of EAGLE, OWLS and BAHAMAS
 # Bytes for a particle: as `read` returns it, and what reading takes besides for a moment.
-PARTICLE_BYTES, READING_BYTES = 44, 27
+PARTICLE_BYTES = 44
+READING_BYTES = 27
 _BINS = 64  # along the box's side, to see how the particles fill it
 _REACH = 3  # boxes on each side of the origin that those bins cover
 _MOST_OUTSIDE = 0.2  # of the particles: unwrapped positions leave a few beyond each face
@@ -166,16 +167,16 @@ class StoredSnapshot:
         """The whole number nearest to the cube root of the count."""
         return round(self.header.count ** (1 / 3))
 
-    def share(self, team: Team) -> int:
+    def share(self, comm: Communicator) -> int:
         """The most particles that a rank reads."""
-        return -(-self.header.count // team.size)
+        return -(-self.header.count // comm.size)
 
-    def read(self, team: Team, positions_only: bool = False) -> StoredParticles:
+    def read(self, comm: Communicator, positions_only: bool = False) -> StoredParticles:
         """This rank's even share of the rows, in the files' order. Collective."""
-        start, stop = split(self.header.count, team.size)[team.rank]
+        start, stop = split(self.header.count, comm.size)[comm.rank]
         wanted = set() if positions_only else self.datasets
         velocities = ids = None
-        with team.together():
+        with comm.sharing_errors():
             if "Masses" in self.datasets and stop > start:
                 masses = self._rows("Masses", start, np.empty(stop - start, np.float32))
                 if not np.allclose(masses, self._rows("Masses", 0, np.empty(1)), 1e-4, 0):
@@ -192,12 +193,13 @@ class StoredSnapshot:
             if "ParticleIDs" in wanted:
                 ids = self._rows("ParticleIDs", start, np.empty(stop - start, np.uint64))
         if not self.ours:
-            self._check_filling(team.sum(profiles))
+            self._check_filling(comm.sum(profiles))
         return StoredParticles(positions, velocities, ids)
 
     def _check_filling(self, profiles: np.ndarray) -> None:
         """From the counts of unwrapped particles along each axis, (3, bins)."""
-        path, count = self.files[0], self.header.count
+        path = self.files[0]
+        count = self.header.count
         # A lattice leaves gaps of one spacing, and no void empties a whole slab of the box.
         widest = max(0.1, 3 / count ** (1 / 3))
         for axis, profile in zip("xyz", profiles, strict=True):

@@ -23,7 +23,7 @@ _STEEPEST = 4  # |d ln P / d ln k|, for telling rounded k from different spectra
 
 
 class Table(NamedTuple):
-    """A transfer table gives a shape only. `doubts` are warnings about how it was read.
+    """A transfer table gives a shape only. `warnings` are warnings about how it was read.
 
     `unit_factor` would bring P to (Mpc/h)³, if the header gives P and k in unlike units.
     `rounded_below` is the highest k, in h/Mpc, that several rows shared.
@@ -32,7 +32,7 @@ class Table(NamedTuple):
     spectrum: LinearSpectrum
     has_amplitude: bool
     header: TableHeader
-    doubts: list[str]
+    warnings: list[str]
     unit_factor: float
     rounded_below: float
 
@@ -70,7 +70,8 @@ def _spectrum(
     """k in h/Mpc and P in (Mpc/h)³, from two columns."""
     with np.errstate(all="ignore"):
         if layout in _LOG_LAYOUTS:
-            k, values = 10**k, 10**values
+            k = 10**k
+            values = 10**values
         if layout.endswith("delta2"):
             values = 2 * np.pi**2 * values / k**3
         elif layout.endswith("transfer"):
@@ -112,7 +113,8 @@ def _total_column(titles: list[str], width: int) -> int | None:
 
 
 def _layout(path: Path, table: Numbers, header: TableHeader, c: Cosmology) -> str:
-    k, second = table.values[:, 0], table.values[:, 1]
+    k = table.values[:, 0]
+    second = table.values[:, 1]
     width = table.values.shape[1]
     if np.count_nonzero(k < 0) > 1:
         readings = _readings(k, second, c, logarithms=True)
@@ -183,10 +185,11 @@ def _check_units(path: Path, header: TableHeader, fits_per_mpc: bool) -> None:
         )
 
 
-def _shape_doubts(
+def _shape_warnings(
     path: Path, readings: dict[tuple[str, bool], float], used: tuple[str, bool], wide: bool
 ) -> list[str]:
-    own, best = readings[used], min(readings, key=readings.__getitem__)
+    own = readings[used]
+    best = min(readings, key=readings.__getitem__)
     if own <= SAME_SHAPE or math.isinf(own):
         return []
     remedies = []
@@ -232,34 +235,36 @@ def read_table(initial: Initial, cosmology: Cosmology) -> Table:
     """The cosmology gives n_s to transfer tables, h to those in 1/Mpc, and a shape to expect."""
     path = Path(initial.power_spectrum)
     table = _in_order(path, read_numbers(path))
-    header, layout, width = (
-        TableHeader(table.header, table.remarks),
-        initial.table_layout,
-        table.width,
-    )
+    header = TableHeader(table.header, table.remarks)
+    layout = initial.table_layout
+    width = table.width
     if layout == "auto":
         layout = _layout(path, table, header, cosmology)
     column = initial.table_column or _column(path, table, header, layout)
     if column > width:
         raise InputError(f"{path} has no column {column}: set initial.table_column")
 
-    columns, per_mpc = table.values[:, [0, column - 1]].T, initial.table_units == "1/mpc"
+    columns = table.values[:, [0, column - 1]].T
+    per_mpc = initial.table_units == "1/mpc"
     _check(path, table, np.isfinite(columns[1]), f"column {column} is not a finite number")
     k, power = _spectrum(layout, columns[0], columns[1], cosmology, per_mpc)
     _check(path, table, (k > 1e-30) & (k < 1e30), "k must be positive and of a sensible size")
     filled = np.flatnonzero(power)
     kept = slice(filled[0], filled[-1] + 1) if len(filled) else slice(None)
     band = (k[kept][0] if kept.start else 0.0, k[kept][-1] if power[-1] == 0 else math.inf)
-    table, k, power = _rows(table, kept), k[kept], power[kept]
+    table = _rows(table, kept)
+    k = k[kept]
+    power = power[kept]
     _check(path, table, (power > 0) & (power < 1e100), "the power must be positive and finite")
     k, power, rounded_below = _merged(path, table, k, power)
 
     readings = _readings(columns[0], columns[1], cosmology, layout in _LOG_LAYOUTS)
     if initial.table_units == "auto":
         _check_units(path, header, readings[layout, True] < readings[layout, False])
-    doubts = _shape_doubts(path, readings, (layout, per_mpc), width > 2)
+    warnings = _shape_warnings(path, readings, (layout, per_mpc), width > 2)
 
-    transfer, unit_factor = layout.endswith("transfer"), 1.0
+    transfer = layout.endswith("transfer")
+    unit_factor = 1.0
     if layout.endswith("-p") and header.power_has_h == per_mpc:
         unit_factor = cosmology.h ** (-3 if per_mpc else 3)
     source = (
@@ -268,4 +273,4 @@ def read_table(initial: Initial, cosmology: Cosmology) -> Table:
         f"{len(k)} rows, k = {k[0]:.3g} to {k[-1]:.3g} h/Mpc"
     )
     spectrum = LinearSpectrum(k, power, source, (0.0, math.inf) if initial.extrapolate else band)
-    return Table(spectrum, not transfer, header, doubts, unit_factor, rounded_below)
+    return Table(spectrum, not transfer, header, warnings, unit_factor, rounded_below)

@@ -25,7 +25,8 @@ class _SealedFiles:
     """
 
     def __init__(self, stem: Path, sources: bytes) -> None:
-        self._stem, self._sources = stem, sources
+        self._stem = stem
+        self._sources = sources
 
     def _path(self, key: Any) -> Path:
         variant = key, numba.__version__, [getattr(numba.config, name) for name in _SETTINGS]
@@ -43,7 +44,8 @@ class _SealedFiles:
         return None
 
     def save(self, key: Any, compiled: Any) -> None:
-        path, content = self._path(key), serialize.dumps((key, compiled))
+        path = self._path(key)
+        content = serialize.dumps((key, compiled))
         path.unlink(missing_ok=True)  # it may be another user's
         path.write_bytes(self._seal(content) + content)
 

@@ -36,7 +36,9 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 def _take_turns(dispatcher: Any, name: str) -> None:
     """Where the file system has locks, any number of processes may load a kernel, but one that
     compiles it is alone, and the others then load its work."""
-    compile_or_load, load, held = dispatcher.compile, dispatcher._cache.load_overload, ExitStack()
+    compile_or_load = dispatcher.compile
+    load = dispatcher._cache.load_overload
+    held = ExitStack()
 
     def load_under(lock: int, *arguments: Any) -> Any:
         held.close()
@@ -52,7 +54,8 @@ def _take_turns(dispatcher: Any, name: str) -> None:
         with compiler_lock.global_compiler_lock, held:
             return compile_or_load(signature)
 
-    dispatcher.compile, dispatcher._cache.load_overload = compile_in_turn, load_in_turn
+    dispatcher.compile = compile_in_turn
+    dispatcher._cache.load_overload = load_in_turn
 
 
 def load_numba() -> None:
@@ -62,7 +65,8 @@ def load_numba() -> None:
 
 class _Progress(event.Listener):
     def __init__(self, on_first: Callable[[], object]) -> None:
-        self._on_first, self._count = on_first, 0
+        self._on_first = on_first
+        self._count = 0
 
     def on_start(self, compiling: Any) -> None:
         function = compiling.data["dispatcher"].py_func

@@ -26,7 +26,8 @@ def _source(name: str) -> _Source:
     """Read once for each loading, since a running job keeps its code when the files change."""
     module = sys.modules[name]
     if name not in _sources or _sources[name].spec is not module.__spec__:
-        content, imports = Path(module.__file__ or "").read_bytes(), set[str]()
+        content = Path(module.__file__ or "").read_bytes()
+        imports = set[str]()
         for origin, listed in _IMPORT.findall(content.decode()):
             names = re.findall(r"[\w.]+", listed)
             if origin:
@@ -40,7 +41,8 @@ def _source(name: str) -> _Source:
 
 def source_digest(name: str) -> bytes:
     """Of a loaded module, and all that it imports from its own package, however indirectly."""
-    digests, waiting = {}, [name]
+    digests = {}
+    waiting = [name]
     while waiting:
         if (name := waiting.pop()) in sys.modules and name not in digests:
             _, digests[name], imports = _source(name)

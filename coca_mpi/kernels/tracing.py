@@ -19,10 +19,16 @@ class Traced:
     """
 
     def __init__(
-        self, trace: list["Traced"], make: Callable[[], Vector], *rules: Rule,
+        self,
+        trace: list["Traced"],
+        make: Callable[[], Vector],
+        *rules: Rule,
         deliver: Callable[[Vector], None] | None = None,
-    ) -> None:  # fmt: skip
-        self.trace, self.make, self.rules, self.deliver = trace, make, rules, deliver
+    ) -> None:
+        self.trace = trace
+        self.make = make
+        self.rules = rules
+        self.deliver = deliver
         self.by: Vector | None = None
         trace.append(self)
 

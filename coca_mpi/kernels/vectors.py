@@ -32,7 +32,8 @@ class Vector:
     """Floats in generated code. A number beside one stands for that number in every lane."""
 
     def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
+        self.builder = builder
+        self.value = value
 
     @classmethod
     def load(cls, builder: Any, pointer: Any, lanes: int) -> "Vector":
@@ -110,12 +111,14 @@ class Vector:
 
     def compressed(self, mask: Any) -> "Vector":
         """With the lanes of the mask first. It must have the processor's `WIDTH`."""
-        builder, kind = self.builder, self.value.type
+        builder = self.builder
+        kind = self.value.type
         if WIDTH == 16:
             return self._call("x86.avx512.mask.compress.v16f32", self.value, mask)
         # For each set of lanes, as bits: an order of the lanes that puts that set first.
         orders = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable").astype("i")
-        name, row = "lane_orders", ir.VectorType(_INDEX, 8)
+        name = "lane_orders"
+        row = ir.VectorType(_INDEX, 8)
         table = builder.module.globals.get(name) or cgutils.global_constant(
             builder.module, name, ir.ArrayType(row, 256)([row(each) for each in orders.tolist()])
         )
@@ -145,9 +148,11 @@ class Vector:
 
     def log(self) -> "Vector":
         """Of positive numbers. Each is a power of two times a rest near 1, with a short series."""
-        builder, kind = self.builder, self.value.type
+        builder = self.builder
+        kind = self.value.type
         words = ir.VectorType(_INDEX, kind.count)
-        bits, shift = builder.bitcast(self.value, words), words([23] * kind.count)
+        bits = builder.bitcast(self.value, words)
+        shift = words([23] * kind.count)
         power = builder.ashr(builder.sub(bits, words([_ROOT_HALF] * kind.count)), shift)
         rest = Vector(builder, builder.bitcast(builder.sub(bits, builder.shl(power, shift)), kind))
         s = (rest - 1) / (rest + 1)
@@ -183,7 +188,8 @@ def dot(first: Sequence[Vector], second: Sequence[Vector]) -> Vector:
 def joined(parts: list[Vector]) -> Vector:
     if len(parts) == 1:
         return parts[0]
-    left, right = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+    left = joined(parts[: len(parts) // 2])
+    right = joined(parts[len(parts) // 2 :])
     return left.pick(list(range(2 * left.value.type.count)), right)
 
 

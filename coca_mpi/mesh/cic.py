@@ -19,7 +19,7 @@ from coca_mpi.mesh.stencil import (
     interpolated_gradient,
     isotropic_differences,
 )
-from coca_mpi.mesh.stencil_pullback import (
+from coca_mpi.mesh.stencil_adjoint import (
     central_by_fractions,
     central_by_nodes,
     isotropic_by_fractions,
@@ -66,7 +66,9 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
     """
     length = at.block[2]
     corner, fraction = _room(at)
-    sx, sy, ahead = at.shape[1] * at.shape[2], at.shape[2], _ahead(at, 1)
+    sx = at.shape[1] * at.shape[2]
+    sy = at.shape[2]
+    ahead = _ahead(at, 1)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
         sweep, stride = _sweep(at, row)
@@ -85,10 +87,11 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
 
 @inline
 def _add_row(
-    by_fractions: np.ndarray, at: Placement, weights: np.ndarray, by_x: np.ndarray, first: int
+    grad_fractions: np.ndarray, at: Placement, weights: np.ndarray, grad_x: np.ndarray, first: int
 ) -> None:
     for axis in range(3):
-        line, slopes = by_x[axis, first:], by_fractions[axis]
+        line = grad_x[axis, first:]
+        slopes = grad_fractions[axis]
         for k in range(len(weights)):
             slopes[k] *= weights[k]
         for k in range(at.block[2]):
@@ -97,31 +100,45 @@ def _add_row(
 
 @kernel
 def add_slopes(
-    x: np.ndarray, start: int, stop: int, at: Placement, field: np.ndarray, weights: np.ndarray,
-    by_x: np.ndarray,
-) -> None:  # fmt: skip
+    x: np.ndarray,
+    start: int,
+    stop: int,
+    at: Placement,
+    field: np.ndarray,
+    weights: np.ndarray,
+    grad_x: np.ndarray,
+) -> None:
     """Add the gradient of the interpolated flat window `field`, times `weights` if there are any,
-    to `by_x`, (3, particles). For field = by_mesh, that is the pullback of `deposit`."""
+    to `grad_x`, (3, particles). For field = by_mesh, that is the pullback of `deposit`."""
     length = at.block[2]
     corner, work = _room(at)
-    sx, sy, slopes = at.shape[1] * at.shape[2], at.shape[2], work[6:]
+    sx = at.shape[1] * at.shape[2]
+    sy = at.shape[2]
+    slopes = work[6:]
     for row in range(start, stop):
         locate(x, row, at, corner, work)
-        first, (sweep, stride) = row * length, _sweep(at, row)
+        first = row * length
+        (sweep, stride) = _sweep(at, row)
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
                 prefetch(field, sweep + (k + n) * stride)
             _prefetch_vector(x, first + length + k)
-            _prefetch_vector(by_x, first + k)
+            _prefetch_vector(grad_x, first + k)
             interpolated_gradient(field, corner, work, k, sx, sy, slopes, k)
-        _add_row(slopes, at, weights[first : first + length], by_x, first)
+        _add_row(slopes, at, weights[first : first + length], grad_x, first)
 
 
 @kernel
 def read_differences(
-    x: np.ndarray, start: int, stop: int, at: Placement, potential: np.ndarray, out: np.ndarray,
-    inside: np.ndarray, isotropic: bool,
-) -> None:  # fmt: skip
+    x: np.ndarray,
+    start: int,
+    stop: int,
+    at: Placement,
+    potential: np.ndarray,
+    out: np.ndarray,
+    inside: np.ndarray,
+    isotropic: bool,
+) -> None:
     """Interpolate φ(+1) - φ(-1) on each axis into `out`, for rows start to stop.
 
     `inside` is 1 for a particle in the window and 0 for one outside. Rows of `out` need room
@@ -129,11 +146,14 @@ def read_differences(
     """
     length = at.block[2]
     assert out.shape[1] >= (stop - start) * length + GROUP
-    sx, sy, ahead = at.shape[1] * at.shape[2], at.shape[2], _ahead(at, 2)
+    sx = at.shape[1] * at.shape[2]
+    sy = at.shape[2]
+    ahead = _ahead(at, 2)
     corner, fraction = _room(at)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
-        first, (sweep, stride) = (row - start) * length, _sweep(at, row)
+        first = (row - start) * length
+        (sweep, stride) = _sweep(at, row)
         for k in range(length):
             inside[np.uint64(first + k)] = fraction[3, np.uint64(k)]
         for k in range(0, length, GROUP):
@@ -150,40 +170,49 @@ def read_differences(
 
 
 @kernel
-def pull_back_differences(
-    x: np.ndarray, start: int, stop: int, at: Placement, potential: np.ndarray, by_g: np.ndarray,
-    isotropic: bool, by_potential: np.ndarray, by_x: np.ndarray,
-) -> None:  # fmt: skip
-    """Of `read_differences`: from `by_g`, (3, particles), add to the last two."""
+def differences_adjoint(
+    x: np.ndarray,
+    start: int,
+    stop: int,
+    at: Placement,
+    potential: np.ndarray,
+    grad_g: np.ndarray,
+    isotropic: bool,
+    grad_potential: np.ndarray,
+    grad_x: np.ndarray,
+) -> None:
+    """Of `read_differences`: from `grad_g`, (3, particles), add to the last two."""
     length = at.block[2]
     corner, work = _room(at)
     sx, sy = at.shape[1] * at.shape[2], at.shape[2]
     for row in range(start, stop):
         locate(x, row, at, corner, work)
-        first, (sweep, stride) = row * length, _sweep(at, row)
+        first = row * length
+        (sweep, stride) = _sweep(at, row)
         for axis in range(3):
-            line, given = work[3 + axis], by_g[axis, first:]
+            line = work[3 + axis]
+            given = grad_g[axis, first:]
             for k in range(length):
                 line[k] = given[k]
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
                 prefetch(potential, sweep + (k + n) * stride)
             _prefetch_vector(x, first + length + k)
-            _prefetch_vector(by_g, first + length + k)
-            _prefetch_vector(by_x, first + k)
+            _prefetch_vector(grad_g, first + length + k)
+            _prefetch_vector(grad_x, first + k)
             if isotropic:
                 isotropic_by_fractions(potential, corner, work, k, sx, sy)
             else:
                 central_by_fractions(potential, corner, work, k, sx, sy)
         for phase in range(4):  # as in `deposit`
             for k in range(phase, length, 4):
-                prefetch(by_potential, sweep)
+                prefetch(grad_potential, sweep)
                 sweep += stride
                 if isotropic:
-                    isotropic_by_nodes(by_potential, corner[np.uint64(k)], work, k, sx, sy)
+                    isotropic_by_nodes(grad_potential, corner[np.uint64(k)], work, k, sx, sy)
                 else:
-                    central_by_nodes(by_potential, corner[np.uint64(k)], work, k, sx, sy)
-        _add_row(work[6:], at, work[0, :0], by_x, first)
+                    central_by_nodes(grad_potential, corner[np.uint64(k)], work, k, sx, sy)
+        _add_row(work[6:], at, work[0, :0], grad_x, first)
 
 
 @kernel
@@ -197,14 +226,16 @@ def read_fields(
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
         for k in range(length):
-            particle, node = (row - start) * length + k, corner[k]
+            particle = (row - start) * length + k
+            node = corner[k]
             fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
             for axis in range(len(fields)):
                 value = np.float32(0)
                 for i in range(2):
                     for j in range(2):
                         at_row = np.uint64(node + i * sx + j * sy)
-                        low, high = fields[axis, at_row], fields[axis, at_row + np.uint64(1)]
+                        low = fields[axis, at_row]
+                        high = fields[axis, at_row + np.uint64(1)]
                         wx, wy = (
                             (fx if i else np.float32(1) - fx),
                             (fy if j else np.float32(1) - fy),

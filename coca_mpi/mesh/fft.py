@@ -7,13 +7,14 @@ import numpy as np
 
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh.fft_engines import batch_planes, best_engine, engine
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import slabs, split
-from coca_mpi.parallel.team import Team
 
 Filter = Callable[[np.ndarray, int], None]
 Output = tuple[np.ndarray | None, np.ndarray]
 GRADIENT = ((1, 0, 0), (0, 1, 0), (0, 0, 1))  # orders of the derivative along x, y and z
-_ROUND_BYTES, _SMALL_MESSAGE = 1 << 20, 1 << 18
+_ROUND_BYTES = 1 << 20
+_SMALL_MESSAGE = 1 << 18
 
 
 def frequencies(side: int) -> np.ndarray:
@@ -51,15 +52,16 @@ class SlabFFT:
     [ky, kx, kz] with ky in range(*rows), shape (rows, n, n/2 + 1). No transform is normalised.
     """
 
-    def __init__(self, team: Team, side: int, engine_name: str = "auto") -> None:
-        self.team, self.side = team, side
+    def __init__(self, comm: Communicator, side: int, engine_name: str = "auto") -> None:
+        self.comm = comm
+        self.side = side
         self.engine_name = best_engine() if engine_name == "auto" else engine_name
-        self.slabs = slabs(side, team.size)
-        self.slab = self.slabs[team.rank]
+        self.slabs = slabs(side, comm.size)
+        self.slab = self.slabs[comm.rank]
         self.rows = start, stop = self.slab.lo[0], self.slab.hi[0]
         self.spectrum_shape = (stop - start, side, side // 2 + 1)
         # Of the ranks that hold planes, and so take part.
-        self._spans = split(side, min(team.size, side)) if stop > start else []
+        self._spans = split(side, min(comm.size, side)) if stop > start else []
 
     def _lines(self, planes: np.ndarray | None = None) -> np.ndarray:
         """Room for half-way data, (rows, n, n/2 + 1), at the start of each of the real `planes`.
@@ -75,7 +77,8 @@ class SlabFFT:
 
     def forward(self, real: np.ndarray) -> np.ndarray:
         """The spectrum of a field."""
-        spectrum, lines = np.empty(self.spectrum_shape, np.complex64), self._spare
+        spectrum = np.empty(self.spectrum_shape, np.complex64)
+        lines = self._spare
 
         def columns(lo: int, hi: int) -> None:
             spectrum[lo:hi] = self._load_columns(lines, lo, hi)[: hi - lo]
@@ -113,25 +116,26 @@ class SlabFFT:
         self._in_batches(columns)
         self._synthesise_planes(lines, outputs)
 
-    def pull_back_synthesis(
-        self, by_spectrum: np.ndarray, along_x: np.ndarray | None, by_outputs: Sequence[Output]
+    def synthesis_adjoint(
+        self, grad_spectrum: np.ndarray, along_x: np.ndarray | None, grad_outputs: Sequence[Output]
     ) -> None:
-        """Of `synthesise`: add to `by_spectrum`, given (across, by_out) for each field.
+        """Of `synthesise`: add to `grad_spectrum`, given (across, by_out) for each field.
 
         A loss changes by the sum over all k of conj(by_spectrum) times the change of the spectrum.
         """
         column = 1 if along_x is None else along_x.conj().astype(np.complex64)[:, None]
         lines = self._spare
-        factors = [1 if each is None else each.conj() for each in self._across(by_outputs)]
+        factors = [1 if each is None else each.conj() for each in self._across(grad_outputs)]
 
         def planes(lo: int, hi: int) -> None:
-            serial, lines[lo:hi] = engine(self.engine_name, self.side), 0
-            for factor, (_, by_out) in zip(factors, by_outputs, strict=True):
-                serial.real[: hi - lo] = by_out[lo:hi]
+            serial = engine(self.engine_name, self.side)
+            lines[lo:hi] = 0
+            for factor, (_, grad_out) in zip(factors, grad_outputs, strict=True):
+                serial.real[: hi - lo] = grad_out[lo:hi]
                 lines[lo:hi] += serial.planes_forward()[: hi - lo] * factor
 
         def columns(lo: int, hi: int) -> None:
-            by_spectrum[lo:hi] += self._load_columns(lines, lo, hi)[: hi - lo] * column
+            grad_spectrum[lo:hi] += self._load_columns(lines, lo, hi)[: hi - lo] * column
 
         self._in_batches(planes)
         self._transpose(lines)
@@ -162,7 +166,7 @@ class SlabFFT:
                     serial.real[...] = serial.modes[...] = 0
                 work(lo, min(lo + batch, stop))
 
-        in_parts(self.team.threads, self.spectrum_shape[0], part)
+        in_parts(self.comm.threads, self.spectrum_shape[0], part)
 
     def _places(self, lines: np.ndarray, lo: int, hi: int) -> list[tuple[slice, np.ndarray]]:
         """Where transposed lines hold these of the rank's ky: runs of x, each as [ky, x, kz]."""
@@ -214,15 +218,16 @@ class SlabFFT:
 
     def _transpose(self, lines: np.ndarray) -> None:
         """Swap each line for its mirror image on another rank, in a few rounds of small buffers."""
-        rank, holders = self.team.rank, len(self._spans)
+        rank = self.comm.rank
+        holders = len(self._spans)
         peers = [(rank + step) % holders for step in range(1, holders)]
-        for turn in range(rounds := transposing_rounds(self.side, self.team.size)):
+        for turn in range(rounds := transposing_rounds(self.side, self.comm.size)):
             tiles = {}
             for peer in peers:  # each round takes some planes of the lower rank
                 tile = lines[:, slice(*self._spans[peer])]
                 tile = tile if rank < peer else tile.swapaxes(0, 1)
                 tiles[peer] = tile[slice(*split(len(tile), rounds)[turn])]
             arrivals = [(peer, np.empty(tile.shape, tile.dtype)) for peer, tile in tiles.items()]
-            self.team.swap([(peer, np.ascontiguousarray(t)) for peer, t in tiles.items()], arrivals)
+            self.comm.swap([(peer, np.ascontiguousarray(t)) for peer, t in tiles.items()], arrivals)
             for peer, values in arrivals:
                 tiles[peer][...] = values

@@ -67,9 +67,15 @@ class _Portable:
 
 @kernel
 def _untangle(
-    source: np.ndarray, pairs: np.ndarray, mirror: np.ndarray, mirrored: np.ndarray,
-    cos: np.ndarray, sin: np.ndarray, forward: bool, out: np.ndarray,
-) -> None:  # fmt: skip
+    source: np.ndarray,
+    pairs: np.ndarray,
+    mirror: np.ndarray,
+    mirrored: np.ndarray,
+    cos: np.ndarray,
+    sin: np.ndarray,
+    forward: bool,
+    out: np.ndarray,
+) -> None:
     """Between the spectra of real rows, and the transforms of those rows read as complex ones of
     half the length. Arrays are (rows, 2 × modes), with real and imaginary parts interleaved.
 
@@ -84,15 +90,19 @@ def _untangle(
     for row in range(len(source)):
         for k in range(half):
             re, im = source[row, 2 * k], source[row, 2 * k + 1]
-            mirror_re, mirror_im = mirror[row, 2 * k], mirror[row, 2 * k + 1]
+            mirror_re = mirror[row, 2 * k]
+            mirror_im = mirror[row, 2 * k + 1]
             u, v = re - mirror_re, im + mirror_im
             out[row, 2 * k] = scale * (re + mirror_re + cos[k] * v - sin[k] * u)
             out[row, 2 * k + 1] = scale * (im - mirror_im - cos[k] * u - sin[k] * v)
         if forward:
-            out[row, 2 * half], out[row, 2 * half + 1] = source[row, 0] - source[row, 1], 0
+            out[row, 2 * half] = source[row, 0] - source[row, 1]
+            out[row, 2 * half + 1] = 0
         else:
-            first, last = source[row, 0], source[row, 2 * half]
-            out[row, 0], out[row, 1] = first + last, first - last
+            first = source[row, 0]
+            last = source[row, 2 * half]
+            out[row, 0] = first + last
+            out[row, 1] = first - last
 
 
 def _through_half_length(
@@ -100,7 +110,8 @@ def _through_half_length(
 ) -> tuple[Plan, Plan]:
     """Real transforms along rows into `modes` and from `inverse_modes`, given complex ones."""
     angles = np.pi * np.arange(half.shape[2]) / half.shape[2]
-    cos, sin = np.cos(angles).astype(np.float32), np.sin(angles).astype(np.float32)
+    cos = np.cos(angles).astype(np.float32)
+    sin = np.sin(angles).astype(np.float32)
     minus_cos = -cos
     half, modes, inverse_modes = (
         array.reshape(-1, array.shape[2]).view(np.float32) for array in (half, modes, inverse_modes)
@@ -136,7 +147,9 @@ class _Fftw:
         self.real = fftw.aligned((*shape[:2], side), n=64, dtype="f")
         self.modes, self._other = (fftw.aligned(shape, n=64, dtype="F") for _ in range(2))
         flags = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
-        real, modes, other = self.real, self.modes, self._other
+        real = self.real
+        modes = self.modes
+        other = self._other
         with self._planner:
             if side % 2:
                 self._rows = fftw.rfftn(real, axes=(2,), flags=flags, output_array=modes)
@@ -147,8 +160,10 @@ class _Fftw:
                 self._rows, self._unrows = _through_half_length(
                     fftw.fftn(paired, axes=(2,), flags=flags, output_array=half),
                     fftw.ifftn(half, axes=(2,), flags=flags, output_array=paired),
-                    half, modes, other,
-                )  # fmt: skip
+                    half,
+                    modes,
+                    other,
+                )
             self._columns = fftw.fftn(modes, axes=(1,), flags=flags, output_array=other)
             self._from_modes = fftw.ifftn(modes, axes=(1,), flags=flags, output_array=other)
             self._from_other = fftw.ifftn(other, axes=(1,), flags=flags, output_array=modes)

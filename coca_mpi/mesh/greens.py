@@ -61,9 +61,13 @@ def _axis_terms(k: np.ndarray) -> np.ndarray:
 
 @kernel
 def _sum_aliases(
-    x: np.ndarray, y: np.ndarray, z: np.ndarray, shapes: np.ndarray, per_square: float,
+    x: np.ndarray,
+    y: np.ndarray,
+    z: np.ndarray,
+    shapes: np.ndarray,
+    per_square: float,
     out: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """Σ U² (D · k) S² / k², from `_axis_terms` and a table of S² against k²."""
     for i in range(len(x)):
         for j in range(len(y)):
@@ -94,7 +98,8 @@ def optimal_influence(wavenumbers: Sequence[np.ndarray], diameter: float) -> np.
     slopes = [_slope(k) ** 2 for k in wavenumbers]
     # U² summed over all aliases is (2 + cos k) / 3 too, and comes in twice.
     weights = [_smoothing(k) ** 3 for k in wavenumbers]
-    across, across_weight = np.add.outer(*slopes[1:]), np.outer(*weights[1:])
+    across = np.add.outer(*slopes[1:])
+    across_weight = np.outer(*weights[1:])
     for plane, slope, weight in zip(values, slopes[0], weights[0], strict=True):
         # A difference cannot see the mean, nor the modes that alternate in sign.
         plane /= np.where(slope + across > 1e-20, slope + across, np.inf) * weight * across_weight
@@ -104,7 +109,8 @@ def optimal_influence(wavenumbers: Sequence[np.ndarray], diameter: float) -> np.
 @kernel
 def _multiply(modes: np.ndarray, table: np.ndarray, rows: np.ndarray) -> None:
     """table[rows[j]] has the factors of modes[j] for 0 <= kz <= kx, row by row."""
-    side, depth = modes.shape[1], modes.shape[2] // 2
+    side = modes.shape[1]
+    depth = modes.shape[2] // 2
     factors = np.empty(depth, np.float32)
     for j in range(modes.shape[0]):
         triangle = table[rows[j]]
@@ -127,7 +133,8 @@ class OptimalInfluence:
         numbers, self._rows = np.unique(
             np.abs(frequencies(side)[slice(*rows)]), return_inverse=True
         )
-        k, self._first = np.abs(wavenumbers(side))[: side // 2 + 1], rows[0]
+        k = np.abs(wavenumbers(side))[: side // 2 + 1]
+        self._first = rows[0]
         # It is the same for ±ky, ±kx, and with kx and kz swapped.
         lower = np.tril_indices(len(k))
         self._table = np.empty((len(numbers), len(lower[0])), np.float32)

@@ -55,7 +55,8 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     fields = Arguments(
         context, builder, signature.args[2], cgutils.unpack_tuple(builder, placement)
     )
-    at, whole = Placement(*fields.values), row.type
+    at = Placement(*fields.values)
+    whole = row.type
 
     def number(array: Any, axis: int) -> Any:
         return builder.load(given.at(array, whole(axis)))
@@ -82,10 +83,14 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         node = cell.at_least(filled(1)).at_most(last).value
         return builder.fptosi(node, _WORDS), builder.fcmp_unordered("!=", node, cell.value)
 
-    length, across, ratio = number(at.block, 2), number(at.block, 1), filled(at.ratio)
-    first, limits = builder.mul(row, length), []
+    length = number(at.block, 2)
+    across = number(at.block, 1)
+    ratio = filled(at.ratio)
+    first = builder.mul(row, length)
+    limits = []
     for axis in range(3):
-        period, last = filled(number(at.period, axis)), filled(number(at.shape, axis)) - filled(3)
+        period = filled(number(at.period, axis))
+        last = filled(number(at.shape, axis)) - filled(3)
         inverse = (filled(1) / period).where(filled(0).below(period), filled(0))
         limits.append((period, filled(number(at.origin, axis)), last, inverse))
     planes = builder.udiv(row, across), builder.urem(row, across)

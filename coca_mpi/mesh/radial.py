@@ -24,7 +24,8 @@ def scale_modes(modes: np.ndarray, first_row: int, table: np.ndarray) -> None:
         for i in range(side):
             across = ny * ny + min(i, side - i) ** 2
             for nz in range(depth):
-                scale, mode = table[np.uint64(across + nz * nz)], modes[j, i, nz]
+                scale = table[np.uint64(across + nz * nz)]
+                mode = modes[j, i, nz]
                 modes[j, i, nz] = complex(mode.real * scale, mode.imag * scale)
 
 
@@ -48,8 +49,8 @@ def _add_products(a: np.ndarray, b: np.ndarray, first_row: int, table: np.ndarra
                 table[across + nz * nz] += change * (1 + (0 < 2 * nz < side))
 
 
-def table_pullback(modes: np.ndarray, by_scaled: np.ndarray, first_row: int) -> np.ndarray:
+def table_adjoint(modes: np.ndarray, grad_scaled: np.ndarray, first_row: int) -> np.ndarray:
     """Of `scaled_modes`: these rows' term in the derivative by the table."""
-    by_table = np.zeros(3 * (modes.shape[1] // 2) ** 2 + 1)
-    _add_products(modes, by_scaled, first_row, by_table)
-    return by_table
+    grad_table = np.zeros(3 * (modes.shape[1] // 2) ** 2 + 1)
+    _add_products(modes, grad_scaled, first_row, grad_table)
+    return grad_table

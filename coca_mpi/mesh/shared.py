@@ -9,9 +9,9 @@ from coca_mpi.errors import RunError
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.locate import Placement, place
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import exchange, gathered
 from coca_mpi.parallel.regions import EMPTY, Region, slabs
-from coca_mpi.parallel.team import Team
 
 Rows = Callable[[int, int], None]  # work on a run of a block's rows
 
@@ -24,7 +24,8 @@ def displacement_range(x: np.ndarray) -> np.ndarray:
 def apart(threads: int, span: np.ndarray, at: Placement, nodes: int, work: Rows) -> None:
     """Call `work` on a whole block whose particles each add to `nodes` nodes along an axis.
     Threads take runs of planes too far apart to touch the same node."""
-    planes, rows = int(at.block[0]), int(at.block[1])
+    planes = int(at.block[0])
+    rows = int(at.block[1])
     reach = math.ceil(span[1, 0] - span[0, 0] + nodes / at.ratio) + 1
     pairs = min(threads, planes // (2 * reach))
     if pairs < 2:
@@ -52,10 +53,15 @@ class SharedMesh:
     FFT. Where the window contains the slab they share memory, and only the rim is moved.
     """
 
-    def __init__(self, team: Team, block: Region, particles: int, side: int, offset: float) -> None:
-        self.team, self.block, self.side, self.offset = team, block, side, offset
+    def __init__(
+        self, comm: Communicator, block: Region, particles: int, side: int, offset: float
+    ) -> None:
+        self.comm = comm
+        self.block = block
+        self.side = side
+        self.offset = offset
         self.ratio = side / particles
-        self.slabs = slabs(side, team.size)
+        self.slabs = slabs(side, comm.size)
         self._spans_planes = block.size > 0 and block.shape[1:] == (particles, particles)
         self.release()
 
@@ -87,65 +93,81 @@ class SharedMesh:
 
     def read_window(self, x: np.ndarray) -> np.ndarray:
         """Its value at each particle."""
-        values, rows = np.empty_like(x[:1]), self.block.shape[0] * self.block.shape[1]
+        values = np.empty_like(x[:1])
+        rows = self.block.shape[0] * self.block.shape[1]
         if self.block.size:
             cic.read_fields(x, 0, rows, self.placement, self.window.reshape(1, -1), values)
         return values[0]
 
-    def pull_back_deposit(self, x: np.ndarray, by_x: np.ndarray) -> None:
-        """Add to `by_x`, given in `slab` the derivative by the counts. Collective."""
-        self._add_slopes(x, self.spread(), np.empty(0, np.float32), by_x)
+    def deposit_adjoint(self, x: np.ndarray, grad_x: np.ndarray) -> None:
+        """Add to `grad_x`, given in `slab` the derivative by the counts. Collective."""
+        self._add_slopes(x, self.spread(), np.empty(0, np.float32), grad_x)
 
-    def pull_back_read(
-        self, x: np.ndarray, span: np.ndarray, field: np.ndarray, by_values: np.ndarray,
-        by_x: np.ndarray,
-    ) -> np.ndarray:  # fmt: skip
-        """Of a `field` that was spread and then interpolated: add to `by_x`, and return the
+    def read_adjoint(
+        self,
+        x: np.ndarray,
+        span: np.ndarray,
+        field: np.ndarray,
+        grad_values: np.ndarray,
+        grad_x: np.ndarray,
+    ) -> np.ndarray:
+        """Of a `field` that was spread and then interpolated: add to `grad_x`, and return the
         derivative by the slab. Collective."""
 
         def fill(start: int, stop: int) -> None:
-            cic.deposit_weights(x, start, stop, self.placement, by_values, self.window.ravel())
+            cic.deposit_weights(x, start, stop, self.placement, grad_values, self.window.ravel())
 
-        self._add_slopes(x, field, by_values, by_x)
+        self._add_slopes(x, field, grad_values, grad_x)
         return self.collect(span, 2, fill)
 
     def _add_slopes(
-        self, x: np.ndarray, window: np.ndarray, weights: np.ndarray, by_x: np.ndarray
+        self, x: np.ndarray, window: np.ndarray, weights: np.ndarray, grad_x: np.ndarray
     ) -> None:
         """`cic.add_slopes` for the whole block."""
 
         def part(start: int, stop: int) -> None:
-            cic.add_slopes(x, start, stop, self.placement, window.reshape(-1), weights, by_x)
+            cic.add_slopes(x, start, stop, self.placement, window.reshape(-1), weights, grad_x)
 
         if self.block.size:
-            in_parts(self.team.threads, self.block.shape[0] * self.block.shape[1], part)
+            in_parts(self.comm.threads, self.block.shape[0] * self.block.shape[1], part)
 
     def collect(self, span: np.ndarray, nodes: int, fill: Rows) -> np.ndarray:
         """Clear the window, let `fill` add to it as in `apart`, and add all windows into the slabs.
         That last step is the pullback of `spread`. Returns this rank's slab. Collective."""
         # Even fresh memory is cleared, since a page that is first read must be mapped twice.
-        in_parts(self.team.threads, len(self.window), lambda a, b: self.window[a:b].fill(0))
+        in_parts(self.comm.threads, len(self.window), lambda a, b: self.window[a:b].fill(0))
         if self.block.size:
-            apart(self.team.threads, span, self.placement, nodes, fill)
+            apart(self.comm.threads, span, self.placement, nodes, fill)
         if not self._nested:
             self.slab.fill(0)
         exchange(
-            self.team, self.side, self.windows, self.window, self.slabs, self.slab,
-            add=True, nested=self._nested,
-        )  # fmt: skip
+            self.comm,
+            self.side,
+            self.windows,
+            self.window,
+            self.slabs,
+            self.slab,
+            add=True,
+            nested=self._nested,
+        )
         return self.slab
 
     def spread(self) -> np.ndarray:
         """Fill every window from the slabs, and return this rank's. Collective."""
         exchange(
-            self.team, self.side, self.slabs, self.slab, self.windows, self.window,
+            self.comm,
+            self.side,
+            self.slabs,
+            self.slab,
+            self.windows,
+            self.window,
             nested=self._nested,
-        )  # fmt: skip
+        )
         return self.window
 
     def require_finite(self, span: np.ndarray) -> None:
         """Collective."""
-        if self.team.any(not np.all(np.abs(span) * self.ratio < 1 << 21)):
+        if self.comm.any(not np.all(np.abs(span) * self.ratio < 1 << 21)):
             raise RunError(
                 "particle displacements are no longer finite: the run is unstable. "
                 "Check the linear field's amplitude, or use more steps and forces"
@@ -154,9 +176,9 @@ class SharedMesh:
     def fit_window(self, span: np.ndarray) -> None:
         """Around particles whose displacements lie within `span`. Collective."""
         self.require_finite(span)
-        slab = self.slabs[self.team.rank]
+        slab = self.slabs[self.comm.rank]
         region, period = self._window_for(span) if self.block.size else (EMPTY, (0, 0, 0))
-        self.windows = gathered(self.team, region)
+        self.windows = gathered(self.comm, region)
         if self._memory.size < region.size:
             self.release()
             self._memory = np.empty(region.size * 9 // 8, np.float32)  # windows grow with time
@@ -168,10 +190,11 @@ class SharedMesh:
         else:
             if self._own_slab is None:
                 self._own_slab = np.empty((slab.shape[0], self.side, self.side + 2), np.float32)
-            self.slab, self.planes = self._own_slab[..., : self.side], self._own_slab
+            self.slab = self._own_slab[..., : self.side]
+            self.planes = self._own_slab
 
     def _window_for(self, span: np.ndarray) -> tuple[Region, tuple[int, ...]]:
-        slab = self.slabs[self.team.rank]
+        slab = self.slabs[self.comm.rank]
         axes = []
         for axis in range(3):
             first = (self.block.lo[axis] + float(span[0, axis])) * self.ratio - self.offset

@@ -18,7 +18,9 @@ GROUP = 8  # particles in one call of `central_differences`; no more than `locat
 
 
 def node_offset(builder: Any, stride_x: Any, stride_y: Any, i: int, j: int, k: int = 0) -> Any:
-    add, times, whole = builder.add, builder.mul, stride_x.type
+    add = builder.add
+    times = builder.mul
+    whole = stride_x.type
     return add(add(times(stride_x, whole(i)), times(stride_y, whole(j))), whole(k))
 
 
@@ -56,9 +58,11 @@ def plain_rise(nodes: list[Vector]) -> Vector:
 
 def smooth_value(nodes: list[Vector], fraction: Vector) -> Vector:
     """The `plain_value` of nodes that are smoothed by (1, 4, 1) / 6."""
-    builder, lanes = fraction.builder, fraction.value.type.count
+    builder = fraction.builder
+    lanes = fraction.value.type.count
     sixth, half = (Vector.filled(builder, ir.FloatType()(w), lanes) for w in (1 / 6, 1 / 2))
-    outer, inner = sixth * fraction, half * fraction
+    outer = sixth * fraction
+    inner = half * fraction
     low = (sixth - outer) * nodes[0] + (half + sixth - inner) * nodes[1]
     return low + (sixth + inner) * nodes[2] + outer * nodes[3]
 
@@ -103,9 +107,16 @@ def _read(
 def _reader(value: Any, difference: Any) -> Any:
     @intrinsic
     def read(
-        context: Any, potential: Any, corners: Any, fractions: Any, first: Any, stride_x: Any,
-        stride_y: Any, out: Any, place: Any,
-    ) -> Any:  # fmt: skip
+        context: Any,
+        potential: Any,
+        corners: Any,
+        fractions: Any,
+        first: Any,
+        stride_x: Any,
+        stride_y: Any,
+        out: Any,
+        place: Any,
+    ) -> Any:
         """Write into out[axis, place:] the difference along each axis and the value across it, for
         the `GROUP` particles from `first` on. `corners` and `fractions` are from `locate`."""
         whole = types.int64

@@ -9,17 +9,21 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.mesh.fft import transposing_rounds
 from coca_mpi.modes.pair_work import lent_points, margin, mean_pairs_tried
 from coca_mpi.modes.sizes import lpt_bytes, network_bytes, reach, rms_displacement, thread_speed_up
+from coca_mpi.parallel.communicator import ROUND_BYTES
 from coca_mpi.parallel.exchange import exchange_plan
 from coca_mpi.parallel.regions import Layout, Region, blocks, slabs
-from coca_mpi.parallel.team import ROUND_BYTES
 
 # Nanoseconds on one core of the benchmark page's machine, fitted to runs of 128³ and 192³.
-_INITIAL, _NETWORK, _PARTICLE = 120.0, 200.0, 15.0  # for each particle; the last for each solve
+_INITIAL = 120.0
+_NETWORK = 200.0
+_PARTICLE = 15.0  # for each particle; the last for each solve
 _MESH_NODE = 9.0  # for each solve
-_SORTING, _PAIR = 100.0, 0.3  # with pair forces: for each particle and solve; for each pair tried
+_SORTING = 100.0
+_PAIR = 0.3  # with pair forces: for each particle and solve; for each pair tried
 _ORBITS = 10  # the orbit network, for each particle and solve
 # Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
-BANDWIDTH, LATENCY = 1e9, 10e-6  # bytes a second; seconds
+BANDWIDTH = 1e9
+LATENCY = 10e-6  # bytes a second; seconds
 _PLANNING = 11e-6  # seconds to plan what an exchange sends to, or gets from, one partner
 _LENT_BYTES = 16  # for a point whose pairs another rank sums
 _PADDING = 14  # of the network
@@ -77,15 +81,19 @@ def _window_margin(setup: Setup, ranks: int) -> float:
 
 def transfers(setup: Setup, ranks: int) -> list[Transfer]:
     """Every exchange of a global run."""
-    box, solves = setup.config.box, setup.force_solves
-    side, layout, lattice = box.particles, blocks(box.particles, ranks), slabs(box.particles, ranks)
+    box = setup.config.box
+    solves = setup.force_solves
+    side = box.particles
+    layout = blocks(box.particles, ranks)
+    lattice = slabs(box.particles, ranks)
     found = [Transfer(lpt_bytes(setup) // 4, 1, lattice, layout, side, 4)]
     if setup.model is not None:
         inputs = _padded(layout, 1, _PADDING + 1, side)
         found.append(Transfer(12, 1, lattice, inputs, side, network_bytes(setup)[0] // 12))
     if solves:
         windows = _padded(layout, box.mesh / side, _window_margin(setup, ranks), box.mesh)
-        mesh, spreads = slabs(box.mesh, ranks), solves * _force_fields(setup)
+        mesh = slabs(box.mesh, ranks)
+        spreads = solves * _force_fields(setup)
         found.append(Transfer(solves, solves, windows, mesh, box.mesh, 4))
         found.append(Transfer(spreads, solves, mesh, windows, box.mesh, 4))
     return found
@@ -97,7 +105,8 @@ def _force_fields(setup: Setup) -> int:
 
 def _copies_sent(setup: Setup, block: Region, growth: float) -> float:
     """How many copies of a block's particles visit other ranks in one solve with pair forces."""
-    box, width = setup.config.box, margin(setup)
+    box = setup.config.box
+    width = margin(setup)
     deviation = growth * rms_displacement(setup) / box.cell
     # The mean distance by which a Gaussian displacement overshoots the margin on one side.
     depth = width / max(deviation, 1e-9)
@@ -120,7 +129,8 @@ def _pair_seconds(setup: Setup, ranks: int) -> float:
 
 def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
     box, layout = setup.config.box, blocks(setup.config.box.particles, ranks)
-    lattice, mesh = slabs(box.particles, ranks), slabs(box.mesh, ranks)
+    lattice = slabs(box.particles, ranks)
+    mesh = slabs(box.mesh, ranks)
     ratio = box.mesh / box.particles
     totals = [0.0, 0.0]
 
@@ -129,12 +139,15 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
         totals[1] += times * sum(-(-size // ROUND_BYTES) for size in sizes)
 
     def transpose(planes: Layout, side: int) -> list[int]:
-        widths, rounds = planes.shapes[:, 0], transposing_rounds(side, ranks)
+        widths = planes.shapes[:, 0]
+        rounds = transposing_rounds(side, ranks)
         return (
             np.delete(8 * widths[rank] * (side // 2 + 1) * widths // rounds, rank).tolist() * rounds
         )
 
-    solves, fields, planning = setup.force_solves, _force_fields(setup), 0.0
+    solves = setup.force_solves
+    fields = _force_fields(setup)
+    planning = 0.0
     count(6, transpose(lattice, box.particles))
     count(solves * (1 + fields), transpose(mesh, box.mesh))
     for transfer in transfers(setup, ranks):

@@ -101,7 +101,8 @@ def halo_memory(setup: Setup, ranks: int) -> int:
 
 def spooled_bytes(setup: Setup, tiled: bool) -> float:
     """What a light-cone keeps on disk until the run ends."""
-    share, shells = spooled_share(setup.config, tiled), setup.shells
+    share = spooled_share(setup.config, tiled)
+    shells = setup.shells
     if not (tiled and shells and setup.cone and share < 1):
         return CROSSING_BYTES * share * setup.cone_particles
     # A pixel of a shell is in the counts of about two tiles or times.
@@ -111,7 +112,9 @@ def spooled_bytes(setup: Setup, tiled: bool) -> float:
 
 def cone_memory(setup: Setup, ranks: int) -> float:
     """For each rank: the shells that are being crossed, and the layer that is being linked."""
-    cone, shells, layers = setup.cone, setup.shells, list(pairwise(setup.cone_nodes))
+    cone = setup.cone
+    shells = setup.shells
+    layers = list(pairwise(setup.cone_nodes))
     if cone is None:
         return 0.0
     maps = linking = 0.0

@@ -28,7 +28,7 @@ from coca_mpi.modes.sizes import (
 )
 from coca_mpi.output.checkpoints import Checkpointer, load_checkpoint
 from coca_mpi.output.folder import SPOOL
-from coca_mpi.output.observer import Observer, Trail
+from coca_mpi.output.observer import BlockOutput, Observer
 from coca_mpi.output.progress import progress
 from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
 from coca_mpi.output.stopping import Deadline
@@ -41,7 +41,8 @@ class _Progress(Observer):
     """Counts the forces, and so takes even a run with no output to its `end`."""
 
     def __init__(self, end: float, report: Callable[[int, str], None]) -> None:
-        self.times, self._report = [end], report
+        self.times = [end]
+        self._report = report
 
     def after_force(self, stepper: Stepper) -> None:
         self._report(stepper.index, f"a = {stepper.stage.force_time:.3f}")
@@ -65,34 +66,47 @@ class WholeBox(Mode):
     idle = "tiling", "tile buffer boundary memory_gb scratch", 'tiling.mode is not "scola"'
 
     def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
-        team, setup = job.team, job.setup
-        trail = Trail(team, job.folder / SPOOL if job.write else None, f"{team.rank:06d}")
-        stepper = self._begin(job, trail, resuming)
-        watching = [*(f for each in observers for f in each.followers(trail)), *observers]
+        comm = job.comm
+        setup = job.setup
+        block_output = BlockOutput(
+            comm, job.folder / SPOOL if job.write else None, f"{comm.rank:06d}"
+        )
+        stepper = self._begin(job, block_output, resuming)
+        watching = [
+            *(f for each in observers for f in each.block_observers(block_output)),
+            *observers,
+        ]
         if job.write:
             deadline = Deadline(setup.config, job.clock, job.signals)
             watching.append(
-                Checkpointer(team, setup.record, setup.step_times, deadline, job.clock, trail)
+                Checkpointer(
+                    comm, setup.record, setup.step_times, deadline, job.clock, block_output
+                )
             )
-        with progress(setup.force_solves, "force", team.leads) as report:
+        with progress(setup.force_solves, "force", comm.is_root) as report:
             evolve(stepper, [*watching, _Progress(setup.end, report)], job.clock)
         moments = stepper.moments
         del stepper  # its particles make room for the light-cone's maps
         for observer in observers:
-            observer.finish(trail)
+            observer.finish(block_output)
         return Tally(moments, {})
 
-    def _begin(self, job: Job, trail: Trail, resuming: bool) -> Stepper:
-        team, setup = job.team, job.setup
-        saved = load_checkpoint(team, setup.record) if resuming else None
+    def _begin(self, job: Job, block_output: BlockOutput, resuming: bool) -> Stepper:
+        comm = job.comm
+        setup = job.setup
+        saved = load_checkpoint(comm, setup.record) if resuming else None
         if saved is None:
             job.clock.switch("initial")
             return assemble(
-                team, setup, frame_of(team, lpt_of(team, setup), job.predictor, job.clock)
+                comm, setup, frame_of(comm, lpt_of(comm, setup), job.predictor, job.clock)
             )
-        stepper = assemble(team, setup, saved.frame)
-        trail.held, trail.parts, trail.rows = saved.held, saved.parts, saved.rows
-        stepper.index, stepper.state, stepper.moments = saved.stage, saved.state, saved.moments
+        stepper = assemble(comm, setup, saved.frame)
+        block_output.held = saved.held
+        block_output.parts = saved.parts
+        block_output.rows = saved.rows
+        stepper.index = saved.stage
+        stepper.state = saved.state
+        stepper.moments = saved.moments
         return stepper
 
     def describe(self, ranks: int) -> str:
@@ -153,7 +167,8 @@ class WholeBox(Mode):
         return (kept and kept * self.checkpoint_bytes(setup)) + spooled_bytes(setup, tiled=False)
 
     def forecast(self, setup: Setup, ranks: int) -> Forecast:
-        cost, mesh = global_cost(setup, ranks), self.config.box.mesh
+        cost = global_cost(setup, ranks)
+        mesh = self.config.box.mesh
         lines = [
             f"traffic: the busiest rank sends {in_words(cost.bytes)} in "
             f"{cost.messages:.0f} messages"

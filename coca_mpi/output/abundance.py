@@ -7,7 +7,7 @@ import numpy as np
 from coca_mpi.catalogues.abundance import BoxAbundance
 from coca_mpi.catalogues.galaxies import BIN_MASSES, binned_masses
 from coca_mpi.output.haloes import HaloFinder
-from coca_mpi.output.observer import Observer, Pieces, Trail
+from coca_mpi.output.observer import BlockOutput, Observer, Pieces
 
 _ROWS = "abundance counts"  # in a checkpoint
 
@@ -20,20 +20,20 @@ class AbundanceCounter(Observer):
     def __init__(self, finder: HaloFinder, times: Sequence[float]) -> None:
         self.times = times
         self._finder = finder
-        self._team = finder.team
+        self._comm = finder.comm
         self._definitions = ("fof", *finder.config.haloes.overdensities)
         self._counts: list[np.ndarray] = []  # (definitions, bins), for each time so far
 
-    def followers(self, trail: Trail) -> list[Observer]:
+    def block_observers(self, block_output: BlockOutput) -> list[Observer]:
         """Joins the checkpoints of a global run. A tile stores its particles instead."""
-        if trail.reach is None:
-            shares = self._team.allgather(trail.rows.pop(_ROWS, ()))
+        if block_output.reach is None:
+            shares = self._comm.allgather(block_output.rows.pop(_ROWS, ()))
             self._counts = [row for share in shares for row in share]
-            trail.stores.append(self._rows)
+            block_output.stores.append(self._rows)
         return []
 
     def _rows(self) -> dict[str, np.ndarray]:
-        rows = self._counts if self._team.leads else []
+        rows = self._counts if self._comm.is_root else []
         shape = -1, len(self._definitions), len(BIN_MASSES)
         return {_ROWS: np.array(rows, np.int64).reshape(shape)}
 
@@ -46,7 +46,7 @@ class AbundanceCounter(Observer):
         else:
             haloes = finder.find(pieces, members=False)
         self._counts.append(
-            np.array([binned_masses(self._team, haloes, name) for name in self._definitions])
+            np.array([binned_masses(self._comm, haloes, name) for name in self._definitions])
         )
 
     def abundance(self) -> BoxAbundance | None:

@@ -22,11 +22,11 @@ from coca_mpi.output.folder import (
     drop_old_checkpoints,
     matching,
 )
-from coca_mpi.output.observer import Observer, Part, Trail
+from coca_mpi.output.observer import BlockOutput, Observer, Part
 from coca_mpi.output.record import RunRecord
 from coca_mpi.output.stopping import Deadline
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Layout, Region, blocks
-from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -47,27 +47,39 @@ class Checkpointer(Observer):
     """Saves every checkpoint.every steps, and saves and stops when the deadline says so."""
 
     def __init__(
-        self, team: Team, record: RunRecord, step_times: np.ndarray, deadline: Deadline,
-        clock: Clock, trail: Trail,
-    ) -> None:  # fmt: skip
-        self.team, self.record, self.step_times = team, record, step_times
-        self.deadline, self.clock, self.trail = deadline, clock, trail
+        self,
+        comm: Communicator,
+        record: RunRecord,
+        step_times: np.ndarray,
+        deadline: Deadline,
+        clock: Clock,
+        block_output: BlockOutput,
+    ) -> None:
+        self.comm = comm
+        self.record = record
+        self.step_times = step_times
+        self.deadline = deadline
+        self.clock = clock
+        self.block_output = block_output
 
     def before_force(self, stepper: Stepper) -> None:
-        reason = self.team.first(self.deadline.reason())
-        every, stages = self.record.config.checkpoint.every, stepper.stages
+        reason = self.comm.first(self.deadline.reason())
+        every = self.record.config.checkpoint.every
+        stages = stepper.stages
         times = [stage.force_time or 0.0 for stage in stages[stepper.index - 1 : stepper.index + 1]]
         before, now = np.searchsorted(self.step_times[1:], np.add(times, 1e-12))
         if reason or (every and now // every > before // every):
             with self.clock.timing("output"):
-                path = save_checkpoint(self.team, self.record, stepper, self.trail)
+                path = save_checkpoint(self.comm, self.record, stepper, self.block_output)
             if reason:
                 raise Stopped(f"stopped {reason} at {path}; go on with --resume")
-            if self.team.leads:
+            if self.comm.is_root:
                 log.info("wrote %s", path.name)
 
 
-def save_checkpoint(team: Team, record: RunRecord, stepper: Stepper, trail: Trail) -> Path:
+def save_checkpoint(
+    comm: Communicator, record: RunRecord, stepper: Stepper, block_output: BlockOutput
+) -> Path:
     """The folder gets its name only once every rank is done. The one before is kept. Collective."""
     folder = Path(record.config.output.directory)
     final = folder / f"checkpoint_{stepper.index:05d}"
@@ -75,17 +87,17 @@ def save_checkpoint(team: Team, record: RunRecord, stepper: Stepper, trail: Trai
     arrays = {"x": stepper.state.x, "p": stepper.state.p, "lpt": stepper.frame.lpt}
     if len(stepper.frame.network):
         arrays["network"] = stepper.frame.network
-    for name, particles in trail.held.items():
+    for name, particles in block_output.held.items():
         arrays |= {f"{name}_x": particles.x, f"{name}_p": particles.p}
-    rows = {name: values for store in trail.stores for name, values in store().items()}
+    rows = {name: values for store in block_output.stores for name, values in store().items()}
     card = {
         **record.card,
         "rows": {name: (values.shape[1:], values.dtype.name) for name, values in rows.items()},
         "index": stepper.index,
-        "blocks": blocks(record.config.box.particles, team.size).bounds.tolist(),
+        "blocks": blocks(record.config.box.particles, comm.size).bounds.tolist(),
         "arrays": {name: (len(values), values.dtype.name) for name, values in arrays.items()},
-        "moments": {i: m.tolist() for i, m in total_moments(team, stepper.moments).items()},
-        "parts": [part for parts in team.allgather(trail.parts) for part in parts],
+        "moments": {i: m.tolist() for i, m in total_moments(comm, stepper.moments).items()},
+        "parts": [part for parts in comm.allgather(block_output.parts) for part in parts],
     }
 
     def begin() -> None:
@@ -99,13 +111,13 @@ def save_checkpoint(team: Team, record: RunRecord, stepper: Stepper, trail: Trai
         drop_old_checkpoints(folder)
 
     try:
-        team.on_leader(begin)
-        with team.together():
-            mine = partial / f"rank_{team.rank:05d}.npz"
+        comm.on_root(begin)
+        with comm.sharing_errors():
+            mine = partial / f"rank_{comm.rank:05d}.npz"
             save_archive("checkpoint", mine, {"index": stepper.index}, arrays | rows)
-        team.on_leader(publish)
+        comm.on_root(publish)
     except RunError as error:
-        team.on_leader(lambda: remove(partial))
+        comm.on_root(lambda: remove(partial))
         raise RunError(
             f"{error}. Earlier checkpoints are whole: make room, then use --resume"
         ) from None
@@ -118,7 +130,8 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
     }
     layout = Layout(card["blocks"])
     for rank in layout.meeting(block, card["config"]["box"]["particles"]):
-        stored, archive = layout[rank], Archive("checkpoint", path / f"rank_{rank:05d}.npz")
+        stored = layout[rank]
+        archive = Archive("checkpoint", path / f"rank_{rank:05d}.npz")
         shared = stored.overlap(block)
         if archive.card["index"] != card["index"]:
             raise Damaged(f"{archive.path} belongs to another checkpoint")
@@ -128,8 +141,8 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
     return {name: values.reshape(len(values), -1) for name, values in arrays.items()}
 
 
-def _read_rows(path: Path, card: dict[str, Any], team: Team) -> dict[str, np.ndarray]:
-    ranks = range(len(card["blocks"]))[team.rank :: team.size] if card.get("rows") else ()
+def _read_rows(path: Path, card: dict[str, Any], comm: Communicator) -> dict[str, np.ndarray]:
+    ranks = range(len(card["blocks"]))[comm.rank :: comm.size] if card.get("rows") else ()
     archives = [Archive("checkpoint", path / f"rank_{rank:05d}.npz") for rank in ranks]
     return {
         name: np.concatenate([np.empty((0, *shape), kind), *(each[name] for each in archives)])
@@ -137,37 +150,38 @@ def _read_rows(path: Path, card: dict[str, Any], team: Team) -> dict[str, np.nda
     }
 
 
-def _load(team: Team, record: RunRecord, path: Path) -> Saved:
-    card = team.on_leader(lambda: Archive("checkpoint", path / CHECKPOINT_MANIFEST).card)
+def _load(comm: Communicator, record: RunRecord, path: Path) -> Saved:
+    card = comm.on_root(lambda: Archive("checkpoint", path / CHECKPOINT_MANIFEST).card)
     record.check_same(card, str(path))
     parts = [Part(*part) for part in card["parts"]]
-    block = blocks(record.config.box.particles, team.size)[team.rank]
-    with team.together():
-        arrays, rows = _read_block(path, card, block), _read_rows(path, card, team)
-        for part in parts[team.rank :: team.size]:
+    block = blocks(record.config.box.particles, comm.size)[comm.rank]
+    with comm.sharing_errors():
+        arrays = _read_block(path, card, block)
+        rows = _read_rows(path, card, comm)
+        for part in parts[comm.rank :: comm.size]:
             Archive("light-cone part", path.parent / SPOOL / part.name).verify()
     moments = {
-        int(index): np.array(values) * team.leads for index, values in card["moments"].items()
+        int(index): np.array(values) * comm.is_root for index, values in card["moments"].items()
     }
     state = Particles.of(block, arrays["x"], arrays["p"])
     names = [name.removesuffix("_x") for name in arrays if name.endswith("_x")]
     held = {name: Particles.of(block, arrays[f"{name}_x"], arrays[f"{name}_p"]) for name in names}
     frame = FrameFields.of(block, arrays["lpt"], arrays.get("network"))
-    return Saved(card["index"], state, frame, moments, held, parts if team.leads else [], rows)
+    return Saved(card["index"], state, frame, moments, held, parts if comm.is_root else [], rows)
 
 
-def load_checkpoint(team: Team, record: RunRecord) -> Saved | None:
+def load_checkpoint(comm: Communicator, record: RunRecord) -> Saved | None:
     """The newest that is whole, or None if none was ever written. Collective."""
     folder = Path(record.config.output.directory)
     damaged: dict[Path, Damaged] = {}
-    for path in reversed(team.on_leader(lambda: matching(folder, CHECKPOINTS))):
+    for path in reversed(comm.on_root(lambda: matching(folder, CHECKPOINTS))):
         try:
-            saved = _load(team, record, path)
+            saved = _load(comm, record, path)
         except Damaged as error:
             damaged[path] = error
             continue
-        with team.together():
-            if team.leads:
+        with comm.sharing_errors():
+            if comm.is_root:
                 for broken, reason in damaged.items():
                     kept = set_aside(broken).name
                     log.warning("%s; kept as %s, falling back to %s", reason, kept, path.name)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 SIMULATING = ("initial", "network", "forces", "kicks")
 
@@ -22,7 +22,8 @@ class Clock:
         self.started = time.monotonic() if started is None else started
         self.job_started = self.started if job_started is None else job_started
         self.seconds = dict.fromkeys(("startup", *SIMULATING, "haloes", "output"), 0.0)
-        self._current, self._since = "startup", self.started
+        self._current = "startup"
+        self._since = self.started
 
     @property
     def elapsed(self) -> float:
@@ -30,9 +31,11 @@ class Clock:
 
     def switch(self, stage: str) -> str:
         """Count time towards `stage` from now on, and return the stage before it."""
-        now, before = time.monotonic(), self._current
+        now = time.monotonic()
+        before = self._current
         self.seconds[before] += now - self._since
-        self._current, self._since = stage, now
+        self._current = stage
+        self._since = now
         return before
 
     @contextmanager
@@ -47,12 +50,12 @@ class Clock:
         self.seconds[source] -= seconds
         self.seconds[target] += seconds
 
-    def slowest(self, team: Team) -> dict[str, float]:
+    def slowest(self, comm: Communicator) -> dict[str, float]:
         """Each figure on the rank where it is largest. Collective."""
         self.switch(self._current)
         simulate = sum(self.seconds[stage] for stage in SIMULATING)
         mine = {**self.seconds, "simulate": simulate, "total": self.elapsed}
-        return team.combined(mine, lambda a, b: {name: max(a[name], b[name]) for name in a})
+        return comm.allreduce(mine, lambda a, b: {name: max(a[name], b[name]) for name in a})
 
 
 def peak_memory_mb() -> float:

@@ -18,7 +18,7 @@ from coca_mpi.io.ownership import unchanged
 from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.output.folder import FOOTPRINT, INPUTS, REPORT, finished_record
 from coca_mpi.output.record import INCIDENTAL, RunRecord, first_difference
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.footprint_file import read_footprint
 from coca_mpi.sky.stored_footprint import write_footprint
 
@@ -139,11 +139,11 @@ def spectrum_checksum(spectrum: LinearSpectrum) -> int:
 
 
 @contextmanager
-def reading_run(team: Team, folder: Path) -> Iterator[FinishedRun]:
+def reading_run(comm: Communicator, folder: Path) -> Iterator[FinishedRun]:
     """Read a finished run, and write nothing more once another job starts to replace it.
 
     The report is the first file that such a job removes, and the last that it writes. Collective.
     """
-    with unchanged(team, [folder / REPORT]):
-        record = team.on_leader(lambda: finished_record(folder))
+    with unchanged(comm, [folder / REPORT]):
+        record = comm.on_root(lambda: finished_record(folder))
         yield FinishedRun(folder, record["config"], record["checksums"])

@@ -24,13 +24,14 @@ from coca_mpi.io.gadget import file_names
 from coca_mpi.io.ownership import Names, owning
 from coca_mpi.io.removal import finish_removing, remove, remove_all, spare_inputs
 from coca_mpi.output.record import RunRecord
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 REPORT = "run.json"
 INPUTS = "run_inputs.npz"
 FOOTPRINT = "run_footprint.fits"
 SPOOL = ".lightcone_parts"
-CHECKPOINTS, CHECKPOINT_MANIFEST = r"checkpoint_\d{5,}", "manifest.npz"
+CHECKPOINTS = r"checkpoint_\d{5,}"
+CHECKPOINT_MANIFEST = "manifest.npz"
 FIELDS_MANIFEST = "fields.npz"
 _TILES = "scola_tiles"
 _MARKER = ".unfinished.json"
@@ -167,11 +168,11 @@ def _file_of(location: str) -> str:
 
 
 @contextmanager
-def owned(team: Team, config: Config, names: Names = None) -> Iterator[None]:
+def owned(comm: Communicator, config: Config, names: Names = None) -> Iterator[None]:
     """Be the one writer in the run's folder, or that of some of its tiles. Collective."""
     folder = Path(config.output.directory)
-    with owning(team, folder, names):
-        team.on_leader(lambda: finish_removing(folder, inputs_of(config), names))
+    with owning(comm, folder, names):
+        comm.on_root(lambda: finish_removing(folder, inputs_of(config), names))
         yield
 
 
@@ -190,7 +191,11 @@ def _refuse_a_run(folder: Path) -> None:
 
 @contextmanager
 def owned_for(
-    team: Team, command: str, folder: Path, inputs: Mapping[str, str | None], overwrite: bool
+    comm: Communicator,
+    command: str,
+    folder: Path,
+    inputs: Mapping[str, str | None],
+    overwrite: bool,
 ) -> Iterator[None]:
     """Be the one writer of what `galaxies` or `lensing` makes in a folder. Collective.
 
@@ -211,8 +216,8 @@ def owned_for(
         half_written = matching(folder, rf"\.({pattern}){re.escape(PARTIAL)}")
         remove_all(folder, [*existing, *half_written], names)
 
-    with owning(team, folder, names):
-        team.on_leader(clear)
+    with owning(comm, folder, names):
+        comm.on_root(clear)
         yield
 
 

@@ -25,10 +25,10 @@ from coca_mpi.io.gadget import wrapped
 from coca_mpi.io.groups import CONE_GALAXIES, StoredCatalogue, catalogue_name, write_galaxies
 from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.output.haloes import catalogue_header
-from coca_mpi.output.observer import Observer, Pieces, Trail
+from coca_mpi.output.observer import BlockOutput, Observer, Pieces
 from coca_mpi.output.snapshots import power_mesh, table_files
 from coca_mpi.output.statistics import run_multipoles
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.coordinates import sky_columns
 
 log = logging.getLogger(__name__)
@@ -53,12 +53,24 @@ class GalaxyMaker(Observer):
     """
 
     def __init__(
-        self, team: Team, config: Config, background: Background, write: bool, keep: bool,
-        haloes: Mapping[int, Haloes], times: Sequence[float] = (),
-    ) -> None:  # fmt: skip
-        self.team, self.config, self.background, self.times = team, config, background, times
-        self._write, self._keep, self._haloes = write, keep, haloes
-        self._folder, seed = Path(config.output.directory), config.galaxies.seed
+        self,
+        comm: Communicator,
+        config: Config,
+        background: Background,
+        write: bool,
+        keep: bool,
+        haloes: Mapping[int, Haloes],
+        times: Sequence[float] = (),
+    ) -> None:
+        self.comm = comm
+        self.config = config
+        self.background = background
+        self.times = times
+        self._write = write
+        self._keep = keep
+        self._haloes = haloes
+        self._folder = Path(config.output.directory)
+        seed = config.galaxies.seed
         self._seed = config.initial.seed if seed is None else seed
         self.in_boxes: dict[int, Galaxies] = {}
         self.on_cone: Galaxies | None = None
@@ -95,8 +107,9 @@ class GalaxyMaker(Observer):
     def _filled(
         self, haloes: Haloes, a: float | np.ndarray, shift: float, volume: float, where: str
     ) -> Galaxies:
-        team, config = self.team, self.config
-        first_row = sum(team.allgather(len(haloes))[: team.rank])
+        comm = self.comm
+        config = self.config
+        first_row = sum(comm.allgather(len(haloes))[: comm.rank])
         galaxies = populate(
             haloes,
             a,
@@ -107,13 +120,13 @@ class GalaxyMaker(Observer):
             shift,
             first_row,
         )
-        count, centrals = team.sum([len(galaxies), galaxies.is_central.sum()])
+        count, centrals = comm.sum([len(galaxies), galaxies.is_central.sum()])
         if not count:
             self.warnings.append(
                 f"there are no galaxies {where}: lower galaxies.log_m_min, or take a larger "
                 "volume or smaller cells, for more haloes"
             )
-        elif team.leads:
+        elif comm.is_root:
             shifted = f", masses shifted by {shift:+.3f} dex" if shift else ""
             log.info(
                 "%d galaxies %s: %.3g (h/Mpc)^3, %.0f%% satellites%s",
@@ -128,9 +141,10 @@ class GalaxyMaker(Observer):
     def observe(self, number: int, pieces: Pieces) -> None:
         self.fill_box(number, pieces.a, self._haloes[number])
 
-    def finish(self, trail: Trail) -> None:
+    def finish(self, block_output: BlockOutput) -> None:
         """Recovers the shifts of the outputs that were written before a checkpoint."""
-        team, options = self.team, self.config.galaxies
+        comm = self.comm
+        options = self.config.galaxies
         for number in range(len(self.times)):
             if number in self._box_shifts:
                 continue
@@ -138,29 +152,31 @@ class GalaxyMaker(Observer):
                 self._box_shifts[number] = 0.0
                 continue
             path = self._folder / catalogue_name(number)
-            stored = team.on_leader(partial(StoredCatalogue.open, path))
+            stored = comm.on_root(partial(StoredCatalogue.open, path))
             if stored is None:
                 self._box_shifts[number] = None
                 continue
-            haloes = Haloes.of(stored.read(team))
+            haloes = Haloes.of(stored.read(comm))
             self._box_shifts[number] = measured_shift(
-                team, haloes, options, self.config.box.size**3
+                comm, haloes, options, self.config.box.size**3
             )
 
     def fill_box(self, number: int, a: float, haloes: Haloes) -> None:
-        team, config, size = self.team, self.config, self.config.box.size
-        self._box_shifts[number] = shift = measured_shift(team, haloes, config.galaxies, size**3)
+        comm, config, size = self.comm, self.config, self.config.box.size
+        self._box_shifts[number] = shift = measured_shift(comm, haloes, config.galaxies, size**3)
         galaxies = self._filled(haloes, a, shift, size**3, f"at z = {1 / a - 1:.4g}")
         galaxies = replace(galaxies, positions=wrapped(galaxies.positions, size))
         if self._keep:
             self.in_boxes[number] = galaxies
         if self._write and config.output_times:
-            header, tables = catalogue_header(config, self.background, a), as_tables(config)
+            header = catalogue_header(config, self.background, a)
+            tables = as_tables(config)
             path = galaxies_path(config, number)
-            write_galaxies(team, path, header, vars(galaxies), tables, self._stored_model(shift))
-            side, path = power_mesh(config), table_files(config, number)["galaxy_multipoles"]
-            table = run_multipoles(team, config, self.background, side, a, galaxies, "galaxies")
-            team.on_leader(lambda: write_columns(path, *table, tables))
+            write_galaxies(comm, path, header, vars(galaxies), tables, self._stored_model(shift))
+            side = power_mesh(config)
+            path = table_files(config, number)["galaxy_multipoles"]
+            table = run_multipoles(comm, config, self.background, side, a, galaxies, "galaxies")
+            comm.on_root(lambda: write_columns(path, *table, tables))
 
     def fill_cone(
         self,
@@ -170,11 +186,11 @@ class GalaxyMaker(Observer):
         abundance: BoxAbundance | None,
     ) -> None:
         """Without the box's `abundance`, the mean density is that of the cone itself."""
-        team, config, options = self.team, self.config, self.config.galaxies
+        comm, config, options = self.comm, self.config, self.config.galaxies
         if abundance:
             shift = abundance.shift_on(cone, options)
         else:
-            shift = measured_shift(team, haloes, options, cone.volume)
+            shift = measured_shift(comm, haloes, options, cone.volume)
             if config.survey or options.number_density:
                 self.warnings.append(_NO_ABUNDANCE)
         self._cone_shift = shift
@@ -187,10 +203,10 @@ class GalaxyMaker(Observer):
         if self._write:
             header = catalogue_header(config, self.background, cone.a_near)
             path = self._folder / CONE_GALAXIES
-            write_galaxies(team, path, header, columns, as_tables(config), model)
+            write_galaxies(comm, path, header, columns, as_tables(config), model)
         if not config.survey:
             return
-        everyone = Galaxies.of(routed(team, np.zeros(len(offsets), np.int64), columns))
+        everyone = Galaxies.of(routed(comm, np.zeros(len(offsets), np.int64), columns))
 
         def select() -> tuple[dict[str, Any], list[str]]:
             mean_density: Callable[[np.ndarray], np.ndarray]
@@ -202,7 +218,7 @@ class GalaxyMaker(Observer):
             selection = Selection(cone, footprint, n_of_z, everyone, self._seed, mean_density)
             return self._make_survey(selection, model), _survey_warnings(selection)
 
-        self._survey_entries, warnings = team.on_leader(select)
+        self._survey_entries, warnings = comm.on_root(select)
         self.warnings += warnings
 
     def fill_stored_cone(
@@ -212,13 +228,14 @@ class GalaxyMaker(Observer):
         abundance = None
         if stored.abundance:
             abundance = BoxAbundance.from_arrays(cone.size**3, stored.abundance)
-        self.fill_cone(cone, Haloes.of(stored.read(self.team)), n_of_z, abundance)
+        self.fill_cone(cone, Haloes.of(stored.read(self.comm)), n_of_z, abundance)
 
     def _make_survey(
         self, selection: Selection, model: Mapping[str, float | str]
     ) -> dict[str, Any]:
         """Keeps or writes the survey and its randoms, and returns the report's entry."""
-        config, rows = self.config, selection.survey
+        config = self.config
+        rows = selection.survey
         area = selection.footprint.effective_area * (180 / np.pi) ** 2
         count = round(config.survey.randoms * len(rows))
         if self._keep:
@@ -258,11 +275,14 @@ def _survey_warnings(selection: Selection) -> list[str]:
 
 
 def _shortfall(selection: Selection) -> list[str]:
-    z, volumes = selection.redshifts, selection.distances**2
-    wanted, reached = selection.wanted(z), selection.density(z)
+    z = selection.redshifts
+    volumes = selection.distances**2
+    wanted = selection.wanted(z)
+    reached = selection.density(z)
     if (wanted - reached) @ volumes <= _SHORTFALL * (wanted @ volumes):
         return []
-    short, worst = z[reached < wanted], (reached[wanted > 0] / wanted[wanted > 0]).min()
+    short = z[reached < wanted]
+    worst = (reached[wanted > 0] / wanted[wanted > 0]).min()
     if np.all(wanted <= selection.mean_density(z)):
         remedy = "Velocities carry galaxies out of the cone's ends: widen it by 0.01 in redshift"
     else:
@@ -278,11 +298,11 @@ def _draw(selection: Selection, path: Path, tables: dict[str, Any]) -> None:
     from coca_mpi.io.figures import save_figure
     from coca_mpi.io.sky_figures import survey_figure
 
-    rows, z, distances = selection.survey, selection.redshifts, selection.distances
-    edges, volumes = (
-        z[::100],
-        selection.footprint.effective_area / 3 * np.diff(distances[::100] ** 3),
-    )
+    rows = selection.survey
+    z = selection.redshifts
+    distances = selection.distances
+    edges = z[::100]
+    volumes = selection.footprint.effective_area / 3 * np.diff(distances[::100] ** 3)
     curves = {
         "The survey": ((edges[:-1] + edges[1:]) / 2, np.histogram(rows["Z"], edges)[0] / volumes),
         "All the run's galaxies": (z, selection.available),

@@ -16,14 +16,15 @@ from coca_mpi.output.clock import Clock
 from coca_mpi.output.observer import Observer, Pieces
 from coca_mpi.output.results import batches
 from coca_mpi.output.snapshots import header_for
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 
 
 def catalogue_header(config: Config, background: Background, a: float) -> SnapshotHeader:
     run = header_for(config, background, a)
-    cosmology, mass = (run.omega_m, run.omega_lambda, run.h), MASS_UNIT * run.particle_mass
+    cosmology = (run.omega_m, run.omega_lambda, run.h)
+    mass = MASS_UNIT * run.particle_mass
     return SnapshotHeader(run.size, a, *cosmology, mass, config.box.particles**3, run.omega_nu)
 
 
@@ -34,22 +35,33 @@ class HaloFinder(Observer):
     """
 
     def __init__(
-        self, team: Team, config: Config, background: Background, times: Sequence[float],
-        clock: Clock, write: bool, scratch: Path | None,
-    ) -> None:  # fmt: skip
-        self.team, self.config, self.background = team, config, background
-        self.times, self.clock, self.write = times, clock, write
+        self,
+        comm: Communicator,
+        config: Config,
+        background: Background,
+        times: Sequence[float],
+        clock: Clock,
+        write: bool,
+        scratch: Path | None,
+    ) -> None:
+        self.comm = comm
+        self.config = config
+        self.background = background
+        self.times = times
+        self.clock = clock
+        self.write = write
         self.spill = Spill(scratch, config.tiling.budget) if scratch else None
         self.found: dict[int, Haloes] = {}
 
     def find(self, pieces: Pieces, members: bool) -> Haloes:
         """This rank's share of the box's haloes, maybe with their `members`. Collective."""
-        box, a = self.config.box, pieces.a
+        box = self.config.box
+        a = pieces.a
         options = replace(self.config.haloes, members=members)
         header = catalogue_header(self.config, self.background, a)
         with self.clock.timing("haloes"):
             return find_haloes(
-                self.team,
+                self.comm,
                 (batch for piece in pieces for batch in batches(piece, box, a)),
                 box.size,
                 header.count,
@@ -61,12 +73,13 @@ class HaloFinder(Observer):
             )
 
     def observe(self, number: int, pieces: Pieces) -> None:
-        team, a = self.team, pieces.a
+        comm = self.comm
+        a = pieces.a
         self.found[number] = haloes = self.find(pieces, self.config.haloes.members)
-        count = team.total(len(haloes))
-        if team.leads:
+        count = comm.total(len(haloes))
+        if comm.is_root:
             log.info("found %d haloes at z = %.4g", count, 1 / a - 1)
         path = Path(self.config.output.directory, catalogue_name(number))
-        if self.write and not team.on_leader(path.exists):
+        if self.write and not comm.on_root(path.exists):
             header = catalogue_header(self.config, self.background, a)
-            write_groups(team, path, header, vars(haloes), as_tables(self.config))
+            write_groups(comm, path, header, vars(haloes), as_tables(self.config))

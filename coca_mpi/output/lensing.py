@@ -59,7 +59,10 @@ class Lens:
     def __init__(
         self, config: Config, spectrum: LinearSpectrum, cone: Cone, shells: Shells, source: Source
     ) -> None:
-        self.config, self.cone, self.shells, self.source = config, cone, shells, source
+        self.config = config
+        self.cone = cone
+        self.shells = shells
+        self.source = source
         self.limber = Limber(spectrum, cone.background, source, shells)
         k_max = trusted_k(config, spectrum.sigma_8)
         self.trusted_ell = self.limber.highest_ell(k_max, config.box.cell)
@@ -70,7 +73,8 @@ class Lens:
     def _lost_shares(self, spectrum: LinearSpectrum) -> dict[int, float]:
         """By multipole, the share of C_ℓ that is due to matter behind the cone. It is empty if
         the cone holds the sources."""
-        background, source = self.cone.background, self.source
+        background = self.cone.background
+        source = self.source
         if source.share_behind(self.config.lightcone.z_max or 0.0) <= NEGLIGIBLE_SHARE:
             return {}
         depth = float(background.comoving_distance(1 / (1 + source.redshifts[-1])))
@@ -92,7 +96,9 @@ class Lens:
         )
 
     def warnings(self) -> list[str]:
-        limber, size, found = self.limber, self.config.box.size, []
+        limber = self.limber
+        size = self.config.box.size
+        found = []
         if self.lost_shares:
             found.append(self._omission())
         judged = (limber.ell >= _LOWEST_ELL) & (
@@ -123,7 +129,8 @@ class Lens:
         """Whether each of these RING pixels is wholly inside the cone."""
         import healpy
 
-        cone, nside = self.cone, self.shells.nside
+        cone = self.cone
+        nside = self.shells.nside
         centres = np.transpose(healpy.pix2vec(nside, pixels))
         seen = cone.sees(centres, healpy.max_pixrad(nside))
         if cone.cover and seen.any():  # its pixels may be finer, or turned
@@ -144,7 +151,8 @@ class Lens:
         """Whether any pixel is wholly inside the cone. Few need to be tried, as a rule."""
         import healpy
 
-        cone, nside = self.cone, self.shells.nside
+        cone = self.cone
+        nside = self.shells.nside
         if cone.cover:
             spread = np.linspace(0, 1, _TRIED_PIXELS, endpoint=False)
             directions, _ = cone.cover.drawn(spread, np.full(_TRIED_PIXELS, 0.5))
@@ -156,7 +164,8 @@ class Lens:
 
     def _room_for_a_pixel(self) -> str:
         """Advice for a cone that holds no whole pixel."""
-        cone, nside = self.cone, self.shells.nside
+        cone = self.cone
+        nside = self.shells.nside
         # A pixel of the cover holds a cap whose radius is a third of its side.
         radius = 1 / (3 * cone.cover.nside) if cone.cover else cone.half_angle
         enough = 1 << math.ceil(math.log2(_SURE_RADIUS / radius))
@@ -168,7 +177,9 @@ class Lens:
         return f"no lightcone.nside is fine enough, so raise lightcone.half_angle to {degrees:g}"
 
     def _convergence(self, mass_of: Callable[[int], np.ndarray]) -> np.ndarray:
-        background, edges, pixels = self.cone.background, self.shells.edges, self.shells.pixels
+        background = self.cone.background
+        edges = self.shells.edges
+        pixels = self.shells.pixels
         weights = shell_weights(background, self.source, edges)
         means = CRITICAL_DENSITY * background.omega_cb * 4 * np.pi / 3 * np.diff(edges**3) / pixels
         kappa = np.full(pixels, -weights.sum())
@@ -182,8 +193,11 @@ class Lens:
         """From each shell's 10¹⁰ M☉/h in every pixel."""
         import healpy
 
-        limber, nside, mask = self.limber, self.shells.nside, self._mask()
-        kappa, ell = self._convergence(mass_of), np.arange(3 * nside)
+        limber = self.limber
+        nside = self.shells.nside
+        mask = self._mask()
+        kappa = self._convergence(mass_of)
+        ell = np.arange(3 * nside)
         factors = limber.at(limber.all_over_cold, ell)
         contrast = np.where(mask, kappa - kappa.mean(where=mask), 0)
         modes = healpy.map2alm(contrast, iter=1)
@@ -192,7 +206,8 @@ class Lens:
             kappa *= factors[-1]
             kappa += healpy.alm2map(healpy.almxfl(modes, factors - factors[-1]), nside)
             modes = healpy.almxfl(modes, factors)
-        kappa, shear = kappa.astype(np.float32), shear_of(modes, nside).astype(np.float32)
+        kappa = kappa.astype(np.float32)
+        shear = shear_of(modes, nside).astype(np.float32)
         kappa[~mask] = shear[:, ~mask] = np.nan
         ell = ell[2 : 2 * nside + 1]
         theory = limber.at(limber.power, ell) * pixel_window(nside, ell)
@@ -202,7 +217,9 @@ class Lens:
 
     def write(self, number: int, maps: LensingMaps) -> None:
         kappa, shear, picture, table = lensing_files(self.config, number)
-        tables, nside, name = as_tables(self.config), self.shells.nside, self.source.name
+        tables = as_tables(self.config)
+        nside = self.shells.nside
+        name = self.source.name
         cards: dict[str, Any] = {"FSKY": float(maps.mask.mean()), "BAD_DATA": _UNSEEN}
         cards |= {"Z_MEAN": self.source.mean_redshift, "LTRUST": maps.trusted_ell}
         cards |= {f"LOST{ell}": share for ell, share in self.lost_shares.items()}

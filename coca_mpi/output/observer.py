@@ -9,8 +9,8 @@ import numpy as np
 
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.team import Team
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Part(NamedTuple):
 
 
 @dataclass
-class Trail:
+class BlockOutput:
     """What followers keep of one block as it evolves. Checkpoints and tiles store it.
 
     Their files go to `spool` and carry the `label`; with no folder, they stay in memory. reach()
@@ -51,7 +51,7 @@ class Trail:
     gives them back as `rows`.
     """
 
-    team: Team
+    comm: Communicator
     spool: Path | None
     label: str = ""
     reach: Callable[[], tuple[Region, np.ndarray]] | None = None
@@ -70,12 +70,12 @@ class Observer:
     def observe(self, number: int, pieces: Pieces) -> None:
         """Called at times[number]. The particles may be kept, but not changed."""
 
-    def followers(self, trail: Trail) -> list["Observer"]:
+    def block_observers(self, block_output: BlockOutput) -> list["Observer"]:
         """Observers of one block, while it evolves: a rank's, or a tile. In sCOLA, only these are
         told of forces, and they spare the disk that the whole box takes for each of `times`."""
         return []
 
-    def finish(self, trail: Trail) -> None:
+    def finish(self, block_output: BlockOutput) -> None:
         """Called last, with the parts that this rank's blocks have left."""
 
     def before_force(self, stepper: Stepper) -> None:

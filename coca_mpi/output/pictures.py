@@ -13,13 +13,13 @@ from coca_mpi.config.schema import Box, Config
 from coca_mpi.io.columns import NotedColumns
 from coca_mpi.io.picture_failures import optional_picture
 from coca_mpi.output.observer import Pieces
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 _SLICE = 16.0  # Mpc/h through which the picture looks
 _MOST_CIRCLES = 150  # more would hide the slice
 
 
-def _circles(team: Team, box: Box, planes: int, haloes: Haloes) -> tuple[np.ndarray, int]:
+def _circles(comm: Communicator, box: Box, planes: int, haloes: Haloes) -> tuple[np.ndarray, int]:
     """Of the slice's largest haloes, x, y and the radius that would hold their mass at 200 times
     the mean density, (n, 3) in Mpc/h; and how many haloes the slice has. Collective."""
 
@@ -29,18 +29,25 @@ def _circles(team: Team, box: Box, planes: int, haloes: Haloes) -> tuple[np.ndar
     inside = within_slice(haloes.positions[:, 2] / box.cell, box.particles, planes)
     radii = box.cell * np.cbrt(3 * haloes.lengths[inside] / (4 * np.pi * 200))
     mine = np.column_stack([haloes.positions[inside, :2], radii])
-    return team.combined(largest(mine), lambda *two: largest(np.vstack(two))), team.total(len(mine))
+    return comm.allreduce(largest(mine), lambda *two: largest(np.vstack(two))), comm.total(
+        len(mine)
+    )
 
 
 def draw_pictures(
-    team: Team, config: Config, number: int, pieces: Pieces, haloes: Haloes | None,
+    comm: Communicator,
+    config: Config,
+    number: int,
+    pieces: Pieces,
+    haloes: Haloes | None,
     tables: Mapping[str, NotedColumns],
-) -> None:  # fmt: skip
+) -> None:
     """The slice alone, and the summary of it and of `tables`, by their files' names. Collective."""
-    box, folder = config.box, Path(config.output.directory)
+    box = config.box
+    folder = Path(config.output.directory)
     planes = int(np.clip(round(_SLICE / box.cell), 1, box.particles))
-    image = projected(team, pieces, box.particles, planes)
-    found = None if haloes is None else _circles(team, box, planes, haloes)
+    image = projected(comm, pieces, box.particles, planes)
+    found = None if haloes is None else _circles(comm, box, planes, haloes)
     method = config.time.method.upper() + " with pair forces" * config.gravity.short_range
     title = f"{method}, z = {1 / pieces.a - 1:.3g}, {planes * box.cell:.3g} Mpc/h thick"
 
@@ -70,4 +77,4 @@ def draw_pictures(
             with optional_picture(path):
                 draw(column, path)
 
-    team.on_leader(draw_both)
+    comm.on_root(draw_both)

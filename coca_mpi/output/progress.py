@@ -34,7 +34,8 @@ def progress(total: int, unit: str, speaks: bool) -> Iterator[Callable[[int, str
 
             yield draw
     else:
-        started, every = time.monotonic(), -(-total // _MOST_LINES)
+        started = time.monotonic()
+        every = -(-total // _MOST_LINES)
 
         def line(done: int, note: str) -> None:
             if done and (done % every == 0 or done == total):

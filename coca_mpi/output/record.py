@@ -11,9 +11,17 @@ from coca_mpi.errors import InputError
 
 # What may differ when a stored run is taken up again, since the particles do not depend on it.
 INCIDENTAL = (
-    "parallel", "checkpoint", "emulator.tile", "emulator.device", "emulator.precision",
-    "tiling.memory_gb", "tiling.scratch", "output.directory", "output.files", "output.pictures",
-)  # fmt: skip
+    "parallel",
+    "checkpoint",
+    "emulator.tile",
+    "emulator.device",
+    "emulator.precision",
+    "tiling.memory_gb",
+    "tiling.scratch",
+    "output.directory",
+    "output.files",
+    "output.pictures",
+)
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,10 @@ class Snapshot:
         galaxies: Galaxies | None = None,
     ) -> None:
         self.galaxies = galaxies
-        self.a, self.haloes, self._box, self._pieces = pieces.a, haloes, box, pieces
+        self.a = pieces.a
+        self.haloes = haloes
+        self._box = box
+        self._pieces = pieces
 
     @property
     def redshift(self) -> float:

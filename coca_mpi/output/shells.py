@@ -11,7 +11,7 @@ from coca_mpi.config.schema import Config
 from coca_mpi.dynamics.lightcone import SLACK, Cone
 from coca_mpi.io.fits import read_shell, write_map
 from coca_mpi.output.snapshots import header_for
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.inputs import has_healpy
 from coca_mpi.sky.shells import ShellCounts, Shells
 from coca_mpi.sky.stored_footprint import mask_table
@@ -24,10 +24,12 @@ _ROWS = ("shell pixels", "shell counts")
 
 def shells_of(config: Config, cone: Cone | None) -> Shells | None:
     """With nside = "auto", pixels are about two lattice cells wide at the far edge."""
-    number, nside = config.lightcone.shells, config.lightcone.nside
+    number = config.lightcone.shells
+    nside = config.lightcone.nside
     if not (cone and number and has_healpy()):
         return None
-    near, far = cone.radius(cone.a_near), cone.radius(cone.a_far)
+    near = cone.radius(cone.a_near)
+    far = cone.radius(cone.a_far)
     if nside == "auto":
         octaves = round(math.log2(far / (2 * config.box.cell)))
         nside = 1 << int(np.clip(octaves, *np.log2(_AUTO_NSIDE)))
@@ -48,15 +50,18 @@ class ShellWriter:
     Unless it may `write`, the leader keeps the shells in memory. Every method is collective.
     """
 
-    def __init__(self, team: Team, config: Config, cone: Cone, shells: Shells, write: bool) -> None:
-        self.team, self.config, self.cone, self.shells = team, config, cone, shells
-        self._folder, self._kept = (
-            Path(config.output.directory) if write else None,
-            dict[int, np.ndarray](),
-        )
+    def __init__(
+        self, comm: Communicator, config: Config, cone: Cone, shells: Shells, write: bool
+    ) -> None:
+        self.comm = comm
+        self.config = config
+        self.cone = cone
+        self.shells = shells
+        self._folder = Path(config.output.directory) if write else None
+        self._kept = dict[int, np.ndarray]()
         self._unit = header_for(config, cone.background, 1.0).particle_mass
         fullest = np.diff(shells.edges**3)[-1] * 4 * np.pi / 3 / shells.pixels / config.box.cell**3
-        self.counts = ShellCounts(team, shells, fullest)
+        self.counts = ShellCounts(comm, shells, fullest)
 
     def rows(self) -> dict[str, np.ndarray]:
         """All its state. Not collective."""
@@ -69,14 +74,16 @@ class ShellWriter:
             self.counts.add_rows(*map(stored.pop, _ROWS))
 
     def end(self, late: float) -> None:
-        held, still = self.counts.held, shells_met(self.shells, self.cone, late, late)
+        held = self.counts.held
+        still = shells_met(self.shells, self.cone, late, late)
         first_done = still.stop if late < self.cone.a_near else held.start
         for shell in reversed(range(first_done, held.stop)):
             self._finish(shell)
         self.counts.hold(range(held.start, first_done))
 
     def _finish(self, shell: int) -> None:
-        edges, background = self.shells.edges[shell : shell + 2], self.cone.background
+        edges = self.shells.edges[shell : shell + 2]
+        background = self.cone.background
         cards = dict(zip(("CHI_MIN", "CHI_MAX"), edges, strict=True))
         cards |= zip(
             ("Z_MIN", "Z_MAX"), np.maximum(1 / background.seen_at(edges) - 1, 0), strict=True
@@ -84,13 +91,14 @@ class ShellWriter:
         cards |= {"PARTMASS": self._unit, "FSKY": self.cone.sky_share}
         cards["MASSUNIT"] = "1e10 Msun/h"  # not TUNIT1, since the FITS standard has no h
         masses = (self._unit * counts for counts in self.counts.gathered(shell))
-        with self.team.together():
+        with self.comm.sharing_errors():
             try:
-                if self.team.leads and self._folder:
-                    path, tables = shell_path(self._folder, shell), as_tables(self.config)
+                if self.comm.is_root and self._folder:
+                    path = shell_path(self._folder, shell)
+                    tables = as_tables(self.config)
                     mask = [mask_table(self.cone.cover)] if self.cone.cover else []
                     write_map("shell", path, self.shells.nside, _MASS, masses, cards, tables, mask)
-                elif self.team.leads:
+                elif self.comm.is_root:
                     self._kept[shell] = np.concatenate(list(masses), dtype=np.float32)
             finally:
                 deque(masses, 0)  # every rank takes part in every round, whatever the leader meets
@@ -105,8 +113,11 @@ class ShellWriter:
         from coca_mpi.io.sky_figures import shown_directions, sky_figure
 
         assert self._folder is not None
-        directions, cone, shells = shown_directions(), self.config.lightcone, self.shells
-        shown, total = np.isfinite(directions[..., 0]), np.full(directions.shape[:2], np.nan)
+        directions = shown_directions()
+        cone = self.config.lightcone
+        shells = self.shells
+        shown = np.isfinite(directions[..., 0])
+        total = np.full(directions.shape[:2], np.nan)
         pixels = shells.indices(directions[shown].astype(np.float32), (0.0, 0.0, 0.0), range(1))
         total[shown] = sum(self.mass(shell)[pixels] for shell in range(shells.number))
         figure = sky_figure(total, f"Mass from z = {cone.z_min:g} to {cone.z_max:g}")

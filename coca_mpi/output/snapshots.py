@@ -19,19 +19,23 @@ from coca_mpi.output.observer import Observer, Pieces
 from coca_mpi.output.pictures import draw_pictures
 from coca_mpi.output.results import batches
 from coca_mpi.output.statistics import Statistics, density_of
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 POWER_BYTES = 28  # for each node of the power spectrum's mesh
 
 
 def header_for(
-    config: Config, background: Background, a: float, population: float | None = None,
+    config: Config,
+    background: Background,
+    a: float,
+    population: float | None = None,
     lightcone: bool = False,
-) -> Header:  # fmt: skip
+) -> Header:
     population = config.box.particles**3 if population is None else population
     cosmology = background.omega_m, background.omega_de, config.cosmology.h
-    size, tables = config.box.size, as_tables(config)
+    size = config.box.size
+    tables = as_tables(config)
     return Header(a, size, population, *cosmology, tables, lightcone, background.omega_nu)
 
 
@@ -78,21 +82,32 @@ class SnapshotWriter(Observer):
     """A file that an interrupted run has already completed is left as it is."""
 
     def __init__(
-        self, team: Team, config: Config, background: Background, spectrum: LinearSpectrum,
+        self,
+        comm: Communicator,
+        config: Config,
+        background: Background,
+        spectrum: LinearSpectrum,
         haloes: Mapping[int, Haloes] | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """`haloes` holds this rank's catalogue, by output number, by the time it is observed."""
         self.haloes = {} if haloes is None else haloes
-        self.team, self.config, self.background, self.spectrum = team, config, background, spectrum
-        self.times, self.tables = config.output_times, as_tables(config)
+        self.comm = comm
+        self.config = config
+        self.background = background
+        self.spectrum = spectrum
+        self.times = config.output_times
+        self.tables = as_tables(config)
         self.folder = Path(config.output.directory)
 
     def observe(self, number: int, pieces: Pieces) -> None:
-        team, box, output, a = self.team, self.config.box, self.config.output, pieces.a
+        comm = self.comm
+        box = self.config.box
+        output = self.config.output
+        a = pieces.a
 
         def wanted(name: str) -> Path | None:
             path = self.folder / name.format(f"{number:03d}")
-            done = team.on_leader(lambda: path.exists() if path.suffix else has_particle_file(path))
+            done = comm.on_root(lambda: path.exists() if path.suffix else has_particle_file(path))
             return None if done else path
 
         def stream(share: float = 1.0) -> Iterator[Batch]:
@@ -103,27 +118,29 @@ class SnapshotWriter(Observer):
         if output.particles and (stem := wanted("snapshot_{}")):
             count = sum(block.size for block in pieces.blocks)
             header = header_for(self.config, self.background, a)
-            write_particles(team, stem, header, count, stream(), output.files)
+            write_particles(comm, stem, header, count, stream(), output.files)
         if output.subsample and (stem := wanted("subsample_{}")):
             count = sum(len(batch.ids) for batch in stream(output.subsample))
-            header = header_for(self.config, self.background, a, team.total(count))
-            write_particles(team, stem, header, count, stream(output.subsample), output.files)
+            header = header_for(self.config, self.background, a, comm.total(count))
+            write_particles(comm, stem, header, count, stream(output.subsample), output.files)
         if output.density_grid and (path := wanted("density_{}.hdf5")):
-            contrast = density_of(team, box.particles, output.density_grid, False, pieces).values
+            contrast = density_of(comm, box.particles, output.density_grid, False, pieces).values
             contrast -= 1
-            write_grid(team, path, contrast, box.size, a, self.tables)
+            write_grid(comm, path, contrast, box.size, a, self.tables)
             del contrast
-        if not team.on_leader(
+        if not comm.on_root(
             lambda: all(map(Path.exists, table_files(self.config, number).values()))
         ):
             self._measure(number, pieces)
-            if team.leads:
+            if comm.is_root:
                 log.info("wrote output %03d, at z = %.4g, to %s", number, 1 / a - 1, self.folder)
 
     def _measure(self, number: int, pieces: Pieces) -> None:
-        team, config, haloes = self.team, self.config, self.haloes.get(number)
+        comm = self.comm
+        config = self.config
+        haloes = self.haloes.get(number)
         side = power_mesh(config)
-        statistics = Statistics(team, config, self.background, self.spectrum, side, pieces.a)
+        statistics = Statistics(comm, config, self.background, self.spectrum, side, pieces.a)
         tables = {}
         if config.output.redshift_space:
             tables["multipoles"] = statistics.multipoles(pieces)
@@ -132,11 +149,11 @@ class SnapshotWriter(Observer):
             tables["mass_function"] = statistics.mass_function(haloes)
         tables["power"] = statistics.power(pieces)
         if config.output.pictures:
-            draw_pictures(team, config, number, pieces, haloes, tables)
+            draw_pictures(comm, config, number, pieces, haloes, tables)
 
         def write() -> None:
             for name, path in table_files(config, number).items():
                 if not path.exists():
                     write_columns(path, *tables[name], self.tables)
 
-        team.on_leader(write)
+        comm.on_root(write)

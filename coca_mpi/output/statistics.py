@@ -25,19 +25,19 @@ from coca_mpi.dynamics.particles import Particles
 from coca_mpi.io.columns import NotedColumns
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.observer import Pieces
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import EMPTY
-from coca_mpi.parallel.team import Team
 
 log = logging.getLogger(__name__)
 _COLD = "cold dark matter and baryons"
 
 
-def density_of(team: Team, particles: int, side: int, interlace: bool, pieces: Pieces) -> Density:
+def density_of(
+    comm: Communicator, particles: int, side: int, interlace: bool, pieces: Pieces
+) -> Density:
     """Ranks may have different numbers of pieces. Collective."""
-    total, rounds = (
-        Density(team, particles, side, interlace),
-        team.combined(len(pieces.blocks), max),
-    )
+    total = Density(comm, particles, side, interlace)
+    rounds = comm.allreduce(len(pieces.blocks), max)
     for piece in islice(chain(pieces, repeat(Particles.empty(EMPTY))), rounds):
         total.add(piece.block, piece.x, piece.span)
     return total
@@ -49,11 +49,17 @@ def _multipole_columns(measured: Multipoles) -> dict[str, np.ndarray]:
 
 
 def tracer_multipoles(
-    fft: SlabFFT, size: float, tracers: Catalogue, subject: str, a: float, shift: float,
+    fft: SlabFFT,
+    size: float,
+    tracers: Catalogue,
+    subject: str,
+    a: float,
+    shift: float,
     interlace: bool,
-) -> NotedColumns:  # fmt: skip
+) -> NotedColumns:
     """Of "haloes" or "galaxies". `shift` is as in `halo_modes`. Collective."""
-    modes, count = halo_modes(fft, size, tracers, shift, interlace), fft.team.total(len(tracers))
+    modes = halo_modes(fft, size, tracers, shift, interlace)
+    count = fft.comm.total(len(tracers))
     space = f"{'redshift' if shift else 'real'} space, along the z axis"
     notes = [f"Multipoles of {count} {subject} in {space}, at z = {1 / a - 1:.6g}"]
     if count:
@@ -64,11 +70,17 @@ def tracer_multipoles(
 
 
 def run_multipoles(
-    team: Team, config: Config, background: Background, side: int, a: float, tracers: Catalogue,
+    comm: Communicator,
+    config: Config,
+    background: Background,
+    side: int,
+    a: float,
+    tracers: Catalogue,
     subject: str,
-) -> NotedColumns:  # fmt: skip
+) -> NotedColumns:
     """The same, as a config asks for them, on a mesh of `side`³. Collective."""
-    fft, output = SlabFFT(team, side, config.parallel.fft_engine), config.output
+    fft = SlabFFT(comm, side, config.parallel.fft_engine)
+    output = config.output
     shift = shift_per_velocity(background, a) if output.redshift_space else 0.0
     return tracer_multipoles(fft, config.box.size, tracers, subject, a, shift, output.interlace)
 
@@ -77,7 +89,7 @@ def run_multipoles(
 class Statistics:
     """At the scale factor `a`, with spectra on a mesh of `side`³. Every method is collective."""
 
-    team: Team
+    comm: Communicator
     config: Config
     background: Background
     spectrum: LinearSpectrum
@@ -88,7 +100,8 @@ class Statistics:
         box = self.config.box
         fft, modes = self._modes(pieces)
         measured = spectra(fft, box.size, modes)
-        k, neutrinos = measured.k, self.spectrum.neutrinos
+        k = measured.k
+        neutrinos = self.spectrum.neutrinos
         growth = neutrinos.growth(k, self.a) if neutrinos else self.background.growth(self.a)
         linear = self.spectrum(k) * growth**2
         columns = {
@@ -119,20 +132,21 @@ class Statistics:
         return NotedColumns([title, *self._estimator(box.particles)], columns)
 
     def halo_multipoles(self, haloes: Haloes) -> NotedColumns:
-        team, config, options = self.team, self.config, self.config.haloes
+        comm, config, options = self.comm, self.config, self.config.haloes
         if options.sample_mass:
             haloes = Haloes.of(taken(vars(haloes), haloes.masses >= options.sample_mass))
         elif options.sample_density:
             wanted = round(options.sample_density * config.box.size**3)
-            if (found := team.total(len(haloes))) < wanted and team.leads:
+            if (found := comm.total(len(haloes))) < wanted and comm.is_root:
                 log.warning("haloes.sample_density asks for %d haloes, of %d", wanted, found)
-            haloes = longest(team, haloes, wanted)
-        return run_multipoles(team, config, self.background, self.side, self.a, haloes, "haloes")
+            haloes = longest(comm, haloes, wanted)
+        return run_multipoles(comm, config, self.background, self.side, self.a, haloes, "haloes")
 
     def mass_function(self, haloes: Haloes) -> NotedColumns:
-        box, options = self.config.box, self.config.haloes
+        box = self.config.box
+        options = self.config.haloes
         mass = 1e10 * CRITICAL_DENSITY * self.background.omega_cb * box.cell**3
-        found = mass_function(self.team, haloes.lengths, options.min_particles, mass, box.size)
+        found = mass_function(self.comm, haloes.lengths, options.min_particles, mass, box.size)
         fit = fitted_abundance(self.spectrum, self.background, self.a, found.edges)
         columns = {
             "M[Msun/h]": found.masses,
@@ -150,11 +164,12 @@ class Statistics:
         return NotedColumns(notes, columns)
 
     def _fft(self) -> SlabFFT:
-        return SlabFFT(self.team, self.side, self.config.parallel.fft_engine)
+        return SlabFFT(self.comm, self.side, self.config.parallel.fft_engine)
 
     def _modes(self, pieces: Pieces) -> tuple[SlabFFT, np.ndarray]:
-        particles, interlace = self.config.box.particles, self.config.output.interlace
-        density = density_of(self.team, particles, self.side, interlace, pieces)
+        particles = self.config.box.particles
+        interlace = self.config.output.interlace
+        density = density_of(self.comm, particles, self.side, interlace, pieces)
         fft = self._fft()  # only now, so that its buffers and the painting's are not held at once
         return fft, density.modes(fft)
 
@@ -162,5 +177,6 @@ class Statistics:
         return f"{subject} at z = {1 / self.a - 1:.6g}"
 
     def _estimator(self, per_side: float) -> list[str]:
-        size, interlace = self.config.box.size, self.config.output.interlace
+        size = self.config.box.size
+        interlace = self.config.output.interlace
         return estimator_notes(self.side, size, per_side, interlace)

@@ -15,8 +15,10 @@ class Deadline:
         """`signals` is where a handler appends the numbers of those that arrive."""
         wall_time = config.checkpoint.wall_time
         self._limit = seconds_in(wall_time) if wall_time else float("inf")
-        self._started, self._signals = clock.job_started, signals
-        self._last, self._longest = time.monotonic(), 0.0
+        self._started = clock.job_started
+        self._signals = signals
+        self._last = time.monotonic()
+        self._longest = 0.0
 
     def reason(self, units: int = 3) -> str | None:
         """Why this rank would stop now, if it would.
@@ -24,7 +26,8 @@ class Deadline:
         By default there must be time for one more unit, for a snapshot in it, and for a checkpoint.
         """
         now = time.monotonic()
-        self._longest, self._last = max(self._longest, now - self._last), now
+        self._longest = max(self._longest, now - self._last)
+        self._last = now
         if self._signals:
             return f"on {signal.Signals(self._signals[0]).name}"
         late = now - self._started + units * self._longest > self._limit

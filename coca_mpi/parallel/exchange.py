@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Layout, Region
-from coca_mpi.parallel.team import Team
 
 
 class Overlap(NamedTuple):
@@ -20,7 +20,8 @@ class Overlap(NamedTuple):
     shape: tuple[int, ...]
 
     def of(self, array: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
-        (i, j, k), (a, b, c) = corner, self.shape
+        (i, j, k) = corner
+        (a, b, c) = self.shape
         return array[i : i + a, j : j + b, k : k + c]
 
 
@@ -30,7 +31,8 @@ def overlaps(held: Region, wanted: Region, side: int) -> tuple[Overlap, ...]:
     for lo, hi, want_lo, want_hi in zip(*held, *wanted, strict=True):
         runs = []
         for image in range((want_lo - hi) // side + 1, (want_hi - lo - 1) // side + 1):
-            start, stop = max(lo + image * side, want_lo), min(hi + image * side, want_hi)
+            start = max(lo + image * side, want_lo)
+            stop = min(hi + image * side, want_hi)
             if stop > start:
                 runs.append((start - image * side - lo, start - want_lo, stop - start))
         if not runs:
@@ -102,7 +104,8 @@ def exchange_plan(
     held: Layout, wanted: Layout, side: int, rank: int, limit: int
 ) -> tuple[Links, Links]:
     """What a rank sends and what it receives, in messages of at most `limit` points."""
-    mine, my_wish = held[rank], wanted[rank]
+    mine = held[rank]
+    my_wish = wanted[rank]
     receivers, senders = (
         [peer for peer in layout.meeting(region, side) if peer != rank]
         for layout, region in ((wanted, mine), (held, my_wish))
@@ -113,13 +116,13 @@ def exchange_plan(
     )
 
 
-def gathered(team: Team, region: Region) -> Layout:
+def gathered(comm: Communicator, region: Region) -> Layout:
     """Every rank's region. Collective."""
-    return Layout(team.stacked(region))
+    return Layout(comm.stacked(region))
 
 
 def exchange(
-    team: Team,
+    comm: Communicator,
     side: int,
     held: Layout,
     source: np.ndarray,
@@ -142,10 +145,12 @@ def exchange(
         else:
             view[...] = values
 
-    limit = max(1, team.round_bytes // (source.itemsize * math.prod(source.shape[3:])))
-    outgoing, incoming = exchange_plan(held, wanted, side, team.rank, limit)
+    limit = max(1, comm.round_bytes // (source.itemsize * math.prod(source.shape[3:])))
+    outgoing, incoming = exchange_plan(held, wanted, side, comm.rank, limit)
     for turn in range(max((len(messages) for _, messages in outgoing + incoming), default=0)):
-        sends, receives, arrivals = [], [], []
+        sends = []
+        receives = []
+        arrivals = []
         for peer, messages in outgoing:
             if turn < len(messages):
                 buffer, views = _message(messages[turn], source)
@@ -157,21 +162,21 @@ def exchange(
                 buffer, views = _message(messages[turn], target)
                 arrivals += list(zip(messages[turn], views, strict=True))
                 receives.append((peer, buffer))
-        team.swap(sends, receives)
+        comm.swap(sends, receives)
         for piece, view in arrivals:
             deliver(piece.of(target, piece.target), view)
 
-    for origin, destination in _own_pieces(held[team.rank], wanted[team.rank], side, nested):
+    for origin, destination in _own_pieces(held[comm.rank], wanted[comm.rank], side, nested):
         deliver(target[destination], source[origin])
 
 
 def redistribute(
-    team: Team, side: int, held: Layout, fields: np.ndarray, wanted: Layout
+    comm: Communicator, side: int, held: Layout, fields: np.ndarray, wanted: Layout
 ) -> np.ndarray:
     """Fields of shape (C, *held) as (C, *wanted); the same array if nothing has to move."""
     if held == wanted:
         return fields
-    moved = np.empty((len(fields), *wanted[team.rank].shape), fields.dtype)
+    moved = np.empty((len(fields), *wanted[comm.rank].shape), fields.dtype)
     for source, target in zip(fields, moved, strict=True):
-        exchange(team, side, held, source, wanted, target)
+        exchange(comm, side, held, source, wanted, target)
     return moved

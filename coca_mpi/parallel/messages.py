@@ -55,19 +55,19 @@ def _arrives_whole(request: MPI.Request, part: MessagePart) -> bool:
 
 
 def send_and_receive(
-    comm: MPI.Comm, sends: Sequence[MessagePart], receives: Sequence[MessagePart]
+    mpi_comm: MPI.Comm, sends: Sequence[MessagePart], receives: Sequence[MessagePart]
 ) -> None:
     """Only the receiver learns of a wrong length, so its error is one that aborts the job."""
     from mpi4py import MPI
 
-    incoming = [comm.Irecv([part.data, MPI.BYTE], part.peer, MPI.ANY_TAG) for part in receives]
-    outgoing = [comm.Isend([part.data, MPI.BYTE], part.peer, part.tag) for part in sends]
+    incoming = [mpi_comm.Irecv([part.data, MPI.BYTE], part.peer, MPI.ANY_TAG) for part in receives]
+    outgoing = [mpi_comm.Isend([part.data, MPI.BYTE], part.peer, part.tag) for part in sends]
     # One at a time, since the later parts of an array that is too short never come.
     for request, part in zip(incoming, receives, strict=True):
         if not _arrives_whole(request, part):
             raise RuntimeError(
-                f"rank {comm.Get_rank()} expected {part.array_bytes} bytes from rank {part.peer}, "
-                "which sent a message of another length. Check that all nodes run the same "
-                "installation of coca_mpi on the same files"
+                f"rank {mpi_comm.Get_rank()} expected {part.array_bytes} bytes from rank "
+                f"{part.peer}, which sent a message of another length. Check that all nodes run "
+                "the same installation of coca_mpi on the same files"
             )
     MPI.Request.Waitall(outgoing)

@@ -38,16 +38,16 @@ def _from_srun() -> Place | None:
     return Place(int(rank), tasks[int(node)])
 
 
-def _among(comm: Any) -> Place:
+def _among(mpi_comm: Any) -> Place:
     from mpi4py import MPI
 
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    node = mpi_comm.Split_type(MPI.COMM_TYPE_SHARED)
     place = Place(node.Get_rank(), node.Get_size())
     node.Free()
     return place
 
 
-def find_place(comm: Any) -> Place:
+def find_place(mpi_comm: Any) -> Place:
     """Ranks outside `comm` count too, so what the world once found holds for every later team.
 
     A part of the world that has never met the rest relies on the launcher. Collective.
@@ -55,13 +55,13 @@ def find_place(comm: Any) -> Place:
     global _in_world
     if known := _from_mpirun() or _in_world:
         return known
-    if comm is None or comm.Get_size() == 1:
+    if mpi_comm is None or mpi_comm.Get_size() == 1:
         return _from_srun() or Place(0, 1)
     from mpi4py import MPI
 
-    if comm.Get_size() < MPI.COMM_WORLD.Get_size():
-        return _from_srun() or _among(comm)
-    _in_world = _among(comm)
+    if mpi_comm.Get_size() < MPI.COMM_WORLD.Get_size():
+        return _from_srun() or _among(mpi_comm)
+    _in_world = _among(mpi_comm)
     return _in_world
 
 

@@ -85,7 +85,8 @@ class Layout:
 
     def meeting(self, region: Region, side: int) -> list[int]:
         """The ranks whose regions share a point of a periodic grid with this one."""
-        shapes, ahead = self.shapes, (self.bounds[:, 0] - region.lo) % side
+        shapes = self.shapes
+        ahead = (self.bounds[:, 0] - region.lo) % side
         meets = ((ahead < region.shape) | (ahead + shapes > side)) & (shapes > 0)
         return np.flatnonzero(meets.all(axis=1)).tolist() if region.size else []
 

@@ -2,23 +2,25 @@
 
 import numpy as np
 
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 
 
 def _shares(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
     """By rank, for those that have any."""
-    ends, ranks = np.cumsum(counts), np.flatnonzero(counts).tolist()
+    ends = np.cumsum(counts)
+    ranks = np.flatnonzero(counts).tolist()
     return {rank: rows[ends[rank] - counts[rank] : ends[rank]] for rank in ranks}
 
 
 class Shipment:
     """This rank sends sent[r] rows to each rank r. Making one, and each method, is collective."""
 
-    def __init__(self, team: Team, sent: np.ndarray) -> None:
-        self.team, self.sent = team, np.asarray(sent, np.int64)
+    def __init__(self, comm: Communicator, sent: np.ndarray) -> None:
+        self.comm = comm
+        self.sent = np.asarray(sent, np.int64)
         self.received = self.sent.copy()
-        if team.size > 1:
-            team.comm.Alltoall(self.sent, self.received)
+        if comm.size > 1:
+            comm.mpi_comm.Alltoall(self.sent, self.received)
 
     def out(self, rows: np.ndarray) -> np.ndarray:
         """From rows in order of their receiver, to rows in order of their sender."""
@@ -29,20 +31,21 @@ class Shipment:
         return self._move(rows, self.received, self.sent)
 
     def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        if self.team.size == 1:
+        if self.comm.size == 1:
             return rows
         result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        sends, receives = _shares(rows, sent), _shares(result, received)
-        if self.team.rank in sends:
-            receives.pop(self.team.rank)[...] = sends.pop(self.team.rank)
-        self.team.swap(list(sends.items()), list(receives.items()))
+        sends = _shares(rows, sent)
+        receives = _shares(result, received)
+        if self.comm.rank in sends:
+            receives.pop(self.comm.rank)[...] = sends.pop(self.comm.rank)
+        self.comm.swap(list(sends.items()), list(receives.items()))
         return result
 
 
-def route(team: Team, owners: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+def route(comm: Communicator, owners: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
     """Of each array, the rows for which `owners` (n,) names this rank, by sender. Collective."""
-    if team.size == 1:
+    if comm.size == 1:
         return list(arrays)
     order = np.argsort(owners, kind="stable")
-    shipment = Shipment(team, np.bincount(owners, minlength=team.size))
+    shipment = Shipment(comm, np.bincount(owners, minlength=comm.size))
     return [shipment.out(array[order]) for array in arrays]

@@ -135,9 +135,10 @@ def _limits(setup: Setup, plan: Plan, request: Request) -> tuple[str, str, int]:
     if total < plan.writing + saving:
         log.warning(
             "output will take about %s, and a job cannot stop in the middle of a file: "
-            "give --time %s", _clock(plan.writing + saving),
+            "give --time %s",
+            _clock(plan.writing + saving),
             _clock(_with_margin(plan.writing + saving)),
-        )  # fmt: skip
+        )
     lead = min(lead, total // 10)
     return _clock(total), _clock(min(seconds_in(own) if own else total, total - 2 * lead)), lead
 
@@ -146,10 +147,16 @@ def _directives(request: Request, memory_mb: int, limit: str, lead: int) -> list
     r = request
     if r.scheduler == "slurm":
         options = [
-            f"--job-name={r.name}", f"--nodes={r.nodes}", f"--ntasks={r.ranks}",
-            f"--cpus-per-task={r.threads}", f"--mem={memory_mb}M", f"--time={limit}",
-            f"--signal=B:USR1@{lead}", "--requeue", "--open-mode=append",
-        ]  # fmt: skip
+            f"--job-name={r.name}",
+            f"--nodes={r.nodes}",
+            f"--ntasks={r.ranks}",
+            f"--cpus-per-task={r.threads}",
+            f"--mem={memory_mb}M",
+            f"--time={limit}",
+            f"--signal=B:USR1@{lead}",
+            "--requeue",
+            "--open-mode=append",
+        ]
         options += [f"--ntasks-per-node={r.per_node}"] * (r.nodes > 1)
         options += [f"--gpus-per-node={r.gpus}"] * bool(r.gpus)
         options += [f"--account={r.account}"] * bool(r.account)
@@ -268,7 +275,8 @@ def _slurm_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
 
 
 def _pbs_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
-    jobs, (shared, last, after) = min(jobs, _PBS_ARRAY_JOBS), _steps(request)
+    jobs = min(jobs, _PBS_ARRAY_JOBS)
+    (shared, last, after) = _steps(request)
     options = f"-J 0-{jobs - 1} " * (jobs > 1)
     if not request.suite:
         options += f"-l select=1:ncpus={request.threads}:mpiprocs=1:mem={memory_mb}mb "

@@ -7,15 +7,23 @@ from coca_mpi.modes.sizes import spooled_bytes, thread_speed_up
 from coca_mpi.output.snapshots import power_mesh
 
 # Nanoseconds of a core, from runs of 128³ and 192³.
-_SNAPSHOT, _SUBSAMPLE, _HALOES = 40.0, 35.0, 250.0  # for each particle of the box
-_SPECTRUM, _GRID = 30.0, 10.0  # for each node, or each particle if they are more
+_SNAPSHOT = 40.0
+_SUBSAMPLE = 35.0
+_HALOES = 250.0  # for each particle of the box
+_SPECTRUM = 30.0
+_GRID = 10.0  # for each node, or each particle if they are more
 # For each crossing of a light-cone: to find it, and to count it in a shell, write it, or link it.
-_CROSSING, _MAPPING, _SPOOLING, _LINKING = 28.0, 22.0, 200.0, 900.0
-_PIXEL, _PICTURES = 8.0, 1e9  # on one rank: for each pixel of a shell, and for an output's figures
+_CROSSING = 28.0
+_MAPPING = 22.0
+_SPOOLING = 200.0
+_LINKING = 900.0
+_PIXEL = 8.0
+_PICTURES = 1e9  # on one rank: for each pixel of a shell, and for an output's figures
 _TRANSFORMS = 25.0  # on one rank, for a source: times nside³
 _WORKING_BYTE = 1.6  # of checkpoints and sCOLA's files, with their checksums
 # Assumed, not measured: bytes a second to or from the disk, for each rank and for the whole job.
-RANKS_DISK_RATE, JOBS_DISK_RATE = 2e8, 5e9
+RANKS_DISK_RATE = 2e8
+JOBS_DISK_RATE = 5e9
 
 
 def disk_rate(ranks: int) -> float:
@@ -30,8 +38,12 @@ def storing_seconds(size: float, ranks: int) -> float:
 def output_seconds(setup: Setup, ranks: int, stored: float) -> float:
     """To measure and write the results, and the `stored` bytes that are needed on the way."""
     config, output, count = setup.config, setup.config.output, setup.config.box.particles**3
-    disk, haloes, crossings = disk_space(setup), config.haloes.find, setup.cone_particles
-    shells, cone, sources = setup.shells, config.lightcone, len(setup.sky.sources)
+    disk = disk_space(setup)
+    haloes = config.haloes.find
+    crossings = setup.cone_particles
+    shells = setup.shells
+    cone = config.lightcone
+    sources = len(setup.sky.sources)
     pixels = shells.pixels if shells else 0
     each = _SNAPSHOT * output.particles + _SUBSAMPLE * bool(output.subsample)
     each += _HALOES * haloes / thread_speed_up(config)

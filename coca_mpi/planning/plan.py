@@ -30,7 +30,8 @@ class Plan(NamedTuple):
 def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
     """A line on the tiles, and whether they go to a GPU."""
     assert setup.model is not None
-    options, side = setup.config.emulator, setup.config.box.particles
+    options = setup.config.emulator
+    side = setup.config.box.particles
     label = f"network: model {setup.model.name!r}"
     try:
         device = choose_device(options.device, options.precision, 0, 1)
@@ -47,7 +48,8 @@ def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
 
 
 def _disk_lines(setup: Setup) -> list[str]:
-    (results, working), sizes = disk_space(setup), file_sizes(setup).items()
+    (results, working) = disk_space(setup)
+    sizes = file_sizes(setup).items()
     kinds = ", ".join(f"{kind} {in_words(size)}" for kind, size in sizes if size > results / 1e4)
     lines = [
         f"disk: {in_words(results)} of output, and {in_words(working)} more while running",
@@ -63,13 +65,16 @@ def _disk_lines(setup: Setup) -> list[str]:
 
 
 def make_plan(setup: Setup, ranks: int) -> Plan:
-    config, uses_gpu = setup.config, False
-    lines, warnings = describe(setup, ranks), warnings_for(setup)
+    config = setup.config
+    uses_gpu = False
+    lines = describe(setup, ranks)
+    warnings = warnings_for(setup)
     if setup.model is not None:
         line, uses_gpu = _network_tiles(setup, ranks)
         lines.append(line)
     placed = on_gpus(setup) if uses_gpu else setup
-    memory, total = memory_per_rank(placed, ranks), memory_per_node(placed, ranks, ranks)
+    memory = memory_per_rank(placed, ranks)
+    total = memory_per_node(placed, ranks, ranks)
     if setup.cone is not None:
         far = setup.cone.radius(setup.cone.a_far)
         lines.append(
@@ -82,7 +87,8 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
     seconds, stored, remarks, too_many_ranks = mode_of(config).forecast(setup, ranks)
     if too_many_ranks:
         warnings.append(too_many_ranks + ', or tiling.mode = "scola"' * can_use_scola(setup))
-    lines, writing = lines + remarks, output_seconds(setup, ranks, stored)
+    lines = lines + remarks
+    writing = output_seconds(setup, ranks, stored)
     cores = "one CPU core" if threads_of(config) == 1 else f"{threads_of(config)} CPU cores"
     lines.append(
         f"time: about {seconds + writing:.0f} s, of which {writing:.0f} s for output, from a model "

@@ -29,7 +29,7 @@ from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.output.lensing import LENSING_BYTES
 from coca_mpi.output.record import first_difference
 from coca_mpi.output.shells import shell_path
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
 from coca_mpi.sky.stored_footprint import read_mask
@@ -68,8 +68,8 @@ def _setup(run: FinishedRun, config: Config, sky: SkyInputs) -> Setup:
     return replace(setup, warnings=tuple(check_observables(setup)))
 
 
-def _warn(team: Team, warnings: Sequence[str]) -> None:
-    if team.leads:
+def _warn(comm: Communicator, warnings: Sequence[str]) -> None:
+    if comm.is_root:
         for warning in warnings:
             log.warning("%s", warning)
 
@@ -168,7 +168,7 @@ def _plan_filling(
 
 
 def fill_again(
-    team: Team,
+    comm: Communicator,
     folder: Path,
     source: Source,
     overrides: Sequence[str],
@@ -176,17 +176,17 @@ def fill_again(
     overwrite: bool,
 ) -> None:
     """The command `galaxies`. Collective."""
-    with reading_run(team, folder) as run:
-        plan = team.on_leader(lambda: _plan_filling(run, source, overrides, output))
+    with reading_run(comm, folder) as run:
+        plan = comm.on_root(lambda: _plan_filling(run, source, overrides, output))
         config = plan.config
-        with owned_for(team, "galaxies", output, inputs_of(config), overwrite):
-            _warn(team, plan.warnings)
-            maker = GalaxyMaker(team, config, background_of(config), True, False, {})
+        with owned_for(comm, "galaxies", output, inputs_of(config), overwrite):
+            _warn(comm, plan.warnings)
+            maker = GalaxyMaker(comm, config, background_of(config), True, False, {})
             for number, stored in enumerate(plan.boxes):
-                maker.fill_box(number, config.output_times[number], Haloes.of(stored.read(team)))
+                maker.fill_box(number, config.output_times[number], Haloes.of(stored.read(comm)))
             if plan.cone and plan.cone_haloes:
                 maker.fill_stored_cone(plan.cone, plan.cone_haloes, plan.n_of_z)
-            _warn(team, maker.warnings)
+            _warn(comm, maker.warnings)
 
 
 def _cover_of_shells(run: FinishedRun, config: Config) -> Footprint | None:
@@ -236,7 +236,7 @@ def _lensing_setup(
 
 
 def lens_again(
-    team: Team,
+    comm: Communicator,
     folder: Path,
     sources: Sequence[str],
     beyond: str | None,
@@ -248,7 +248,7 @@ def lens_again(
     def mass_of(shell: int) -> np.ndarray:
         return read_shell(shell_path(folder, shell))[0]
 
-    def work(alone: Team) -> None:
+    def work(alone: Communicator) -> None:
         with reading_run(alone, folder) as run:
             setup = _lensing_setup(run, sources, beyond, output)
             _check_shells(run, setup)
@@ -260,4 +260,4 @@ def lens_again(
                 for number, lens in enumerate(setup.lenses):
                     lens.write(number, lens.maps(mass_of))
 
-    team.on_first(1, work)
+    comm.on_first(1, work)

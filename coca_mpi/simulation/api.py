@@ -5,7 +5,7 @@ from typing import Any
 from coca_mpi.config.reader import Source
 from coca_mpi.config.schema import load_config
 from coca_mpi.output.results import Result
-from coca_mpi.parallel.team import joined
+from coca_mpi.parallel.communicator import joined
 from coca_mpi.simulation.driver import run
 
 
@@ -21,7 +21,7 @@ def simulate(
     Bad input raises `InputError` on every rank. Any other exception on one of several ranks
     ends the job, since the others would wait for it forever.
     """
-    with joined(comm) as team:
-        with team.together():
+    with joined(comm) as communicator:
+        with communicator.sharing_errors():
             checked = load_config(config)
-        return run(team, checked, write=write, overwrite=overwrite)
+        return run(communicator, checked, write=write, overwrite=overwrite)

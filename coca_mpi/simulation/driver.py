@@ -25,7 +25,7 @@ from coca_mpi.output.clock import Clock
 from coca_mpi.output.finished import keep_inputs
 from coca_mpi.output.folder import FIELDS_MANIFEST, work_folder
 from coca_mpi.output.results import Result
-from coca_mpi.parallel.team import Team, Traffic
+from coca_mpi.parallel.communicator import Communicator, Traffic
 from coca_mpi.simulation.report import announce, conclude
 from coca_mpi.simulation.resolve import predictor_for, prepare
 from coca_mpi.simulation.warm_up import warm_up
@@ -37,7 +37,7 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
     """The last checks, and only then anything that removes files. Returns the run's state."""
     setup = job.setup
 
-    def on_leader() -> str:
+    def on_root() -> str:
         state = folder.inspect(setup.record, overwrite, resume)
         if setup.config.tiling.used_scratch:
             prepare_folder(work_folder(setup.config).parent)
@@ -46,36 +46,44 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
         folder.begin(setup.record, state)
         return state
 
-    return job.team.on_leader(on_leader)
+    return job.comm.on_root(on_root)
 
 
 def _finish(job: Job, outputs: Outputs, tally: Tally, keep_tiles: bool = False) -> Result:
     report = conclude(job, tally, outputs)
     if job.write:
         setup = job.setup
-        job.team.on_leader(lambda: keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z))
-        job.team.on_leader(lambda: write_json("run record", job.folder / folder.REPORT, report))
-        job.team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles))
+        job.comm.on_root(lambda: keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z))
+        job.comm.on_root(lambda: write_json("run record", job.folder / folder.REPORT, report))
+        job.comm.on_root(lambda: folder.tidy(job.setup.config, keep_tiles))
     return outputs.result(report)
 
 
 def run(
-    team: Team, config: Config, *, write: bool = False, keep: bool = True, overwrite: bool = False,
-    resume: bool = False, model: Model | None = None, clock: Clock | None = None,
+    comm: Communicator,
+    config: Config,
+    *,
+    write: bool = False,
+    keep: bool = True,
+    overwrite: bool = False,
+    resume: bool = False,
+    model: Model | None = None,
+    clock: Clock | None = None,
     signals: list[int] | None = None,
-) -> Result:  # fmt: skip
+) -> Result:
     """`write` makes files, and `keep` returns the particles. Collective."""
-    clock, signals = clock or Clock(), [] if signals is None else signals
-    with folder.owned(team, config) if write else nullcontext():
-        setup = prepare(team, config, model, [config.output.directory] * (write and resume))
-        check_memory(team, setup, keep)
-        team.traffic = Traffic()
-        job = Job(team, setup, predictor_for(team, setup), clock, write, keep, signals)
+    clock = clock or Clock()
+    signals = [] if signals is None else signals
+    with folder.owned(comm, config) if write else nullcontext():
+        setup = prepare(comm, config, model, [config.output.directory] * (write and resume))
+        check_memory(comm, setup, keep)
+        comm.traffic = Traffic()
+        job = Job(comm, setup, predictor_for(comm, setup), clock, write, keep, signals)
         state = _open_folder(job, overwrite, resume) if write else "new"
         if state == "finished":
             return _already_finished(job)
         announce(job)
-        warm_up(team, setup, job.predictor)
+        warm_up(comm, setup, job.predictor)
         mode = mode_of(config)
         with mode.scratch(job) as scratch:
             outputs = Outputs(job := replace(job, scratch=scratch))
@@ -84,61 +92,66 @@ def run(
 
 
 def _already_finished(job: Job) -> Result:
-    team = job.team
-    team.on_leader(lambda: folder.tidy(job.setup.config, keep_tiles=True))
-    if team.leads:
+    comm = job.comm
+    comm.on_root(lambda: folder.tidy(job.setup.config, keep_tiles=True))
+    if comm.is_root:
         log.info("the run in %s has already finished", job.folder)
-    return Result(
-        report=team.on_leader(lambda: json.loads((job.folder / folder.REPORT).read_text()))
-    )
+    return Result(report=comm.on_root(lambda: json.loads((job.folder / folder.REPORT).read_text())))
 
 
-def _scola_job(team: Team, config: Config, resume: bool, clock: Clock, signals: list[int]) -> Job:
+def _scola_job(
+    comm: Communicator, config: Config, resume: bool, clock: Clock, signals: list[int]
+) -> Job:
     if not mode_of(config).tiles:
         raise InputError('this command is for sCOLA: set tiling.mode = "scola"')
-    setup = prepare(team, config, resumed=[config.output.directory] if resume else [])
-    return Job(team, setup, None, clock, True, False, signals, work_folder(config))
+    setup = prepare(comm, config, resumed=[config.output.directory] if resume else [])
+    return Job(comm, setup, None, clock, True, False, signals, work_folder(config))
 
 
 def _prepared_folder(job: Job) -> Path:
     work = work_folder(job.setup.config)
-    if not job.team.on_leader((work / FIELDS_MANIFEST).exists):
+    if not job.comm.on_root((work / FIELDS_MANIFEST).exists):
         raise InputError(f"{work} holds no prepared fields: run `coca-mpi prepare` first")
     return work
 
 
 def prepare_step(
-    team: Team, config: Config, overwrite: bool, resume: bool, clock: Clock, signals: list[int]
+    comm: Communicator,
+    config: Config,
+    overwrite: bool,
+    resume: bool,
+    clock: Clock,
+    signals: list[int],
 ) -> None:
     """The first of a job array's three steps: the global fields. Collective."""
-    with folder.owned(team, config):
-        job = _scola_job(team, config, resume, clock, signals)
-        check_memory(team, job.setup, keep=False)
-        job = replace(job, predictor=predictor_for(team, job.setup))
+    with folder.owned(comm, config):
+        job = _scola_job(comm, config, resume, clock, signals)
+        check_memory(comm, job.setup, keep=False)
+        job = replace(job, predictor=predictor_for(comm, job.setup))
         if _open_folder(job, overwrite, resume) != "finished":
             announce(job)
-            warm_up(team, job.setup, job.predictor)
-            team.on_leader(lambda: prepare_folder(work_folder(config)))
+            warm_up(comm, job.setup, job.predictor)
+            comm.on_root(lambda: prepare_folder(work_folder(config)))
             prepare_fields(job, work_folder(config))
 
 
 def tiles_step(
-    team: Team, config: Config, numbers: Sequence[int], clock: Clock, signals: list[int]
+    comm: Communicator, config: Config, numbers: Sequence[int], clock: Clock, signals: list[int]
 ) -> None:
     """The second: any of the tiles, with no network and no word to other jobs. Collective."""
-    with folder.owned(team, config, [f"tile {number}" for number in numbers]):
-        job = _scola_job(team, config, True, clock, signals)
-        check_memory(team, job.setup, keep=False)
+    with folder.owned(comm, config, [f"tile {number}" for number in numbers]):
+        job = _scola_job(comm, config, True, clock, signals)
+        check_memory(comm, job.setup, keep=False)
         run_tiles(job, Outputs(job).observers, _prepared_folder(job), numbers)
 
 
-def stitch_step(team: Team, config: Config, clock: Clock) -> None:
+def stitch_step(comm: Communicator, config: Config, clock: Clock) -> None:
     """The third. Outputs that an earlier attempt completed are kept. Collective."""
-    with folder.owned(team, config):
-        job = _scola_job(team, config, True, clock, [])
+    with folder.owned(comm, config):
+        job = _scola_job(comm, config, True, clock, [])
         work = _prepared_folder(job)
         if _open_folder(job, overwrite=False, resume=True) != "finished":
             outputs = Outputs(job)
             _finish(job, outputs, stitch(job, outputs.observers, work), keep_tiles=True)
-    if team.leads:
+    if comm.is_root:
         log.info("the outputs are complete, and %s may be deleted", work)

@@ -32,12 +32,14 @@ def _outputs(setup: Setup) -> dict[str, list[float]]:
 
 def _tabulated(setup: Setup) -> dict[str, Errors]:
     """By output. Empty unless the model has measured errors, and was trained for this run."""
-    model, config = setup.model, setup.config
+    model = setup.model
+    config = setup.config
     if not (model and model.errors and config.time.forces):
         return {}
     if departures(model, config, setup.spectrum):
         return {}
-    cell, forces = config.box.cell, config.time.forces
+    cell = config.box.cell
+    forces = config.time.forces
     return {name: model.errors.at(cell, forces, times) for name, times in _outputs(setup).items()}
 
 

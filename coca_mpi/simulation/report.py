@@ -69,14 +69,16 @@ def describe(setup: Setup, ranks: int) -> list[str]:
 
 
 def announce(job: Job) -> None:
-    team, setup, predictor = job.team, job.setup, job.predictor
-    if not team.leads:
+    comm = job.comm
+    setup = job.setup
+    predictor = job.predictor
+    if not comm.is_root:
         return
     if log.isEnabledFor(logging.INFO):
-        for line in describe(setup, team.size):
+        for line in describe(setup, comm.size):
             log.info("%s", line)
     engine = setup.config.parallel.fft_engine
-    log.info("%d ranks x %d threads; FFT engine %s", team.size, team.threads, engine)
+    log.info("%d ranks x %d threads; FFT engine %s", comm.size, comm.threads, engine)
     if predictor is not None and setup.model is not None:
         device = predictor.device
         log.info("model %r on %s in %s", setup.model.name, device.name, device.precision)
@@ -88,12 +90,19 @@ def gauge_indicators(setup: Setup, sums: dict[int, np.ndarray], a_end: float) ->
     """From the steppers' moments, summed over ranks. None without a network or a force."""
     if not sums or setup.model is None:
         return None
-    config, solves = setup.config, [setup.stages[index] for index in sums]
+    config = setup.config
+    solves = [setup.stages[index] for index in sums]
     *totals, count = np.transpose(list(sums.values()))
     return gauge.indicators(
-        gauge.Moments(*(totals / count)), solves, setup.background, config.box,
-        config.time, setup.model.tunings, config.initial.a_start, a_end,
-    )  # fmt: skip
+        gauge.Moments(*(totals / count)),
+        solves,
+        setup.background,
+        config.box,
+        config.time,
+        setup.model.tunings,
+        config.initial.a_start,
+        a_end,
+    )
 
 
 def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] | None:
@@ -102,7 +111,8 @@ def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] 
         return None
     if not setup.model.gauge:
         return expectations.tabulated_estimate(setup)
-    n_body, tiled = setup.config.gravity.short_range, bool(mode_of(setup.config).tiles)
+    n_body = setup.config.gravity.short_range
+    tiled = bool(mode_of(setup.config).tiles)
     if n_body != setup.model.domain.short_range:
         return None
     return gauge.estimate(setup.model.gauge, readings, tiled, n_body)
@@ -115,9 +125,11 @@ def _lensing_entries(setup: Setup) -> dict[str, Any]:
 
 def conclude(job: Job, tally: Tally, outputs: Outputs) -> dict[str, Any]:
     """Log the outcome, and return the content of run.json. Collective."""
-    team, setup, predictor = job.team, job.setup, job.predictor
+    comm = job.comm
+    setup = job.setup
+    predictor = job.predictor
     law = setup.pair_law
-    readings = gauge_indicators(setup, total_moments(team, tally.moments), setup.end)
+    readings = gauge_indicators(setup, total_moments(comm, tally.moments), setup.end)
     estimate = gauge_estimate(setup, readings)
     reach = expectations.reach_at(setup, setup.end)
     gauged = estimate if estimate and estimate["of_this_seed"] else None  # others came at the start
@@ -126,8 +138,8 @@ def conclude(job: Job, tally: Tally, outputs: Outputs) -> dict[str, Any]:
     report: dict[str, Any] = {
         **stamp("run record"),
         **setup.record.card,
-        "ranks": team.size,
-        "threads": team.threads,
+        "ranks": comm.size,
+        "threads": comm.threads,
         "device": predictor.device.kind if predictor else "cpu",
         "precision": predictor.device.precision if predictor else None,
         "model": setup.model.name if setup.model else None,
@@ -143,19 +155,20 @@ def conclude(job: Job, tally: Tally, outputs: Outputs) -> dict[str, Any]:
         "warnings": warnings_for(setup) + advice,
         **tally.entries,
         **outputs.galaxies.entries,
-        **team.on_leader(lambda: _lensing_entries(setup)),
-        "seconds": job.clock.slowest(team),
-        "peak_rss_mb": team.allgather(peak_memory_mb()),
-        "sent": team.allgather(vars(team.traffic).copy()),
+        **comm.on_root(lambda: _lensing_entries(setup)),
+        "seconds": job.clock.slowest(comm),
+        "peak_rss_mb": comm.allgather(peak_memory_mb()),
+        "sent": comm.allgather(vars(comm.traffic).copy()),
     }
-    if team.leads:
+    if comm.is_root:
         if gauged:
             log.info("error gauge: %s", gauge.in_words(gauged))
         if reach:
             log.info(
                 "with mesh forces alone, P(k) is within 5%% of N-body up to k of about %.2g h/Mpc; "
-                "gravity.short_range = true goes further", reach,
-            )  # fmt: skip
+                "gravity.short_range = true goes further",
+                reach,
+            )
         for warning in advice:
             log.warning("%s", warning)
         seconds = report["seconds"]

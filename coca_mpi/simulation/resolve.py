@@ -26,8 +26,8 @@ from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import background_of, spectrum_of
 from coca_mpi.mesh.fft_engines import best_engine, has_fftw
 from coca_mpi.output.folder import stored_model
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.placement import usable_cores
-from coca_mpi.parallel.team import Team
 from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
 
 _PARTICLES_PER_THREAD = 1 << 18  # below this, handing work to a thread costs more than it saves
@@ -72,11 +72,14 @@ def _is_bound() -> bool:
 
 
 def resolve(
-    config: Config, model: Model | None = None, spectrum: LinearSpectrum | None = None,
+    config: Config,
+    model: Model | None = None,
+    spectrum: LinearSpectrum | None = None,
     sky: SkyInputs | None = None,
-) -> Setup:  # fmt: skip
+) -> Setup:
     """The physics of a run, on one process. `model` overrides the config's."""
-    background, spectrum = background_of(config), spectrum or spectrum_of(config)
+    background = background_of(config)
+    spectrum = spectrum or spectrum_of(config)
     if config.parallel.fft_engine == "auto":
         config = config.changed("parallel", fft_engine=best_engine())
     elif config.parallel.fft_engine == "mpi4py-fft" and not has_fftw():
@@ -85,7 +88,8 @@ def resolve(
             'install FFTW and then the extra "fftw", or use "portable"'
         )
     sky = sky or read_sky_inputs(config, background)
-    warnings, checksums = [], dict(sky.checksums)
+    warnings = []
+    checksums = dict(sky.checksums)
     if config.initial.uses_table:
         rounded = np.log([spectrum.k, spectrum.power]).round(4)
         checksums["initial.power_spectrum"] = zlib.crc32(rounded.tobytes())
@@ -103,54 +107,59 @@ def resolve(
 
 
 def prepare(
-    team: Team, config: Config, model: Model | None = None, resumed: Sequence[str] = (),
+    comm: Communicator,
+    config: Config,
+    model: Model | None = None,
+    resumed: Sequence[str] = (),
     spectrum: LinearSpectrum | None = None,
-) -> Setup:  # fmt: skip
+) -> Setup:
     """`resolve` on every rank, with the user's field checked and threads chosen. Collective.
 
     Work in the `resumed` folders keeps the model that "auto" began it with.
     """
-    stored = team.on_leader(lambda: stored_model(resumed))
+    stored = comm.on_root(lambda: stored_model(resumed))
     if stored and was_automatic(stored, config):
         config = config.changed("emulator", model=stored)
-    _, local_ranks = team.place_on_node()
-    team.threads = team.combined(_threads(config, local_ranks, team.size), min)
+    _, local_ranks = comm.place_on_node()
+    comm.threads = comm.allreduce(_threads(config, local_ranks, comm.size), min)
     if spectrum is None and config.initial.power_spectrum != "eisenstein-hu":
-        spectrum = team.on_leader(lambda: spectrum_of(config))
-    sky = team.on_leader(lambda: read_sky_inputs(config, background_of(config)))
-    with team.together():
-        setup = resolve(config.changed("parallel", threads=team.threads), model, spectrum, sky)
-    verdict = check_field(team, config, setup.spectrum)
-    doubts = (
+        spectrum = comm.on_root(lambda: spectrum_of(config))
+    sky = comm.on_root(lambda: read_sky_inputs(config, background_of(config)))
+    with comm.sharing_errors():
+        setup = resolve(config.changed("parallel", threads=comm.threads), model, spectrum, sky)
+    verdict = check_field(comm, config, setup.spectrum)
+    warnings = (
         *verdict.warnings,
-        *setup.spectrum.doubts,
+        *setup.spectrum.warnings,
         *early_start(config),
         *ringing_kernel(config),
         *idle_keys(config),
-        *team.on_leader(lambda: check_observables(setup)),
+        *comm.on_root(lambda: check_observables(setup)),
     )
-    checksums, warnings = setup.checksums | verdict.checksums, setup.warnings + doubts
+    checksums = setup.checksums | verdict.checksums
+    warnings = setup.warnings + warnings
     spectrum = setup.spectrum
     sigma_8 = verdict.sigma_8 and verdict.sigma_8 * (spectrum.matter_sigma_8 / spectrum.sigma_8)
     return replace(setup, checksums=checksums, warnings=warnings, field_sigma_8=sigma_8)
 
 
-def predictor_for(team: Team, setup: Setup) -> Predictor | None:
+def predictor_for(comm: Communicator, setup: Setup) -> Predictor | None:
     """The run's network on this rank's device. Collective."""
     if setup.model is None:
         return None
-    options, place = setup.config.emulator, team.place_on_node()
-    with team.together():
+    options = setup.config.emulator
+    place = comm.place_on_node()
+    with comm.sharing_errors():
         device = choose_device(options.device, options.precision, *place)
     # Ranks on unlike processors must still exchange the same type.
-    if team.any(device.precision != team.bcast(device.precision)):
+    if comm.any(device.precision != comm.bcast(device.precision)):
         device = choose_device(options.device, "float32", *place)
-    if options.device == "auto" and team.any(device.is_gpu):
-        check_memory(team, on_gpus(setup), keep=False)
-    with device.as_current(), team.together():
+    if options.device == "auto" and comm.any(device.is_gpu):
+        check_memory(comm, on_gpus(setup), keep=False)
+    with device.as_current(), comm.sharing_errors():
         if device.is_gpu:
             check_gpu(setup.model, device)
     # Every rank measures free memory before any fills it with tiles.
-    with device.as_current(), team.together():
-        predictor = load_predictor(setup.model, device, options.tile, team.threads)
+    with device.as_current(), comm.sharing_errors():
+        predictor = load_predictor(setup.model, device, options.tile, comm.threads)
     return predictor

@@ -29,9 +29,9 @@ from coca_mpi.gravity.forces import Forces
 from coca_mpi.kernels.jit import load_numba, watching_compiler
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import batches
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.placement import usable_cores
 from coca_mpi.parallel.regions import cube
-from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resolve import resolve
 
 _SIDE = 8
@@ -39,40 +39,41 @@ _HELPERS_SECTIONS = ("box", "time", "gravity", "emulator")
 _warmed: set[tuple[object, ...]] = set()
 
 
-def warm_up(team: Team, setup: Setup, predictor: Predictor | None) -> None:
+def warm_up(comm: Communicator, setup: Setup, predictor: Predictor | None) -> None:
     """The leader goes first, so that the other ranks find the kernels cached. Collective."""
     config = setup.config
     precision = predictor and predictor.device.precision
     forces = config.gravity.kernel, config.gravity.short_range, setup.crowding
     variant = (forces, config.parallel.fft_engine, config.haloes.find, precision)
-    if not team.any(variant not in _warmed):
+    if not comm.any(variant not in _warmed):
         return
     config = config.changed("box", size=1e3, particles=_SIDE, mesh=_SIDE)
     config = config.changed("initial", field=None, white_noise=None)
     tiny = replace(setup, config=config.changed("time", steps=1, forces=1))
     load_numba()
-    if team.leads:
+    if comm.is_root:
         with (
             ExitStack() as helper,
             watching_compiler(lambda: helper.enter_context(_help(tiny.config))),
         ):
             _tiny_run(tiny, predictor)
-    team.rest()
-    if not team.leads:
+    comm.rest()
+    if not comm.is_root:
         _tiny_run(tiny, predictor)
-    team.barrier()
+    comm.barrier()
     _warmed.add(variant)
 
 
 def _tiny_run(tiny: Setup, predictor: Predictor | None) -> None:
-    team, config = Team(), tiny.config
-    stepper = assemble(team, tiny, frame_of(team, lpt_of(team, tiny), predictor))
+    comm = Communicator()
+    config = tiny.config
+    stepper = assemble(comm, tiny, frame_of(comm, lpt_of(comm, tiny), predictor))
     (state,) = particles_at(stepper, [1.0])
     if config.haloes.find:
-        find_haloes(team, batches(state, config.box, 1.0), config.box.size, _SIDE**3, 1.0)
-    fft = SlabFFT(team, _SIDE, config.parallel.fft_engine)
-    spectra(fft, 1.0, Density(team, _SIDE, _SIDE).add(state.block, state.x, state.span).modes(fft))
-    projected(team, [state], _SIDE, 1)
+        find_haloes(comm, batches(state, config.box, 1.0), config.box.size, _SIDE**3, 1.0)
+    fft = SlabFFT(comm, _SIDE, config.parallel.fft_engine)
+    spectra(fft, 1.0, Density(comm, _SIDE, _SIDE).add(state.block, state.x, state.span).modes(fft))
+    projected(comm, [state], _SIDE, 1)
 
 
 @contextmanager
@@ -84,10 +85,12 @@ def _help(tiny: Config) -> Iterator[None]:
     with suppress(OSError):
         if usable_cores() > 1:
             helper = subprocess.Popen(
-                [sys.executable, "-m", __name__, tables], stdin=subprocess.DEVNULL,
+                [sys.executable, "-m", __name__, tables],
+                stdin=subprocess.DEVNULL,
                 env=os.environ | variables,
-                stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
-            )  # fmt: skip
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
     try:
         yield
     finally:
@@ -97,14 +100,16 @@ def _help(tiny: Config) -> Iterator[None]:
 
 def _compile_forces(tables: str) -> None:
     """The helper's share, which needs neither initial conditions nor a network."""
-    team, zeros = Team(), np.zeros((3, _SIDE**3), np.float32)
+    comm = Communicator()
+    zeros = np.zeros((3, _SIDE**3), np.float32)
     lattice = Particles.of(cube(_SIDE), zeros, zeros)
     setup = resolve(load_config(json.loads(tables)))
-    stepper = assemble(team, setup, FrameFields.of(lattice.block, zeros))
-    stepper.index, stepper.state = 1, lattice
+    stepper = assemble(comm, setup, FrameFields.of(lattice.block, zeros))
+    stepper.index = 1
+    stepper.state = lattice
     stepper.solve()
     stepper.gravity.read(lattice.x, 0, 1, Forces.zeros(_SIDE))
-    projected(team, [lattice], _SIDE, 1)
+    projected(comm, [lattice], _SIDE, 1)
 
 
 if __name__ == "__main__":

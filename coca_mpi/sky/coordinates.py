@@ -16,7 +16,8 @@ def sky_columns(
     background: Background, offsets: np.ndarray, velocities: np.ndarray
 ) -> dict[str, np.ndarray]:
     """From comoving Mpc/h and peculiar km/s, each (n, 3), for an observer at rest."""
-    distances, (ra, dec) = np.linalg.norm(offsets, axis=1), angles_of(offsets)
+    distances = np.linalg.norm(offsets, axis=1)
+    (ra, dec) = angles_of(offsets)
     away = np.einsum("na,na->n", offsets, velocities) / np.maximum(distances, 1e-30)
     stretch = 1 / background.seen_at(distances)
     observed = stretch * (1 + away / (HUBBLE * HUBBLE_DISTANCE))

@@ -10,10 +10,13 @@ from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.sky.lensing import Source, shell_weights
 from coca_mpi.sky.shells import Shells
 
-_DEPTHS, _MULTIPOLES, _TIMES = 2000, 48, 24
+_DEPTHS = 2000
+_MULTIPOLES = 48
+_TIMES = 24
 # Shares of C_ℓ, past which it is not trusted: from modes that the run does not get right, and in
 # Poisson's shot noise.
-_UNRESOLVED, _NOISE = 0.15, 0.05
+_UNRESOLVED = 0.15
+_NOISE = 0.05
 
 
 class Limber:
@@ -22,7 +25,9 @@ class Limber:
     def __init__(
         self, spectrum: LinearSpectrum, background: Background, source: Source, shells: Shells
     ) -> None:
-        self.background, self.source, self.shells = background, source, shells
+        self.background = background
+        self.source = source
+        self.shells = shells
         self.ell = np.geomspace(2, max(3 * shells.nside, 100), _MULTIPOLES)
         depth = min(shells.farthest, background.comoving_distance(1 / (1 + source.redshifts[-1])))
         self._step = depth / _DEPTHS

@@ -16,7 +16,8 @@ _ARCTANGENT = tuple((-1) ** n / (2 * n + 1) * 2 / math.pi for n in reversed(rang
 @inline
 def _quarters(x: float, y: float) -> float:
     """The longitude in [0, 4], to 10⁻¹¹. The library's arctangent does not vectorise."""
-    low, high = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-30)
+    low = min(abs(x), abs(y))
+    high = max(abs(x), abs(y), 1e-30)
     steep = low > 0.41421356 * high  # then it is counted from the diagonal
     t = (low - high if steep else low) / (low + high if steep else high)
     series = 0.0
@@ -31,13 +32,16 @@ def _quarters(x: float, y: float) -> float:
 @inline
 def _ring_pixel(nside: int, height: float, around: float) -> int:
     """From the sine of the latitude, and `_quarters`."""
-    middle, slant = nside * (0.5 + around), 0.75 * nside * height
-    rising, falling = int(middle - slant), int(middle + slant)
+    middle = nside * (0.5 + around)
+    slant = 0.75 * nside * height
+    rising = int(middle - slant)
+    falling = int(middle + slant)
     ring = nside + rising - falling
     place = ((rising + falling + 7 * nside + 1 + (ring & 1)) >> 1) & (4 * nside - 1)
     in_belt = 2 * nside * (nside - 1) + 4 * nside * ring + place
 
-    part, reach = around - math.floor(around), nside * math.sqrt(max(3 * (1 - abs(height)), 0.0))
+    part = around - math.floor(around)
+    reach = nside * math.sqrt(max(3 * (1 - abs(height)), 0.0))
     ring = int(part * reach) + int((1 - part) * reach) + 1
     first = 2 * ring * (ring - 1) if height > 0 else 12 * nside * nside - 2 * ring * (ring + 1)
     return in_belt if abs(height) <= 2 / 3 else first + min(int(around * ring), 4 * ring - 1)
@@ -45,9 +49,15 @@ def _ring_pixel(nside: int, height: float, around: float) -> int:
 
 @kernel
 def shell_pixels(
-    xs: np.ndarray, ys: np.ndarray, zs: np.ndarray, observer: tuple[float, ...], nside: int,
-    nearest: float, thickness: float, shells: tuple[int, int],
-) -> np.ndarray:  # fmt: skip
+    xs: np.ndarray,
+    ys: np.ndarray,
+    zs: np.ndarray,
+    observer: tuple[float, ...],
+    nside: int,
+    nearest: float,
+    thickness: float,
+    shells: tuple[int, int],
+) -> np.ndarray:
     """shell << PIXEL_BITS | pixel. Shells of one `thickness` start at the `nearest` distance, and
     a point outside the range of `shells` counts in the one at that end."""
     found = np.empty(len(xs), np.int64)

@@ -19,8 +19,8 @@ from coca_mpi.output import folder
 from coca_mpi.output.progress import progress
 from coca_mpi.output.record import RunRecord
 from coca_mpi.output.snapshots import has_tables
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
-from coca_mpi.parallel.team import Team
 from coca_mpi.simulation.resolve import predictor_for, prepare
 from coca_mpi.suites.suite import Suite
 
@@ -47,7 +47,7 @@ def _stand_in(config: Config) -> LinearSpectrum:
     return fitted_spectrum(c.omega_m, c.omega_b, c.h, c.n_s, sigma_8)
 
 
-def row_setup(team: Team, suite: Suite, row: int, resumed: Sequence[str] = ()) -> Setup:
+def row_setup(comm: Communicator, suite: Suite, row: int, resumed: Sequence[str] = ()) -> Setup:
     """Good enough to check and to size a run, but not to make one. Not collective."""
     config = suite.row_config(row)
     with suite.naming(row):
@@ -58,19 +58,20 @@ def row_setup(team: Team, suite: Suite, row: int, resumed: Sequence[str] = ()) -
             )
         suite.check_seeds(row, config.initial)
         spectrum = _stand_in(config) if needs_camb(config) else None
-        return prepare(team.alone(), config, resumed=resumed, spectrum=spectrum)
+        return prepare(comm.alone(), config, resumed=resumed, spectrum=spectrum)
 
 
 def for_rows(
-    team: Team, suite: Suite, rows: Sequence[int], work: Callable[[int], T]
+    comm: Communicator, suite: Suite, rows: Sequence[int], work: Callable[[int], T]
 ) -> dict[int, T]:
     """This rank's share of the results, once every row's config has been read. Collective."""
-    mine, found = rows[slice(*split(len(rows), team.size)[team.rank])], {}
-    with team.together():
+    mine = rows[slice(*split(len(rows), comm.size)[comm.rank])]
+    found = {}
+    with comm.sharing_errors():
         for row in mine:
             suite.row_config(row)
-    speaks = team.leads and len(mine) > _SILENT_ROWS
-    with team.together(), progress(len(mine), "check", speaks) as show:
+    speaks = comm.is_root and len(mine) > _SILENT_ROWS
+    with comm.sharing_errors(), progress(len(mine), "check", speaks) as show:
         for done, row in enumerate(mine, 1):
             found[row] = work(row)
             show(done, "")
@@ -78,22 +79,29 @@ def for_rows(
 
 
 def check_suite(
-    team: Team, suite: Suite, runs: Sequence[int], groups: int, overwrite: bool, resume: bool,
+    comm: Communicator,
+    suite: Suite,
+    runs: Sequence[int],
+    groups: int,
+    overwrite: bool,
+    resume: bool,
     gathered: Collection[str],
-) -> Verdict:  # fmt: skip
+) -> Verdict:
     """Of these `runs`, on so many groups of ranks. Collective.
 
     A table's run that has lost a summary is made again, unless it is among the `gathered`."""
     by_row: dict[int, list[int]] = {}
     for run in runs:
         by_row.setdefault(suite.row_of(run), []).append(run)
-    directory, forces = suite.row_config(0).output.directory, set()
+    directory = suite.row_config(0).output.directory
+    forces = set()
 
     def check(row: int) -> tuple[RunRecord, float]:
         resumed = [str(Path(directory, suite.folder_name(run))) for run in by_row[row] if resume]
-        setup, given = row_setup(team, suite, row, resumed), suite.row_config(row)
+        setup = row_setup(comm, suite, row, resumed)
+        given = suite.row_config(row)
         with suite.naming(row):
-            check_memory(team.alone(), setup, keep=False, ranks=team.size // groups)
+            check_memory(comm.alone(), setup, keep=False, ranks=comm.size // groups)
         if given.time.forces == "auto":
             forces.add(setup.config.time.forces)
         config = setup.config
@@ -101,16 +109,18 @@ def check_suite(
             config = config.changed("time", forces=given.time.forces)
         return RunRecord(config, setup.checksums), disk_space(setup).results
 
-    rows, finished, more_disk = for_rows(team, suite, list(by_row), check), set[int](), 0.0
+    rows = for_rows(comm, suite, list(by_row), check)
+    finished = set[int]()
+    more_disk = 0.0
     incomplete: set[int] = set()
-    with team.together():
-        first = row_setup(team, suite, next(iter(by_row)))
-    predictor_for(team, first)  # a device that cannot be used would fail every run
-    with team.together():
+    with comm.sharing_errors():
+        first = row_setup(comm, suite, next(iter(by_row)))
+    predictor_for(comm, first)  # a device that cannot be used would fail every run
+    with comm.sharing_errors():
         for row, (record, disk) in rows.items():
             for run in by_row[row]:
                 config = suite.run_config(run, record.config)
-                with suite.naming(row), folder.owned(team.alone(), config):
+                with suite.naming(row), folder.owned(comm.alone(), config):
                     state = folder.inspect(replace(record, config=config), overwrite, resume)
                     if state == "finished":
                         folder.tidy(config, keep_tiles=True)
@@ -119,14 +129,14 @@ def check_suite(
                     (finished if kept or has_tables(config) else incomplete).add(run)
                 elif state == "new":
                     more_disk += disk - folder.size_of_output(config)
-    more_disk = float(team.sum(more_disk))
-    team.on_leader(lambda: check_disk(first, more_disk))
-    with team.together():
+    more_disk = float(comm.sum(more_disk))
+    comm.on_root(lambda: check_disk(first, more_disk))
+    with comm.sharing_errors():
         for run in incomplete:
             folder.reopen(Path(directory, suite.folder_name(run)))
     models = {row: record.config.emulator.model for row, (record, _) in rows.items()}
     return Verdict(
-        team.combined(finished, operator.or_),
-        team.combined(models, operator.or_),
-        team.combined(forces, operator.or_),
+        comm.allreduce(finished, operator.or_),
+        comm.allreduce(models, operator.or_),
+        comm.allreduce(forces, operator.or_),
     )

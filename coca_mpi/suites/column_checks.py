@@ -14,7 +14,8 @@ from coca_mpi.errors import InputError
 from coca_mpi.suites.suite import Suite
 
 _FILES = ("initial.power_spectrum", "initial.field")
-_DOUBT, _CONTRADICTION = 0.01, 0.05  # in σ8; neutrinos of 0.06 eV lower it by 1.5%
+_DOUBT = 0.01
+_CONTRADICTION = 0.05  # in σ8; neutrinos of 0.06 eV lower it by 1.5%
 _K_MAX = 3.0  # h/Mpc; enough for σ8
 
 
@@ -80,11 +81,13 @@ def compare_amplitudes(suite: Suite) -> None:
     table = suite.table
     assert table is not None
     if not find_spec("camb"):
-        table.doubts.append("sigma_8 sets the amplitude, and A_s cannot be checked without CAMB")
+        table.warnings.append("sigma_8 sets the amplitude, and A_s cannot be checked without CAMB")
         return
-    stated, by_a_s = [], []
+    stated = []
+    by_a_s = []
     for row, text in enumerate(table.unused_a_s):
-        c, kind = suite.row_config(row).cosmology, kinds_of(Config)["cosmology.a_s"]
+        c = suite.row_config(row).cosmology
+        kind = kinds_of(Config)["cosmology.a_s"]
         try:
             by_a_s.append(replace(c, sigma_8=None, a_s=kind.convert(text, Path())))
         except ValueError:
@@ -102,7 +105,7 @@ def compare_amplitudes(suite: Suite) -> None:
     )
     if gap > _CONTRADICTION:
         raise InputError(f"{table.place(row)}: {clash}. --columns can leave one out as `skip`")
-    table.doubts += [f"in row {row + 1}, {clash}"] * (gap > _DOUBT)
+    table.warnings += [f"in row {row + 1}, {clash}"] * (gap > _DOUBT)
     table.notes.append(
         f"sigma_8 is used, and A_s is checked against it: they differ by {gap:.2%} in row {row + 1}"
     )

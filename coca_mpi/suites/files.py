@@ -43,7 +43,8 @@ class _Entry(NamedTuple):
 def _entry(suite: Suite, run: int, finished: bool, error: str, earlier: StoredSuite) -> _Entry:
     assert suite.table is not None
     config = suite.run_config(run, suite.row_config(suite.row_of(run)))
-    folder, report = Path(config.output.directory), {}
+    folder = Path(config.output.directory)
+    report = {}
     if finished:
         with reading(folder / REPORT):
             report = json.loads((folder / REPORT).read_text())
@@ -157,7 +158,8 @@ def _write_arrays(
             file[f"parameters/{key}"] = values if key in numeric else texts(values)
         theta = np.array([columns[key] for key in numeric], float).reshape(-1, len(entries)).T
         file.create_dataset("theta", data=theta).attrs["names"] = texts(numeric)
-        file["seed"], file["row"] = [each.seed for each in entries], [each.row for each in entries]
+        file["seed"] = [each.seed for each in entries]
+        file["row"] = [each.row for each in entries]
         file["folder"] = texts([each.folder.name for each in entries])
         file["finished"] = [each.state == "finished" for each in entries]
         file["sigma_8"] = np.array([each.report.get("sigma_8") for each in entries], float)

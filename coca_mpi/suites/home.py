@@ -12,7 +12,7 @@ from coca_mpi.io.ownership import Names, owning
 from coca_mpi.io.removal import finish_removing, remove_all, set_aside, spare_inputs
 from coca_mpi.output import folder
 from coca_mpi.output.snapshots import has_tables
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.suites.stored import ARRAYS, LIST, StoredSuite
 from coca_mpi.suites.suite import Suite
 
@@ -24,8 +24,11 @@ class SuiteFolder:
     """For one job's `runs`. Only a whole suite with a table `gathers` them into its two files."""
 
     def __init__(self, suite: Suite, runs: Sequence[int], part: tuple[int, int] | None) -> None:
-        self._suite, self._runs, self._first = suite, runs, suite.row_config(0)
-        self.path, self.gathers = Path(self._first.output.directory), bool(suite.table) and not part
+        self._suite = suite
+        self._runs = runs
+        self._first = suite.row_config(0)
+        self.path = Path(self._first.output.directory)
+        self.gathers = bool(suite.table) and not part
         self._inputs = folder.inputs_of(self._first)
         self._inputs["--parameters"] = str(suite.table.path) if suite.table else None
         self._leftovers: list[Path] = []  # rows of an earlier table that this one lacks
@@ -92,14 +95,14 @@ class SuiteFolder:
             )
         return set(stored.finished)
 
-    def clear(self, team: Team) -> None:
+    def clear(self, comm: Communicator) -> None:
         """For --overwrite: all of the old work goes first, so that --resume finds none of it.
 
         A part leaves the suite's files only if they are still true."""
         stale = self.gathers or (self._suite.table and self._loss(self._stored(), False))
         doomed = folder.matching(self.path, f"{ARRAYS}|{LIST}") if stale else []
         for path in self._leftovers:
-            with owning(team, path):
+            with owning(comm, path):
                 doomed += folder.files_of(self._first.changed("output", directory=str(path)))
         for run in self._runs:
             doomed += folder.files_of(self._config(run))

@@ -10,7 +10,7 @@ from coca_mpi.io.ownership import owning
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.progress import progress, quiet
 from coca_mpi.output.stopping import Deadline
-from coca_mpi.parallel.team import Team
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.driver import run
 from coca_mpi.suites.checks import check_suite
 from coca_mpi.suites.files import write_suite_files
@@ -26,7 +26,7 @@ _MOST_WARNINGS = 20  # that one group logs; all are in the runs' reports
 class _Worker:
     """One group's runs. `errors` and `finished` are by the run's number."""
 
-    group: Team
+    group: Communicator
     suite: Suite
     models: dict[int, str]
     started: float
@@ -43,21 +43,26 @@ class _Worker:
         try:
             with quiet():
                 report = run(
-                    self.group, config.changed("emulator", model=self.models[row]), write=True,
-                    keep=False, overwrite=self.overwrite, resume=self.resume,
-                    clock=Clock(job_started=self.started), signals=self.signals,
-                ).report  # fmt: skip
+                    self.group,
+                    config.changed("emulator", model=self.models[row]),
+                    write=True,
+                    keep=False,
+                    overwrite=self.overwrite,
+                    resume=self.resume,
+                    clock=Clock(job_started=self.started),
+                    signals=self.signals,
+                ).report
         except Exception as error:
             # Any other error may have left the group's other ranks waiting.
             expected = isinstance(error, SharedError)
             if isinstance(error, Stopped) or not (expected or self.group.size == 1):
                 raise
             self.errors[number] = str(error) if expected else repr(error)
-            if self.group.leads:
+            if self.group.is_root:
                 log.warning("%s failed: %s", label, self.errors[number])
             return
         self.finished.add(number)
-        if self.group.leads:
+        if self.group.is_root:
             log.info("%s: done in %.2f s", label, report["seconds"]["total"])
             for warning in report["warnings"]:
                 if warning not in self.warned and len(self.warned) < _MOST_WARNINGS:
@@ -67,7 +72,7 @@ class _Worker:
     def work_through(self, waiting: Sequence[int], index: int, groups: int) -> None:
         """The first group's pace stands for that of all."""
         deadline = Deadline(self.suite.row_config(0), Clock(self.started), self.signals)
-        with progress(len(waiting), "run", index == 0 and self.group.leads) as show:
+        with progress(len(waiting), "run", index == 0 and self.group.is_root) as show:
             for done, number in enumerate(waiting[index::groups]):
                 if done and (reason := self.group.first(deadline.reason(units=1))):
                     raise Stopped(f"stopped {reason}; go on with --resume")
@@ -82,49 +87,59 @@ def _announce(suite: Suite, waiting: int, finished: int, forces: set[int]) -> No
     if len(forces) > 1:
         log.warning(
             'time.forces is "auto", which gives these rows from %d to %d forces: set it, so that '
-            "their errors vary smoothly with the parameters", min(forces), max(forces),
-        )  # fmt: skip
+            "their errors vary smoothly with the parameters",
+            min(forces),
+            max(forces),
+        )
 
 
 def run_suite(
-    team: Team, suite: Suite, groups: int, part: tuple[int, int] | None, started: float, *,
-    overwrite: bool, resume: bool, signals: list[int],
-) -> None:  # fmt: skip
+    comm: Communicator,
+    suite: Suite,
+    groups: int,
+    part: tuple[int, int] | None,
+    started: float,
+    *,
+    overwrite: bool,
+    resume: bool,
+    signals: list[int],
+) -> None:
     """Each run goes to a folder of its own inside output.directory. Collective.
 
     A `part` is every nth run from the ith. Parts may run at once, so none writes the suite's files.
     """
-    if groups > team.size:
-        raise InputError(f"--groups {groups} needs as many ranks, and there are {team.size}")
+    if groups > comm.size:
+        raise InputError(f"--groups {groups} needs as many ranks, and there are {comm.size}")
     runs = range(len(suite))[part[0] :: part[1]] if part else range(len(suite))
     if not runs:
         return
-    home, stopped = team.on_leader(lambda: SuiteFolder(suite, runs, part)), None
-    with owning(team, home.path, home.names):
-        gathered = team.on_leader(lambda: home.check(overwrite, resume))
-        verdict = check_suite(team, suite, runs, groups, overwrite, resume, gathered)
+    home = comm.on_root(lambda: SuiteFolder(suite, runs, part))
+    stopped = None
+    with owning(comm, home.path, home.names):
+        gathered = comm.on_root(lambda: home.check(overwrite, resume))
+        verdict = check_suite(comm, suite, runs, groups, overwrite, resume, gathered)
         if overwrite and not resume:
-            team.on_leader(lambda: home.clear(team.alone()))
+            comm.on_root(lambda: home.clear(comm.alone()))
         waiting = [number for number in runs if number not in verdict.finished]
-        if team.leads:
+        if comm.is_root:
             _announce(suite, len(waiting), len(verdict.finished), verdict.forces)
         if home.gathers and waiting:
-            team.on_leader(lambda: write_suite_files(suite, verdict.finished, {}))
-        with team.groups(groups) as (index, group):
+            comm.on_root(lambda: write_suite_files(suite, verdict.finished, {}))
+        with comm.groups(groups) as (index, group):
             worker = _Worker(group, suite, verdict.models, started, overwrite, resume, signals)
             try:
                 worker.work_through(waiting, index, groups)
             except Stopped as stop:
                 stopped = stop
-        team.rest()
-        finished = verdict.finished | team.combined(worker.finished, operator.or_)
-        errors = team.combined(worker.errors, operator.or_)
+        comm.rest()
+        finished = verdict.finished | comm.allreduce(worker.finished, operator.or_)
+        errors = comm.allreduce(worker.errors, operator.or_)
         if home.gathers:
-            warned = team.on_leader(lambda: write_suite_files(suite, finished, errors))
-            if team.leads:
+            warned = comm.on_root(lambda: write_suite_files(suite, finished, errors))
+            if comm.is_root:
                 counts = len(finished), len(runs), warned
                 log.info("%d of %d runs are finished, %d with warnings: see %s", *counts, LIST)
-    if stopped := team.first(stopped):
+    if stopped := comm.first(stopped):
         raise stopped
     if errors:
         raise RunError(

@@ -20,7 +20,8 @@ from coca_mpi.output.folder import inputs_of
 from coca_mpi.output.record import INCIDENTAL, first_difference
 from coca_mpi.suites.galaxy_models import read_models
 
-LIST, ARRAYS = "suite.csv", "suite.hdf5"
+LIST = "suite.csv"
+ARRAYS = "suite.hdf5"
 SUMMARIES = ("power", "multipoles", "halo_multipoles", "mass_function", "galaxy_multipoles")
 
 
@@ -48,7 +49,8 @@ class StoredSuite:
         check_version("suite", version, self._path)
         with reading(self._path), open_hdf5(self._path) as file:
             self._first_row = json.loads(file["coca_mpi/config"][()])
-            names, done = _plain(file["folder"]), file["finished"][:]
+            names = _plain(file["folder"])
+            done = file["finished"][:]
             self.finished = {name: place for place, name in enumerate(names) if done[place]}
             self._columns = {key: _plain(data) for key, data in file.get("parameters", {}).items()}
             self._columns["initial.seed"] = _plain(file["seed"])
@@ -62,10 +64,12 @@ class StoredSuite:
 
     def difference(self, config: Config, first_row: Config, keys: list[str]) -> str | None:
         """How the finished run in this config's folder was another. `keys` are the table's."""
-        place, now = self.finished[Path(config.output.directory).name], as_tables(config)
+        place = self.finished[Path(config.output.directory).name]
+        now = as_tables(config)
         for name in (*self._columns, *keys):
             section, key = name.split(".")
-            column, value = self._columns.get(name), getattr(getattr(config, section), key)
+            column = self._columns.get(name)
+            value = getattr(getattr(config, section), key)
             before = column[place] if column else self._first_row[section].get(key, value)
             if name not in INCIDENTAL and before not in (now[section][key], stored_text(value)):
                 return f"{name} was {before!r} and is now {value!r}"

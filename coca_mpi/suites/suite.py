@@ -89,9 +89,13 @@ class Suite:
 
 
 def load_suite(
-    source: Source, overrides: Sequence[str], parameters: Path | None,
-    columns: Sequence[str] | None, seeds: Sequence[int] | None, keep: bool = False,
-) -> Suite:  # fmt: skip
+    source: Source,
+    overrides: Sequence[str],
+    parameters: Path | None,
+    columns: Sequence[str] | None,
+    seeds: Sequence[int] | None,
+    keep: bool = False,
+) -> Suite:
     """A table's values replace those of the config and of its `overrides`.
 
     `keep` turns its other columns into labels.
@@ -107,5 +111,5 @@ def load_suite(
     if table and len(suite) > limits.SUITE_RUNS:
         raise InputError(f"this suite has more than the limit of {limits.SUITE_RUNS} runs")
     if table:
-        table.doubts += shift_warnings(table, suite.row_config)
+        table.warnings += shift_warnings(table, suite.row_config)
     return suite

@@ -38,7 +38,7 @@ class ParameterTable:
     """`rows` has a text for each of the config's `keys`, and `lines` is where each is in the file.
 
     `labels` has each row's text in the other columns that are kept, by their titles. `unused_a_s`
-    has each row's A_s if σ8 sets the amplitude. `notes` and `doubts` say how the table was read.
+    has each row's A_s if σ8 sets the amplitude. `notes` and `warnings` say how the table was read.
     """
 
     path: Path
@@ -48,7 +48,7 @@ class ParameterTable:
     labels: dict[str, list[str]] = field(default_factory=dict)
     unused_a_s: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def place(self, row: int) -> str:
         return f"{self.path}, row {row + 1} (line {self.lines[row]})"
@@ -95,7 +95,7 @@ def _columns(table: ParameterTable, cells: Cells, names: Sequence[str] | None) -
     texts = [list(column) for column in zip(*rows, strict=True)]
     numbers = [[_number(cell) for cell in column if NUMBER.fullmatch(cell)] for column in texts]
     stated = quantities_of(titles, numbers)[0]
-    quantities, doubts = quantities_of(names or titles, numbers)
+    quantities, warnings = quantities_of(names or titles, numbers)
     occupation = occupation_quantities(names or titles, numbers)
     quantities = [usual or other for usual, other in zip(quantities, occupation, strict=True)]
     columns = []
@@ -113,7 +113,7 @@ def _columns(table: ParameterTable, cells: Cells, names: Sequence[str] | None) -
                 f"title means {own}. Known titles need no --columns"
             )
         columns.append(_Column(name, quantity, column))
-    table.doubts += filter(None, doubts)
+    table.warnings += filter(None, warnings)
     return columns
 
 
@@ -156,7 +156,7 @@ def _check_other(table: ParameterTable, column: _Column, keys: Collection[str], 
                 f"{path}: {fault}. That is not simulated: remove those rows, or run them without "
                 "it by --other-columns keep"
             )
-        table.doubts += [f"{fault}. That is NOT simulated, and only labels them"] * bool(rows)
+        table.warnings += [f"{fault}. That is NOT simulated, and only labels them"] * bool(rows)
         return
     if (needed := stands_in_for(name)) and not any(key in keys for key in needed):
         raise InputError(
@@ -170,7 +170,7 @@ def _check_other(table: ParameterTable, column: _Column, keys: Collection[str], 
             "carries it as a label; --columns can rename it, or leave it out as `skip`"
         )
     if (meant := re.match(r"did you mean '(.*?)'", hint)) and meant[1] not in keys and not needed:
-        table.doubts.append(f"the column {title!r} is only a label; {hint}")
+        table.warnings.append(f"the column {title!r} is only a label; {hint}")
 
 
 def _with_decimal_points(
@@ -208,9 +208,11 @@ def _keep(table: ParameterTable, others: Sequence[_Column], keep: bool) -> None:
 
 
 def read_parameters(
-    path: Path, columns: Sequence[str] | None = None, keep: bool = False,
+    path: Path,
+    columns: Sequence[str] | None = None,
+    keep: bool = False,
     base: Cosmology | None = None,
-) -> ParameterTable:  # fmt: skip
+) -> ParameterTable:
     """`columns` takes the place of the titles, and `keep` turns other columns into labels.
 
     Conversions take what the table lacks, such as h, from `base`.
@@ -218,7 +220,7 @@ def read_parameters(
     cells = read_cells(path, partial(_are_values, columns or ()))
     if not cells.rows:
         raise InputError(f"the table {path} has no rows")
-    table = ParameterTable(path, list(cells.rows), doubts=cells.doubts)
+    table = ParameterTable(path, list(cells.rows), warnings=cells.warnings)
     every = _columns(table, cells, columns)
     used = _parameters(table, every)
     for column in every:
@@ -229,12 +231,13 @@ def read_parameters(
     texts = _with_decimal_points(table, {q: c.cells for q, c in used.items()}, cells.delimiter)
     titles = {quantity: column.title for quantity, column in used.items()}
     texts, table.notes = converted_occupation(texts, table.place)
-    by_key, checked, notes, doubts = converted(texts, titles, base or Cosmology(), table.place)
+    by_key, checked, notes, warnings = converted(texts, titles, base or Cosmology(), table.place)
     table.notes += notes
-    table.doubts += doubts
+    table.warnings += warnings
     if "cosmology.sigma_8" in by_key and "cosmology.a_s" in by_key:
         table.unused_a_s = by_key.pop("cosmology.a_s")
         checked += [quantity for quantity in used if key_of(quantity) == "cosmology.a_s"]
     _keep(table, [c for c in every if c.quantity not in used or c.quantity in checked], keep)
-    table.keys, table.rows = list(by_key), [list(r) for r in zip(*by_key.values(), strict=True)]
+    table.keys = list(by_key)
+    table.rows = [list(r) for r in zip(*by_key.values(), strict=True)]
     return table

@@ -21,12 +21,12 @@ _TOP = 20  # lines that show how a table is laid out
 
 
 class Cells(NamedTuple):
-    """`rows` is by line number. `doubts` tells of lines that were left out and might be rows."""
+    """`rows` is by line number. `warnings` tells of lines that were left out and might be rows."""
 
     titles: list[str]
     rows: dict[int, list[str]]
     delimiter: str
-    doubts: list[str]
+    warnings: list[str]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -57,7 +57,8 @@ def _delimiter(lines: Sequence[str]) -> str:
 
 def _row(line: str, delimiter: str, width: int) -> list[str]:
     """Without a remark at its end. A # within a text is part of it."""
-    cells, remark = _split(_REMARK.sub("", line), delimiter), _REMARK.search(line)
+    cells = _split(_REMARK.sub("", line), delimiter)
+    remark = _REMARK.search(line)
     if not (remark and cells) or delimiter == " ":
         return cells
     in_text = remark[0][0] == delimiter or not NUMBER.fullmatch(cells[-1])
@@ -77,14 +78,16 @@ def _known(cells: Sequence[str]) -> int:
 
 def _caption_length(lines: Sequence[str]) -> int:
     """The number of lines of text above the titles."""
-    best, most = 0, 0
+    best = 0
+    most = 0
     for start in range(min(len(lines) - 1, _TOP)):
         delimiter = _delimiter(lines[start : start + _TOP])
         *above, titles = (_row(line, delimiter, 0) for line in lines[: start + 1])
         if any(NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) for r in above for cell in r):
             break
         if _known(titles) > most:
-            best, most = start, _known(titles)
+            best = start
+            most = _known(titles)
     return best
 
 
@@ -122,12 +125,14 @@ def _with_index(titles: list[str], rows: Sequence[list[str]]) -> list[str]:
 
 def _sift_comments(path: Path, comments: dict[int, str], table: Cells) -> None:
     """Add the rows that only look like comments, such as those named #1 and #2."""
-    titles, rows, delimiter, doubts = table
+    titles, rows, delimiter, warnings = table
     first = next(iter(rows.values()), titles)
     numbered = bool(rows) and all(NUMBER.fullmatch(row[0]) for row in rows.values())
-    left_out, start = [], min(rows, default=0)
+    left_out = []
+    start = min(rows, default=0)
     for number, line in comments.items():
-        cells, bare = _row(line, delimiter, len(first)), _comment_cells(line)
+        cells = _row(line, delimiter, len(first))
+        bare = _comment_cells(line)
         if not numbered and len(cells) == len(first) and re.fullmatch(r"#\d+", cells[0]):
             rows[number] = cells
         elif len(bare) == len(first) and 2 * len([*filter(NUMBER.fullmatch, bare)]) >= len(bare):
@@ -135,7 +140,7 @@ def _sift_comments(path: Path, comments: dict[int, str], table: Cells) -> None:
         elif number > start and bare != titles and sorted(bare) == sorted(titles):
             raise InputError(f"{path}, line {number} gives the titles again, in another order")
     if left_out:
-        doubts.append(
+        warnings.append(
             f"rows that start with # are left out, as comments: {places('line', left_out)}"
         )
 
@@ -147,7 +152,8 @@ def places(word: str, numbers: Sequence[int]) -> str:
 
 
 def _cells(path: Path, is_row: Callable[[list[str]], bool]) -> Cells:
-    lines, comments = dict[int, str](), dict[int, str]()
+    lines = dict[int, str]()
+    comments = dict[int, str]()
     for number, line in enumerate(read_text(path, "table", limits.TABLE_BYTES).split("\n"), 1):
         start = line.lstrip(' \t"')
         if start.startswith("#") and not re.match(rf'{_SPREADSHEET_ERROR}([\s,;"]|$)', start):
@@ -161,22 +167,23 @@ def _cells(path: Path, is_row: Callable[[list[str]], bool]) -> Cells:
     if not lines:
         return Cells([], {}, " ", [])
     caption = list(lines)[: _caption_length(list(lines.values()))]
-    doubts = [f"the text above the titles is left out: {places('line', caption)}"] * bool(caption)
+    warnings = [f"the text above the titles is left out: {places('line', caption)}"] * bool(caption)
     lines = {number: line for number, line in lines.items() if number not in caption}
-    delimiter, top = _delimiter(list(lines.values())), min(lines)
+    delimiter = _delimiter(list(lines.values()))
+    top = min(lines)
     width = len(_row(lines[top], delimiter, 0))
     rows = {number: _row(line, delimiter, width) for number, line in lines.items()}
     first, *later = rows.values()
     if _are_titles(first, later) and (_known(first) or not is_row(first)):
         titles = _with_index(rows.pop(top), later)
         if not _known(titles):
-            doubts.append(f"line {top} is taken for titles, and not run")
+            warnings.append(f"line {top} is taken for titles, and not run")
     else:
         above = [_comment_cells(comments[n]) for n in reversed(comments) if n < top]
         above = [_with_index(cells, [first, *later]) for cells in above[: 10 * _TOP]]
         fitting = [cells for cells in above if len(cells) == width and _known(cells)]
         titles = max(fitting, key=_known) if fitting else _chain_titles(path)
-    table = Cells(titles, rows, delimiter, doubts)
+    table = Cells(titles, rows, delimiter, warnings)
     _sift_comments(path, comments, table)
     return table._replace(rows=dict(sorted(rows.items())))
 

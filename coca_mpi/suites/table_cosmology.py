@@ -12,14 +12,16 @@ from coca_mpi.errors import InputError
 
 _EV_PER_OMEGA = 93.14  # the sum of neutrino masses over their Ω h²
 _N_EFF_PER_NCDM = 1.0132  # what each of CLASS's massive species adds, at its default temperature
-_ROUNDING, _CONTRADICTION = 0.002, 0.02  # relative differences between columns for one key
+_ROUNDING = 0.002
+_CONTRADICTION = 0.02  # relative differences between columns for one key
 
 
 class _Row:
     """A row's numbers by quantity. A key that it lacks has the config's value."""
 
     def __init__(self, cells: Mapping[str, str], base: Cosmology) -> None:
-        self.cells, self.base = dict(cells), base
+        self.cells = dict(cells)
+        self.base = base
 
     def parts(self, quantity: str) -> list[float]:
         """CLASS lists a value for each massive species."""
@@ -102,7 +104,7 @@ class Converted(NamedTuple):
     columns: dict[str, list[str]]
     checked: list[str]
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def key_of(quantity: str) -> str:
@@ -120,9 +122,11 @@ def stands_in_for(name: str) -> tuple[str, ...]:
 
 
 def converted(
-    columns: Mapping[str, Sequence[str]], titles: Mapping[str, str], base: Cosmology,
+    columns: Mapping[str, Sequence[str]],
+    titles: Mapping[str, str],
+    base: Cosmology,
     place: Callable[[int], str],
-) -> Converted:  # fmt: skip
+) -> Converted:
     """`columns` and `titles` are by quantity. `base` has what the table lacks."""
     by_row = zip(*columns.values(), strict=True)
     rows = [_Row(dict(zip(columns, cells, strict=True)), base) for cells in by_row]
@@ -136,7 +140,10 @@ def converted(
                 raise InputError(f"{place(number)}: {error}") from None
         return found
 
-    checked, notes, doubts, made = list[str](), list[str](), list[str](), list[str]()
+    checked = list[str]()
+    notes = list[str]()
+    warnings = list[str]()
+    made = list[str]()
     for key, formulae in _CONVERSIONS.items():
         used, *others = [each for each in (key, *formulae) if each in columns] or [key]
         if used != key:
@@ -153,14 +160,16 @@ def converted(
             )
             if gaps[worst] > _CONTRADICTION:
                 raise InputError(f"{place(worst)}: {clash}. --columns can leave one out as `skip`")
-            doubts += [f"in row {worst + 1}, {clash}"] * (gaps[worst] > _ROUNDING)
+            warnings += [f"in row {worst + 1}, {clash}"] * (gaps[worst] > _ROUNDING)
             notes.append(f"{titles[used]} is used, and {titles[other]} is checked against it")
         checked += others
     keys = dict.fromkeys(key_of(each) for each in columns if each != "N_ncdm")
     if "cosmology.h" not in keys and any(each.endswith("h2") for each in columns):
-        doubts.append(f"it has no column for h, so Ω h² is converted with cosmology.h = {base.h:g}")
+        warnings.append(
+            f"it has no column for h, so Ω h² is converted with cosmology.h = {base.h:g}"
+        )
     if made:
         notes.insert(0, f"converted {', '.join(made)}")
     return Converted(
-        {key: [row.cells[key] for row in rows] for key in keys}, checked, notes, doubts
+        {key: [row.cells[key] for row in rows] for key in keys}, checked, notes, warnings
     )

@@ -52,9 +52,13 @@ _LABELS = re.compile(
 _TOO_COMMON = {"alpha", "mass", "haloes", "members", "shuffle", "sources", "footprint", "randoms"}
 # What a title in lower case may also mean, and the value between the usual Ω h² and Ω.
 PHYSICAL = {
-    "omega_m": ("ommh2", 0.21), "omega_b": ("ombh2", 0.033), "omega_cdm": ("omch2", 0.18),
-    "omega_c": ("omch2", 0.18), "omega_ncdm": ("omnuh2", 1.0), "omega_nu": ("omnuh2", 1.0),
-}  # fmt: skip
+    "omega_m": ("ommh2", 0.21),
+    "omega_b": ("ombh2", 0.033),
+    "omega_cdm": ("omch2", 0.18),
+    "omega_c": ("omch2", 0.18),
+    "omega_ncdm": ("omnuh2", 1.0),
+    "omega_nu": ("omnuh2", 1.0),
+}
 _COSMIC_EMU = {"omega_m": (0.12, 0.155), "omega_b": (0.0215, 0.0235)}  # its design's ranges
 
 
@@ -103,28 +107,31 @@ def quantities_of(
     """
     columns = list(zip(titles, numbers, strict=True))
     values = {lower_case(title): each for title, each in columns if lower_case(title) and each}
-    physical, alone = _physical(titles, values), [quantity_of(title) for title in titles]
-    quantities, doubts = list(alone), list[str | None]([None] * len(titles))
+    physical = _physical(titles, values)
+    alone = [quantity_of(title) for title in titles]
+    quantities = list(alone)
+    warnings = list[str | None]([None] * len(titles))
     usuals = {own: median(each) for own, each in zip(alone, numbers, strict=True) if each}
     small_baryons = usuals.get("cosmology.omega_b", 1) < PHYSICAL["omega_b"][1]
     for column, (title, each) in enumerate(columns):
-        name, usual = lower_case(title), median(each or [0])
+        name = lower_case(title)
+        usual = median(each or [0])
         if name in physical:
             quantities[column] = PHYSICAL[name][0]
             if name == "omega_m" or usual >= PHYSICAL[name][1]:
-                doubts[column] = (
+                warnings[column] = (
                     f"{title} is read as Ω h², as in CLASS and CosmicEmu. If {usual:g} is Ω "
                     f"itself, title it {name.capitalize()}"
                 )
         elif name == "omega_nu":  # nothing tells which it is
             quantities[column] = None
         elif name in values and usual < PHYSICAL[name][1]:
-            doubts[column] = (
+            warnings[column] = (
                 f"{title} is read as Ω itself, though {usual:g} is more usual for Ω h². If it is "
                 f"that, title it {PHYSICAL[name][0]}; if not, {name.capitalize()}"
             )
         elif alone[column] == "Omega_cdm" and usual < PHYSICAL["omega_cdm"][1] and small_baryons:
-            doubts[column] = (
+            warnings[column] = (
                 f"{title} and the baryons are read as Ω itself, though they are as small as Ω h². "
                 "If they are that, title them omch2 and ombh2"
             )
@@ -134,4 +141,4 @@ def quantities_of(
             quantities[column] = "galaxies.alpha"
         elif plain(title) == "hubble" and usual > 2:  # as in CAMB's files
             quantities[column] = "H0"
-    return quantities, doubts
+    return quantities, warnings

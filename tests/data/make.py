@@ -27,8 +27,8 @@ from coca_mpi.config.reader import as_tables
 from coca_mpi.cosmology.spectrum import fitted_spectrum
 from coca_mpi.emulator.catalogue import shipped_models
 from coca_mpi.errors import Stopped
-from coca_mpi.training import loop
-from coca_mpi.training.recipe import load_recipe
+from coca_mpi.research.training import loop
+from coca_mpi.research.training.recipe import load_recipe
 
 sys.path.append(str(Path(__file__).absolute().parent.parent))
 import releases
@@ -64,8 +64,8 @@ def stop_at_a_checkpoint(name):
     save = home.save_checkpoint
     has_cone = "lightcone" in tomllib.loads(Path(f"{name}.toml").read_text())
 
-    def save_and_stop(team, *arguments):
-        path, watcher = save(team, *arguments), arguments[-1]
+    def save_and_stop(comm, *arguments):
+        path, watcher = save(comm, *arguments), arguments[-1]
         far_enough = bool(watcher.parts) if has_cone else Path("output/power_000.txt").exists()
         if MPI.COMM_WORLD.allreduce(far_enough):
             raise Stopped("stopped part of the way")
@@ -100,10 +100,10 @@ def make_mask():
 def make_training(name):
     epoch = loop._epoch
 
-    def one_epoch(team, objective, shared, history):
+    def one_epoch(comm, objective, shared, history):
         if history.done:
             raise Stopped("stopped after one epoch")
-        epoch(team, objective, shared, history)
+        epoch(comm, objective, shared, history)
 
     with patch.object(loop, "_epoch", one_epoch):
         command("train", f"{name}.toml", expect=75)
@@ -180,10 +180,10 @@ def make_suites():
 
     run = suite_runs.run
 
-    def all_but_the_last(team, config, **options):
+    def all_but_the_last(comm, config, **options):
         if config.initial.seed == 13:
             raise Stopped("stopped before the last row")
-        return run(team, config, **options)
+        return run(comm, config, **options)
 
     with patch.object(suite_runs, "run", all_but_the_last):
         command(*releases.SUITE, expect=75)

@@ -14,10 +14,10 @@ import coca_mpi
 from coca_mpi.analysis.density import Density
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator import one_pass
-from coca_mpi.emulator.inference_pullback import network_pullback, start_recording
+from coca_mpi.emulator.inference_adjoint import network_adjoint, start_recording
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.periodic import PeriodicGravity
-from coca_mpi.initial.lpt import LptFields, lpt_pullback
+from coca_mpi.initial.lpt import LptFields, lpt_adjoint
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.regions import blocks, cube, slabs
@@ -32,10 +32,14 @@ def share(seed, rows, side, region):
     return np.array(fields[:, *region.within(cube(side))], "f")
 
 
-def assert_dot_product(team, operation, x, v, w, by_x, step, tolerance):
+def assert_dot_product(communicator, operation, x, v, w, grad_x, step, tolerance):
     ends = [np.sum(operation(x + sign * np.float32(step) * v) * w, dtype=float) for sign in (1, -1)]
-    change, pulled, size = team.sum(
-        [(ends[0] - ends[1]) / (2 * step), np.sum(by_x * v, dtype=float), np.sum((by_x * v) ** 2)]
+    change, pulled, size = communicator.sum(
+        [
+            (ends[0] - ends[1]) / (2 * step),
+            np.sum(grad_x * v, dtype=float),
+            np.sum((grad_x * v) ** 2),
+        ]
     )
     assert size > 0 and abs(pulled - change) < tolerance * np.sqrt(size)
 
@@ -49,30 +53,34 @@ def away_from_nodes(block, side, ratio, offset):
 
 
 @pytest.mark.parametrize(("side", "mesh"), [(2, 3), (7, 5), (10, 21)])
-def test_the_density(team, side, mesh):
-    block = blocks(side, team.size)[team.rank]
+def test_the_density(communicator, side, mesh):
+    block = blocks(side, communicator.size)[communicator.rank]
     x, v = away_from_nodes(block, side, mesh / side, 0), share(1, 3, side, block).reshape(3, -1)
-    (w,) = share(2, 1, mesh, slabs(mesh, team.size)[team.rank])
+    (w,) = share(2, 1, mesh, slabs(mesh, communicator.size)[communicator.rank])
 
     def paint(x):
-        return Density(team, side, mesh).add(block, x, displacement_range(x)).values
+        return Density(communicator, side, mesh).add(block, x, displacement_range(x)).values
 
-    by_x, _ = Density(team, side, mesh).pull_back(block, x, displacement_range(x), w)
-    assert_dot_product(team, paint, x, v, w, by_x, 0.005, 2e-3)
+    grad_x, _ = Density(communicator, side, mesh).adjoint(block, x, displacement_range(x), w)
+    assert_dot_product(communicator, paint, x, v, w, grad_x, 0.005, 2e-3)
 
 
 @pytest.mark.parametrize(
     ("kernel", "side", "mesh", "threads"),
-    [("finite-difference", 7, 10, 1), ("finite-difference", 2, 4, 2), ("spectral", 7, 10, 2),
-     ("pairs", 7, 14, 2)],
-)  # fmt: skip
-def test_gravity(team, kernel, side, mesh, threads):
-    team.threads, block = threads, blocks(side, team.size)[team.rank]
+    [
+        ("finite-difference", 7, 10, 1),
+        ("finite-difference", 2, 4, 2),
+        ("spectral", 7, 10, 2),
+        ("pairs", 7, 14, 2),
+    ],
+)
+def test_gravity(communicator, kernel, side, mesh, threads):
+    communicator.threads, block = threads, blocks(side, communicator.size)[communicator.rank]
     if kernel == "pairs":
-        gravity = periodic_p3m(team, side, 0.3)
+        gravity = periodic_p3m(communicator, side, 0.3)
     else:
         gravity = PeriodicGravity(
-            SharedMesh(team, block, side, mesh, 0.5), SlabFFT(team, mesh), kernel
+            SharedMesh(communicator, block, side, mesh, 0.5), SlabFFT(communicator, mesh), kernel
         )
     x = away_from_nodes(block, side, mesh / side, 0.5)
     v, w = (share(seed, 3, side, block).reshape(3, -1) for seed in (1, 2))
@@ -80,59 +88,66 @@ def test_gravity(team, kernel, side, mesh, threads):
     pull, by = partial(accelerations, gravity, block=block), Forces.zeros(block.size)
     by.g[:, : block.size] = w
     pull(x)
-    kept, span, by_x = gravity.keep(), displacement_range(x), np.zeros_like(x)
+    kept, span, grad_x = gravity.keep(), displacement_range(x), np.zeros_like(x)
     pull(0 * x)
     gravity.restore(kept, x, span)
-    gravity.pull_back(x, span, by, by_x)
-    assert_dot_product(team, pull, x, v, w, by_x, 0.001, 0.03 if kernel == "pairs" else 5e-3)
+    gravity.adjoint(x, span, by, grad_x)
+    assert_dot_product(
+        communicator, pull, x, v, w, grad_x, 0.001, 0.03 if kernel == "pairs" else 5e-3
+    )
 
 
 @pytest.mark.parametrize("side", [2, 10])
-def test_2lpt(team, side):
-    fft = SlabFFT(team, side)
+def test_2lpt(communicator, side):
+    fft = SlabFFT(communicator, side)
     (x, v), w = share(0, 2, side, fft.slab), share(1, 12, side, fft.slab)
 
     def fields(density):
         lpt = LptFields(fft, fft.forward(density) / np.float32(side**3))
         return np.concatenate([lpt.psi, lpt.tidal])
 
-    by_x = fft.backward(lpt_pullback(fft, fields(x)[6:], w[:6], w[6:].copy())[0]) / side**3
-    assert_dot_product(team, fields, x, v, w, by_x, 1.0, 1e-4)
+    grad_x = fft.backward(lpt_adjoint(fft, fields(x)[6:], w[:6], w[6:].copy())[0]) / side**3
+    assert_dot_product(communicator, fields, x, v, w, grad_x, 1.0, 1e-4)
 
 
 @pytest.mark.parametrize(
     ("side", "tile", "model"), [(12, "auto", "fast-2"), (20, 12, "fast-2"), (12, 8, "frame-2")]
 )
-def test_the_tiled_network(team, side, tile, model, monkeypatch):
+def test_the_tiled_network(communicator, side, tile, model, monkeypatch):
     monkeypatch.setattr(one_pass, "_STREAMED_VOXELS", 1000)  # several runs of planes in a tile
     emulator = {"model": model, "precision": "float32", "tile": tile}
     config = load_config(settings(side, "coca", emulator=emulator))
-    predictor, layout = predictor_for(team, prepare(team, config)), slabs(side, team.size)
-    block = blocks(side, team.size)[team.rank]
+    predictor, layout = (
+        predictor_for(communicator, prepare(communicator, config)),
+        slabs(side, communicator.size),
+    )
+    block = blocks(side, communicator.size)[communicator.rank]
     tiling, w = predictor.tiling(block, side), share(2, predictor.network.outputs, side, block)
-    x, v = (share(seed, 12, side, layout[team.rank]) for seed in (0, 1))
+    x, v = (share(seed, 12, side, layout[communicator.rank]) for seed in (0, 1))
 
     def frame(x):
-        inputs = predictor.gather_inputs(team, side, layout, x[:6], x[6:], tiling)
+        inputs = predictor.gather_inputs(communicator, side, layout, x[:6], x[6:], tiling)
         return predictor.predict(inputs, tiling)
 
     def pulled():
-        by_x = np.zeros_like(x)
-        network_pullback(team, predictor, tiling, layout, x[:6], x[6:], w, by_x[:6], by_x[6:])
-        return by_x
+        grad_x = np.zeros_like(x)
+        network_adjoint(
+            communicator, predictor, tiling, layout, x[:6], x[6:], w, grad_x[:6], grad_x[6:]
+        )
+        return grad_x
 
     by_autograd = pulled()
-    start_recording(team, predictor)
+    start_recording(communicator, predictor)
     frame(x)
     assert len(predictor.records) == tiling.count
-    by_x = pulled()
+    grad_x = pulled()
     # A rectifier that is at its kink may round either way.
-    assert np.sum((by_x - by_autograd) ** 2) <= 1e-5 * np.sum(by_autograd**2)
-    assert_dot_product(team, frame, x, v, w, by_x, 0.001, 0.05)
+    assert np.sum((grad_x - by_autograd) ** 2) <= 1e-5 * np.sum(by_autograd**2)
+    assert_dot_product(communicator, frame, x, v, w, grad_x, 0.001, 0.05)
 
 
 @pytest.mark.parametrize(("output", "pairs"), [("density", False), ("particles", True)])
-def test_a_gradient_does_not_depend_on_the_ranks(team, output, pairs):
+def test_a_gradient_does_not_depend_on_the_ranks(communicator, output, pairs):
     options = {"gravity": {"short_range": pairs}, "output": {"redshift_space": True}}
     config = settings(12, "coca", box={"size": 60}, time={"forces": 3}, **options)
     noise, mine = share(0, 1, 12, cube(12))[0], coca_mpi.rows(config)
@@ -146,23 +161,23 @@ def test_a_gradient_does_not_depend_on_the_ranks(team, output, pairs):
     assert ours.cosmology["omega_m"] == pytest.approx(whole.cosmology["omega_m"], rel=2e-3)
 
 
-def test_nor_does_that_of_weighted_tracers_with_neutrinos(team):
+def test_nor_does_that_of_weighted_tracers_with_neutrinos(communicator):
     options = {"cosmology": {"m_nu": 0.3}, "output": {"redshift_space": True}}
     config = settings(10, box={"size": 100}, time={"steps": 2}, **options)
     fields, mine, found = share(0, 3, 10, cube(10)), coca_mpi.rows(config), []
     for part, comm in ((mine, None), (slice(None), MPI.COMM_SELF)):
         given = config, fields[0, part], comm
         value, pullback = coca_mpi.differentiate(*given, redshifts=[0, 1], weights=fields[1:, part])
-        linear, linear_pullback = coca_mpi.differentiate(*given, output="linear")
-        gradient, other = pullback(value), linear_pullback(linear)
+        linear, linear_adjoint = coca_mpi.differentiate(*given, output="linear")
+        gradient, other = pullback(value), linear_adjoint(linear)
         arrays = np.stack([*value, *gradient.weights, gradient.white_noise, other.white_noise])
-        found.append((arrays, team.on_leader(lambda g=gradient: g.cosmology["m_nu"])))
+        found.append((arrays, communicator.on_root(lambda g=gradient: g.cosmology["m_nu"])))
     for ours, whole in zip(found[0][0], found[1][0], strict=True):
         np.testing.assert_allclose(ours, whole[mine], atol=2e-3 * np.abs(whole).max())
     assert found[0][1] == pytest.approx(found[1][1], rel=2e-3)
 
 
-def test_torch_and_jax_find_the_gradient_of_one_rank(team):
+def test_torch_and_jax_find_the_gradient_of_one_rank(communicator):
     config = settings(6, box={"size": 60}, time={"steps": 2}, initial={"fixed_amplitude": True})
     noise, mine = share(0, 1, 6, cube(6))[0], coca_mpi.rows(config)
     density, pullback = coca_mpi.differentiate(config, noise, MPI.COMM_SELF)
@@ -173,24 +188,24 @@ def test_torch_and_jax_find_the_gradient_of_one_rank(team):
 
     given = torch.tensor(noise[mine]), torch.tensor(0.3111), coca_mpi.torch_simulate
     in_jax = jax.jit(jax.grad(loss, (0, 1)), static_argnums=2)
-    for by_noise, by_omega_m in (
+    for grad_noise, grad_omega_m in (
         torch.func.grad(loss, (0, 1))(*given),
         jax.block_until_ready(in_jax(noise[mine], 0.3111, coca_mpi.jax_simulate)),
     ):
         scale = np.abs(whole.white_noise).max()
-        np.testing.assert_allclose(by_noise, whole.white_noise[mine], atol=2e-3 * scale)
-        assert by_omega_m.item() == pytest.approx(whole.cosmology["omega_m"], rel=2e-3)
+        np.testing.assert_allclose(grad_noise, whole.white_noise[mine], atol=2e-3 * scale)
+        assert grad_omega_m.item() == pytest.approx(whole.cosmology["omega_m"], rel=2e-3)
     with pytest.raises(coca_mpi.InputError, match="shape .* on rank 0"):
-        coca_mpi.jax_simulate(config, noise[mine, team.leads :])
+        coca_mpi.jax_simulate(config, noise[mine, communicator.is_root :])
     with pytest.raises(coca_mpi.InputError, match="modes that are zero"):
         coca_mpi.differentiate(config, (noise - noise.mean(0))[mine])[1](density[mine])
 
 
-def test_a_fault_on_one_rank_is_raised_on_all(team):
+def test_a_fault_on_one_rank_is_raised_on_all(communicator):
     config = settings(8, time={"steps": 2})
     noise = share(0, 1, 8, cube(8))[0][coca_mpi.rows(config)]
-    last = team.rank == team.size - 1
-    with pytest.raises(coca_mpi.InputError, match=f"shape .* on rank {team.size - 1}"):
+    last = communicator.rank == communicator.size - 1
+    with pytest.raises(coca_mpi.InputError, match=f"shape .* on rank {communicator.size - 1}"):
         coca_mpi.differentiate(config, noise[:, 1:] if last else noise)
     density, pullback = coca_mpi.differentiate(config, noise)
     with pytest.raises(coca_mpi.InputError, match="NaN"):

@@ -18,9 +18,9 @@ def modes_of(noise, side, rows=None):
 
 
 @pytest.mark.parametrize("seed", [5, 181170])
-def test_a_seed_gives_n_genics_noise(team, seed):
+def test_a_seed_gives_n_genics_noise(comm, seed):
     np.testing.assert_array_equal(ranlux(np.array([seed]), 8)[:, 0], THEIRS[f"uniform_{seed}"])
-    fft = SlabFFT(team, 16)
+    fft = SlabFFT(comm, 16)
     ours = fft.backward(modes_of(Noise(seed, generator="n-genic"), 16, fft.rows)) / 16**1.5
     np.testing.assert_allclose(ours, THEIRS[f"noise_{seed}"][slice(*fft.rows)], atol=2e-6)
 

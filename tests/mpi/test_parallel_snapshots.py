@@ -11,32 +11,32 @@ from coca_mpi.mesh.fft import SlabFFT
 
 
 @pytest.mark.parametrize(("count", "mesh"), [(1000, 11), (997, 3)])
-def test_other_codes_spectra_do_not_depend_on_ranks(team, folder, count, mesh):
-    snapshot = team.on_leader(lambda: StoredSnapshot.open(store(folder, "quijote", count=count)))
-    assert abs(len(snapshot.read(team).positions) - count / team.size) < 1
+def test_other_codes_spectra_do_not_depend_on_ranks(comm, folder, count, mesh):
+    snapshot = comm.on_root(lambda: StoredSnapshot.open(store(folder, "quijote", count=count)))
+    assert abs(len(snapshot.read(comm).positions) - count / comm.size) < 1
     shared, serial = (
         measure_snapshots(SlabFFT(t, mesh), [snapshot], True, count == 1000, False)
-        for t in (team, team.alone())
+        for t in (comm, comm.alone())
     )
     for name, table in serial.items():
         np.testing.assert_allclose(shared[name].columns["P"], table.columns["P"], rtol=1e-3)
 
 
-def test_every_rank_refuses_a_repeated_id(team, folder):
+def test_every_rank_refuses_a_repeated_id(comm, folder):
     ids = np.where(IDS == 5, 6, IDS)
-    snapshot = team.on_leader(lambda: StoredSnapshot.open(store(folder, "swift", ids)))
+    snapshot = comm.on_root(lambda: StoredSnapshot.open(store(folder, "swift", ids)))
     with pytest.raises(InputError, match="repeats"):
-        measure_snapshots(SlabFFT(team, 10), [snapshot], True, True, False)
+        measure_snapshots(SlabFFT(comm, 10), [snapshot], True, True, False)
 
 
-def test_every_rank_refuses_a_box_that_is_partly_empty(team, folder):
-    name = team.on_leader(lambda: edit(store(folder, "gadget4"), Coordinates=lambda x: x / 2))
+def test_every_rank_refuses_a_box_that_is_partly_empty(comm, folder):
+    name = comm.on_root(lambda: edit(store(folder, "gadget4"), Coordinates=lambda x: x / 2))
     with pytest.raises(InputError, match="50% of its box empty"):
-        StoredSnapshot.open(name).read(team)
+        StoredSnapshot.open(name).read(comm)
 
 
 @pytest.mark.parametrize("rows", [[0, 3, 0, 40], [100, 1, 1, 77], [64, 64, 5, 0]])
-def test_ranks_write_one_file_at_once_and_share_no_page(team, folder, monkeypatch, rows):
+def test_ranks_write_one_file_at_once_and_share_no_page(comm, folder, monkeypatch, rows):
     pages, write = set(), shared_hdf5.write_at
 
     def watched(file, offset, values):
@@ -45,10 +45,10 @@ def test_ranks_write_one_file_at_once_and_share_no_page(team, folder, monkeypatc
 
     monkeypatch.setattr(shared_hdf5, "PAGE", 256)
     monkeypatch.setattr(shared_hdf5, "write_at", watched)
-    edges = np.cumsum([0, *np.resize(rows, team.size)])
+    edges = np.cumsum([0, *np.resize(rows, comm.size)])
     whole = np.arange(3.0 * edges[-1]).reshape(-1, 3)
-    mine = whole[edges[team.rank] : edges[team.rank + 1]]
-    shared_hdf5.write_rows(team, folder / "rows.h5", {"rows": mine}, lambda file: None)
+    mine = whole[edges[comm.rank] : edges[comm.rank + 1]]
+    shared_hdf5.write_rows(comm, folder / "rows.h5", {"rows": mine}, lambda file: None)
     with open_hdf5(folder / "rows.h5") as file:
         np.testing.assert_array_equal(file["rows"], whole)
-    assert team.total(len(pages)) == len(team.combined(pages, set.union))
+    assert comm.total(len(pages)) == len(comm.allreduce(pages, set.union))

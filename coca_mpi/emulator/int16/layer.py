@@ -23,8 +23,10 @@ _VOXELS = 6  # at once: their sums, the weights and one product then fill the 16
 _WEIGHT_BITS = 13  # after the point, at most; a sum then has room for ±1024
 _NO_FLOOR = -(1 << 15)
 _NO_SKIP = np.broadcast_to(np.zeros(1 << 12, np.int16), (2, 2, 2, 1 << 12))  # strides of zero
-_WORD, _LONG = ir.IntType(32), ir.IntType(64)
-_SUMS, _SHORTS = ir.VectorType(_WORD, LANES // 2), ir.VectorType(ir.IntType(16), LANES)
+_WORD = ir.IntType(32)
+_LONG = ir.IntType(64)
+_SUMS = ir.VectorType(_WORD, LANES // 2)
+_SHORTS = ir.VectorType(ir.IntType(16), LANES)
 
 
 @cache
@@ -80,28 +82,45 @@ def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def _block(
-    context: Any, voxels: Any, taps: Any, pairs: Any, weights: Any, bias: Any, channel: Any,
-    shift: Any, before: Any, after: Any,
-) -> Any:  # fmt: skip
+    context: Any,
+    voxels: Any,
+    taps: Any,
+    pairs: Any,
+    weights: Any,
+    bias: Any,
+    channel: Any,
+    shift: Any,
+    before: Any,
+    after: Any,
+) -> Any:
     """`LANES` channels of `_VOXELS` voxels. Arrays are given by address, `channel` in bytes."""
     return types.void(*[types.int64] * 9), _emit
 
 
 @kernel
 def _apply(
-    layouts: np.ndarray, shape: tuple[int, int, int], taps: np.ndarray, weights: np.ndarray,
-    bias: np.ndarray, shift: int, before: int, after: int,
-) -> None:  # fmt: skip
+    layouts: np.ndarray,
+    shape: tuple[int, int, int],
+    taps: np.ndarray,
+    weights: np.ndarray,
+    bias: np.ndarray,
+    shift: int,
+    before: int,
+    after: int,
+) -> None:
     """`layouts` is (3, 4): the address and three strides of the source, the skip and the result."""
-    voxels, filled = np.empty((_VOXELS, 3), np.int64), 0
-    left, block_bytes = shape[0] * shape[1] * shape[2], weights.strides[0]
+    voxels = np.empty((_VOXELS, 3), np.int64)
+    filled = 0
+    left = shape[0] * shape[1] * shape[2]
+    block_bytes = weights.strides[0]
     for i in range(shape[0]):
         for j in range(shape[1]):
             for k in range(shape[2]):
                 for array in range(3):
                     start = layouts[array, 0] + i * layouts[array, 1] + j * layouts[array, 2]
                     voxels[filled, array] = start + k * layouts[array, 3]
-                filled, left = filled + 1, left - 1
+                filled = filled + 1
+                left = left - 1
                 if filled < _VOXELS:
                     if left:
                         continue
@@ -111,11 +130,16 @@ def _apply(
                 filled = 0
                 for block in range(len(weights)):
                     _block(
-                        voxels.ctypes.data, taps.ctypes.data, len(taps),
+                        voxels.ctypes.data,
+                        taps.ctypes.data,
+                        len(taps),
                         weights.ctypes.data + block * block_bytes,
-                        bias.ctypes.data + block * 4 * LANES, block * 2 * LANES,
-                        shift, before, after,
-                    )  # fmt: skip
+                        bias.ctypes.data + block * 4 * LANES,
+                        block * 2 * LANES,
+                        shift,
+                        before,
+                        after,
+                    )
     voxels[0, 0] = 0  # keeps the array alive past the last use of its address
 
 
@@ -130,7 +154,8 @@ class IntegerLayer:
     """
 
     def __init__(self, weight: np.ndarray, bias: np.ndarray, rectify: str = "never") -> None:
-        self.size, self.outputs = weight.shape[1], padded_width(len(weight))
+        self.size = weight.shape[1]
+        self.outputs = padded_width(len(weight))
         self.inputs = padded_width(weight.shape[4])
         self._floors = [0 if rectify == when else _NO_FLOOR for when in ("before", "after")]
         room = np.log2(np.iinfo(np.int16).max / max(np.abs(weight).max(), 1e-9))
@@ -162,9 +187,14 @@ class IntegerLayer:
         ]
         taps = self._taps @ source.strides[:4]
         _apply(
-            np.array(layouts), out.shape[:3], taps, self._weights, self._bias, self._shift,
+            np.array(layouts),
+            out.shape[:3],
+            taps,
+            self._weights,
+            self._bias,
+            self._shift,
             *self._floors,
-        )  # fmt: skip
+        )
 
 
 def paired(values: np.ndarray) -> np.ndarray:

@@ -21,12 +21,14 @@ _CACHED_VOXELS = 1024  # of the widest level
 def _read_rows(fields: np.ndarray, corner: tuple[int, int, int], rows: np.ndarray) -> None:
     """From the periodic `fields`, (C, x, y, z), into `rows`, (Y, C, 2, 2, 2Z), in fixed point."""
     _, nx, ny, nz = fields.shape
-    depth, limit = rows.shape[4], np.float32(32767)
+    depth = rows.shape[4]
+    limit = np.float32(32767)
     for channel in range(len(fields)):
         for i in range(2):
             plane = fields[channel, (corner[0] + i) % nx]
             for j in range(2 * len(rows)):
-                done, start = 0, corner[2] % nz
+                done = 0
+                start = corner[2] % nz
                 while done < depth:
                     run = min(depth - done, nz - start)
                     source = plane[(corner[1] + j) % ny, start:]
@@ -34,14 +36,18 @@ def _read_rows(fields: np.ndarray, corner: tuple[int, int, int], rows: np.ndarra
                     for k in range(run):
                         value = np.rint(widen(source[k]) * np.float32(ONE))
                         target[k] = np.int32(min(max(value, -limit), limit))
-                    done, start = done + run, 0
+                    done = done + run
+                    start = 0
 
 
 @kernel
 def _write_pairs(
-    pairs: np.ndarray, line_pairs: np.ndarray, line: np.ndarray, corner: tuple[int, int, int],
+    pairs: np.ndarray,
+    line_pairs: np.ndarray,
+    line: np.ndarray,
+    corner: tuple[int, int, int],
     fields: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     lo, hi = max(0, -corner[2]), min(len(line), fields.shape[3] - corner[2])
     kept = line[lo:]
     for j in range(max(0, -corner[1]), min(2 * len(pairs), fields.shape[2] - corner[1])):
@@ -84,9 +90,12 @@ class IntegerVNet(OnePassGeometry):
     """Follows `OnePassVNet.forward`, layer for layer, with the `weights` of its state_dict."""
 
     def __init__(
-        self, weights: Mapping[str, np.ndarray], widths: Sequence[int], depths: Sequence[int],
+        self,
+        weights: Mapping[str, np.ndarray],
+        widths: Sequence[int],
+        depths: Sequence[int],
         rank: int,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(widths, depths, rank)
         unused = dict(weights)
 
@@ -113,9 +122,15 @@ class IntegerVNet(OnePassGeometry):
             raise ValueError(f"it has no place for {', '.join(unused)}")
 
     def run(
-        self, inputs: np.ndarray, source: Sequence[int], shape: Sequence[int], wraps: Wraps,
-        fields: np.ndarray, target: Sequence[int], threads: int,
-    ) -> None:  # fmt: skip
+        self,
+        inputs: np.ndarray,
+        source: Sequence[int],
+        shape: Sequence[int],
+        wraps: Wraps,
+        fields: np.ndarray,
+        target: Sequence[int],
+        threads: int,
+    ) -> None:
         """One padded tile of `shape` voxels, from the corner `source` of `inputs` to the corner
         `target` of `fields`."""
         wide = np.empty((*shape, self._stem.outputs), np.int16)
@@ -176,8 +191,10 @@ def _residual(
 ) -> _Level:
     """Residual 3³ convolutions, after dropping `spare` voxels of padding."""
     for layer in layers:
-        source, skip = crop(level.wrapped(), spare, wraps), crop(level.values, spare + 1, wraps)
-        level, spare = _Level(skip.shape[:3], layer.outputs, wraps), 0
+        source = crop(level.wrapped(), spare, wraps)
+        skip = crop(level.values, spare + 1, wraps)
+        level = _Level(skip.shape[:3], layer.outputs, wraps)
+        spare = 0
 
         def part(lo: int, hi: int) -> None:
             layer(paired(source[lo : hi + 2]), level.values[lo:hi], skip[lo:hi])  # noqa: B023

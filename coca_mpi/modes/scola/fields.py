@@ -49,7 +49,9 @@ class _OnDisk:
 
     def __init__(self, passes: DiskPasses, setup: Setup, predictor: Predictor | None) -> None:
         self._orders = wall_orders(setup.config)
-        self._passes, self._predictor, side = passes, predictor, passes.side
+        self._passes = passes
+        self._predictor = predictor
+        side = passes.side
 
         def create(name: str, channels: int, dtype: type = np.float32) -> DiskField:
             shape = (channels, side, side, side)
@@ -91,7 +93,8 @@ class _OnDisk:
 
 def _predict_frame(ledger: Ledger, predictor: Predictor, inputs: DiskField, budget: float) -> None:
     """Once for each particle, in columns along z, however much the tiles' buffers overlap."""
-    network, (channels, side, _, _) = predictor.network, inputs.shape
+    network = predictor.network
+    (channels, side, _, _) = inputs.shape
     each = (channels + network.outputs) * inputs.dtype.itemsize
     width = int(np.sqrt(budget / 2 / (each * side))) - 2 * network.padding
     width = max(_NARROWEST_COLUMN, min(width, side // 2)) // network.stride * network.stride
@@ -108,17 +111,22 @@ def _predict_frame(ledger: Ledger, predictor: Predictor, inputs: DiskField, budg
 
 def prepare_fields(job: Job, folder: Path) -> None:
     """Unless that has been done. The manifest comes last, and marks them whole. Collective."""
-    team, setup, manifest = job.team, job.setup, folder / FIELDS_MANIFEST
-    if team.on_leader(manifest.exists):
+    comm = job.comm
+    setup = job.setup
+    manifest = folder / FIELDS_MANIFEST
+    if comm.on_root(manifest.exists):
         return
     job.clock.switch("initial")
-    config, predictor = setup.config, job.predictor
-    side, budget = config.box.particles, config.tiling.budget
+    config = setup.config
+    predictor = job.predictor
+    side = config.box.particles
+    budget = config.tiling.budget
     batch = int(np.clip(budget // (PASS_BYTES * side**2), 1, max(1, side // 8)))
     precision = predictor and predictor.device.precision
     layout = {"run": setup.record.essence, "budget": budget, "precision": precision}
-    reason, usual = Deadline(config, job.clock, job.signals).reason, RunRecord(Config(), {}).essence
-    ledger = Ledger(team, folder, layout, reason, lambda old: old | {"run": usual | old["run"]})
+    reason = Deadline(config, job.clock, job.signals).reason
+    usual = RunRecord(Config(), {}).essence
+    ledger = Ledger(comm, folder, layout, reason, lambda old: old | {"run": usual | old["run"]})
     passes = DiskPasses(ledger, side, batch)
     store = _OnDisk(passes, setup, predictor)
     solve_lpt(passes, linear_field_of(config, setup.spectrum).modes(passes), store, setup.filters)
@@ -129,6 +137,6 @@ def prepare_fields(job: Job, folder: Path) -> None:
     ledger.close()
     ledger.discard("inputs")
     ledger.sync()
-    team.on_leader(lambda: save_archive("sCOLA fields", manifest, setup.record.card, {}))
-    if team.leads:
+    comm.on_root(lambda: save_archive("sCOLA fields", manifest, setup.record.card, {}))
+    if comm.is_root:
         log.info("prepared the global fields in %s", folder)

@@ -12,7 +12,8 @@ class ScolaTiles:
     """Tiles are whole particles wide, as near to tiling.tile as divides the box almost evenly."""
 
     def __init__(self, config: Config) -> None:
-        box, tiling = config.box, config.tiling
+        box = config.box
+        tiling = config.tiling
         self.per_side = min(box.particles, max(1, round(box.size / tiling.tile)))
         self.count = self.per_side**3
         self.buffer = math.ceil(tiling.buffer / box.cell - 1e-9)

@@ -34,7 +34,8 @@ from coca_mpi.output.folder import work_folder
 from coca_mpi.output.observer import Observer
 from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
 
-SMALLEST_BUFFER, SMALLEST_TILE = 25.0, 50.0  # Mpc/h; Leclercq et al. 2020
+SMALLEST_BUFFER = 25.0
+SMALLEST_TILE = 50.0  # Mpc/h; Leclercq et al. 2020
 _TILE_CARD = 3000  # bytes in a tile's file besides its particles
 _SINES = 0.17  # ns for each node, solve, and node along the side of a tile's mesh
 
@@ -53,15 +54,15 @@ class Scola(Mode):
             prepare_folder(path := work_folder(self.config) if job.write else shared)
             return path if job.write else Path(tempfile.mkdtemp(prefix="coca_mpi_", dir=path))
 
-        work = job.team.on_leader(make_folder)
+        work = job.comm.on_root(make_folder)
         try:
-            if job.team.any(not work.is_dir()):
+            if job.comm.any(not work.is_dir()):
                 raise InputError(
                     f"some ranks cannot see {work}: put tiling.scratch on a shared disk"
                 )
             yield work
         finally:
-            if job.team.leads and not job.write:
+            if job.comm.is_root and not job.write:
                 remove(work)
 
     def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
@@ -112,8 +113,10 @@ class Scola(Mode):
 
     def working_bytes(self, setup: Setup, requeued: bool) -> float:
         """The fields, with either what makes them or the tiles."""
-        config, (inputs, outputs) = self.config, network_bytes(setup)
-        count, filtered = config.box.particles**3, len(setup.filtered_fields)
+        config = self.config
+        (inputs, outputs) = network_bytes(setup)
+        count = config.box.particles**3
+        filtered = len(setup.filtered_fields)
         tiles = spooled_bytes(setup, tiled=True) + _TILE_CARD * self.tiles
         counted = counted_times(setup)
         tiles += STATE_BYTES * len({*setup.snapshot_times, *counted}) * count
@@ -125,7 +128,8 @@ class Scola(Mode):
 
     def forecast(self, setup: Setup, ranks: int) -> Forecast:
         """Sine transforms are matrix products, so their cost for each node grows with the tile."""
-        box, layout = self.config.box, self.layout
+        box = self.config.box
+        layout = self.layout
         nodes = layout.box(0).shape[0] * box.mesh / box.particles
         sines = 1e-9 * _SINES * nodes**4 * setup.force_solves * self.tiles
         sines /= thread_speed_up(self.config)

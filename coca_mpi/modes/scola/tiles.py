@@ -26,11 +26,11 @@ from coca_mpi.mesh.shared import displacement_range
 from coca_mpi.modes.scola.fields import PreparedFields, wall_orders
 from coca_mpi.modes.scola.layout import ScolaTiles
 from coca_mpi.output.folder import FIELDS_MANIFEST
-from coca_mpi.output.observer import Keeper, Observer, Pieces, Trail
+from coca_mpi.output.observer import BlockOutput, Keeper, Observer, Pieces
 from coca_mpi.output.progress import progress
 from coca_mpi.output.stopping import Deadline
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region
-from coca_mpi.parallel.team import Team
 
 # Mpc/h by which a particle may stray beyond the 2LPT displacements of its whole tile.
 _STRAY = 20.0
@@ -53,15 +53,17 @@ def finished_tile(folder: Path, number: int) -> Archive | None:
 
 
 def _reach(setup: Setup, fields: PreparedFields, tile: Region) -> tuple[Region, np.ndarray]:
-    """As in a `Trail`."""
+    """As in a `BlockOutput`."""
     weights = lpt_weights(setup.background, setup.filtered_fields, 1.0)[0]
     today = np.tensordot(weights, fields.psi.read(tile).reshape(len(weights), 3, -1), 1)
-    (low, high), stray = displacement_range(today), _STRAY / setup.config.box.cell
+    (low, high) = displacement_range(today)
+    stray = _STRAY / setup.config.box.cell
     return tile, np.array([np.minimum(low, 0) - stray, np.maximum(high, 0) + stray])
 
 
 def _walls(setup: Setup, fields: PreparedFields, box: Region) -> list[Wall]:
-    config, growth = setup.config, setup.background.growth
+    config = setup.config
+    growth = setup.background.growth
     mesh = config.box.mesh / config.box.particles, config.gravity.mesh_offset
     under = lattice_under(mesh_window(box, *mesh), *mesh)
     first, *others = fields.potential.read(under)
@@ -80,8 +82,11 @@ def _filtered_wall(potential: np.ndarray, field: FilteredField) -> Wall:
 class _WithoutBuffer(Observer):
     """Shows another observer the tile's own particles."""
 
-    def __init__(self, team: Team, tile: Region, inner: Observer) -> None:
-        self.times, self._team, self._tile, self._inner = inner.times, team, tile, inner
+    def __init__(self, comm: Communicator, tile: Region, inner: Observer) -> None:
+        self.times = inner.times
+        self._comm = comm
+        self._tile = tile
+        self._inner = inner
 
     def observe(self, number: int, pieces: Pieces) -> None:
         self._inner.observe(number, Pieces.of(pieces.a, [pieces.load(0).within(self._tile)]))
@@ -91,31 +96,35 @@ class _WithoutBuffer(Observer):
 
     def after_force(self, stepper: Stepper) -> None:
         self._inner.after_force(stepper)
-        self._team.poll()  # the leader must answer the tile queue
+        self._comm.poll()  # the leader must answer the tile queue
 
 
 def run_tile(
     job: Job, observers: Sequence[Observer], fields: PreparedFields, folder: Path, number: int
 ) -> None:
-    team, setup, clock, layout = job.team, job.setup, job.clock, ScolaTiles(job.setup.config)
-    tile, box, started = layout.tile(number), layout.box(number), clock.elapsed
+    comm, setup, clock, layout = job.comm, job.setup, job.clock, ScolaTiles(job.setup.config)
+    tile = layout.tile(number)
+    box = layout.box(number)
+    started = clock.elapsed
     clock.switch("initial")
     others = sorted({a for each in observers for a in each.times} - set(setup.snapshot_times))
     keeper = Keeper([*setup.snapshot_times, *others])
-    trail = Trail(team.alone(), folder, f"{number:06d}", partial(_reach, setup, fields, tile))
-    watching = [keeper, *(f for each in observers for f in each.followers(trail))]
+    block_output = BlockOutput(
+        comm.alone(), folder, f"{number:06d}", partial(_reach, setup, fields, tile)
+    )
+    watching = [keeper, *(f for each in observers for f in each.block_observers(block_output))]
     card = {**setup.record.card, "solves": 0, "skipped": True, "moments": {}}
-    card |= {"other_times": others, "parts": trail.parts}
+    card |= {"other_times": others, "parts": block_output.parts}
     if any(observer.times for observer in watching):
         frame = FrameFields.of(
             box, fields.psi.read(box), fields.network.read(box) if fields.network else None
         )
-        stepper = assemble(team, setup, frame, _walls(setup, fields, box))
+        stepper = assemble(comm, setup, frame, _walls(setup, fields, box))
         del frame
         counted = np.zeros(box.shape, np.float32)
         counted[tile.within(box)] = 1
         stepper.counted = counted.reshape(-1)
-        evolve(stepper, [_WithoutBuffer(team, tile, observer) for observer in watching], clock)
+        evolve(stepper, [_WithoutBuffer(comm, tile, observer) for observer in watching], clock)
         moments = {index: values.tolist() for index, values in stepper.moments.items()}
         card |= {"solves": stepper.index, "skipped": False, "moments": moments}
     clock.switch("output")
@@ -131,15 +140,16 @@ def run_tiles(
     job: Job, observers: Sequence[Observer], folder: Path, numbers: Sequence[int]
 ) -> None:
     """Each rank takes the next unfinished tile when it is free. Collective."""
-    team = job.team
-    with team.together():
+    comm = job.comm
+    with comm.sharing_errors():
         fields = PreparedFields(job.setup.record, folder)
-    deadline, reason = Deadline(job.setup.config, job.clock, job.signals), None
+    deadline = Deadline(job.setup.config, job.clock, job.signals)
+    reason = None
     taken = 0
     with (
-        team.queue(len(numbers)) as queue,
-        team.together(),
-        progress(len(numbers), "tile", team.leads) as show,
+        comm.queue(len(numbers)) as queue,
+        comm.sharing_errors(),
+        progress(len(numbers), "tile", comm.is_root) as show,
     ):
         for place in queue:
             taken += 1
@@ -155,6 +165,6 @@ def run_tiles(
             show(place + 1, "")
             if reason:
                 break
-    why = team.first(reason)
-    if team.total(taken) < len(numbers):
+    why = comm.first(reason)
+    if comm.total(taken) < len(numbers):
         raise Stopped(f"stopped {why}; finished tiles are kept, and --resume goes on from them")

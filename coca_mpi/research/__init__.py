@@ -1,0 +1,1 @@
+"""Tools that run many simulations: training, calibration, validation and benchmarks."""

@@ -1,0 +1,77 @@
+"""What a value and its gradient cost, beside a plain run and beside JaxPM."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config, with_method
+from coca_mpi.gradients.differentiate import differentiate
+from coca_mpi.output.clock import peak_memory_mb
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.parallel.regions import slabs
+from coca_mpi.research.benchmarks.peers import time_peer
+from coca_mpi.research.benchmarks.scaling import forget_peak
+from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest, grid
+
+_STEPS = 10
+
+
+def _value_and_gradient(communicator: Communicator, config: Config) -> dict[str, float]:
+    """Of ½ Σ δ², by the noise: the seconds, and the bytes that it adds for each particle."""
+    side = config.box.particles
+    shape = slabs(side, communicator.size)[communicator.rank].shape
+    noise = np.random.default_rng(communicator.rank).standard_normal(shape, np.float32)
+    forget_peak()
+    before = peak_memory_mb()
+    started = time.perf_counter()
+    density, pullback = differentiate(as_tables(config), noise, communicator.mpi_comm)
+    pullback(density)
+    seconds = max(communicator.allgather(time.perf_counter() - started))
+    return {
+        "seconds": seconds,
+        "bytes": float(communicator.sum(peak_memory_mb() - before)) * 2**20 / side**3,
+    }
+
+
+def gradients(communicator: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+    exact = config.changed("emulator", precision="float32")
+    with_pairs = exact.resized(config.box.particles, 2).changed("gravity", short_range=True)
+    configs = {
+        "coca": default_coca(exact),
+        "cola": with_method(exact, "cola", _STEPS),
+        "coca, pair forces": with_method(with_pairs, "coca", 20, 12),
+    }
+    results: dict[str, dict[str, Any]] = {}
+    lines = []
+    for name, each in configs.items():
+        count = 2 if each.gravity.short_range else repeats
+        plain = fastest(communicator, {name: each}, count)[name]
+        tries = [_value_and_gradient(communicator, each) for _ in range(count)]
+        found = results[name] = min(tries, key=lambda measured: measured["seconds"])
+        found |= {"runs": found["seconds"] / plain["simulate"], "solves": plain["solves"]}
+        lines.append(
+            f"{name}, {found['solves']} solves: {found['seconds']:.2f} s, {found['runs']:.1f} x a "
+            f"run in float32; {found['bytes']:.0f} bytes a particle"
+        )
+    longer = _value_and_gradient(communicator, with_method(exact, "cola", 2 * _STEPS))
+    per_solve = (longer["bytes"] - results["cola"]["bytes"]) / _STEPS
+    lines.append(f"each further solve keeps {per_solve:.0f} bytes a particle")
+
+    seconds = {name: found["seconds"] for name, found in results.items()}
+    peer = communicator.on_first(
+        1, lambda _: time_peer("jaxpm", config, communicator.size, _STEPS, gradient=True)
+    )
+    if isinstance(peer, str):
+        lines.append(f"jaxpm: {peer}")
+    else:
+        theirs = seconds["jaxpm"] = peer[0]["jit"]
+        lines.append(
+            f"jaxpm, {_STEPS} steps: {theirs:.1f} s, {theirs / seconds['cola']:.1f} x our COLA's "
+            f"and {theirs / seconds['coca']:.1f} x COCA's"
+        )
+    figure, (axes,) = grid(1, 6)
+    axes.bar_label(axes.bar(list(seconds), list(seconds.values())), fmt="%.2f")
+    axes.set(ylabel="seconds for a value and its gradient")
+    return Benchmark({**results, "bytes_per_solve": per_solve, "jaxpm": peer}, figure, lines)

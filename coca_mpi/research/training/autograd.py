@@ -1,0 +1,146 @@
+"""The solver and the mesh as torch functions, on one whole periodic box in lattice cells."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coca_mpi.analysis.density import Density
+from coca_mpi.assembly.loop import particles_at
+from coca_mpi.dynamics.frames import FrameFields
+from coca_mpi.dynamics.stages import Move, Stage
+from coca_mpi.gradients.tape import Tape, uses
+from coca_mpi.mesh.shared import SharedMesh, displacement_range
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.parallel.regions import cube
+from coca_mpi.research.training.samples import Sample, falling_stepper
+
+# With pair forces, a few chaotic orbits would drown the rest. A tighter limit biases the gradient.
+_STEEPEST = 30
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
+
+
+class Paint(torch.autograd.Function):
+    """ρ/ρ̄ by cloud-in-cell on a mesh of `side`³, from the displacements of `particles`³."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, particles: int, side: int) -> Tensor:
+        context.given = cube(particles), _array(x), displacement_range(_array(x))
+        context.density = Density(Communicator(), particles, side)
+        return torch.from_numpy(context.density.add(*context.given).values)
+
+    @staticmethod
+    def backward(context: Any, grad_density: Tensor) -> tuple[Tensor, None, None]:
+        grad_x, _ = context.density.adjoint(*context.given, _array(grad_density))
+        return torch.from_numpy(grad_x), None, None
+
+
+class Neighbours(torch.autograd.Function):
+    """The count of particles on such a mesh, read back at each of them."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, particles: int, side: int) -> Tensor:
+        moved = _array(x)
+        span = displacement_range(_array(x))
+        mesh = SharedMesh(Communicator(), cube(particles), particles, side, 0.0)
+        mesh.deposit(moved, span)
+        counts = mesh.spread()
+        context.saved = mesh, moved, span, counts.copy() if x.requires_grad else None
+        return torch.from_numpy(mesh.read_window(moved))
+
+    @staticmethod
+    def backward(context: Any, grad_counts: Tensor) -> tuple[Tensor, None, None]:
+        (mesh, x, span, counts) = context.saved
+        weights = _array(grad_counts)
+        grad_x = np.zeros_like(x)
+        mesh.read_adjoint(x, span, counts, weights, grad_x)
+        mesh.deposit_adjoint(x, grad_x)
+        return torch.from_numpy(grad_x), None, None
+
+
+def _with_numbers(
+    stages: Sequence[Stage],
+    times: Sequence[float],
+    factors: np.ndarray,
+    weights: np.ndarray,
+    log_softenings: np.ndarray,
+) -> list[Stage]:
+    """The stages with other `Coefficients`, of which there is a row for each of their `uses`."""
+    moves: list[dict[float | None, Move]] = [{} for _ in stages]
+    changed = list(stages)
+    for (index, a), numbers, fields, log_softening in zip(
+        uses(stages, times), factors.tolist(), weights, log_softenings, strict=True
+    ):
+        gravity, gate, *of_state = numbers
+        moves[index][a] = Move(fields[:, 1], fields[:, 2], *of_state)
+        changed[index] = replace(
+            stages[index],
+            gravity=gravity,
+            gate=gate,
+            impulse=fields[:, 0],
+            advance=moves[index].get(None, stages[index].advance),
+            sample=moves[index].__getitem__,
+            softening=float(np.exp(log_softening)),
+        )
+    return changed
+
+
+class Evolve(torch.autograd.Function):
+    """x and p, each (3, particles), at each of the sample's times in turn.
+
+    The tensors are the network's fields; three of `Coefficients`, stacked over the stages' `uses`;
+    and the weights in the stages' `orbits`, in the order of `names`.
+    """
+
+    @staticmethod
+    def forward(
+        context: Any,
+        sample: Sample,
+        stages: Sequence[Stage],
+        names: Sequence[str],
+        network: Tensor,
+        factors: Tensor,
+        weights: Tensor,
+        log_softenings: Tensor,
+        *orbits: Tensor,
+    ) -> tuple[Tensor, ...]:
+        numbers = map(_array, (factors, weights, log_softenings))
+        stages = _with_numbers(stages, sample.times, *numbers)
+        frame = FrameFields.of(cube(sample.psi.shape[1]), sample.psi, _array(network))
+        stepper = partial(
+            falling_stepper, sample.box.setup(len(stages) - 1), frame, sample.flow, stages
+        )
+        context.tape = Tape()
+        context.stepper = stepper
+        context.names = names
+        context.sample, context.uses = sample, uses(stages, sample.times)
+        states = particles_at(
+            stepper(), sample.times, [context.tape] * any(context.needs_input_grad)
+        )
+        return tuple(torch.from_numpy(v) for state in states for v in (state.x, state.p))
+
+    @staticmethod
+    def backward(context: Any, *grad_states: Tensor) -> tuple[Tensor | None, ...]:
+        arrays = [_array(each).copy() for each in grad_states]
+        sample = context.sample
+        grad_outputs = dict(
+            zip(sample.times, zip(arrays[::2], arrays[1::2], strict=True), strict=True)
+        )
+        steepest = _STEEPEST if sample.box.config.gravity.short_range else None
+        # With pair forces, the softenings are fixed only if all that shapes the run is.
+        only_outputs = bool(context.names) and not context.needs_input_grad[6]
+        found = context.tape.adjoint(context.stepper(), grad_outputs, steepest, only_outputs)
+        factors, weights, _, log_softenings = zip(
+            *map(found.coefficients.get, context.uses), strict=True
+        )
+        gradients = [found.frame.network, factors, weights, log_softenings]
+        gradients += [found.orbit_weights.get(name) for name in context.names]
+        tensors = (v if v is None else torch.from_numpy(np.asarray(v, "f")) for v in gradients)
+        return None, None, None, *tensors

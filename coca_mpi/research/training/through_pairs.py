@@ -1,0 +1,198 @@
+"""Trains the one-pass V-net, a smooth tuning and the orbit network through P³M."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from coca_mpi.analysis.accuracy import converged_steps
+from coca_mpi.dynamics.orbits import CONTEXT, FEATURES, HIDDEN, TERMS, TRUNK, orbits_at
+from coca_mpi.emulator.devices import Device
+from coca_mpi.emulator.model import Model
+from coca_mpi.emulator.smooth_tuning import (
+    SCALES,
+    SHAPES,
+    even_forces,
+    lead_for,
+    setting_terms,
+    tuning_parts,
+)
+from coca_mpi.research.training.frame_objective import VALIDATION_BOXES, FrameObjective
+from coca_mpi.research.training.halo_losses import halo_loss
+from coca_mpi.research.training.recipe import Recipe
+from coca_mpi.research.training.rollout import LearntBasis, roll_out, script_for
+from coca_mpi.research.training.samples import Sample, TrainingBox
+from coca_mpi.research.training.survey_losses import survey_loss
+
+_EARLY_WEIGHT = 0.6
+_SCALES_UNCENTRED = 5
+_CONTEXT_UNCENTRED = 6
+_EARLIEST = 0.2
+_KEPT_TIMES = 12
+_EARLY_OUTPUTS = 3  # of a centred model's simulations and rollouts
+
+
+def _fitted(values: np.ndarray, like: Tensor) -> Tensor:
+    """Cut to that shape, or filled up with zeros."""
+    fitted = torch.zeros_like(like)
+    common = tuple(map(slice, map(min, values.shape, like.shape)))
+    fitted[common] = torch.tensor(values[common])
+    return fitted
+
+
+class PairRollout(LearntBasis):
+    """It starts neutral: as if it had no tuning and no orbit network."""
+
+    def __init__(self, rank: int, lead: float, a_start: float, seed: int, centred: bool) -> None:
+        super().__init__(rank, a_start)
+        self.lead = lead
+        self.centred = centred
+        generator = torch.Generator().manual_seed(seed)
+        scales, context = (SCALES, CONTEXT) if centred else (_SCALES_UNCENTRED, _CONTEXT_UNCENTRED)
+        self.tuning = nn.ParameterDict(
+            {
+                "forces": torch.zeros(scales, SHAPES, 3 + rank),
+                "outputs": torch.zeros(scales, 1 + 10 * rank),
+            }
+        )
+        orbits = {
+            "first": 0.4 * torch.randn(HIDDEN, FEATURES, generator=generator),
+            "context": 0.15 * torch.randn(HIDDEN, context, generator=generator),
+            "first_bias": torch.full((HIDDEN,), 0.2),
+            "second": 0.25 * torch.randn(HIDDEN, HIDDEN, generator=generator),
+            "second_bias": torch.zeros(HIDDEN),
+            "advance": torch.zeros(TERMS, HIDDEN),
+            "advance_bias": torch.zeros(TERMS),
+            "output": torch.zeros(TERMS, HIDDEN),
+            "output_bias": torch.zeros(TERMS),
+        }
+        outputs = {f"output_{name}": orbits[name].clone() for name in TRUNK if centred}
+        self.orbits = nn.ParameterDict(orbits | outputs)
+
+    def start_from(self, model: Model) -> None:
+        """If that model has one trunk for the orbit network, both start from it."""
+        super().start_from(model)
+        for own, given in ((self.tuning, model.smooth_tuning), (self.orbits, model.orbits)):
+            if given:
+                known = {f"output_{name}": values for name, values in given.items()} | given
+                own.load_state_dict({name: _fitted(known[name], own[name]) for name in own})
+
+    def forward(self, sample: Sample, network: Tensor, forces: int) -> list[tuple[Tensor, Tensor]]:
+        """x and p, each (3, particles), at the sample's times, given the network's fields."""
+        box, background = sample.box, sample.box.background
+        (steps, schedule) = even_forces(forces, self.lead)
+        lead = lead_for(forces, self.lead)
+        script = script_for(sample, steps, forces, lead, self.centred)
+        sigma_8 = box.spectrum.sigma_8 * box.amplitude
+        setting = setting_terms(box.config.box.cell, background.omega_m, sigma_8)
+        tuning, weights = ({k: v.cpu() for k, v in d.items()} for d in (self.tuning, self.orbits))
+        arrays = {name: values.detach().numpy() for name, values in weights.items()}
+        gaps = np.ptp(schedule.covers, axis=1) / steps * (1 - self.a_start)
+        opening, *forced = script.stages
+        stages = [
+            replace(
+                stage, orbits=orbits_at(background, stage.force_time, gap, forces, arrays, setting)
+            )
+            for stage, gap in zip(forced, gaps, strict=True)
+            if stage.force_time is not None
+        ]
+        script = script._replace(stages=[opening, *stages])
+        parts = tuning_parts(torch, tuning, forces, setting)
+        return roll_out(script, sample, network, self.mixture.cpu(), parts, weights)
+
+
+class ThroughPairs(FrameObjective):
+    rollout: PairRollout
+    largest_gradient = 100.0
+
+    def __init__(self, recipe: Recipe, device: Device) -> None:
+        training = recipe.training
+        rollout = PairRollout(
+            recipe.network.rank,
+            training.lead,
+            recipe.initial.a_start,
+            training.seed,
+            training.centred,
+        )
+        groups = [
+            ([rollout.mixture], 0.2),
+            (list(rollout.tuning.values()), 0.5),
+            (list(rollout.orbits.values()), 0.2),
+        ]
+        super().__init__(recipe, device, rollout, groups)
+
+    def _loss(self, sample: Sample, index: int, x: Tensor, p: Tensor) -> Tensor:
+        weights = [2.0, 0.4 * self.recipe.training.power_weight, 0.4, 0.7, 0.4]
+        return torch.stack(halo_loss(sample, index, x, p)) @ torch.tensor(weights)
+
+    def _draw(self, iteration: int, rank: int, member: int) -> tuple[Sample, Tensor, int]:
+        """A sample, its frame, and a number of forces."""
+        training = self.recipe.training
+        rng = np.random.default_rng([training.seed, iteration, rank, member])
+        sample = self.draw(iteration, rank, rng)
+        forces = int(rng.choice(training.forces))
+        return sample, self.frame(sample, rng), forces
+
+    def _losses(self, sample: Sample, frame: Tensor, forces: int) -> list[Tensor]:
+        """One for each of the sample's times."""
+        states = enumerate(self.rollout(sample, frame, forces))
+        return [self._loss(sample, index, x, p) for index, (x, p) in states]
+
+    def forward(self, iteration: int, rank: int) -> Tensor:
+        training = self.recipe.training
+        total = torch.zeros(())
+        for member in range(training.batch):
+            *early, today = self._losses(*self._draw(iteration, rank, member))
+            total = total + _EARLY_WEIGHT * sum(early) + today
+            self.last_loss = float(today.detach().log10())
+        return total / training.batch
+
+    def validation_loss(self, rank: int, ranks: int) -> float:
+        """The logarithm of today's loss, with the recipe's first number of forces."""
+        total = 0.0
+        for index in range(rank, VALIDATION_BOXES, ranks):
+            sample = self.simulation(self.universes.validation(index)).at([-1])
+            (today,) = self._losses(sample, self.frame(sample), self.recipe.training.forces[0])
+            total += float(today.log10())
+        return total / VALIDATION_BOXES
+
+    def model(self) -> Model:
+        tuning, orbits = (
+            {name: values.detach().cpu().numpy() for name, values in group.items()}
+            for group in (self.rollout.tuning, self.rollout.orbits)
+        )
+        return replace(self.frame_model(), smooth_tuning=tuning, orbits=orbits)
+
+
+class ThroughCentredPairs(ThroughPairs):
+    """For outputs at any time, in redshift space too."""
+
+    def __init__(self, recipe: Recipe, device: Device) -> None:
+        super().__init__(recipe, device)
+        for name, parameter in self.named_parameters():
+            parameter.requires_grad_(".output" in name or not recipe.training.only_outputs)
+
+    def plan(self, box: TrainingBox, rng: np.random.Generator) -> tuple[int, np.ndarray]:
+        steps = converged_steps(box.config, self.recipe.training.reference_steps)
+        return steps, rng.uniform(max(_EARLIEST, box.config.initial.a_start), 1, _KEPT_TIMES)
+
+    def _loss(self, sample: Sample, index: int, x: Tensor, p: Tensor) -> Tensor:
+        own = self.recipe.training
+        weights = [
+            2,
+            0.4 * own.power_weight,
+            own.multipole_weight,
+            0.7,
+            0.8,
+            0.4 * own.dispersion_weight,
+        ]
+        return torch.stack(survey_loss(sample, index, x, p)) @ torch.tensor(weights)
+
+    def _draw(self, iteration: int, rank: int, member: int) -> tuple[Sample, Tensor, int]:
+        """Ranks draw alike from their own simulations, so that they finish together."""
+        rng = np.random.default_rng([self.recipe.training.seed, iteration, member])
+        forces = int(rng.choice(self.recipe.training.forces))
+        early = _EARLY_OUTPUTS * (2 if self.recipe.training.only_outputs else 1)
+        sample = self.draw(iteration, rank, rng, early)
+        return sample, self.frame(sample, rng), forces

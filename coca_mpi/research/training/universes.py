@@ -1,0 +1,87 @@
+"""The boxes that a recipe draws its simulations from."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coca_mpi.config.schema import Initial
+from coca_mpi.emulator.model import Domain
+from coca_mpi.initial.linear_theory import background_of, spectrum_of
+from coca_mpi.research.training.peaks import PEAK_RADIUS
+from coca_mpi.research.training.recipe import TRAINING_SEEDS, VALIDATION_SEEDS, Recipe
+from coca_mpi.research.training.samples import TrainingBox
+
+_COSMOLOGIES = 5  # values of Ωm; each has its own growth factors and integrator tables
+_WITH_PEAK = 0.25
+_WITH_FLOW = 0.8  # shares of the boxes
+_WIDEST = 0.19  # of a box; a wider peak would swallow it whole
+_OVERSHOOT = 0.25  # of a range; draws beyond its ends fall on them, where a model is weakest
+
+
+class Universes:
+    """A range that the recipe leaves out is the run's own value."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        training = recipe.training
+        box = recipe.box
+        gravity = recipe.gravity
+
+        def span(given: tuple[float, ...], own: float) -> tuple[float, float]:
+            return (given[0], given[1]) if given else (own, own)
+
+        self.domain = Domain(
+            box.mesh / box.particles,
+            gravity.kernel,
+            gravity.mesh_offset,
+            recipe.initial.a_start,
+            span(training.cell, box.cell),
+            span(training.omega_m, recipe.cosmology.omega_m),
+            span(training.sigma_8, spectrum_of(recipe).sigma_8),
+            gravity.short_range,
+        )
+        values = np.unique(np.linspace(*self.domain.omega_m, _COSMOLOGIES))
+        self._configs = [
+            recipe.changed("cosmology", omega_m=float(omega_m), w0=w0)
+            for w0 in sorted({recipe.cosmology.w0, *training.w0})
+            for omega_m in values
+        ]
+        self._cosmologies = [(background_of(each), spectrum_of(each)) for each in self._configs]
+        self._own = background_of(recipe), spectrum_of(recipe)
+
+    def training(self, index: int) -> TrainingBox:
+        return self.box(TRAINING_SEEDS + self.recipe.training.seed * 10**9 + index)
+
+    def validation(self, index: int) -> TrainingBox:
+        return self.box(VALIDATION_SEEDS + index)
+
+    def box(self, seed: int) -> TrainingBox:
+        """Some are the recipe's own set-up; the others are spread over its ranges.
+
+        Small boxes lack the bulk flows and the rare clusters of a survey, so these are added.
+        """
+        rng = np.random.default_rng([seed, 1])
+        domain = self.domain
+        pick = rng.integers(len(self._cosmologies))
+        training = self.recipe.training
+        background, spectrum = self._cosmologies[pick]
+        spans = {name: span for name in ("h", "n_s") if (span := getattr(training, name))}
+        if spans:
+            shape = {name: rng.uniform(*span) for name, span in spans.items()}
+            spectrum = spectrum_of(self._configs[pick].changed("cosmology", **shape))
+        cell, sigma_8 = (
+            low * (high / low) ** min(max(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT), 0), 1)
+            for low, high in (domain.cell, domain.sigma_8)
+        )
+        if rng.random() < training.own_share:
+            background, spectrum = self._own
+            cell = float(np.clip(self.recipe.box.cell, *domain.cell))
+            sigma_8 = float(np.clip(spectrum.sigma_8, *domain.sigma_8))
+        particles = int(rng.choice(self.recipe.training.particles))
+        peak = rng.uniform(2.5, 4.5) if rng.random() < _WITH_PEAK else 0.0
+        config = self.recipe.resized(particles, cell=cell)
+        config = replace(config, initial=Initial(seed, domain.a_start))
+        flows = bool(rng.random() < _WITH_FLOW)
+        radius = min(PEAK_RADIUS, _WIDEST * config.box.size) if training.centred else PEAK_RADIUS
+        amplitude = sigma_8 / spectrum.sigma_8
+        return TrainingBox(config, background, spectrum, amplitude, flows, peak, radius)

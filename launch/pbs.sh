@@ -13,7 +13,7 @@ export OMP_NUM_THREADS=1
 if tmrsh=$(command -v pbs_tmrsh); then  # so that the bundled mpirun needs no ssh
     export HYDRA_LAUNCHER=rsh HYDRA_LAUNCHER_EXEC=$tmrsh
 fi
-# Each node keeps its own list of GPUs.
+# Pass on every variable except the lists of visible GPUs, which differ between nodes.
 shared=$(compgen -e | grep -vE '_VISIBLE_DEVICES$|^GPU_DEVICE_ORDINAL$' | paste -sd, -)
 ranks=$(wc -l <"$PBS_NODEFILE")
 .venv/bin/mpirun -genvlist "$shared" -n "$ranks" .venv/bin/python -m coca_mpi run "$CONFIG" \

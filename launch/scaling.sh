@@ -4,7 +4,7 @@
 #     launch/scaling.sh slurm strong 1024 "32 64 128 256"      # 1024^3 particles in all
 #     launch/scaling.sh pbs weak 256 "1 8 64" --queue short    # about 256^3 for each rank
 #
-# Further options go to `coca-mpi job`. Each time is seconds.simulate in scaling/*/run.json.
+# Further options go to `coca-mpi job`. Read each time from seconds.simulate in scaling/*/run.json.
 set -euo pipefail
 if [ $# -lt 4 ] || [[ $2 != strong && $2 != weak ]]; then
     echo "usage: $0 slurm|pbs strong|weak PARTICLES \"RANKS ...\" [job options]" >&2

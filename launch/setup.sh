@@ -56,7 +56,7 @@ set_up_lowest() {
     install_fftw_engine --constraint "$venv/floors.txt"
 }
 
-# set_up EXTRAS: the package with those extras, such as "[test]", or "" for none.
+# set_up EXTRAS: installs the package with those extras, such as "[test]", or "" for none.
 set_up() {
     local stamp wanted
     stamp=$venv/installed$(printf %s "$1" | tr -dc a-z)
@@ -65,7 +65,7 @@ set_up() {
     echo "Setting up $venv; the first time takes a few minutes." >&2
     [ -x "$venv/bin/pip" ] || make_venv
     if ! nvidia-smi -L >/dev/null 2>&1 && ! "$venv/bin/python" -c 'import torch' 2>/dev/null; then
-        # With no GPU, a known release spares the download of the newest CUDA libraries.
+        # With no GPU, pin a release that avoids downloading the newest CUDA libraries.
         pip_install torch==2.13.0 || true
     fi
     must_install --editable "$root$1"

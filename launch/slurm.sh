@@ -12,8 +12,8 @@
 
 export OMP_NUM_THREADS=${SLURM_CPUS_PER_TASK:-1}
 export SLURM_MPI_TYPE=none  # for the bundled mpirun; remove it if you launch with srun
-export SLURM_KILL_BAD_EXIT=0  # or srun may turn exit code 75 into a signal
-# Each node keeps its own list of GPUs.
+export SLURM_KILL_BAD_EXIT=0  # otherwise srun may turn exit code 75 into a signal
+# Pass on every variable except the lists of visible GPUs, which differ between nodes.
 shared=$(compgen -e | grep -vE '_VISIBLE_DEVICES$|^GPU_DEVICE_ORDINAL$' | paste -sd, -)
 .venv/bin/mpirun -genvlist "$shared" -n "$SLURM_NTASKS" .venv/bin/python -m coca_mpi run "$@" \
     --resume --set checkpoint.wall_time=00:55:00

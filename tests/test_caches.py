@@ -14,7 +14,7 @@ import pytest
 
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.model_file import save_model
-from coca_mpi.kernels import sources
+from coca_mpi.kernels import cache
 
 FILES = {
     "__init__": "",
@@ -158,14 +158,14 @@ def test_a_damaged_cache_is_made_again(damaged):
 def test_mass_assignment_follows_its_stencil_and_options_but_not_the_commands(monkeypatch):
     for name in ("mesh.cic", "cli.entry"):
         importlib.import_module(f"coca_mpi.{name}")
-    before, read = sources.source_digest("coca_mpi.mesh.cic"), Path.read_bytes
+    before, read = cache.source_digest("coca_mpi.mesh.cic"), Path.read_bytes
 
     def follows(changed):
-        monkeypatch.setattr(sources, "_sources", {})
+        monkeypatch.setattr(cache, "_sources", {})
         monkeypatch.setattr(
             Path, "read_bytes", lambda path: read(path) + b"#" * path.match(changed)
         )
-        return sources.source_digest("coca_mpi.mesh.cic") != before
+        return cache.source_digest("coca_mpi.mesh.cic") != before
 
     assert all(map(follows, ["mesh/stencil.py", "kernels/vectors.py", "kernels/jit.py"]))
     assert not follows("cli/*.py")

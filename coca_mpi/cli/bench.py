@@ -15,7 +15,7 @@ from coca_mpi.io.ownership import owning_files
 from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.output.progress import quiet
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.placement import usable_cores
+from coca_mpi.parallel.launcher import usable_cores
 from coca_mpi.research.benchmarks.galaxies import galaxies
 from coca_mpi.research.benchmarks.gradients import gradients
 from coca_mpi.research.benchmarks.haloes import haloes

@@ -9,8 +9,7 @@ from coca_mpi.emulator.devices import choose_device
 from coca_mpi.emulator.model_file import load_model
 from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.launcher import mpi_library
-from coca_mpi.parallel.placement import usable_cores
+from coca_mpi.parallel.launcher import mpi_library, usable_cores
 from coca_mpi.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "numba", "torch", "h5py", "mpi4py", "mpi4py-fft", "camb", "healpy")

@@ -22,7 +22,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.scola.layout import ranges
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.placement import usable_cores
+from coca_mpi.parallel.launcher import usable_cores
 from coca_mpi.planning.batch import Request, batch_script
 from coca_mpi.planning.plan import make_plan
 from coca_mpi.simulation.resolve import prepare

@@ -9,7 +9,7 @@ import signal
 import sys
 from contextlib import suppress
 
-from coca_mpi.parallel.placement import usable_cores
+from coca_mpi.parallel.launcher import usable_cores
 
 _POOLS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _M_TRIM_THRESHOLD = -1

@@ -1,1 +1,1 @@
-"""Helpers for compiled loops: numba's options, threads, prefetching and bfloat16."""
+"""Helpers for compiled loops: numba's options and cache, threads, vector code and bfloat16."""

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 @intrinsic
 def widen(context: Any, value: Any) -> Any:
-    """A float32, or the bits of a bfloat16, as a float32."""
+    """Convert the bits of a bfloat16 to a float32. A float32 passes unchanged."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if value == types.float32:
@@ -23,7 +23,7 @@ def widen(context: Any, value: Any) -> Any:
 
 @intrinsic
 def narrow(context: Any, value: Any, like: Any) -> Any:
-    """A float32 as an element of the array `like`: itself, or rounded to a bfloat16."""
+    """Round a float32 to the bits of a bfloat16, unless the array `like` holds float32."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if like.dtype == types.float32:
@@ -36,7 +36,7 @@ def narrow(context: Any, value: Any, like: Any) -> Any:
 
 
 def as_float32(array: np.ndarray) -> np.ndarray:
-    """The values of an array of either kind."""
+    """Return an array of bfloat16 bits as float32. A float32 array is not copied."""
     if array.dtype == np.float32:
         return array
     return (array.astype(np.uint32) << 16).view(np.float32)

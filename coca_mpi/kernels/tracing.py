@@ -1,26 +1,29 @@
-"""Derivatives of straight vector code, in reverse mode, written out when the code is generated."""
+"""Reverse-mode derivatives of branch-free vector code, emitted while a kernel is compiled."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from coca_mpi.kernels.vectors import Vector
 
-Rule = tuple[Any, Callable[[Vector], Vector]]  # an operand, and from the result's `by` to its own
+# An operand, and the function from the loss's derivative by the result to that by the operand.
+Rule = tuple[object, Callable[[Vector], Vector]]
 
 
-def _plain(operand: "Traced | float") -> Any:
+def _untraced(operand: Traced | float) -> Vector | float:
     return operand.make() if isinstance(operand, Traced) else operand
 
 
 class Traced:
-    """Stands in for the `Vector` that `make` gives, and notes on a `trace` what it came from.
+    """A `Vector` whose operations are recorded in `trace`, so that they can be differentiated.
 
-    `by` is a loss's derivative by it. `deliver` is given that as soon as it is whole.
+    `make` emits the code for its value. `by` is the derivative of the loss by that value, which
+    `retrace` accumulates and passes to `deliver` as soon as it is complete.
     """
 
     def __init__(
         self,
-        trace: list["Traced"],
+        trace: list[Traced],
         make: Callable[[], Vector],
         *rules: Rule,
         deliver: Callable[[Vector], None] | None = None,
@@ -32,44 +35,50 @@ class Traced:
         self.by: Vector | None = None
         trace.append(self)
 
-    def _result(self, value: Vector, *rules: Rule) -> "Traced":
+    def _result(self, value: Vector, *rules: Rule) -> Traced:
         return Traced(self.trace, lambda: value, *rules)
 
-    def __add__(self, other: "Traced | float") -> "Traced":
-        total = self.make() + _plain(other)
-        return self._result(total, (self, lambda by: by), (other, lambda by: by))
+    def __add__(self, other: Traced | float) -> Traced:
+        total = self.make() + _untraced(other)
+        return self._result(total, (self, lambda grad: grad), (other, lambda grad: grad))
 
-    def __sub__(self, other: "Traced | float") -> "Traced":
+    def __sub__(self, other: Traced | float) -> Traced:
         return self + other * -1
 
-    def __mul__(self, other: "Traced | float") -> "Traced":
-        rules = (self, lambda by: by * _plain(other)), (other, lambda by: by * self.make())
-        return self._result(self.make() * _plain(other), *rules)
+    def __mul__(self, other: Traced | float) -> Traced:
+        return self._result(
+            self.make() * _untraced(other),
+            (self, lambda grad: grad * _untraced(other)),
+            (other, lambda grad: grad * self.make()),
+        )
 
-    def __truediv__(self, other: "Traced") -> "Traced":
-        below = other.make()
-        ratio = self.make() / below
-        rules = (self, lambda by: by / below), (other, lambda by: by / below * ratio * -1)
-        return self._result(ratio, *rules)
+    def __truediv__(self, other: Traced) -> Traced:
+        denominator = other.make()
+        ratio = self.make() / denominator
+        return self._result(
+            ratio,
+            (self, lambda grad: grad / denominator),
+            (other, lambda grad: grad / denominator * ratio * -1),
+        )
 
-    def at_least(self, floor: float) -> "Traced":
+    def at_least(self, floor: float) -> Traced:
         value = self.make().at_least(floor)
-        return self._result(value, (self, lambda by: by.where(value.above(floor), 0)))
+        return self._result(value, (self, lambda grad: grad.where(value.above(floor), 0)))
 
-    def inverse_root(self) -> "Traced":
+    def inverse_root(self) -> Traced:
         root = self.make().inverse_root()
-        return self._result(root, (self, lambda by: by * root * root * root * -0.5))
+        return self._result(root, (self, lambda grad: grad * root * root * root * -0.5))
 
-    def log(self) -> "Traced":
-        return self._result(self.make().log(), (self, lambda by: by / self.make()))
+    def log(self) -> Traced:
+        return self._result(self.make().log(), (self, lambda grad: grad / self.make()))
 
-    def tanh(self) -> "Traced":
+    def tanh(self) -> Traced:
         value = self.make().tanh()
-        return self._result(value, (self, lambda by: by - by * value * value))
+        return self._result(value, (self, lambda grad: grad - grad * value * value))
 
 
 def retrace(trace: list[Traced]) -> None:
-    """Emit the way back, from those whose `by` has been set."""
+    """Emit the backward pass, starting from the results whose derivative `by` has been set."""
     for step in reversed(trace):
         if step.by is None:
             continue

@@ -3,53 +3,61 @@
 Particles are taken a row at a time: a vectorised loop finds their cells, then a second loop
 touches the mesh. Neighbours in a row are neighbours in space, so the mesh stays in the cache.
 
-Here and elsewhere, by_v is the derivative of some loss by v, and a pullback takes it from what an
-operation gives to what it was given.
+Every kernel takes the displacements `x`, (3, particles) in lattice cells, works on the rows `start`
+to `stop` of the block, and sees a window of the mesh as a flat array. Here and elsewhere, grad_v is
+the derivative of some loss by v. An operation's adjoint carries it from the output to the inputs.
 """
 
 import numpy as np
 
 from coca_mpi.kernels.jit import inline, kernel
-from coca_mpi.kernels.prefetch import prefetch
+from coca_mpi.kernels.vectors import prefetch
 from coca_mpi.mesh.locate import LANES, Placement, locate
 from coca_mpi.mesh.stencil import (
     GROUP,
     add_particle,
     central_differences,
+    central_grad_fractions,
+    central_grad_nodes,
     interpolated_gradient,
     isotropic_differences,
-)
-from coca_mpi.mesh.stencil_adjoint import (
-    central_by_fractions,
-    central_by_nodes,
-    isotropic_by_fractions,
-    isotropic_by_nodes,
+    isotropic_grad_fractions,
+    isotropic_grad_nodes,
 )
 
 
 @inline
-def _room(at: Placement) -> tuple[np.ndarray, np.ndarray]:
-    """For `locate`, with rows to work in."""
+def _row_buffers(at: Placement) -> tuple[np.ndarray, np.ndarray]:
+    """Allocate the corners and fractions that `locate` fills, with five more rows of scratch."""
     length = at.block[2] + 2 * LANES
     return np.empty(length, np.int64), np.empty((9, length), np.float32)
 
 
 @inline
-def _ahead(at: Placement, reach: int) -> tuple[int, int, int, int]:
-    """Offsets to the nodes that particles a few rows on will be the first to touch."""
-    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
-    first = reach * sx + (reach + np.int64(3 * at.ratio)) * sy
-    return first, first + sy, first - sx, first - sx + sy
+def _strides(at: Placement) -> tuple[int, int]:
+    """Return the flat window's strides along x and y, in nodes."""
+    return at.shape[1] * at.shape[2], at.shape[2]
 
 
 @inline
-def _sweep(at: Placement, row: int) -> tuple[np.int64, np.int64]:
-    """A start and a stride for each particle of a row, such that the rows between them pass once
-    over the window, some planes ahead. Scattered first touches would each wait for main memory."""
+def _prefetch_offsets(at: Placement, reach: int) -> tuple[int, int, int, int]:
+    """Return offsets to the nodes that particles a few rows on will be the first to touch."""
+    stride_x, stride_y = _strides(at)
+    first = reach * stride_x + (reach + np.int64(3 * at.ratio)) * stride_y
+    return first, first + stride_y, first - stride_x, first - stride_x + stride_y
+
+
+@inline
+def _prefetch_sweep(at: Placement, row: int) -> tuple[np.int64, np.int64]:
+    """Return the first node that a row prefetches, and the step for each of its particles.
+
+    Together the rows pass once over the window, some planes ahead of the particles. Scattered
+    first touches would each wait for main memory.
+    """
     plane = at.shape[1] * at.shape[2]
-    each = at.ratio * plane / at.block[1]
+    nodes_per_row = at.ratio * plane / at.block[1]
     first = (np.int64(at.cells[0, 0]) - at.origin[0] + np.int64(6 * at.ratio)) * plane
-    return first + np.int64(row * each), np.int64(each / at.block[2]) + 1
+    return first + np.int64(row * nodes_per_row), np.int64(nodes_per_row / at.block[2]) + 1
 
 
 @inline
@@ -60,18 +68,14 @@ def _prefetch_vector(vectors: np.ndarray, particle: int) -> None:
 
 @kernel
 def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarray) -> None:
-    """Add unit masses for rows start to stop of the block to the flat window `mesh`.
-
-    `x` is (3, particles), in lattice cells.
-    """
+    """Add a unit mass for each particle to `mesh`. Particles outside the window are skipped."""
     length = at.block[2]
-    corner, fraction = _room(at)
-    sx = at.shape[1] * at.shape[2]
-    sy = at.shape[2]
-    ahead = _ahead(at, 1)
+    corner, fraction = _row_buffers(at)
+    stride_x, stride_y = _strides(at)
+    ahead = _prefetch_offsets(at, 1)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
-        sweep, stride = _sweep(at, row)
+        sweep, sweep_step = _prefetch_sweep(at, row)
         # Neighbours share nodes, and each would wait for the other's sums, so they are kept apart.
         for phase in range(4):
             upcoming = (phase % 3) * x.shape[1] + (row + 1) * length
@@ -79,27 +83,28 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
                 node = corner[np.uint64(k)]
                 prefetch(x, upcoming + k)
                 prefetch(mesh, sweep)
-                sweep += stride
+                sweep += sweep_step
                 prefetch(mesh, node + ahead[phase])
                 if fraction[3, np.uint64(k)] != 0:
-                    add_particle(mesh, node, fraction, k, sx, sy)
+                    add_particle(mesh, node, fraction, k, stride_x, stride_y)
 
 
 @inline
 def _add_row(
     grad_fractions: np.ndarray, at: Placement, weights: np.ndarray, grad_x: np.ndarray, first: int
 ) -> None:
+    """Add a row's derivatives by the fractions, times any `weights`, to grad_x[:, first:]."""
     for axis in range(3):
         line = grad_x[axis, first:]
-        slopes = grad_fractions[axis]
+        gradient = grad_fractions[axis]
         for k in range(len(weights)):
-            slopes[k] *= weights[k]
+            gradient[k] *= weights[k]
         for k in range(at.block[2]):
-            line[k] += at.ratio * slopes[k]
+            line[k] += at.ratio * gradient[k]
 
 
 @kernel
-def add_slopes(
+def add_gradient(
     x: np.ndarray,
     start: int,
     stop: int,
@@ -108,24 +113,26 @@ def add_slopes(
     weights: np.ndarray,
     grad_x: np.ndarray,
 ) -> None:
-    """Add the gradient of the interpolated flat window `field`, times `weights` if there are any,
-    to `grad_x`, (3, particles). For field = by_mesh, that is the pullback of `deposit`."""
+    """Add the gradient of the interpolated `field` to `grad_x`, (3, particles).
+
+    It is multiplied by `weights`, unless that array is empty. Where `field` is the derivative by
+    the mesh, this is the adjoint of `deposit`.
+    """
     length = at.block[2]
-    corner, work = _room(at)
-    sx = at.shape[1] * at.shape[2]
-    sy = at.shape[2]
-    slopes = work[6:]
+    corner, work = _row_buffers(at)
+    stride_x, stride_y = _strides(at)
+    gradient = work[6:]
     for row in range(start, stop):
         locate(x, row, at, corner, work)
         first = row * length
-        (sweep, stride) = _sweep(at, row)
+        sweep, sweep_step = _prefetch_sweep(at, row)
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
-                prefetch(field, sweep + (k + n) * stride)
+                prefetch(field, sweep + (k + n) * sweep_step)
             _prefetch_vector(x, first + length + k)
             _prefetch_vector(grad_x, first + k)
-            interpolated_gradient(field, corner, work, k, sx, sy, slopes, k)
-        _add_row(slopes, at, weights[first : first + length], grad_x, first)
+            interpolated_gradient(field, corner, work, k, stride_x, stride_y, gradient, k)
+        _add_row(gradient, at, weights[first : first + length], grad_x, first)
 
 
 @kernel
@@ -141,32 +148,35 @@ def read_differences(
 ) -> None:
     """Interpolate φ(+1) - φ(-1) on each axis into `out`, for rows start to stop.
 
-    `inside` is 1 for a particle in the window and 0 for one outside. Rows of `out` need room
-    for a `GROUP` more than there are particles. `isotropic` smooths each across its axis.
+    `inside` is set to 1 for a particle in the window and 0 for one outside. `out` is
+    (3, particles + `GROUP`) or longer. `isotropic` smooths each difference across its axis.
     """
     length = at.block[2]
     assert out.shape[1] >= (stop - start) * length + GROUP
-    sx = at.shape[1] * at.shape[2]
-    sy = at.shape[2]
-    ahead = _ahead(at, 2)
-    corner, fraction = _room(at)
+    stride_x, stride_y = _strides(at)
+    ahead = _prefetch_offsets(at, 2)
+    corner, fraction = _row_buffers(at)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
         first = (row - start) * length
-        (sweep, stride) = _sweep(at, row)
+        sweep, sweep_step = _prefetch_sweep(at, row)
         for k in range(length):
             inside[np.uint64(first + k)] = fraction[3, np.uint64(k)]
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
-                prefetch(potential, sweep + (k + n) * stride)
+                prefetch(potential, sweep + (k + n) * sweep_step)
             _prefetch_vector(x, (row + 1) * length + k)
             for offset in ahead:
                 prefetch(potential, corner[np.uint64(k)] + offset)
                 prefetch(potential, corner[np.uint64(k + GROUP // 2)] + offset)
             if isotropic:
-                isotropic_differences(potential, corner, fraction, k, sx, sy, out, first + k)
+                isotropic_differences(
+                    potential, corner, fraction, k, stride_x, stride_y, out, first + k
+                )
             else:
-                central_differences(potential, corner, fraction, k, sx, sy, out, first + k)
+                central_differences(
+                    potential, corner, fraction, k, stride_x, stride_y, out, first + k
+                )
 
 
 @kernel
@@ -181,48 +191,56 @@ def differences_adjoint(
     grad_potential: np.ndarray,
     grad_x: np.ndarray,
 ) -> None:
-    """Of `read_differences`: from `grad_g`, (3, particles), add to the last two."""
+    """Apply the adjoint of `read_differences`, adding to `grad_potential` and `grad_x`.
+
+    `grad_g`, (3, particles), is the derivative by the differences.
+    """
     length = at.block[2]
-    corner, work = _room(at)
-    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
+    corner, work = _row_buffers(at)
+    stride_x, stride_y = _strides(at)
     for row in range(start, stop):
         locate(x, row, at, corner, work)
         first = row * length
-        (sweep, stride) = _sweep(at, row)
+        sweep, sweep_step = _prefetch_sweep(at, row)
         for axis in range(3):
             line = work[3 + axis]
-            given = grad_g[axis, first:]
+            grad_row = grad_g[axis, first:]
             for k in range(length):
-                line[k] = given[k]
+                line[k] = grad_row[k]
         for k in range(0, length, GROUP):
             for n in range(0, GROUP, 2):
-                prefetch(potential, sweep + (k + n) * stride)
+                prefetch(potential, sweep + (k + n) * sweep_step)
             _prefetch_vector(x, first + length + k)
             _prefetch_vector(grad_g, first + length + k)
             _prefetch_vector(grad_x, first + k)
             if isotropic:
-                isotropic_by_fractions(potential, corner, work, k, sx, sy)
+                isotropic_grad_fractions(potential, corner, work, k, stride_x, stride_y)
             else:
-                central_by_fractions(potential, corner, work, k, sx, sy)
-        for phase in range(4):  # as in `deposit`
+                central_grad_fractions(potential, corner, work, k, stride_x, stride_y)
+        for phase in range(4):  # keeps neighbours apart, as `deposit` does
             for k in range(phase, length, 4):
                 prefetch(grad_potential, sweep)
-                sweep += stride
+                sweep += sweep_step
                 if isotropic:
-                    isotropic_by_nodes(grad_potential, corner[np.uint64(k)], work, k, sx, sy)
+                    isotropic_grad_nodes(
+                        grad_potential, corner[np.uint64(k)], work, k, stride_x, stride_y
+                    )
                 else:
-                    central_by_nodes(grad_potential, corner[np.uint64(k)], work, k, sx, sy)
-        _add_row(work[6:], at, work[0, :0], grad_x, first)
+                    central_grad_nodes(
+                        grad_potential, corner[np.uint64(k)], work, k, stride_x, stride_y
+                    )
+        no_weights = work[0, :0]
+        _add_row(work[6:], at, no_weights, grad_x, first)
 
 
 @kernel
 def read_fields(
     x: np.ndarray, start: int, stop: int, at: Placement, fields: np.ndarray, out: np.ndarray
 ) -> None:
-    """Interpolate flat windows into the rows of `out`."""
+    """Interpolate `fields`, (components, nodes), into `out`, (components, particles)."""
     length = at.block[2]
-    corner, fraction = _room(at)
-    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
+    corner, fraction = _row_buffers(at)
+    stride_x, stride_y = _strides(at)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
         for k in range(length):
@@ -233,13 +251,11 @@ def read_fields(
                 value = np.float32(0)
                 for i in range(2):
                     for j in range(2):
-                        at_row = np.uint64(node + i * sx + j * sy)
+                        at_row = np.uint64(node + i * stride_x + j * stride_y)
                         low = fields[axis, at_row]
                         high = fields[axis, at_row + np.uint64(1)]
-                        wx, wy = (
-                            (fx if i else np.float32(1) - fx),
-                            (fy if j else np.float32(1) - fy),
-                        )
+                        wx = fx if i else np.float32(1) - fx
+                        wy = fy if j else np.float32(1) - fy
                         value += wx * wy * (low + fz * (high - low))
                 out[axis, particle] = value
 
@@ -248,18 +264,19 @@ def read_fields(
 def deposit_weights(
     x: np.ndarray, start: int, stop: int, at: Placement, weights: np.ndarray, mesh: np.ndarray
 ) -> None:
-    """As `deposit`, with a mass for each particle: the pullback of one of `read_fields`."""
+    """Add each particle's weight to `mesh`. This is the adjoint of `read_fields` for one field."""
     length = at.block[2]
-    corner, fraction = _room(at)
-    sx, sy = at.shape[1] * at.shape[2], at.shape[2]
+    corner, fraction = _row_buffers(at)
+    stride_x, stride_y = _strides(at)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)
         for k in range(length):
             fx, fy, fz = fraction[0, k], fraction[1, k], fraction[2, k]
             for i in range(2):
                 for j in range(2):
-                    node = np.uint64(corner[k] + i * sx + j * sy)
-                    wx, wy = (fx if i else np.float32(1) - fx), (fy if j else np.float32(1) - fy)
+                    node = np.uint64(corner[k] + i * stride_x + j * stride_y)
+                    wx = fx if i else np.float32(1) - fx
+                    wy = fy if j else np.float32(1) - fy
                     mass = weights[row * length + k] * wx * wy
                     mesh[node] += mass - mass * fz
                     mesh[node + np.uint64(1)] += mass * fz

@@ -14,7 +14,7 @@ Plan = Callable[[], object]
 
 
 def batch_planes(side: int) -> int:
-    """How many planes are transformed at once: a divisor of `side`."""
+    """Return how many planes are transformed at once, which is a divisor of `side`."""
     most = max(1, _BATCH_POINTS // side**2)
     return next(count for count in range(most, 0, -1) if side % count == 0)
 
@@ -29,16 +29,16 @@ class Engine(Protocol):
     modes: np.ndarray
 
     def planes_forward(self) -> np.ndarray:
-        """The transform of `real` over its last two axes."""
+        """Transform `real` over its last two axes."""
 
     def planes_backward(self) -> np.ndarray:
-        """The real inverse of `modes` over its last two axes."""
+        """Transform `modes` back to real values over its last two axes."""
 
     def columns_forward(self) -> np.ndarray:
-        """The transform of `modes` over its middle axis."""
+        """Transform `modes` over its middle axis."""
 
     def columns_backward(self, values: np.ndarray) -> np.ndarray:
-        """The inverse over the middle axis of `modes` or of what `columns_forward` returned."""
+        """Transform `modes`, or what `columns_forward` returned, back over the middle axis."""
 
 
 class _Portable:
@@ -76,10 +76,10 @@ def _untangle(
     forward: bool,
     out: np.ndarray,
 ) -> None:
-    """Between the spectra of real rows, and the transforms of those rows read as complex ones of
-    half the length. Arrays are (rows, 2 × modes), with real and imaginary parts interleaved.
+    """Convert between real rows' spectra and their transforms as complex rows of half the length.
 
-    `mirror` is room to work in. `pairs` and `mirrored` view `source` and it as whole modes.
+    Arrays are (rows, 2 × modes), with real and imaginary parts interleaved. `mirror` is scratch.
+    `pairs` and `mirrored` are views of `source` and `mirror` with one element for each mode.
     """
     half = len(cos)
     scale = np.float32(0.5 if forward else 1)
@@ -92,7 +92,8 @@ def _untangle(
             re, im = source[row, 2 * k], source[row, 2 * k + 1]
             mirror_re = mirror[row, 2 * k]
             mirror_im = mirror[row, 2 * k + 1]
-            u, v = re - mirror_re, im + mirror_im
+            u = re - mirror_re
+            v = im + mirror_im
             out[row, 2 * k] = scale * (re + mirror_re + cos[k] * v - sin[k] * u)
             out[row, 2 * k + 1] = scale * (im - mirror_im - cos[k] * u - sin[k] * v)
         if forward:
@@ -108,7 +109,10 @@ def _untangle(
 def _through_half_length(
     forward: Plan, backward: Plan, half: np.ndarray, modes: np.ndarray, inverse_modes: np.ndarray
 ) -> tuple[Plan, Plan]:
-    """Real transforms along rows into `modes` and from `inverse_modes`, given complex ones."""
+    """Build real transforms along rows from complex ones of half the length.
+
+    The first writes into `modes`, and the second reads from `inverse_modes`.
+    """
     angles = np.pi * np.arange(half.shape[2]) / half.shape[2]
     cos = np.cos(angles).astype(np.float32)
     sin = np.sin(angles).astype(np.float32)
@@ -117,17 +121,19 @@ def _through_half_length(
         array.reshape(-1, array.shape[2]).view(np.float32) for array in (half, modes, inverse_modes)
     )
     mirror = np.empty_like(modes)
-    room = mirror, mirror.view(np.uint64)
+    scratch = mirror, mirror.view(np.uint64)
 
-    def rows() -> None:
+    def rows_forward() -> None:
         forward()
-        _untangle(half, half.view(np.uint64), *room, cos, sin, True, modes)
+        _untangle(half, half.view(np.uint64), *scratch, cos, sin, True, modes)
 
-    def unrows() -> None:
-        _untangle(inverse_modes, inverse_modes.view(np.uint64), *room, minus_cos, sin, False, half)
+    def rows_backward() -> None:
+        _untangle(
+            inverse_modes, inverse_modes.view(np.uint64), *scratch, minus_cos, sin, False, half
+        )
         backward()
 
-    return rows, unrows
+    return rows_forward, rows_backward
 
 
 class _Fftw:
@@ -135,7 +141,7 @@ class _Fftw:
 
     Plans are estimated, not measured, so that a run repeats bit for bit. One axis at a time and
     out of place, estimated complex plans are as fast as measured ones. Real plans are five times
-    slower than a complex one of half the length, so even rows take that way.
+    slower than a complex one of half the length, so rows of even length use that.
     """
 
     _planner = threading.Lock()
@@ -144,20 +150,20 @@ class _Fftw:
         from mpi4py_fft import fftw
 
         shape = (batch_planes(side), side, side // 2 + 1)
-        self.real = fftw.aligned((*shape[:2], side), n=64, dtype="f")
-        self.modes, self._other = (fftw.aligned(shape, n=64, dtype="F") for _ in range(2))
+        self.real = real = fftw.aligned((*shape[:2], side), n=64, dtype="f")
+        self.modes = modes = fftw.aligned(shape, n=64, dtype="F")
+        other = fftw.aligned(shape, n=64, dtype="F")
         flags = (fftw.FFTW_ESTIMATE, fftw.FFTW_DESTROY_INPUT)
-        real = self.real
-        modes = self.modes
-        other = self._other
         with self._planner:
             if side % 2:
-                self._rows = fftw.rfftn(real, axes=(2,), flags=flags, output_array=modes)
-                self._unrows = fftw.irfftn(other, (side,), (2,), flags=flags, output_array=real)
+                self._rows_forward = fftw.rfftn(real, axes=(2,), flags=flags, output_array=modes)
+                self._rows_backward = fftw.irfftn(
+                    other, (side,), (2,), flags=flags, output_array=real
+                )
             else:
                 paired = real.view(np.complex64)
                 half = fftw.aligned(paired.shape, n=64, dtype="F")
-                self._rows, self._unrows = _through_half_length(
+                self._rows_forward, self._rows_backward = _through_half_length(
                     fftw.fftn(paired, axes=(2,), flags=flags, output_array=half),
                     fftw.ifftn(half, axes=(2,), flags=flags, output_array=paired),
                     half,
@@ -171,12 +177,12 @@ class _Fftw:
             buffer[...] = 0
 
     def planes_forward(self) -> np.ndarray:
-        self._rows()
+        self._rows_forward()
         return self._columns()
 
     def planes_backward(self) -> np.ndarray:
         self._from_modes()
-        self._unrows()
+        self._rows_backward()
         return self.real
 
     def columns_forward(self) -> np.ndarray:
@@ -188,7 +194,7 @@ class _Fftw:
 
 @cache
 def has_fftw() -> bool:
-    """Whether mpi4py-fft is installed and was built with single precision."""
+    """Return whether mpi4py-fft is installed and was built with single precision."""
     try:
         from mpi4py_fft import fftw
     except ImportError:
@@ -206,5 +212,5 @@ def _engine(name: str, side: int, thread: int) -> Engine:
 
 
 def engine(name: str, side: int) -> Engine:
-    """The calling thread's own engine, planned once."""
+    """Return the calling thread's own engine, which is planned only once."""
     return _engine(name, side, threading.get_ident())

@@ -36,24 +36,29 @@ class InverseLaplacian:
 
 
 def s2_transform(k: np.ndarray, diameter: float) -> np.ndarray:
-    """Of the S2 sphere, whose density falls linearly to its edge (Hockney & Eastwood 1988)."""
+    """Return the Fourier transform of the S2 sphere (Hockney & Eastwood 1988).
+
+    Its density falls linearly to zero at its edge. `k` is in radians per unit of `diameter`.
+    """
     u = np.maximum(k * diameter / 2, 1e-2)  # below this, round-off exceeds the change
     return 12 * (2 - 2 * np.cos(u) - u * np.sin(u)) / u**4
 
 
 def _smoothing(k: np.ndarray) -> np.ndarray:
-    """Of the weights (1, 4, 1) / 6, which an isotropic difference has across its direction."""
+    """Return the transform of (1, 4, 1) / 6, an isotropic difference's weights across its axis."""
     return (2 + np.cos(k)) / 3
 
 
 def _slope(k: np.ndarray) -> np.ndarray:
-    """An isotropic difference along an axis is i times this, times all three axes' smoothing."""
+    """Return an isotropic difference's transform, divided by i and by all three axes' smoothing."""
     return np.sin(k) / _smoothing(k)
 
 
 def _axis_terms(k: np.ndarray) -> np.ndarray:
-    """For k in [0, π] and its nearest alias, (len(k), 2, 3): k², the squared cloud-in-cell
-    window U², and U² k times the `_slope`."""
+    """Tabulate three terms for each k in [0, π] and its nearest alias, as (len(k), 2, 3).
+
+    They are k², the squared cloud-in-cell window U², and U² k times the `_slope`.
+    """
     both = np.stack([k, k - 2 * np.pi], axis=1)
     window = np.sinc(both / (2 * np.pi)) ** 4
     return np.stack([both**2, window, window * both * _slope(both)], axis=2)
@@ -68,7 +73,7 @@ def _sum_aliases(
     per_square: float,
     out: np.ndarray,
 ) -> None:
-    """Σ U² (D · k) S² / k², from `_axis_terms` and a table of S² against k²."""
+    """Sum U² (D · k) S² / k² over 8 aliases, from `_axis_terms` and a table of S² against k²."""
     for i in range(len(x)):
         for j in range(len(y)):
             for m in range(len(z)):
@@ -86,7 +91,7 @@ def _sum_aliases(
 
 
 def optimal_influence(wavenumbers: Sequence[np.ndarray], diameter: float) -> np.ndarray:
-    """Hockney & Eastwood's optimal influence function, which takes the place of 1/k².
+    """Return Hockney & Eastwood's optimal influence function, which takes the place of 1/k².
 
     With cloud-in-cell assignment and isotropic differences, it gives the force nearest to that
     between two S2 spheres. `wavenumbers` are each axis's, from 0 to π; `diameter` is in mesh cells.
@@ -108,7 +113,7 @@ def optimal_influence(wavenumbers: Sequence[np.ndarray], diameter: float) -> np.
 
 @kernel
 def _multiply(modes: np.ndarray, table: np.ndarray, rows: np.ndarray) -> None:
-    """table[rows[j]] has the factors of modes[j] for 0 <= kz <= kx, row by row."""
+    """Scale modes[j] by table[rows[j]], which lists the factors for 0 <= kz <= kx, row by row."""
     side = modes.shape[1]
     depth = modes.shape[2] // 2
     factors = np.empty(depth, np.float32)
@@ -119,7 +124,8 @@ def _multiply(modes: np.ndarray, table: np.ndarray, rows: np.ndarray) -> None:
                 factors[k] = triangle[np.uint64(i * (i + 1) // 2 + k)]
             for k in range(i, depth):
                 factors[np.uint64(k)] = triangle[np.uint64((k * (k + 1) >> 1) + i)]
-            for mirror in range(1 + (0 < 2 * i < side)):
+            signs_of_kx = 2 if 0 < 2 * i < side else 1
+            for mirror in range(signs_of_kx):
                 row = modes[j, side - i if mirror else i]
                 for k in range(depth):
                     row[2 * k] *= factors[k]
@@ -127,15 +133,14 @@ def _multiply(modes: np.ndarray, table: np.ndarray, rows: np.ndarray) -> None:
 
 
 class OptimalInfluence:
-    """Used as an `InverseLaplacian` is, on a rank's `rows` of the spectrum."""
+    """Multiplies modes by -scale times the `optimal_influence`, in a rank's `rows` of ky."""
 
     def __init__(self, side: int, scale: float, diameter: float, rows: tuple[int, int]) -> None:
-        numbers, self._rows = np.unique(
-            np.abs(frequencies(side)[slice(*rows)]), return_inverse=True
-        )
+        ky = frequencies(side)[slice(*rows)]
+        numbers, self._rows = np.unique(np.abs(ky), return_inverse=True)
         k = np.abs(wavenumbers(side))[: side // 2 + 1]
         self._first = rows[0]
-        # It is the same for ±ky, ±kx, and with kx and kz swapped.
+        # The function is the same for ±ky, ±kx, and with kx and kz swapped.
         lower = np.tril_indices(len(k))
         self._table = np.empty((len(numbers), len(lower[0])), np.float32)
         for lo in range(0, len(numbers), 16):
@@ -143,4 +148,5 @@ class OptimalInfluence:
             self._table[lo : lo + 16] = values[:, *lower] * np.float32(-scale)
 
     def __call__(self, modes: np.ndarray, first_row: int) -> None:
+        """Scale rows of a spectrum, shape (rows, n, n/2 + 1), in place."""
         _multiply(modes.view(np.float32), self._table, self._rows[first_row - self._first :])

@@ -17,13 +17,16 @@ Rows = Callable[[int, int], None]  # work on a run of a block's rows
 
 
 def displacement_range(x: np.ndarray) -> np.ndarray:
-    """The least and greatest displacement on each axis, (2, 3), of x with shape (3, particles)."""
+    """Return the least and greatest displacement on each axis, (2, 3), of x, (3, particles)."""
     return np.array([x.min(axis=1), x.max(axis=1)]) if x.size else np.zeros((2, 3))
 
 
-def apart(threads: int, span: np.ndarray, at: Placement, nodes: int, work: Rows) -> None:
+def _without_races(threads: int, span: np.ndarray, at: Placement, nodes: int, work: Rows) -> None:
     """Call `work` on a whole block whose particles each add to `nodes` nodes along an axis.
-    Threads take runs of planes too far apart to touch the same node."""
+
+    Threads take runs of planes too far apart to touch the same node: each takes the first half of
+    its run, and when all are done, the second half.
+    """
     planes = int(at.block[0])
     rows = int(at.block[1])
     reach = math.ceil(span[1, 0] - span[0, 0] + nodes / at.ratio) + 1
@@ -31,19 +34,22 @@ def apart(threads: int, span: np.ndarray, at: Placement, nodes: int, work: Rows)
     if pairs < 2:
         work(0, planes * rows)
         return
-    for parity in (0, 1):
 
-        def half(start: int, stop: int, parity: int = parity) -> None:
-            middle = (start + stop) // 2
-            lo, hi = (middle, stop) if parity else (start, middle)
-            work(lo * rows, hi * rows)
+    def first_half(start: int, stop: int) -> None:
+        work(start * rows, (start + stop) // 2 * rows)
 
-        in_parts(pairs, planes, half)
+    def second_half(start: int, stop: int) -> None:
+        work((start + stop) // 2 * rows, stop * rows)
+
+    in_parts(pairs, planes, first_half)
+    in_parts(pairs, planes, second_half)
 
 
 def paint(threads: int, x: np.ndarray, span: np.ndarray, at: Placement, window: np.ndarray) -> None:
-    """Deposit a whole block."""
-    apart(threads, span, at, 2, lambda lo, hi: cic.deposit(x, lo, hi, at, window.reshape(-1)))
+    """Add a unit mass to `window` for each particle of a block. `span` is the range of `x`."""
+    _without_races(
+        threads, span, at, 2, lambda lo, hi: cic.deposit(x, lo, hi, at, window.reshape(-1))
+    )
 
 
 class SharedMesh:
@@ -66,17 +72,17 @@ class SharedMesh:
         self.release()
 
     def release(self) -> None:
-        """Give back the memory until the next window."""
+        """Free the memory until the next window is fitted."""
         self._memory: np.ndarray = np.empty(0, np.float32)
         self.window: np.ndarray = self._memory
         self.slab: np.ndarray = self._memory
-        self.planes: np.ndarray = self._memory  # that the slab lies in, with room for its FFT
+        self.planes: np.ndarray = self._memory  # hold the slab, padded for its FFT
         self._own_slab: np.ndarray | None = None
 
     def deposit(
         self, x: np.ndarray, span: np.ndarray, weights: np.ndarray | None = None
     ) -> np.ndarray:
-        """The particles' number, or their weight, at each node of this rank's slab. Collective.
+        """Return the particles' count, or weight, at each node of this rank's slab. Collective.
 
         `x` is (3, particles) in lattice cells, and `span` its `displacement_range`.
         """
@@ -92,7 +98,7 @@ class SharedMesh:
         return self.collect(span, 2, fill)
 
     def read_window(self, x: np.ndarray) -> np.ndarray:
-        """Its value at each particle."""
+        """Interpolate the window to the particles, and return (particles,) values."""
         values = np.empty_like(x[:1])
         rows = self.block.shape[0] * self.block.shape[1]
         if self.block.size:
@@ -100,8 +106,11 @@ class SharedMesh:
         return values[0]
 
     def deposit_adjoint(self, x: np.ndarray, grad_x: np.ndarray) -> None:
-        """Add to `grad_x`, given in `slab` the derivative by the counts. Collective."""
-        self._add_slopes(x, self.spread(), np.empty(0, np.float32), grad_x)
+        """Add the adjoint of `deposit` to `grad_x`. Collective.
+
+        `self.slab` must hold the derivative by the counts.
+        """
+        self._add_gradient(x, self.spread(), np.empty(0, np.float32), grad_x)
 
     def read_adjoint(
         self,
@@ -111,33 +120,38 @@ class SharedMesh:
         grad_values: np.ndarray,
         grad_x: np.ndarray,
     ) -> np.ndarray:
-        """Of a `field` that was spread and then interpolated: add to `grad_x`, and return the
-        derivative by the slab. Collective."""
+        """Apply the adjoint of `spread` and `read_window`, whose window was `field`. Collective.
+
+        Adds to `grad_x`, and returns the derivative by the slab.
+        """
 
         def fill(start: int, stop: int) -> None:
             cic.deposit_weights(x, start, stop, self.placement, grad_values, self.window.ravel())
 
-        self._add_slopes(x, field, grad_values, grad_x)
+        self._add_gradient(x, field, grad_values, grad_x)
         return self.collect(span, 2, fill)
 
-    def _add_slopes(
+    def _add_gradient(
         self, x: np.ndarray, window: np.ndarray, weights: np.ndarray, grad_x: np.ndarray
     ) -> None:
-        """`cic.add_slopes` for the whole block."""
+        """Add the window's gradient at every particle, times any `weights`, to `grad_x`."""
 
         def part(start: int, stop: int) -> None:
-            cic.add_slopes(x, start, stop, self.placement, window.reshape(-1), weights, grad_x)
+            cic.add_gradient(x, start, stop, self.placement, window.reshape(-1), weights, grad_x)
 
         if self.block.size:
             in_parts(self.comm.threads, self.block.shape[0] * self.block.shape[1], part)
 
     def collect(self, span: np.ndarray, nodes: int, fill: Rows) -> np.ndarray:
-        """Clear the window, let `fill` add to it as in `apart`, and add all windows into the slabs.
-        That last step is the pullback of `spread`. Returns this rank's slab. Collective."""
+        """Clear the window, let `fill` add to it, and sum all windows into the slabs. Collective.
+
+        Each particle may add to `nodes` nodes along an axis. The sum is the adjoint of `spread`.
+        Returns this rank's slab.
+        """
         # Even fresh memory is cleared, since a page that is first read must be mapped twice.
         in_parts(self.comm.threads, len(self.window), lambda a, b: self.window[a:b].fill(0))
         if self.block.size:
-            apart(self.comm.threads, span, self.placement, nodes, fill)
+            _without_races(self.comm.threads, span, self.placement, nodes, fill)
         if not self._nested:
             self.slab.fill(0)
         exchange(
@@ -166,7 +180,7 @@ class SharedMesh:
         return self.window
 
     def require_finite(self, span: np.ndarray) -> None:
-        """Collective."""
+        """Raise if any rank's displacements are not finite, or are absurdly large. Collective."""
         if self.comm.any(not np.all(np.abs(span) * self.ratio < 1 << 21)):
             raise RunError(
                 "particle displacements are no longer finite: the run is unstable. "
@@ -174,10 +188,10 @@ class SharedMesh:
             )
 
     def fit_window(self, span: np.ndarray) -> None:
-        """Around particles whose displacements lie within `span`. Collective."""
+        """Size the window for particles whose displacements lie within `span`. Collective."""
         self.require_finite(span)
         slab = self.slabs[self.comm.rank]
-        region, period = self._window_for(span) if self.block.size else (EMPTY, (0, 0, 0))
+        region, period = self._window_for(span)
         self.windows = gathered(self.comm, region)
         if self._memory.size < region.size:
             self.release()
@@ -186,7 +200,9 @@ class SharedMesh:
         self.placement = place(self.block, self.ratio, self.offset, region, period)
         self._nested = slab.size > 0 and region.overlap(slab) == slab and all(period[1:])
         if self._nested:
-            self.slab, self.planes = (self.window[slab.within(region)[:n]] for n in (3, 1))
+            inside = slab.within(region)
+            self.slab = self.window[inside]
+            self.planes = self.window[inside[0]]
         else:
             if self._own_slab is None:
                 self._own_slab = np.empty((slab.shape[0], self.side, self.side + 2), np.float32)
@@ -194,15 +210,23 @@ class SharedMesh:
             self.planes = self._own_slab
 
     def _window_for(self, span: np.ndarray) -> tuple[Region, tuple[int, ...]]:
+        """Return the window's nodes, and on each axis its period, or 0 if it does not wrap."""
+        if not self.block.size:
+            return EMPTY, (0, 0, 0)
         slab = self.slabs[self.comm.rank]
         axes = []
         for axis in range(3):
             first = (self.block.lo[axis] + float(span[0, axis])) * self.ratio - self.offset
             last = (self.block.hi[axis] - 1 + float(span[1, axis])) * self.ratio - self.offset
             slack = 1e-6 * self.ratio * float(np.abs(span[:, axis]).max()) + 1e-3  # round-off
-            lo, hi = math.floor(first - slack) - 1, math.floor(last + slack) + 3
+            lo = math.floor(first - slack) - 1
+            hi = math.floor(last + slack) + 3
             if self._spans_planes and slab.size:
-                lo, hi = min(lo, slab.lo[axis]), max(hi, slab.hi[axis])
-            axes.append((-1, self.side + 2, self.side) if hi - lo > self.side else (lo, hi, 0))
+                lo = min(lo, slab.lo[axis])
+                hi = max(hi, slab.hi[axis])
+            if hi - lo > self.side:
+                axes.append((-1, self.side + 2, self.side))
+            else:
+                axes.append((lo, hi, 0))
         los, his, period = zip(*axes, strict=True)
         return Region(los, his), period

@@ -1,4 +1,6 @@
-"""The ranks that work on one job."""
+"""The ranks that work on one job, with their collective calls and point-to-point messages."""
+
+from __future__ import annotations
 
 import operator
 import sys
@@ -7,17 +9,61 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from coca_mpi.errors import RunError, SharedError
-from coca_mpi.parallel.launcher import world
-from coca_mpi.parallel.messages import Message, parts_of, send_and_receive
-from coca_mpi.parallel.placement import Place, find_place
+from coca_mpi.parallel.launcher import LocalRank, find_local_rank, world
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 T = TypeVar("T")
 ROUND_BYTES = 1 << 24
+Message = tuple[int, np.ndarray]  # the peer's rank, and a contiguous array
+_MORE_FOLLOWS = 0
+_LAST_PART = 1
+
+
+class _MessagePart(NamedTuple):
+    """The bytes of one MPI message, which are cut from an array of `array_bytes`.
+
+    MPI accepts a message that is shorter than its buffer, so the receiver checks its length. The
+    tag marks an array's last part, so that a difference by whole parts shows too.
+    """
+
+    peer: int
+    data: np.ndarray
+    tag: int
+    array_bytes: int
+
+
+def _parts_of(messages: Sequence[Message], largest: int) -> list[_MessagePart]:
+    """Cut arrays into views of at most `largest` bytes. An empty array makes one empty part."""
+    parts = []
+    for peer, array in messages:
+        data = array.reshape(-1).view(np.uint8)
+        for start in range(0, max(data.size, 1), largest):
+            stop = start + largest
+            tag = _MORE_FOLLOWS if stop < data.size else _LAST_PART
+            parts.append(_MessagePart(peer, data[start:stop], tag, data.size))
+    return parts
+
+
+def _arrives_whole(request: MPI.Request, part: _MessagePart) -> bool:
+    """Wait for a receive, and return whether the message was exactly the expected part."""
+    from mpi4py import MPI
+
+    status = MPI.Status()
+    try:
+        request.Wait(status)
+    except MPI.Exception as error:
+        if error.Get_error_class() == MPI.ERR_TRUNCATE:
+            return False
+        raise
+    return status.Get_count(MPI.BYTE) == part.data.size and status.Get_tag() == part.tag
 
 
 @dataclass
@@ -29,45 +75,47 @@ class Traffic:
 
 
 class Communicator:
-    """A communicator, or one process with no MPI at all. Methods are collective unless noted.
+    """An MPI communicator, or one process with no MPI at all. Methods are collective unless noted.
 
-    `threads` is how many this rank may run, and `round_bytes` the size of its largest message,
-    far below the 2 GiB at which MPI's counts overflow. `place` is that of the team it came from.
+    `threads` is how many threads this rank may run. `round_bytes` is the size of its largest
+    message, far below the 2 GiB at which MPI's counts overflow. A sub-communicator inherits
+    `local_rank` from its parent.
     """
 
     def __init__(
         self,
-        mpi_comm: Any = None,
+        mpi_comm: MPI.Comm | None = None,
         threads: int = 1,
         round_bytes: int = ROUND_BYTES,
-        place: Place | None = None,
+        local_rank: LocalRank | None = None,
     ) -> None:
-        self.mpi_comm = mpi_comm
-        self.rank: int = 0 if mpi_comm is None else mpi_comm.Get_rank()
-        self.size: int = 1 if mpi_comm is None else mpi_comm.Get_size()
+        # Without MPI the size is 1, and no method then touches the handle.
+        self.mpi_comm = cast("MPI.Intracomm", mpi_comm)
+        self.rank = 0 if mpi_comm is None else mpi_comm.Get_rank()
+        self.size = 1 if mpi_comm is None else mpi_comm.Get_size()
         self.threads = threads
         self.round_bytes = round_bytes
         self.traffic = Traffic()
-        self._place = place or find_place(mpi_comm)
+        self._local_rank = local_rank or find_local_rank(mpi_comm)
 
-    def _part(self, mpi_comm: Any) -> "Communicator":
-        return Communicator(mpi_comm, self.threads, self.round_bytes, self._place)
+    def _child(self, mpi_comm: MPI.Comm | None) -> Communicator:
+        return Communicator(mpi_comm, self.threads, self.round_bytes, self._local_rank)
 
     @property
     def is_root(self) -> bool:
-        """Whether this rank speaks for the team. Not collective."""
+        """Whether this is rank 0. Not collective."""
         return self.rank == 0
 
-    def alone(self) -> "Communicator":
-        """This rank as a team of one. Not collective."""
-        return self._part(None)
+    def alone(self) -> Communicator:
+        """Return a communicator that holds only this rank. Not collective."""
+        return self._child(None)
 
     def allgather(self, value: T) -> list[T]:
-        """Every rank's small value, on every rank."""
+        """Return the list of every rank's small Python value."""
         return [value] if self.size == 1 else self.mpi_comm.allgather(value)
 
     def _require_same_length(self, array: np.ndarray) -> None:
-        """MPI leaves a collective call undefined if the ranks' buffers differ in length."""
+        """Raise if the ranks' buffers differ in length, for which MPI's calls are undefined."""
         from mpi4py import MPI
 
         extremes = np.array([array.size, -array.size], np.int64)
@@ -80,8 +128,8 @@ class Communicator:
                 "Check that all nodes run the same installation of coca_mpi on the same files"
             )
 
-    def stacked(self, numbers: Any) -> np.ndarray:
-        """Every rank's few whole numbers, as one array with the ranks first."""
+    def stacked(self, numbers: ArrayLike) -> np.ndarray:
+        """Gather a few integers from every rank into an int64 array of shape (ranks, ...)."""
         mine = np.array(numbers, np.int64)
         if self.size == 1:
             return mine[None]
@@ -91,24 +139,27 @@ class Communicator:
         return everyone
 
     def allreduce(self, value: T, combine: Callable[[T, T], T]) -> T:
-        """The ranks' small values, combined in their order along a tree, on every rank."""
+        """Combine the ranks' small Python values, in rank order along a tree."""
         return value if self.size == 1 else self.mpi_comm.allreduce(value, combine)
 
     def any(self, value: object) -> bool:
+        """Return whether the value is true on any rank."""
         return self.allreduce(bool(value), operator.or_)
 
     def total(self, count: int) -> int:
+        """Sum an integer over the ranks."""
         return self.allreduce(count, operator.add)
 
     def first(self, value: T | None) -> T | None:
-        """Of the ranks' values that are not None."""
+        """Return the lowest rank's value that is not None, if there is one."""
         return self.allreduce(value, lambda a, b: b if a is None else a)
 
     def bcast(self, value: T) -> T:
-        """The leader's small value."""
+        """Return the root's small Python value on every rank."""
         return value if self.size == 1 else self.mpi_comm.bcast(value)
 
-    def sum(self, values: Any) -> np.ndarray:
+    def sum(self, values: ArrayLike) -> np.ndarray:
+        """Sum an array over the ranks, in float64."""
         total = np.array(values, dtype=np.float64, order="C")
         if self.size > 1:
             self._require_same_length(total)
@@ -120,41 +171,59 @@ class Communicator:
             self.mpi_comm.Barrier()
 
     def rest(self) -> None:
-        """A barrier that sleeps, and so leaves the cores to whoever is still working."""
+        """Wait at a barrier by sleeping, which leaves the cores to the ranks that still work."""
         if self.size > 1:
             request = self.mpi_comm.Ibarrier()
             while not request.Test():
                 time.sleep(0.005)
 
-    def on_first(self, count: int, work: Callable[["Communicator"], T]) -> T:
-        """Do `work` on a team of the first `count` ranks, and share the leader's result."""
-        result: Any = None
-        mpi_comm = (
-            self.mpi_comm.Split(int(self.rank >= count), self.rank) if self.size > 1 else None
-        )
+    def on_first(self, count: int, work: Callable[[Communicator], T]) -> T:
+        """Call `work` with a communicator of the first `count` ranks; return the root's result."""
+        result = None
+        mpi_comm = None
+        if self.size > 1:
+            mpi_comm = self.mpi_comm.Split(int(self.rank >= count), self.rank)
         with self.sharing_errors():
             try:
                 if self.rank < count:
-                    result = work(self._part(mpi_comm))
+                    result = work(self._child(mpi_comm))
             except SharedError:
                 self.rest()
                 raise
             self.rest()
         if mpi_comm is not None:
             mpi_comm.Free()
-        return self.bcast(result)
+        return self.bcast(cast(T, result))
 
     def swap(self, sends: Sequence[Message], receives: Sequence[Message]) -> None:
         """Send and receive contiguous arrays, each paired with its peer's rank.
 
-        An array that arrives with another length than its buffer's is an error.
+        Only the peers take part. An array whose length differs from its buffer's is an error that
+        only the receiver sees, so it aborts the job.
         """
         if not sends and not receives:
             return
-        outgoing = parts_of(sends, self.round_bytes)
+        from mpi4py import MPI
+
+        incoming = _parts_of(receives, self.round_bytes)
+        outgoing = _parts_of(sends, self.round_bytes)
         self.traffic.bytes += sum(part.data.size for part in outgoing)
         self.traffic.messages += len(outgoing)
-        send_and_receive(self.mpi_comm, outgoing, parts_of(receives, self.round_bytes))
+        receiving = [
+            self.mpi_comm.Irecv([part.data, MPI.BYTE], part.peer, MPI.ANY_TAG) for part in incoming
+        ]
+        sending = [
+            self.mpi_comm.Isend([part.data, MPI.BYTE], part.peer, part.tag) for part in outgoing
+        ]
+        # Wait for one at a time, since the later parts of an array that is too short never come.
+        for request, part in zip(receiving, incoming, strict=True):
+            if not _arrives_whole(request, part):
+                raise RuntimeError(
+                    f"rank {self.rank} expected {part.array_bytes} bytes from rank "
+                    f"{part.peer}, which sent a message of another length. Check that all nodes "
+                    "run the same installation of coca_mpi on the same files"
+                )
+        MPI.Request.Waitall(sending)
 
     @contextmanager
     def sharing_errors(self) -> Iterator[None]:
@@ -171,32 +240,32 @@ class Communicator:
             raise failure or first
 
     def on_root(self, work: Callable[[], T]) -> T:
-        """Do `work` on the leader alone, and give every rank its small result or its error."""
-        result: Any = None
+        """Call `work` on the root alone, and give every rank its small result or its error."""
+        result = None
         with self.sharing_errors():
             if self.is_root:
                 result = work()
-        return self.bcast(result)
+        return self.bcast(cast(T, result))
 
     @contextmanager
-    def groups(self, count: int) -> Iterator[tuple[int, "Communicator"]]:
-        """Split into `count` teams of neighbouring ranks; yields this rank's index and team."""
+    def groups(self, count: int) -> Iterator[tuple[int, Communicator]]:
+        """Split into `count` groups of neighbours; yield this group's index and communicator."""
         index = self.rank * count // self.size
         if self.size == 1:
             yield index, self
             return
         mpi_comm = self.mpi_comm.Split(index, self.rank)
         try:
-            yield index, self._part(mpi_comm)
+            yield index, self._child(mpi_comm)
         finally:
             mpi_comm.Free()
 
-    def _counter(self) -> Any:
-        """A one-sided window on a zero at the leader, or None unless every rank can use one."""
+    def _shared_counter(self) -> MPI.Win | None:
+        """Return a one-sided window on an int64 zero at the root, or None if any rank has none."""
         from mpi4py import MPI
 
         try:
-            window = MPI.Win.Allocate(8 * self.is_root, 8, comm=self.mpi_comm)
+            window = MPI.Win.Allocate(8 if self.is_root else 0, 8, comm=self.mpi_comm)
             window.Lock(0)
             window.Fetch_and_op(np.zeros(1, np.int64), np.empty(1, np.int64), 0, op=MPI.REPLACE)
             window.Unlock(0)
@@ -205,22 +274,25 @@ class Communicator:
         # A window that only some ranks hold is abandoned, since freeing it would wait for all.
         return None if self.any(window is None) else window
 
-    def _share_of(self, count: int) -> Iterator[int]:
-        """One from each round of `size` numbers. The order turns, so that no rank is left with
-        all of a lattice's costly side."""
+    def _fixed_share(self, count: int) -> Iterator[int]:
+        """Yield this rank's numbers from range(count), one out of each round of `size`.
+
+        The order rotates, so that no rank gets all of a lattice's costly side. Not collective.
+        """
         for turn, first in enumerate(range(0, count, self.size)):
-            if (number := first + (self.rank + turn) % self.size) < count:
+            number = first + (self.rank + turn) % self.size
+            if number < count:
                 yield number
 
     @contextmanager
     def queue(self, count: int) -> Iterator[Iterator[int]]:
-        """Deals out range(count): each rank gets the next number whenever it asks.
+        """Share out range(count) as a work queue: a rank gets the next number when it asks.
 
         Where MPI has no one-sided windows, each gets an equal share that is fixed beforehand.
         """
-        window = self._counter() if self.size > 1 else None
+        window = self._shared_counter() if self.size > 1 else None
         if window is None:
-            yield self._share_of(count)
+            yield self._fixed_share(count)
             return
         from mpi4py import MPI
 
@@ -243,18 +315,19 @@ class Communicator:
         if self.size > 1:
             self.mpi_comm.Iprobe()
 
-    def place_on_node(self) -> Place:
-        """Among all of the job's ranks, whichever team they are in. Not collective."""
-        return self._place
+    def place_on_node(self) -> LocalRank:
+        """Return this rank's index among all of the job's ranks on its node. Not collective."""
+        return self._local_rank
 
 
 @contextmanager
-def joined(mpi_comm: Any = None) -> Iterator[Communicator]:
-    """A team on a private copy of `comm` (by default the world).
+def joined(mpi_comm: MPI.Comm | None = None) -> Iterator[Communicator]:
+    """Yield a communicator on a duplicate of `mpi_comm`, by default the world. Collective.
 
     An unexpected exception on one rank ends the whole job, since the others would wait forever.
     """
-    mpi_comm = world() if mpi_comm is None else mpi_comm
+    if mpi_comm is None:
+        mpi_comm = world()
     private = mpi_comm.Dup()
     try:
         yield Communicator(private)

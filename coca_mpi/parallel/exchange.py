@@ -20,16 +20,17 @@ class Overlap(NamedTuple):
     shape: tuple[int, ...]
 
     def of(self, array: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
-        (i, j, k) = corner
-        (a, b, c) = self.shape
+        """Return the view of this box in `array`, given its `source` or `target` corner."""
+        i, j, k = corner
+        a, b, c = self.shape
         return array[i : i + a, j : j + b, k : k + c]
 
 
 def overlaps(held: Region, wanted: Region, side: int) -> tuple[Overlap, ...]:
-    """Every overlap of `wanted` with a periodic image of `held`."""
+    """Find every overlap of `wanted` with an image of `held`, on a grid of period `side`."""
     axes = []
-    for lo, hi, want_lo, want_hi in zip(*held, *wanted, strict=True):
-        runs = []
+    for lo, hi, want_lo, want_hi in zip(held.lo, held.hi, wanted.lo, wanted.hi, strict=True):
+        runs = []  # each has its start in the source, its start in the target, and its length
         for image in range((want_lo - hi) // side + 1, (want_hi - lo - 1) // side + 1):
             start = max(lo + image * side, want_lo)
             stop = min(hi + image * side, want_hi)
@@ -38,10 +39,11 @@ def overlaps(held: Region, wanted: Region, side: int) -> tuple[Overlap, ...]:
         if not runs:
             return ()
         axes.append(runs)
-    return tuple(Overlap(*zip(*runs, strict=True)) for runs in itertools.product(*axes))
+    return tuple(Overlap(*zip(x, y, z, strict=True)) for x, y, z in itertools.product(*axes))
 
 
 def _halved(piece: Overlap, limit: int) -> Iterator[Overlap]:
+    """Halve a piece again and again, until no part has more than `limit` points."""
     if math.prod(piece.shape) <= limit:
         yield piece
         return
@@ -58,19 +60,19 @@ def _halved(piece: Overlap, limit: int) -> Iterator[Overlap]:
 def bundles(pieces: Sequence[Overlap], limit: int) -> list[list[Overlap]]:
     """Group pieces into messages of at most `limit` points, cutting any that are larger."""
     grouped: list[list[Overlap]] = []
-    room = 0
+    points_left = 0
     for whole in pieces:
         for piece in _halved(whole, limit):
-            if math.prod(piece.shape) > room:
+            if math.prod(piece.shape) > points_left:
                 grouped.append([])
-                room = limit
+                points_left = limit
             grouped[-1].append(piece)
-            room -= math.prod(piece.shape)
+            points_left -= math.prod(piece.shape)
     return grouped
 
 
 def _message(bundle: list[Overlap], like: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """A flat buffer for a bundle, and its view for each piece."""
+    """Allocate a flat buffer for a bundle, and return it with a view for each piece."""
     shapes = [piece.shape + like.shape[3:] for piece in bundle]
     edges = [0, *itertools.accumulate(map(math.prod, shapes))]
     buffer = np.empty(edges[-1], like.dtype)
@@ -79,45 +81,42 @@ def _message(bundle: list[Overlap], like: np.ndarray) -> tuple[np.ndarray, list[
 
 
 @lru_cache(maxsize=256)
-def _own_pieces(
-    held: Region, wanted: Region, side: int, nested: bool
-) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-    """Where in a rank's source and target each piece lies that it gives to itself."""
-
-    def slices(corner: tuple[int, ...], shape: tuple[int, ...]) -> tuple[slice, ...]:
-        return tuple(slice(lo, lo + length) for lo, length in zip(corner, shape, strict=True))
-
-    pieces = list(overlaps(held, wanted, side))
-    if nested:
-        shift = np.subtract(held.lo, wanted.lo)
-        moved = (each for each in pieces if np.any(np.subtract(each.target, each.source) != shift))
-        # NumPy would buffer the whole of a piece that may overlap its target.
-        pieces = [part for each in moved for part in _halved(each, 1 << 16)]
-    return [(slices(each.source, each.shape), slices(each.target, each.shape)) for each in pieces]
+def _own_pieces(held: Region, wanted: Region, side: int, nested: bool) -> Sequence[Overlap]:
+    """Find the pieces that a rank copies from its own source to its own target."""
+    pieces = overlaps(held, wanted, side)
+    if not nested:
+        return pieces
+    shift = np.subtract(held.lo, wanted.lo)
+    moved = (each for each in pieces if np.any(np.subtract(each.target, each.source) != shift))
+    # NumPy would buffer the whole of a piece that may overlap its target.
+    return [part for each in moved for part in _halved(each, 1 << 16)]
 
 
-Links = list[tuple[int, list[list[Overlap]]]]  # each partner, and the messages between them
+Links = list[tuple[int, list[list[Overlap]]]]  # each peer's rank, and the pieces in each message
 
 
 @lru_cache(maxsize=32)
 def exchange_plan(
     held: Layout, wanted: Layout, side: int, rank: int, limit: int
 ) -> tuple[Links, Links]:
-    """What a rank sends and what it receives, in messages of at most `limit` points."""
-    mine = held[rank]
-    my_wish = wanted[rank]
-    receivers, senders = (
-        [peer for peer in layout.meeting(region, side) if peer != rank]
-        for layout, region in ((wanted, mine), (held, my_wish))
-    )
-    return (
-        [(peer, bundles(overlaps(mine, wanted[peer], side), limit)) for peer in receivers],
-        [(peer, bundles(overlaps(held[peer], my_wish, side), limit)) for peer in senders],
-    )
+    """Plan what a rank sends and what it receives, in messages of at most `limit` points."""
+    own_held = held[rank]
+    own_wanted = wanted[rank]
+    sends = [
+        (peer, bundles(overlaps(own_held, wanted[peer], side), limit))
+        for peer in wanted.meeting(own_held, side)
+        if peer != rank
+    ]
+    receives = [
+        (peer, bundles(overlaps(held[peer], own_wanted, side), limit))
+        for peer in held.meeting(own_wanted, side)
+        if peer != rank
+    ]
+    return sends, receives
 
 
 def gathered(comm: Communicator, region: Region) -> Layout:
-    """Every rank's region. Collective."""
+    """Return the layout of every rank's region. Collective."""
     return Layout(comm.stacked(region))
 
 
@@ -139,7 +138,8 @@ def exchange(
     alone. Sums are made in a fixed order.
     """
 
-    def deliver(view: np.ndarray, values: np.ndarray) -> None:
+    def deliver(piece: Overlap, values: np.ndarray) -> None:
+        view = piece.of(target, piece.target)
         if add:
             view += values
         else:
@@ -147,7 +147,8 @@ def exchange(
 
     limit = max(1, comm.round_bytes // (source.itemsize * math.prod(source.shape[3:])))
     outgoing, incoming = exchange_plan(held, wanted, side, comm.rank, limit)
-    for turn in range(max((len(messages) for _, messages in outgoing + incoming), default=0)):
+    rounds = max((len(messages) for _, messages in outgoing + incoming), default=0)
+    for turn in range(rounds):
         sends = []
         receives = []
         arrivals = []
@@ -164,16 +165,19 @@ def exchange(
                 receives.append((peer, buffer))
         comm.swap(sends, receives)
         for piece, view in arrivals:
-            deliver(piece.of(target, piece.target), view)
+            deliver(piece, view)
 
-    for origin, destination in _own_pieces(held[comm.rank], wanted[comm.rank], side, nested):
-        deliver(target[destination], source[origin])
+    for piece in _own_pieces(held[comm.rank], wanted[comm.rank], side, nested):
+        deliver(piece, piece.of(source, piece.source))
 
 
 def redistribute(
     comm: Communicator, side: int, held: Layout, fields: np.ndarray, wanted: Layout
 ) -> np.ndarray:
-    """Fields of shape (C, *held) as (C, *wanted); the same array if nothing has to move."""
+    """Move fields (components, *held shape) to (components, *wanted shape). Collective.
+
+    If the layouts are equal, `fields` itself is returned.
+    """
     if held == wanted:
         return fields
     moved = np.empty((len(fields), *wanted[comm.rank].shape), fields.dtype)

@@ -1,4 +1,4 @@
-"""Boxes of grid points, and who owns which."""
+"""Boxes of grid points, and their division among ranks."""
 
 import itertools
 import math
@@ -24,15 +24,17 @@ class Region(NamedTuple):
         return math.prod(self.shape)
 
     def grown(self, width: int) -> "Region":
+        """Return the region with `width` more points on every side."""
         return Region(tuple(a - width for a in self.lo), tuple(b + width for b in self.hi))
 
     def overlap(self, other: "Region") -> "Region":
-        """The points in both, without periodic images."""
+        """Return the points in both regions, without periodic images."""
         lo = tuple(map(max, self.lo, other.lo))
-        return Region(lo, tuple(map(max, lo, map(min, self.hi, other.hi))))
+        hi = map(min, self.hi, other.hi)
+        return Region(lo, tuple(map(max, lo, hi)))  # no length is negative
 
     def within(self, outer: "Region") -> tuple[slice, ...]:
-        """Where these points lie in an array that holds `outer`."""
+        """Return the slices that select these points from an array that holds `outer`."""
         return tuple(
             slice(a - origin, b - origin)
             for a, b, origin in zip(self.lo, self.hi, outer.lo, strict=True)
@@ -60,10 +62,11 @@ class Layout:
         return len(self.bounds)
 
     def __getitem__(self, rank: int) -> Region:
-        return Region(*map(tuple, self.bounds[rank].tolist()))
+        lo, hi = self.bounds[rank].tolist()
+        return Region(tuple(lo), tuple(hi))
 
     def __iter__(self) -> Iterator[Region]:
-        return map(self.__getitem__, range(len(self)))
+        return (self[rank] for rank in range(len(self)))
 
     def __hash__(self) -> int:
         return hash(self._bytes)
@@ -80,15 +83,19 @@ class Layout:
         return self.shapes.prod(axis=1)
 
     def grown(self, below: int, above: int) -> "Layout":
-        """Empty regions stay so."""
-        return Layout(self.bounds + (self.sizes > 0)[:, None, None] * [[-below], [above]])
+        """Extend each region by `below` and `above` points on every axis, unless it is empty."""
+        bounds = self.bounds.copy()
+        bounds[self.sizes > 0] += [[-below], [above]]
+        return Layout(bounds)
 
     def meeting(self, region: Region, side: int) -> list[int]:
-        """The ranks whose regions share a point of a periodic grid with this one."""
+        """List the ranks whose regions overlap `region`, on a grid of period `side`."""
+        if not region.size:
+            return []
         shapes = self.shapes
         ahead = (self.bounds[:, 0] - region.lo) % side
         meets = ((ahead < region.shape) | (ahead + shapes > side)) & (shapes > 0)
-        return np.flatnonzero(meets.all(axis=1)).tolist() if region.size else []
+        return np.flatnonzero(meets.all(axis=1)).tolist()
 
 
 def split(length: int, parts: int) -> list[tuple[int, int]]:
@@ -100,24 +107,24 @@ def split(length: int, parts: int) -> list[tuple[int, int]]:
 
 @lru_cache(maxsize=64)
 def cut(side: int, grid: tuple[int, ...]) -> Layout:
-    """A cube cut into grid[0] × grid[1] × grid[2] regions, in C order."""
-    places = np.indices(grid).reshape(3, -1)
-    runs = [np.array(split(side, parts))[place] for parts, place in zip(grid, places, strict=True)]
+    """Cut a cube of `side`³ points into grid[0] × grid[1] × grid[2] regions, in C order."""
+    indices = np.indices(grid).reshape(3, -1)
+    runs = [np.array(split(side, parts))[index] for parts, index in zip(grid, indices, strict=True)]
     return Layout(np.stack(runs, axis=2))
 
 
 def slabs(side: int, ranks: int) -> Layout:
-    """Each rank's planes of a cube. Ranks beyond `side` get none."""
+    """Give each rank a run of a cube's planes. Ranks beyond `side` get none."""
     return cut(side, (ranks, 1, 1))
 
 
 @lru_cache(maxsize=64)
 def rank_grid(side: int, ranks: int) -> tuple[int, int, int]:
-    """The grid of ranks whose largest block, with a typical padding, is smallest."""
+    """Choose the grid of ranks whose largest block, with a typical padding, is smallest."""
 
     def padded_volume(grid: tuple[int, int, int]) -> int:
         # An axis that is not cut wraps around, and needs no padding.
-        return math.prod(side if parts == 1 else -(-side // parts) + 8 for parts in grid)
+        return math.prod(side if parts == 1 else math.ceil(side / parts) + 8 for parts in grid)
 
     divisors = [d for d in range(ranks, 0, -1) if ranks % d == 0]
     grids = [
@@ -130,5 +137,5 @@ def rank_grid(side: int, ranks: int) -> tuple[int, int, int]:
 
 
 def blocks(side: int, ranks: int) -> Layout:
-    """Each rank's block of the particle lattice. Some are empty if ranks outnumber planes."""
+    """Give each rank a block of the particle lattice. Some are empty if ranks outnumber planes."""
     return cut(side, rank_grid(side, ranks))

@@ -5,15 +5,18 @@ import numpy as np
 from coca_mpi.parallel.communicator import Communicator
 
 
-def _shares(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
-    """By rank, for those that have any."""
+def _rows_by_rank(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
+    """Cut `rows` into counts[rank] for each rank in turn, leaving out the ranks with none."""
     ends = np.cumsum(counts)
     ranks = np.flatnonzero(counts).tolist()
     return {rank: rows[ends[rank] - counts[rank] : ends[rank]] for rank in ranks}
 
 
 class Shipment:
-    """This rank sends sent[r] rows to each rank r. Making one, and each method, is collective."""
+    """An all-to-all exchange in which this rank sends sent[r] rows to each rank r.
+
+    The constructor and both methods are collective.
+    """
 
     def __init__(self, comm: Communicator, sent: np.ndarray) -> None:
         self.comm = comm
@@ -23,19 +26,19 @@ class Shipment:
             comm.mpi_comm.Alltoall(self.sent, self.received)
 
     def out(self, rows: np.ndarray) -> np.ndarray:
-        """From rows in order of their receiver, to rows in order of their sender."""
+        """Send rows that are sorted by receiver, and return those that arrive, sorted by sender."""
         return self._move(rows, self.sent, self.received)
 
     def back(self, rows: np.ndarray) -> np.ndarray:
-        """The reverse: an answer to each row goes to where that row came from."""
+        """Send an answer for each row that `out` returned to the rank from which that row came."""
         return self._move(rows, self.received, self.sent)
 
     def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         if self.comm.size == 1:
             return rows
         result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        sends = _shares(rows, sent)
-        receives = _shares(result, received)
+        sends = _rows_by_rank(rows, sent)
+        receives = _rows_by_rank(result, received)
         if self.comm.rank in sends:
             receives.pop(self.comm.rank)[...] = sends.pop(self.comm.rank)
         self.comm.swap(list(sends.items()), list(receives.items()))
@@ -43,7 +46,10 @@ class Shipment:
 
 
 def route(comm: Communicator, owners: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Of each array, the rows for which `owners` (n,) names this rank, by sender. Collective."""
+    """Send row i of each array to the rank owners[i]. Collective.
+
+    Returns the rows of each array that arrive here, sorted by sender.
+    """
     if comm.size == 1:
         return list(arrays)
     order = np.argsort(owners, kind="stable")

@@ -27,7 +27,7 @@ from coca_mpi.initial.linear_theory import background_of, spectrum_of
 from coca_mpi.mesh.fft_engines import best_engine, has_fftw
 from coca_mpi.output.folder import stored_model
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.placement import usable_cores
+from coca_mpi.parallel.launcher import usable_cores
 from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
 
 _PARTICLES_PER_THREAD = 1 << 18  # below this, handing work to a thread costs more than it saves

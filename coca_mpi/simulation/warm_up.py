@@ -30,7 +30,7 @@ from coca_mpi.kernels.jit import load_numba, watching_compiler
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import batches
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.placement import usable_cores
+from coca_mpi.parallel.launcher import usable_cores
 from coca_mpi.parallel.regions import cube
 from coca_mpi.simulation.resolve import resolve
 

@@ -10,8 +10,8 @@ from coca_mpi.emulator.int16.layer import ONE, IntegerLayer, padded_width, paire
 from coca_mpi.emulator.tiles import NetworkTiles
 from coca_mpi.kernels.bfloat import narrow, widen
 from coca_mpi.kernels.jit import kernel
-from coca_mpi.kernels.prefetch import prefetch
 from coca_mpi.kernels.threads import in_parts
+from coca_mpi.kernels.vectors import prefetch
 from coca_mpi.parallel.regions import Region
 
 _CACHED_VOXELS = 1024  # of the widest level

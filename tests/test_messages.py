@@ -22,7 +22,7 @@ def swap(comm, sent, expected):
 with joined() as world:
     for sent, expected in [(9, 8), (0, 8), (8, 0), (600, 1200), (1200, 600), (700, 701)]:
         try:
-            swap(Communicator(world.comm.Dup()), sent, expected)
+            swap(Communicator(world.mpi_comm.Dup()), sent, expected)
         except RuntimeError as error:
             print(error, flush=True)
     swap(world, 7, 8)

@@ -1,4 +1,4 @@
-"""Teams under launchers and libraries that offer less than the bundled MPICH does."""
+"""Communicators under launchers and libraries that offer less than the bundled MPICH does."""
 
 import numpy as np
 import pytest
@@ -12,27 +12,25 @@ pytestmark = pytest.mark.mpi
 
 @pytest.mark.parametrize("lacking", ["nobody", "everybody", "the last rank"])
 @pytest.mark.parametrize("count", [0, 1, 7, 13])
-def test_a_queue_deals_each_number_once_with_or_without_windows(
-    communicator, monkeypatch, lacking, count
-):
+def test_a_queue_deals_each_number_once_with_or_without_windows(comm, monkeypatch, lacking, count):
     real = MPI.Win
 
     class Lacking:
         @staticmethod
-        def Allocate(*sizes, comm):
+        def Allocate(*sizes, **options):
             if lacking == "the last rank":
-                window = real.Allocate(*sizes, comm=comm)
+                window = real.Allocate(*sizes, **options)
                 made.append(window)
-                if communicator.rank < communicator.size - 1:
+                if comm.rank < comm.size - 1:
                     return window
             raise MPI.Exception(MPI.ERR_WIN)
 
     made = []
     if lacking != "nobody":
         monkeypatch.setattr(MPI, "Win", Lacking)
-    with communicator.queue(count) as queue:
+    with comm.queue(count) as queue:
         mine = list(queue)
-    shares = communicator.allgather(mine)
+    shares = comm.allgather(mine)
     for window in made:
         window.Free()
     assert sorted(number for share in shares for number in share) == list(range(count))
@@ -47,8 +45,8 @@ def test_every_communicator_keeps_the_place_that_its_rank_has_in_the_world(monke
     with joined() as world:
         expected = world.rank, world.size
         with world.groups(min(2, world.size)) as (_, group):
-            teams = [world, group, group.alone(), Communicator()]
-            places = [each.place_on_node() for each in teams]
+            communicators = [world, group, group.alone(), Communicator()]
+            places = [each.place_on_node() for each in communicators]
         with joined(MPI.COMM_SELF) as own:
             places.append(own.place_on_node())
         first = world.on_first(1, lambda part: part.place_on_node())
@@ -56,22 +54,22 @@ def test_every_communicator_keeps_the_place_that_its_rank_has_in_the_world(monke
 
 
 @pytest.mark.parametrize("size", [0, 1, 599, 600, 601, 1200, 1500])
-def test_arrays_of_any_length_arrive_whole_and_in_order(communicator, size):
+def test_arrays_of_any_length_arrive_whole_and_in_order(comm, size):
     def arrays(rank):
         return np.random.default_rng(rank).integers(0, 256, (2, size), np.uint8)
 
-    following = (communicator.rank + 1) % communicator.size
-    previous = (communicator.rank - 1) % communicator.size
+    following = (comm.rank + 1) % comm.size
+    previous = (comm.rank - 1) % comm.size
     received = np.zeros((2, size), np.uint8)
-    sends = [(following, array) for array in arrays(communicator.rank)]
-    communicator.swap(sends, [(previous, array) for array in received])
+    sends = [(following, array) for array in arrays(comm.rank)]
+    comm.swap(sends, [(previous, array) for array in received])
     np.testing.assert_array_equal(received, arrays(previous))
 
 
 @pytest.mark.parametrize("call", [Communicator.sum, Communicator.stacked])
-def test_a_collective_call_on_unequal_lengths_fails_on_every_rank(communicator, call):
-    values = np.ones(5 if communicator.rank == 1 else 3, int)
-    if communicator.size > 1:
+def test_a_collective_call_on_unequal_lengths_fails_on_every_rank(comm, call):
+    values = np.ones(5 if comm.rank == 1 else 3, int)
+    if comm.size > 1:
         with pytest.raises(RunError, match="from 3 to 5 values"):
-            call(communicator, values)
-    assert call(communicator, values[:3]).sum() == 3 * communicator.size
+            call(comm, values)
+    assert call(comm, values[:3]).sum() == 3 * comm.size

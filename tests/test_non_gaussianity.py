@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import coca_mpi
 from coca_mpi.config.schema import load_config
-from coca_mpi.cosmology.primordial import potential_power
+from coca_mpi.cosmology.spectrum import potential_power
 from coca_mpi.initial.linear_theory import linear_modes, spectrum_of
 from coca_mpi.initial.passes import MemoryPasses
 from coca_mpi.initial.products import product_modes

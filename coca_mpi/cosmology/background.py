@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 from coca_mpi.config.schema import Cosmology
+from coca_mpi.cosmology.units import FloatOrArray
 from coca_mpi.errors import InputError
 
 HUBBLE_DISTANCE = 2997.92458  # c/H0 in Mpc/h
@@ -21,19 +22,21 @@ _MOMENTA, _WEIGHTS = np.polynomial.laguerre.laggauss(32)  # in units of the temp
 
 
 def radiation_density(h: float, n_eff: float) -> float:
-    """Ω today of the CMB and `n_eff` massless neutrinos."""
+    """Return Ω today of the CMB and `n_eff` massless neutrinos."""
     return _PHOTON_DENSITY * (1 + n_eff * 7 / 8 * (4 / 11) ** (4 / 3)) / h**2
 
 
-def _fermi_energy(mass: Any) -> Any:
-    """The energy density of relic neutrinos, up to a factor, given mass over temperature."""
+def _fermi_energy(mass: FloatOrArray) -> FloatOrArray:
+    """Return the energy density of relic neutrinos, up to a factor, given mass over temperature."""
     energies = np.hypot.outer(mass, _MOMENTA)
     return energies @ (_WEIGHTS * _MOMENTA**2 / (1 + np.exp(-_MOMENTA)))
 
 
 @dataclass(frozen=True)
 class Background:
-    """Densities today and the dark energy's w(a) = w0 + wa (1 - a). Methods take a or arrays.
+    """An expansion history, from the densities today and the dark energy's w = w0 + wa (1 - a).
+
+    Methods take one scale factor or an array of them.
 
     Time is measured so that H0 = 1: the momentum is p = a² dx/dt, and obeys
     dx/da = p / (a³ E) and dp/da = (3/2) Ωm g / (a² E), with g = -∇Δ⁻¹δ and E = H/H0.
@@ -52,68 +55,69 @@ class Background:
 
     @property
     def omega_cb(self) -> float:
-        """Of cold dark matter and baryons, which the particles stand for."""
+        """The density today of cold dark matter and baryons, which the particles represent."""
         return self.omega_m - self.omega_nu
 
     @property
     def omega_de(self) -> float:
         return 1 - self.omega_m - self.omega_k - self.omega_r
 
-    def scaled_radiation(self, a: Any) -> Any:
-        """a⁴ times the density of radiation and massive neutrinos, over today's critical one."""
+    def scaled_radiation(self, a: FloatOrArray) -> FloatOrArray | float:
+        """Return a⁴ ρ / ρ_crit(today) of radiation and massive neutrinos."""
         if not self.omega_nu:
             return self.omega_r
         energy = _fermi_energy(a * self.nu_mass) / _fermi_energy(self.nu_mass)
         return self.omega_r + self.omega_nu * energy
 
-    def expansion_squared(self, a: Any) -> Any:
+    def expansion_squared(self, a: FloatOrArray) -> FloatOrArray:
+        """Return E² = (H/H0)²."""
         dark = a ** (-3 * (1 + self.w0 + self.wa)) * np.exp(-3 * self.wa * (1 - a))
         matter = self.scaled_radiation(a) / a**4 + self.omega_cb / a**3
         return matter + self.omega_k / a**2 + self.omega_de * dark
 
-    def expansion(self, a: Any) -> Any:
-        """E = H/H0."""
+    def expansion(self, a: FloatOrArray) -> FloatOrArray:
+        """Return E = H/H0."""
         return np.sqrt(self.expansion_squared(a))
 
-    def drift_rate(self, a: Any) -> Any:
-        """dx/da for unit momentum."""
+    def drift_rate(self, a: FloatOrArray) -> FloatOrArray:
+        """Return dx/da for unit momentum."""
         return 1 / (a**3 * self.expansion(a))
 
-    def kick_rate(self, a: Any) -> Any:
-        """dp/da for unit g."""
+    def kick_rate(self, a: FloatOrArray) -> FloatOrArray:
+        """Return dp/da for unit g."""
         return 1.5 * self.omega_cb / (a**2 * self.expansion(a))
 
-    def growth(self, a: Any) -> Any:
-        """D1, which is 1 today."""
+    def growth(self, a: FloatOrArray) -> FloatOrArray:
+        """Return the linear growth factor D1, which is 1 today."""
         return _tables(self)["d1"](np.log(a))
 
-    def second_growth(self, a: Any) -> Any:
-        """D2, close to -(3/7) D1²."""
+    def second_growth(self, a: FloatOrArray) -> FloatOrArray:
+        """Return the second-order growth factor D2, which is close to -(3/7) D1²."""
         return _tables(self)["d2"](np.log(a))
 
-    def growth_momentum(self, a: Any) -> Any:
-        """a³ E dD1/da: the momentum of a particle displaced by D1."""
+    def growth_momentum(self, a: FloatOrArray) -> FloatOrArray:
+        """Return a³ E dD1/da, the momentum of a particle displaced by D1."""
         return _tables(self)["p1"](np.log(a))
 
-    def second_growth_momentum(self, a: Any) -> Any:
-        """a³ E dD2/da."""
+    def second_growth_momentum(self, a: FloatOrArray) -> FloatOrArray:
+        """Return a³ E dD2/da, the momentum of a particle displaced by D2."""
         return _tables(self)["p2"](np.log(a))
 
-    def scale_factor(self, growth: Any) -> Any:
-        """The a at which D1 has this value."""
+    def scale_factor(self, growth: FloatOrArray) -> FloatOrArray:
+        """Return the scale factor at which D1 equals `growth`."""
         return np.exp(_tables(self)["log_a"](np.log(growth)))
 
-    def comoving_distance(self, a: Any) -> Any:
-        """Along the line of sight, in Mpc/h."""
+    def comoving_distance(self, a: FloatOrArray) -> FloatOrArray:
+        """Return the comoving distance along the line of sight, in Mpc/h."""
         return _tables(self)["distance"](np.log(a))
 
-    def seen_at(self, distance: Any) -> Any:
-        """The scale factor at that `comoving_distance`."""
+    def seen_at(self, distance: FloatOrArray) -> Any:
+        """Return the scale factor that is seen at a comoving distance in Mpc/h."""
         return np.exp(_tables(self)["seen"](distance))
 
 
 def _with_massive_neutrinos(background: Background, c: Cosmology) -> Background:
-    """Three of equal mass."""
+    """Return the background with three neutrinos of equal mass in place of massless ones."""
     species = min(c.n_eff, _STANDARD_N_EFF)
     massless = radiation_density(c.h, species) - radiation_density(c.h, 0)
     mass = c.m_nu / 3 / (_NEUTRINO_TEMPERATURE * (species / 3) ** 0.25)
@@ -123,12 +127,13 @@ def _with_massive_neutrinos(background: Background, c: Cosmology) -> Background:
             f"cosmology.omega_m ({c.omega_m:g}) must exceed the baryons and neutrinos that it "
             f"includes: cosmology.omega_b is {c.omega_b:g}, and cosmology.m_nu adds {omega_nu:.3g}"
         )
-    omega_r = background.omega_r - massless * c.radiation
+    omega_r = background.omega_r - massless if c.radiation else 0.0
     return replace(background, omega_r=omega_r, omega_nu=omega_nu, nu_mass=mass)
 
 
 @lru_cache(maxsize=64)
 def background_for(c: Cosmology) -> Background:
+    """Build a cosmology's background, and refuse one that a run cannot follow."""
     omega_r = radiation_density(c.h, c.n_eff) if c.radiation else 0.0
     background = Background(c.omega_m, c.omega_k, omega_r, c.w0, c.wa)
     if c.m_nu:
@@ -145,7 +150,7 @@ def background_for(c: Cosmology) -> Background:
 
 @lru_cache(maxsize=64)
 def _tables(background: Background) -> dict[str, CubicSpline]:
-    """Splines in ln a of the growing solutions."""
+    """Solve for the growing modes and the distance, and return splines in ln a and inverses."""
 
     def rates(log_a: float, state: np.ndarray) -> list[float]:
         a = np.exp(log_a)

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,12 +14,15 @@ from coca_mpi.cosmology.neutrinos import Neutrinos
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.errors import InputError
 
+if TYPE_CHECKING:
+    from camb import CAMBparams
+
 _NEUTRINO_TIMES = np.geomspace(1e-3, 1, 36)  # scale factors, from the earliest initial.a_start
 
 
 @contextmanager
-def _camb(cosmology: Cosmology) -> Iterator[Any]:
-    """The module, with its refusals as ours."""
+def _camb(cosmology: Cosmology) -> Iterator[ModuleType]:
+    """Yield the camb module, and turn its absence or its errors into an `InputError`."""
     try:
         import camb
     except ImportError:
@@ -36,10 +40,14 @@ def _camb(cosmology: Cosmology) -> Iterator[Any]:
         ) from None
 
 
-def camb_parameters(c: Cosmology) -> Any:
-    """Quick, so it also serves to check a cosmology."""
+def camb_parameters(c: Cosmology) -> "CAMBparams":
+    """Return CAMB's parameters. This is quick, so it also serves to check a cosmology."""
     omega_c = background_for(c).omega_cb - c.omega_b
-    optional = {"num_massive_neutrinos": 3} if c.m_nu else {}
+    optional: dict[str, float] = {}
+    if c.m_nu:
+        optional["num_massive_neutrinos"] = 3
+    if c.a_s:
+        optional["As"] = c.a_s
     with _camb(c) as camb:
         return camb.set_params(
             H0=100 * c.h,
@@ -55,13 +63,15 @@ def camb_parameters(c: Cosmology) -> Any:
             dark_energy_model="ppf",
             WantCls=False,
             **optional,
-            **({"As": c.a_s} if c.a_s else {}),
         )
 
 
 @lru_cache(maxsize=16)
 def camb_theory(cosmology: Cosmology, k_max: float) -> tuple[LinearSpectrum, Neutrinos | None]:
-    """All matter today, up to `k_max` h/Mpc, with the amplitude `a_s`; and massive neutrinos."""
+    """Return the spectrum of all matter today, and the response of any massive neutrinos.
+
+    The spectrum reaches `k_max` h/Mpc, and has the amplitude `a_s`.
+    """
     parameters = camb_parameters(cosmology)
     times = _NEUTRINO_TIMES if cosmology.m_nu else [1.0]
     with _camb(cosmology) as camb:

@@ -6,7 +6,10 @@ from coca_mpi.cosmology.background import CMB_TEMPERATURE
 
 
 def transfer(k: np.ndarray, omega_m: float, omega_b: float, h: float) -> np.ndarray:
-    """T(k) of all matter, tending to 1 at small k. `k` is in h/Mpc. Numbers cite equations."""
+    """Return T(k) of all matter, which tends to 1 at small k. `k` is in h/Mpc.
+
+    The comments give the numbers of the paper's equations.
+    """
     k = k * h
     theta = CMB_TEMPERATURE / 2.7
     matter = omega_m * h**2
@@ -23,7 +26,8 @@ def transfer(k: np.ndarray, omega_m: float, omega_b: float, h: float) -> np.ndar
     ratio = (np.sqrt(1 + r_drag) + np.sqrt(r_drag + r_eq)) / (1 + np.sqrt(r_eq))
     horizon = 2 / (3 * k_eq) * np.sqrt(6 / r_eq) * np.log(ratio)  # 6
     k_silk = 1.6 * baryons**0.52 * matter**0.73 * (1 + (10.4 * matter) ** -0.95)  # 7
-    q, ks = k / (13.41 * k_eq), k * horizon  # 10
+    q = k / (13.41 * k_eq)  # 10
+    ks = k * horizon
 
     def pressureless(alpha: float, beta: float) -> np.ndarray:  # 19, 20
         logarithm = np.log(np.e + 1.8 * beta * q)
@@ -32,7 +36,8 @@ def transfer(k: np.ndarray, omega_m: float, omega_b: float, h: float) -> np.ndar
     a1 = (46.9 * matter) ** 0.670 * (1 + (32.1 * matter) ** -0.532)
     a2 = (12.0 * matter) ** 0.424 * (1 + (45.0 * matter) ** -0.582)
     alpha_c = a1**-f_b * a2 ** -(f_b**3)  # 11
-    c1, c2 = 0.944 / (1 + (458 * matter) ** -0.708), (0.395 * matter) ** -0.0266
+    c1 = 0.944 / (1 + (458 * matter) ** -0.708)
+    c2 = (0.395 * matter) ** -0.0266
     beta_c = 1 / (1 + c1 * (f_c**c2 - 1))  # 12
     blend = 1 / (1 + (ks / 5.4) ** 4)  # 18
     cold = blend * pressureless(1, beta_c) + (1 - blend) * pressureless(alpha_c, beta_c)  # 17

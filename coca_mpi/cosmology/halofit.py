@@ -8,22 +8,25 @@ import numpy as np
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 
-_K = np.geomspace(1e-4, 1e4, 400)
-_RADII = np.geomspace(1e-3, 30, 120)  # h/Mpc, and Mpc/h
+_K = np.geomspace(1e-4, 1e4, 400)  # h/Mpc
+_RADII = np.geomspace(1e-3, 30, 120)  # Mpc/h
 _Y2 = np.outer(_RADII, _K) ** 2
+# These Gaussian filters give the variance at each radius, and two of its derivatives.
 _FILTERS = np.exp(-_Y2) * np.array([_Y2**0, 2 * _Y2, 4 * _Y2 * (1 - _Y2)]) * np.log(_K[1] / _K[0])
 
 
 def non_linear_power(
     spectrum: LinearSpectrum, background: Background, k: np.ndarray, a: float
 ) -> np.ndarray:
-    """Of the cold matter, in (Mpc/h)³ at k in h/Mpc."""
+    """Return the cold matter's non-linear P(k) at scale factor `a`, in (Mpc/h)³ at k in h/Mpc."""
 
     def linear(k: np.ndarray) -> np.ndarray:
+        """Return the dimensionless linear power Δ²(k)."""
         growth = spectrum.neutrinos.growth(k, a) if spectrum.neutrinos else background.growth(a)
         return spectrum(k) * growth**2 * k**3 / (2 * np.pi**2)
 
     variance, first, second = _FILTERS @ linear(_K)
+    # Find the radius at which the variance is 1, and the slope n and curvature c there.
     curves = np.log(_RADII), first / variance - 3, (first / variance) ** 2 + second / variance
     log_radius, n, c = (np.interp(0, -np.log(variance), curve) for curve in curves)
     matter = background.omega_cb / (a**3 * background.expansion_squared(a))
@@ -41,7 +44,7 @@ def non_linear_power(
     f1, f2, f3 = matter ** np.array([-0.0307, -0.0585, 0.0743])
 
     y = k * np.exp(log_radius)
-    plain = linear(k)
-    two_halo = plain * (1 + plain) ** beta / (1 + alpha * plain) * np.exp(-y / 4 - y**2 / 8)
+    delta2 = linear(k)
+    two_halo = delta2 * (1 + delta2) ** beta / (1 + alpha * delta2) * np.exp(-y / 4 - y**2 / 8)
     one_halo = a_n * y ** (3 * f1) / (1 + b_n * y**f2 + (c_n * f3 * y) ** (3 - gamma))
     return (two_halo + one_halo / (1 + nu / y**2)) * 2 * np.pi**2 / k**3

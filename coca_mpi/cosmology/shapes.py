@@ -9,16 +9,19 @@ from coca_mpi.cosmology.spectrum import LinearSpectrum, fitted_spectrum
 
 # In h/Mpc. Gauges differ on larger scales, and the fit has no baryon pressure on smaller ones.
 _COMPARED = (0.003, 5.0)
-SAME_SHAPE = 0.25  # a `misfit` that leaves room for the fit's error, neutrinos and lost wiggles
+SAME_SHAPE = 0.25  # a `misfit` that allows for the fit's error, neutrinos and lost wiggles
 
 
 def expected_spectrum(c: Cosmology) -> LinearSpectrum:
-    """For its shape: the amplitude is the default one."""
+    """Return a spectrum with the cosmology's shape, at the default amplitude."""
     return fitted_spectrum(c.omega_m, c.omega_b, c.h, c.n_s, DEFAULT_SIGMA_8)
 
 
 def misfit(k: np.ndarray, power: np.ndarray, cosmology: Cosmology) -> float:
-    """The range of ln(P / expected P), at rising `k` in h/Mpc. Infinite if none can be compared."""
+    """Return the range of ln(P / expected P), given P at rising `k` in h/Mpc.
+
+    It is infinite if fewer than two points can be compared.
+    """
     usable = (k > _COMPARED[0]) & (k < _COMPARED[1]) & (power > 0) & np.isfinite(power)
     if np.count_nonzero(usable) < 2:
         return math.inf
@@ -26,7 +29,7 @@ def misfit(k: np.ndarray, power: np.ndarray, cosmology: Cosmology) -> float:
 
 
 def continued(spectrum: LinearSpectrum, cosmology: Cosmology) -> LinearSpectrum:
-    """With the cosmology's shape past both ends of the table, in place of power laws."""
+    """Continue a table past both ends with the cosmology's shape, in place of power laws."""
     expected = expected_spectrum(cosmology)
     ends = spectrum.k[[0, -1]]
     low, high = spectrum.power[[0, -1]] / expected(ends)

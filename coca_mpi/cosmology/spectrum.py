@@ -1,22 +1,28 @@
-"""The linear matter power spectrum today."""
+"""The linear matter power spectrum today, and that of the primordial potential."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
+from coca_mpi.config.schema import Cosmology
 from coca_mpi.cosmology import eisenstein_hu
+from coca_mpi.cosmology.background import HUBBLE_DISTANCE, background_for
 from coca_mpi.cosmology.neutrinos import Neutrinos
 
 _NO_POWER = 1e-30  # the factor that stands for zero, and still has a logarithm
+_PIVOT = 0.05  # 1/Mpc
+_LONG_WAVE = 1e-3  # h/Mpc; here the transfer function is near 1, whatever made the spectrum
+_MATTER_ERA = 1e-4  # a scale factor, for a background with no radiation
 
 
 class LinearSpectrum:
     """P in (Mpc/h)³ tabulated at rising k in h/Mpc, continued as power laws past both ends.
 
     Callers check that the table covers the modes they need; the continuation serves σ8. There is no
-    power outside `band`. `warnings` are warnings about the user's table that it came from.
+    power outside `band`. `warnings` concern the user's table that it came from, if any.
 
     With massive `neutrinos` it is the cold matter's, and `matter_sigma_8` is that of all matter.
     `a_s` is the primordial amplitude at 0.05/Mpc, if the code that made the spectrum knew it.
@@ -54,7 +60,7 @@ class LinearSpectrum:
         return power * np.where((k < self.band[0]) | (k > self.band[1]), _NO_POWER, 1.0)
 
     def sigma(self, radius: float) -> float:
-        """The rms density in spheres of `radius` Mpc/h, on a fixed grid that cannot fail."""
+        """Return the rms density in spheres of `radius` Mpc/h, on a fixed grid that cannot fail."""
         log_k = np.linspace(np.log(1e-4), np.log(1e3), 8000)
         k = np.exp(log_k) / radius
         x = k * radius
@@ -62,15 +68,15 @@ class LinearSpectrum:
         return float(np.sqrt(np.trapezoid(k**3 * self(k) * window**2, log_k) / (2 * np.pi**2)))
 
     def scaled(self, factor: float) -> "LinearSpectrum":
-        """With the amplitude of the field, not of the power, multiplied by `factor`."""
-        a_s = self.a_s and self.a_s * factor**2
+        """Return the spectrum of the field multiplied by `factor`, so P times its square."""
+        a_s = self.a_s * factor**2 if self.a_s else None
         return LinearSpectrum(self.k, self.power * factor**2, self.source, self.band, a_s)
 
     def normalised(self, sigma_8: float) -> "LinearSpectrum":
         return self.scaled(sigma_8 / self.sigma_8)
 
     def of_cold_matter(self, neutrinos: Neutrinos) -> "LinearSpectrum":
-        """Given that this is the spectrum of all matter."""
+        """Return the cold matter's spectrum, given that this one is of all matter."""
         power = self.power / neutrinos.all_matter(self.k, 1.0) ** 2
         cold = LinearSpectrum(self.k, power, self.source, self.band, self.a_s)
         cold.warnings = self.warnings
@@ -83,7 +89,25 @@ class LinearSpectrum:
 def fitted_spectrum(
     omega_m: float, omega_b: float, h: float, n_s: float, sigma_8: float
 ) -> LinearSpectrum:
-    """The Eisenstein-Hu spectrum, with wiggles."""
+    """Return the Eisenstein-Hu spectrum, with wiggles."""
     k = np.geomspace(1e-6, 1e5, 5500)
     power = k**n_s * eisenstein_hu.transfer(k, omega_m, omega_b, h) ** 2
     return LinearSpectrum(k, power, "Eisenstein-Hu fit").normalised(sigma_8)
+
+
+def potential_power(spectrum: LinearSpectrum, c: Cosmology, k: np.ndarray) -> np.ndarray:
+    """Return the power of the primordial potential Φ, in (Mpc/h)³ at k in h/Mpc.
+
+    As for the CMB, Φ is the value in the matter era: 3/5 of the curvature perturbation, whose
+    amplitude is `a_s`.
+
+    Where that is unknown, P_Φ is the power law that gives the `spectrum` its longest waves. There
+    δ = (2/3) (ck/H0)² T(k) D Φ / Ωm, where D = a in the matter era, and neutrinos are cold.
+    """
+    if spectrum.a_s:
+        return 9 / 25 * 2 * np.pi**2 * spectrum.a_s / k**3 * (k * c.h / _PIVOT) ** (c.n_s - 1)
+    k_long = np.clip([_LONG_WAVE], *spectrum.k[[0, -1]])
+    growth = _MATTER_ERA / background_for(replace(c, m_nu=0.0, radiation=False)).growth(_MATTER_ERA)
+    transfer = eisenstein_hu.transfer(k_long, c.omega_m, c.omega_b, c.h)
+    poisson = 2 / 3 * (HUBBLE_DISTANCE * k_long) ** 2 * transfer * growth / c.omega_m
+    return spectrum(k_long) / poisson**2 * (k / k_long) ** (c.n_s - 4)

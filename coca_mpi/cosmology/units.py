@@ -6,11 +6,14 @@ D1(1) = 1, and D2 is negative. Its momentum is p = a² dx/dt. Gravity is g = -�
 towards mass, and dp/dt = (3/2) Ωm g / a. Users get comoving Mpc/h and peculiar km/s.
 """
 
-from typing import Any
+from typing import TypeVar
 
+import numpy as np
+
+FloatOrArray = TypeVar("FloatOrArray", float, np.ndarray, float | np.ndarray)
 HUBBLE = 100.0  # H0 in km/s per Mpc/h
 
 
-def km_per_s(cell: float, a: Any) -> Any:
-    """The peculiar velocity a dx/dt of unit momentum, on a lattice with cells of `cell` Mpc/h."""
+def km_per_s(cell: float, a: FloatOrArray) -> FloatOrArray:
+    """Return the peculiar velocity a dx/dt of unit momentum, for cells of `cell` Mpc/h."""
     return HUBBLE * cell / a

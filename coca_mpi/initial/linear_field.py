@@ -1,14 +1,14 @@
 """The linear density today: drawn from a seed, or made from the user's file."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from coca_mpi.config.schema import Cosmology
-from coca_mpi.cosmology.primordial import potential_power
-from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes, restyle
+from coca_mpi.cosmology.spectrum import LinearSpectrum, potential_power
+from coca_mpi.initial.noise import Noise, gaussian_modes, mode_amplitudes
 from coca_mpi.initial.passes import MemoryPasses, Passes, Rows
 from coca_mpi.initial.products import product_modes
 from coca_mpi.mesh.fft import SlabFFT
@@ -16,13 +16,18 @@ from coca_mpi.mesh.radial import radial_table, scale_modes, scaled_modes, table_
 
 
 class Planes(Protocol):
+    """A field on the lattice that can be read a few planes at a time."""
+
     def read(self, start: int, stop: int, /) -> np.ndarray:
-        """Some planes of a field on the lattice, in float32."""
+        """Return the planes from `start` to `stop`, as (planes, side, side) in float32."""
 
 
 class FieldTables(NamedTuple):
-    """Each is a `radial_table`, or a loss's derivative by it. With white noise w, the Gaussian
-    potential is φ = potential × w, and δ = density × w + quadratic × φ²."""
+    """The filters that make the density, as `radial_table`s, or a loss's derivatives by them.
+
+    With white noise w, the Gaussian potential is φ = potential × w, and the density is
+    δ = density × w + quadratic × φ².
+    """
 
     density: np.ndarray
     potential: np.ndarray
@@ -31,8 +36,10 @@ class FieldTables(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearField:
-    """In a box of `size` Mpc/h. A file that is `given` holds white noise of unit variance or,
-    if its `growth` factor is stated, the density at that time.
+    """The recipe for the linear density today, in a box of `size` Mpc/h.
+
+    A field that is `given` holds white noise of unit variance or, if its `growth` factor is
+    stated, the density at that time. Without one, the `noise` is drawn from its seed.
 
     The primordial potential is Φ = φ + f_nl (φ² - ⟨φ²⟩).
     """
@@ -46,6 +53,8 @@ class LinearField:
     growth: float | None = None
 
     def tables(self, side: int) -> FieldTables:
+        """Return the filters for a lattice of `side`³."""
+
         def potential(k: np.ndarray) -> np.ndarray:
             return np.sqrt(potential_power(self.spectrum, self.cosmology, k) / self.size**3)
 
@@ -54,35 +63,34 @@ class LinearField:
         transfer = np.divide(density, gaussian, out=np.zeros_like(density), where=gaussian > 0)
         return FieldTables(density, gaussian, np.float32(self.f_nl) * transfer)
 
-    def _coloured(self, passes: Passes, *tables: np.ndarray) -> list[Rows]:
-        """The white noise times each table. Collective."""
+    def _filtered_noise(self, passes: Passes, *tables: np.ndarray) -> list[Rows]:
+        """Return the modes of the white noise times each table. Collective."""
         side = passes.side
         given = self.given
-        if given is not None:
-            passes.over_planes(lambda lo, hi: passes.put_planes(lo, given.read(lo, hi)))
 
-        def times(table: np.ndarray) -> Rows:
-            def drawn(lo: int, hi: int) -> np.ndarray:
-                return gaussian_modes(self.noise, table, side, (lo, hi), passes.comm.threads)
+        def drawn(table: np.ndarray, lo: int, hi: int) -> np.ndarray:
+            return gaussian_modes(self.noise, table, side, (lo, hi), passes.comm.threads)
 
-            def converted(lo: int, hi: int) -> np.ndarray:
-                if self.growth is not None:
-                    return passes.take_modes(lo, hi) * np.float32(1 / (self.growth * side**3))
-                modes = passes.take_modes(lo, hi) * np.float32(side**-1.5)
-                restyle(modes, self.noise.fixed, self.noise.inverted)
-                scale_modes(modes, lo, table)
-                return modes
+        def converted(table: np.ndarray, lo: int, hi: int) -> np.ndarray:
+            if self.growth is not None:
+                return passes.take_modes(lo, hi) * np.float32(1 / (self.growth * side**3))
+            modes = passes.take_modes(lo, hi) * np.float32(side**-1.5)
+            self.noise.fix_and_invert(modes)
+            scale_modes(modes, lo, table)
+            return modes
 
-            return drawn if given is None else converted
-
-        return list(map(times, tables))
+        if given is None:
+            return [partial(drawn, table) for table in tables]
+        passes.over_planes(lambda lo, hi: passes.put_planes(lo, given.read(lo, hi)))
+        return [partial(converted, table) for table in tables]
 
     def modes(self, passes: Passes) -> Rows:
-        """The density's Fourier coefficients. Collective."""
+        """Return the function that gives rows of the density's Fourier coefficients. Collective."""
         if not self.f_nl:
-            return self._coloured(passes, mode_amplitudes(self.spectrum, self.size, passes.side))[0]
+            amplitudes = mode_amplitudes(self.spectrum, self.size, passes.side)
+            return self._filtered_noise(passes, amplitudes)[0]
         tables = self.tables(passes.side)
-        gaussian, potential = self._coloured(passes, tables.density, tables.potential)
+        gaussian, potential = self._filtered_noise(passes, tables.density, tables.potential)
         square = product_modes(passes, potential)
 
         def total(lo: int, hi: int) -> np.ndarray:
@@ -94,15 +102,18 @@ class LinearField:
         return total
 
     def adjoint(self, fft: SlabFFT, grad_modes: np.ndarray) -> tuple[np.ndarray, FieldTables]:
-        """Of `modes`, for white noise that is `given`: the derivative by this rank's planes of it,
-        and its term in those by the `tables`. Collective."""
+        """Apply the adjoint of `modes`, for white noise that is `given`. Collective.
+
+        Returns the derivative by this rank's planes of the noise, and this rank's term in the
+        derivatives by the `tables`.
+        """
         assert self.given is not None
         tables = self.tables(fft.side)
         row = fft.rows[0]
         unit = np.float32(fft.side**-1.5)
         white = fft.forward(self.given.read(*fft.rows)) * unit
-        sizes = np.abs(white) if self.noise.fixed else None
-        restyle(white, self.noise.fixed, self.noise.inverted)
+        amplitudes = np.abs(white) if self.noise.fixed else None
+        self.noise.fix_and_invert(white)
 
         def product(*factors: np.ndarray) -> np.ndarray:
             rows = [lambda lo, hi, modes=modes: modes for modes in factors]
@@ -120,7 +131,7 @@ class LinearField:
             grad_tables.potential[:] = table_adjoint(white, grad_potential, row)
             grad_white += scaled_modes(grad_potential, row, tables.potential)
         grad_white *= -unit if self.noise.inverted else unit
-        if sizes is not None:  # only the phases count
+        if amplitudes is not None:  # only the phases count
             grad_white -= white * (white.conj() * grad_white).real
-            grad_white /= np.maximum(sizes, np.float32(1e-30))
+            grad_white /= np.maximum(amplitudes, np.float32(1e-30))
         return fft.backward(grad_white), grad_tables

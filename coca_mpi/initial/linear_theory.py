@@ -28,12 +28,12 @@ def _camb_theory(config: Config) -> tuple[LinearSpectrum, Neutrinos | None]:
 
 
 def neutrinos_of(config: Config) -> Neutrinos | None:
-    """The linear response of massive neutrinos, which depends on no input file."""
+    """Return the linear response of any massive neutrinos. It depends on no input file."""
     return _camb_theory(config)[1] if config.cosmology.m_nu else None
 
 
 def spectrum_of(config: Config) -> LinearSpectrum:
-    """Of the matter that the particles stand for."""
+    """Return the linear spectrum today of the cold matter, which the particles represent."""
     c = config.cosmology
     from_camb, neutrinos = _camb_theory(config) if needs_camb(config) else (None, None)
     if config.initial.uses_table:
@@ -46,8 +46,10 @@ def spectrum_of(config: Config) -> LinearSpectrum:
 
 
 def given_field(config: Config) -> LatticeField | None:
+    """Open the density or the white noise that the config names, if there is one."""
     for name in ("field", "white_noise"):
-        if location := getattr(config.initial, name):
+        location = getattr(config.initial, name)
+        if location:
             return LatticeField(f"initial.{name}", location, config.box.particles)
     return None
 
@@ -69,5 +71,5 @@ def linear_field_of(config: Config, spectrum: LinearSpectrum) -> LinearField:
 
 
 def linear_modes(fft: SlabFFT, config: Config, spectrum: LinearSpectrum) -> np.ndarray:
-    """This rank's rows of the linear density's Fourier coefficients. Collective."""
+    """Return this rank's rows of the linear density's Fourier coefficients. Collective."""
     return linear_field_of(config, spectrum).modes(MemoryPasses(fft))(*fft.rows)

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -18,29 +19,30 @@ from coca_mpi.mesh.radial import scaled_modes, table_adjoint
 # Orders of the derivative along x, y and z.
 TIDAL = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
 POTENTIAL = (0, 0, 0)
+# Rows of `psi` that hold Ψ1 and Ψ2. Any filtered fields follow them.
 FIRST_ORDER = slice(0, 3)
-SECOND_ORDER = slice(3, 6)  # rows of Ψ1 and Ψ2; filtered fields follow
+SECOND_ORDER = slice(3, 6)
 
 
 class LptStore(Protocol):
-    """Where the fields go, a run of planes at a time. Arrays are (6, planes, side, side)."""
+    """Takes the fields on a run of planes from `lo` on, as arrays of (6, planes, side, side)."""
 
-    def room(self, planes: int) -> np.ndarray:
-        """An array for Ψ1 and Ψ2."""
+    def psi_buffer(self, planes: int) -> np.ndarray:
+        """Return an array into which Ψ1 and Ψ2 are to be written."""
 
     def first_order(self, lo: int, psi: np.ndarray, tidal: np.ndarray) -> None:
-        """Ψ1 is in `psi`, and `tidal` is φ,ij."""
+        """Store Ψ1, which is in psi[FIRST_ORDER], and the tidal field φ,ij."""
 
     def second_order(self, lo: int, psi: np.ndarray) -> None:
-        """Now Ψ2 is too."""
+        """Store Ψ2, which is in psi[SECOND_ORDER]."""
 
     def filtered(self, lo: int, number: int, psi: np.ndarray, potential: np.ndarray) -> None:
-        """Ψ1 of the density times one of the filters, (3, planes, side, side), and its φ."""
+        """Store Ψ1, (3, planes, side, side), and φ of the density times the filter `number`."""
 
 
 @kernel
 def _second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    """The source of Ψ2 at points start to stop, from the tidal field of shape (6, points)."""
+    """Write the source of Ψ2 at points start to stop, from the tidal field, (6, points)."""
     xx, yy, zz = tidal[0, start:stop], tidal[1, start:stop], tidal[2, start:stop]
     xy, xz, yz = tidal[3, start:stop], tidal[4, start:stop], tidal[5, start:stop]
     source = out[start:stop]
@@ -53,7 +55,7 @@ def _second_order_source(tidal: np.ndarray, out: np.ndarray, start: int, stop: i
 def _second_order_adjoint(
     tidal: np.ndarray, grad_source: np.ndarray, grad_tidal: np.ndarray
 ) -> None:
-    """Adds to `grad_tidal`."""
+    """Add the adjoint of `_second_order_source` to `grad_tidal`, (6, points)."""
     for n in range(3):
         first = tidal[(n + 1) % 3]
         second = tidal[(n + 2) % 3]
@@ -84,11 +86,15 @@ def _solve_filtered(
 def solve_lpt(
     passes: Passes, density: Rows, store: LptStore, filters: Sequence[np.ndarray]
 ) -> None:
-    """density(lo, hi) gives rows of the linear density's spectrum at a = 1, and each of the
-    `filters` is a `radial_table`. Collective."""
-    aside = passes.another()  # the density may be read from `passes` until those go on
+    """Solve for Ψ1, Ψ2 and the filtered fields, and hand them to `store`. Collective.
+
+    density(lo, hi) gives rows of the linear density's spectrum at a = 1, and each of the `filters`
+    is a `radial_table`.
+    """
+    # `density` may read from `passes`, so those must not advance yet.
+    filter_passes = passes.another()
     for number, table in enumerate(filters):
-        _solve_filtered(aside, density, store, number, table)
+        _solve_filtered(filter_passes, density, store, number, table)
     side = passes.side
 
     def first_potential(lo: int, hi: int) -> None:
@@ -97,15 +103,13 @@ def solve_lpt(
         passes.put_modes(lo, modes, highest_order=2)
 
     def first_order(lo: int, hi: int) -> None:
-        psi = store.room(hi - lo)
+        psi = store.psi_buffer(hi - lo)
         tidal = np.empty((6, hi - lo, side, side), np.float32)
         passes.take_derivatives(lo, GRADIENT + TIDAL, [*psi[FIRST_ORDER], *tidal])
         store.first_order(lo, psi, tidal)
         flat = tidal.reshape(6, -1)
-        source = psi[3].reshape(-1)
-        in_parts(
-            passes.comm.threads, source.size, lambda *run: _second_order_source(flat, source, *run)
-        )
+        source = psi[3].reshape(-1)  # the first row of Ψ2 is still free
+        in_parts(passes.comm.threads, source.size, partial(_second_order_source, flat, source))
         passes.put_planes(lo, psi[3])
 
     def second_potential(lo: int, hi: int) -> None:
@@ -114,7 +118,7 @@ def solve_lpt(
         passes.put_modes(lo, modes, highest_order=1)
 
     def second_order(lo: int, hi: int) -> None:
-        psi = store.room(hi - lo)
+        psi = store.psi_buffer(hi - lo)
         passes.take_derivatives(lo, GRADIENT, list(psi[SECOND_ORDER]))
         store.second_order(lo, psi)
 
@@ -125,10 +129,10 @@ def solve_lpt(
 
 
 class LptFields:
-    """On a rank's slab: `psi` is Ψ1, Ψ2 and the filtered fields, and `tidal` is φ,ij, (6, *slab).
+    """The 2LPT fields on this rank's slab, in lattice units. The constructor is collective.
 
-    `density` is this rank's rows of the linear density's spectrum at a = 1; it is overwritten.
-    Collective.
+    `psi` holds Ψ1, Ψ2 and the filtered fields, and `tidal` is φ,ij, (6, *slab). `density` is this
+    rank's rows of the linear density's spectrum at a = 1; it is overwritten.
     """
 
     def __init__(
@@ -137,21 +141,23 @@ class LptFields:
         self.psi = np.empty((3 * (2 + len(filters)), *fft.slab.shape), np.float32)
         solve_lpt(MemoryPasses(fft), lambda lo, hi: density, self, filters)
 
-    def room(self, planes: int) -> np.ndarray:
+    def psi_buffer(self, planes: int) -> np.ndarray:
         return self.psi
 
     def first_order(self, lo: int, psi: np.ndarray, tidal: np.ndarray) -> None:
         self.tidal = tidal
 
     def second_order(self, lo: int, psi: np.ndarray) -> None:
-        """It is in place already."""
+        """Do nothing, since Ψ2 was written straight into `self.psi`."""
 
     def filtered(self, lo: int, number: int, psi: np.ndarray, potential: np.ndarray) -> None:
         self.psi[filtered_rows(number)] = psi
 
 
 def filtered_rows(number: int) -> slice:
-    return slice(SECOND_ORDER.stop + 3 * number, SECOND_ORDER.stop + 3 * number + 3)
+    """Return the rows of `psi` that hold the filtered field `number`."""
+    start = SECOND_ORDER.stop + 3 * number
+    return slice(start, start + 3)
 
 
 def lpt_adjoint(
@@ -161,8 +167,10 @@ def lpt_adjoint(
     grad_tidal: np.ndarray,
     filters: Sequence[np.ndarray] = (),
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Of `LptFields`: the derivative by the density's modes, and this rank's term in that by each
-    filter. `grad_tidal` is used up. Collective."""
+    """Apply the adjoint of `LptFields`, overwriting `grad_tidal`. Collective.
+
+    Returns the derivative by the density's modes, and this rank's term in that by each filter.
+    """
 
     def grad_source(orders: Orders, grad_fields: Sequence[np.ndarray], scale: float) -> np.ndarray:
         total = MemoryPasses(fft).derivatives_adjoint(orders, grad_fields)

@@ -20,7 +20,7 @@ _LUXURY = 202  # of each `_LUXURY` words, the last 12 are used
 
 @kernel
 def ranlux(seeds: np.ndarray, count: int) -> np.ndarray:
-    """The first numbers in [0, 1) of each int64 seed, (count, seeds). A seed of 0 acts as 1."""
+    """Draw numbers in [0, 1) for each int64 seed, as (count, seeds). A seed of 0 acts as 1."""
     streams = len(seeds)
     words = np.zeros((_LONG_LAG, streams), np.int64)
     borrow = np.zeros(streams, np.int64)
@@ -53,25 +53,30 @@ def _seeds(seed: int, side: int) -> np.ndarray:
     return (ranlux(np.array([seed]), side**2)[:, 0] * (2**_SEED_BITS - 1)).astype(np.int32)
 
 
-def _place(i: np.ndarray, j: np.ndarray, side: int) -> np.ndarray:
-    """Of the column (i, j) among the `_seeds`. They are dealt in square rings about the four
-    corners, so long modes do not depend on `side`."""
-    x, y = np.minimum(i, side - 1 - i), np.minimum(j, side - 1 - j)
+def _seed_index(i: np.ndarray, j: np.ndarray, side: int) -> np.ndarray:
+    """Return the index of the column (i, j) among the `_seeds`.
+
+    They are assigned in square rings about the four corners, so long modes do not depend on `side`.
+    """
+    x = np.minimum(i, side - 1 - i)
+    y = np.minimum(j, side - 1 - j)
     ring = np.maximum(x, y)
     corner = (i > x) + 2 * (j > y)
     return 4 * ring**2 + corner * (2 * ring + 1) + np.where(y < ring, y, ring + x)
 
 
 def draw(seed: int, first_row: int, uniform: np.ndarray, angle: np.ndarray) -> None:
-    """Fill rows of a spectrum, (rows, n, n/2 + 1), with each mode's two numbers. Those on the
-    Nyquist planes mean nothing, since these codes leave them empty."""
+    """Fill rows of a spectrum, (rows, n, n/2 + 1), with each mode's two random numbers.
+
+    Those on the Nyquist planes mean nothing, since these codes leave them empty.
+    """
     side = uniform.shape[1]
-    half = uniform.shape[1] // 2
+    half = side // 2
     seeds = _seeds(seed, side)
     i = np.arange(side)
 
     def columns(i: np.ndarray, j: int, depth: int) -> tuple[np.ndarray, np.ndarray]:
-        numbers = ranlux(seeds[_place(i, np.array(j), side)].astype(np.int64), 2 * depth).T
+        numbers = ranlux(seeds[_seed_index(i, np.array(j), side)].astype(np.int64), 2 * depth).T
         return np.maximum(numbers[:, 1::2], 2.0**-_BITS), 2 * np.pi * numbers[:, ::2]
 
     uniform[..., half] = 1
@@ -80,6 +85,6 @@ def draw(seed: int, first_row: int, uniform: np.ndarray, angle: np.ndarray) -> N
         uniform[row, :, :half], angle[row, :, :half] = columns(i, j, half)
         # Where kz is 0, half of the modes are the mirror images of the others.
         images = i[(i > half) | ((i == 0) & (j > half))]
-        size, phase = columns(-images % side, -j % side, 1)
-        uniform[row, images, :1] = size
-        angle[row, images, :1] = -phase
+        mirror_uniform, mirror_angle = columns(-images % side, -j % side, 1)
+        uniform[row, images, :1] = mirror_uniform
+        angle[row, images, :1] = -mirror_angle

@@ -1,7 +1,7 @@
 """Fourier derivatives of a cube that is in the ranks' memory, or on disk.
 
 A 3-D transform is two passes: over planes of constant x, and over rows of constant ky. Code that is
-written as such passes runs in either place.
+written as such passes runs in memory or on disk.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,36 +22,43 @@ Orders = Sequence[tuple[int, int, int]]  # of each derivative, along x, y and z
 
 
 class Passes(Protocol):
-    """No transform is normalised. Modes are [ky, kx, kz], as in `SlabFFT`."""
+    """One field on its way through Fourier transforms. What a pass puts, the next one can take.
+
+    No transform is normalised. Modes are indexed [ky, kx, kz], as in `SlabFFT`.
+    """
 
     comm: Communicator
     side: int
 
     def another(self) -> "Passes":
-        """Passes of the same kind, for a second field."""
+        """Return new passes of the same kind, for a second field."""
 
     def over_planes(self, work: Work) -> None:
         """Call work(lo, hi) on this rank's runs of planes. Collective."""
 
     def over_rows(self, work: Work) -> None:
-        """Likewise on its runs of rows."""
+        """Call work(lo, hi) on this rank's runs of rows. Collective."""
 
     def put_planes(self, lo: int, real: np.ndarray) -> None:
-        """Give a real field, whose spectrum the next pass can take."""
+        """Store planes of a real field, whose spectrum the next pass can take."""
 
-    def take_modes(self, lo: int, hi: int) -> np.ndarray: ...
+    def take_modes(self, lo: int, hi: int) -> np.ndarray:
+        """Return rows of the spectrum of the planes that the last pass put."""
 
     def put_modes(self, lo: int, modes: np.ndarray, highest_order: int) -> None:
-        """Give a spectrum, whose derivatives up to that order the next pass can take."""
+        """Store rows of a spectrum, whose derivatives up to that order the next pass can take."""
 
-    def take_derivatives(self, lo: int, orders: Orders, out: Sequence[np.ndarray]) -> None: ...
+    def take_derivatives(self, lo: int, orders: Orders, out: Sequence[np.ndarray]) -> None:
+        """Write planes of each derivative of the spectrum that the last pass put into `out`."""
 
 
 class MemoryPasses:
-    """Each pass is one call, on the rank's whole slab."""
+    """Passes in memory. Each is one call, on the rank's whole slab."""
 
     def __init__(self, fft: SlabFFT) -> None:
-        self.fft, self.comm, self.side = fft, fft.comm, fft.side
+        self.fft = fft
+        self.comm = fft.comm
+        self.side = fft.side
 
     def another(self) -> "MemoryPasses":
         return MemoryPasses(self.fft)
@@ -75,7 +82,7 @@ class MemoryPasses:
             self.fft.synthesise(self._modes, along_x, outputs)
 
     def derivatives_adjoint(self, orders: Orders, grad_out: Sequence[np.ndarray]) -> np.ndarray:
-        """The derivative by the modes, in the sense of `SlabFFT.pull_back_synthesis`."""
+        """Return the derivative by the modes, as `SlabFFT.synthesis_adjoint` defines it."""
         grad_modes = np.zeros(self.fft.spectrum_shape, np.complex64)
         for along_x, grad_outputs in self._by_order_in_x(orders, grad_out):
             self.fft.synthesis_adjoint(grad_modes, along_x, grad_outputs)
@@ -84,6 +91,7 @@ class MemoryPasses:
     def _by_order_in_x(
         self, orders: Orders, fields: Sequence[np.ndarray]
     ) -> Iterator[tuple[np.ndarray | None, list[Output]]]:
+        """Group derivatives by their order along x, since each group shares one transpose."""
         factors = derivative_factors(self.side)
         depth = self.side // 2 + 1
         for along_x in sorted({order[0] for order in orders}):
@@ -96,13 +104,16 @@ class MemoryPasses:
 
 
 class DiskPasses:
-    """Takes `batch` planes or rows at a time. Between passes they wait on disk, as [x, ky, kz].
+    """Passes over `batch` planes or rows at a time, with the field on disk as [x, ky, kz].
 
     Nothing here depends on the number of ranks, so neither does the result.
     """
 
     def __init__(self, ledger: Ledger, side: int, batch: int, name: str = "pass") -> None:
-        self.ledger, self.comm, self.side, self.batch = ledger, ledger.comm, side, batch
+        self.ledger = ledger
+        self.comm = ledger.comm
+        self.side = side
+        self.batch = batch
         self._name = name
         self._others = list[DiskPasses]()
         self._depth = side // 2 + 1
@@ -114,8 +125,9 @@ class DiskPasses:
         return self._others[-1]
 
     def _pass(self, work: Work, name: str, channels: int, brick: tuple[int, int]) -> None:
-        """It writes a new file, in which a lost write cannot pass for an earlier one."""
-        side, shape = self.side, (channels, self.side, self.side, self._depth)
+        """Run a pass into a new file, so that a lost write cannot expose older data."""
+        side = self.side
+        shape = (channels, side, side, self._depth)
         self._target = self.ledger.field(f"{self._name}_{name}", shape, np.complex64, brick)
         with scipy.fft.set_workers(self.comm.threads):
             self.ledger.step(
@@ -149,7 +161,7 @@ class DiskPasses:
             field[...] = scipy.fft.irfft2(modes, field.shape[1:], norm="forward", overwrite_x=True)
 
     def close(self) -> None:
-        """Collective."""
+        """Remove the files of these passes and of those made from them. Collective."""
         self.ledger.discard(f"{self._name}_planes", f"{self._name}_rows")
         for other in self._others:
             other.close()

@@ -16,13 +16,13 @@ _SHIFTS = (0.0, 0.5)  # lattice cells along x
 
 
 def _phases(side: int, shift: float) -> np.ndarray:
-    """For modes [ky, kx, kz]."""
+    """Return factors for modes [ky, kx, kz] that shift a field along x by `shift` cells."""
     phases = np.exp(1j * shift * wavenumbers(side)) * (2 * frequencies(side) != side)
     return phases.astype(np.complex64)[:, None]
 
 
 def _resampled(plane: np.ndarray, side: int) -> np.ndarray:
-    """With `side`² points, and the modes that both grids have below their Nyquist."""
+    """Resample a plane to `side`² points, keeping the modes below both Nyquist frequencies."""
     kept = (min(side, len(plane)) + 1) // 2
     modes = scipy.fft.rfft2(plane, norm="forward")
     rows = np.arange(1 - kept, kept)
@@ -32,30 +32,30 @@ def _resampled(plane: np.ndarray, side: int) -> np.ndarray:
 
 
 def _shifted_product(passes: Passes, factors: tuple[Rows, ...], shift: float) -> Passes:
-    """New passes, from which the product's modes can be taken."""
+    """Multiply the shifted fields, and return passes that hold the product's modes."""
     side = passes.side
-    helpers = [passes.another() for _ in factors]
+    factor_passes = [passes.another() for _ in factors]
 
-    def put(helper: Passes, factor: Rows, lo: int, hi: int) -> None:
-        helper.put_modes(lo, factor(lo, hi) * _phases(side, shift), highest_order=0)
+    def put(each: Passes, factor: Rows, lo: int, hi: int) -> None:
+        each.put_modes(lo, factor(lo, hi) * _phases(side, shift), highest_order=0)
 
     def multiply(lo: int, hi: int) -> None:
         fields = np.empty((len(factors), hi - lo, side, side), np.float32)
-        for helper, field in zip(helpers, fields, strict=True):
-            helper.take_derivatives(lo, [(0, 0, 0)], [field])
+        for each, field in zip(factor_passes, fields, strict=True):
+            each.take_derivatives(lo, [(0, 0, 0)], [field])
         for planes in fields.swapaxes(0, 1):
             fine = [_resampled(plane, 3 * side // 2) for plane in planes]
             planes[0] = _resampled(fine[0] * fine[-1], side)
-        helpers[0].put_planes(lo, fields[0])
+        factor_passes[0].put_planes(lo, fields[0])
 
-    for helper, factor in zip(helpers, factors, strict=True):
-        helper.over_rows(partial(put, helper, factor))
-    helpers[0].over_planes(multiply)
-    return helpers[0]
+    for each, factor in zip(factor_passes, factors, strict=True):
+        each.over_rows(partial(put, each, factor))
+    factor_passes[0].over_planes(multiply)
+    return factor_passes[0]
 
 
 def product_modes(passes: Passes, *factors: Rows) -> Rows:
-    """The Fourier coefficients of one field's square, or of two fields' product. Collective."""
+    """Return the Fourier coefficients of one field's square, or two fields' product. Collective."""
     side = passes.side
     parts = {shift: _shifted_product(passes, factors, shift) for shift in _SHIFTS}
 

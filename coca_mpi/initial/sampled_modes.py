@@ -18,7 +18,7 @@ _CHANCE = 1e-5  # that a Gaussian field's shell lies past either of its bounds
 
 
 class Comparison(NamedTuple):
-    """`ratio` is the mean of measured over expected power. The flags allow for cosmic variance."""
+    """The mean `ratio` of measured to expected power, and whether cosmic variance explains it."""
 
     ratio: float
     same_amplitude: bool
@@ -26,15 +26,20 @@ class Comparison(NamedTuple):
 
 
 def _consistent(ratio: float, modes: int, tolerance: float) -> bool:
+    """Return whether a mean ratio over so many Gaussian modes could be 1, within `tolerance`."""
     low, high = gammaincinv(modes, [_CHANCE, 1 - _CHANCE]) / modes
     return bool(low / (1 + tolerance) <= ratio <= high * (1 + tolerance))
 
 
 class SampledModes:
-    """`sums` is (x, y, z) over the sampled indices, of which z has only those above zero."""
+    """Running Fourier sums of a field on a lattice of `side`³.
+
+    `sums` is indexed [kx, ky, kz] over the sampled mode numbers, with only positive ones for kz.
+    """
 
     def __init__(self, side: int) -> None:
-        self.side, last = side, side // 2 - 1
+        self.side = side
+        last = side // 2 - 1
         indices = np.arange(1, min(last, _EVERY_INDEX_TO) + 1)
         if last > _EVERY_INDEX_TO:
             higher = np.geomspace(_EVERY_INDEX_TO + 1, last, _HIGHER_INDICES)
@@ -47,14 +52,14 @@ class SampledModes:
         self.sums = np.zeros(self._radius.shape, complex)
 
     def add(self, first: int, planes: np.ndarray) -> None:
-        """`planes` is (count, side, side), from x = `first`."""
+        """Add the terms of `planes`, (count, side, side), which start at x = `first`."""
         across = self._waves @ (planes @ self._along_z).view(complex)
         self.sums += np.tensordot(self._waves[:, first : first + len(planes)], across, 1)
 
     def compare(
         self, expected: Callable[[np.ndarray], np.ndarray], box_size: float, tolerance: float
     ) -> Comparison:
-        """With P(k) in (Mpc/h)³, in octaves of k inside the Nyquist sphere."""
+        """Compare with the `expected` P(k) in (Mpc/h)³, in octaves inside the Nyquist sphere."""
         inside = self._radius < self.side / 2
         radius = self._radius[inside]
         if not len(radius):

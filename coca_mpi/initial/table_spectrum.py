@@ -1,4 +1,4 @@
-"""From a user's table to the spectrum today, with a warning for whatever is in doubt."""
+"""From a user's table to the spectrum today, with a warning for whatever is uncertain."""
 
 import math
 from dataclasses import replace
@@ -16,9 +16,9 @@ from coca_mpi.io.tables import Table, read_table
 
 _POSSIBLE_SIGMA_8 = (0.55, 1.3)  # outside this, a table is not taken for today's without a key
 _USUAL_SIGMA_8 = (0.74, 0.92)  # from WMAP's lowest to the Millennium run's
-_SAME_SIGMA_8 = 0.003  # a relative difference that is not worth a word
-_SAME_PARAMETER = 0.02  # likewise, between a header's cosmology and the config's
-_SAME_CONTINUATION = 0.1  # likewise, in ln P past the end of a table
+_SAME_SIGMA_8 = 0.003  # a relative difference that needs no warning
+_SAME_PARAMETER = 0.02  # the same limit between a header's cosmology and the config's
+_SAME_CONTINUATION = 0.1  # the same limit in ln P past the end of a table
 
 
 def _within(value: float, bounds: tuple[float, float]) -> bool:
@@ -30,7 +30,7 @@ def _growth(background: Background, redshift: float) -> float:
 
 
 def _radiation_warnings(config: Config, background: Background, sigma_8: float) -> list[str]:
-    """`sigma_8` is the table's own."""
+    """Warn if radiation would change the growth to today. `sigma_8` is the table's own."""
     c = config.cosmology
     redshift = config.initial.table_redshift or 0.0
     if c.radiation:
@@ -49,14 +49,17 @@ def _radiation_warnings(config: Config, background: Background, sigma_8: float) 
 def _grown_warnings(
     config: Config, background: Background, table: Table, sigma_8: float, redshift: float
 ) -> list[str]:
+    """List the warnings for a table that is grown from `redshift` to today."""
     path = config.initial.power_spectrum
-    claims = table.header.redshifts
+    header_redshifts = table.header.redshifts
     warnings = _radiation_warnings(config, background, sigma_8)
     today = sigma_8 / _growth(background, redshift)
-    if claims and not any(math.isclose(1 + z, 1 + redshift, rel_tol=0.01) for z in claims):
+    if header_redshifts and not any(
+        math.isclose(1 + z, 1 + redshift, rel_tol=0.01) for z in header_redshifts
+    ):
         warnings.append(
             f"initial.table_redshift is {redshift:g}, but the header of {path} says "
-            f"z = {claims[0]:g}; the key is followed"
+            f"z = {header_redshifts[0]:g}; the key is followed"
         )
     if not _within(today, _POSSIBLE_SIGMA_8):
         warnings.append(
@@ -67,16 +70,16 @@ def _grown_warnings(
     return warnings
 
 
-def _as_it_is_warnings(
+def _unscaled_warnings(
     config: Config, background: Background, table: Table, sigma_8: float
 ) -> list[str]:
-    """For a table that no key dates or rescales. Refuses one that cannot be today's."""
+    """List the warnings for a table that no key dates or rescales. Raise if it is not today's."""
     path = config.initial.power_spectrum
-    claims = table.header.redshifts
+    header_redshifts = table.header.redshifts
     possible = any(_within(each, _POSSIBLE_SIGMA_8) for each in (sigma_8, table.spectrum.sigma_8))
-    earlier = [z for z in claims if z > 0]
-    borne_out = [z for z in earlier if _within(sigma_8 / _growth(background, z), _POSSIBLE_SIGMA_8)]
-    dated = borne_out and not (0 in claims and _within(sigma_8, _USUAL_SIGMA_8))
+    earlier = [z for z in header_redshifts if z > 0]
+    plausible = [z for z in earlier if _within(sigma_8 / _growth(background, z), _POSSIBLE_SIGMA_8)]
+    dated = plausible and not (0 in header_redshifts and _within(sigma_8, _USUAL_SIGMA_8))
     if config.cosmology.m_nu and (dated or not possible):
         raise InputError(
             f"{path} has sigma_8 = {sigma_8:.4g}, so it seems not to be today's, and with "
@@ -85,8 +88,8 @@ def _as_it_is_warnings(
         )
     if dated:
         raise InputError(
-            f"{path} has sigma_8 = {sigma_8:.4g}, and its header says z = {borne_out[0]:g}. To "
-            f"grow it to today, set initial.table_redshift = {borne_out[0]:g}; to use it as it "
+            f"{path} has sigma_8 = {sigma_8:.4g}, and its header says z = {plausible[0]:g}. To "
+            f"grow it to today, set initial.table_redshift = {plausible[0]:g}; to use it as it "
             "is, set that key to 0"
         )
     if not possible:
@@ -96,9 +99,11 @@ def _as_it_is_warnings(
             "early table from CAMB or CLASS also needs cosmology.radiation), or rescale it, such "
             "as with cosmology.sigma_8 = 0.81"
         )
-    named = [] if claims else [z for z in redshifts_in(Path(path).stem) if z > 0]
-    if earlier or named:
-        cause = f"its {'header' if earlier else 'name'} says z = {(earlier or named)[0]:g}"
+    named = [z for z in redshifts_in(Path(path).stem) if z > 0]
+    if earlier:
+        cause = f"its header says z = {earlier[0]:g}"
+    elif named and not header_redshifts:
+        cause = f"its name says z = {named[0]:g}"
     elif not _within(sigma_8, _USUAL_SIGMA_8):
         cause = f"today's is near {DEFAULT_SIGMA_8:.2f}"
     else:
@@ -110,7 +115,7 @@ def _as_it_is_warnings(
 
 
 def _check_amplitude(config: Config, table: Table, sigma_8: float) -> None:
-    """That a table which keeps its amplitude has one, in the units that it was read in."""
+    """Check that a table which keeps its amplitude has one, in the units that it was read in."""
     path = config.initial.power_spectrum
     c = config.cosmology
     if not table.has_amplitude:
@@ -128,6 +133,7 @@ def _check_amplitude(config: Config, table: Table, sigma_8: float) -> None:
 
 
 def _header_warnings(config: Config, table: Table) -> list[str]:
+    """List the ways in which a table's header disagrees with the config."""
     path = config.initial.power_spectrum
     c = config.cosmology
     warnings = []
@@ -156,13 +162,14 @@ def _header_warnings(config: Config, table: Table) -> list[str]:
 
 
 def _range_warnings(config: Config, table: Table, completed: LinearSpectrum) -> list[str]:
-    """Refuses a table that lacks some of the box's modes, unless it may be continued."""
+    """List the warnings about a table's range. Raise if it is short and may not be continued."""
     initial = config.initial
     own = table.spectrum
     warnings = []
     path = initial.power_spectrum
     span = f"k = {own.k[0]:.3g} to {own.k[-1]:.3g} h/Mpc"
-    low, high = needed = box_wavenumbers(config)
+    low, high = box_wavenumbers(config)
+    # Both arrays have a flag for the low end and one for the high end.
     short = np.array([own.k[0] > low * (1 + 1e-6), own.k[-1] < high * (1 - 1e-6)])
     zeroed = np.array([own.band[0] > 0, own.band[1] < math.inf])
     if not math.isclose(own.sigma_8, completed.sigma_8, rel_tol=_SAME_SIGMA_8):
@@ -188,8 +195,9 @@ def _range_warnings(config: Config, table: Table, completed: LinearSpectrum) -> 
             f"{path} is zero outside {span}, so this box's modes there get no power. If the zeros "
             "are padding, continue it as a power law with initial.extrapolate = true"
         )
-    for k in np.array(needed)[short & ~zeroed]:
-        if abs(math.log(ratio := float(own(k) / completed(k)))) > _SAME_CONTINUATION:
+    for k in np.array([low, high])[short & ~zeroed]:
+        ratio = float(own(k) / completed(k))
+        if abs(math.log(ratio)) > _SAME_CONTINUATION:
             warnings.append(
                 f"initial.extrapolate continues {path} to k = {k:.3g} h/Mpc with {ratio:.3g} times "
                 "the power that the stated cosmology's shape gives: use a longer table"
@@ -203,11 +211,12 @@ def _range_warnings(config: Config, table: Table, completed: LinearSpectrum) -> 
 
 
 def box_wavenumbers(config: Config) -> tuple[float, float]:
-    """The least and the greatest k of the lattice, in h/Mpc."""
+    """Return the least and the greatest k of the lattice, in h/Mpc."""
     return 2 * math.pi / config.box.size, math.sqrt(3) * math.pi / config.box.cell
 
 
 def table_spectrum(config: Config, background: Background) -> LinearSpectrum:
+    """Read the user's table, and scale it to today. The result carries the warnings."""
     table = read_table(config.initial, config.cosmology)
     own = table.spectrum
     wanted = config.cosmology.sigma_8
@@ -221,7 +230,7 @@ def table_spectrum(config: Config, background: Background) -> LinearSpectrum:
         _check_amplitude(config, table, completed.sigma_8)
         if redshift is None:
             today = own
-            warnings += _as_it_is_warnings(config, background, table, completed.sigma_8)
+            warnings += _unscaled_warnings(config, background, table, completed.sigma_8)
         else:
             today = own.scaled(1 / _growth(background, redshift))
             warnings += _grown_warnings(config, background, table, completed.sigma_8, redshift)

@@ -63,7 +63,7 @@ class _OnDisk:
             channels = channel_count(predictor.network.inputs)
             self.inputs = create("inputs", channels, predictor.storage)
 
-    def room(self, planes: int) -> np.ndarray:
+    def psi_buffer(self, planes: int) -> np.ndarray:
         return np.empty((6, planes, self._passes.side, self._passes.side), np.float32)
 
     def first_order(self, lo: int, psi: np.ndarray, tidal: np.ndarray) -> None:

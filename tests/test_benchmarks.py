@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from helpers import options, settings
 
-from coca_mpi.research.benchmarks import plans
+from coca_mpi.research.benchmarks import commands
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def test_peers_that_are_missing_or_broken_are_named_beside_our_own_times(
 
 
 def test_plans_are_set_beside_new_processes(bench, monkeypatch):
-    monkeypatch.setattr(plans, "_RUNS", {"tiles": plans._RUNS["COLA in tiles"]})
+    monkeypatch.setattr(commands, "_RUNS", {"tiles": commands._RUNS["COLA in tiles"]})
     row = bench("plans", settings(32))["tiles"]
     assert row["seconds"] > 0 and 0.6 < row["planned_mb"] / row["mb"] < 1.6
 

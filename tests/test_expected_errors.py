@@ -22,7 +22,7 @@ from coca_mpi.emulator.error_table import ErrorTable
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.training.survey_losses import _groups
 from coca_mpi.research.validation.deviations import deviations
-from coca_mpi.research.validation.measure import Outcome, survey_outcomes
+from coca_mpi.research.validation.measure import Outcome, outcomes
 from coca_mpi.research.validation.trials import Universe
 from coca_mpi.simulation.resolve import resolve
 
@@ -46,8 +46,8 @@ def test_velocities_do_not_lag_on_either_side_of_a_solve():
     config = load_config(settings(32, "coca", gravity=PAIRS, time={"forces": 20}))
     solve = resolve(config).stages[13].force_time
     times = (solve - 0.002, solve + 0.002)
-    outcomes = survey_outcomes(Universe(Communicator(), config, times).run(config, times), False)
-    before, after = (deviations([each])["monopole"].error for each in outcomes)
+    trial = Universe(Communicator(), config, times).run(config, times)
+    before, after = (deviations([each])["monopole"].error for each in outcomes(trial, poles=True))
     assert max(abs(before), abs(after)) < 0.012 and abs(before - after) < 0.003
 
 

@@ -1,4 +1,4 @@
-"""`bench`: each part writes its numbers as JSON and a plot."""
+"""The `bench` command: each part writes its numbers as JSON and a plot."""
 
 import logging
 import platform
@@ -16,21 +16,17 @@ from coca_mpi.mesh.fft_engines import best_engine
 from coca_mpi.output.progress import quiet
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.launcher import usable_cores
-from coca_mpi.research.benchmarks.galaxies import galaxies
+from coca_mpi.research.benchmarks.catalogues import galaxies, haloes
+from coca_mpi.research.benchmarks.commands import plans, startup, suites
 from coca_mpi.research.benchmarks.gradients import gradients
-from coca_mpi.research.benchmarks.haloes import haloes
 from coca_mpi.research.benchmarks.lightcone import lightcone
 from coca_mpi.research.benchmarks.pairs import pairs
 from coca_mpi.research.benchmarks.peers import peers
-from coca_mpi.research.benchmarks.plans import plans
 from coca_mpi.research.benchmarks.race import race
-from coca_mpi.research.benchmarks.scaling import memory, scaling, volume
+from coca_mpi.research.benchmarks.scaling import memory, scaling, traffic, volume
 from coca_mpi.research.benchmarks.scola import scola
 from coca_mpi.research.benchmarks.stages import stages
-from coca_mpi.research.benchmarks.startup import startup
-from coca_mpi.research.benchmarks.suites import suites
 from coca_mpi.research.benchmarks.timing import Benchmark
-from coca_mpi.research.benchmarks.traffic import traffic
 
 log = logging.getLogger(__name__)
 _PARTS = {
@@ -73,11 +69,12 @@ def execute(comm: Communicator, arguments: Namespace) -> None:
     config = config_writing_to("benchmark", comm, arguments).changed("output", redshifts=(0.0,))
     factor = 2 if config.gravity.short_range else 1
     if config.box == Box(mesh=factor * Box.particles) and not arguments.quick:
-        config = config.resized(128, factor)
+        config = config.resized(128, factor)  # the default box is too small to time
     if config.parallel.threads == "auto":
         config = config.changed("parallel", threads=1)
     paths = {name: Path(config.output.directory, f"{name}.json") for name in arguments.only}
-    repeats, seeds = (2, 1) if arguments.quick else (5, arguments.seeds)
+    repeats = 2 if arguments.quick else 5
+    seeds = 1 if arguments.quick else arguments.seeds
     with owning_files(comm, paths.values(), arguments.overwrite):
         for name, path in paths.items():
             if comm.is_root:

@@ -1,4 +1,7 @@
-"""`validate`."""
+"""The `validate` command: checks its options, and starts one of four kinds of validation.
+
+Each kind imports its modules only when it is chosen.
+"""
 
 from argparse import Namespace
 
@@ -7,15 +10,15 @@ from coca_mpi.errors import InputError
 from coca_mpi.parallel.communicator import Communicator
 
 
-def _refuse_beside(option: str, names: tuple[str, ...], arguments: Namespace) -> None:
+def _refuse_options(reason: str, names: tuple[str, ...], arguments: Namespace) -> None:
     for name in names:
         if getattr(arguments, name) is not None:
-            raise InputError(f"{option}: remove --{name.replace('_', '-')}")
+            raise InputError(f"{reason}: remove --{name.replace('_', '-')}")
 
 
-def _against_n_body(comm: Communicator, arguments: Namespace) -> None:
+def _against_files(comm: Communicator, arguments: Namespace) -> None:
     unused = ("seeds", "paper_seeds", "large_seeds", "tolerance")
-    _refuse_beside("--reference takes its fields from the files", unused, arguments)
+    _refuse_options("--reference takes its fields from the files", unused, arguments)
     from coca_mpi.research.validation.reference import validate_against
 
     steps = 40 if arguments.quick else 160
@@ -24,25 +27,39 @@ def _against_n_body(comm: Communicator, arguments: Namespace) -> None:
     )
 
 
+def _seed_count(arguments: Namespace, name: str, usual: int, quick: int) -> int:
+    """Return the option of that name if it was given, or else its default."""
+    given = getattr(arguments, name)
+    if given is not None:
+        return given
+    return quick if arguments.quick else usual
+
+
 def execute(comm: Communicator, arguments: Namespace) -> None:
     if arguments.reference:
-        _against_n_body(comm, arguments)
+        _against_files(comm, arguments)
         return
     config = config_writing_to("validation", comm, arguments)
     if config.initial.field or config.initial.white_noise:
         raise InputError("validate draws its own test seeds: remove initial.field and white_noise")
     if arguments.tolerance:
-        _refuse_beside("--tolerance has one case", ("paper_seeds", "large_seeds"), arguments)
+        _refuse_options("--tolerance has one case", ("paper_seeds", "large_seeds"), arguments)
         from coca_mpi.research.validation.tolerance import validate_tolerance
 
-        few = arguments.seeds or (2 if arguments.quick else None)
-        validate_tolerance(comm, config, arguments.tolerance, few, arguments.overwrite)
+        seeds = arguments.seeds or (2 if arguments.quick else None)
+        validate_tolerance(comm, config, arguments.tolerance, seeds, arguments.overwrite)
         return
-    defaults = (2, 0, 0) if arguments.quick else (30 if config.gravity.short_range else 20, 4, 2)
-    given = (arguments.seeds, arguments.paper_seeds, arguments.large_seeds)
-    seeds, paper, large = (d if g is None else g for g, d in zip(given, defaults, strict=True))
-    if config.gravity.short_range and arguments.paper_seeds:
-        raise InputError("the paper's network has no pair forces: remove --paper-seeds")
-    from coca_mpi.research.validation.suite import validate
+    large_seeds = _seed_count(arguments, "large_seeds", usual=2, quick=0)
+    if config.gravity.short_range:
+        if arguments.paper_seeds:
+            raise InputError("the paper's network has no pair forces: remove --paper-seeds")
+        from coca_mpi.research.validation.n_body import validate_n_body
 
-    validate(comm, config, seeds, paper, large, arguments.overwrite)
+        seeds = _seed_count(arguments, "seeds", usual=30, quick=2)
+        validate_n_body(comm, config, seeds, large_seeds, arguments.overwrite)
+    else:
+        from coca_mpi.research.validation.paper_report import validate_as_paper
+
+        seeds = _seed_count(arguments, "seeds", usual=20, quick=2)
+        paper_seeds = _seed_count(arguments, "paper_seeds", usual=4, quick=0)
+        validate_as_paper(comm, config, seeds, paper_seeds, large_seeds, arguments.overwrite)

@@ -5,6 +5,7 @@ import torch
 from coca_mpi import RunError
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.calibration import calibrate
 from coca_mpi.research.calibration.gauge_runs import observe
 from coca_mpi.research.training.data_parallel import data_parallel
 from coca_mpi.research.training.recipe import load_recipe
@@ -32,3 +33,10 @@ def test_ranks_average_gradients_with_no_file_or_server_even_after_a_failure(com
         shared(torch.tensor([1.0, 2.0, 3.0]) * (comm.rank + 1)).sum().backward()
     mean = (comm.size + 1) / 2
     np.testing.assert_allclose(layer.weight.grad[0], [mean, 2 * mean, 3 * mean], rtol=1e-6)
+
+
+def test_every_rank_has_a_seed_of_each_calibrated_setting(comm):
+    options = {"seeds": comm.size, "particles": 8, "reference_steps": 4}
+    recipe = load_recipe({"calibration": options})
+    settings = calibrate._settings(recipe, find_model("fast-2"))
+    assert len(calibrate._panel(comm, recipe, settings, 1)._universes) == 1

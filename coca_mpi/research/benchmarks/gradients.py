@@ -1,7 +1,6 @@
 """What a value and its gradient cost, beside a plain run and beside JaxPM."""
 
 import time
-from typing import Any
 
 import numpy as np
 
@@ -11,31 +10,38 @@ from coca_mpi.gradients.differentiate import differentiate
 from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import slabs
+from coca_mpi.research.benchmarks.charts import Bars, plot
 from coca_mpi.research.benchmarks.peers import time_peer
-from coca_mpi.research.benchmarks.scaling import forget_peak
-from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest, grid
+from coca_mpi.research.benchmarks.timing import (
+    Benchmark,
+    default_coca,
+    fastest,
+    forget_peak,
+)
+from coca_mpi.research.validation.reporting import Record
 
 _STEPS = 10
 
 
-def _value_and_gradient(communicator: Communicator, config: Config) -> dict[str, float]:
-    """Of ½ Σ δ², by the noise: the seconds, and the bytes that it adds for each particle."""
+def _value_and_gradient(comm: Communicator, config: Config) -> dict[str, float]:
+    """Differentiate ½ Σ δ² by the noise. Return the seconds, and the bytes added per particle."""
     side = config.box.particles
-    shape = slabs(side, communicator.size)[communicator.rank].shape
-    noise = np.random.default_rng(communicator.rank).standard_normal(shape, np.float32)
+    shape = slabs(side, comm.size)[comm.rank].shape
+    noise = np.random.default_rng(comm.rank).standard_normal(shape, np.float32)
     forget_peak()
     before = peak_memory_mb()
     started = time.perf_counter()
-    density, pullback = differentiate(as_tables(config), noise, communicator.mpi_comm)
+    density, pullback = differentiate(as_tables(config), noise, comm.mpi_comm)
     pullback(density)
-    seconds = max(communicator.allgather(time.perf_counter() - started))
+    seconds = max(comm.allgather(time.perf_counter() - started))
     return {
         "seconds": seconds,
-        "bytes": float(communicator.sum(peak_memory_mb() - before)) * 2**20 / side**3,
+        "bytes": float(comm.sum(peak_memory_mb() - before)) * 2**20 / side**3,
     }
 
 
-def gradients(communicator: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def gradients(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+    """Time gradients of COCA, of COLA, and of COCA with pair forces."""
     exact = config.changed("emulator", precision="float32")
     with_pairs = exact.resized(config.box.particles, 2).changed("gravity", short_range=True)
     configs = {
@@ -43,35 +49,33 @@ def gradients(communicator: Communicator, config: Config, repeats: int, seeds: i
         "cola": with_method(exact, "cola", _STEPS),
         "coca, pair forces": with_method(with_pairs, "coca", 20, 12),
     }
-    results: dict[str, dict[str, Any]] = {}
+    results: dict[str, Record] = {}
     lines = []
     for name, each in configs.items():
         count = 2 if each.gravity.short_range else repeats
-        plain = fastest(communicator, {name: each}, count)[name]
-        tries = [_value_and_gradient(communicator, each) for _ in range(count)]
-        found = results[name] = min(tries, key=lambda measured: measured["seconds"])
+        plain = fastest(comm, {name: each}, count)[name]
+        tries = [_value_and_gradient(comm, each) for _ in range(count)]
+        found = min(tries, key=lambda measured: measured["seconds"])
         found |= {"runs": found["seconds"] / plain["simulate"], "solves": plain["solves"]}
+        results[name] = found
         lines.append(
             f"{name}, {found['solves']} solves: {found['seconds']:.2f} s, {found['runs']:.1f} x a "
             f"run in float32; {found['bytes']:.0f} bytes a particle"
         )
-    longer = _value_and_gradient(communicator, with_method(exact, "cola", 2 * _STEPS))
+    longer = _value_and_gradient(comm, with_method(exact, "cola", 2 * _STEPS))
     per_solve = (longer["bytes"] - results["cola"]["bytes"]) / _STEPS
     lines.append(f"each further solve keeps {per_solve:.0f} bytes a particle")
 
     seconds = {name: found["seconds"] for name, found in results.items()}
-    peer = communicator.on_first(
-        1, lambda _: time_peer("jaxpm", config, communicator.size, _STEPS, gradient=True)
-    )
+    peer = comm.on_first(1, lambda _: time_peer("jaxpm", config, comm.size, _STEPS, gradient=True))
     if isinstance(peer, str):
         lines.append(f"jaxpm: {peer}")
     else:
-        theirs = seconds["jaxpm"] = peer[0]["jit"]
+        theirs = peer[0]["jit"]
+        seconds["jaxpm"] = theirs
         lines.append(
             f"jaxpm, {_STEPS} steps: {theirs:.1f} s, {theirs / seconds['cola']:.1f} x our COLA's "
             f"and {theirs / seconds['coca']:.1f} x COCA's"
         )
-    figure, (axes,) = grid(1, 6)
-    axes.bar_label(axes.bar(list(seconds), list(seconds.values())), fmt="%.2f")
-    axes.set(ylabel="seconds for a value and its gradient")
+    figure = plot(Bars("seconds for a value and its gradient", seconds))
     return Benchmark({**results, "bytes_per_solve": per_solve, "jaxpm": peer}, figure, lines)

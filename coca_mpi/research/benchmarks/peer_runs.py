@@ -8,29 +8,26 @@ import importlib.metadata
 import importlib.util
 import json
 import sys
-import time
+import timeit
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 from unittest.mock import patch
 
 import numpy as np
 
-Job = dict[str, Any]
+_Job = dict[str, Any]  # the JSON that `peers.time_peer` writes
 
 
 def _timed(work: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(1 + repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times[1:])
+    """Return the seconds of the fastest call, apart from a first one that compiles."""
+    return min(timeit.repeat(work, repeat=1 + repeats, number=1)[1:])
 
 
-def _pysco(job: Job, mesh: int) -> dict[str, float]:
+def _pysco(job: _Job, mesh: int) -> dict[str, float]:
+    """Return PySCo's seconds with each of its FFT solvers."""
     import pandas
     import pysco
 
@@ -94,14 +91,16 @@ def _supply_pkg_resources() -> None:
     """jax-cosmo 0.1.0 reads its own version with this module, which setuptools no longer has."""
     if "pkg_resources" in sys.modules or importlib.util.find_spec("pkg_resources"):
         return
-    module = sys.modules["pkg_resources"] = ModuleType("pkg_resources")
+    module = ModuleType("pkg_resources")
+    sys.modules["pkg_resources"] = module
     vars(module).update(
         get_distribution=importlib.metadata.distribution,
         DistributionNotFound=importlib.metadata.PackageNotFoundError,
     )
 
 
-def _jaxpm(job: Job, mesh: int) -> dict[str, float]:
+def _jaxpm(job: _Job, mesh: int) -> dict[str, float]:
+    """Return JaxPM's seconds for a run, or for a gradient if the job asks for one."""
     _supply_pkg_resources()
     import jax
     import jax.numpy as jnp
@@ -109,8 +108,9 @@ def _jaxpm(job: Job, mesh: int) -> dict[str, float]:
     from jaxpm.painting import cic_paint
     from jaxpm.pm import linear_field, lpt, make_ode_fn
 
+    State: TypeAlias = tuple[jax.Array, jax.Array]  # positions and momenta
     side = job["particles"]
-    (k, power) = np.loadtxt(job["table"]).T
+    k, power = np.loadtxt(job["table"]).T
     if mesh != side:
         return {}  # it reshapes the particles to the mesh
     times = np.linspace(job["a_start"], 1, job["steps"] + 1)
@@ -118,7 +118,7 @@ def _jaxpm(job: Job, mesh: int) -> dict[str, float]:
     rates = make_ode_fn((mesh,) * 3)
 
     @jax.jit
-    def simulate(key: Any, scale: Any) -> Any:
+    def simulate(key: jax.Array, scale: jax.Array | float) -> State:
         cosmology = jax_cosmo.Planck15(Omega_c=job["omega_m"] - 0.049, Omega_b=0.049)
         field = scale * linear_field(
             (side,) * 3, (job["size"],) * 3, lambda x: jnp.interp(x, k, power), key
@@ -126,18 +126,17 @@ def _jaxpm(job: Job, mesh: int) -> dict[str, float]:
         q = jnp.stack(jnp.meshgrid(*[jnp.arange(side, dtype=float)] * 3, indexing="ij"), axis=-1)
         moved, momentum, _ = lpt(cosmology, field, particles=q, a=job["a_start"], order=2)
 
-        def advance(state: Any, a: Any) -> Any:
+        def advance(state: State, a: jax.typing.ArrayLike) -> tuple[State, None]:
             x, p = state
             p = p + step * rates((x, p), a, cosmology)[1]
             middle = a + step / 2
-            return (
-                x + step * p / (middle**3 * jnp.sqrt(jax_cosmo.background.Esqr(cosmology, middle))),
-                p,
-            ), None
+            expansion = jnp.sqrt(jax_cosmo.background.Esqr(cosmology, middle))
+            x = x + step * p / (middle**3 * expansion)
+            return (x, p), None
 
         return jax.lax.scan(advance, (q + moved, momentum), times[:-1])[0]
 
-    def loss(scale: Any, key: Any) -> Any:
+    def loss(scale: jax.Array, key: jax.Array) -> jax.Array:
         density = cic_paint(jnp.zeros((side,) * 3), simulate(key, scale)[0])
         return jnp.sum((density - 1) ** 2) / 2
 

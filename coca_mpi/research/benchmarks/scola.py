@@ -1,23 +1,23 @@
 """What sCOLA's buffers buy, and what stopping early saves on a light-cone."""
 
-from typing import Any
-
 import numpy as np
 
 from coca_mpi.analysis.accuracy import Errors, highest_k
 from coca_mpi.analysis.density import Density
-from coca_mpi.analysis.power import Spectra, spectra
+from coca_mpi.analysis.power import spectra
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import pieces_of
 from coca_mpi.output.statistics import density_of
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, grid
+from coca_mpi.research.benchmarks.charts import Curve, Curves, Image, plot
+from coca_mpi.research.benchmarks.timing import Benchmark, default_coca
 from coca_mpi.research.training.recipe import TEST_SEEDS
+from coca_mpi.research.validation.reporting import ERROR_LABELS, Record
 from coca_mpi.simulation.driver import run
 
-_TILE = 64.0
-_BUFFER = 32.0
+_TILE = 64.0  # Mpc/h
+_BUFFER = 32.0  # Mpc/h
 _BUFFERS = (8.0, 16.0, 24.0, 32.0, 48.0)  # Mpc/h
 _DEEP_STEPS = 20
 
@@ -31,7 +31,7 @@ def _density(comm: Communicator, config: Config) -> Density:
 def _buffers(
     comm: Communicator, config: Config, boundary: str
 ) -> tuple[list[dict[str, float]], np.ndarray]:
-    """Errors against the global run, and a slice of the difference at the default buffer."""
+    """Return each buffer's errors against the whole box, and a residual slice at `_BUFFER`."""
     fft = SlabFFT(comm, config.box.particles)
     whole = _density(comm, config)
     rows = []
@@ -39,7 +39,7 @@ def _buffers(
     for buffer in _BUFFERS:
         tiled = _density(comm, config.changed("tiling", mode="scola", tile=_TILE, buffer=buffer))
         both = spectra(fft, config.box.size, tiled.modes(fft), whole.modes(fft))
-        judged = Spectra(*(column[both.k <= highest_k(config.box)] for column in both))
+        judged = both.up_to(highest_k(config.box))
         rows.append({"buffer": buffer, **Errors.of([judged])._asdict()})
         if buffer == _BUFFER:
             ours = tiled.slice(8)
@@ -48,8 +48,8 @@ def _buffers(
     return rows, residual
 
 
-def _deep_cone(comm: Communicator, config: Config) -> dict[str, Any]:
-    """Tile work for a cone to z = 1.5, and for the same tiles all run to today."""
+def _deep_cone(comm: Communicator, config: Config) -> Record:
+    """Return the tiles' work when all run to today, and when they serve a cone to z = 1.5."""
     side = config.box.particles * 3 // 2
     everything = with_method(config, "cola", _DEEP_STEPS).changed(
         "box", size=3072.0, particles=side, mesh=side
@@ -59,51 +59,40 @@ def _deep_cone(comm: Communicator, config: Config) -> dict[str, Any]:
     cone = cone.changed(
         "lightcone", z_max=1.5, direction=(1.0, 1.0, 1.0), half_angle=30.0, shells=0
     )
-    return {
-        name: run(comm, variant, keep=False).report["tiles"]
-        for name, variant in (("to today", everything), ("cone", cone)) * 2  # the first compiles
-    }
+    work = {}
+    for _ in range(2):  # the first pass compiles
+        for name, variant in (("to today", everything), ("cone", cone)):
+            work[name] = run(comm, variant, keep=False).report["tiles"]
+    return work
 
 
 def scola(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+    """Measure the tiling's error with each kind of wall, and the work of a deep cone."""
     config = config.changed("initial", seed=TEST_SEEDS)
-    figure, (curves, *slices) = grid(3, 4.3)
-    numbers: dict[str, Any] = {}
+    numbers: Record = {}
+    curves = []
+    slices = []
     lines = []
-    size = config.box.size
-    for axes, name in zip(slices, ("linear", "second-order"), strict=True):
-        numbers[name], residual = _buffers(comm, default_coca(config), name)
-        for measure, label, style in (
-            ("power", "|ΔP / P|", "o-"),
-            ("decorrelation", "1 − r²", "s--"),
-        ):
-            curves.semilogy(
-                _BUFFERS, [row[measure] for row in numbers[name]], style, label=f"{name}, {label}"
-            )
-        image = axes.imshow(
-            residual.T,
-            origin="lower",
-            extent=(0, size, 0, size),
-            cmap="RdBu_r",
-            vmin=-0.3,
-            vmax=0.3,
+    for name in ("linear", "second-order"):
+        rows, residual = _buffers(comm, default_coca(config), name)
+        numbers[name] = rows
+        for (measure, label), style in zip(ERROR_LABELS.items(), ("o-", "s--"), strict=True):
+            curves.append(Curve.of(f"{name}, {label}", rows, "buffer", measure, style))
+        title = f"{name}; ticks are tiles' edges"
+        slices.append(
+            Image("sCOLA density / global − 1", residual, 0.3, config.box.size, _TILE, title)
         )
-        edges = np.arange(0, size + 1, _TILE)
-        axes.set(title=f"{name}; ticks are tiles' edges", xticks=edges, yticks=edges)
-        row = numbers[name][_BUFFERS.index(_BUFFER)]
+        row = rows[_BUFFERS.index(_BUFFER)]
         lines.append(
             f"{name} walls, buffers of {_BUFFER:g} Mpc/h, against the global run: "
-            f"power {100 * row['power']:.2f}%, "
-            f"1 - r^2 {row['decorrelation']:.4f}"
+            f"power {row['power']:.2%}, 1 - r^2 {row['decorrelation']:.4f}"
         )
-    curves.set(xlabel="buffer [Mpc/h]", ylabel="largest error")
-    curves.legend(fontsize=8)
-    figure.colorbar(image, ax=slices, label="sCOLA density / global − 1")
-    full, cone = numbers.setdefault("deep cone", _deep_cone(comm, config)).values()
+    numbers["deep cone"] = _deep_cone(comm, config)
+    full, cone = numbers["deep cone"].values()
     lines.append(
         f"cone to z = 1.5: {cone['skipped']} of {cone['count']} tiles skipped; "
-        f"{cone['force_solves']} tile "
-        f"solves in {cone['seconds']:.1f} s, "
+        f"{cone['force_solves']} tile solves in {cone['seconds']:.1f} s, "
         f"against {full['force_solves']} in {full['seconds']:.1f} s"
     )
-    return Benchmark(numbers, figure, lines)
+    errors = Curves("buffer [Mpc/h]", "largest error", curves, yscale="log")
+    return Benchmark(numbers, plot(errors, *slices), lines)

@@ -1,7 +1,5 @@
 """Each stage on one rank, beside the limit that the hardware sets it."""
 
-from typing import Any
-
 import numpy as np
 import scipy.fft
 
@@ -12,14 +10,16 @@ from coca_mpi.emulator.catalogue import model_for
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.mesh.fft_engines import has_fftw
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest, grid, shortest
+from coca_mpi.research.benchmarks.charts import Bars, plot
+from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest, shortest
+from coca_mpi.research.validation.reporting import Record
 
-_INITIAL_PAIRS = 6.5  # 2LPT from modes takes 13 transforms
+_INITIAL_FFT_PAIRS = 6.5  # 2LPT from modes takes 13 transforms
 _KICK_BYTES = 72  # x and p read and written, Ψ1 and Ψ2 read
 
 
 def _fft_pair(side: int) -> float:
-    """Seconds for a float32 transform and its inverse: FFTW's best measured plan, or SciPy."""
+    """Time a float32 transform and its inverse, with FFTW's best measured plan or with SciPy."""
     if not has_fftw():
         field = np.zeros((side,) * 3, np.float32)
         return shortest(lambda: scipy.fft.irfftn(scipy.fft.rfftn(field)))
@@ -36,7 +36,7 @@ def _fft_pair(side: int) -> float:
 
 
 def _network_limit(config: Config) -> float:
-    """Seconds for each particle, if all its arithmetic ran as fast as a large matrix product."""
+    """Return the network's seconds per particle, if it ran as fast as a large matrix product."""
     model = model_for(config)
     options = config.emulator
     device = choose_device(options.device, options.precision, 0, 1)
@@ -44,63 +44,49 @@ def _network_limit(config: Config) -> float:
     return operations / product_rate(device, shortest)
 
 
-def _measure(comm: Communicator, config: Config, repeats: int) -> dict[str, Any]:
+def _measure(comm: Communicator, config: Config, repeats: int) -> Record:
+    """Return each stage's nanoseconds per particle, with its limit and what sets that limit."""
     side = config.box.particles
     fine = config.resized(side, 2)
     count = side**3
-    configs = {"cola": with_method(config, "cola", 20), "coca": default_coca(config)}
-    configs |= {"fine cola": with_method(fine, "cola", 20), "fine coca": default_coca(fine)}
+    configs = {
+        "cola": with_method(config, "cola", 20),
+        "coca": default_coca(config),
+        "fine cola": with_method(fine, "cola", 20),
+        "fine coca": default_coca(fine),
+    }
     cola, coca, fine_cola, fine_coca = fastest(comm, configs, repeats).values()
+    solves = cola["solves"]
     source = np.ones(9 * count, np.float32)
     target = source.copy()
-    byte = shortest(lambda: np.copyto(target, source)) / (2 * source.nbytes)
-    pair = _fft_pair(side)
+    seconds_per_byte = shortest(lambda: np.copyto(target, source)) / (2 * source.nbytes)
+    fft_pair = _fft_pair(side)
+    rows = {}
+
+    def add(name: str, seconds: float, limit: float, kind: str) -> None:
+        rows[name] = {"ns": 1e9 * seconds / count, "limit_ns": 1e9 * limit / count, "limit": kind}
+
+    initial_limit = _INITIAL_FFT_PAIRS * fft_pair
+    add("initial conditions", coca["initial"], initial_limit, f"{_INITIAL_FFT_PAIRS} FFT pairs")
+    add("force solve", cola["forces"] / solves, fft_pair, "one FFT pair")
+    add("force solve, fine mesh", fine_cola["forces"] / solves, _fft_pair(2 * side), "one FFT pair")
+    kick_limit = _KICK_BYTES * count * seconds_per_byte
+    add("kick and drift", cola["kicks"] / (solves + 1), kick_limit, "memory copy")
     matrix = "its arithmetic at a floating-point matrix product's rate"
-    rows = {
-        "initial conditions": (
-            coca["initial"],
-            _INITIAL_PAIRS * pair,
-            f"{_INITIAL_PAIRS} FFT pairs",
-        ),
-        "force solve": (cola["forces"] / cola["solves"], pair, "one FFT pair"),
-        "force solve, fine mesh": (
-            fine_cola["forces"] / cola["solves"],
-            _fft_pair(2 * side),
-            "one FFT pair",
-        ),
-        "kick and drift": (
-            cola["kicks"] / (cola["solves"] + 1),
-            _KICK_BYTES * count * byte,
-            "memory copy",
-        ),
-        "network": (coca["network"], count * _network_limit(configs["coca"]), matrix),
-        "network, fine mesh": (
-            fine_coca["network"],
-            count * _network_limit(configs["fine coca"]),
-            matrix,
-        ),
-    }
-    return {
-        name: {"ns": 1e9 * seconds / count, "limit_ns": 1e9 * limit / count, "limit": kind}
-        for name, (seconds, limit, kind) in rows.items()
-    }
+    add("network", coca["network"], count * _network_limit(configs["coca"]), matrix)
+    fine_limit = count * _network_limit(configs["fine coca"])
+    add("network, fine mesh", fine_coca["network"], fine_limit, matrix)
+    return rows
 
 
 def stages(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
-    rows = comm.on_first(1, lambda one: _measure(one, config, repeats))
-    figure, (axes,) = grid(1, 7.5)
-    places = np.arange(len(rows))
-    for shift, key, label in ((-0.2, "ns", "measured"), (0.2, "limit_ns", "limit")):
-        axes.bar_label(
-            axes.barh(places + shift, [row[key] for row in rows.values()], 0.4, label=label),
-            fmt="%.1f",
-        )
-    axes.set(yticks=places, yticklabels=list(rows), xlabel="ns per particle, on one core")
-    axes.invert_yaxis()
-    axes.legend()
+    """Time the initial conditions, a solve, a kick and the network."""
+    rows = comm.on_first(1, lambda alone: _measure(alone, config, repeats))
+    times = {name: row["ns"] for name, row in rows.items()}
+    ratios = {name: row["ns"] / row["limit_ns"] for name, row in rows.items()}
+    figure = plot(Bars("ns per particle, on one core", times), Bars("measured / limit", ratios))
     lines = [
-        f"{name}: {row['ns']:.1f} ns a particle, "
-        f"{row['ns'] / row['limit_ns']:.2f} x {row['limit']} "
+        f"{name}: {row['ns']:.1f} ns a particle, {ratios[name]:.2f} x {row['limit']} "
         f"({row['limit_ns']:.1f} ns)"
         for name, row in rows.items()
     ]

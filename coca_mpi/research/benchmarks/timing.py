@@ -1,34 +1,44 @@
-"""How runs are timed."""
+"""What the benchmarks share: the form of their results, and how time and memory are measured."""
 
+import gc
 import os
 import subprocess
 import sys
-import time
+import timeit
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.kernels.heap import trim_heap
 from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.driver import run
 
 Seconds = dict[str, float]
-_OF_THE_LAUNCHER = ("PMI", "HYDI", "HYDRA", "MPI_LOCAL", "OMPI_", "SLURM_")
+_LAUNCHER_VARIABLES = ("PMI", "HYDI", "HYDRA", "MPI_LOCAL", "OMPI_", "SLURM_")
 
 
 class Benchmark(NamedTuple):
-    """One benchmark's numbers, its plot, and its headline figures in words."""
+    """One benchmark's numbers, its plot, and its headline figures in words.
 
-    numbers: dict[str, Any]
+    Each benchmark is a collective function of the communicator, the config, the number of repeats
+    and the number of seeds, which returns one of these.
+    """
+
+    numbers: Record
     figure: Figure
     lines: list[str]
 
 
 def fastest(comm: Communicator, configs: Mapping[str, Config], repeats: int) -> dict[str, Seconds]:
-    """The `seconds` of each config's fastest run. They take turns, so that all meet the same
-    noise. Collective."""
+    """Return the seconds by stage, and the solves, of each config's fastest run. Collective.
+
+    The configs take turns, so that all meet the same noise.
+    """
     best: dict[str, Seconds] = {}
     for _ in range(repeats):
         for name, config in configs.items():
@@ -39,28 +49,38 @@ def fastest(comm: Communicator, configs: Mapping[str, Config], repeats: int) -> 
 
 
 def shortest(work: Callable[[], object], repeats: int = 8) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+    """Return the seconds that the fastest of several calls takes."""
+    return min(timeit.repeat(work, repeat=repeats, number=1))
 
 
 def start_python(folder: str | Path, ranks: int, *words: str, **variables: str) -> str:
     """Run new processes in that folder, apart from this job, and return what they print."""
     mpirun = Path(sys.executable).with_name("mpirun")
     launcher = [str(mpirun), "-n", str(ranks)] if ranks > 1 and mpirun.exists() else []
-    ours = {name: v for name, v in os.environ.items() if not name.startswith(_OF_THE_LAUNCHER)}
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_LAUNCHER_VARIABLES)
+    }
     return subprocess.run(
         [*launcher, sys.executable, *words],
         cwd=folder,
-        env=ours | variables,
+        env=inherited | variables,
         check=True,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
     ).stdout
+
+
+def forget_peak() -> bool:
+    """Free unused memory and reset the process's peak memory. Return whether Linux allowed it."""
+    gc.collect()
+    trim_heap()
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+        return True
+    return False
 
 
 def default_coca(config: Config) -> Config:

@@ -1,35 +1,45 @@
-"""Corrects a model's tunings, finds how many forces each setting needs, then fits the gauge."""
+"""Corrects a model's tunings, finds how many forces each setting needs, then fits the gauge.
+
+A centred model needs none of that, and gets a table of its measured errors instead.
+"""
 
 import logging
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import POWER_TOLERANCE, Errors
+from coca_mpi.analysis.accuracy import POWER_TOLERANCE, Errors, converged_steps
 from coca_mpi.analysis.power import Spectra
+from coca_mpi.config.schema import with_method
 from coca_mpi.dynamics.schedule import Tuning
+from coca_mpi.emulator.error_table import ErrorTable
 from coca_mpi.emulator.model import CORRECTIONS, CalibratedCase, Model, Setting
 from coca_mpi.initial.linear_theory import spectrum_of
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.calibration.gauge_fit import fit_gauge
 from coca_mpi.research.calibration.gauge_runs import TIMES, observe
-from coca_mpi.research.calibration.measured_errors import measure_errors
 from coca_mpi.research.training.recipe import VALIDATION_SEEDS, Recipe
-from coca_mpi.research.validation.trials import Universe
+from coca_mpi.research.validation.panel import Panel
+from coca_mpi.research.validation.trials import Trial, converged
 
 log = logging.getLogger(__name__)
 
 _MARGIN = 0.9  # of the tolerances, which the mean over a few seeds must keep within
-_MOST_SEEDS = 0.9  # a share, since the worst seed only gets worse as seeds are added
+_SEED_QUANTILE = 0.9  # not the worst seed, which only gets worse as seeds are added
 _CANDIDATES = (4, 5, 6, 8)  # numbers of forces that may be recommended
-_PROBE = 0.03
-_OWN_SHARE = 3  # the recipe's own set-up gets this many times the seeds of the others
+_PROBE = 0.03  # the step of finite differences
+_OWN_SHARE = 3  # the recipe's own setting gets this many times the seeds of the others
+_TABLE_FORCES = (2, 4, 6, 8, 12, 20, 40)
+_TABLE_TIMES = (0.25, 0.333, 0.5, 0.667, 0.85, 1.0)
+_FIRST_TUNING_SEED = VALIDATION_SEEDS + 1000
+_FIRST_TABLE_SEED = VALIDATION_SEEDS + 2000
 
 
 def _settings(recipe: Recipe, model: Model) -> list[Setting]:
-    """The recipe's own set-up first, then the edges of the trained ranges."""
+    """List the recipe's own setting first, and then the edges of the trained ranges."""
     cell = recipe.box.cell
     omega_m = recipe.cosmology.omega_m
     sigma_8 = spectrum_of(recipe).sigma_8
@@ -41,53 +51,47 @@ def _settings(recipe: Recipe, model: Model) -> list[Setting]:
     return list(dict.fromkeys(rounded))
 
 
-class _Bench:
-    """Universes for every setting, dealt among the ranks."""
+def _panel(comm: Communicator, recipe: Recipe, settings: list[Setting], index: int) -> Panel:
+    """Run the references of one of the settings. Each has seeds of its own. Collective."""
+    options = recipe.calibration
+    # Consecutive seeds go round the settings, of which the first has several turns in a round.
+    turns = [0] * (_OWN_SHARE - 1) + list(range(len(settings)))
+    seeds = [
+        seed for seed, turn in enumerate(turns * options.seeds, _FIRST_TUNING_SEED) if turn == index
+    ]
+    config = recipe.at(options.particles, settings[index], seeds[0])
+    return Panel(comm, config, seeds, TIMES, partial(converged, steps=options.reference_steps))
 
-    def __init__(self, comm: Communicator, recipe: Recipe, settings: list[Setting]) -> None:
-        self.comm = comm
-        self.settings = settings
-        options = recipe.calibration
-        side = recipe.calibration.particles
-        indices = [0] * (_OWN_SHARE - 1) + list(range(len(self.settings)))
-        self.universes = []
-        for number, index in list(enumerate(indices * options.seeds))[comm.rank :: comm.size]:
-            config = recipe.at(side, settings[index], VALIDATION_SEEDS + 1000 + number)
-            self.universes.append(
-                (index, Universe(Communicator(), config, TIMES, options.reference_steps))
-            )
 
-    def spectra(
-        self, index: int, model: Model, forces: int, field: str = "delta", **options: Any
-    ) -> list[list[Spectra]]:
-        """For one setting: at each time, one for each seed. Collective."""
-        own = (universe for i, universe in self.universes if i == index)
-        mine = [universe.coca(model, forces, **options).spectra(field) for universe in own]
-        seeds = [seed for share in self.comm.allgather(mine) for seed in share]
-        return [list(at_time) for at_time in zip(*seeds, strict=True)]
+def _spectra(
+    panel: Panel, model: Model, forces: int, times: Sequence[float], field: str = "delta"
+) -> list[list[Spectra]]:
+    """Compare COCA's field with the references'. The result is [time][seed]. Collective."""
+    config = with_method(panel.config, "coca", model.steps, forces)
+    return panel.judge(config, lambda trial: trial.spectra(field), times, model)
 
 
 def _misfit(seeds: list[Spectra], decorrelation_weight: float = 1.0) -> np.ndarray:
-    """The mean bias in power and the mean decorrelation, at each k."""
+    """Return the mean bias in power at each k, followed by the mean decorrelation at each k."""
     ratio, r_squared = np.mean([(seed.ratio, seed.r_squared) for seed in seeds], axis=0)
     return np.concatenate([ratio - 1, decorrelation_weight * (1 - r_squared)])
 
 
-def _step(start: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """A Gauss-Newton step for residuals with these slopes, (residuals, parameters).
+def _gauss_newton_step(residuals: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return a step that lowers the residuals. Their slopes are shaped (residuals, parameters).
 
     It is damped and bounded, since a few seeds hardly constrain some combinations.
     """
     normal = slopes.T @ slopes
     damping = (1e-2 * np.trace(normal) / len(normal) + 1e-9) * np.eye(len(normal))
-    return np.clip(-np.linalg.solve(normal + damping, slopes.T @ start), -0.12, 0.12)
+    return np.clip(-np.linalg.solve(normal + damping, slopes.T @ residuals), -0.12, 0.12)
 
 
 def _improve(residuals: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:
-    """One such step from zero, if it lowers the sum of squares."""
+    """Return a Gauss-Newton step from zero in `count` parameters, or zeros if it does not help."""
     start = residuals(np.zeros(count))
     slopes = np.stack([(residuals(_PROBE * unit) - start) / _PROBE for unit in np.eye(count)], 1)
-    change = _step(start, slopes)
+    change = _gauss_newton_step(start, slopes)
     for trial in (change, change / 3):
         if np.sum(residuals(trial) ** 2) < np.sum(start**2):
             return trial
@@ -98,92 +102,120 @@ def _with_tuning(model: Model, forces: int, tuning: Tuning) -> Model:
     return replace(model, tunings={**model.tunings, forces: tuning})
 
 
-def _correction(bench: _Bench, index: int, model: Model, forces: int) -> np.ndarray:
-    """The weights, mostly from today's power; then each earlier output, on its own."""
+def _corrected(model: Model, forces: int, change: np.ndarray) -> Model:
+    return _with_tuning(model, forces, model.corrected(forces, change))
 
-    def misfits(weights: np.ndarray, interim: float, times: tuple[float, ...]) -> list[np.ndarray]:
+
+def _fit_correction(panel: Panel, model: Model, forces: int) -> np.ndarray:
+    """Fit the change to a tuning that `Model.corrected` takes. Collective.
+
+    Its two force weights come mostly from today's power. Each earlier output is then fitted alone.
+    """
+
+    def misfits(weights: np.ndarray, interim: float, times: Sequence[float]) -> list[np.ndarray]:
         change = np.append(weights, np.full(CORRECTIONS - 2, interim))
-        trial = _with_tuning(model, forces, model.corrected(forces, change))
-        return [_misfit(seeds) for seeds in bench.spectra(index, trial, forces, times=times)]
+        by_time = _spectra(panel, _corrected(model, forces, change), forces, times)
+        return [_misfit(seeds) for seeds in by_time]
 
     def both_times(weights: np.ndarray) -> np.ndarray:
         early, today = misfits(weights, 0, (0.5, 1.0))
         return np.concatenate([0.3 * early, today])
 
     weights = _improve(both_times, 2)
-    pairs = zip(misfits(weights, 0, TIMES[:-1]), misfits(weights, _PROBE, TIMES[:-1]), strict=True)
-    interim = [_step(start, ((probed - start) / _PROBE)[:, None])[0] for start, probed in pairs]
+    starts = misfits(weights, 0, TIMES[:-1])
+    probes = misfits(weights, _PROBE, TIMES[:-1])
+    interim = []
+    for start, probed in zip(starts, probes, strict=True):
+        slope = (probed - start) / _PROBE
+        interim.append(_gauss_newton_step(start, slope[:, None])[0])
     return np.concatenate([weights, np.zeros(CORRECTIONS - 2 - len(interim)), interim])
 
 
-def _with_velocities(bench: _Bench, model: Model, forces: int, change: np.ndarray) -> Model:
-    """With the closing refitted to the velocity divergence in the recipe's own setting."""
+def _with_velocities(panel: Panel, model: Model, forces: int, change: np.ndarray) -> Model:
+    """Refit a tuning's closing kick to today's velocity divergence. Collective."""
     tuning = model.tunings[forces]
     own = model.corrected(forces, change)
 
     def residuals(closing: np.ndarray) -> np.ndarray:
         trial = _with_tuning(model, forces, replace(own, closing=own.closing + closing))
-        return _misfit(bench.spectra(0, trial, forces, field="theta")[0], 0.15)
+        (today,) = _spectra(panel, trial, forces, [1.0], "theta")
+        return _misfit(today, 0.15)
 
     closing = tuning.closing + _improve(residuals, len(tuning.closing))
     return _with_tuning(model, forces, replace(tuning, closing=closing))
 
 
+def _fit_case(
+    panel: Panel, model: Model, setting: Setting, velocities: bool
+) -> tuple[Model, CalibratedCase]:
+    """Correct each tuning for one setting, and recommend numbers of forces. Collective.
+
+    With `velocities`, the model that is returned has refitted closing kicks.
+    """
+    corrections = {}
+    accurate = []
+    cautious = []
+    candidates = [forces for forces in _CANDIDATES if forces in model.tunings]
+    for forces in candidates or [model.steps // 2]:
+        trial = model
+        if forces in model.tunings:
+            change = _fit_correction(panel, model, forces)
+            corrections[forces] = change.tolist()
+            if velocities:
+                model = _with_velocities(panel, model, forces, change)
+            trial = _corrected(model, forces, change)
+        early_seeds, today_seeds = _spectra(panel, trial, forces, (0.5, 1.0))
+        early = Errors.of(early_seeds)
+        today = Errors.of(today_seeds)
+        by_seed = [Errors.of([seed]).power for seed in today_seeds]
+        if today.excess <= _MARGIN:
+            accurate.append(forces)
+            if np.quantile(by_seed, _SEED_QUANTILE) <= POWER_TOLERANCE and early.excess <= _MARGIN:
+                cautious.append(forces)
+        if panel.comm.is_root:
+            log.info(
+                "cell %.3g, omega_m %.3g, sigma_8 %.3g, %d forces: power %.2f%% (worst seed "
+                "%.1f%%), 1 - r^2 %.4f; at z = 1, %.2f%% and %.4f",
+                *setting,
+                forces,
+                100 * today.power,
+                100 * max(by_seed),
+                today.decorrelation,
+                100 * early.power,
+                early.decorrelation,
+            )
+    # If none was accurate, take the most that were tried if they came close, or else every force.
+    fallback = forces if today.excess <= 1.5 else model.steps
+    needed = min(accurate, default=fallback)
+    safe = min(cautious, default=max(needed, forces))
+    return model, CalibratedCase(setting, needed, safe, corrections)
+
+
 def _with_cases(comm: Communicator, recipe: Recipe, model: Model) -> Model:
-    """With corrected force weights, and recommended numbers of forces. Collective."""
-    bench = _Bench(comm, recipe, _settings(recipe, model))
+    """Return the model with a calibrated case for each setting. Collective."""
+    settings = _settings(recipe, model)
     cases = []
-    for index, setting in enumerate(bench.settings):
-        corrections = {}
-        accurate = []
-        safe = []
-        for forces in [n for n in _CANDIDATES if n in model.tunings] or [model.steps // 2]:
-            trial = model
-            if forces in model.tunings:
-                change = _correction(bench, index, model, forces)
-                corrections[forces] = change.tolist()
-                if index == 0 and recipe.calibration.velocities:
-                    model = _with_velocities(bench, model, forces, change)
-                trial = _with_tuning(model, forces, model.corrected(forces, change))
-            early, today = bench.spectra(index, trial, forces, times=(0.5, 1.0))
-            mean = Errors.of(today)
-            singles = [Errors.of([seed]).power for seed in today]
-            steady = bool(np.quantile(singles, _MOST_SEEDS) <= POWER_TOLERANCE)
-            if mean.excess <= _MARGIN:
-                accurate.append(forces)
-                safe += [forces] * (steady and Errors.of(early).excess <= _MARGIN)
-            if comm.is_root:
-                log.info(
-                    "cell %.3g, omega_m %.3g, sigma_8 %.3g, %d forces: power %.2f%% (worst seed "
-                    "%.1f%%), 1 - r^2 %.4f; at z = 1, %.2f%% and %.4f",
-                    *setting,
-                    forces,
-                    100 * mean.power,
-                    100 * max(singles),
-                    mean.decorrelation,
-                    100 * Errors.of(early).power,
-                    Errors.of(early).decorrelation,
-                )
-        # Failing all else: the most that were tried if they came close, or every force.
-        fallback = forces if mean.excess <= 1.5 else model.steps
-        needed = min(accurate, default=fallback)
-        cases.append(
-            CalibratedCase(setting, needed, min(safe, default=max(needed, forces)), corrections)
-        )
+    for index, setting in enumerate(settings):
+        velocities = index == 0 and recipe.calibration.velocities
+        model, case = _fit_case(_panel(comm, recipe, settings, index), model, setting, velocities)
+        cases.append(case)
     return replace(model, cases=tuple(cases))
 
 
 def _with_chord(comm: Communicator, recipe: Recipe, model: Model) -> Model:
-    """With the power in outputs near a force levelled; see `OrbitNetwork`. Collective."""
+    """Fit the chord, which levels the power of outputs near a force. Collective.
+
+    `OrbitNetwork` explains it.
+    """
     (case,) = model.cases
-    bench = _Bench(comm, recipe, [case.setting])
+    panel = _panel(comm, recipe, [case.setting], 0)
 
     def trial(change: np.ndarray) -> Model:
         return replace(model, orbits={**model.orbits, "chord": np.array(3 * change, np.float32)})
 
     def residuals(change: np.ndarray) -> np.ndarray:
-        runs = bench.spectra(0, trial(change), case.cautious_forces, times=TIMES[1:-1])
-        return np.concatenate([_misfit(seeds, 0) for seeds in runs])
+        by_time = _spectra(panel, trial(change), case.cautious_forces, TIMES[1:-1])
+        return np.concatenate([_misfit(seeds, 0) for seeds in by_time])
 
     fitted = trial(_improve(residuals, 1))
     if comm.is_root:
@@ -191,8 +223,33 @@ def _with_chord(comm: Communicator, recipe: Recipe, model: Model) -> Model:
     return fitted
 
 
+def _error_table(comm: Communicator, recipe: Recipe, model: Model) -> ErrorTable:
+    """Measure errors over the model's range of cells, at factors of about two. Collective."""
+    options = recipe.calibration
+    finest, coarsest = model.domain.cell
+    count = math.ceil(math.log2(coarsest / finest)) + 1
+    cells = np.geomspace(finest, coarsest, count).round(6).tolist()
+    times = [a for a in _TABLE_TIMES if a > recipe.initial.a_start]
+    seeds = range(_FIRST_TABLE_SEED, _FIRST_TABLE_SEED + options.seeds)
+    by_cell = []
+    for cell in cells:
+        config = recipe.resized(options.particles, cell=cell)
+        config = config.changed("initial", field=None, white_noise=None)
+        steps = converged_steps(config, options.reference_steps)
+        panel = Panel(comm, config, seeds, times, partial(converged, steps=steps))
+        by_forces = []
+        for forces in _TABLE_FORCES:
+            by_time = panel.judge(with_method(config, "coca", forces), Trial.spectra, model=model)
+            by_forces.append([Errors.of(spectra) for spectra in by_time])
+            if comm.is_root:
+                percents = " ".join(f"{100 * errors.power:.1f}" for errors in by_forces[-1])
+                log.info("cell %.3g, %d forces: P(k) off by %s%% in turn", cell, forces, percents)
+        by_cell.append(by_forces)
+    return ErrorTable(cells, list(_TABLE_FORCES), times, by_cell)
+
+
 def calibrate(comm: Communicator, recipe: Recipe, model: Model) -> Model:
-    """The model with its cases, and its gauge or errors, if the recipe asks. Collective."""
+    """Return the model with its cases, and its gauge or errors if the recipe asks. Collective."""
     if model.smooth_tuning:  # it needs no corrections
         counts = recipe.training.forces
         own = CalibratedCase(_settings(recipe, model)[0], counts[0], max(counts), {})
@@ -200,7 +257,7 @@ def calibrate(comm: Communicator, recipe: Recipe, model: Model) -> Model:
     if not recipe.calibration.seeds or recipe.network.target != "momentum":
         return model
     if recipe.training.centred:
-        return replace(model, errors=measure_errors(comm, recipe, model))
-    model = (_with_chord if model.orbits else _with_cases)(comm, recipe, model)
+        return replace(model, errors=_error_table(comm, recipe, model))
+    model = _with_chord(comm, recipe, model) if model.orbits else _with_cases(comm, recipe, model)
     runs = observe(comm, recipe, model)
     return replace(model, gauge=comm.on_root(lambda: fit_gauge(runs)))

@@ -5,7 +5,6 @@ a bounded factor, and so learn what a rare cluster does to one seed.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.emulator.gauge import CONTINUOUS, LARGEST_CORRECTION, LINEAR, predict, standardised
 from coca_mpi.research.calibration.gauge_runs import Observations
+from coca_mpi.research.validation.reporting import Record
 
 _FALSE_ALARMS = 0.02  # the share of accurate validation runs that may draw a warning
 _THRESHOLDS = (1, 2)  # past twice the tolerances, over four runs in five are inaccurate
@@ -22,13 +22,13 @@ _FOLDS = 5  # networks, each of which is judged on the universes that it never s
 _WIDTH = 32
 _BATCH = 256
 _STEPS = 4000
-_CHECK = 100
-_RATE = 0.01
-_DECAY = 0.1
+_STEPS_PER_CHECK = 100
+_LEARNING_RATE = 0.01
+_WEIGHT_DECAY = 0.1
 
 
 def _trend(readings: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Ridge weights, (LINEAR, 2)."""
+    """Fit a ridge regression, and return its weights, shaped (LINEAR, 2)."""
     ridge = np.diag(np.where(np.arange(LINEAR) < CONTINUOUS, 0.3, 0.1))
     ridge[-1, -1] = 1e-6
     readings = readings[:, :LINEAR]
@@ -36,35 +36,43 @@ def _trend(readings: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _deviance(outputs: Tensor, targets: Tensor) -> Tensor:
-    """Least at the mean error, not the median: a small chance of a large error then counts."""
+    """Return the gamma deviance of the corrections to the trend.
+
+    It is least at the mean error, not the median, so a small chance of a large error counts.
+    """
     shortfall = targets[:, :2] - LARGEST_CORRECTION * torch.tanh(outputs[:, :2])
     return (shortfall.exp() - shortfall - 1).mean()
 
 
-def _network(inputs: Tensor, targets: Tensor, held_out: Tensor) -> list[list[Any]]:
-    """Each layer's weights and biases, from the step that did best on the `held_out` runs.
+def _network(inputs: Tensor, targets: Tensor, held_out: Tensor) -> list[list[object]]:
+    """Train a network, and return each layer's weights and biases as nested lists.
 
-    `targets` are the logarithms of the errors over their trend, and then the signed error in
-    P(k), which is only there to teach the hidden layers.
+    They come from the step that did best on the `held_out` runs. `targets` is (runs, 3): the
+    logarithms of both errors over their trend, and the signed error in P(k), which is only there
+    to teach the hidden layers.
     """
-    sizes = [(inputs.shape[1], _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, 3)]
-    first, second, last = layers = [torch.nn.Linear(*size) for size in sizes]
+    first = torch.nn.Linear(inputs.shape[1], _WIDTH)
+    second = torch.nn.Linear(_WIDTH, _WIDTH)
+    last = torch.nn.Linear(_WIDTH, 3)
     for parameter in last.parameters():
         torch.nn.init.zeros_(parameter)
     network = torch.nn.Sequential(first, torch.nn.SiLU(), second, torch.nn.SiLU(), last)
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_DECAY)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_WEIGHT_DECAY)
     seen = torch.nonzero(~held_out)[:, 0]
-    least = float("inf")
+    best_score = float("inf")
     best: list[list[Tensor]] = []
-    steps = min(_STEPS, _CHECK * math.ceil(len(seen) / _CHECK))
+    steps = min(_STEPS, _STEPS_PER_CHECK * math.ceil(len(seen) / _STEPS_PER_CHECK))
     for step in range(steps + 1):
-        if step % _CHECK == 0:
+        if step % _STEPS_PER_CHECK == 0:
             with torch.no_grad():
                 score = float(_deviance(network(inputs[held_out]), targets[held_out]))
-                if score < least or not best:
-                    least = score
-                    best = [[p.clone() for p in x.parameters()] for x in layers]
-        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / steps)
+                if score < best_score or not best:
+                    best_score = score
+                    best = [
+                        [layer.weight.clone(), layer.bias.clone()]
+                        for layer in (first, second, last)
+                    ]
+        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * (1 - step / steps)
         batch = seen[torch.randint(len(seen), (_BATCH,))]
         outputs = network(inputs[batch])
         wanted = targets[batch]
@@ -73,16 +81,16 @@ def _network(inputs: Tensor, targets: Tensor, held_out: Tensor) -> list[list[Any
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
         optimiser.step()
         optimiser.zero_grad()
-    best[-1] = [values[:2] for values in best[-1]]
+    best[-1] = [values[:2] for values in best[-1]]  # without the signed error
     return [[values.double().round(decimals=4).tolist() for values in layer] for layer in best]
 
 
-def fit_gauge(runs: Observations) -> dict[str, Any]:
-    """What a model's file holds as its `gauge`."""
+def fit_gauge(runs: Observations) -> Record:
+    """Fit the trend, the networks and the warning's threshold, as a model's file holds them."""
     logarithms = np.log(np.clip(runs.errors, _SMALLEST, 1))
     weights = _trend(runs.readings, logarithms)
     trend = runs.readings[:, :LINEAR] @ weights
-    gauge: dict[str, Any] = dict(zip(Errors._fields, weights.T.tolist(), strict=True))
+    gauge: Record = dict(zip(Errors._fields, weights.T.tolist(), strict=True))
     gauge["range"] = [runs.readings.min(0).tolist(), runs.readings.max(0).tolist()]
     gauge["centre"] = runs.readings.mean(0).tolist()
     gauge["spread"] = np.maximum(runs.readings.std(0), 0.1).tolist()
@@ -95,8 +103,9 @@ def fit_gauge(runs: Observations) -> dict[str, Any]:
 
     accurate = np.array([Errors(*errors).excess <= 1 for errors in runs.errors]) & runs.fair
     # Each accurate run is judged by the network that never saw it.
-    alone = [{**gauge, "networks": [layers]} for layers in gauge["networks"]]
+    by_fold = [{**gauge, "networks": [layers]} for layers in gauge["networks"]]
     pairs = zip(runs.readings[accurate], runs.universe[accurate] % _FOLDS, strict=True)
-    calm = [predict(alone[fold], row).excess for row, fold in pairs] or [1]
-    gauge["threshold"] = float(np.clip(np.quantile(calm, 1 - _FALSE_ALARMS), *_THRESHOLDS))
+    estimates = [predict(by_fold[fold], readings).excess for readings, fold in pairs]
+    threshold = np.quantile(estimates or [1], 1 - _FALSE_ALARMS)
+    gauge["threshold"] = float(np.clip(threshold, *_THRESHOLDS))
     return gauge

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.training.peaks import highest_peak
 from coca_mpi.research.training.recipe import VALIDATION_SEEDS, Recipe
 from coca_mpi.research.training.universes import Universes
-from coca_mpi.research.validation.trials import Trial, Universe
+from coca_mpi.research.validation.panel import map_over_ranks
+from coca_mpi.research.validation.trials import Trial, Universe, converged
 from coca_mpi.simulation.resolve import resolve
 
 log = logging.getLogger(__name__)
@@ -24,11 +26,16 @@ _FIRST_SEED = VALIDATION_SEEDS + 10**6
 _CANDIDATES = 8  # seeds, of which every other universe takes the one with the highest peak
 _SIDES = (0.5, 0.75, 0.75, 1.0, 1.0)  # as shares of calibration.particles
 _ODD_RUNS = 3  # for each universe
+_UNIVERSES_PER_LOG = 100
 
 
 class Observations(NamedTuple):
-    """One row for each run. `errors` is (runs, 2), as in `Errors`, and `bias` the largest error
-    in P(k) with its sign. A run is `fair` if its seed was not picked for its peak."""
+    """The gauge's training data. Each array has a row for each run.
+
+    `readings` are the gauge's inputs. `errors` is (runs, 2), with the fields of `Errors`, and
+    `bias` is the largest error in P(k) with its sign. `universe` numbers the run's seed, which is
+    `fair` if it was not picked for its peak.
+    """
 
     readings: np.ndarray
     errors: np.ndarray
@@ -37,8 +44,8 @@ class Observations(NamedTuple):
     fair: np.ndarray
 
 
-def _universe(universes: Universes, number: int, fair: bool, rng: np.random.Generator) -> Config:
-    """Large errors come from rare clusters, so a seed that need not be `fair` has a large one."""
+def _draw_config(universes: Universes, number: int, fair: bool, rng: np.random.Generator) -> Config:
+    """Draw a universe. Large errors come from rare clusters, so one that is not `fair` has one."""
     recipe = universes.recipe
     first = _FIRST_SEED + _CANDIDATES * number
     box = universes.box(first)
@@ -52,64 +59,75 @@ def _universe(universes: Universes, number: int, fair: bool, rng: np.random.Gene
 def _usual_runs(
     universe: Universe, recipe: Recipe, model: Model, rng: np.random.Generator
 ) -> Iterator[Trial]:
-    """The schedules that the model was trained for or recommends; one also to an earlier time."""
-    recommended = (n for case in model.cases for n in (case.forces, case.cautious_forces))
-    spread = {*recipe.training.forces, *recommended} - {0, 0 if model.orbits else model.steps}
-    schedules = [(n, "spread") for n in sorted(spread)]
-    schedules += [(n, "last") for n in sorted(set(recipe.training.last))]
-    for forces, placement in schedules:
-        yield universe.coca(model, forces, placement=placement)
-    for index in rng.permutation(len(schedules))[:1]:
-        forces, placement = schedules[index]
-        yield universe.coca(model, forces, placement=placement, times=(rng.choice(TIMES[:-1]),))
+    """Run each schedule that the model was trained for or recommends, and one that ends early."""
+    spread = set(recipe.training.forces)
+    for case in model.cases:
+        spread |= {case.forces, case.cautious_forces}
+    spread.discard(0)
+    if not model.orbits:
+        spread.discard(model.steps)
+    coca = partial(with_method, universe.config, "coca", model.steps)
+    configs = [coca(forces) for forces in sorted(spread)]
+    configs += [coca(forces, "last") for forces in sorted(set(recipe.training.last))]
+    for config in configs:
+        yield universe.run(config, model=model)
+    if configs:
+        config = configs[rng.permutation(len(configs))[0]]
+        yield universe.run(config, [rng.choice(TIMES[:-1])], model)
 
 
 def _odd_runs(universe: Universe, model: Model, rng: np.random.Generator) -> Iterator[Trial]:
-    fields = universe.frame(resolve(with_method(universe.config, "coca", model.steps), model))
+    """Run random schedules, some of them with a damaged frame."""
     steps = model.steps
-    frame = as_float32(fields.network)
+    coca = partial(with_method, universe.config, "coca")
+    frame = universe.frame(resolve(coca(steps), model))
+    network = as_float32(frame.network)
     for _ in range(_ODD_RUNS):
         forces = int(np.clip(np.exp(rng.uniform(0, np.log(steps))), 1, steps))
         kind = rng.random()
-        times = (rng.choice(TIMES) if rng.random() < 0.3 else 1.0,)
+        times = [rng.choice(TIMES) if rng.random() < 0.3 else 1.0]
         if kind < 0.4:
-            yield universe.coca(model, forces, times=times)
+            yield universe.run(coca(steps, forces), times, model)
         elif kind < 0.5:
-            yield universe.coca(model, forces, placement="last")
+            yield universe.run(coca(steps, forces, "last"), model=model)
         elif kind < 0.65:
-            count = int(rng.integers(3, 2 * steps))
-            yield universe.coca(model, count, steps=count, times=times)
+            other_steps = int(rng.integers(3, 2 * steps))
+            yield universe.run(coca(other_steps), times, model)
         else:
-            # Too weak, too strong, or meant for another part of the box.
+            # The frame is too weak, too strong, or meant for another part of the box.
+            faults = -network, network, np.roll(network, network.shape[1] // 3, axis=1)
             damage = np.float32(np.exp(rng.uniform(np.log(0.05), np.log(3))))
-            wrong = (-frame, frame, np.roll(frame, frame.shape[1] // 3, axis=1))[rng.integers(3)]
-            damaged = fields._replace(network=frame + damage * wrong)
-            yield universe.coca(model, forces, frame=damaged, times=times)
+            damaged = frame._replace(network=network + damage * faults[rng.integers(3)])
+            yield universe.run(coca(steps, forces), times, model, damaged)
 
 
-def _rows(universes: Universes, model: Model, number: int) -> Iterator[tuple[object, ...]]:
+def _rows(universes: Universes, model: Model, number: int) -> list[tuple[object, ...]]:
+    """Run one universe on this rank, and return its rows of `Observations`."""
     recipe = universes.recipe
     rng = np.random.default_rng([number, 3])
     fair = number % 2 == 0
-    config = _universe(universes, number, fair, rng)
-    universe = Universe(Communicator(), config, TIMES, recipe.calibration.reference_steps)
-    for run in (*_usual_runs(universe, recipe, model, rng), *_odd_runs(universe, model, rng)):
-        if run.indicators is not None:
-            bias = max((spectra := run.spectra())[0].ratio - 1, key=abs)
-            yield run.indicators, Errors.of(spectra), bias, number, fair
+    config = _draw_config(universes, number, fair, rng)
+    reference_of = partial(converged, steps=recipe.calibration.reference_steps)
+    universe = Universe(Communicator(), config, TIMES, reference_of)
+    rows: list[tuple[object, ...]] = []
+    for trial in (*_usual_runs(universe, recipe, model, rng), *_odd_runs(universe, model, rng)):
+        if trial.indicators is not None:
+            (spectra,) = trial.spectra()
+            bias = max(spectra.ratio - 1, key=abs)
+            rows.append((trial.indicators, Errors.of([spectra]), bias, number, fair))
+    return rows
 
 
 def observe(comm: Communicator, recipe: Recipe, model: Model) -> Observations:
-    """The same on any number of ranks. Collective."""
-    universes = Universes(recipe)
+    """Run the gauge's universes. The result is the same on any number of ranks. Collective."""
+    run_universe = partial(_rows, Universes(recipe), model)
     count = recipe.calibration.gauge_universes
     rows = []
-    for first in range(0, count, 100):
-        numbers = range(first, min(first + 100, count))
-        with comm.sharing_errors():
-            mine = {n: list(_rows(universes, model, n)) for n in numbers[comm.rank :: comm.size]}
-        everyone = {n: found for share in comm.allgather(mine) for n, found in share.items()}
-        rows += [row for n in numbers for row in everyone[n]]
+    for first in range(0, count, _UNIVERSES_PER_LOG):
+        numbers = range(first, min(first + _UNIVERSES_PER_LOG, count))
+        for universe_rows in map_over_ranks(comm, run_universe, numbers):
+            rows += universe_rows
         if comm.is_root:
             log.info("error gauge: %d of %d universes", numbers.stop, count)
-    return Observations(*map(np.array, zip(*rows, strict=True)))
+    columns = zip(*rows, strict=True)
+    return Observations(*(np.array(column) for column in columns))

@@ -1,4 +1,4 @@
-"""How far a run is from its reference at one time, over many seeds."""
+"""How far a run is from its reference at one time, in the mean over seeds, and with what noise."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,65 +7,80 @@ import numpy as np
 
 from coca_mpi.research.validation.measure import Outcome
 
-_ENOUGH = 1000  # haloes, in all seeds, for a bin's count to be good to about 2%
-_FEWEST = 100  # with fewer in all, haloes are not judged
+_HALOES_PER_BIN = 1000  # in all seeds, for a bin's count to be good to about 2%
+_FEWEST_HALOES = 100  # with fewer in all, haloes are not judged
 
 
 class Deviation(NamedTuple):
-    """The signed error in the bin where it is largest, and its standard error over the seeds.
+    """The signed relative error in the bin where it is largest, and its standard error.
 
-    The noise of a single seed is not known.
+    The noise is None for a single seed.
     """
 
     error: float
     noise: float | None
 
     @classmethod
-    def of(cls, errors: np.ndarray, misfits: np.ndarray) -> "Deviation":
-        """From each bin's error, and what each seed adds to its noise, (seeds, bins)."""
+    def of(cls, errors: np.ndarray, residuals: np.ndarray) -> "Deviation":
+        """Pick the worst bin. `residuals` is what each seed adds to the noise, (seeds, bins)."""
         worst = np.abs(errors).argmax()
-        seeds = len(misfits)
-        noise = np.linalg.norm(misfits[:, worst]) * (seeds / max(seeds - 1, 1)) ** 0.5
-        return cls(float(errors[worst]), float(noise) if seeds > 1 else None)
+        seeds = len(residuals)
+        noise = None
+        if seeds > 1:
+            noise = float(np.linalg.norm(residuals[:, worst]) * (seeds / (seeds - 1)) ** 0.5)
+        return cls(float(errors[worst]), noise)
 
     def __str__(self) -> str:
         noise = "" if self.noise is None else f" ±{100 * self.noise:.1f}"
         return f"{100 * self.error:+.1f}{noise}%"
 
 
-def _mean(errors: Sequence[np.ndarray]) -> Deviation:
-    mean = np.mean(errors, axis=0)
-    return Deviation.of(mean, (np.array(errors) - mean) / len(errors))
+def _mean_deviation(errors: np.ndarray) -> Deviation:
+    """Return the deviation of the mean of each seed's errors, which are shaped (seeds, bins)."""
+    mean = errors.mean(axis=0)
+    return Deviation.of(mean, (errors - mean) / len(errors))
 
 
 def _halo_deviations(seeds: Sequence[Outcome]) -> dict[str, Deviation]:
-    """The bins of the longest haloes are joined, until they have enough."""
+    """Compare the haloes' counts and mean velocity dispersions, pooled over the seeds.
+
+    The bins of the heaviest haloes are joined until they hold enough. The noise is each seed's
+    contribution to the ratios of sums, to first order.
+    """
     totals = np.sum([seed.counts[1] for seed in seeds], axis=0)
-    if totals.sum() < _FEWEST:
+    if totals.sum() < _FEWEST_HALOES:
         return {}
-    starts = np.arange(max(1, int(np.sum(totals[::-1].cumsum() >= _ENOUGH))))
-    both = np.array([[*seed.counts, *seed.dispersions] for seed in seeds])
-    by_seed = np.add.reduceat(both, starts, axis=2).transpose(1, 0, 2)
-    sums = np.maximum(by_seed.sum(axis=1), 1e-9)
-    count, true_count, speed, true_speed = by_seed / sums[:, None]
-    counts = sums[0] / sums[1]
-    dispersions = sums[2] / sums[0] / (sums[3] / sums[1])
+    bins = max(1, int(np.sum(totals[::-1].cumsum() >= _HALOES_PER_BIN)))
+    measured = np.array([[*seed.counts, *seed.dispersions] for seed in seeds])
+    by_seed = np.add.reduceat(measured, np.arange(bins), axis=2).transpose(1, 0, 2)
+    sums = np.maximum(by_seed.sum(axis=1), 1e-9)  # (4, bins), where `by_seed` is (4, seeds, bins)
+    count_ratio = sums[0] / sums[1]
+    dispersion_ratio = sums[2] / sums[0] / (sums[3] / sums[1])
+    # These are each seed's shares of the four sums.
+    count, true_count, dispersion, true_dispersion = by_seed / sums[:, None]
     return {
-        "halo counts": Deviation.of(counts - 1, counts * (count - true_count)),
-        "dispersions": Deviation.of(dispersions - 1, speed - count - true_speed + true_count),
+        "halo counts": Deviation.of(count_ratio - 1, count_ratio * (count - true_count)),
+        "dispersions": Deviation.of(
+            dispersion_ratio - 1, dispersion - count - true_dispersion + true_count
+        ),
     }
 
 
 def deviations(seeds: Sequence[Outcome]) -> dict[str, Deviation]:
-    """Of the mean over `survey_outcomes`. The quadrupole's is a share of the monopole."""
-    pairs = [seed.poles for seed in seeds]
-    monopoles, quadrupoles = zip(*((a - b) / b[0] for a, b in pairs), strict=True)
-    return {
-        "P(k)": _mean([seed.density.ratio - 1 for seed in seeds]),
-        "monopole": _mean(monopoles),
-        "quadrupole": _mean(quadrupoles),
-        **(_halo_deviations(seeds) if seeds[0].counts else {}),
+    """Return each quantity's deviation, by name. The outcomes must have their `poles`.
+
+    The quadrupole's error is a fraction of the reference's monopole.
+    """
+    poles = np.array([seed.poles for seed in seeds])  # (seeds, run or reference, ℓ, shells)
+    pole_errors = (poles[:, 0] - poles[:, 1]) / poles[:, 1, :1]
+    found = {
+        "P(k)": _mean_deviation(np.array([seed.density.ratio - 1 for seed in seeds])),
+        "monopole": _mean_deviation(pole_errors[:, 0]),
+        "quadrupole": _mean_deviation(pole_errors[:, 1]),
     }
+    if seeds[0].counts:
+        found |= _halo_deviations(seeds)
+    return found
 
 
 def in_words(found: dict[str, Deviation]) -> str:

@@ -1,85 +1,109 @@
-"""What is measured on one test seed, with mesh forces or with pair forces."""
+"""What is measured of one run and its reference: spectra, multipoles and haloes."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.analysis.power import Spectra
-from coca_mpi.config.schema import Config
-from coca_mpi.research.validation.haloes import Clustering, clustering, halo_counts, least_or_more
-from coca_mpi.research.validation.trials import Trial
+from coca_mpi.analysis.power import Spectra, spectra
+from coca_mpi.analysis.redshift_space import halo_modes, multipoles, shift_per_velocity
+from coca_mpi.catalogues.haloes import longest
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.validation.reporting import Record
+from coca_mpi.research.validation.trials import Trial, TrialFields
 from coca_mpi.simulation.report import gauge_estimate
 
+RESOLVED_LENGTH = 50  # particles; counts of smaller haloes depend on the reference's own settings
+LENGTHS = (20, 30, RESOLVED_LENGTH, 100, 300, 1000)  # lower edges of the mass function's bins
+K_EDGES = (0.0, 0.1, 0.2, 0.3, 0.4)  # h/Mpc; narrower bins of haloes' spectra are mostly noise
 _LENSING_K = 3.0  # h/Mpc
 
 
-class Case(NamedTuple):
-    """A universe, and the runs that are judged in it at its redshifts, by label."""
+class Clustering(NamedTuple):
+    """The haloes' bias in the first of the `K_EDGES` bins, and their multipoles in each bin.
 
-    name: str
-    config: Config
-    runs: dict[str, Config]
-    seeds: int
-    shared: bool = False  # whether all ranks run each seed together
-    detailed: bool = False  # with pair forces, adds haloes' clustering; else the paper's figures
-    rarity: int = 1  # it takes one test seed in this many: those with the highest peaks
-    skipped: int = 0  # test seeds before its first
+    The multipoles are in redshift space, in (Mpc/h)³, and without shot noise.
+    """
+
+    bias: float
+    monopole: np.ndarray
+    quadrupole: np.ndarray
 
 
 @dataclass
 class Outcome:
-    """One run at one time. Each pair is the run's, then the reference's."""
+    """The measurements of one run at one time. Each tuple has the run's, then the reference's."""
 
     redshift: float
     solves: int
     density: Spectra
-    gauge: dict[str, Any] | None = None
+    gauge: Record | None = None  # the run's own estimate of its errors
     counts: tuple[np.ndarray, ...] = ()  # haloes in each of the `LENGTHS` bins
     dispersions: tuple[np.ndarray, ...] = ()  # in km/s, summed over those haloes
-    poles: tuple[np.ndarray, ...] = ()  # see `TrialFields`
-    beyond: Spectra | None = None  # the density's, as far as lensing needs it
+    poles: tuple[np.ndarray, ...] = ()  # see `TrialFields.poles`
+    beyond: Spectra | None = None  # the density's spectra, as far in k as lensing needs them
     clustering: tuple[Clustering, ...] = ()
     velocity: Spectra | None = None
     bispectra: list[np.ndarray] | None = None  # ratios of Q: squeezed, then opening
 
 
-@dataclass
-class Seed:
-    """`runs` are by label and time, `curves` are functions of time, and `pictures` are slices."""
-
-    runs: dict[str, list[Outcome]] = field(default_factory=dict)
-    curves: dict[str, list[float]] = field(default_factory=dict)
-    pictures: dict[str, np.ndarray] = field(default_factory=dict)
+def halo_counts(
+    comm: Communicator, lengths: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """Count all ranks' haloes, or sum their weights, in each of the `LENGTHS` bins. Collective."""
+    return comm.sum(np.histogram(lengths, [*LENGTHS, np.inf], weights=weights)[0])
 
 
-def outcomes(trial: Trial, haloes: bool, clustered: bool = False) -> list[Outcome]:
-    """At each time. The gauge reads the whole run, so only the last has one. Collective."""
+def resolved_haloes(counts: np.ndarray) -> int:
+    """Return how many of the `halo_counts` have `RESOLVED_LENGTH` particles or more."""
+    return int(counts[LENGTHS.index(RESOLVED_LENGTH) :].sum())
+
+
+def _clustering(fields: TrialFields, number: int) -> Clustering:
+    """Measure the clustering of the `number` haloes with the most particles. Collective."""
+    size = fields.box.size
+    fft = fields.fft
+    haloes = longest(fields.comm, fields.haloes, number)
+    with_matter = spectra(fft, size, halo_modes(fft, size, haloes, interlace=False), fields.delta)
+    linear = with_matter.up_to(K_EDGES[1])
+    bias = (linear.cross @ linear.modes) / (linear.second @ linear.modes)
+
+    shift = shift_per_velocity(fields.background, fields.a)
+    poles = multipoles(fft, size, halo_modes(fft, size, haloes, shift, interlace=False))
+    modes, _ = np.histogram(poles.k, K_EDGES, weights=poles.modes)
+
+    def binned(power: np.ndarray) -> np.ndarray:
+        totals, _ = np.histogram(poles.k, K_EDGES, weights=power * poles.modes)
+        return totals / np.maximum(modes, 1)
+
+    shot_noise = size**3 / number
+    return Clustering(bias, binned(poles.monopole - shot_noise), binned(poles.quadrupole))
+
+
+def outcomes(
+    trial: Trial, *, poles: bool = False, haloes: bool = False, clustering: bool = False
+) -> list[Outcome]:
+    """Measure a run's density at each time, and whatever else is asked for. Collective.
+
+    `clustering` needs `haloes`. The gauge reads the whole run, so only the last time has one.
+    """
     found = []
-    box = trial.setup.config.box
-    for pair in zip(trial.fields, trial.references, strict=True):
-        beyond = pair[0].against(pair[1], k_max=min(_LENSING_K, np.pi / box.cell))
-        outcome = Outcome(
-            1 / pair[0].a - 1, trial.solves, beyond.up_to(pair[0].k_max), beyond=beyond
-        )
+    k_max = min(_LENSING_K, np.pi / trial.setup.config.box.cell)
+    for ours, reference in zip(trial.fields, trial.references, strict=True):
+        both = ours, reference
+        beyond = ours.against(reference, k_max=k_max)
+        outcome = Outcome(1 / ours.a - 1, trial.solves, beyond.up_to(ours.k_max), beyond=beyond)
+        if poles:
+            outcome.poles = ours.poles, reference.poles
+        if haloes:
+            outcome.counts = tuple(halo_counts(ours.comm, each.haloes.lengths) for each in both)
+            outcome.dispersions = tuple(
+                halo_counts(ours.comm, each.haloes.lengths, each.haloes.dispersions)
+                for each in both
+            )
+            number = resolved_haloes(outcome.counts[1])
+            if clustering and number:
+                outcome.clustering = _clustering(ours, number), _clustering(reference, number)
         found.append(outcome)
-        if not haloes:
-            continue
-        comm = pair[0].comm
-        catalogues = [each.haloes for each in pair]
-        outcome.counts = tuple(halo_counts(comm, each.lengths) for each in catalogues)
-        outcome.dispersions = tuple(
-            halo_counts(comm, each.lengths, each.dispersions) for each in catalogues
-        )
-        if clustered and (number := least_or_more(outcome.counts[-1])):
-            outcome.clustering = tuple(clustering(each, number) for each in pair)
     found[-1].gauge = gauge_estimate(trial.setup, trial.indicators)
-    return found
-
-
-def survey_outcomes(trial: Trial, haloes: bool, clustered: bool = False) -> list[Outcome]:
-    """The same, with the multipoles in redshift space. Collective."""
-    found = outcomes(trial, haloes, clustered)
-    for outcome, *pair in zip(found, trial.fields, trial.references, strict=True):
-        outcome.poles = tuple(each.poles for each in pair)
     return found

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -27,29 +27,36 @@ from coca_mpi.output.results import pieces_of
 from coca_mpi.output.statistics import density_of
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import slabs
-from coca_mpi.research.validation.haloes import LEAST_LENGTH, halo_counts, least_or_more
+from coca_mpi.research.validation.measure import RESOLVED_LENGTH, halo_counts, resolved_haloes
+from coca_mpi.research.validation.reporting import Record, grid
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resolve import prepare
 
 log = logging.getLogger(__name__)
 
 
-class Agreement(NamedTuple):
-    """Spectra in the judged shells by redshift, and today's haloes of `LEAST_LENGTH` or more."""
+class _Agreement(NamedTuple):
+    """How a run compares with the N-body run in a file.
 
+    `epochs` has the spectra in the judged shells, by redshift. The counts are of today's haloes
+    with `RESOLVED_LENGTH` particles or more.
+    """
+
+    path: Path
+    config: Config
     epochs: dict[float, Spectra]
     haloes: int
     reference_haloes: int
-
-    @property
-    def spectra(self) -> Spectra:
-        return self.epochs[0]
 
 
 def config_for(
     reference: ReferenceRun, source: Source, overrides: Sequence[str], steps: int
 ) -> Config:
-    """P³M with `steps` of FastPM, unless the user's config says otherwise."""
+    """Return the config of a run from the reference's initial field.
+
+    It is P³M with `steps` of FastPM, unless the user's config says otherwise. The user may not
+    change the keys that describe the reference's universe.
+    """
     defaults = {
         **reference.tables,
         "time": {"method": "fastpm"},
@@ -76,15 +83,17 @@ def config_for(
 
 
 def _particles(comm: Communicator, reference: ReferenceRun, config: Config, a: float) -> Particles:
-    """This rank's slab of the reference, with no momenta. Collective."""
+    """Read this rank's slab of the reference's particles, with no momenta. Collective."""
     slab = slabs(config.box.particles, comm.size)[comm.rank]
     with comm.sharing_errors():
         x = reference.displacements(a, slab.lo[0], slab.hi[0]) / np.float32(config.box.cell)
     return Particles.of(slab, x, np.empty((3, 0), np.float32))
 
 
-def _compare(comm: Communicator, reference: ReferenceRun, config: Config) -> Agreement:
-    box, side = config.box, REFINEMENT * config.box.particles
+def _compare(comm: Communicator, reference: ReferenceRun, config: Config) -> _Agreement:
+    """Run the config, and compare it with each of the reference's epochs. Collective."""
+    box = config.box
+    side = REFINEMENT * box.particles
     result = run(comm, config)
     fft = SlabFFT(comm, side, config.parallel.fft_engine)
     epochs = {}
@@ -96,62 +105,68 @@ def _compare(comm: Communicator, reference: ReferenceRun, config: Config) -> Agr
     with comm.sharing_errors():
         lengths = reference.lengths()[comm.rank :: comm.size]
     assert result.haloes is not None
-    counts = (least_or_more(halo_counts(comm, each)) for each in (result.haloes.lengths, lengths))
-    return Agreement(epochs, *counts)
+    haloes = resolved_haloes(halo_counts(comm, result.haloes.lengths))
+    reference_haloes = resolved_haloes(halo_counts(comm, lengths))
+    return _Agreement(reference.path, config, epochs, haloes, reference_haloes)
 
 
-def _record(reference: ReferenceRun, config: Config, found: Agreement) -> dict[str, Any]:
+def _record(found: _Agreement) -> Record:
+    today = found.epochs[0]
     return {
-        "file": str(reference.path),
-        "config": as_tables(config),
-        **Errors.of([found.spectra])._asdict(),
+        "file": str(found.path),
+        "config": as_tables(found.config),
+        **Errors.of([today])._asdict(),
         "haloes": found.haloes,
         "reference_haloes": found.reference_haloes,
-        "k": found.spectra.k.tolist(),
-        "power_ratio": found.spectra.ratio.tolist(),
-        "r_squared": found.spectra.r_squared.tolist(),
-        "power_ratio_by_redshift": {f"{z:g}": at.ratio.tolist() for z, at in found.epochs.items()},
+        "k": today.k.tolist(),
+        "power_ratio": today.ratio.tolist(),
+        "r_squared": today.r_squared.tolist(),
+        "power_ratio_by_redshift": {
+            f"{z:g}": epoch.ratio.tolist() for z, epoch in found.epochs.items()
+        },
     }
 
 
-def _figure(names: Sequence[str], results: Sequence[Agreement], title: str) -> Figure:
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    power, phases = figure.subplots(1, 2)
+def _figure(results: Sequence[_Agreement]) -> Figure:
+    figure, ((power, phases),) = grid(1, 2, 5, 4)
     power.axhline(0, color="0.6", linewidth=0.8)
-    for name, found in zip(names, results, strict=True):
-        label = f"{name}: {found.haloes} haloes, against {found.reference_haloes}"
-        power.plot(found.spectra.k, 100 * (found.spectra.ratio - 1), ".-")
-        phases.plot(found.spectra.k, 1 - found.spectra.r_squared, ".-", label=label)
+    for found in results:
+        today = found.epochs[0]
+        label = f"{found.path.name}: {found.haloes} haloes, against {found.reference_haloes}"
+        power.plot(today.k, 100 * (today.ratio - 1), ".-")
+        phases.plot(today.k, 1 - today.r_squared, ".-", label=label)
     power.set(xlabel="k [h/Mpc]", ylabel="P / P of N-body − 1 [%]")
     phases.set(xlabel="k [h/Mpc]", ylabel="1 − r²")
     for text in phases.legend(frameon=False).get_texts():
-        text.set_parse_math(False)
-    figure.suptitle(title)
+        text.set_parse_math(False)  # a file's name may hold dollar signs
+    config = results[0].config
+    forces = "pair forces" if config.gravity.short_range else "mesh forces alone"
+    figure.suptitle(f"{config.time.method.upper()}, {config.time.steps} steps, {forces}")
     return figure
 
 
-def _log_table(names: Sequence[str], results: Sequence[Agreement]) -> None:
-    width = max(map(len, names))
-    log.info("largest errors up to k = 1 h/Mpc; haloes of %d particles or more", LEAST_LENGTH)
-    for name, found in zip(names, results, strict=True):
-        for z, at in found.epochs.items():
-            haloes = f"  haloes {found.haloes}, against {found.reference_haloes}" * (z == 0)
-            log.info(
-                "%-*s  z = %-4.3g  P(k) %+.2f%%  1 - r^2 %.5f%s",
-                width,
-                name,
-                z,
-                100 * max(at.ratio - 1, key=abs),
-                Errors.of([at]).decorrelation,
-                haloes,
+def _log_table(results: Sequence[_Agreement]) -> None:
+    width = max(len(found.path.name) for found in results)
+    by_redshift: dict[float, list[Spectra]] = {}
+    log.info("largest errors up to k = 1 h/Mpc; haloes of %d particles or more", RESOLVED_LENGTH)
+    for found in results:
+        for z, epoch in found.epochs.items():
+            by_redshift.setdefault(z, []).append(epoch)
+            line = (
+                f"{found.path.name:<{width}}  z = {z:<4.3g}  "
+                f"P(k) {max(epoch.ratio - 1, key=abs):+.2%}  "
+                f"1 - r^2 {Errors.of([epoch]).decorrelation:.5f}"
             )
-    for z in sorted({z for found in results for z in found.epochs}, reverse=True):
-        if len(runs := [found.epochs[z] for found in results if z in found.epochs]) > 1:
-            k = np.unique(np.concatenate([run.k for run in runs]))
-            mean = np.mean([np.interp(k, run.k, run.ratio) for run in runs], axis=0)
-            log.info(
-                "mean of %d at z = %.3g: P(k) %+.2f%%", len(runs), z, 100 * max(mean - 1, key=abs)
-            )
+            if z == 0:
+                line += f"  haloes {found.haloes}, against {found.reference_haloes}"
+            log.info("%s", line)
+    for z in sorted(by_redshift, reverse=True):
+        epochs = by_redshift[z]
+        if len(epochs) > 1:
+            k = np.unique(np.concatenate([epoch.k for epoch in epochs]))
+            mean = np.mean([np.interp(k, epoch.k, epoch.ratio) for epoch in epochs], axis=0)
+            percent = 100 * max(mean - 1, key=abs)
+            log.info("mean of %d at z = %.3g: P(k) %+.2f%%", len(epochs), z, percent)
     ours, theirs = np.sum([(found.haloes, found.reference_haloes) for found in results], axis=0)
     if theirs:
         log.info("in all, %d haloes against %d: %+.1f%%", ours, theirs, 100 * (ours / theirs - 1))
@@ -165,29 +180,27 @@ def validate_against(
     steps: int,
     overwrite: bool,
 ) -> None:
-    """Collective."""
+    """Compare a run with each reference file; write reference.json and its plot. Collective."""
     references = comm.on_root(lambda: [ReferenceRun.open(path) for path in paths])
-    configs = comm.on_root(lambda: [config_for(r, source, overrides, steps) for r in references])
+    configs = comm.on_root(
+        lambda: [config_for(each, source, overrides, steps) for each in references]
+    )
     cases = list(zip(references, configs, strict=True))
     for reference, config in cases:  # a fault in the last file must not wait for the first's run
         check_memory(comm, prepare(comm, config), keep=True)
         for a in reference.epochs:
             _particles(comm, reference, config, a)
-    time = configs[0].time
     folder = Path(configs[0].output.directory)
     numbers = folder / "reference.json"
     picture = folder / "reference.png"
     with owning_files(comm, [numbers, picture], overwrite):
-        results = [_compare(comm, *case) for case in cases]
+        results = [_compare(comm, reference, config) for reference, config in cases]
 
         def write() -> None:
-            names = [path.name for path in paths]
-            records = [_record(*case, found) for case, found in zip(cases, results, strict=True)]
-            forces = "pair forces" if configs[0].gravity.short_range else "mesh forces alone"
-            title = f"{time.method.upper()}, {time.steps} steps, {forces}"
-            _log_table(names, results)
+            _log_table(results)
+            records = [_record(found) for found in results]
             write_json("validation", numbers, {"ranks": comm.size, "references": records})
-            save_figure(_figure(names, results, title), picture, as_tables(configs[0]))
+            save_figure(_figure(results), picture, as_tables(configs[0]))
             log.info("wrote %s and %s", numbers, picture)
 
         comm.on_root(write)

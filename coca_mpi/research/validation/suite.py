@@ -1,91 +1,91 @@
-"""`validate`: runs every case on test seeds, and has them reported."""
+"""Runs validation cases on test seeds. `n_body.py` and `paper_cases.py` list the cases."""
 
 import logging
-import operator
 from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from coca_mpi.checks.memory import check_memory
 from coca_mpi.config.schema import Config
-from coca_mpi.io.ownership import owning_files
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.training.peaks import highest_peak
 from coca_mpi.research.training.recipe import TEST_SEEDS
-from coca_mpi.research.validation import (
-    n_body_cases,
-    n_body_report,
-    paper_cases,
-    paper_figures,
-    paper_page,
-)
-from coca_mpi.research.validation.measure import Case, Seed
+from coca_mpi.research.validation.measure import Outcome
+from coca_mpi.research.validation.panel import map_over_ranks
 from coca_mpi.simulation.resolve import predictor_for, prepare
 
 log = logging.getLogger(__name__)
 
 
-def _numbers(comm: Communicator, case: Case) -> list[int]:
-    """The case's test seeds, in order. Collective."""
-    pool = range(first := TEST_SEEDS + case.skipped, first + case.seeds * case.rarity)
+class Case(NamedTuple):
+    """A config, and the runs that are judged against its reference at its redshifts, by label."""
+
+    name: str
+    config: Config
+    runs: dict[str, Config]
+    seeds: int
+    large: bool = False  # whether all ranks run each seed together
+    detailed: bool = False  # with pair forces, adds haloes' clustering; else the paper's figures
+    rarity: int = 1  # it takes one test seed in this many: those with the highest peaks
+    skipped: int = 0  # test seeds before its first
+
+
+@dataclass
+class SeedResults:
+    """What one seed of a case gave.
+
+    `runs` are by label and time, `curves` are functions of time, and `pictures` are 2-D slices.
+    """
+
+    runs: dict[str, list[Outcome]] = field(default_factory=dict)
+    curves: dict[str, list[float]] = field(default_factory=dict)
+    pictures: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def _seeded_configs(comm: Communicator, case: Case) -> list[Config]:
+    """Return the case's config with each of its test seeds, in their order. Collective."""
+    first = TEST_SEEDS + case.skipped
+    seeds = range(first, first + case.seeds * case.rarity)
+    configs = [case.config.changed("initial", seed=seed) for seed in seeds]
     if case.rarity == 1:
-        return list(pool)
-    with comm.sharing_errors():
-        mine = [
-            (highest_peak(case.config.changed("initial", seed=number)), number)
-            for number in pool[comm.rank :: comm.size]
-        ]
-    ranked = sorted(pair for share in comm.allgather(mine) for pair in share)
-    return sorted(number for _, number in ranked[-case.seeds :])
+        return configs
+    peaks = map_over_ranks(comm, highest_peak, configs)
+    highest = np.argsort(peaks, kind="stable")[-case.seeds :]
+    return [configs[index] for index in sorted(highest)]
 
 
-def _measured(
-    comm: Communicator, cases: list[Case], measure: Callable[[Communicator, Case], Seed]
-) -> dict[str, list[Seed]]:
-    """By case. Each rank takes whole seeds, unless the box is one for all of them."""
-    jobs = [(case, number) for case in cases for number in _numbers(comm, case)]
+def measure_cases(
+    comm: Communicator, cases: list[Case], measure: Callable[[Communicator, Case], SeedResults]
+) -> dict[str, list[SeedResults]]:
+    """Call `measure` for each seed of each case, and return the results by case. Collective.
 
-    def work(ranks: Communicator, index: int) -> Seed:
-        case, number = jobs[index]
-        if comm.is_root:
-            log.info("%d of %d: %s, seed %d", index + 1, len(jobs), case.name, number)
-        seed = measure(ranks, case._replace(config=case.config.changed("initial", seed=number)))
-        return seed if number == TEST_SEEDS else replace(seed, pictures={})
-
-    small = [index for index, (case, _) in enumerate(jobs) if not case.shared]
-    with comm.sharing_errors():
-        mine = {index: work(comm.alone(), index) for index in small[comm.rank :: comm.size]}
-    done = comm.allreduce(mine, operator.or_)
-    found = dict[str, list[Seed]]()
-    for index, (case, _) in enumerate(jobs):
-        found.setdefault(case.name, []).append(done.get(index) or work(comm, index))
-    return found
-
-
-def validate(
-    comm: Communicator,
-    base: Config,
-    seeds: int,
-    paper_seeds: int,
-    large_seeds: int,
-    overwrite: bool,
-) -> None:
-    """Against N-body if the config has pair forces, and else as in the paper. Collective."""
-    if base.gravity.short_range:
-        cases = n_body_cases.cases(base, seeds, large_seeds)
-        name = "n_body.json"
-        measure = n_body_cases.measure
-        report = n_body_report.report
-    else:
-        cases = paper_cases.cases(base, seeds, paper_seeds, large_seeds)
-        name = "validation.json"
-        measure = paper_figures.measure
-        report = paper_page.report
+    Each rank takes whole seeds, except in the large cases. Cases with no seeds are left out.
+    """
     cases = [case for case in cases if case.seeds]
-    path = Path(base.output.directory, name)
-    with owning_files(comm, [path], overwrite):
-        for case in cases:
-            predictor_for(comm, setup := prepare(comm, next(iter(case.runs.values()))))
-            if case.shared:
-                check_memory(comm, setup, keep=True)
-        report(comm, base, _measured(comm, cases, measure), path)
+    for case in cases:  # a fault in the last case must not wait for the others to run
+        setup = prepare(comm, next(iter(case.runs.values())))
+        predictor_for(comm, setup)
+        if case.large:
+            check_memory(comm, setup, keep=True)
+    jobs = [case._replace(config=each) for case in cases for each in _seeded_configs(comm, case)]
+
+    def run_job(ranks: Communicator, job: Case) -> SeedResults:
+        seed = job.config.initial.seed
+        if comm.is_root:
+            log.info("%d of %d: %s, seed %d", jobs.index(job) + 1, len(jobs), job.name, seed)
+        results = measure(ranks, job)
+        if seed != TEST_SEEDS:  # only the first seed is pictured
+            results.pictures.clear()
+        return results
+
+    small = [job for job in jobs if not job.large]
+    large = [job for job in jobs if job.large]
+    measured = map_over_ranks(comm, partial(run_job, comm.alone()), small)
+    measured += [run_job(comm, job) for job in large]
+    by_case: dict[str, list[SeedResults]] = {case.name: [] for case in cases}
+    for job, results in zip(small + large, measured, strict=True):
+        by_case[job.name].append(results)
+    return by_case

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,70 +16,84 @@ from coca_mpi.io.ownership import owning_files
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.training.recipe import TEST_SEEDS
 from coca_mpi.research.validation.deviations import Deviation, deviations, in_words
+from coca_mpi.research.validation.measure import outcomes
 from coca_mpi.research.validation.panel import Panel
 from coca_mpi.simulation.resolve import predictor_for, prepare
 
 log = logging.getLogger(__name__)
 
-_SIDE = 48
-_LADDER = (4, 6, 8, 10, 12, 16, 20, 28, 40, 56, 80, 112)
+_SIDE = 48  # particles, at most, along a test box
+_FORCE_COUNTS = (4, 6, 8, 10, 12, 16, 20, 28, 40, 56, 80, 112)
 _MOST_REDSHIFTS = 6
-_ON_THE_CONE = 4
-_JUDGED = ("P(k)", "monopole")
-_UNJUDGED = ("tiling", "lightcone", "haloes", "galaxies", "survey", "lensing")  # sections
-Found = dict[int, dict[str, dict[str, Deviation]]]  # by forces, redshift and quantity
+_CONE_REDSHIFTS = 4
+_JUDGED_QUANTITIES = ("P(k)", "monopole")
+_DROPPED_SECTIONS = ("tiling", "lightcone", "haloes", "galaxies", "survey", "lensing")
+_ByRedshift = dict[str, dict[str, Deviation]]  # and then by quantity
 
 
 def _small_box(config: Config) -> Config:
-    """With the same cells, and with snapshots at some of the times of all its outputs."""
+    """Return a small box with the same cells, and snapshots that span the times of all outputs."""
     cone = config.lightcone
     redshifts = set(config.output.redshifts)
     if cone.z_max is not None:
-        redshifts |= set(np.linspace(cone.z_min, cone.z_max, _ON_THE_CONE).tolist())
+        redshifts |= set(np.linspace(cone.z_min, cone.z_max, _CONE_REDSHIFTS).tolist())
     ordered = sorted(redshifts or {0.0}, reverse=True)
-    places = np.unique(np.linspace(0, len(ordered) - 1, _MOST_REDSHIFTS).round().astype(int))
-    config = config.changed("output", redshifts=tuple(ordered[place] for place in places))
-    config = replace(config, **{name: getattr(Config(), name) for name in _UNJUDGED})
+    picked = np.unique(np.linspace(0, len(ordered) - 1, _MOST_REDSHIFTS).round().astype(int))
+    config = config.changed("output", redshifts=tuple(ordered[index] for index in picked))
+    config = replace(config, **{name: getattr(Config(), name) for name in _DROPPED_SECTIONS})
     return config.resized(min(_SIDE, config.box.particles))
 
 
 def _usual_seeds(config: Config, ranks: int) -> int:
-    """About two minutes' worth for each rank. Fine cells have more steps, and more pairs."""
-    each = 8 if converged_steps(config) <= 160 else 4 if config.box.cell > 0.7 else 2
-    return min(max(each * ranks, 4), max(64, ranks))
+    """Return about two minutes' worth of seeds for each rank."""
+    if converged_steps(config) <= 160:
+        per_rank = 8
+    elif config.box.cell > 0.7:  # fine cells have more steps, and more pairs
+        per_rank = 4
+    else:
+        per_rank = 2
+    return min(max(per_rank * ranks, 4), max(64, ranks))
 
 
-def _keys(config: Config, forces: int) -> dict[str, int]:
-    """Of [time]. A plain integrator has a force at every step."""
+def _time_keys(config: Config, forces: int) -> dict[str, int]:
+    """Return the [time] keys for so many forces. A plain integrator has one at every step."""
     steps = max(forces, DEFAULT_STEPS) if config.time.method == "coca" else forces
     return {"forces": forces, "steps": steps}
 
 
-def _climb(panel: Panel, config: Config, tolerance: float) -> tuple[int | None, Found]:
-    """The first of two rungs in a row that meet the tolerance, since an error may change sign."""
-    found = Found()
-    best = None
-    for forces in (n for n in _LADDER if n < converged_steps(config)):
-        by_time = panel.judge(config.changed("time", **_keys(config, forces)), haloes=False)
+def _judged(found: _ByRedshift) -> list[Deviation]:
+    return [quantities[name] for quantities in found.values() for name in _JUDGED_QUANTITIES]
+
+
+def _fewest_forces(panel: Panel, tolerance: float) -> tuple[int | None, dict[int, _ByRedshift]]:
+    """Return the fewest forces that meet the tolerance, and the errors of all tried. Collective.
+
+    The next count must meet it too, since an error may pass through zero as it changes sign.
+    """
+    config = panel.config
+    found: dict[int, _ByRedshift] = {}
+    fewest = None
+    for forces in _FORCE_COUNTS:
+        if forces >= converged_steps(config):
+            break
+        candidate = config.changed("time", **_time_keys(config, forces))
+        by_time = panel.judge(candidate, partial(outcomes, poles=True))
         pairs = zip(config.output.redshifts, by_time, strict=True)
         found[forces] = {f"{z:g}": deviations(seeds) for z, seeds in pairs}
         if panel.comm.is_root:
-            for z, each in found[forces].items():
-                log.info("%3d forces, z = %-5s %s", forces, z, in_words(each))
-        if (
-            max(abs(at[name].error) for at in found[forces].values() for name in _JUDGED)
-            > tolerance
-        ):
-            best = None
-        elif best:
-            break
+            for z, quantities in found[forces].items():
+                log.info("%3d forces, z = %-5s %s", forces, z, in_words(quantities))
+        if max(abs(each.error) for each in _judged(found[forces])) > tolerance:
+            fewest = None
+        elif fewest is None:
+            fewest = forces
         else:
-            best = forces
-    return best, found
+            break
+    return fewest, found
 
 
-def _advise(config: Config, forces: int, found: Found, tolerance: float) -> None:
-    noise = max(at[name].noise or 1 for at in found[forces].values() for name in _JUDGED)
+def _advise(config: Config, forces: int, found: _ByRedshift, tolerance: float) -> None:
+    noise = max(each.noise or 1 for each in _judged(found))  # one seed's noise is unknown
     if 2 * noise > tolerance:
         log.warning("the noise is over half of the tolerance: more --seeds would settle the answer")
     log.info(
@@ -86,17 +101,18 @@ def _advise(config: Config, forces: int, found: Found, tolerance: float) -> None
         "Put this in the config:\n\n[time]\n%s\n",
         forces,
         100 * tolerance,
-        "\n".join(f"{key} = {value}" for key, value in _keys(config, forces).items()),
+        "\n".join(f"{key} = {value}" for key, value in _time_keys(config, forces).items()),
     )
 
 
 def validate_tolerance(
     comm: Communicator, given: Config, tolerance: float, seeds: int | None, overwrite: bool
 ) -> None:
-    """Collective."""
+    """Find the fewest forces that meet the tolerance, and write tolerance.json. Collective."""
     config = _small_box(given)
     path = Path(given.output.directory, "tolerance.json")
-    predictor_for(comm, setup := prepare(comm, config))
+    setup = prepare(comm, config)
+    predictor_for(comm, setup)  # a network that cannot run is refused before any work
     seeds = seeds or _usual_seeds(config, comm.size)
     reference = N_BODY_REFERENCE if config.gravity.short_range else REFERENCE
     with owning_files(comm, [path], overwrite):
@@ -111,9 +127,15 @@ def validate_tolerance(
                 reference,
             )
         panel = Panel(comm, config, range(TEST_SEEDS, TEST_SEEDS + seeds), config.output_times)
-        forces, found = _climb(panel, config, tolerance)
-        record = {"config": as_tables(config), "reference": reference, "seeds": seeds}
-        record |= {"tolerance": tolerance, "forces": forces, "errors_and_noise": found}
+        forces, found = _fewest_forces(panel, tolerance)
+        record = {
+            "config": as_tables(config),
+            "reference": reference,
+            "seeds": seeds,
+            "tolerance": tolerance,
+            "forces": forces,
+            "errors_and_noise": found,
+        }
 
         def write() -> None:
             write_json("validation", path, record)
@@ -123,6 +145,6 @@ def validate_tolerance(
                     "the errors are within their noise, give more --seeds. Or run the reference "
                     f'itself: time.method = "cola" and time.steps = {converged_steps(config)}'
                 )
-            _advise(config, forces, found, tolerance)
+            _advise(config, forces, found[forces], tolerance)
 
         comm.on_root(write)

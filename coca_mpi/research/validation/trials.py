@@ -1,8 +1,9 @@
-"""One universe with its converged run, against which runs of other kinds are judged."""
+"""One seed's universe with its reference run, against which other runs of that seed are judged."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,16 +26,23 @@ from coca_mpi.simulation.report import gauge_indicators
 from coca_mpi.simulation.resolve import predictor_for, resolve
 
 
+def converged(config: Config, steps: int | None = None) -> Config:
+    """Return the usual reference for a config: COLA, by default with enough steps to converge."""
+    return with_method(config, "cola", steps or converged_steps(config))
+
+
 class TrialFields(FourierFields):
+    """A snapshot's Fourier fields, multipoles and haloes, made when first used. Collective."""
+
     background: Background
 
     @cached_property
     def poles(self) -> np.ndarray:
-        """The monopole and quadrupole in redshift space, (2, shells), as far as they are judged."""
+        """The redshift-space monopole and quadrupole in (Mpc/h)³, shaped (2, judged shells)."""
         shifted = in_redshift_space(self.particles, self.background, self.a)
         found = multipoles(self.fft, self.box.size, self.density_of(shifted).modes(self.fft))
-        count = max(1, np.count_nonzero(found.k <= REDSHIFT_SPACE_K))
-        return np.array([found.monopole, found.quadrupole])[:, :count]
+        shells = max(1, np.count_nonzero(found.k <= REDSHIFT_SPACE_K))
+        return np.array([found.monopole, found.quadrupole])[:, :shells]
 
     @cached_property
     def haloes(self) -> Haloes:
@@ -43,23 +51,26 @@ class TrialFields(FourierFields):
 
 
 class Trial(NamedTuple):
-    """One run. Its `fields` and their `references` are by time."""
+    """One run under test. `fields` and `references` have an entry for each output time."""
 
     setup: Setup
     fields: list[TrialFields]
     references: list[TrialFields]
     solves: int
-    indicators: np.ndarray | None  # see `emulator.gauge`
+    indicators: np.ndarray | None  # the error gauge's inputs; see `emulator.gauge`
 
     def spectra(self, name: str = "delta") -> list[Spectra]:
+        """Compare "delta" or "theta" with the reference's at each time. Collective."""
         pairs = zip(self.fields, self.references, strict=True)
         return [ours.against(theirs, name) for ours, theirs in pairs]
 
 
 class Universe:
-    """2LPT and each network's frame are computed once. Every method is collective.
+    """One seed of a config, with its reference run at each of the scale factors in `times`.
 
-    The reference is COLA with so many `steps`, at each of the `times`.
+    `reference_of` turns the config into the reference's. That may have other forces, another
+    integrator, or another number of particles in the same box; all runs are compared on the grid
+    of `config`. 2LPT and each network's frame are computed once. Every method is collective.
     """
 
     def __init__(
@@ -67,35 +78,44 @@ class Universe:
         comm: Communicator,
         config: Config,
         times: Sequence[float] = (1.0,),
-        steps: int | None = None,
+        reference_of: Callable[[Config], Config] = converged,
     ) -> None:
         self.comm = comm
         self.config = config
-        self._frames = dict[int, np.ndarray]()
-        setup = resolve(with_method(config, "cola", steps or converged_steps(config)))
-        self._plain = frame_of(comm, lpt_of(comm, setup), None)
-        fields, _ = self._evolve(setup, self._plain, times)
+        self._lpt_frames: dict[int, FrameFields] = {}  # by particles per side
+        self._network_fields: dict[tuple[int, int], np.ndarray] = {}  # by that, and the weights
+        setup = resolve(reference_of(config))
+        fields, _ = self._evolve(setup, self.frame(setup), times)
         self.references = dict(zip(times, fields, strict=True))
 
     def frame(self, setup: Setup) -> FrameFields:
+        """Return this seed's 2LPT fields, with the network's if the setup has a model."""
+        comm = self.comm
+        side = setup.config.box.particles
+        if side not in self._lpt_frames:
+            self._lpt_frames[side] = frame_of(comm, lpt_of(comm, setup), None)
         if setup.model is None:
-            return self._plain
-        if (key := setup.model.weights_checksum) not in self._frames:
-            predictor = predictor_for(self.comm, setup)
-            self._frames[key] = frame_of(self.comm, lpt_of(self.comm, setup), predictor).network
-        return self._plain._replace(network=self._frames[key])
+            return self._lpt_frames[side]
+        key = side, setup.model.weights_checksum
+        if key not in self._network_fields:
+            predictor = predictor_for(comm, setup)
+            self._network_fields[key] = frame_of(comm, lpt_of(comm, setup), predictor).network
+        return self._lpt_frames[side]._replace(network=self._network_fields[key])
 
     def _evolve(
         self, setup: Setup, frame: FrameFields, times: Sequence[float]
     ) -> tuple[list[TrialFields], Stepper]:
-        stepper = assemble(self.comm, setup, frame)
         config = self.config
+        stepper = assemble(self.comm, setup, frame)
         times = [max(a, config.initial.a_start) for a in times]
-        fields = []
-        for state, a in zip(particles_at(stepper, times), times, strict=True):
-            fields.append(TrialFields(self.comm, config.box, state, a, config.gravity.short_range))
-            fields[-1].background = setup.background
-        return fields, stepper
+        snapshots = []
+        for particles, a in zip(particles_at(stepper, times), times, strict=True):
+            fields = TrialFields(self.comm, config.box, particles, a, config.gravity.short_range)
+            # The grid stays the universe's, but the lattice is this run's own.
+            fields.box = replace(config.box, particles=setup.config.box.particles)
+            fields.background = setup.background
+            snapshots.append(fields)
+        return snapshots, stepper
 
     def run(
         self,
@@ -104,20 +124,13 @@ class Universe:
         model: Model | None = None,
         frame: FrameFields | None = None,
     ) -> Trial:
-        """At some of the references' times. `config` may differ from this universe's only in its
-        forces and its integrator; its seed is ignored. `frame` replaces the model's."""
+        """Run a config with this universe's seed, with outputs at some of the reference's times.
+
+        The config may differ from the universe's as the reference may. A `frame` replaces the
+        one that the model predicts.
+        """
         setup = resolve(config.changed("initial", seed=self.config.initial.seed), model)
         fields, stepper = self._evolve(setup, frame or self.frame(setup), times)
-        readings = gauge_indicators(setup, total_moments(self.comm, stepper.moments), fields[-1].a)
-        return Trial(setup, fields, [self.references[a] for a in times], stepper.index, readings)
-
-    def coca(
-        self,
-        model: Model,
-        forces: int,
-        steps: int | None = None,
-        placement: str = "spread",
-        **options: Any,
-    ) -> Trial:
-        config = with_method(self.config, "coca", steps or model.steps, forces, placement)
-        return self.run(config, model=model, **options)
+        moments = total_moments(self.comm, stepper.moments)
+        indicators = gauge_indicators(setup, moments, fields[-1].a)
+        return Trial(setup, fields, [self.references[a] for a in times], stepper.index, indicators)

@@ -1,0 +1,172 @@
+"""Whole commands: what starting one costs, how well `plan` foresees it, and suites of runs."""
+
+import json
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+
+from coca_mpi.config.reader import as_tables
+from coca_mpi.config.schema import Config, load_config
+from coca_mpi.output.folder import REPORT
+from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.planning.plan import make_plan
+from coca_mpi.research.benchmarks.charts import Bars, Curve, Curves, plot
+from coca_mpi.research.benchmarks.timing import (
+    Benchmark,
+    default_coca,
+    shortest,
+    start_python,
+)
+from coca_mpi.research.validation.reporting import Record
+from coca_mpi.simulation.resolve import resolve
+from coca_mpi.suites.runs import run_suite
+from coca_mpi.suites.suite import load_suite
+
+_IMPORTS = "import numba, scipy.fft, h5py, matplotlib.figure, mpi4py.MPI"
+_SMALL_SIDE = 16  # particles, in the suite that looks for leaks
+
+
+class _PlannedRun(NamedTuple):
+    ranks: int
+    threads: int
+    scale: float  # its side over the benchmarks' usual one
+    cell: float  # Mpc/h
+    tables: Record  # its other keys
+
+
+_N_BODY: Record = {"gravity": {"short_range": True}, "haloes": {"find": True}}
+_RUNS = {
+    "N-body, three outputs": _PlannedRun(
+        2, 1, 1.25, 3.0, _N_BODY | {"output": {"redshifts": [1, 0.5, 0]}}
+    ),
+    "N-body, fine cells": _PlannedRun(1, 2, 1.125, 1.2, _N_BODY | {"time": {"forces": 16}}),
+    "mesh COCA, a grid": _PlannedRun(
+        2, 1, 2.5, 2.0, {"output": {"particles": False, "density_grid": 256}}
+    ),
+    "PM, a cone": _PlannedRun(
+        1, 2, 1.75, 4.0, {"time": {"method": "pm"}, "lightcone": {"z_max": 0.1}}
+    ),
+    "COLA in tiles": _PlannedRun(
+        2, 1, 1.75, 2.0, {"time": {"method": "cola"}, "tiling": {"mode": "scola"}}
+    ),
+}
+
+
+def _time_startup(ranks: int, repeats: int) -> dict[str, float]:
+    """Return the seconds that new processes take. The first has an empty cache of kernels."""
+    with tempfile.TemporaryDirectory() as folder:
+        start = partial(start_python, folder, ranks, NUMBA_CACHE_DIR=folder)
+        default_command = partial(start, "-m", "coca_mpi", "--overwrite")
+        first = shortest(default_command, 1)
+        imports = []
+        default = []
+        for _ in range(repeats):  # they take turns, so that both meet the same noise
+            imports.append(shortest(partial(start, "-c", _IMPORTS), 1))
+            default.append(shortest(default_command, 1))
+    return {"first": first, "imports": min(imports), "default": min(default)}
+
+
+def startup(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+    """Time the default command, beside the imports that no run can do without."""
+    seconds = comm.on_first(1, lambda _: _time_startup(comm.size, repeats))
+    ratio = seconds["default"] / seconds["imports"]
+    compiling = seconds["first"] - seconds["default"]
+    lines = [
+        f"the default command: {seconds['default']:.2f} s, {ratio:.2f} x the imports of numba, "
+        f"SciPy's FFT, h5py, matplotlib's Figure and MPI ({seconds['imports']:.2f} s)",
+        f"its first run compiles for {compiling:.1f} s more",
+    ]
+    return Benchmark({"seconds": seconds, "ratio": ratio}, plot(Bars("seconds", seconds)), lines)
+
+
+def _run_and_plan(planned: _PlannedRun, side: int) -> dict[str, float]:
+    """Run a command in new processes, and return its time and memory beside the plan's."""
+    particles = 4 * round(planned.scale * side / 4)
+    box = {"particles": particles, "size": planned.cell * particles}
+    tables: Record = planned.tables | {"box": box, "parallel": {"threads": planned.threads}}
+    words = [
+        f"--set={section}.{key}={json.dumps(value)}"
+        for section, keys in tables.items()
+        for key, value in keys.items()
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        start_python(folder, planned.ranks, "-m", "coca_mpi", *words)
+        report = json.loads(Path(folder, "output", REPORT).read_text())
+    plan = make_plan(resolve(load_config(tables)), len(report["peak_rss_mb"]))
+    return {
+        "seconds": report["seconds"]["total"] - report["seconds"]["startup"],
+        "planned_seconds": plan.seconds,
+        "mb": max(report["peak_rss_mb"]),
+        "planned_mb": plan.memory / 2**20,
+    }
+
+
+def plans(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+    """Check `plan` on a variety of runs that its model was not fitted to."""
+    side = config.box.particles
+    rows = comm.on_first(
+        1, lambda _: {name: _run_and_plan(each, side) for name, each in _RUNS.items()}
+    )
+    charts = []
+    for unit, title in (("seconds", "time"), ("mb", "memory")):
+        ratios = {name: row[f"planned_{unit}"] / row[unit] for name, row in rows.items()}
+        charts.append(Bars("planned / measured", ratios, title))
+    lines = [
+        f"{name}: {row['seconds']:.1f} s after start-up (planned {row['planned_seconds']:.1f}), "
+        f"{row['mb']:.0f} MB a rank (planned {row['planned_mb']:.0f})"
+        for name, row in rows.items()
+    ]
+    return Benchmark(rows, plot(*charts), lines)
+
+
+def _time_suite(comm: Communicator, config: Config, runs: int, seed: int) -> Record:
+    """Time a suite whose runs each have their own cosmology, and write only their summaries."""
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "table.txt")
+        rng = np.random.default_rng(seed)
+        np.savetxt(table, rng.uniform([0.25, 0.75], [0.35, 0.85], (runs, 2)))
+        config = config.changed("output", directory=folder, particles=False, pictures=False)
+        started = time.monotonic()
+        suite = load_suite(as_tables(config), (), table, ["omega_m", "sigma_8"], None)
+        run_suite(comm, suite, 1, None, started, overwrite=False, resume=False, signals=[])
+        wall = time.monotonic() - started
+        process = psutil.Process()
+        reports = [json.loads(path.read_text()) for path in Path(folder).glob(f"*/{REPORT}")]
+    work = sum(
+        each["seconds"][name] for each in reports for name in ("simulate", "haloes", "output")
+    )
+    held = {"mb": process.memory_info().rss / 2**20, "files": process.num_fds()}
+    return {"runs": runs, "seconds": wall / runs, "ratio": wall / work, **held}
+
+
+def _time_suites(comm: Communicator, config: Config, repeats: int) -> Record:
+    small = config.resized(_SMALL_SIDE)
+    return {
+        "small": [_time_suite(comm, small, 10 * repeats**2, seed) for seed in range(repeats)],
+        "large": _time_suite(comm, config, 4 * repeats, repeats),
+    }
+
+
+def suites(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+    """Measure what a suite costs besides its runs' own work, and whether it leaks."""
+    config = default_coca(config).changed("time", forces=5)
+    found = comm.on_first(1, lambda one: _time_suites(one, config, repeats))
+    large = found["large"]
+    first = found["small"][0]
+    last = found["small"][-1]
+    counts = np.cumsum([each["runs"] for each in found["small"]])
+    held = Curve("", counts, [each["mb"] for each in found["small"]])
+    figure = plot(Curves(f"runs of {_SMALL_SIDE}³", "MB held", [held]))
+    lines = [
+        f"{large['runs']} runs of {config.box.particles}^3 on one rank: {large['seconds']:.2f} s "
+        f"each, {large['ratio']:.2f} x their simulating and analysis",
+        f"over {counts[-1] - counts[0]} more runs of {_SMALL_SIDE}^3, memory went from "
+        f"{first['mb']:.0f} to {last['mb']:.0f} MB, and open files from {first['files']} to "
+        f"{last['files']}",
+    ]
+    return Benchmark(found, figure, lines)

@@ -1,18 +1,17 @@
 """One P³M solve, on any number of ranks."""
 
-from functools import partial
-
 import numpy as np
 
-from coca_mpi.dynamics.orbits import input_table
-from coca_mpi.gravity.forces import Forces
+from coca_mpi.dynamics.orbit_kernels import input_table
+from coca_mpi.dynamics.particles import Particles
+from coca_mpi.gravity.forces import Chunk, Forces
 from coca_mpi.gravity.ghosts import PeriodicGhosts
-from coca_mpi.gravity.p3m import P3MGravity
+from coca_mpi.gravity.p3m import P3MGravity, PairGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.split import CUTOFF, DIAMETER, PairLaw
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.fft_engines import best_engine
-from coca_mpi.mesh.shared import SharedMesh, displacement_range
+from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.parallel.regions import blocks
 
 
@@ -32,7 +31,7 @@ def periodic_p3m(comm, side, softening=0.1):
     fft = SlabFFT(comm, 2 * side, best_engine())
     smooth = PeriodicGravity(mesh, fft, "finite-difference", DIAMETER)
     law = PairLaw(CUTOFF / 2, softening)
-    return P3MGravity(smooth, mesh.block, partial(PeriodicGhosts, comm, side), lambda a: law)
+    return P3MGravity(smooth, PairGravity(PeriodicGhosts(comm, side), lambda a: law))
 
 
 def orbit_table(*inputs):
@@ -42,9 +41,17 @@ def orbit_table(*inputs):
     return table
 
 
-def accelerations(gravity, x, block=None):
-    block, forces = block or gravity.block, Forces.zeros(x.shape[1])
-    gravity.solve(x, displacement_range(x), 1.0)
+def at_rest(block, x):
+    return Particles.of(block, x, np.zeros_like(x))
+
+
+def all_rows(block):
+    return Chunk.of(block, 0, block.shape[0] * block.shape[1])
+
+
+def accelerations(gravity, x, block):
+    forces = Forces.zeros(block.size)
+    field = gravity.solve(at_rest(block, x), 1.0)
     if block.size:
-        gravity.read(x, 0, block.shape[0] * block.shape[1], forces)
+        field.read(all_rows(block), forces)
     return forces.g[:, : block.size]

@@ -47,9 +47,9 @@ def crashed(cli, monkeypatch):
     def until(stage, config=CONFIG):
         save = checkpoints.save_checkpoint
 
-        def save_and_crash(comm, setup, stepper, watcher):
-            path = save(comm, setup, stepper, watcher)
-            if stepper.index == stage:
+        def save_and_crash(comm, setup, state, watcher):
+            path = save(comm, setup, state, watcher)
+            if state.index == stage:
                 raise Crash
             return path
 

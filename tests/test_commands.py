@@ -59,8 +59,8 @@ def test_bad_input_on_one_rank_is_one_message_from_all(tmp_path):
 
 def test_an_exception_on_one_rank_ends_them_all():
     script = (
-        "import coca_mpi, mpi4py.MPI as MPI, coca_mpi.dynamics.stepper as s\n"
-        "if MPI.COMM_WORLD.rank == 1: s.Stepper.advance = lambda self: 1 / 0\n"
+        "import coca_mpi, mpi4py.MPI as MPI, coca_mpi.assembly.loop as loop\n"
+        "if MPI.COMM_WORLD.rank == 1: loop.step = lambda *a, **k: 1 / 0\n"
         "coca_mpi.simulate({'box': {'particles': 8}, 'time': {'method': 'cola'}})"
     )
     line = [MPIRUN, "-n", "2", sys.executable, "-c", script]

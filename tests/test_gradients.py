@@ -16,8 +16,8 @@ from pair_helpers import orbit_table
 import coca_mpi
 from coca_mpi.checks import machine
 from coca_mpi.config.schema import load_config
+from coca_mpi.dynamics.orbit_kernels import evaluate_terms, terms_adjoint
 from coca_mpi.dynamics.orbits import OrbitNetwork, Orbits
-from coca_mpi.dynamics.orbits_adjoint import numbers_adjoint, terms_adjoint
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.gradients import recorded
 from coca_mpi.gradients.gradient import PARAMETERS
@@ -221,13 +221,13 @@ def test_the_orbit_network_and_its_adjoint_are_those_of_torch(seed, is_output, m
     network, table = OrbitNetwork(orbits, 0.07, is_output), orbit_table(rows)
     grad_terms = np.pad(w, [(0, 0), (0, table.shape[1] - count)]).astype("f")
     grad_table, grad_numbers = terms_adjoint(network, table, grad_terms)
-    by = numbers_adjoint(network, grad_numbers)
+    by = network.numbers_adjoint(grad_numbers)
 
     leaf = partial(torch.tensor, dtype=float, requires_grad=True)
     given, named = list(map(leaf, (numbers, 0.07, rows))), {n: leaf(v) for n, v in weights.items()}
     terms = orbit_terms_in_torch(named, *given, is_output, 0.7 * (1 if is_output else 0.6))
     (terms * torch.tensor(w)).sum().backward()
-    np.testing.assert_allclose(network.terms(table)[:, :count], terms.detach(), atol=1e-5)
+    np.testing.assert_allclose(evaluate_terms(network, table)[:, :count], terms.detach(), atol=1e-5)
     used = {name for name, each in named.items() if each.grad is not None}
     assert by.weights.keys() == used - {"chord"}  # which is calibrated, not trained
     ours = by.numbers, by.drifted, *grad_table[:, :count], *by.weights.values()

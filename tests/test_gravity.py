@@ -5,7 +5,7 @@ import pytest
 from helpers import ENGINES, cic_corners, numpy_density
 from hypothesis import given
 from hypothesis import strategies as st
-from pair_helpers import accelerations
+from pair_helpers import accelerations, at_rest
 
 from coca_mpi.errors import RunError
 from coca_mpi.gravity.periodic import PeriodicGravity
@@ -84,7 +84,7 @@ def test_lost_mass_is_noticed():
     )
     gravity.mesh.block = cube(16)._replace(hi=(15, 16, 16))
     with pytest.raises(RuntimeError, match="of 4096 particles"):
-        gravity.solve(x, displacement_range(x), 1.0)
+        gravity.solve(at_rest(cube(16), x), 1.0)
 
 
 def test_the_mass_check_sees_one_lost_rank_among_thousands():
@@ -93,7 +93,7 @@ def test_the_mass_check_sees_one_lost_rank_among_thousands():
     gravity = PeriodicGravity(mesh, SlabFFT(Communicator(), 1024), "finite-difference")
 
     def invert(share):
-        gravity._invert(np.full((1, 1024, 513), share * 1024**3, np.complex64), 0)
+        gravity._invert(np.full((1, 1024, 513), share * 1024**3, np.complex64), 0, None)
 
     invert(1 - 1e-6)
     with pytest.raises(RuntimeError, match="the mesh holds"):

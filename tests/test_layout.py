@@ -88,8 +88,8 @@ def test_only_the_config_and_one_choice_read_the_mode():
     assert readers == {"coca_mpi.config.schema", "coca_mpi.modes.choice"}
 
 
-def test_every_stepper_comes_from_one_assembly():
-    makers = {name for name, text in SOURCES.items() if re.search(r"\bStepper\(", text)}
+def test_every_system_comes_from_one_assembly():
+    makers = {name for name, text in SOURCES.items() if re.search(r"(?<!class )\bSystem\(", text)}
     assert makers == {"coca_mpi.assembly.start"}
 
 

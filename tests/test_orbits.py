@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from functools import partial
 
 import numba
 import numpy as np
@@ -13,11 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from llvmlite import ir
 from numba.extending import intrinsic
-from pair_helpers import lattice, orbit_table
+from pair_helpers import all_rows, at_rest, lattice, orbit_table
 from scipy.spatial.transform import Rotation
 
 from coca_mpi.analysis.mesh_reach import measured_reach, mesh_reach
 from coca_mpi.config.schema import load_config
+from coca_mpi.dynamics.orbit_kernels import evaluate_terms
 from coca_mpi.dynamics.orbits import OrbitNetwork, Orbits
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import choose_device
@@ -25,10 +25,11 @@ from coca_mpi.errors import InputError
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.ghosts import PeriodicGhosts
 from coca_mpi.gravity.interactions import EDGE
-from coca_mpi.gravity.short_range import ShortRange, short_range_adjoint
+from coca_mpi.gravity.p3m import PairGravity
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector
 from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.parallel.regions import cube
 from coca_mpi.research.benchmarks import race
 from coca_mpi.research.training.recipe import load_recipe
 from coca_mpi.research.training.samples import TrainingBox, run_reference
@@ -44,7 +45,7 @@ def n_body(side=16, **sections):
 
 
 @pytest.mark.parametrize("side", [4, 5])
-def test_crowding_and_its_derivative_are_those_of_a_direct_sum(side):
+def test_neighbour_sums_and_their_derivative_are_those_of_a_direct_sum(side):
     random, cutoff = np.random.default_rng(side), 1.9
     x, weights = (torch.tensor(random.normal(size=(rows, side**3))) for rows in (3, 5))
     given = x.requires_grad_(), torch.tensor(-1.2, dtype=float, requires_grad=True)
@@ -56,23 +57,21 @@ def test_crowding_and_its_derivative_are_those_of_a_direct_sum(side):
     share = sum(c * squares**n for n, c in enumerate(PairLaw(cutoff, 1).packed[:1:-1].tolist()))
     strength = (squares.maximum((1.5 * given[1].exp()) ** 2) ** -1.5 - share) / (4 * np.pi)
     strength = strength * near * (1 + edge - edge.detach())
-    crowd = (1 - squares / cutoff**2) ** 2 * near
-    expected = torch.cat([strength * offsets, strength[None], crowd[None]]).sum(2)
+    neighbours = (1 - squares / cutoff**2) ** 2 * near
+    expected = torch.cat([strength * offsets, strength[None], neighbours[None]]).sum(2)
 
-    law, found, by = PairLaw(cutoff, np.exp(-1.2), crowding=True), *map(Forces.zeros, [side**3] * 2)
-    run, grad_x = (
-        (partial(PeriodicGhosts, Communicator(), side), x.detach().float().numpy(), law),
-        np.zeros(x.shape, "f"),
-    )
+    law = PairLaw(cutoff, np.exp(-1.2), counts_neighbours=True)
+    gravity = PairGravity(PeriodicGhosts(Communicator(), side), lambda a: law)
+    field = gravity.solve(at_rest(cube(side), x.detach().float().numpy()), 1.0)
+    found, grad = Forces.zeros(side**3), Forces.zeros(side**3)
+    grad_x = np.zeros(x.shape, "f")
     found.on_mesh[:] = 1
-    ShortRange(*run).read(0, side**3, found)
+    field.add_to(all_rows(cube(side)), found)
     np.testing.assert_allclose(np.vstack(found[2:])[:, : side**3], expected.detach(), 5e-4, 2e-4)
-    for row, values in zip([*by.pull, by.stiffness, by.crowd], weights, strict=True):
+    for row, values in zip([*grad.pair_g, grad.stiffness, grad.neighbours], weights, strict=True):
         row[: side**3] = values
     gradients = torch.autograd.grad((expected * weights).sum(), given)
-    for ours, theirs in zip(
-        (grad_x, short_range_adjoint(*run, by, grad_x)), gradients, strict=True
-    ):
+    for ours, theirs in zip((grad_x, gravity.adjoint(field, grad, grad_x)), gradients, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
@@ -84,7 +83,7 @@ def test_orbit_terms_turn_with_the_universe(seed, is_output, share):
     scalars = *random.uniform(10, 500, (2, 20)), random.normal(size=20)
     network = OrbitNetwork(orbits, 0.1 * share, is_output)
     before, after = (
-        network.terms(orbit_table(*each, *scalars))[:, :20].reshape(2, 3, 20)
+        evaluate_terms(network, orbit_table(*each, *scalars))[:, :20].reshape(2, 3, 20)
         for each in (vectors, turn @ vectors)
     )
     assert np.abs(before).max() > 1e-3

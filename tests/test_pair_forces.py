@@ -1,35 +1,39 @@
 """P³M against direct sums, Ewald's sum and exact solutions."""
 
 import json
-from functools import partial
 
 import numpy as np
 import pytest
 from helpers import alone, numpy_errors, options, periodic, rms, settings
 from hypothesis import given
 from hypothesis import strategies as st
-from pair_helpers import accelerations, clumpy, lattice, periodic_p3m
+from pair_helpers import accelerations, all_rows, at_rest, clumpy, lattice, periodic_p3m
 from scipy.special import erfc
 
-from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.assembly.start import frame_of, lpt_of, system_of
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
+from coca_mpi.dynamics.state import State
+from coca_mpi.dynamics.step import step
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.gravity.ghosts import PeriodicGhosts
-from coca_mpi.gravity.interactions import Pull
+from coca_mpi.gravity.interactions import PairForce
+from coca_mpi.gravity.p3m import PairGravity
 from coca_mpi.gravity.sharing import loans, shared_sums
-from coca_mpi.gravity.short_range import ShortRange
 from coca_mpi.gravity.sorting import sort_ghosts
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.modes.pair_work import mean_pairs_tried
 from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.parallel.regions import cube
 from coca_mpi.simulation.resolve import prepare, resolve
 
 
 def pair_sums(points, extent, law, threads=1):
     comm, sums = Communicator(), np.zeros_like(points)
     comm.threads = threads
-    return sums, shared_sums(comm, sort_ghosts(points, extent, law.cutoff), Pull(law.packed), sums)
+    return sums, shared_sums(
+        comm, sort_ghosts(points, extent, law.cutoff), PairForce(law.packed), sums
+    )
 
 
 def direct_sum(targets, sources, law):
@@ -80,7 +84,8 @@ def test_every_periodic_image_attracts_even_in_a_box_below_the_cutoff(side, cuto
     images = side * (lattice(2 * copies + 1).T - copies)
     expected, slack = direct_sum(positions, (positions + images[:, None]).reshape(-1, 3), law)
     found = Forces.zeros(side**3)
-    ShortRange(partial(PeriodicGhosts, Communicator(), side), x, law).read(0, side**3, found)
+    gravity = PairGravity(PeriodicGhosts(Communicator(), side), lambda a: law)
+    gravity.solve(at_rest(cube(side), x), 1.0).add_to(all_rows(cube(side)), found)
     assert np.all(np.abs(4 * np.pi * found.g[:, : side**3].T - expected) <= slack)
 
 
@@ -98,9 +103,9 @@ def test_both_sides_agree_on_loans_that_level_the_costs(totals):
     known = [loans(totals, rank) for rank in range(len(totals))]
     left = totals.copy()
     for loan in {loan for each in known for loan in each}:
-        assert loan in known[loan.lender] and loan in known[loan.helper]
+        assert loan in known[loan.lender] and loan in known[loan.borrower]
         assert 0 <= loan.lo < loan.hi <= totals[loan.lender]
-        left[[loan.lender, loan.helper]] += [loan.lo - loan.hi, loan.hi - loan.lo]
+        left[[loan.lender, loan.borrower]] += [loan.lo - loan.hi, loan.hi - loan.lo]
     assert left.max() <= 1.03 * np.ceil(totals.mean())
 
 
@@ -132,7 +137,7 @@ def test_the_force_on_a_pair_is_softened_newton_with_ewalds_sum():
         for place in (centre, centre + side / 2):
             positions[-1] = place
             x = (positions.T - lattice(side)).astype("f")
-            felt.append(4 * np.pi * accelerations(gravity, x)[:, : len(radii)].T)
+            felt.append(4 * np.pi * accelerations(gravity, x, cube(side))[:, : len(radii)].T)
         softened = (np.maximum(radii, core) ** -3 - radii**-3)[:, None] * offsets
         expected = ewald(offsets, side) + softened
         error = felt[0] - felt[1] + ewald(offsets % side - side / 2, side) - expected
@@ -144,7 +149,7 @@ def test_the_force_on_a_pair_is_softened_newton_with_ewalds_sum():
 
 @pytest.mark.parametrize("side", [2, 11])
 def test_momentum_is_conserved(side):
-    g = accelerations(periodic_p3m(Communicator(), side), clumpy(side))
+    g = accelerations(periodic_p3m(Communicator(), side), clumpy(side), cube(side))
     assert np.abs(g.sum(axis=1, dtype=float)).max() < 1e-5 * np.abs(g).sum() / 3
 
 
@@ -255,12 +260,13 @@ def test_the_softening_that_auto_chose_is_reported(cli):
 @pytest.mark.parametrize("cell", [2, 4])
 def test_plan_predicts_how_many_pairs_a_run_tries(cell):
     setup, comm = resolve(load_config(with_pairs(32, box={"size": 32 * cell}))), Communicator()
-    stepper = assemble(comm, setup, frame_of(comm, lpt_of(comm, setup), None))
+    frame = frame_of(comm, lpt_of(comm, setup), None)
+    system = system_of(comm, setup, frame.block)
+    state, _ = step(system, State.initial(frame))
     tried = []
     for _ in range(setup.force_solves):
-        stepper.advance()
-        stepper.solve()
-        tried.append(stepper.gravity.pairs.candidates / 32**3)
+        state, record = step(system, state)
+        tried.append(record.field.pairs.candidates / 32**3)
     assert mean_pairs_tried(setup) == pytest.approx(np.mean(tried), rel=0.2)
 
 

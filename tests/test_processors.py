@@ -11,7 +11,7 @@ from helpers import MPIRUN, ROOT
 AGAINST_DIRECT_SUMS = [
     "test_pair_forces.py::test_the_pair_sum_is_the_direct_sum",
     "test_pair_forces.py::test_a_clump_with_more_neighbours_than_one_list_holds",
-    "test_orbits.py::test_crowding_and_its_derivative_are_those_of_a_direct_sum",
+    "test_orbits.py::test_neighbour_sums_and_their_derivative_are_those_of_a_direct_sum",
     "test_orbits.py::test_compiled_vectors_have_numpys_logarithm_and_tanh",
 ]
 

@@ -4,6 +4,7 @@ import json
 import numpy as np
 import pytest
 from helpers import alone, numpy_errors, options, read_particles, rms, settings
+from pair_helpers import all_rows, at_rest
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
@@ -11,7 +12,6 @@ from coca_mpi.errors import RunError
 from coca_mpi.gravity.dirichlet import DirichletGravity, Wall, lattice_under, mesh_window
 from coca_mpi.gravity.forces import Forces
 from coca_mpi.io.disk_field import DiskField
-from coca_mpi.mesh.shared import displacement_range
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.scola import tiles
 from coca_mpi.modes.scola.layout import ScolaTiles
@@ -30,9 +30,9 @@ def test_the_walls_carry_an_outside_tide_into_the_box(ratio, offset):
     walls = [Wall((i * j - 2.0 * k).astype("f"), Background(1.0).growth)]
     gravity = DirichletGravity(block, ratio, offset, walls)
     x, forces = np.zeros((3, block.size), "f"), Forces.zeros(block.size)
-    gravity.solve(x, displacement_range(x), 0.5)
+    field = gravity.solve(at_rest(block, x), 0.5)
     x[:, 0] = -50
-    gravity.read(x, 0, 120, forces)
+    field.read(all_rows(block), forces)
     g, inside = forces.g[:, : block.size], forces.on_mesh[: block.size] == 1
     i, j, _ = (np.indices(block.shape) + np.reshape(block.lo, (3, 1, 1, 1))).reshape(3, -1)
     assert not inside[0] and inside.mean() > 0.5

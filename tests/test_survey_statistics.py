@@ -232,9 +232,9 @@ def test_repeats_and_an_idle_observer_are_warned_of(cli, keys, harmless, warning
 
 
 def stopped_before_the_last_force(config, monkeypatch):
-    def before_force(self, stepper):
-        if stepper.index == len(stepper.stages) - 1:
-            checkpoints.save_checkpoint(self.comm, self.record, stepper, self.block_output)
+    def before_force(self, state):
+        if state.index == len(self.stages) - 1:
+            checkpoints.save_checkpoint(self.comm, self.record, state, self.block_output)
             raise Stopped("for the test")
 
     with monkeypatch.context() as patch, pytest.raises(Stopped):

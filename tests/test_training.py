@@ -7,8 +7,8 @@ import torch
 from helpers import alone, command, options, rms, settings
 
 from coca_mpi import InputError
-from coca_mpi.assembly.loop import particles_at
-from coca_mpi.assembly.start import assemble, frame_of
+from coca_mpi.assembly.loop import outputs_at
+from coca_mpi.assembly.start import frame_of, system_of
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.emulator.catalogue import find_model
@@ -90,8 +90,9 @@ def test_training_goes_through_the_same_dynamics_as_a_run(sample, forces, placem
     )
     config = load_config(settings(8, "coca", time={"forces": forces, "placement": placement}))
     frame = FrameFields.of(cube(8), sample.psi, network.numpy())
-    stepper = assemble(Communicator(), resolve(config, model), frame)
-    for state, (x, p) in zip(particles_at(stepper, sample.times), expected, strict=True):
+    system = system_of(Communicator(), resolve(config, model), frame.block)
+    outputs, _ = outputs_at(system, frame, sample.times)
+    for state, (x, p) in zip(outputs, expected, strict=True):
         np.testing.assert_allclose(state.x, x, atol=2e-5)
         np.testing.assert_allclose(state.p, p, atol=2e-5)
 
@@ -102,10 +103,9 @@ def test_a_transformed_sample_is_itself_a_solution(sample, seed):
     lpt = LptFields(fft, fft.forward(moved.tidal[:3].sum(0)) / 512)
     np.testing.assert_allclose(lpt.tidal, moved.tidal, atol=1e-5)
     setup = resolve(load_config(settings(8, time={"steps": 8})))
-    stepper = assemble(Communicator(), setup, frame_of(Communicator(), lpt, None))
-    np.testing.assert_allclose(
-        particles_at(stepper, [1.0])[0].x, moved.x[-1].reshape(3, -1), atol=1e-4
-    )
+    frame = frame_of(Communicator(), lpt, None)
+    (today,), _ = outputs_at(system_of(Communicator(), setup, frame.block), frame, [1.0])
+    np.testing.assert_allclose(today.x, moved.x[-1].reshape(3, -1), atol=1e-4)
 
 
 @pytest.mark.parametrize("size", [32.0, 64.0])

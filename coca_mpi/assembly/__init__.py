@@ -1,1 +1,1 @@
-"""From a resolved config to a stepper, and the loop that runs it."""
+"""From a resolved config to a system and its first state, and the loop that evolves them."""

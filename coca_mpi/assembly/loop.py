@@ -1,36 +1,66 @@
 """The one stepping loop, for every integrator, frame, force and output."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stages import stage_at
+from coca_mpi.dynamics.state import Moments, State, System
+from coca_mpi.dynamics.step import step
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.observer import Keeper, Observer, Pieces
 
 
-def evolve(stepper: Stepper, observers: Sequence[Observer], clock: Clock | None = None) -> None:
-    """Step from the stepper's stage to the last time that an observer asks for.
+class Evolved(NamedTuple):
+    """What a finished run reports of itself."""
 
-    Collective if the gravity or an observer is.
+    solves: int
+    moments: Moments
+
+
+def evolve(
+    system: System, state: State, observers: Sequence[Observer], clock: Clock | None = None
+) -> Evolved:
+    """Step from `state` to the last time that an observer asks for.
+
+    The state's particles are overwritten. Gravity and the frame are freed before the last output
+    is shown, unless the caller keeps them. Collective if the gravity or an observer is.
     """
     clock = clock or Clock()
-    wanted = {a for observer in observers for a in observer.times}
-    times = sorted(a for a in wanted if stage_at(stepper.stages, a) >= stepper.index)
-    with clock.timing("forces"):
-        stepper.solve()
-    for a in times:
+    times_by_stage = dict[int, list[float]]()
+    for a in sorted({a for observer in observers for a in observer.times}):
+        times_by_stage.setdefault(stage_at(system.stages, a), []).append(a)
+    last = max(times_by_stage, default=-1)
+    if last < state.index:
+        return Evolved(state.index, state.moments)
+    end = times_by_stage[last].pop()
+
+    def emit(a: float, particles: Particles) -> None:
+        show(observers, Pieces.of(a, [particles]), clock)
         clock.switch("kicks")
-        while stepper.index < stage_at(stepper.stages, a):
-            stepper.advance()
+
+    clock.switch("kicks")
+    for index in range(state.index, last + 1):
+        times = times_by_stage.get(index, ())
+        keep = any(observer.keeps(index) for observer in observers)
+        state, record = step(
+            system, state, times, emit, end=end if index == last else None, keep=keep
+        )
+        clock.reassign(record.force_seconds, "kicks", "forces")
+        if record.field is not None:
             for observer in observers:
-                observer.before_force(stepper)
-            with clock.timing("forces"):
-                stepper.solve()
+                observer.after_force(record)
+        del record  # or its field would be in memory beside the next one
+        if index < last:
             for observer in observers:
-                observer.after_force(stepper)
-        show(observers, Pieces.of(a, [stepper.sample(a, final=a == times[-1])]), clock)
-    clock.reassign(stepper.read_seconds, "kicks", "forces")
+                observer.before_force(state)
+
+    particles, moments = state.particles, state.moments
+    del system, state
+    show(observers, Pieces.of(end, [particles]), clock)
+    return Evolved(last, moments)
 
 
 def show(observers: Sequence[Observer], pieces: Pieces, clock: Clock) -> None:
@@ -42,10 +72,16 @@ def show(observers: Sequence[Observer], pieces: Pieces, clock: Clock) -> None:
                 observer.observe(number, pieces)
 
 
-def particles_at(
-    stepper: Stepper, times: Sequence[float], observers: Sequence[Observer] = ()
-) -> list[Particles]:
-    """Evolve the stepper's block, and return it at each of the rising scale factors."""
+def outputs_at(
+    system: System, frame: FrameFields, times: Sequence[float], observers: Sequence[Observer] = ()
+) -> tuple[list[Particles], Evolved]:
+    """Evolve a frame's block from the start, and return it at each of the rising scale factors."""
     keeper = Keeper(times)
-    evolve(stepper, [*observers, keeper])
-    return [pieces.load(0) for pieces in keeper.kept]
+    evolved = evolve(system, State.initial(frame), [*observers, keeper])
+    return [pieces.load(0) for pieces in keeper.kept], evolved
+
+
+def particles_at(stepper: Stepper, times: Sequence[float]) -> list[Particles]:
+    """Call `outputs_at`, and leave the run's solves and moments on the stepper."""
+    outputs, (stepper.index, stepper.moments) = outputs_at(stepper.system, stepper.frame, times)
+    return outputs

@@ -1,7 +1,6 @@
 """What follows from a resolved config: its stages, its frame, its pair force and its cone."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
@@ -19,6 +18,7 @@ from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.dynamics.schedule import last_forces, spread_forces, step_times
 from coca_mpi.dynamics.stages import Stage, stage_at
 from coca_mpi.emulator.model import Model, Setting
+from coca_mpi.gravity.mesh_field import PoissonSource
 from coca_mpi.gravity.split import CUTOFF, PairLaw, softening_for
 from coca_mpi.mesh.radial import radial_table
 from coca_mpi.output.lensing import Lens
@@ -40,7 +40,7 @@ class Setup:
     model: Model | None
     warnings: tuple[str, ...]
     checksums: dict[str, int] = field(default_factory=dict)  # of input files, by config key
-    # Of all matter. None for a user's field whose spectrum is not the stated one in shape.
+    # σ8 of all matter, or None for a user's field whose spectrum has not the stated shape.
     field_sigma_8: float | None = None
     sky: SkyInputs = SkyInputs()
 
@@ -59,9 +59,16 @@ class Setup:
 
     @cached_property
     def cone_nodes(self) -> list[float]:
-        cone = self.config.lightcone
-        thickest = LAYER if cone.haloes else math.inf if cone.particles else _MAPPED_LAYER
-        return self.cone.nodes(self.step_times, thickest) if self.cone else []
+        """The scale factors of the outputs between which the light-cone interpolates."""
+        if not self.cone:
+            return []
+        if self.config.lightcone.haloes:
+            thickest = LAYER
+        elif self.config.lightcone.particles:
+            thickest = math.inf
+        else:
+            thickest = _MAPPED_LAYER
+        return self.cone.nodes(self.step_times, thickest)
 
     @cached_property
     def shells(self) -> Shells | None:
@@ -76,33 +83,36 @@ class Setup:
 
     @property
     def cone_particles(self) -> float:
+        """The expected number of crossings of the light-cone."""
         return self.cone.volume / self.config.box.cell**3 if self.cone else 0.0
 
     @property
     def filtered_fields(self) -> tuple[FilteredField, ...]:
-        """Those that the frame has besides Ψ1, Ψ2 and the network's."""
+        """The fields that the frame has besides Ψ1, Ψ2 and the network's."""
         return neutrino_fields(self.spectrum.neutrinos) if self.spectrum.neutrinos else ()
 
     @property
     def lpt_names(self) -> list[str]:
-        """Of the vectors in `FrameFields.lpt`."""
+        """The names of the vectors in `FrameFields.lpt`."""
         return ["psi 1", "psi 2", *(each.name for each in self.filtered_fields)]
 
     @property
     def filters(self) -> list[np.ndarray]:
+        """The shape of each of the `filtered_fields`, as a `radial_table`."""
         box = self.config.box
         return [radial_table(each.shape, box.size, box.particles) for each in self.filtered_fields]
 
     @property
-    def source(self) -> Callable[[np.ndarray, float], np.ndarray] | None:
-        """As in `PeriodicGravity`."""
+    def source(self) -> PoissonSource | None:
+        """The factor by which massive neutrinos scale Poisson's equation, if there are any."""
         neutrinos = self.spectrum.neutrinos
         box = self.config.box
         return (lambda k, a: neutrinos.source(k * box.mesh / box.size, a)) if neutrinos else None
 
     @cached_property
     def stages(self) -> list[Stage]:
-        config, setting = self.config, self.model and setting_of(self.config, self.spectrum.sigma_8)
+        config = self.config
+        setting = setting_of(config, self.spectrum.sigma_8) if self.model else None
         stages = _stages(self.background, config.initial.a_start, config.time, self.model, setting)
         if config.gravity.softening != "auto":  # a model may scale only an automatic one
             stages = [replace(stage, softening=1.0) for stage in stages]
@@ -114,27 +124,31 @@ class Setup:
         gravity = self.config.gravity
         if not gravity.short_range:
             return None
-        automatic = gravity.softening == "auto"
-        softening = (
-            softening_for(self.config.time.forces) if automatic else gravity.softening / box.cell
-        )
+        if gravity.softening == "auto":
+            softening = softening_for(self.config.time.forces)
+        else:
+            softening = gravity.softening / box.cell
         return PairLaw(CUTOFF * box.particles / box.mesh, softening)
 
     @property
-    def crowding(self) -> bool:
-        """Whether the pair sums also feed an orbit network."""
+    def has_orbit_network(self) -> bool:
+        """Whether there is an orbit network, for which the pair sums also count neighbours."""
         return bool(self.pair_law and self.model and self.model.orbits)
 
     @property
     def end(self) -> float:
-        """The scale factor at which the run stops. Steps are laid out to a = 1 all the same,
-        so that no output depends on which others were asked for."""
+        """The scale factor at which the run stops.
+
+        Steps are laid out to a = 1 all the same, so no output depends on which others are made.
+        """
         return max([*self.config.output_times, *self.cone_nodes], default=1.0)
 
     @property
     def snapshot_times(self) -> list[float]:
-        """A run with no output at all still ends with its state today."""
-        return self.config.output_times or ([] if self.cone else [1.0])
+        """The snapshots' scale factors. A run with no output at all still returns today's."""
+        if self.config.output_times or self.cone:
+            return self.config.output_times
+        return [1.0]
 
     @property
     def force_solves(self) -> int:

@@ -1,17 +1,16 @@
-"""From the linear field to a stepper that is ready to run."""
+"""Builds what a run starts from: 2LPT, the frame, and the system with its gravity."""
 
 from collections.abc import Sequence
-from functools import partial
 
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.stages import Stage
+from coca_mpi.dynamics.state import System
 from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.gravity.dirichlet import DirichletGravity, Wall
-from coca_mpi.gravity.forces import Gravity
-from coca_mpi.gravity.ghosts import GhostExchange, NoGhosts, PeriodicGhosts
-from coca_mpi.gravity.p3m import P3MGravity
+from coca_mpi.gravity.ghosts import NoGhosts, PeriodicGhosts
+from coca_mpi.gravity.p3m import P3MGravity, PairGravity
 from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.split import DIAMETER, PairLaw
 from coca_mpi.initial.linear_field import LinearField
@@ -23,12 +22,13 @@ from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.output.clock import Clock
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import redistribute
-from coca_mpi.parallel.regions import blocks, slabs
+from coca_mpi.parallel.regions import Region, blocks, slabs
 
 
 def lpt_of(comm: Communicator, setup: Setup, field: LinearField | None = None) -> LptFields:
-    """On this rank's slab, of the setup's own linear field unless one is given. Collective."""
-    config, field = setup.config, field or linear_field_of(setup.config, setup.spectrum)
+    """Return 2LPT on this rank's slab, from the setup's linear field or another. Collective."""
+    config = setup.config
+    field = field or linear_field_of(config, setup.spectrum)
     fft = SlabFFT(comm, config.box.particles, config.parallel.fft_engine)
     return LptFields(fft, field.modes(MemoryPasses(fft))(*fft.rows), setup.filters)
 
@@ -36,8 +36,10 @@ def lpt_of(comm: Communicator, setup: Setup, field: LinearField | None = None) -
 def frame_of(
     comm: Communicator, lpt: LptFields, predictor: Predictor | None, clock: Clock | None = None
 ) -> FrameFields:
-    """On this rank's block. Collective."""
-    psi, side, network = lpt.psi, lpt.psi.shape[-1], None
+    """Move 2LPT from slabs to this rank's block, and add the network's fields. Collective."""
+    psi = lpt.psi
+    side = psi.shape[-1]
+    network = None
     held = slabs(side, comm.size)
     wanted = blocks(side, comm.size)
     if predictor is not None:
@@ -51,46 +53,45 @@ def frame_of(
     return FrameFields.of(wanted[comm.rank], redistribute(comm, side, held, psi, wanted), network)
 
 
-def assemble(
+def system_of(
     comm: Communicator,
     setup: Setup,
-    frame: FrameFields,
+    block: Region,
     walls: Sequence[Wall] = (),
     stages: Sequence[Stage] = (),
-) -> Stepper:
-    """For this rank's block of the periodic box, or for a block that is alone within `walls`.
+) -> System:
+    """Build the system of this rank's block of the periodic box, or of a block alone in `walls`.
 
     `stages` replace the setup's, as when they are being trained.
     """
     box = setup.config.box
     options = setup.config.gravity
+    offset = options.mesh_offset
     law = setup.pair_law
-    block = frame.block
     stages = stages or setup.stages
     diameter = DIAMETER if law else 0
-    gravity: Gravity
+    mesh_gravity: DirichletGravity | PeriodicGravity
     if walls:
         ratio = box.mesh / box.particles
-        offset = options.mesh_offset
-        gravity = DirichletGravity(
+        mesh_gravity = DirichletGravity(
             block, ratio, offset, walls, diameter, setup.source, comm.threads
         )
     else:
-        mesh = SharedMesh(comm, block, box.particles, box.mesh, options.mesh_offset)
+        mesh = SharedMesh(comm, block, box.particles, box.mesh, offset)
         fft = SlabFFT(comm, box.mesh, setup.config.parallel.fft_engine)
-        gravity = PeriodicGravity(mesh, fft, options.kernel, diameter, setup.source)
-    if law:
-        # A model may scale the softening of each force, and ask for crowding.
-        laws = {
-            stage.force_time: PairLaw(
-                law.cutoff, law.softening * stage.softening, bool(stage.orbits)
-            )
-            for stage in stages
-        }
-        visit: GhostExchange = (
-            partial(NoGhosts, comm, block.shape)
-            if walls
-            else partial(PeriodicGhosts, comm, box.particles)
-        )
-        gravity = P3MGravity(gravity, block, visit, laws.__getitem__)
-    return Stepper(stages, gravity, frame, comm.threads)
+        mesh_gravity = PeriodicGravity(mesh, fft, options.kernel, diameter, setup.source)
+    if not law:
+        return System(stages, mesh_gravity, comm.threads)
+    # A model may scale the softening of each force, and its orbit network counts neighbours.
+    laws = {
+        stage.force_time: PairLaw(law.cutoff, law.softening * stage.softening, bool(stage.orbits))
+        for stage in stages
+    }
+    ghosts = NoGhosts(comm.alone(), block.shape) if walls else PeriodicGhosts(comm, box.particles)
+    pairs = PairGravity(ghosts, laws.__getitem__)
+    return System(stages, P3MGravity(mesh_gravity, pairs), comm.threads)
+
+
+def assemble(comm: Communicator, setup: Setup, frame: FrameFields) -> Stepper:
+    """Pair a frame with its system, for `particles_at`."""
+    return Stepper(system_of(comm, setup, frame.block), frame)

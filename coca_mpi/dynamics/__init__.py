@@ -1,1 +1,1 @@
-"""Integrators as tables of coefficients, and the stepper that applies them."""
+"""Integrators as tables of coefficients, and the step that applies them."""

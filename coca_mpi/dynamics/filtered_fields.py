@@ -19,8 +19,11 @@ from coca_mpi.dynamics.stages import Move, Stage
 
 
 class FilteredField(NamedTuple):
-    """Ψ1 times shape(k in h/Mpc). growth(a) is what D1, its momentum and D1 are to Ψ1: its weights
-    in x, p and g, without their minus sign."""
+    """A constant field of the frame, which is Ψ1 times shape(k), with k in h/Mpc.
+
+    growth(a) returns three numbers: minus the field's weights in x, p and g. For Ψ1 itself they
+    would be D1, its momentum, and D1.
+    """
 
     name: str
     shape: Callable[[np.ndarray], np.ndarray]
@@ -29,6 +32,8 @@ class FilteredField(NamedTuple):
 
 @lru_cache(maxsize=16)
 def neutrino_fields(neutrinos: Neutrinos) -> tuple[FilteredField, ...]:
+    """Return the fields that make up the growth of cold matter beside massive neutrinos."""
+
     def field(n: int) -> FilteredField:
         return FilteredField(
             f"neutrinos {n + 1}",
@@ -39,19 +44,20 @@ def neutrino_fields(neutrinos: Neutrinos) -> tuple[FilteredField, ...]:
     return tuple(map(field, range(SHAPES)))
 
 
-def _path(fields: Sequence[FilteredField], a: float | None) -> np.ndarray:
-    """The fields' weights in x, p and g, (3, fields)."""
+def _weights_at(fields: Sequence[FilteredField], a: float | None) -> np.ndarray:
+    """Return the fields' weights in x, p and g, (3, fields). They are zero if `a` is None."""
     return -np.reshape([np.zeros(3) if a is None else each.growth(a) for each in fields], (-1, 3)).T
 
 
 def lpt_weights(background: Background, fields: Sequence[FilteredField], a: float) -> np.ndarray:
-    """Of each vector of `FrameFields.lpt` in x and in p, (2, L)."""
+    """Return the weight of each vector of `FrameFields.lpt` in x and in p, (2, L)."""
     plain = lpt_displacement(background, a), lpt_momentum(background, a)
-    return np.hstack([plain, _path(fields, a)[:2]])
+    return np.hstack([plain, _weights_at(fields, a)[:2]])
 
 
 def _extended(stage: Stage, next_force: float | None, fields: Sequence[FilteredField]) -> Stage:
-    x_now, _, g_now = _path(fields, stage.force_time)
+    """Return a stage that also carries particles along the fields, as far as the next force."""
+    x_now, _, g_now = _weights_at(fields, stage.force_time)
 
     def moved(move: Move, x: np.ndarray, p: np.ndarray) -> Move:
         x_fields = np.insert(move.x_fields, 2, x - x_now)
@@ -61,12 +67,14 @@ def _extended(stage: Stage, next_force: float | None, fields: Sequence[FilteredF
     return replace(
         stage,
         impulse=np.insert(stage.impulse, 2, -stage.gravity * g_now),
-        advance=moved(stage.advance, _path(fields, next_force)[0], np.zeros(len(fields))),
-        sample=lambda a: moved(stage.sample(a), *_path(fields, a)[:2]),
+        advance=moved(stage.advance, _weights_at(fields, next_force)[0], np.zeros(len(fields))),
+        sample=lambda a: moved(stage.sample(a), *_weights_at(fields, a)[:2]),
     )
 
 
 def with_filtered(stages: list[Stage], fields: Sequence[FilteredField]) -> list[Stage]:
-    """The new fields' weights follow those of Ψ1 and Ψ2."""
-    pairs = zip(stages, [*(stage.force_time for stage in stages[1:]), None], strict=True)
-    return [_extended(stage, a, fields) for stage, a in pairs] if fields else stages
+    """Return the stages with the fields' weights inserted after those of Ψ1 and Ψ2."""
+    if not fields:
+        return stages
+    next_forces = [stage.force_time for stage in stages[1:]] + [None]
+    return [_extended(stage, a, fields) for stage, a in zip(stages, next_forces, strict=True)]

@@ -1,7 +1,7 @@
 """Frames of reference, as time-dependent weights of constant fields (Bartlett et al. 2025)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,18 @@ from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.regions import Region
 
 
-def lpt_displacement(background: Background, a: float) -> np.ndarray:
-    """The weights of Ψ1 and Ψ2 in the 2LPT displacement, eq. (A7)."""
+def lpt_displacement(background: Background, a: float | np.ndarray) -> np.ndarray:
+    """Return the weights of Ψ1 and Ψ2 in the 2LPT displacement, eq. (A7)."""
     return np.array([-background.growth(a), background.second_growth(a)])
 
 
 def lpt_momentum(background: Background, a: float) -> np.ndarray:
-    """Their weights in p_LPT, eq. (A8)."""
+    """Return the weights of Ψ1 and Ψ2 in p_LPT, eq. (A8)."""
     return np.array([-background.growth_momentum(a), background.second_growth_momentum(a)])
 
 
 def lpt_gravity(background: Background, a: float) -> np.ndarray:
-    """Their weights in the g that would keep a particle on its 2LPT path: V[x_LPT], eq. (A9)."""
+    """Return the weights of Ψ1 and Ψ2 in V[x_LPT], the g that keeps to a 2LPT path, eq. (A9)."""
     d1 = background.growth(a)
     return np.array([-d1, background.second_growth(a) - d1**2])
 
@@ -42,17 +42,19 @@ class TimeBasis:
     def rank(self) -> int:
         return self.values.shape[1]
 
-    def momentum(self, background: Background, a: Any) -> np.ndarray:
-        """The weights of the fields in p_ML, shape (*a.shape, K)."""
+    def momentum(self, background: Background, a: float | np.ndarray) -> np.ndarray:
+        """Return the weights of the fields in p_ML, shape (*a.shape, K)."""
         unit = np.asarray(background.growth_momentum(a))[..., None]
         return unit * self.interpolate(self.values, background, a)
 
-    def interpolate(self, table: np.ndarray, background: Background, a: Any) -> np.ndarray:
-        """The rows of a (T, K) table at `a`, linear in the growth factor."""
-        place = np.interp(background.growth(a), self.growth, np.arange(len(self.growth)))
-        below = np.minimum(np.asarray(place, int), len(self.growth) - 2)
-        part = np.asarray(place - below)[..., None]
-        return (1 - part) * table[below] + part * table[below + 1]
+    def interpolate(
+        self, table: np.ndarray, background: Background, a: float | np.ndarray
+    ) -> np.ndarray:
+        """Return the rows of a (T, K) table at `a`, linear in the growth factor."""
+        row = np.interp(background.growth(a), self.growth, np.arange(len(self.growth)))
+        below = np.minimum(np.asarray(row, int), len(self.growth) - 2)
+        fraction = np.asarray(row - below)[..., None]
+        return (1 - fraction) * table[below] + fraction * table[below + 1]
 
 
 NO_NETWORK = TimeBasis(np.array([0.0, 1.0]), np.zeros((2, 0)))
@@ -67,11 +69,11 @@ class FrameFields(NamedTuple):
 
     @classmethod
     def of(cls, block: Region, lpt: np.ndarray, network: np.ndarray | None = None) -> "FrameFields":
-        """From arrays that may have the block's shape."""
+        """Flatten arrays that may have the shape (rows, *block.shape)."""
         network = np.empty(0, np.float32) if network is None else network
         return cls(block, *(each.reshape(len(each), block.size) for each in (lpt, network)))
 
     def gate(self, particles: slice) -> np.ndarray:
-        """In (-1, 1)."""
+        """Return the network's gate s, in (-1, 1), for these particles."""
         signal = as_float32(self.network[-1, particles])
         return signal / (1 + np.abs(signal))

@@ -15,13 +15,13 @@ from coca_mpi.dynamics.stages import Move, Stage
 
 
 def fastpm_alphas(background: Background, times: np.ndarray) -> np.ndarray:
-    """α = F(start) / F(end) for each step, where F = a³ (H/H0) dD/da."""
+    """Return α = F(start) / F(end) for each step, where F = a³ (H/H0) dD/da."""
     momentum = background.growth_momentum(times)
     return momentum[:-1] / momentum[1:]
 
 
 def bullfrog_alphas(background: Background, times: np.ndarray) -> np.ndarray:
-    """α = (D2'(end) - G) / (D2'(start) - G) for each step, where ' is d/dD.
+    """Return α = (D2'(end) - G) / (D2'(start) - G) for each step, where ' is d/dD.
 
     G is the weight of Ψ2 in g / D at mid-step, (D2 - D²) / D, with D2 as the drift leaves it.
     """
@@ -35,11 +35,12 @@ def bullfrog_alphas(background: Background, times: np.ndarray) -> np.ndarray:
 
 
 def growth_time_stages(background: Background, method: str, times: np.ndarray) -> list[Stage]:
-    """One stage for each step between `times`. Particles follow 2LPT until the first."""
+    """Return one stage for each step between `times`. Particles follow 2LPT until the first."""
     zero = np.zeros(2)  # weights of Ψ1 and Ψ2
     growth = background.growth(times)
     widths = np.append(np.diff(growth), 0.0)  # ΔD
-    alphas = (fastpm_alphas if method == "fastpm" else bullfrog_alphas)(background, times)
+    alphas_of = fastpm_alphas if method == "fastpm" else bullfrog_alphas
+    alphas = alphas_of(background, times)
 
     def lpt(a: float) -> Move:
         return Move(x_fields=lpt_displacement(background, a), p_fields=lpt_momentum(background, a))

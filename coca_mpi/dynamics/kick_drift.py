@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.dynamics.frames import FrameFields
+from coca_mpi.dynamics.particles import PhaseSpace
+from coca_mpi.gravity.forces import Chunk, Forces
 from coca_mpi.kernels.bfloat import widen
 from coca_mpi.kernels.jit import inline, kernel
 
-MOMENTS = 7
+MOMENTS = 7  # the length of `Reductions.moments`
 
 
 class Factors(NamedTuple):
-    """The numbers of a `Stage` and its `Move`. Until a run has `started`, x and p hold nothing."""
+    """A move's `Coefficients` in float32. Until a run has `started`, x and p hold nothing."""
 
     gravity: np.float32
     gate: np.float32
@@ -20,23 +23,33 @@ class Factors(NamedTuple):
     p_p: np.float32
     p_r: np.float32
     started: bool
+    weights: np.ndarray  # (fields, 3) the weight of each field in r, x and p
+
+
+class Reductions(NamedTuple):
+    """What `kick_drift` gathers over the particles that it moves."""
+
+    span: np.ndarray  # (2, 3) uint32: the bits of the most negative and most positive x
+    moments: np.ndarray  # sums of g², r², r g, g⁴, r⁴, r g³ and 1 over components; empty to skip
+    counted: np.ndarray  # (chunk.size,) 1 for a particle that counts in the moments, and else 0
 
 
 @inline
 def _add_field(
     field: np.ndarray, weights: np.ndarray, r: np.ndarray, dx: np.ndarray, dp: np.ndarray
 ) -> None:
-    to_r = weights[0]
-    to_x = weights[1]
-    to_p = weights[2]
-    if to_p != 0:
+    """Add one component of a field to r, dx and dp, with its three weights."""
+    in_r = weights[0]
+    in_x = weights[1]
+    in_p = weights[2]
+    if in_p != 0:
         for i in range(len(field)):
-            dp[i] += to_p * widen(field[i])
-    if to_r != 0 or to_x != 0:
+            dp[i] += in_p * widen(field[i])
+    if in_r != 0 or in_x != 0:
         for i in range(len(field)):
             value = widen(field[i])
-            r[i] += to_r * value
-            dx[i] += to_x * value
+            r[i] += in_r * value
+            dx[i] += in_x * value
 
 
 @inline
@@ -62,7 +75,7 @@ def _add_moments(
 
 @inline
 def _widen_span(values: np.ndarray, count: int, span: np.ndarray, axis: int) -> None:
-    """Compares the floats' bits, which vectorises and lets no NaN slip past."""
+    """Widen `span` to these values. Comparing their bits vectorises, and lets no NaN slip past."""
     highest = np.int32(0)
     lowest = np.uint32(0)
     for i in range(count):
@@ -75,42 +88,31 @@ def _widen_span(values: np.ndarray, count: int, span: np.ndarray, axis: int) -> 
 
 @kernel
 def kick_drift(
-    x: np.ndarray,
-    p: np.ndarray,
-    lpt: np.ndarray,
-    network: np.ndarray,
-    first: int,
-    count: int,
-    g: np.ndarray,
-    on_mesh: np.ndarray,
-    counted: np.ndarray,
+    before: PhaseSpace,
+    frame: FrameFields,
+    chunk: Chunk,
+    forces: Forces,
     factors: Factors,
-    weights: np.ndarray,
-    x_out: np.ndarray,
-    p_out: np.ndarray,
-    span: np.ndarray,
-    moments: np.ndarray,
+    after: PhaseSpace,
+    reductions: Reductions,
 ) -> None:
-    """Apply a `Move` to `count` particles from `first` on. The outputs may be x and p.
+    """Apply the update in `stages.py` to one chunk, and leave its impulses r in `forces.g`.
 
-    x, p: (3, particles). lpt, network: as in `FrameFields`. g: (3, count), becomes the impulse.
-    on_mesh, counted: (count,), 1 where a particle feels gravity, and where it counts in `moments`.
-    weights: (L + K, 3), of each field in r, x and p.
-
-    span: (2, 3) uint32, updated with the bits of the most negative and most positive x.
-    moments: sums of g², r², r g, g⁴, r⁴, r g³ and 1 over components, or empty to skip them.
+    `before`, `frame` and `after` cover the whole block, and `after` may be `before`. `forces`
+    covers only the chunk.
     """
-    gravity, gate, x_p, x_r, p_p, p_r, started = factors
+    gravity, gate, x_p, x_r, p_p, p_r, started, weights = factors
+    _, lpt, network = frame
+    _, _, first, count = chunk
+    span, moments, counted = reductions
     lpt_fields = len(lpt) // 3
-    r, dx, dp = (
-        np.empty(count, np.float32),
-        np.empty(count, np.float32),
-        np.empty(count, np.float32),
-    )
+    r = np.empty(count, np.float32)
+    dx = np.empty(count, np.float32)
+    dp = np.empty(count, np.float32)
     scale = np.empty(count, np.float32)
-    nothing = np.zeros(0 if started else count, np.float32)
+    zeros = np.zeros(0 if started else count, np.float32)
     for i in range(count):
-        scale[i] = on_mesh[i]
+        scale[i] = forces.on_mesh[i]
     if gate != 0:
         signal = network[len(network) - 1, first:]
         for i in range(count):
@@ -120,11 +122,11 @@ def kick_drift(
     (r_2, x_2, p_2) = weights[1]
     end = first + count
     for axis in range(3):
-        force = g[axis]
-        old_x = x[axis, first:]
-        old_p = p[axis, first:]
+        force = forces.g[axis]
+        old_x = before.x[axis, first:]
+        old_p = before.p[axis, first:]
         if not started:
-            old_x = old_p = nothing
+            old_x = old_p = zeros
         psi_1 = lpt[axis, first:]
         psi_2 = lpt[3 + axis, first:]
         for i in range(count):  # in one loop, these four wait for memory together
@@ -137,8 +139,8 @@ def kick_drift(
             _add_field(network[3 * j + axis, first:end], weights[lpt_fields + j], r, dx, dp)
         if len(moments):
             _add_moments(force, r, counted, count, moments)
-        new_x = x_out[axis, first:]
-        new_p = p_out[axis, first:]
+        new_x = after.x[axis, first:]
+        new_p = after.p[axis, first:]
         for i in range(count):
             impulse = force[i] = r[i] * scale[i]
             new_x[i] = dx[i] + x_r * impulse
@@ -148,9 +150,10 @@ def kick_drift(
 
 @kernel
 def add_terms(
-    terms: np.ndarray, chosen: np.ndarray, x: np.ndarray, p: np.ndarray, span: np.ndarray
+    terms: np.ndarray, chosen: np.ndarray, particles: PhaseSpace, span: np.ndarray
 ) -> None:
-    """Add `terms`, (6, n), to x and p of the n `chosen` particles, and widen `span` as above."""
+    """Add `terms`, (6, n), to x and p of the n `chosen` particles, and widen the bits of `span`."""
+    x, p = particles
     moved = np.empty(len(chosen), np.float32)
     for axis in range(3):
         for n, particle in enumerate(chosen):
@@ -161,7 +164,7 @@ def add_terms(
 
 @kernel
 def take_columns(rows: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
-    """out = rows[:, chosen], several times as fast."""
+    """Set out = rows[:, chosen], several times as fast as NumPy does."""
     for row in range(len(rows)):
         for n in range(len(chosen)):
             out[row, n] = rows[row, np.uint64(chosen[n])]

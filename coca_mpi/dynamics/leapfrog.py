@@ -8,7 +8,6 @@ particles. The stored momentum is the residual p_res. A kick without a force lea
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,24 +20,30 @@ from coca_mpi.dynamics.stages import Move, Stage
 _N_LPT = -2.5  # u(a) = a^n in the modified discretisation (Tassev et al. 2013)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # for integrals over a step, in ln a
 
+Values = float | np.ndarray
 
-def drift_operator(x: Any, alpha: Any, p_res: Any, p_ml: Any, lpt_change: Any) -> Any:
-    """D, eq. (A14): the new x. `lpt_change` is how far 2LPT moves during the drift."""
+
+def drift_operator(
+    x: Values, alpha: Values, p_res: Values, p_ml: Values, lpt_change: np.ndarray
+) -> np.ndarray:
+    """Apply D, eq. (A14), to x. `lpt_change` is how far 2LPT moves during the drift."""
     return x + alpha * (p_res + p_ml) + lpt_change
 
 
-def kick_operator(p_res: Any, beta: float, g: Any, g_lpt: Any, g_ml: Any) -> Any:
-    """K, eq. (A15): the new p_res, from gravity less the accelerations of the frame."""
+def kick_operator(
+    p_res: Values, beta: float, g: Values, g_lpt: Values, g_ml: np.ndarray
+) -> np.ndarray:
+    """Apply K, eq. (A15), to p_res, with gravity less the accelerations of the frame."""
     return p_res + beta * (g - g_lpt - g_ml)
 
 
-def ml_acceleration(p_ml_start: Any, p_ml_end: Any, beta: float) -> Any:
-    """g_ML, eq. (A21): the g that would change p_ML as the network says, during one kick."""
+def ml_acceleration(p_ml_start: np.ndarray, p_ml_end: np.ndarray, beta: float) -> np.ndarray:
+    """Return g_ML, eq. (A21): the g that would change p_ML as the network says in one kick."""
     return (p_ml_end - p_ml_start) / beta
 
 
-def frame_operator(p: Any, sign: int, p_lpt: Any, p_ml: Any) -> Any:
-    """L±, eq. (A38): `sign` -1 turns the full momentum into p_res, and +1 turns it back."""
+def frame_operator(p: Values, sign: int, p_lpt: np.ndarray, p_ml: np.ndarray) -> np.ndarray:
+    """Apply L±, eq. (A38): `sign` -1 turns the full momentum into p_res, and +1 turns it back."""
     return p + sign * (p_lpt + p_ml)
 
 
@@ -49,14 +54,14 @@ class Operators:
         self.background = background
         self._power = _N_LPT if discretisation == "modified" else 0.0
 
-    def drift(self, start: Any, end: Any) -> Any:
-        """α_p between two scale factors, with the momentum known half-way."""
+    def drift(self, start: Values, end: Values) -> np.ndarray:
+        """Return α_p between two scale factors, with the momentum known half-way."""
         a, weights = self._quadrature(start, end)
         shape = (a / ((start + end) / 2)) ** self._power
         return np.sum(weights * self.background.drift_rate(a) * shape, axis=0)
 
     def kick(self, start: float, end: float, known: float) -> float:
-        """β between two scale factors, with the force known at the scale factor `known`."""
+        """Return β between two scale factors, with the force known at the scale factor `known`."""
         n = self._power
         if n:
             return (end**n - start**n) * self.background.kick_rate(known) / (n * known ** (n - 1))
@@ -64,16 +69,14 @@ class Operators:
         return float(np.sum(weights * self.background.kick_rate(a)))
 
     @staticmethod
-    def _quadrature(start: Any, end: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _quadrature(start: Values, end: Values) -> tuple[np.ndarray, np.ndarray]:
         half = np.log(end / start) / 2
         a = start * np.exp(np.multiply.outer(_NODES + 1, half))
         return a, a * np.multiply.outer(_WEIGHTS, half)
 
 
-def closing_share(last_force: float | None, a: float) -> float:
-    """How much of a tuning's closing change applies at `a`: it grows from the last force on."""
-    if last_force is None:
-        return 0.0
+def _closing_share(last_force: float, a: float) -> float:
+    """Return the share of a tuning's closing change at `a`. It grows from the last force on."""
     return max(a - last_force, 0) / (1 - last_force) if last_force < 1 else 1.0
 
 
@@ -88,34 +91,35 @@ class _Tables:
         schedule: Schedule,
         comoving: bool,
     ) -> None:
-        self.operators, self.background = operators, operators.background
+        self.operators = operators
+        self.background = operators.background
         self.times = times
         self.basis = basis
         self.schedule = schedule
         self.middles = (times[:-1] + times[1:]) / 2
         self.psi, self.network = np.split(np.eye(2 + basis.rank), [2])
-        self.frame_psi = self.psi * comoving  # plain PM's frame stands still
+        self.frame_psi = self.psi if comoving else np.zeros_like(self.psi)  # PM's stands still
         alphas, changes = self._drift_frame(0.0, times[:-1], times[1:])
         start = lpt_displacement(self.background, times[0]) @ self.psi
         self._alphas = np.cumsum([0.0, *alphas])
         self._frames = np.cumsum([start, *changes], axis=0)
 
-    def p_ml(self, a: Any) -> np.ndarray:
-        """Zero at the start, where particles are on their 2LPT paths."""
+    def p_ml(self, a: Values) -> np.ndarray:
+        """Return p_ML, which is zero at the start, where particles are on their 2LPT paths."""
         started = np.asarray(a > self.times[0])[..., None]
-        return (self.basis.momentum(self.background, a) * started) @ self.network
+        return np.where(started, self.basis.momentum(self.background, a), 0.0) @ self.network
 
-    def _drift_frame(self, x: Any, start: Any, end: Any) -> tuple[Any, np.ndarray]:
-        """α, and where one drift takes a particle at `x` that rests in the frame."""
+    def _drift_frame(self, x: Values, start: Values, end: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Return α, and where one drift takes a particle at `x` that rests in the frame."""
         alpha = np.asarray(self.operators.drift(start, end))
         lpt = lpt_displacement(self.background, end) - lpt_displacement(self.background, start)
         p_ml = self.p_ml((start + end) / 2)
         return alpha, drift_operator(x, alpha[..., None], 0.0, p_ml, lpt.T @ self.frame_psi)
 
     def drifted(self, a: float) -> tuple[float, np.ndarray]:
-        """The sum of α since the start, and the frame's displacement."""
+        """Return the sum of α since the start, and the frame's displacement."""
         step = max(int(np.searchsorted(self.times, a, "right")) - 1, 0)
-        alpha = 0.0
+        alpha: Values = 0.0
         frame = self._frames[step]
         if a != self.times[step]:
             alpha, frame = self._drift_frame(frame, self.times[step], a)
@@ -124,22 +128,22 @@ class _Tables:
             frame = np.concatenate([frame[:2], x_ml])
         return float(self._alphas[step] + alpha), frame
 
-    def change_frame(self, p: Any, sign: int, a: float) -> np.ndarray:
+    def change_frame(self, p: Values, sign: int, a: float) -> np.ndarray:
         p_lpt = lpt_momentum(self.background, a) @ self.frame_psi
         return frame_operator(p, sign, p_lpt, self.p_ml(a))
 
     def time_of(self, force: int) -> float:
-        """Its scale factor; after the last force comes today."""
+        """Return a force's scale factor, or today's for the one after the last."""
         kicks = self.schedule.kicks
         return float(self.times[kicks[force]]) if force < len(kicks) else 1.0
 
     def until(self, force: int) -> float:
-        """When the stage before this force ends."""
+        """Return the scale factor at which the stage before this force ends."""
         centred = self.schedule.centred and force < len(self.schedule.kicks)
         return float(self._covered(force)[0]) if centred else self.time_of(force)
 
     def opening(self) -> Stage:
-        """From 2LPT, through L-, to the first force."""
+        """Return the stage that leads from 2LPT, through L-, to the first force."""
         start = float(self.times[0])
         p_res = self.change_frame(lpt_momentum(self.background, start) @ self.psi, -1, start)
 
@@ -152,7 +156,7 @@ class _Tables:
         return Stage(None, self.until(0), 0.0, np.zeros_like(p_res), 0.0, advance, sample)
 
     def forced(self, force: int) -> Stage:
-        """The kick that gets this force, weighted by the steps it covers, and the drifts after."""
+        """Return a force's stage: its kick, weighted by the steps it covers, and the drifts."""
         kick = self.schedule.kicks[force]
         tuning = self.schedule.tuning
         steps = len(self.middles)
@@ -175,7 +179,8 @@ class _Tables:
         until = self.until(force + 1)
         then = self.time_of(force + 1)
         advance = path(then)._replace(p_r=1.0, p_fields=np.zeros_like(fictitious))
-        sample = partial(self._output, partial(self._arc, force) if self.schedule.centred else path)
+        output_path = partial(self._arc, force) if self.schedule.centred else path
+        sample = partial(self._output, output_path)
         stage = Stage(a, until, weight * beta, weight * fictitious, gate, advance, sample)
         if not isinstance(tuning, PairTuning):
             return stage
@@ -185,10 +190,11 @@ class _Tables:
         return replace(stage, orbits=orbits, softening=float(np.exp(tuning.log_softenings[force])))
 
     def _covered(self, force: int) -> np.ndarray:
-        """The scale factors between which a force stands in for the kicks."""
+        """Return the scale factors between which a force stands in for the kicks."""
         return np.interp(self.schedule.covers[force], np.arange(len(self.times)), self.times)
 
     def _output(self, path: Callable[[float], Move], a: float) -> Move:
+        """Return a path's move to `a`, with the tuning's change to earlier outputs."""
         move = path(a)
         tuning = self.schedule.tuning
         if tuning is None:
@@ -197,27 +203,26 @@ class _Tables:
         return move._replace(x_fields=move.x_fields + interim)
 
     def _delivered(self, force: int, a: float) -> float:
-        """How much of a force's impulse has acted by the time `a`."""
+        """Return the share of a force's impulse that has acted by the time `a`."""
         lo, hi = self._covered(force)
         if np.ptp(self.schedule.covers[force]) > 1:
             return float((a - lo) / (hi - lo))
         return self.operators.kick(lo, a, hi) / self.operators.kick(lo, hi, hi)
 
     def _path(self, force: int, a: float) -> Move:
-        """From a force to the time `a`, ending with L+."""
+        """Return the move from a force to the time `a`, ending with L+."""
         start = self.time_of(force)
         until = self.time_of(force + 1)
         (alpha_then, frame_then) = self.drifted(start)
         (alpha_now, frame_now) = self.drifted(a)
         alpha = alpha_now - alpha_then
-        share = self._delivered(force, (start + a) / 2) / self._delivered(
-            force, (start + until) / 2
-        )
+        whole_drift = self._delivered(force, (start + until) / 2)
+        share = self._delivered(force, (start + a) / 2) / whole_drift
         p_r = self._delivered(force, a)
         p_fields = self.change_frame(0.0, +1, a)
         tuning = self.schedule.tuning
         if tuning is not None and force == len(self.schedule.kicks) - 1:
-            of_impulse, *of_fields = tuning.closing * closing_share(start, a)
+            of_impulse, *of_fields = tuning.closing * _closing_share(start, a)
             p_r += of_impulse
             p_fields += of_fields @ self.network * self.background.growth_momentum(a)
         return Move(
@@ -230,8 +235,10 @@ class _Tables:
         )
 
     def _arc(self, force: int, a: float) -> Move:
-        """The same, with the impulse spread over all the time that the force covers. The arcs of
-        two forces meet, with equal momenta, on the straight drift between them."""
+        """Return `_path`'s move with the impulse spread over all the time that the force covers.
+
+        The arcs of two forces meet, with equal momenta, on the straight drift between them.
+        """
         whole = self.drifted(self.until(force + 1))[0] - self.drifted(self.time_of(force))[0]
         return self._path(force, a)._replace(x_r=whole * self._delivered(force, a) ** 2)
 
@@ -239,6 +246,6 @@ class _Tables:
 def leapfrog_stages(
     operators: Operators, times: np.ndarray, basis: TimeBasis, schedule: Schedule, comoving: bool
 ) -> list[Stage]:
-    """COCA's stages; COLA's if `basis` is empty; and plain PM's if not `comoving` with 2LPT."""
+    """Return COCA's stages; COLA's if `basis` is empty; or PM's if not `comoving` with 2LPT."""
     tables = _Tables(operators, times, basis, schedule, comoving)
     return [tables.opening(), *map(tables.forced, range(len(schedule.kicks)))]

@@ -1,49 +1,40 @@
 """What a long step gets wrong inside haloes, and a small network that mends it.
 
 A step longer than an orbit heats a halo and puffs it up. The network sees each particle's state
-after a force solve, and adds multiples of its short-range pull, its residual momentum and its
+after a force solve, and adds multiples of its pair force, its residual momentum and its
 impulse to the move. It sees only scalars, so it has no preferred direction. Its terms vanish where
 a step is short beside the local dynamical time.
 """
 
-import itertools
-import operator
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from coca_mpi.cosmology.background import Background
-from coca_mpi.kernels.jit import kernel
-from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, dot
+from coca_mpi.dynamics.orbit_weights import MoveWeights, is_centred
+from coca_mpi.kernels.vectors import dot
 
-INPUTS = 12
-FEATURES = 8
-CONTEXT = 13
-HIDDEN = 16
-TERMS = 6
-SCALARS = 6
-LAYERS = ("first", "second", "head")  # in the order of `OrbitNetwork.numbers`
+INPUTS = 12  # rows of `OrbitInputs`
+FEATURES = 8  # scalars that the first layer reads of a particle
+CONTEXT = 13  # scalars that it reads of the force solve and the move
+HIDDEN = 16  # units in each hidden layer
+TERMS = 6  # multiples of three vectors, for x and for p
+_SCALARS = 6  # entries of `OrbitNetwork.numbers` before the layers
+_LAYERS = ("first", "second", "head")
+_SHARES = slice(5, 7)  # where in the context a move's own two terms stand
 _SMALL = 0.01  # lattice cells; shorter moves than this look alike
-RESOLVED = 0.1  # of (ω Δt)²; a step shorter than this needs no help
-SATURATED = 0.3  # of the same; from here on, the terms hardly grow
-# Forces; with more, the terms fade, so that any network converges on N-body.
+_RESOLVED = 0.1  # (ω Δt)² below which a step needs no correction
+_SATURATED = 0.3  # (ω Δt)² above which the terms hardly grow
+# With more forces than these, the terms fade, so that any network converges on N-body.
 _FULL_STRENGTH = 24
 _FULL_STRENGTH_IF_CENTRED = 64
 # Past so many forces, the errors of the terms that change the run add up: they fade to this share.
 _FULL_FEEDBACK = 20
 _LEAST_FEEDBACK = 0.5
-TRUNK = ("first", "first_bias", "context", "second", "second_bias")
-SHARES = slice(5, 7)  # where in the context a move's own two terms stand
 
-
-def is_centred(weights: Any) -> bool:
-    """Whether outputs are made from the nearest force, by a trunk of their own. Models before
-    format 3 make them from the last force, and read only the first six terms of the context."""
-    return "output_first" in weights
+Rows = TypeVar("Rows")
 
 
 class Orbits(NamedTuple):
@@ -58,14 +49,22 @@ class Orbits(NamedTuple):
 
     @property
     def numbers(self) -> np.ndarray:
-        """Those that depend on the cosmology."""
+        """The entries that depend on the cosmology, (CONTEXT,)."""
         return np.array([self.drift, self.kick, *self.context])
 
 
 def orbits_at(
-    background: Background, a: float, gap: float, forces: int, weights: Any, setting: np.ndarray
+    background: Background,
+    a: float,
+    gap: float,
+    forces: int,
+    weights: dict[str, np.ndarray],
+    setting: np.ndarray,
 ) -> Orbits:
-    """For a force at `a` that covers a `gap` in a. `setting` is from `setting_terms`."""
+    """Set up the network for a force at `a` that covers a `gap` in a, in a run of so many `forces`.
+
+    `setting` is from `setting_terms`.
+    """
     drift = float(background.drift_rate(a) * gap)
     kick = float(background.kick_rate(a) * gap)
     full = _FULL_STRENGTH_IF_CENTRED if is_centred(weights) else _FULL_STRENGTH
@@ -80,117 +79,114 @@ def orbits_at(
 
 
 def unresolved(orbits: Orbits, stiffness: np.ndarray) -> np.ndarray:
-    """The indices of the particles that get terms."""
-    return np.flatnonzero(stiffness * (orbits.drift * orbits.kick) > RESOLVED)
+    """Return the indices of the particles that get terms."""
+    return np.flatnonzero(stiffness * (orbits.drift * orbits.kick) > _RESOLVED)
 
 
-class OrbitInputs(NamedTuple):
-    """Of `unresolved` particles: three vectors and three scalars. See `Forces`."""
+class OrbitInputs(NamedTuple, Generic[Rows]):
+    """The three vectors and three scalars that the network reads of `unresolved` particles."""
 
-    pull: Any
-    momentum: Any  # the residual one
-    impulse: Any  # which is about to be added to it
-    stiffness: Any
-    crowd: Any
-    gate: Any  # the V-net's
+    pair_g: Rows  # this, the stiffness and the neighbours are those of `Forces`
+    momentum: Rows  # the residual one
+    impulse: Rows  # which is about to be added to it
+    stiffness: Rows
+    neighbours: Rows
+    gate: Rows  # the V-net's
 
     @classmethod
-    def of(cls, rows: Any) -> "OrbitInputs":
+    def of(cls, rows: Any) -> "OrbitInputs[Any]":
+        """Name the `INPUTS` rows of an array, or of a list of vectors in generated code."""
         return cls(rows[:3], rows[3:6], rows[6:9], *rows[9:])
 
 
-def input_table(count: int) -> tuple[np.ndarray, OrbitInputs]:
-    """Room for so many particles in whole vectors, and its rows by name."""
-    vectors = -(-count // WIDTH) | 1  # odd, so that the rows spread over the cache
-    table = np.empty((INPUTS, vectors * WIDTH), np.float32)
-    table[:, count:] = 1
-    return table, OrbitInputs.of(table[:, :count])
+def orbit_terms(inputs: OrbitInputs[Any], numbers: Iterator[Any]) -> list[Any]:
+    """Return the three components that are added to x, and then the three for p.
 
+    This runs while a kernel is compiled, on `Vector`s with a particle in each lane, or on `Traced`
+    ones. `numbers` are those of an `OrbitNetwork`.
+    """
 
-def orbit_terms(given: OrbitInputs, numbers: Iterator[Any]) -> list[Any]:
-    """The network, in `Vector`s with a particle in each lane, or in `Traced` ones. `numbers` are
-    those of an `OrbitNetwork`."""
-
-    def layer(outputs: int, inputs: list[Any]) -> list[Any]:
+    def layer(width: int, values: list[Any]) -> list[Any]:
         return [
-            dot(inputs, list(islice(numbers, len(inputs)))) + next(numbers) for _ in range(outputs)
+            dot(values, list(islice(numbers, len(values)))) + next(numbers) for _ in range(width)
         ]
 
-    drift, kick, strength, x_unit, p_unit, chord = islice(numbers, SCALARS)
-    # What it sees. `moves` are how far each of the three vectors takes a particle in one gap.
-    phase = given.stiffness * (drift * kick)  # (ω Δt)², roughly
-    scales = (given.pull, drift * kick), (given.momentum, drift), (given.impulse, drift)
-    moves = [[each * scale for each in vector] for vector, scale in scales]
+    drift, kick, strength, x_unit, p_unit, chord = islice(numbers, _SCALARS)
+    # The features. `moves` are how far each of the three vectors takes a particle in one gap.
+    phase = inputs.stiffness * (drift * kick)  # (ω Δt)², roughly
+    scales = (inputs.pair_g, drift * kick), (inputs.momentum, drift), (inputs.impulse, drift)
+    moves = [[component * scale for component in vector] for vector, scale in scales]
     squares = [dot(move, move) + _SMALL**2 for move in moves]
     cosines = [dot(moves[0], moves[m]) * (squares[0] * squares[m]).inverse_root() for m in (1, 2)]
-    sizes = [(phase + 0.02).log() * 0.5, (given.crowd + 0.5).log() * 0.5 - 1.5]
-    features = [*sizes, *(square.log() * 0.25 + 1 for square in squares), *cosines, given.gate]
+    sizes = [(phase + 0.02).log() * 0.5, (inputs.neighbours + 0.5).log() * 0.5 - 1.5]
+    features = [*sizes, *(square.log() * 0.25 + 1 for square in squares), *cosines, inputs.gate]
 
-    # Two layers, and a multiple of each move for x and for p.
-    first = [each.at_least(0) for each in layer(HIDDEN, features)]
-    second = [each.at_least(0) for each in layer(HIDDEN, first)]
-    multiples = [each.tanh() for each in layer(TERMS, list(map(operator.add, first, second)))]
-    mixed = [
-        dot(row, axis)
-        for row in (multiples[:3], multiples[3:])
-        for axis in zip(*moves, strict=True)
-    ]
+    # Two layers with a skip connection, and a multiple of each move for x and for p.
+    first = [unit.at_least(0) for unit in layer(HIDDEN, features)]
+    second = [unit.at_least(0) for unit in layer(HIDDEN, first)]
+    hidden = [a + b for a, b in zip(first, second, strict=True)]
+    multiples = [unit.tanh() for unit in layer(TERMS, hidden)]
+    by_axis = list(zip(*moves, strict=True))
+    dx = [dot(multiples[:3], components) for components in by_axis]
+    dp = [dot(multiples[3:], components) for components in by_axis]
 
-    onset = strength * (phase - RESOLVED) / (phase + SATURATED)
-    to_x = [
-        onset * (each * x_unit + pull * chord) for each, pull in zip(mixed, moves[0], strict=False)
-    ]
-    return to_x + [onset * each * p_unit for each in mixed[3:]]
+    onset = strength * (phase - _RESOLVED) / (phase + _SATURATED)
+    x_terms = [onset * (dx[axis] * x_unit + moves[0][axis] * chord) for axis in range(3)]
+    return x_terms + [onset * component * p_unit for component in dp]
 
 
-def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    given = Arguments(context, builder, signature.args, values)
-    inputs, numbers, first, out = given.values
-    addresses = (given.at(numbers, first.type(n)) for n in itertools.count())
-    numbers_in_turn = (Vector.filled(builder, builder.load(at), WIDTH) for at in addresses)
-    rows = [Vector.load(builder, given.at(inputs, first, row), WIDTH) for row in range(INPUTS)]
-    for row, term in enumerate(orbit_terms(OrbitInputs.of(rows), numbers_in_turn)):
-        term.store(given.at(out, first, row))
-    return context.get_dummy_value()
+class OrbitGradient(NamedTuple):
+    """A loss's derivatives by what an `OrbitNetwork` was made from."""
 
-
-@intrinsic
-def _one_vector(context: Any, inputs: Any, numbers: Any, first: Any, out: Any) -> Any:
-    return types.void(inputs, numbers, types.int64, out), _emit
-
-
-@kernel
-def _evaluate(inputs: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> None:
-    for first in range(0, inputs.shape[1] - WIDTH + 1, WIDTH):
-        _one_vector(inputs, numbers, first, out)
+    weights: dict[str, np.ndarray]  # by their stored names
+    numbers: np.ndarray  # by `Orbits.numbers`
+    drifted: float
 
 
 class OrbitNetwork:
-    """For one move, whose drift from the force is α = `drifted`."""
+    """The network for one move, whose drift from the force is α = `drifted`.
+
+    `numbers` holds all that `orbit_terms` reads in turn: six scalars, and then each layer's rows
+    with their biases. The context is the same for all particles, so it joins the first bias.
+    """
 
     def __init__(self, orbits: Orbits, drifted: float, is_output: bool) -> None:
-        self.orbits, self.share, given = orbits, drifted / orbits.drift, orbits.weights
-        self.centred = is_output and is_centred(given)
-        head = "output" if is_output else "advance"
-        self.names = {name: "output_" * self.centred + name for name in TRUNK}
-        self.names |= {"head": head, "head_bias": f"{head}_bias"}
-        weights = self.weights = {role: given[name] for role, name in self.names.items()}
-        shares = 2 * self.share - 1, 8 * self.share**2 * self.centred
-        context = np.insert(np.array(orbits.context, np.float32), SHARES.start, shares)
-        self.context = context[: weights["context"].shape[1]]
-        # Between two forces a particle is on a chord of its orbit, so haloes look smaller there
-        # than at the forces. Outputs that are not centred are levelled with those of half-way.
-        self.chord = float(given.get("chord", [0])[0]) * is_output
-        biases = {name: weights[f"{name}_bias"] for name in LAYERS}
-        biases["first"] = biases["first"] + weights["context"] @ self.context
+        self.orbits = orbits
+        self._share = share = drifted / orbits.drift
+        self._weights = MoveWeights.of(orbits.weights, is_output)
+        weights, _, centred, chord = self._weights
+        shares = 2 * share - 1, 8 * share**2 if centred else 0
+        context = np.insert(np.array(orbits.context, np.float32), _SHARES.start, shares)
+        self._context = context[: weights["context"].shape[1]]
+        biases = {name: weights[f"{name}_bias"] for name in _LAYERS}
+        biases["first"] = biases["first"] + weights["context"] @ self._context
         layers = [np.c_[weights[name], bias].ravel() for name, bias in biases.items()]
-        x_unit = 0.5 if self.centred else self.share
-        units = x_unit, 1 / orbits.drift, self.chord * (2 * self.share - 1) ** 2
-        strength = orbits.strength * (1 if is_output else orbits.feedback)
-        scalars = orbits.drift, orbits.kick, strength, *units
+        strength = orbits.strength if is_output else orbits.strength * orbits.feedback
+        x_unit = 0.5 if centred else share
+        p_unit = 1 / orbits.drift
+        scalars = orbits.drift, orbits.kick, strength, x_unit, p_unit, chord * (2 * share - 1) ** 2
         self.numbers = np.concatenate([scalars, *layers]).astype(np.float32)
 
-    def terms(self, inputs: np.ndarray) -> np.ndarray:
-        """What is added to x and to p, (6, n), from an `input_table`."""
-        _evaluate(inputs, self.numbers, out := np.empty((6, inputs.shape[1]), np.float32))
-        return out
+    def numbers_adjoint(self, grad_numbers: np.ndarray) -> OrbitGradient:
+        """Take a loss's derivative by `numbers` back to the arguments of the constructor."""
+        drift, share = self.orbits.drift, self._share
+        weights, stored_names, centred, chord = self._weights
+        grad_scalars, rest = np.split(grad_numbers, [_SCALARS])
+        grad_drift, grad_kick, _, grad_x_unit, grad_p_unit, grad_chord = grad_scalars
+        grad_weights = dict[str, np.ndarray]()
+        for name in _LAYERS:
+            outputs, inputs = weights[name].shape
+            layer, rest = np.split(rest, [outputs * (inputs + 1)])
+            layer = layer.reshape(outputs, -1)
+            grad_weights |= {name: layer[:, :-1], f"{name}_bias": layer[:, -1]}
+        grad_weights["context"] = np.outer(grad_weights["first_bias"], self._context)
+        grad_context = np.zeros(CONTEXT)
+        grad_context[: len(self._context)] = grad_weights["first_bias"] @ weights["context"]
+
+        grad_linear, grad_square = grad_context[_SHARES]
+        grad_share = 16 * share * grad_square if centred else grad_x_unit
+        grad_share += 2 * grad_linear + 4 * (2 * share - 1) * chord * grad_chord
+        grad_drift -= grad_share * share / drift + grad_p_unit / drift**2
+        named = {stored_names[role]: values for role, values in grad_weights.items()}
+        numbers = np.array([grad_drift, grad_kick, *np.delete(grad_context, _SHARES)])
+        return OrbitGradient(named, numbers, grad_share / drift)

@@ -11,17 +11,19 @@ _INTERIM_INTERVALS = 10  # `Tuning.interim` has a row for each a = 0.1, ..., 0.9
 
 
 def step_times(background: Background, a_start: float, steps: int, spacing: str) -> np.ndarray:
-    """steps + 1 scale factors from `a_start` to 1, even in "a", "log" a or the "growth" factor."""
+    """Return steps + 1 scale factors from `a_start` to 1, even in "a", "log" a or "growth"."""
     if spacing == "growth":
         times = background.scale_factor(np.linspace(background.growth(a_start), 1, steps + 1))
+    elif spacing == "log":
+        times = np.geomspace(a_start, 1, steps + 1)
     else:
-        times = (np.geomspace if spacing == "log" else np.linspace)(a_start, 1, steps + 1)
+        times = np.linspace(a_start, 1, steps + 1)
     times[[0, -1]] = a_start, 1
     return times
 
 
 def interim_shares(a: float, a_start: float) -> np.ndarray:
-    """The weight at `a` of each row of `Tuning.interim`: none at the start, and none today."""
+    """Return the weight at `a` of each row of `Tuning.interim`: 0 at the start and today."""
     hats = np.maximum(0, 1 - np.abs(_INTERIM_INTERVALS * a - np.arange(1, _INTERIM_INTERVALS)))
     return hats * min(1.0, _INTERIM_INTERVALS * (a - a_start))
 
@@ -39,11 +41,11 @@ class Tuning:
 
 @dataclass(frozen=True, eq=False)
 class PairTuning(Tuning):
-    """For a run with pair forces. The last two are as in `orbits_at`."""
+    """The tuning of a run with pair forces, which adds softenings and an orbit network."""
 
     log_softenings: np.ndarray  # (n,) scale each force's softening
     orbit_weights: dict[str, np.ndarray]
-    setting: np.ndarray
+    setting: np.ndarray  # from `setting_terms`
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,16 @@ class Schedule:
 
 
 def last_forces(steps: int, forces: int) -> Schedule:
-    """The paper's, section 2.3: the last steps and the closing half kick, in forces + 1 solves."""
+    """Give a force to the last steps and the closing half kick, as in the paper's section 2.3.
+
+    That takes forces + 1 solves.
+    """
     kicks = tuple(range(steps - forces, steps + 1)) if forces else ()
     return Schedule(kicks, tuple((max(i - 0.5, 0), min(i + 0.5, steps)) for i in kicks))
 
 
 def spread_forces(steps: int, forces: int, lead: float = 0.0) -> Schedule:
-    """Evenly spaced forces, each standing in for the kicks around it.
+    """Space the forces evenly, each standing in for the kicks around it.
 
     The frame alone carries a first part of the run, `lead` at most, which shrinks to nothing as
     every step gets a force.

@@ -6,10 +6,11 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from coca_mpi.config.reader import Source, as_tables
 from coca_mpi.config.schema import Config, load_config
-from coca_mpi.dynamics.stepper import total_moments
+from coca_mpi.dynamics.state import total_moments
 from coca_mpi.emulator import gauge
 from coca_mpi.errors import InputError, RunError
 from coca_mpi.gradients.gradient import Gradient
@@ -23,8 +24,8 @@ from coca_mpi.simulation.report import gauge_estimate, gauge_indicators, warning
 from coca_mpi.simulation.resolve import prepare
 
 log = logging.getLogger(__name__)
-_FAINTEST = 1e-25  # of a loss's derivative; below this, the way back underflows float32
-# Of each output: the names of its arrays, and the shape that each has at a lattice site.
+_FAINTEST = 1e-25  # a loss's derivative below which the backward pass underflows float32
+# Each output has the names of its arrays, and the shape that each has at a lattice site.
 _OUTPUTS: dict[str, tuple[list[str], tuple[int, ...]]] = {
     "density": (["the density"], ()),
     "particles": (["the displacements", "the velocities"], (3,)),
@@ -32,7 +33,7 @@ _OUTPUTS: dict[str, tuple[list[str], tuple[int, ...]]] = {
 }
 
 
-class Wanted(NamedTuple):
+class OutputRequest(NamedTuple):
     """What a caller wants of a run. With no `redshifts`, that is the config's last."""
 
     output: str
@@ -40,40 +41,42 @@ class Wanted(NamedTuple):
     weighted: bool
 
     def shapes(self, slab: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """Return the shape of each of the output's arrays on a rank with this slab."""
         names, at_site = _OUTPUTS[self.output]
         times = () if self.redshifts is None else (len(self.redshifts),)
         return [(*times, *slab, *at_site)] * len(names)
 
 
-def check_run(config: Config, request: Wanted) -> None:
+def check_run(config: Config, request: OutputRequest) -> None:
     """Refuse a run that has no gradient."""
     initial = config.initial
     precision = config.emulator.precision
     output, redshifts, weighted = request
-    refusals = {
-        f'output must be "density", "particles" or "linear", not {output!r}': output
-        not in _OUTPUTS,
-        'weights need output = "density"': weighted and output != "density",
-        "the linear field is today's: leave out redshifts": redshifts is not None
-        and output == "linear",
-        "redshifts must be a list of one or more different numbers": redshifts is not None
-        and (np.ndim(redshifts) != 1 or not 0 < len(np.unique(redshifts)) == len(redshifts)),
-        'sCOLA has no gradient: set tiling.mode = "global"': mode_of(config).tiles,
-        "a light-cone has no gradient: remove lightcone.z_max": config.lightcone.z_max is not None,
-        "haloes have no gradient: set haloes.find = false": config.haloes.find,
-        "the noise is given as an argument: remove initial.field and initial.white_noise": bool(
-            initial.field or initial.white_noise
-        ),
-        f"gradients are in float32: remove emulator.precision = {precision!r}": precision
-        not in ("auto", "float32"),
-    }
-    for message, applies in refusals.items():
-        if applies:
-            raise InputError(message)
+    if output not in _OUTPUTS:
+        raise InputError(f'output must be "density", "particles" or "linear", not {output!r}')
+    if weighted and output != "density":
+        raise InputError('weights need output = "density"')
+    if redshifts is not None:
+        if output == "linear":
+            raise InputError("the linear field is today's: leave out redshifts")
+        if np.ndim(redshifts) != 1 or not 0 < len(np.unique(redshifts)) == len(redshifts):
+            raise InputError("redshifts must be a list of one or more different numbers")
+    if mode_of(config).tiles:
+        raise InputError('sCOLA has no gradient: set tiling.mode = "global"')
+    if config.lightcone.z_max is not None:
+        raise InputError("a light-cone has no gradient: remove lightcone.z_max")
+    if config.haloes.find:
+        raise InputError("haloes have no gradient: set haloes.find = false")
+    if initial.field or initial.white_noise:
+        raise InputError(
+            "the noise is given as an argument: remove initial.field and initial.white_noise"
+        )
+    if precision not in ("auto", "float32"):
+        raise InputError(f"gradients are in float32: remove emulator.precision = {precision!r}")
 
 
-def _as_run(config: Config, request: Wanted) -> tuple[Config, list[str]]:
-    """The config that `differentiate` runs, and a warning for each key that it sets aside."""
+def _as_run(config: Config, request: OutputRequest) -> tuple[Config, list[str]]:
+    """Return the config that `differentiate` runs, and a warning for each key it sets aside."""
     default = Config()
     output = request.output
     run = config.changed("initial", seed=default.initial.seed, generator=default.initial.generator)
@@ -101,7 +104,7 @@ def _as_run(config: Config, request: Wanted) -> tuple[Config, list[str]]:
 
 
 def check_form(values: Any, shape: tuple[int, ...], name: str, rank: int) -> None:
-    """Of an array whose numbers need not be known yet."""
+    """Check the type and shape of an array, which may be one that JAX is only tracing."""
     if values.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {values.dtype}")
     if values.shape != shape:
@@ -111,8 +114,8 @@ def check_form(values: Any, shape: tuple[int, ...], name: str, rank: int) -> Non
         )
 
 
-def _array(given: Any, shape: tuple[int, ...], name: str, rank: int) -> np.ndarray:
-    """A copy, since the user may change theirs before the way back."""
+def _array(given: object, shape: tuple[int, ...], name: str, rank: int) -> np.ndarray:
+    """Return a checked copy in float32, since the user's may change before the backward pass."""
     try:
         values = np.asarray(given)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -145,16 +148,19 @@ def _gauge_warnings(communicator: Communicator, run: RecordedRun) -> list[str]:
 
 
 def rows(config: Source = None, comm: Any = None) -> slice:
-    """This rank's share of axis 0 of the noise and the outputs of `differentiate`. Collective."""
+    """Return this rank's share of axis 0 of `differentiate`'s noise and outputs. Collective."""
     with joined(comm) as communicator, communicator.sharing_errors():
         slab = slabs(load_config(config).box.particles, communicator.size)[communicator.rank]
     return slice(slab.lo[0], slab.hi[0])
 
 
 def _grad_outputs(
-    communicator: Communicator, given: Sequence[Any], request: Wanted, slab: tuple[int, ...]
+    communicator: Communicator,
+    given: Sequence[object],
+    request: OutputRequest,
+    slab: tuple[int, ...],
 ) -> list[np.ndarray]:
-    """What a pullback was given, checked, and with an axis for the redshifts. Collective."""
+    """Check a pullback's arguments, and return them with an axis for the redshifts. Collective."""
     names = _OUTPUTS[request.output][0]
     shapes = request.shapes(slab)
     if len(names) > 1 and len(given) == 1 and isinstance(given[0], tuple | list):
@@ -174,7 +180,7 @@ def _grad_outputs(
 
 
 def _output_of(
-    communicator: Communicator, run: RecordedRun, request: Wanted, weights: np.ndarray | None
+    communicator: Communicator, run: RecordedRun, request: OutputRequest, weights: np.ndarray | None
 ) -> DensityOutput | ParticlesOutput:
     """Return the output that the caller wants of a finished run. Collective."""
     setup = run.setup
@@ -190,12 +196,12 @@ def _output_of(
 
 def differentiate(
     config: Source,
-    noise: Any,
+    noise: npt.ArrayLike,
     comm: Any = None,
     *,
     output: str = "density",
     redshifts: Sequence[float] | None = None,
-    weights: Any = None,
+    weights: npt.ArrayLike | None = None,
 ) -> tuple[Any, Callable[..., Gradient]]:
     """Run a simulation from white noise, and return its output and the output's pullback.
 
@@ -210,43 +216,45 @@ def differentiate(
 
     The pullback takes a loss's derivative by the output, and returns its `Gradient`.
     """
-    request = Wanted(output, redshifts, weights is not None)
-    place: Any = 0 if redshifts is None else slice(None)  # on the axis of the redshifts
+    request = OutputRequest(output, redshifts, weights is not None)
+    selection = 0 if redshifts is None else slice(None)  # on the axis of the redshifts
     with joined(comm) as communicator:
         with communicator.sharing_errors():
             checked = load_config(config)
             check_run(checked, request)
             slab = slabs(checked.box.particles, communicator.size)[communicator.rank].shape
             white = _array(noise, slab, "the noise", communicator.rank)
+            own_weights = None
             if request.weighted:
-                weights = _array(weights, request.shapes(slab)[0], "weights", communicator.rank)
+                shape = request.shapes(slab)[0]
+                own_weights = _array(weights, shape, "weights", communicator.rank)
             checked, set_aside = _as_run(checked, request)
         setup = prepare(communicator, checked)
         threads = communicator.threads
         linear = RecordedField(setup, white)
-        form: LinearOutput | DensityOutput | ParticlesOutput
+        result: LinearOutput | DensityOutput | ParticlesOutput
         if output == "linear":
             _warn(communicator, checked, [*setup.warnings, *set_aside])
-            form = LinearOutput(linear)
+            result = LinearOutput(linear)
         else:
             _warn(communicator, checked, [*warnings_for(setup), *set_aside])
             run = RecordedRun(communicator, setup, linear)
             _warn(communicator, checked, _gauge_warnings(communicator, run))
-            form = _output_of(communicator, run, request, weights)
-        arrays = tuple(each[place] for each in form.value(communicator))
+            result = _output_of(communicator, run, request, own_weights)
+        arrays = tuple(each[selection] for each in result.value(communicator))
 
-    def pullback(*grad_output: Any) -> Gradient:
+    def pullback(*grad_output: object) -> Gradient:
         with joined(comm) as communicator:
             communicator.threads = threads
             grad_arrays = _grad_outputs(communicator, grad_output, request, slab)
             linear.require_phases(communicator)
-            pulled = form.adjoint(communicator, grad_arrays)
-            if communicator.any(not np.isfinite(pulled.noise).all()):
+            gradient = result.adjoint(communicator, grad_arrays)
+            if communicator.any(not np.isfinite(gradient.noise).all()):
                 raise RunError(
                     "the gradient has overflowed float32. Orbits in haloes are chaotic: use fewer "
                     "forces, more softening or larger cells, or scale the loss down"
                 )
-        grad_weights = None if pulled.weights is None else pulled.weights[place]
-        return Gradient(setup, pulled._replace(weights=grad_weights))
+        grad_weights = None if gradient.weights is None else gradient.weights[selection]
+        return Gradient(setup, gradient._replace(weights=grad_weights))
 
     return arrays if len(arrays) > 1 else arrays[0], pullback

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+import numpy.typing as npt
 
 from coca_mpi.config.reader import Source, as_tables, read_sections
 from coca_mpi.config.schema import Config, with_defaults
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.differentiate import Wanted, differentiate
+from coca_mpi.gradients.differentiate import OutputRequest, differentiate
 from coca_mpi.gradients.gradient import PARAMETERS, Gradient
 
 Pullback = Callable[..., Gradient]
 _SECTIONS = dict.fromkeys(PARAMETERS, "cosmology") | {"f_nl": "initial"}
-_STAND_INS = {"sigma_8": 0.8, "a_s": 2e-9, "m_nu": 0.06}  # whose presence changes other keys
+_STAND_INS = {"sigma_8": 0.8, "a_s": 2e-9, "m_nu": 0.06}  # since these being set changes other keys
 
 
-def refuse_derivative(*_: Any) -> Any:
+def refuse_derivative(*_: object) -> NoReturn:
     raise NotImplementedError(
         "second and forward derivatives of a simulation are not offered: take first derivatives "
         "in reverse mode, as grad, vjp and jacrev do"
@@ -25,18 +26,18 @@ def refuse_derivative(*_: Any) -> Any:
 
 
 class RunFunction:
-    """The `values` that methods take are those of the parameters, in the order of `names`.
+    """A run as a function of flat `fields` and of the `values` of the parameters in `names`.
 
-    `unchecked` is the config without them, so the rules between its keys may not hold yet.
-    `shapes` are those of the noise and any weights. `fields` has them flat, one after the other.
+    `fields` holds the noise and then any weights, whose `shapes` are given. `unchecked` is the
+    config without the values, so the rules between its keys may not hold yet.
     """
 
     def __init__(
         self,
         config: Source,
-        cosmology: Mapping[str, Any],
+        cosmology: Mapping[str, npt.ArrayLike],
         comm: Any,
-        request: Wanted,
+        request: OutputRequest,
         shapes: Sequence[tuple[int, ...]],
     ) -> None:
         for name, value in cosmology.items():
@@ -58,9 +59,9 @@ class RunFunction:
         self.unchecked = with_defaults(given.changed("cosmology", **stand_ins))
 
     def run(
-        self, fields: np.ndarray, values: Sequence[Any]
+        self, fields: np.ndarray, values: Sequence[np.ndarray]
     ) -> tuple[tuple[np.ndarray, ...], Pullback]:
-        """The outputs in float32, and their pullback. Collective."""
+        """Return the outputs in float32, and their pullback. Collective."""
         tables = as_tables(self.unchecked)
         for name, number in zip(self.names, values, strict=True):
             tables[_SECTIONS[name]][name] = float(number)
@@ -78,10 +79,11 @@ class RunFunction:
     def adjoint(
         self, pullback: Pullback, grad_outputs: Sequence[np.ndarray], wanted: Sequence[bool]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives by the fields and by the values, with 0 for those not `wanted`.
-        Collective."""
+        """Return the derivatives by the fields and values, or 0 if not `wanted`. Collective."""
         gradient = pullback(*grad_outputs)
         asked = zip(self.names, wanted, strict=True)
         slopes = [gradient._slope(name) if want else 0.0 for name, want in asked]
-        grad_fields = [by for by in (gradient.white_noise, gradient.weights) if by is not None]
+        grad_fields = [
+            grad for grad in (gradient.white_noise, gradient.weights) if grad is not None
+        ]
         return np.concatenate(grad_fields, axis=None), np.array(slopes)

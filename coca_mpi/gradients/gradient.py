@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from coca_mpi.checks.keys import replaced_by_file
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, load_config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.dynamics.stepper_adjoint import Coefficients
+from coca_mpi.dynamics.stages import Coefficients
+from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.outputs import Pulled
+from coca_mpi.gradients.outputs import InputGradient
 from coca_mpi.initial.linear_field import FieldTables
 from coca_mpi.initial.linear_theory import background_of, linear_field_of, needs_camb, spectrum_of
 from coca_mpi.mesh.radial import radial_table
@@ -48,7 +48,7 @@ def _log_source(setup: Setup, a: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _nearby(config: Config, model: Any) -> Setup:
+def _nearby(config: Config, model: Model | None) -> Setup:
     return Setup(config, background_of(config), spectrum_of(config), model, ())
 
 
@@ -73,11 +73,13 @@ def check_slope(config: Config, name: str) -> None:
 
 
 def _stencil(config: Config, name: str) -> list[tuple[Config, float]]:
-    """Valid configs nearby, and the weight of each in the derivative by a cosmological key."""
+    """Return valid configs nearby, and the weight of each in the derivative by one parameter."""
     value = getattr(config.cosmology, name)
     step = PARAMETERS[name]
-    step *= _CAMB_STEPS if needs_camb(config) else 1
-    step = min(step, value / 2) if name in ("m_nu", "a_s") else step  # 0 is another kind of run
+    if needs_camb(config):
+        step *= _CAMB_STEPS
+    if name in ("m_nu", "a_s"):
+        step = min(step, value / 2)  # 0 is another kind of run
     for stencil in _STENCILS:
         nearby = [config.changed("cosmology", **{name: value + n * step}) for n in stencil]
         if all(map(_is_valid, nearby)):
@@ -89,11 +91,11 @@ def _stencil(config: Config, name: str) -> list[tuple[Config, float]]:
 
 
 class _Slopes(Mapping[str, float]):
-    """Each is found when it is first read."""
+    """The derivatives by the parameters, each of which is found when it is first read."""
 
-    def __init__(self, setup: Setup, by: Pulled, grad_f_nl: float) -> None:
+    def __init__(self, setup: Setup, grad: InputGradient, grad_f_nl: float) -> None:
         self._setup = setup
-        self._by = by
+        self._grad = grad
         self._found = {"f_nl": grad_f_nl}
 
     @cached_property
@@ -123,35 +125,38 @@ class _Slopes(Mapping[str, float]):
         return self._found[name]
 
     def _through_tables(self, setup: Setup) -> float:
-        """The loss, to first order and up to a constant, were the tables those of this setup."""
-        by = self._by.tables
-        pairs = [*zip(by.field, _field_tables(setup.config, setup.spectrum), strict=True)]
-        pairs += zip(by.filters, setup.filters, strict=False)  # a linear field has no such slopes
-        for a, slopes in by.log_source.items():
+        """Return the loss with this setup's tables, to first order and up to a constant."""
+        grad = self._grad.tables
+        pairs = [*zip(grad.field, _field_tables(setup.config, setup.spectrum), strict=True)]
+        pairs += zip(grad.filters, setup.filters, strict=False)  # a linear field has no such slopes
+        for a, slopes in grad.log_source.items():
             pairs.append((slopes, _log_source(setup, a)))
         total = sum(slopes @ table for slopes, table in pairs)
-        for use, gradient in by.coefficients.items():
-            total += gradient.dot(Coefficients.of(setup.stages[use.stage], use.move(setup.stages)))
-        for a, slope in self._by.shifts.items():
+        for key, gradient in grad.coefficients.items():
+            total += gradient.dot(Coefficients.of(setup.stages, key))
+        for a, slope in self._grad.shifts.items():
             total += slope * shift_per_momentum(setup.background, a)
         return float(total)
 
 
 class Gradient:
-    """A loss's derivatives. `white_noise` and `weights` are shaped like those that this rank gave,
-    and `f_nl` is that by initial.f_nl.
+    """A loss's derivatives by the inputs of `differentiate`.
+
+    `white_noise` and `weights` are shaped like those that this rank gave, and `f_nl` is the
+    derivative by initial.f_nl.
 
     `held_fixed` has the discrete choices that "auto" made, by config key.
     """
 
-    def __init__(self, setup: Setup, by: Pulled) -> None:
-        self.white_noise = by.noise
-        self.weights = by.weights
+    def __init__(self, setup: Setup, grad: InputGradient) -> None:
+        self.white_noise = grad.noise
+        self.weights = grad.weights
         config = setup.config
         per_f_nl = _field_tables(config.changed("initial", f_nl=1.0), setup.spectrum).quadratic
-        self.f_nl = float(by.tables.field.quadratic @ per_f_nl)
-        self._config, self._slopes = config, _Slopes(setup, by, self.f_nl)
-        self.held_fixed: dict[str, Any] = {"time.forces": config.time.forces}
+        self.f_nl = float(grad.tables.field.quadratic @ per_f_nl)
+        self._config = config
+        self._slopes = _Slopes(setup, grad, self.f_nl)
+        self.held_fixed: dict[str, object] = {"time.forces": config.time.forces}
         if setup.model is not None:
             self.held_fixed["emulator.model"] = config.emulator.model
 
@@ -161,6 +166,8 @@ class Gradient:
 
     @cached_property
     def cosmology(self) -> Mapping[str, float]:
-        """By each config key that acts, and the same on every rank; not collective. It is a dict,
-        unless CAMB is needed: that is called only for the keys that are read."""
+        """The derivative by each config key that acts, the same on every rank. Not collective.
+
+        It is a dict, unless CAMB is needed: that is called only for the keys that are read.
+        """
         return self._slopes if needs_camb(self._config) else dict(self._slopes)

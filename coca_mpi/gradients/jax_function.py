@@ -10,39 +10,42 @@ import numpy as np
 
 from coca_mpi.config.reader import Source
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.differentiate import Wanted, check_form, check_run
+from coca_mpi.gradients.differentiate import OutputRequest, check_form, check_run
 from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 from coca_mpi.gradients.gradient import check_slope
 from coca_mpi.parallel.communicator import joined
 from coca_mpi.parallel.regions import slabs
 
-# JAX can keep only arrays for the way back. So it keeps a run's ticket, and the latest run waits
-# here until it is used. Any other is made again.
+# JAX can keep only arrays for the backward pass. So it keeps a run's serial number, and the latest
+# run's pullback waits here until it is used. Any other run is made again.
 _WAITING: dict[int, Pullback] = {}
-_TICKETS = itertools.count()
-_ONE_AT_A_TIME = threading.Lock()  # XLA may call back from several threads
+_SERIALS = itertools.count()
+_CALLBACK_LOCK = threading.Lock()  # XLA may call back from several threads
 
 
-def _forward(function: RunFunction, keep: bool, fields: Any, values: Any) -> Any:
+def _forward(
+    function: RunFunction, keep: bool, fields: np.ndarray, values: list[np.ndarray]
+) -> tuple[tuple[np.ndarray, ...], np.int32]:
     _WAITING.clear()
-    ticket = next(_TICKETS) % 2**31
+    serial = next(_SERIALS) % 2**31
     (arrays, pullback) = function.run(fields, values)
     if keep:
-        _WAITING[ticket] = pullback
-    return arrays, np.int32(ticket)
+        _WAITING[serial] = pullback
+    return arrays, np.int32(serial)
 
 
 def _backward(
     function: RunFunction,
     wanted: list[bool],
-    ticket: Any,
-    fields: Any,
-    values: Any,
-    grad_outputs: Any,
-) -> Any:
-    if int(ticket) not in _WAITING:
+    serial: np.ndarray,
+    fields: np.ndarray,
+    values: list[np.ndarray],
+    grad_outputs: list[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    pullback = _WAITING.pop(int(serial), None)
+    if pullback is None:
         _WAITING.clear()
-    pullback = _WAITING.pop(int(ticket), None) or function.run(fields, values)[1]
+        _, pullback = function.run(fields, values)
     grad_fields, grad_values = function.adjoint(pullback, grad_outputs, wanted)
     return grad_fields, grad_values.astype(np.float32)
 
@@ -52,7 +55,7 @@ def _on_host(work: Callable[..., Any], results: Any, *given: Any) -> Any:
     import jax
 
     def callback(*arrays: Any) -> Any:
-        with _ONE_AT_A_TIME:
+        with _CALLBACK_LOCK:
             return work(*jax.tree.map(np.asarray, arrays))
 
     call = jax.custom_jvp(partial(jax.pure_callback, callback, results, vmap_method="sequential"))
@@ -61,7 +64,7 @@ def _on_host(work: Callable[..., Any], results: Any, *given: Any) -> Any:
 
 
 def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Callable[..., Any]:
-    """Of the fields and a list of values. It returns float32 arrays of these shapes."""
+    """Return a JAX function from the fields and a list of values to arrays of these shapes."""
     import jax
 
     def floats(shape: tuple[int, ...]) -> Any:
@@ -77,21 +80,20 @@ def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Call
         for name in wanted:
             check_slope(function.unchecked, name)
         given = fields.value, [value.value for value in values]
-        outputs, ticket = run(True, *given)
-        return outputs, (wanted, ticket, *given)
+        outputs, serial = run(True, *given)
+        return outputs, (wanted, serial, *given)
 
     def backward(kept: Any, grad_outputs: Any) -> Any:
-        wanted, ticket, fields, values = kept
+        wanted, serial, fields, values = kept
+        zero = jax.custom_derivatives.SymbolicZero
         grad_outputs = [
-            np.zeros(by.shape, by.dtype)
-            if isinstance(by, jax.custom_derivatives.SymbolicZero)
-            else by
-            for by in grad_outputs
+            np.zeros(grad.shape, grad.dtype) if isinstance(grad, zero) else grad
+            for grad in grad_outputs
         ]
         work = partial(_backward, function, [name in wanted for name in function.names])
         results = floats(fields.shape), floats((len(values),))
-        grad_fields, grad_values = _on_host(work, results, ticket, fields, values, grad_outputs)
-        slopes = [by.astype(value.dtype) for by, value in zip(grad_values, values, strict=True)]
+        grad_fields, grad_values = _on_host(work, results, serial, fields, values, grad_outputs)
+        slopes = [grad.astype(value.dtype) for grad, value in zip(grad_values, values, strict=True)]
         return grad_fields.astype(fields.dtype), slopes
 
     simulate = jax.custom_vjp(lambda fields, values: run(False, fields, values)[0])
@@ -109,7 +111,7 @@ def jax_simulate(
     redshifts: Sequence[float] | None = None,
     weights: Any = None,
 ) -> Any:
-    """The output of `differentiate` as JAX arrays, for use under `jit`, `grad` and `vmap`.
+    """Return the output of `differentiate` as JAX arrays, for use under `jit`, `grad` and `vmap`.
 
     cosmology: numbers or scalar arrays that replace keys of the config, such as
         {"omega_m": omega_m}.
@@ -123,7 +125,7 @@ def jax_simulate(
     given = cosmology or {}
     noise = jnp.asarray(noise)
     fields = [noise] if weights is None else [noise, jnp.asarray(weights)]
-    request = Wanted(output, redshifts, weights is not None)
+    request = OutputRequest(output, redshifts, weights is not None)
     function = RunFunction(config, given, comm, request, [each.shape for each in fields])
     dtype = noise.dtype if jnp.issubdtype(noise.dtype, jnp.floating) else np.dtype(np.float32)
     narrow = jnp.bfloat16, jnp.float16, jnp.integer

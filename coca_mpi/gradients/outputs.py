@@ -1,4 +1,4 @@
-"""What `differentiate` can return, and the way back from each. Every method is collective.
+"""What `differentiate` can return, and the adjoint of each. Every method is collective.
 
 Arrays that users see are slabs of the lattice, with one for each redshift along the first axis.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.redshift_space import in_redshift_space, shift_per_momentum
 from coca_mpi.cosmology.units import km_per_s
-from coca_mpi.dynamics.particles import Particles
+from coca_mpi.dynamics.particles import Particles, PhaseSpace
 from coca_mpi.gradients.recorded import RecordedField, RecordedRun, SetupGradient
 from coca_mpi.initial.passes import MemoryPasses
 from coca_mpi.parallel.communicator import Communicator
@@ -21,17 +21,17 @@ from coca_mpi.parallel.regions import blocks, slabs
 Arrays = Sequence[np.ndarray]
 
 
-class Pulled(NamedTuple):
-    """A loss's derivatives. `shifts` are by the `shift_per_momentum` at each scale factor."""
+class InputGradient(NamedTuple):
+    """A loss's derivatives by a run's inputs."""
 
     noise: np.ndarray
     tables: SetupGradient
-    shifts: dict[float, float]
+    shifts: dict[float, float]  # by the `shift_per_momentum` at each scale factor
     weights: np.ndarray | None = None
 
 
 def _on_block(comm: Communicator, fields: np.ndarray) -> np.ndarray:
-    """From (n, *slab) to (n, particles)."""
+    """Move fields, (n, *slab), to this rank's block, (n, particles)."""
     side = fields.shape[-1]
     fields = np.ascontiguousarray(fields)
     moved = redistribute(comm, side, slabs(side, comm.size), fields, blocks(side, comm.size))
@@ -39,12 +39,15 @@ def _on_block(comm: Communicator, fields: np.ndarray) -> np.ndarray:
 
 
 def _on_slab(comm: Communicator, side: int, values: np.ndarray) -> np.ndarray:
+    """Move values, (n, particles), from this rank's block to its slab, (n, *slab)."""
     held = blocks(side, comm.size)
     fields = values.reshape(len(values), *held[comm.rank].shape)
     return redistribute(comm, side, held, fields, slabs(side, comm.size))
 
 
 class LinearOutput:
+    """Today's linear density contrast."""
+
     def __init__(self, linear: RecordedField) -> None:
         self._linear = linear
 
@@ -52,11 +55,15 @@ class LinearOutput:
         fft = self._linear.fft(comm)
         return [fft.backward(self._linear.field.modes(MemoryPasses(fft))(*fft.rows))[None]]
 
-    def adjoint(self, comm: Communicator, by: Arrays) -> Pulled:
-        return Pulled(*self._linear.adjoint(comm, self._linear.fft(comm).forward(by[0][0])), {})
+    def adjoint(self, comm: Communicator, grad_arrays: Arrays) -> InputGradient:
+        return InputGradient(
+            *self._linear.adjoint(comm, self._linear.fft(comm).forward(grad_arrays[0][0])), {}
+        )
 
 
 class DensityOutput:
+    """The density contrast by cloud-in-cell, with optional `weights`, (times, *slab)."""
+
     def __init__(
         self,
         comm: Communicator,
@@ -70,36 +77,45 @@ class DensityOutput:
         self._weights = [None] * len(times) if weights is None else _on_block(comm, weights)
         self._shifted = run.setup.config.output.redshift_space
 
-    def _seen(self, a: float) -> Particles:
-        state = self._run.states[a]
+    def _observed(self, a: float) -> Particles:
+        state = self._run.outputs[a]
         return in_redshift_space(state, self._run.setup.background, a) if self._shifted else state
 
     def value(self, comm: Communicator) -> Arrays:
-        painted = (
-            Density(comm, self._side, self._side).add(seen.block, seen.x, seen.span, weights)
-            for seen, weights in zip(map(self._seen, self._times), self._weights, strict=True)
-        )
-        return [np.stack([density.values - 1 for density in painted])]
+        contrasts = []
+        for a, weights in zip(self._times, self._weights, strict=True):
+            particles = self._observed(a)
+            density = Density(comm, self._side, self._side)
+            density.add(particles.block, particles.x, particles.span, weights)
+            contrasts.append(density.values - 1)
+        return [np.stack(contrasts)]
 
-    def adjoint(self, comm: Communicator, by: Arrays) -> Pulled:
+    def adjoint(self, comm: Communicator, grad_arrays: Arrays) -> InputGradient:
         density = Density(comm, self._side, self._side)
-        grad_states = {}
+        grad_outputs = {}
         grad_shifts = {}
         grad_weights = []
-        for a, weights, grad_density in zip(self._times, self._weights, by[0], strict=True):
-            seen = self._seen(a)
-            grad_x, grad_own = density.adjoint(seen.block, seen.x, seen.span, grad_density, weights)
-            grad_states[a] = _, grad_p = grad_x, np.zeros_like(grad_x)
+        for a, weights, grad_density in zip(
+            self._times, self._weights, grad_arrays[0], strict=True
+        ):
+            particles = self._observed(a)
+            grad_x, grad_own = density.adjoint(
+                particles.block, particles.x, particles.span, grad_density, weights
+            )
+            grad_p = np.zeros_like(grad_x)
             if self._shifted:
                 grad_p[2] = shift_per_momentum(self._run.setup.background, a) * grad_x[2]
-                grad_shifts[a] = float(comm.sum(np.sum(grad_x[2] * seen.p[2], dtype=float)))
+                grad_shifts[a] = float(comm.sum(np.sum(grad_x[2] * particles.p[2], dtype=float)))
+            grad_outputs[a] = PhaseSpace(grad_x, grad_p)
             if grad_own is not None:
                 grad_weights.append(_on_slab(comm, self._side, grad_own[None])[0])
-        pulled = Pulled(*self._run.adjoint(comm, grad_states), grad_shifts)
-        return pulled._replace(weights=np.stack(grad_weights)) if grad_weights else pulled
+        gradient = InputGradient(*self._run.adjoint(comm, grad_outputs), grad_shifts)
+        return gradient._replace(weights=np.stack(grad_weights)) if grad_weights else gradient
 
 
 class ParticlesOutput:
+    """Displacements in Mpc/h and peculiar velocities in km/s, each (times, *slab, 3)."""
+
     def __init__(self, run: RecordedRun, times: Sequence[float]) -> None:
         self._run = run
         self._side = run.setup.config.box.particles
@@ -110,15 +126,17 @@ class ParticlesOutput:
         def vectors(values: np.ndarray) -> np.ndarray:
             return np.moveaxis(_on_slab(comm, self._side, values), 0, -1)
 
-        states = self._run.states
+        outputs = self._run.outputs
         units = self._units.items()
-        displacements = [vectors(states[a].x * length) for a, (length, _) in units]
-        velocities = [vectors(states[a].p * speed) for a, (_, speed) in units]
+        displacements = [vectors(outputs[a].x * length) for a, (length, _) in units]
+        velocities = [vectors(outputs[a].p * speed) for a, (_, speed) in units]
         return np.array(displacements), np.array(velocities)
 
-    def adjoint(self, comm: Communicator, by: Arrays) -> Pulled:
-        grad_states = {}
-        for (a, (length, speed)), *own in zip(self._units.items(), *by, strict=True):
-            grad_x, grad_v = (_on_block(comm, np.moveaxis(each, -1, 0)) for each in own)
-            grad_states[a] = grad_x * length, grad_v * speed
-        return Pulled(*self._run.adjoint(comm, grad_states), {})
+    def adjoint(self, comm: Communicator, grad_arrays: Arrays) -> InputGradient:
+        grad_outputs = {}
+        for number, (a, (length, speed)) in enumerate(self._units.items()):
+            grad_x, grad_v = (
+                _on_block(comm, np.moveaxis(each[number], -1, 0)) for each in grad_arrays
+            )
+            grad_outputs[a] = PhaseSpace(grad_x * length, grad_v * speed)
+        return InputGradient(*self._run.adjoint(comm, grad_outputs), {})

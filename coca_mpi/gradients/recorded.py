@@ -1,18 +1,19 @@
-"""A run from the user's white noise that can be taken back again."""
+"""A run from the user's white noise, recorded so that derivatives can be taken back through it."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.assembly.loop import particles_at
+from coca_mpi.assembly.loop import outputs_at
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.assembly.start import frame_of, lpt_of, system_of
 from coca_mpi.checks.machine import free_memory, require_memory
 from coca_mpi.checks.memory import memory_per_rank
-from coca_mpi.dynamics.stepper_adjoint import Coefficients, StateGradient
+from coca_mpi.dynamics.particles import PhaseSpace
+from coca_mpi.dynamics.stages import Coefficients, MoveKey
 from coca_mpi.errors import InputError
-from coca_mpi.gradients.tape import Tape, Use
+from coca_mpi.gradients.tape import Tape
 from coca_mpi.initial.linear_field import FieldTables
 from coca_mpi.initial.linear_theory import linear_field_of
 from coca_mpi.initial.lpt import lpt_adjoint
@@ -24,17 +25,16 @@ from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
 from coca_mpi.simulation.resolve import predictor_for
 
-# Bytes that the way back needs besides the tape: for each particle, without a network and with
-# one; and for the network's tiles.
-_WAY_BACK = 150
-_NETWORK = 200
-_TILES = 1 << 30
-_ROOMY = 1.25  # a window's memory, with its rim and its room to grow, over its plain size
+# What the backward pass needs besides the tape.
+_BYTES_PER_PARTICLE = 150
+_NETWORK_BYTES_PER_PARTICLE = 200
+_NETWORK_TILE_BYTES = 1 << 30
+_WINDOW_OVERHEAD = 1.25  # a window's memory, with its rim and its margin for growth, over its size
 
 
 @dataclass(frozen=True)
 class _OwnPlanes:
-    """A rank is only ever asked for its own."""
+    """A field of which this rank holds one slab, the only planes that it is ever asked for."""
 
     values: np.ndarray
 
@@ -46,28 +46,31 @@ class SetupGradient(NamedTuple):
     """A loss's derivatives by the small tables of a `Setup`, summed over ranks."""
 
     field: FieldTables
-    coefficients: dict[Use, Coefficients]
+    coefficients: dict[MoveKey, Coefficients]
     filters: list[np.ndarray]
     log_source: dict[float, np.ndarray]
 
 
 def _tape_bytes(state: float, solve: float, solves: int, every: int) -> float:
-    """With a `Tape` that keeps one state in `every`."""
+    """Return the peak bytes of a `Tape`, given those of one state and of one solve's field."""
     if every == 1:
         return solves * (state + solve)
     return -(-solves // every) * state + every * (state + solve)
 
 
 def _spacing(comm: Communicator, setup: Setup) -> int:
-    """The closest spacing of kept states that fits in every rank's memory. Collective."""
+    """Return the closest spacing of kept states that fits in every rank's memory. Collective."""
     block = blocks(setup.config.box.particles, comm.size)[0]
-    framed = setup.model is not None
     state = STATE_BYTES * block.size
     solves = setup.force_solves
     fields = 3 if setup.config.gravity.kernel == "spectral" else 1
-    solve = _ROOMY * fields * window_bytes(setup, block) + pair_sum_bytes(setup) * block.size
-    fixed = memory_per_rank(setup, comm.size) + block.size * (_WAY_BACK + _NETWORK * framed)
-    fixed += _TILES * framed + 3 * state * (len(setup.snapshot_times) - 1)
+    solve = (
+        _WINDOW_OVERHEAD * fields * window_bytes(setup, block) + pair_sum_bytes(setup) * block.size
+    )
+    fixed = memory_per_rank(setup, comm.size) + block.size * _BYTES_PER_PARTICLE
+    fixed += 3 * state * (len(setup.snapshot_times) - 1)
+    if setup.model is not None:
+        fixed += block.size * _NETWORK_BYTES_PER_PARTICLE + _NETWORK_TILE_BYTES
     needs = {n: fixed + _tape_bytes(state, solve, solves, n) for n in range(1, solves + 2)}
     least = min(needs.values())
     advice = "use more nodes, fewer particles or fewer forces"
@@ -79,7 +82,7 @@ def _spacing(comm: Communicator, setup: Setup) -> int:
 class RecordedField:
     """The linear field of `noise`, which is this rank's slab of white noise.
 
-    It holds no communicator, so each collective call takes a team of the same ranks.
+    It holds no communicator, so each collective call takes one with the same ranks.
     """
 
     def __init__(self, setup: Setup, noise: np.ndarray) -> None:
@@ -91,7 +94,7 @@ class RecordedField:
         return SlabFFT(comm, self._config.box.particles, self._config.parallel.fft_engine)
 
     def require_phases(self, comm: Communicator) -> None:
-        """Fixed amplitudes keep only each mode's phase, which jumps where the mode is zero."""
+        """Refuse fixed amplitudes if a mode is zero, since its phase jumps there. Collective."""
         if not self.field.noise.fixed:
             return
         fft = self.fft(comm)
@@ -108,16 +111,18 @@ class RecordedField:
     def adjoint(
         self, comm: Communicator, grad_modes: np.ndarray
     ) -> tuple[np.ndarray, SetupGradient]:
-        """The derivatives by the slab of noise and by the tables."""
+        """Return the derivatives by the slab of noise and by the tables. Collective."""
         grad_noise, grad_field = self.field.adjoint(self.fft(comm), grad_modes)
         return grad_noise, SetupGradient(FieldTables(*comm.sum(grad_field)), {}, [], {})
 
 
 class RecordedRun:
-    """`states` has this rank's block at each of the setup's output times. Collective."""
+    """A taped run. `outputs` has this rank's block at each of the setup's times. Collective."""
 
     def __init__(self, comm: Communicator, setup: Setup, linear: RecordedField) -> None:
-        self.setup, self._linear, self.every = setup, linear, _spacing(comm, setup)
+        self.setup = setup
+        self._linear = linear
+        self._tape = Tape(_spacing(comm, setup))
         side = setup.config.box.particles
         times = setup.snapshot_times
         self._slabs = slabs(side, comm.size)
@@ -129,21 +134,27 @@ class RecordedRun:
             start_recording(comm, self._predictor)
         self._lpt = lpt_of(comm, setup, linear.field)
         self._frame = frame_of(comm, self._lpt, self._predictor)
-        self._tape = Tape(self.every)
-        stepper = assemble(comm, setup, self._frame)
-        self.states = dict(zip(times, particles_at(stepper, times, [self._tape]), strict=True))
-        self.moments = stepper.moments  # for the error gauge
+        outputs, evolved = outputs_at(
+            system_of(comm, setup, self._frame.block), self._frame, times, [self._tape]
+        )
+        self.outputs = dict(zip(times, outputs, strict=True))
+        self.moments = evolved.moments  # for the error gauge
 
     def adjoint(
-        self, comm: Communicator, grad_states: dict[float, StateGradient]
+        self, comm: Communicator, grad_outputs: dict[float, PhaseSpace]
     ) -> tuple[np.ndarray, SetupGradient]:
-        """The derivatives by the slab of noise and by the tables. `grad_states` is used up."""
+        """Return the derivatives by the slab of noise and by the tables. Collective.
+
+        `grad_outputs` holds those by the `outputs`, and is used up.
+        """
         side = self.setup.config.box.particles
         block = self._blocks[comm.rank]
-        stepper = assemble(comm, self.setup, self._frame)
-        grad_frame, coefficients, _, grad_source = self._tape.adjoint(stepper, grad_states)
+        system = system_of(comm, self.setup, block)
+        grad_frame, coefficients, _, grad_source = self._tape.adjoint(
+            system, self._frame, grad_outputs
+        )
         grad_lpt, grad_network = (each.reshape(len(each), *block.shape) for each in grad_frame[1:])
-        del stepper, grad_frame
+        del system, grad_frame
         grad_psi = redistribute(comm, side, self._blocks, grad_lpt, self._slabs)
         grad_tidal = np.zeros_like(self._lpt.tidal)
         if self._predictor:
@@ -165,6 +176,7 @@ class RecordedRun:
             self._linear.fft(comm), self._lpt.tidal, grad_psi, grad_tidal, self.setup.filters
         )
         grad_noise, grad_tables = self._linear.adjoint(comm, grad_modes)
+        # One sum over ranks for each kind of coefficient, rather than one for each move.
         columns = [comm.sum(column) for column in zip(*coefficients.values(), strict=True)]
         return grad_noise, grad_tables._replace(
             coefficients=dict(zip(coefficients, map(Coefficients, *columns), strict=True)),

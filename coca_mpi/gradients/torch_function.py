@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from coca_mpi.config.reader import Source
-from coca_mpi.gradients.differentiate import Wanted
+from coca_mpi.gradients.differentiate import OutputRequest
 from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 
 # A recorded run lives as long as the memory of the private copy of its fields, which is a saved
@@ -16,12 +17,12 @@ from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 _RECORDED = WeakKeyDictionary[torch.UntypedStorage, Pullback]()
 
 
-def _arrays(tensors: Sequence[Tensor]) -> list[Any]:
+def _arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:
     return [tensor.numpy(force=True) for tensor in tensors]
 
 
 def _in_turn(apply: Any, count: int, axes: Sequence[Any], given: Sequence[Any]) -> Any:
-    """A rule for vmap: one call for each member of the batch."""
+    """Serve as the rule for vmap, by one call for each member of the batch."""
 
     def member(index: int) -> list[Any]:
         pairs = zip(given, axes, strict=True)
@@ -32,7 +33,7 @@ def _in_turn(apply: Any, count: int, axes: Sequence[Any], given: Sequence[Any]) 
 
 
 class _Run(torch.autograd.Function):
-    """Of tensors on the CPU, in types that NumPy has. Call it through `_run`."""
+    """A run from tensors on the CPU, in types that NumPy has. Call it through `_run`."""
 
     @staticmethod
     def forward(function: RunFunction, fields: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
@@ -56,7 +57,7 @@ class _Run(torch.autograd.Function):
             )
         wanted = context.needs_input_grad[2:]
         (fields, *values) = context.saved_tensors
-        grad_fields, grad_values = _WayBack.apply(
+        grad_fields, grad_values = _Adjoint.apply(
             context.function, wanted, fields, *values, *grad_outputs
         )
         return None, grad_fields, *grad_values
@@ -72,9 +73,12 @@ def _run(function: RunFunction, *tensors: Tensor) -> tuple[Tensor, ...]:
     return _Run.apply(function, *(tensor.clone() for tensor in tensors))
 
 
-class _WayBack(torch.autograd.Function):
-    """It takes all that the gradient depends on, so that any derivative of that ends up here and
-    is refused. `once_differentiable` would let `autograd.grad` find zero."""
+class _Adjoint(torch.autograd.Function):
+    """The backward pass of `_Run`, as a function whose own derivatives are refused.
+
+    It takes all that the gradient depends on, so that any second derivative ends up here.
+    `once_differentiable` would let `autograd.grad` find zero.
+    """
 
     @staticmethod
     def forward(
@@ -94,7 +98,7 @@ class _WayBack(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[Any], *given: Any) -> Any:
-        return _in_turn(_WayBack.apply, info.batch_size, axes, given)
+        return _in_turn(_Adjoint.apply, info.batch_size, axes, given)
 
     backward = jvp = staticmethod(refuse_derivative)  # type: ignore[assignment]
 
@@ -110,7 +114,7 @@ def torch_simulate(
     redshifts: Sequence[float] | None = None,
     weights: Any = None,
 ) -> Any:
-    """The output of `differentiate` as tensors, on the noise's device, with gradients.
+    """Return the output of `differentiate` as tensors, on the noise's device, with gradients.
 
     cosmology: numbers or scalar tensors that replace keys of the config, such as
         {"omega_m": omega_m}.
@@ -120,12 +124,13 @@ def torch_simulate(
     given = cosmology or {}
     noise = noise if torch.is_tensor(noise) else torch.as_tensor(noise)
     fields = [noise] if weights is None else [noise, torch.as_tensor(weights)]
-    request = Wanted(output, redshifts, weights is not None)
+    request = OutputRequest(output, redshifts, weights is not None)
     function = RunFunction(config, given, comm, request, [tuple(each.shape) for each in fields])
     dtype = noise.dtype if noise.is_floating_point() else torch.float32
     values = [torch.as_tensor(v, dtype=torch.float64, device="cpu") for v in given.values()]
     flat = torch.cat([each.cpu().reshape(-1) for each in fields])
-    flat = flat.float() if flat.is_floating_point() and flat.dtype.itemsize < 4 else flat
+    if flat.is_floating_point() and flat.dtype.itemsize < 4:
+        flat = flat.float()
     found = _run(function, flat, *(value.reshape(()) for value in values))
     tensors = tuple(tensor.to(noise.device, dtype) for tensor in found)
     return tensors if len(tensors) > 1 else tensors[0]

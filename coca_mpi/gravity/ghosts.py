@@ -1,11 +1,11 @@
-"""Copies of particles visit the rank whose block of space they are in, and its neighbours.
+"""The ghost exchange: particles are copied to the ranks whose blocks of space they are in or near.
 
 A rank's block of space is where its block of the lattice started, so most particles need no copy.
 """
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +18,19 @@ from coca_mpi.parallel.routing import Shipment
 
 @lru_cache(maxsize=8)
 def _hosts(side: int, ranks: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each axis and lattice plane: how many blocks, or their periodic images, lie within
-    `margin` planes, (3, side); and for each of those, its term in the rank's number and the
-    plane's place in it, (3, side, most, 2). The block that holds the plane comes first."""
+    """Tabulate the blocks, and their periodic images, within `margin` of each lattice plane.
+
+    Returns their number for each axis and plane, (3, side), and a table, (3, side, most, 2). That
+    has each block's term in its rank's number, and the plane's coordinate in the block. The block
+    that holds the plane comes first.
+    """
     grid = rank_grid(side, ranks)
     found: list[list[list[tuple[int, int]]]] = [[[] for _ in range(side)] for _ in grid]
     for axis, parts in enumerate(grid):
         for index, (lo, hi) in enumerate(split(side, parts)):
-            for plane in range(lo - margin, hi + margin) if hi > lo else ():
+            if hi == lo:
+                continue
+            for plane in range(lo - margin, hi + margin):
                 hosts = found[axis][plane % side]
                 host = index * math.prod(grid[axis + 1 :]), plane - lo
                 hosts.insert(0 if lo <= plane < hi else len(hosts), host)
@@ -38,7 +43,7 @@ def _hosts(side: int, ranks: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _leavers(x: np.ndarray, shape: tuple[int, ...], margin: np.float32) -> np.ndarray:
-    """The particles that are not at least `margin` inside their block."""
+    """Return the indices of the particles that are not at least `margin` inside their block."""
     (_, across, length) = shape
     found = np.empty(x.shape[1] + 1, np.uint32)
     count = 0
@@ -66,17 +71,21 @@ def _copy(
     shape: tuple[int, ...],
     counts: np.ndarray,
     hosts: np.ndarray,
-    places: np.ndarray,
+    cursors: np.ndarray,
     copies: np.ndarray,
-    homes: np.ndarray,
+    primaries: np.ndarray,
 ) -> None:
-    """Put each copy at its host's place in `copies`, and advance that place. With no room for
-    copies, only advance. `x` is of the `leavers` alone."""
+    """Write each ghost into `copies`, at its host rank's entry in `cursors`, and advance that.
+
+    If `copies` is empty, this only counts them. `x` holds the displacements of the `leavers` alone.
+    `primaries` gets the row of each leaver's copy on the rank whose block it is in.
+    """
     side = np.float32(counts.shape[1])
     across = np.uint32(shape[1])
     length = np.uint32(shape[2])
 
     def located(axis: int, start: np.uint32, n: int) -> tuple[np.uint32, np.float32]:
+        """Return the lattice plane below a particle, and its distance from that plane."""
         whole = np.floor(x[axis, n])
         plane = np.float32(lo[axis] + start) + whole
         plane -= side * np.floor((plane + np.float32(0.5)) / side)
@@ -91,72 +100,78 @@ def _copy(
             for b in range(counts[1, py]):
                 for c in range(counts[2, pz]):
                     host = np.uint64(hosts[0, px, a, 0] + hosts[1, py, b, 0] + hosts[2, pz, c, 0])
-                    place = np.uint64(places[host])
-                    places[host] += 1
+                    slot = np.uint64(cursors[host])
+                    cursors[host] += 1
                     if len(copies):
                         if a + b + c == 0:
-                            homes[n] = place
-                        copies[place, 0] = np.float32(hosts[0, px, a, 1]) + fx
-                        copies[place, 1] = np.float32(hosts[1, py, b, 1]) + fy
-                        copies[place, 2] = np.float32(hosts[2, pz, c, 1]) + fz
+                            primaries[n] = slot
+                        copies[slot, 0] = np.float32(hosts[0, px, a, 1]) + fx
+                        copies[slot, 1] = np.float32(hosts[1, py, b, 1]) + fy
+                        copies[slot, 2] = np.float32(hosts[2, pz, c, 1]) + fz
                         for column in range(len(payload)):
-                            copies[place, 3 + column] = payload[column, particle]
+                            copies[slot, 3 + column] = payload[column, particle]
 
 
 @kernel
-def _deliver(answers: np.ndarray, homes: np.ndarray, leavers: np.ndarray, out: np.ndarray) -> None:
+def _scatter_replies(
+    replies: np.ndarray, primaries: np.ndarray, leavers: np.ndarray, out: np.ndarray
+) -> None:
     for n, particle in enumerate(leavers):
         for column in range(out.shape[1]):
-            out[particle, column] = answers[homes[n], column]
+            out[particle, column] = replies[primaries[n], column]
 
 
-class PeriodicGhosts:
-    """Of this rank's particles, displaced by `x` from a periodic lattice of `side`³. Collective.
+class Replies(NamedTuple):
+    """The route by which values found for ghosts return to the particles that they copy."""
 
-    Its `crowd` has all the points that are in this rank's block of space or within `reach` of it,
-    and maybe some more. Their `payload`, (C, particles), goes with them.
-    """
+    shipment: Shipment
+    primaries: np.ndarray
+    leavers: np.ndarray
 
-    def __init__(
-        self, comm: Communicator, side: int, x: np.ndarray, reach: float, payload: np.ndarray
-    ) -> None:
-        self.comm, block, margin = comm, blocks(side, comm.size)[comm.rank], math.ceil(reach)
+    def collect(self, ghost_values: np.ndarray, own: np.ndarray) -> None:
+        """Send back a row for each ghost, and write those that arrive into `own`. Collective."""
+        _scatter_replies(self.shipment.back(ghost_values), self.primaries, self.leavers, own)
+
+
+class PeriodicGhosts(NamedTuple):
+    """The ghost exchange among ranks that share a periodic lattice of `side`³."""
+
+    comm: Communicator
+    side: int
+
+    def exchange(
+        self, x: np.ndarray, reach: float, payload: np.ndarray
+    ) -> tuple[LocalParticles, Replies]:
+        """Gather at least the points within `reach` cells of this rank's block. Collective.
+
+        `x`, (3, particles), holds this rank's displacements. The `payload`, (C, particles), travels
+        with them.
+        """
+        comm = self.comm
+        block = blocks(self.side, comm.size)[comm.rank]
+        margin = math.ceil(reach)
         interior = np.float32(margin + 0.01)  # so that no neighbour lacks a copy by round-off
-        self._leavers = leavers = _leavers(x, block.shape, interior)
-        hosts = _hosts(side, comm.size, margin)
+        leavers = _leavers(x, block.shape, interior)
+        hosts = _hosts(self.side, comm.size, margin)
         layout = x.take(leavers, axis=1), payload, leavers, block.lo, block.shape, *hosts
         sent = np.zeros(comm.size, np.int64)
-        self._homes = np.empty_like(leavers)
-        _copy(*layout, sent, np.empty((0, 3), np.float32), self._homes)
+        primaries = np.empty_like(leavers)
+        _copy(*layout, sent, np.empty((0, 3), np.float32), primaries)
         copies = np.empty((sent.sum(), 3 + len(payload)), np.float32)
-        _copy(*layout, np.cumsum(sent) - sent, copies, self._homes)
-        self._shipment = Shipment(comm, sent)
-        self.crowd = LocalParticles(x, payload, block.shape, interior, self._shipment.out(copies))
-
-    def answer(self, ghost_values: np.ndarray, own: np.ndarray) -> None:
-        """Send the guests their rows, and put those that come back into `own`. Collective."""
-        _deliver(self._shipment.back(ghost_values), self._homes, self._leavers, own)
+        _copy(*layout, np.cumsum(sent) - sent, copies, primaries)
+        shipment = Shipment(comm, sent)
+        local = LocalParticles(x, payload, block.shape, interior, shipment.out(copies))
+        return local, Replies(shipment, primaries, leavers)
 
 
-class NoGhosts:
-    """The particles of a block of this `shape` that has no neighbours and no periodic images."""
+class NoGhosts(NamedTuple):
+    """Stands in for the exchange where one rank has a block with no neighbours or images."""
 
-    def __init__(
-        self,
-        comm: Communicator,
-        shape: tuple[int, ...],
-        x: np.ndarray,
-        reach: float,
-        payload: np.ndarray,
-    ) -> None:
-        nobody = np.empty((0, 3 + len(payload)), np.float32)
-        self.comm = comm.alone()
-        self.crowd = LocalParticles(x, payload, shape, np.float32(-np.inf), nobody)
+    comm: Communicator
+    shape: tuple[int, ...]
 
-    def answer(self, ghost_values: np.ndarray, own: np.ndarray) -> None:
-        """It has no guests."""
-
-
-GhostExchange = Callable[
-    [np.ndarray, float, np.ndarray], PeriodicGhosts | NoGhosts
-]  # takes x, reach and luggage
+    def exchange(
+        self, x: np.ndarray, reach: float, payload: np.ndarray
+    ) -> tuple[LocalParticles, None]:
+        ghosts = np.empty((0, 3 + len(payload)), np.float32)
+        return LocalParticles(x, payload, self.shape, np.float32(-np.inf), ghosts), None

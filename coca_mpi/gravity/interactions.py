@@ -13,11 +13,11 @@ from coca_mpi.kernels.jit import inline
 from coca_mpi.kernels.vectors import Vector, dot, polynomial
 
 DEGREE = 5  # of the polynomial in r² for the mesh's share of the force
-EDGE = 0.01  # of the squared cutoff
+EDGE = 0.01  # the shell over which the adjoint spreads the cutoff, as a share of its square
 
 
 class Pair:
-    """`law` is h², the squared cutoff, and the polynomial."""
+    """The separation and force of two particles. `law` is a `PairLaw.packed` in every lane."""
 
     def __init__(self, law: list[Vector], target: list[Vector], source: list[Vector]) -> None:
         self.core, self.cutoff, *self.polynomial = law
@@ -32,60 +32,62 @@ class Pair:
         # The force over the separation: 1 / max(r, h)³, less the mesh's share.
         self.strength = (self.newton - polynomial(self.polynomial, self.square)).where(self.near, 0)
 
-    def room(self) -> Vector:
-        """cutoff² - r², or zero."""
+    def taper(self) -> Vector:
+        """Return cutoff² - r² inside the cutoff, and zero outside it."""
         return (self.cutoff - self.square).where(self.near, 0)
 
     def slopes(self) -> tuple[Vector, Vector]:
-        """The derivatives of `strength` by r² and by h²."""
+        """Return the derivatives of `strength` by r² and by h²."""
         steep = self.newton * self.inverse * self.inverse * -1.5
         grad_core = steep.where(self.square.below(self.core), 0)
         derived = [c * (DEGREE - n) for n, c in enumerate(self.polynomial[:-1])]
         # The force ends in a small step. Over many pairs that counts, so it is spread over a shell.
         step = self.strength * self.inverse * self.inverse * (1 / EDGE)
-        step = step.where(self.room().below(self.cutoff * EDGE), 0)
+        step = step.where(self.taper().below(self.cutoff * EDGE), 0)
         grad_square = steep - grad_core - step - polynomial(derived, self.square)
         return grad_square.where(self.near, 0), grad_core
 
 
-class Pull(NamedTuple):
-    """From positions: the force."""
+class PairForce(NamedTuple):
+    """Sums the force, from positions."""
 
     law: np.ndarray
 
 
-class CrowdedPull(NamedTuple):
-    """From positions: the force, then the sums of `strength` and of `room` squared.
+class ForceAndNeighbours(NamedTuple):
+    """Sums the force, then `strength` for the stiffness, then `taper`² for the neighbour count.
 
-    A particle is in its own sums. The last two are stored as one, by `halves`.
+    A particle is in its own sums. The last two are stored as one, by `pack_two`.
     """
 
     law: np.ndarray
 
 
-class Pullback(NamedTuple):
-    """From positions and a loss's derivatives by the five sums of `CrowdedPull`: its derivative by
-    the position, then this particle's term in its derivative by h²."""
+class PairAdjoint(NamedTuple):
+    """Sums a loss's derivative by the position, then this particle's term in that by h².
+
+    A particle's further columns are the derivatives by the five sums of `ForceAndNeighbours`.
+    """
 
     law: np.ndarray
 
 
-def _pull(pair: Pair) -> list[Vector]:
+def _force(pair: Pair) -> list[Vector]:
     return [pair.strength * offset for offset in pair.offset]
 
 
-def _crowded_pull(pair: Pair) -> list[Vector]:
-    return [*_pull(pair), pair.strength, pair.room() * pair.room()]
+def _force_and_neighbours(pair: Pair) -> list[Vector]:
+    return [*_force(pair), pair.strength, pair.taper() * pair.taper()]
 
 
 def _adjoint(pair: Pair) -> list[Vector]:
-    """Each pair is in the sums of both its ends, so no source needs an answer."""
-    mine = pair.target[3:]
-    theirs = pair.source[3:]
-    gaps = [theirs[axis] - mine[axis] for axis in range(3)]
-    grad_strength = mine[3] + theirs[3] - dot(gaps, pair.offset)
+    """Each pair is in the sums of both its ends, so nothing has to be added to the source."""
+    grad_target = pair.target[3:]
+    grad_source = pair.source[3:]
+    gaps = [grad_source[axis] - grad_target[axis] for axis in range(3)]
+    grad_strength = grad_target[3] + grad_source[3] - dot(gaps, pair.offset)
     grad_square, grad_core = pair.slopes()
-    along = pair.room() * (mine[4] + theirs[4]) * 4 - grad_square * grad_strength * 2
+    along = pair.taper() * (grad_target[4] + grad_source[4]) * 4 - grad_square * grad_strength * 2
     moves = [
         pair.strength * gap + along * offset for gap, offset in zip(gaps, pair.offset, strict=True)
     ]
@@ -93,16 +95,18 @@ def _adjoint(pair: Pair) -> list[Vector]:
 
 
 class Form(NamedTuple):
+    """An interaction's code, with the columns that it reads and the sums that it makes."""
+
     terms: Callable[[Pair], list[Vector]]
     columns: int
     sums: int
 
 
-Interaction = Pull | CrowdedPull | Pullback
+Interaction = PairForce | ForceAndNeighbours | PairAdjoint
 FORMS = {
-    Pull: Form(_pull, 3, 3),
-    CrowdedPull: Form(_crowded_pull, 3, 5),
-    Pullback: Form(_adjoint, 8, 4),
+    PairForce: Form(_force, 3, 3),
+    ForceAndNeighbours: Form(_force_and_neighbours, 3, 5),
+    PairAdjoint: Form(_adjoint, 8, 4),
 }
 
 _LEAST = np.float32(2**-4)
@@ -110,22 +114,22 @@ _LEAST_BITS = int(_LEAST.view(np.uint32))
 
 
 @inline
-def _half(value: np.float32) -> Any:
-    """From 2⁻⁴ to 2²⁸, to one part in 4,000."""
+def _to_16_bits(value: np.float32) -> Any:
+    """Round a number from 2⁻⁴ to 2²⁸ to 16 bits, which hold it to one part in 4,000."""
     bits = np.float32(max(value, _LEAST)).view(np.uint32) - _LEAST_BITS
     return min((bits + (1 << 11)) >> 12, 0xFFFF)
 
 
 @inline
-def halves(first: np.float32, second: np.float32) -> np.float32:
-    """Two positive numbers in the bits of one."""
-    return np.uint32(_half(first) << 16 | _half(second)).view(np.float32)
+def pack_two(first: np.float32, second: np.float32) -> np.float32:
+    """Store two positive numbers in the bits of one."""
+    return np.uint32(_to_16_bits(first) << 16 | _to_16_bits(second)).view(np.float32)
 
 
 @inline
-def unhalved(both: np.float32) -> tuple[np.float32, np.float32]:
+def unpack_two(both: np.float32) -> tuple[np.float32, np.float32]:
+    """Return the two numbers that `pack_two` stored."""
     bits = np.float32(both).view(np.uint32)
-    least = _LEAST_BITS
-    first = np.uint32((bits >> 16 << 12) + least)
-    second = np.uint32(((bits & 0xFFFF) << 12) + least)
+    first = np.uint32((bits >> 16 << 12) + _LEAST_BITS)
+    second = np.uint32(((bits & 0xFFFF) << 12) + _LEAST_BITS)
     return first.view(np.float32), second.view(np.float32)

@@ -1,60 +1,158 @@
 """P³M: a mesh force between smooth spheres, and pair forces that make up the rest."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.gravity.forces import Forces
-from coca_mpi.gravity.ghosts import GhostExchange
-from coca_mpi.gravity.short_range import ShortRange, short_range_adjoint
+from coca_mpi.gravity.dirichlet import DirichletGravity
+from coca_mpi.gravity.forces import Chunk, Forces, Gravity, GravityGradient, Positions
+from coca_mpi.gravity.ghosts import NoGhosts, PeriodicGhosts
+from coca_mpi.gravity.interactions import (
+    FORMS,
+    ForceAndNeighbours,
+    Interaction,
+    PairAdjoint,
+    PairForce,
+    unpack_two,
+)
+from coca_mpi.gravity.mesh_field import MeshField
+from coca_mpi.gravity.periodic import PeriodicGravity
+from coca_mpi.gravity.sharing import shared_sums
+from coca_mpi.gravity.sorting import sort_points
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.kernels.heap import trim_heap
-from coca_mpi.parallel.regions import Region
+from coca_mpi.kernels.jit import kernel
 
 _LARGE = 1 << 22  # particles on a rank; with fewer, the mesh is not the peak of memory
 
 
-class P3MGravity:
-    """On a `block`. `law_at` gives the pair force at a scale factor, and `visit` is where the
-    particles meet. It has a derivative if the `smooth` gravity has."""
+def _units(law: PairLaw) -> np.ndarray:
+    """Return the five factors that turn the sums of `ForceAndNeighbours` into `Forces`."""
+    return np.array([1 / (4 * np.pi)] * 4 + [law.cutoff**-4], np.float32)
 
-    def __init__(
-        self, smooth: Any, block: Region, visit: GhostExchange, law_at: Callable[[float], PairLaw]
-    ) -> None:
-        self.smooth = smooth
-        self.block = block
-        self.visit = visit
-        self.law_at = law_at
-        self.pairs: ShortRange | None = None
 
-    @property
-    def grad_log_source(self) -> dict[float, np.ndarray]:
-        return self.smooth.grad_log_source
+@kernel
+def _add_sums(sums: np.ndarray, units: np.ndarray, self_terms: np.ndarray, out: Forces) -> None:
+    """Add sums, (n, 3) or (n, 4), to `out.g`. With a fourth column, fill the rest of `out` too."""
+    flat = sums.reshape(-1)
+    force_unit = units[0]
+    if sums.shape[1] == 3:
+        gx, gy, gz = out.g[0], out.g[1], out.g[2]
+        for n in range(len(sums)):
+            gx[n] += force_unit * flat[3 * n]
+            gy[n] += force_unit * flat[3 * n + 1]
+            gz[n] += force_unit * flat[3 * n + 2]
+        return
+    count_unit = units[4]
+    own_stiffness = self_terms[0]
+    own_count = self_terms[1]
+    gx, gy, gz = out.pair_g[0], out.pair_g[1], out.pair_g[2]
+    for n in range(len(sums)):
+        gx[n] = force_unit * flat[4 * n]
+        gy[n] = force_unit * flat[4 * n + 1]
+        gz[n] = force_unit * flat[4 * n + 2]
+    for n in range(len(sums)):  # a particle that has left the mesh gets no orbit terms either
+        stiffness, neighbours = unpack_two(flat[4 * n + 3])
+        out.stiffness[n] = force_unit * (stiffness - own_stiffness) * out.on_mesh[n]
+        out.neighbours[n] = count_unit * (neighbours - own_count)
+    for axis in range(3):
+        for n in range(len(sums)):
+            out.g[axis, n] += out.pair_g[axis, n]
 
-    def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        """The pairs and the mesh take turns in the same memory."""
-        self.pairs = None
-        self.smooth.release(span)
-        self.pairs = ShortRange(self.visit, x, self.law_at(a))
-        if self.block.size > _LARGE:
+
+class PairField(NamedTuple):
+    """Each particle's sums over its neighbours, from one solve."""
+
+    particles: Positions
+    law: PairLaw
+    sums: np.ndarray  # (particles, 3 or 4)
+    candidates: int  # the pairs that this rank tried
+
+    def add_to(self, chunk: Chunk, out: Forces) -> None:
+        """Add to g. If the law counts neighbours, also write what only pairs give."""
+        law = self.law
+        # A particle is in its own sums of the stiffness and of the neighbours.
+        self_terms = np.array([law.packed[0] ** -1.5 - law.packed[-1], law.cutoff**4], np.float32)
+        _add_sums(self.sums[chunk.particles], _units(law), self_terms, out)
+
+
+class PairGravity(NamedTuple):
+    """The pairs' share of gravity. `law_at` gives the pair force at a scale factor."""
+
+    ghosts: PeriodicGhosts | NoGhosts
+    law_at: Callable[[float], PairLaw]
+
+    def solve(self, particles: Positions, a: float) -> PairField:
+        """Sum the pairs of every particle. Collective."""
+        law = self.law_at(a)
+        kind = ForceAndNeighbours if law.counts_neighbours else PairForce
+        no_payload = particles.x[:0]
+        return PairField(particles, law, *self._sum(particles.x, law, kind, no_payload))
+
+    def adjoint(self, field: PairField, grad_forces: Forces, grad_x: np.ndarray) -> float:
+        """Add to `grad_x`, and return this rank's derivative by ln softening. Collective."""
+        x = field.particles.x
+        count = x.shape[1]
+        rows = *grad_forces.pair_g, grad_forces.stiffness, grad_forces.neighbours
+        grad_sums = np.stack([row[:count] for row in rows])
+        grad_sums[:3] += grad_forces.g[:, :count]
+        grad_sums *= _units(field.law)[:, None]
+        sums, _ = self._sum(x, field.law, PairAdjoint, grad_sums)
+        grad_x += sums[:, :3].T
+        core = float(field.law.packed[0])
+        grad_core = sums[:, 3].sum(dtype=float) + 1.5 * core**-2.5 * grad_sums[3].sum(dtype=float)
+        return float(2 * core * grad_core)
+
+    def _sum(
+        self, x: np.ndarray, law: PairLaw, kind: type[Interaction], payload: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """Return a row of sums for each particle, and the number of pairs that this rank tried."""
+        local, replies = self.ghosts.exchange(x, law.cutoff, payload)
+        count = x.shape[1]
+        ghost_count = len(local.ghosts)
+        points = sort_points(local, law.cutoff)
+        del local
+        width = min(FORMS[kind].sums, 4)
+        sums = np.zeros((count + ghost_count, width), np.float32)
+        candidates = shared_sums(self.ghosts.comm, points, kind(law.packed), sums)
+        del points
+        if replies is not None:
+            replies.collect(sums[count:], sums)
+        sums.resize((count, width), refcheck=False)
+        return sums, candidates
+
+
+class P3MField(NamedTuple):
+    """The sum of a mesh's field and the pairs'."""
+
+    mesh: MeshField
+    pairs: PairField
+
+    def read(self, chunk: Chunk, out: Forces) -> None:
+        self.mesh.read(chunk, out)
+        self.pairs.add_to(chunk, out)
+
+
+class P3MGravity(Gravity[P3MField]):
+    """Mesh and pair forces together. They take turns in the same memory."""
+
+    def __init__(self, mesh: PeriodicGravity | DirichletGravity, pairs: PairGravity) -> None:
+        self.mesh = mesh
+        self.pairs = pairs
+
+    def solve(self, particles: Positions, a: float) -> P3MField:
+        self.mesh.release()
+        self.mesh.require_finite(particles)
+        pairs = self.pairs.solve(particles, a)
+        if len(pairs.sums) > _LARGE:
             trim_heap()
-        self.smooth.solve(x, span, a)
+        return P3MField(self.mesh.solve(particles, a), pairs)
 
-    def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
-        assert self.pairs is not None
-        self.smooth.read(x, start, stop, out)
-        self.pairs.read(start * self.block.shape[2], stop * self.block.shape[2], out)
+    def release(self) -> None:
+        self.mesh.release()
 
-    def keep(self) -> tuple[ShortRange | None, Any]:
-        return self.pairs, self.smooth.keep()
-
-    def restore(self, kept: tuple[ShortRange, Any], x: np.ndarray, span: np.ndarray) -> None:
-        self.pairs, smooth = kept
-        self.smooth.restore(smooth, x, span)
-
-    def adjoint(self, x: np.ndarray, span: np.ndarray, by: Forces, grad_x: np.ndarray) -> float:
-        assert self.pairs is not None
-        self.smooth.adjoint(x, span, by, grad_x)
-        self.smooth.release(span)
-        return short_range_adjoint(self.visit, x, self.pairs.law, by, grad_x)
+    def adjoint(self, field: P3MField, grad_forces: Forces, grad_x: np.ndarray) -> GravityGradient:
+        gradient = self.mesh.adjoint(field.mesh, grad_forces, grad_x)
+        self.mesh.release()
+        return gradient._replace(log_softening=self.pairs.adjoint(field.pairs, grad_forces, grad_x))

@@ -1,10 +1,11 @@
 """Gravity in the whole periodic box, through slab FFTs."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from coca_mpi.gravity.forces import Forces
+from coca_mpi.gravity.forces import Forces, Gravity, GravityGradient, Positions
+from coca_mpi.gravity.mesh_field import MeshField, PoissonSource
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.fft import Filter, SlabFFT, derivative
 from coca_mpi.mesh.greens import InverseLaplacian, OptimalInfluence
@@ -12,19 +13,14 @@ from coca_mpi.mesh.radial import radial_table, scale_modes, table_adjoint
 from coca_mpi.mesh.shared import SharedMesh
 from coca_mpi.parallel.regions import blocks
 
-Solved = tuple[np.ndarray, np.ndarray | None, float]  # the field, the source and their time
 
-
-class PeriodicGravity:
-    """g = -∇Δ⁻¹δ in lattice cells, with cloud-in-cell assignment and no deconvolution.
+class PeriodicGravity(Gravity[MeshField]):
+    """Solves for g in lattice cells, with cloud-in-cell assignment and no deconvolution.
 
     The "finite-difference" kernel inverts the seven-point Laplacian and takes central
     differences, in two FFTs. The "spectral" kernel uses the continuum k, in four. With a
     `diameter` in mesh cells, particles attract as S2 spheres of that size, as P³M needs.
-
-    source(k, a), with k in radians a mesh cell, scales δ by the matter that has no particles.
-    `adjoint` leaves in `grad_log_source`, by a, this rank's term in the derivative by the
-    logarithm of its `radial_table`.
+    `solve` and `adjoint` are collective.
     """
 
     def __init__(
@@ -33,21 +29,22 @@ class PeriodicGravity:
         fft: SlabFFT,
         kernel: str,
         diameter: float = 0,
-        source: Callable[[np.ndarray, float], np.ndarray] | None = None,
+        source: PoissonSource | None = None,
     ) -> None:
         self.mesh = mesh
         self.fft = fft
         self._source = source
         self._spectral = kernel == "spectral"
-        self._smooth = diameter > 0
+        self._isotropic = diameter > 0
         lattice = round(mesh.side / mesh.ratio)
-        self._particles = lattice**3
+        self._particle_count = lattice**3
         counts = blocks(lattice, mesh.comm.size).sizes
         # Far above round-off, and well below what any one rank brings.
-        self._mass_tolerance = min(1e-3 * self._particles, counts[counts > 0].min() / 4)
+        self._mass_tolerance = min(1e-3 * self._particle_count, counts[counts > 0].min() / 4)
         # Counts to δ and the FFT's factor together; then mesh cells to lattice cells.
-        scale = -1 / (self._particles * mesh.ratio)
-        scale = scale if self._spectral else scale / 2
+        scale = -1 / (self._particle_count * mesh.ratio)
+        if not self._spectral:
+            scale /= 2  # a central difference spans two cells
         self._green: Filter = (
             OptimalInfluence(mesh.side, scale, diameter, fft.rows)
             if diameter
@@ -55,94 +52,89 @@ class PeriodicGravity:
         )
         ik = derivative(mesh.side)
         self._gradient = [(ik, None), (None, ik[:, None]), (None, ik[: mesh.side // 2 + 1])]
-        self._field: np.ndarray = np.empty(0, np.float32)
-        self._scales: np.ndarray | None = None  # the source at the last solve
-        self._time = 0.0
-        self.grad_log_source = dict[float, np.ndarray]()
 
-    def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        """Find the field of the particles at displacements `x`, (3, particles). Collective."""
-        self._field = np.empty(0, np.float32)  # or a window that grows would be held twice
-        slab = self.mesh.deposit(x, span)
-        self._time = a
+    def solve(self, particles: Positions, a: float) -> MeshField:
+        mesh = self.mesh
+        slab = mesh.deposit(particles.x, particles.span)
+        source_table = None
         if source := self._source:
-            self._scales = radial_table(lambda k: source(k, a), self.mesh.side, self.mesh.side)
-        if not self._spectral:
-            self.fft.convolve(slab, self._invert, self.mesh.planes)
-            self._field = self.mesh.spread().reshape(-1)
-            return
-        potential = self.fft.forward(slab)
-        self._invert(potential, self.fft.rows[0])
-        self._field = np.empty((3, self.mesh.window.size), np.float32)
-        for component, (along_x, across) in zip(self._field, self._gradient, strict=True):
-            self.fft.synthesise(potential, along_x, [(across, slab)])
-            component[:] = self.mesh.spread().reshape(-1)
-
-    def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
-        at = self.mesh.placement
+            source_table = radial_table(lambda k: source(k, a), mesh.side, mesh.side)
+        invert = partial(self._invert, source_table=source_table)
+        values: np.ndarray
         if self._spectral:
-            cic.read_fields(x, start, stop, at, self._field, out.g)
-            out.on_mesh.fill(1)
+            potential = self.fft.forward(slab)
+            invert(potential, self.fft.rows[0])
+            values = np.empty((3, mesh.window.size), np.float32)
+            for component, (along_x, across) in zip(values, self._gradient, strict=True):
+                self.fft.synthesise(potential, along_x, [(across, slab)])
+                component[:] = mesh.spread().reshape(-1)
         else:
-            cic.read_differences(x, start, stop, at, self._field, out.g, out.on_mesh, self._smooth)
+            self.fft.convolve(slab, invert, mesh.planes)
+            values = mesh.spread().reshape(-1)
+        return MeshField(
+            particles, mesh.placement, values, self._isotropic, self._spectral, source_table
+        )
 
-    def release(self, span: np.ndarray) -> None:
-        """Give back the mesh until the next solve, for displacements within `span`. Collective."""
-        self._field = np.empty(0, np.float32)
+    def require_finite(self, particles: Positions) -> None:
+        """Raise an error if the run has become unstable. Collective."""
+        self.mesh.require_finite(particles.span)
+
+    def release(self) -> None:
         self.mesh.release()
-        self.mesh.require_finite(span)
 
-    def keep(self) -> Solved:
-        if not self._spectral:
-            self.mesh.release()  # the field is its window, which the next solve must not use
-        return self._field, self._scales, self._time
-
-    def restore(self, kept: Solved, x: np.ndarray, span: np.ndarray) -> None:
-        self.mesh.fit_window(span)
-        self._field, self._scales, self._time = kept
-
-    def adjoint(self, x: np.ndarray, span: np.ndarray, by: Forces, grad_x: np.ndarray) -> float:
-        """Each particle moves in the field, and is a source of it. The Green's function is its
-        own pullback."""
-        mesh, at = self.mesh, self.mesh.placement
+    def adjoint(self, field: MeshField, grad_forces: Forces, grad_x: np.ndarray) -> GravityGradient:
+        """Add two terms, since each particle both moves in the field and is a source of it."""
+        mesh = self.mesh
+        x, span = field.particles.x, field.particles.span
+        mesh.fit_window(span)
+        green = partial(self._filter, source_table=field.source_table)  # it is its own adjoint
 
         def differences(start: int, stop: int) -> None:
             cic.differences_adjoint(
-                x, start, stop, at, self._field, by.g, self._smooth, mesh.window.ravel(), grad_x
+                x,
+                start,
+                stop,
+                field.placement,
+                field.values,
+                grad_forces.g,
+                field.isotropic,
+                mesh.window.ravel(),
+                grad_x,
             )
 
+        # Either branch leaves in the slab the derivative by the counts.
         if self._spectral:
-            self._fields_adjoint(x, span, by.g, grad_x)
+            self._spectral_adjoint(field, green, grad_forces.g, grad_x)
         else:
-            self.fft.convolve(mesh.collect(span, 4, differences), self._filter, mesh.planes)
+            self.fft.convolve(mesh.collect(span, 4, differences), green, mesh.planes)
         mesh.deposit_adjoint(x, grad_x)
-        if self._source:
-            grad_counts = self.fft.forward(mesh.slab)
-            counts = self.fft.forward(mesh.deposit(x, span))
-            grad_table = table_adjoint(counts, grad_counts, self.fft.rows[0])
-            self.grad_log_source[self._time] = grad_table / mesh.side**3
-        return 0.0
+        if not self._source:
+            return GravityGradient()
+        grad_counts = self.fft.forward(mesh.slab)
+        counts = self.fft.forward(mesh.deposit(x, span))
+        grad_table = table_adjoint(counts, grad_counts, self.fft.rows[0])
+        return GravityGradient(log_source=grad_table / mesh.side**3)
 
-    def _fields_adjoint(
-        self, x: np.ndarray, span: np.ndarray, grad_g: np.ndarray, grad_x: np.ndarray
+    def _spectral_adjoint(
+        self, field: MeshField, green: Filter, grad_g: np.ndarray, grad_x: np.ndarray
     ) -> None:
-        """Leaves in the slab the derivative by the counts."""
-        mesh = self.mesh
+        x, span = field.particles.x, field.particles.span
         total = np.zeros(self.fft.spectrum_shape, np.complex64)
-        for field, by, (along_x, across) in zip(self._field, grad_g, self._gradient, strict=True):
-            grad_slab = mesh.read_adjoint(x, span, field, by, grad_x)
+        for axis, (along_x, across) in enumerate(self._gradient):
+            grad_slab = self.mesh.read_adjoint(x, span, field.values[axis], grad_g[axis], grad_x)
             self.fft.synthesis_adjoint(total, along_x, [(across, grad_slab)])
-        self._filter(total, self.fft.rows[0])
-        self.fft.backward(total, mesh.slab)
+        green(total, self.fft.rows[0])
+        self.fft.backward(total, self.mesh.slab)
 
-    def _invert(self, modes: np.ndarray, first_row: int) -> None:
+    def _invert(self, modes: np.ndarray, first_row: int, source_table: np.ndarray | None) -> None:
+        """Check the mass on the mesh, and turn the modes of the counts into the potential's."""
         if first_row == 0 and len(modes):
             mass = float(modes[0, 0, 0].real)
-            if not abs(mass - self._particles) < self._mass_tolerance:
-                raise RuntimeError(f"the mesh holds {mass:.9g} of {self._particles} particles")
-        self._filter(modes, first_row)
+            if not abs(mass - self._particle_count) < self._mass_tolerance:
+                raise RuntimeError(f"the mesh holds {mass:.9g} of {self._particle_count} particles")
+        self._filter(modes, first_row, source_table)
 
-    def _filter(self, modes: np.ndarray, first_row: int) -> None:
+    def _filter(self, modes: np.ndarray, first_row: int, source_table: np.ndarray | None) -> None:
         self._green(modes, first_row)
-        if self._scales is not None:
-            scale_modes(modes, first_row, self._scales)
+        if source_table is not None:
+            scale_modes(modes, first_row, source_table)

@@ -19,8 +19,9 @@ CORE_PER_SOFTENING = 1.5
 
 @cache
 def _mesh_share() -> np.ndarray:
-    """The polynomial in r² that fits the spheres' force over r, for a cutoff of 1."""
-    r, k = np.linspace(0.01, 1, 100), np.linspace(0, 200, 4001)
+    """Return the polynomial in r² that fits the spheres' force over r, for a cutoff of 1."""
+    r = np.linspace(0.01, 1, 100)
+    k = np.linspace(0, 200, 4001)
     shape = s2_transform(k, DIAMETER / CUTOFF) ** 2
     force = 2 / np.pi * np.trapezoid(shape * k * spherical_jn(1, np.outer(r, k)), k)
     return np.polyfit(r**2, force / r, DEGREE, w=r**2 + 0.05)
@@ -32,16 +33,19 @@ class PairLaw:
 
     cutoff: float
     softening: float
-    crowding: bool = False  # whether to find the stiffness and the crowd too
+    counts_neighbours: bool = False  # whether to sum the stiffness and neighbour count too
 
     @cached_property
     def packed(self) -> np.ndarray:
-        """For the kernels: h², the squared cutoff, and the mesh's share, highest power first."""
+        """The kernels read h², the squared cutoff, and the mesh's share, highest power first."""
         scaled = _mesh_share() / self.cutoff ** (3 + 2 * np.arange(DEGREE, -1, -1))
         core = CORE_PER_SOFTENING * self.softening
         return np.array([core**2, self.cutoff**2, *scaled], np.float32)
 
 
 def softening_for(forces: int) -> float:
-    """In lattice cells. Long steps fling close pairs apart unless their force is softened more."""
+    """Return the automatic softening, in lattice cells, for a run with so many force solves.
+
+    Long steps fling close pairs apart unless their force is softened more.
+    """
     return max(0.05, 0.62 / max(forces, 4) ** 0.5)

@@ -123,7 +123,7 @@ def _pair_seconds(setup: Setup, ranks: int) -> float:
     """What pair forces add to the run."""
     if setup.pair_law is None:
         return 0.0
-    each = _SORTING + _PAIR * mean_pairs_tried(setup) + _ORBITS * setup.crowding
+    each = _SORTING + _PAIR * mean_pairs_tried(setup) + _ORBITS * setup.has_orbit_network
     return 1e-9 * each * setup.force_solves * blocks(setup.config.box.particles, ranks)[0].size
 
 
@@ -159,7 +159,7 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
         reached = _padded(layout, 1, pad, box.particles)
         shares, _ = Transfer(1, 1, layout, reached, box.particles, 1).planned(rank)
         each = 12 * _copies_sent(setup, layout[rank], _mean_growth(setup)) / max(sum(shares), 1)
-        for columns in (3, 3 + setup.crowding):  # positions, then forces
+        for columns in (3, 3 + setup.has_orbit_network):  # positions, then forces
             count(solves, [round(each * share * columns / 3) for share in shares])
         count(solves, [round(_LENT_BYTES * lent_points(setup, ranks))])
 

@@ -67,7 +67,7 @@ def network_bytes(setup: Setup) -> tuple[int, int]:
 
 def pair_sum_bytes(setup: Setup) -> int:
     """For each particle."""
-    return (12 + 4 * setup.crowding) * bool(setup.pair_law)
+    return (12 + 4 * setup.has_orbit_network) * bool(setup.pair_law)
 
 
 def threads_of(config: Config) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 from coca_mpi.assembly.job import Job
 from coca_mpi.assembly.loop import evolve
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.assembly.start import assemble, frame_of, lpt_of
-from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.assembly.start import frame_of, lpt_of, system_of
+from coca_mpi.dynamics.state import Record, State
 from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.modes.mode import Forecast, Mode, Tally
 from coca_mpi.modes.pair_work import visitors
@@ -38,14 +38,16 @@ MOST_CHECKPOINTS = 3  # two are kept while the next is written
 
 
 class _Progress(Observer):
-    """Counts the forces, and so takes even a run with no output to its `end`."""
+    """Counts the forces, and so takes even a run with no output to its end."""
 
-    def __init__(self, end: float, report: Callable[[int, str], None]) -> None:
-        self.times = [end]
+    def __init__(self, setup: Setup, report: Callable[[int, str], None]) -> None:
+        self.times = [setup.end]
+        self._stages = setup.stages
         self._report = report
 
-    def after_force(self, stepper: Stepper) -> None:
-        self._report(stepper.index, f"a = {stepper.stage.force_time:.3f}")
+    def after_force(self, record: Record) -> None:
+        index = record.state.index
+        self._report(index, f"a = {self._stages[index].force_time:.3f}")
 
 
 def _checkpoints_written(setup: Setup) -> int:
@@ -71,7 +73,10 @@ class WholeBox(Mode):
         block_output = BlockOutput(
             comm, job.folder / SPOOL if job.write else None, f"{comm.rank:06d}"
         )
-        stepper = self._begin(job, block_output, resuming)
+        # `evolve` frees the frame and the meshes for the last output, so it gets the only
+        # references to the state and the system.
+        start = [self._first_state(job, block_output, resuming)]
+        block = start[0].frame.block
         watching = [
             *(f for each in observers for f in each.block_observers(block_output)),
             *observers,
@@ -80,34 +85,34 @@ class WholeBox(Mode):
             deadline = Deadline(setup.config, job.clock, job.signals)
             watching.append(
                 Checkpointer(
-                    comm, setup.record, setup.step_times, deadline, job.clock, block_output
+                    comm,
+                    setup.record,
+                    setup.stages,
+                    setup.step_times,
+                    deadline,
+                    job.clock,
+                    block_output,
                 )
             )
         with progress(setup.force_solves, "force", comm.is_root) as report:
-            evolve(stepper, [*watching, _Progress(setup.end, report)], job.clock)
-        moments = stepper.moments
-        del stepper  # its particles make room for the light-cone's maps
+            watching.append(_Progress(setup, report))
+            evolved = evolve(system_of(comm, setup, block), start.pop(), watching, job.clock)
         for observer in observers:
             observer.finish(block_output)
-        return Tally(moments, {})
+        return Tally(evolved.moments, {})
 
-    def _begin(self, job: Job, block_output: BlockOutput, resuming: bool) -> Stepper:
+    def _first_state(self, job: Job, block_output: BlockOutput, resuming: bool) -> State:
+        """Return the initial state, or a checkpoint's, which also fills `block_output`."""
         comm = job.comm
         setup = job.setup
         saved = load_checkpoint(comm, setup.record) if resuming else None
         if saved is None:
             job.clock.switch("initial")
-            return assemble(
-                comm, setup, frame_of(comm, lpt_of(comm, setup), job.predictor, job.clock)
-            )
-        stepper = assemble(comm, setup, saved.frame)
+            return State.initial(frame_of(comm, lpt_of(comm, setup), job.predictor, job.clock))
         block_output.held = saved.held
         block_output.parts = saved.parts
         block_output.rows = saved.rows
-        stepper.index = saved.stage
-        stepper.state = saved.state
-        stepper.moments = saved.moments
-        return stepper
+        return saved.state
 
     def describe(self, ranks: int) -> str:
         side = self.config.box.particles

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import Particles
-from coca_mpi.dynamics.stepper import Stepper, total_moments
+from coca_mpi.dynamics.stages import Stage
+from coca_mpi.dynamics.state import State, total_moments
 from coca_mpi.errors import InputError, RunError, Stopped
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.io.files import partial_name, writing
@@ -32,12 +34,9 @@ log = logging.getLogger(__name__)
 
 
 class Saved(NamedTuple):
-    """This rank's share of a checkpoint. Moments and parts are the leader's alone."""
+    """This rank's share of a checkpoint. Only the root has the moments and the parts."""
 
-    stage: int
-    state: Particles
-    frame: FrameFields
-    moments: dict[int, np.ndarray]
+    state: State
     held: dict[str, Particles]
     parts: list[Part]
     rows: dict[str, np.ndarray]
@@ -50,6 +49,7 @@ class Checkpointer(Observer):
         self,
         comm: Communicator,
         record: RunRecord,
+        stages: Sequence[Stage],
         step_times: np.ndarray,
         deadline: Deadline,
         clock: Clock,
@@ -57,20 +57,23 @@ class Checkpointer(Observer):
     ) -> None:
         self.comm = comm
         self.record = record
+        self.stages = stages
         self.step_times = step_times
         self.deadline = deadline
         self.clock = clock
         self.block_output = block_output
 
-    def before_force(self, stepper: Stepper) -> None:
+    def before_force(self, state: State) -> None:
         reason = self.comm.first(self.deadline.reason())
         every = self.record.config.checkpoint.every
-        stages = stepper.stages
-        times = [stage.force_time or 0.0 for stage in stages[stepper.index - 1 : stepper.index + 1]]
+        times = [
+            stage.force_time or 0.0 for stage in self.stages[state.index - 1 : state.index + 1]
+        ]
+        # The steps that have ended by the last force, and by the next.
         before, now = np.searchsorted(self.step_times[1:], np.add(times, 1e-12))
         if reason or (every and now // every > before // every):
             with self.clock.timing("output"):
-                path = save_checkpoint(self.comm, self.record, stepper, self.block_output)
+                path = save_checkpoint(self.comm, self.record, state, self.block_output)
             if reason:
                 raise Stopped(f"stopped {reason} at {path}; go on with --resume")
             if self.comm.is_root:
@@ -78,25 +81,28 @@ class Checkpointer(Observer):
 
 
 def save_checkpoint(
-    comm: Communicator, record: RunRecord, stepper: Stepper, block_output: BlockOutput
+    comm: Communicator, record: RunRecord, state: State, block_output: BlockOutput
 ) -> Path:
-    """The folder gets its name only once every rank is done. The one before is kept. Collective."""
+    """Write a checkpoint, and return its folder. Collective.
+
+    The folder gets its name only once every rank is done. The checkpoint before it is kept.
+    """
     folder = Path(record.config.output.directory)
-    final = folder / f"checkpoint_{stepper.index:05d}"
+    final = folder / f"checkpoint_{state.index:05d}"
     partial = partial_name(final)
-    arrays = {"x": stepper.state.x, "p": stepper.state.p, "lpt": stepper.frame.lpt}
-    if len(stepper.frame.network):
-        arrays["network"] = stepper.frame.network
+    arrays = {"x": state.particles.x, "p": state.particles.p, "lpt": state.frame.lpt}
+    if len(state.frame.network):
+        arrays["network"] = state.frame.network
     for name, particles in block_output.held.items():
         arrays |= {f"{name}_x": particles.x, f"{name}_p": particles.p}
     rows = {name: values for store in block_output.stores for name, values in store().items()}
     card = {
         **record.card,
         "rows": {name: (values.shape[1:], values.dtype.name) for name, values in rows.items()},
-        "index": stepper.index,
+        "index": state.index,
         "blocks": blocks(record.config.box.particles, comm.size).bounds.tolist(),
         "arrays": {name: (len(values), values.dtype.name) for name, values in arrays.items()},
-        "moments": {i: m.tolist() for i, m in total_moments(comm, stepper.moments).items()},
+        "moments": {i: m.tolist() for i, m in total_moments(comm, state.moments).items()},
         "parts": [part for parts in comm.allgather(block_output.parts) for part in parts],
     }
 
@@ -113,8 +119,8 @@ def save_checkpoint(
     try:
         comm.on_root(begin)
         with comm.sharing_errors():
-            mine = partial / f"rank_{comm.rank:05d}.npz"
-            save_archive("checkpoint", mine, {"index": stepper.index}, arrays | rows)
+            path = partial / f"rank_{comm.rank:05d}.npz"
+            save_archive("checkpoint", path, {"index": state.index}, arrays | rows)
         comm.on_root(publish)
     except RunError as error:
         comm.on_root(lambda: remove(partial))
@@ -125,6 +131,7 @@ def save_checkpoint(
 
 
 def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np.ndarray]:
+    """Gather a block's arrays, each (rows, particles), from the stored blocks that overlap it."""
     arrays = {
         name: np.empty((rows, *block.shape), kind) for name, (rows, kind) in card["arrays"].items()
     }
@@ -142,11 +149,14 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
 
 
 def _read_rows(path: Path, card: dict[str, Any], comm: Communicator) -> dict[str, np.ndarray]:
-    ranks = range(len(card["blocks"]))[comm.rank :: comm.size] if card.get("rows") else ()
+    """Read this rank's share of the `BlockOutput.stores`, taking the stored ranks in turn."""
+    if not card.get("rows"):
+        return {}
+    ranks = range(comm.rank, len(card["blocks"]), comm.size)
     archives = [Archive("checkpoint", path / f"rank_{rank:05d}.npz") for rank in ranks]
     return {
         name: np.concatenate([np.empty((0, *shape), kind), *(each[name] for each in archives)])
-        for name, (shape, kind) in card.get("rows", {}).items()
+        for name, (shape, kind) in card["rows"].items()
     }
 
 
@@ -160,18 +170,18 @@ def _load(comm: Communicator, record: RunRecord, path: Path) -> Saved:
         rows = _read_rows(path, card, comm)
         for part in parts[comm.rank :: comm.size]:
             Archive("light-cone part", path.parent / SPOOL / part.name).verify()
-    moments = {
-        int(index): np.array(values) * comm.is_root for index, values in card["moments"].items()
-    }
-    state = Particles.of(block, arrays["x"], arrays["p"])
+    moments = {}
+    if comm.is_root:
+        moments = {int(index): np.array(values) for index, values in card["moments"].items()}
     names = [name.removesuffix("_x") for name in arrays if name.endswith("_x")]
     held = {name: Particles.of(block, arrays[f"{name}_x"], arrays[f"{name}_p"]) for name in names}
     frame = FrameFields.of(block, arrays["lpt"], arrays.get("network"))
-    return Saved(card["index"], state, frame, moments, held, parts if comm.is_root else [], rows)
+    state = State(card["index"], Particles.of(block, arrays["x"], arrays["p"]), frame, moments)
+    return Saved(state, held, parts if comm.is_root else [], rows)
 
 
 def load_checkpoint(comm: Communicator, record: RunRecord) -> Saved | None:
-    """The newest that is whole, or None if none was ever written. Collective."""
+    """Load the newest checkpoint that is whole, or return None if none was written. Collective."""
     folder = Path(record.config.output.directory)
     damaged: dict[Path, Damaged] = {}
     for path in reversed(comm.on_root(lambda: matching(folder, CHECKPOINTS))):

@@ -47,18 +47,20 @@ class Clock:
             self.switch(before)
 
     def reassign(self, seconds: float, source: str, target: str) -> None:
+        """Move time that was measured apart from one stage to another."""
         self.seconds[source] -= seconds
         self.seconds[target] += seconds
 
     def slowest(self, comm: Communicator) -> dict[str, float]:
-        """Each figure on the rank where it is largest. Collective."""
+        """Return each stage's seconds on the rank where they are most. Collective."""
         self.switch(self._current)
         simulate = sum(self.seconds[stage] for stage in SIMULATING)
-        mine = {**self.seconds, "simulate": simulate, "total": self.elapsed}
-        return comm.allreduce(mine, lambda a, b: {name: max(a[name], b[name]) for name in a})
+        own = {**self.seconds, "simulate": simulate, "total": self.elapsed}
+        return comm.allreduce(own, lambda a, b: {name: max(a[name], b[name]) for name in a})
 
 
 def peak_memory_mb() -> float:
+    """Return the peak resident memory of this process, in MiB."""
     status = Path("/proc/self/status")
     if status.exists():  # getrusage would count the memory of the process that started this one
         for line in status.read_text().splitlines():

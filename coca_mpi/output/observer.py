@@ -1,4 +1,4 @@
-"""How an output looks at a run."""
+"""The interface through which outputs, checkpoints and the tape watch a run."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.dynamics.particles import Particles
-from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.dynamics.state import Record, State
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region
 
@@ -43,12 +43,15 @@ class Part(NamedTuple):
 
 @dataclass
 class BlockOutput:
-    """What followers keep of one block as it evolves. Checkpoints and tiles store it.
+    """What block observers keep of one block as it evolves. Checkpoints and tiles store it.
 
-    Their files go to `spool` and carry the `label`; with no folder, they stay in memory. reach()
-    bounds the block's displacements, (2, 3), where it pays to stop following it early; only a
-    tile has it. Each of the `stores` gives arrays whose rows any rank may hold, and a checkpoint
-    gives them back as `rows`.
+    spool, label: the folder of their files, and the tag in those files' names. With no folder,
+        everything stays in memory.
+    reach: returns a tile's region and bounds on its displacements, (2, 3), so that observers can
+        skip the times at which it cannot matter. The whole box has none.
+    parts, held: the files written so far, and particles that are kept from one output to the next.
+    stores, rows: each store returns arrays for a checkpoint, whose rows any rank may hold. A run
+        that resumes finds them in `rows`.
     """
 
     comm: Communicator
@@ -62,27 +65,37 @@ class BlockOutput:
 
 
 class Observer:
-    """Override what you need. Every rank makes the same calls, so each may be collective."""
+    """Watches a run through the methods that it overrides.
+
+    Every rank makes the same calls, so each may be collective.
+    """
 
     times: Sequence[float] = ()  # rising scale factors
     optional = False  # whether it can do without a time that finished tiles did not store
 
     def observe(self, number: int, pieces: Pieces) -> None:
-        """Called at times[number]. The particles may be kept, but not changed."""
+        """Receive the particles at times[number]. They may be kept, but not changed."""
 
     def block_observers(self, block_output: BlockOutput) -> list["Observer"]:
-        """Observers of one block, while it evolves: a rank's, or a tile. In sCOLA, only these are
-        told of forces, and they spare the disk that the whole box takes for each of `times`."""
+        """Return observers for one block, a rank's or a tile, to watch it while it evolves.
+
+        In sCOLA, only these are told of forces. They also spare the disk space that the whole box
+        takes for each of `times`.
+        """
         return []
 
     def finish(self, block_output: BlockOutput) -> None:
-        """Called last, with the parts that this rank's blocks have left."""
+        """Complete the output after the run, from the parts that this rank's blocks have left."""
 
-    def before_force(self, stepper: Stepper) -> None:
-        """Called after a drift, when the stepper's state is all that a run needs to go on."""
+    def before_force(self, state: State) -> None:
+        """Receive the state that the next force will be solved for, which is then overwritten."""
 
-    def after_force(self, stepper: Stepper) -> None:
-        """Called once that force has been solved for."""
+    def after_force(self, record: Record) -> None:
+        """Receive the record of a stage with a force, once its particles have been moved."""
+
+    def keeps(self, index: int) -> bool:
+        """Tell whether the arrays in this stage's record must be left intact."""
+        return False
 
 
 class Keeper(Observer):

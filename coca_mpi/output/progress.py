@@ -1,4 +1,4 @@
-"""A bar in a terminal, and plain lines in a batch log."""
+"""Shows progress as a bar in a terminal, and as plain lines in a batch log."""
 
 import logging
 import os
@@ -14,9 +14,9 @@ _MOST_LINES = 25
 
 
 @contextmanager
-def progress(total: int, unit: str, speaks: bool) -> Iterator[Callable[[int, str], None]]:
-    """Yields report(done, note). It is silent unless this rank `speaks` and the log is on."""
-    if not (speaks and total and log.isEnabledFor(logging.INFO)):
+def progress(total: int, unit: str, enabled: bool) -> Iterator[Callable[[int, str], None]]:
+    """Yield report(done, note), which is silent unless it is `enabled` and the log is on."""
+    if not (enabled and total and log.isEnabledFor(logging.INFO)):
         yield lambda done, note: None
     elif in_terminal():
         from tqdm import tqdm
@@ -47,9 +47,10 @@ def progress(total: int, unit: str, speaks: bool) -> Iterator[Callable[[int, str
 
 
 def in_terminal() -> bool:
-    """Whether a person is watching. Under mpirun this rank's output is a pipe to the launcher,
-    so it is the launcher's output that counts."""
+    """Tell whether the output goes to a terminal.
 
+    Under mpirun this rank's output is a pipe to the launcher, so the launcher's output counts.
+    """
     if "PMI_RANK" not in os.environ and "OMPI_COMM_WORLD_RANK" not in os.environ:
         return sys.stdout.isatty()
     try:

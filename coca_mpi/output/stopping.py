@@ -9,7 +9,7 @@ from coca_mpi.output.clock import Clock
 
 
 class Deadline:
-    """Asked after each unit of work whether there is time for another."""
+    """Tells, after each unit of work, whether there is time for another."""
 
     def __init__(self, config: Config, clock: Clock, signals: list[int]) -> None:
         """`signals` is where a handler appends the numbers of those that arrive."""
@@ -21,9 +21,10 @@ class Deadline:
         self._longest = 0.0
 
     def reason(self, units: int = 3) -> str | None:
-        """Why this rank would stop now, if it would.
+        """Return why this rank would stop now, or None. Not collective.
 
-        By default there must be time for one more unit, for a snapshot in it, and for a checkpoint.
+        There must be time for so many `units` like the longest so far. The default allows for one
+        more, for a snapshot in it, and for a checkpoint.
         """
         now = time.monotonic()
         self._longest = max(self._longest, now - self._last)

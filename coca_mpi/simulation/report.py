@@ -8,7 +8,7 @@ import numpy as np
 from coca_mpi.assembly.job import Job, Outputs
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.survey import box_repeats, survey_footprint
-from coca_mpi.dynamics.stepper import total_moments
+from coca_mpi.dynamics.state import total_moments
 from coca_mpi.emulator import gauge
 from coca_mpi.io.formats import stamp
 from coca_mpi.modes.choice import mode_of
@@ -87,7 +87,7 @@ def announce(job: Job) -> None:
 
 
 def gauge_indicators(setup: Setup, sums: dict[int, np.ndarray], a_end: float) -> np.ndarray | None:
-    """From the steppers' moments, summed over ranks. None without a network or a force."""
+    """From the blocks' moments, summed over ranks. None without a network or a force."""
     if not sums or setup.model is None:
         return None
     config = setup.config

@@ -16,16 +16,15 @@ import numpy as np
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import spectra
 from coca_mpi.analysis.projection import projected
-from coca_mpi.assembly.loop import particles_at
+from coca_mpi.assembly.loop import outputs_at
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.assembly.start import frame_of, lpt_of, system_of
 from coca_mpi.catalogues.friends import find_haloes
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, load_config
-from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.emulator.inference import Predictor
-from coca_mpi.gravity.forces import Forces
+from coca_mpi.gravity.forces import Chunk, Forces
 from coca_mpi.kernels.jit import load_numba, watching_compiler
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import batches
@@ -43,7 +42,7 @@ def warm_up(comm: Communicator, setup: Setup, predictor: Predictor | None) -> No
     """The leader goes first, so that the other ranks find the kernels cached. Collective."""
     config = setup.config
     precision = predictor and predictor.device.precision
-    forces = config.gravity.kernel, config.gravity.short_range, setup.crowding
+    forces = config.gravity.kernel, config.gravity.short_range, setup.has_orbit_network
     variant = (forces, config.parallel.fft_engine, config.haloes.find, precision)
     if not comm.any(variant not in _warmed):
         return
@@ -67,8 +66,8 @@ def warm_up(comm: Communicator, setup: Setup, predictor: Predictor | None) -> No
 def _tiny_run(tiny: Setup, predictor: Predictor | None) -> None:
     comm = Communicator()
     config = tiny.config
-    stepper = assemble(comm, tiny, frame_of(comm, lpt_of(comm, tiny), predictor))
-    (state,) = particles_at(stepper, [1.0])
+    frame = frame_of(comm, lpt_of(comm, tiny), predictor)
+    (state,), _ = outputs_at(system_of(comm, tiny, frame.block), frame, [1.0])
     if config.haloes.find:
         find_haloes(comm, batches(state, config.box, 1.0), config.box.size, _SIDE**3, 1.0)
     fft = SlabFFT(comm, _SIDE, config.parallel.fft_engine)
@@ -104,11 +103,11 @@ def _compile_forces(tables: str) -> None:
     zeros = np.zeros((3, _SIDE**3), np.float32)
     lattice = Particles.of(cube(_SIDE), zeros, zeros)
     setup = resolve(load_config(json.loads(tables)))
-    stepper = assemble(comm, setup, FrameFields.of(lattice.block, zeros))
-    stepper.index = 1
-    stepper.state = lattice
-    stepper.solve()
-    stepper.gravity.read(lattice.x, 0, 1, Forces.zeros(_SIDE))
+    system = system_of(comm, setup, lattice.block)
+    a = system.stages[1].force_time
+    assert a is not None
+    field = system.gravity.solve(lattice, a)
+    field.read(Chunk.of(lattice.block, 0, 1), Forces.zeros(_SIDE))
     projected(comm, [lattice], _SIDE, 1)
 
 

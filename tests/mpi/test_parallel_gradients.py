@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers import settings
 from mpi4py import MPI
-from pair_helpers import accelerations, periodic_p3m
+from pair_helpers import accelerations, at_rest, periodic_p3m
 
 import coca_mpi
 from coca_mpi.analysis.density import Density
@@ -87,11 +87,10 @@ def test_gravity(communicator, kernel, side, mesh, threads):
 
     pull, by = partial(accelerations, gravity, block=block), Forces.zeros(block.size)
     by.g[:, : block.size] = w
-    pull(x)
-    kept, span, grad_x = gravity.keep(), displacement_range(x), np.zeros_like(x)
+    field, grad_x = gravity.solve(at_rest(block, x), 1.0), np.zeros_like(x)
+    gravity.release()
     pull(0 * x)
-    gravity.restore(kept, x, span)
-    gravity.adjoint(x, span, by, grad_x)
+    gravity.adjoint(field, by, grad_x)
     assert_dot_product(
         communicator, pull, x, v, w, grad_x, 0.001, 0.03 if kernel == "pairs" else 5e-3
     )

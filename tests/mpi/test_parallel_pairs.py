@@ -6,13 +6,13 @@ from pair_helpers import accelerations, clumpy, periodic_p3m
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator import devices
 from coca_mpi.gravity import sharing, sorting
-from coca_mpi.gravity.interactions import FORMS, CrowdedPull, Pull, Pullback
+from coca_mpi.gravity.interactions import FORMS, ForceAndNeighbours, PairAdjoint, PairForce
 from coca_mpi.gravity.sharing import shared_sums
 from coca_mpi.gravity.sorting import sort_ghosts
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.regions import cube
+from coca_mpi.parallel.regions import blocks, cube
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resolve import resolve
 
@@ -23,17 +23,18 @@ pytestmark = pytest.mark.mpi
 def test_one_solve_does_not_depend_on_ranks_or_threads(comm, side, threads):
     comm.threads = threads
     x, gravity = clumpy(side), periodic_p3m(comm, side)
-    expected = accelerations(periodic_p3m(Communicator(), side), x)
+    expected = accelerations(periodic_p3m(Communicator(), side), x, cube(side))
+    block = blocks(side, comm.size)[comm.rank]
 
     def own(vectors):
-        block = vectors.reshape(3, side, side, side)[:, *gravity.block.within(cube(side))]
-        return np.ascontiguousarray(block).reshape(3, -1)
+        part = vectors.reshape(3, side, side, side)[:, *block.within(cube(side))]
+        return np.ascontiguousarray(part).reshape(3, -1)
 
-    found = accelerations(gravity, own(x))
+    found = accelerations(gravity, own(x), block)
     np.testing.assert_allclose(found, own(expected), atol=1e-4 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("kind", [Pull, CrowdedPull, Pullback])
+@pytest.mark.parametrize("kind", [PairForce, ForceAndNeighbours, PairAdjoint])
 def test_ranks_share_a_halos_pairs_and_change_no_bit(comm, kind):
     random, law, form = np.random.default_rng(comm.rank), PairLaw(1.9, 0.1), FORMS[kind]
     count = 6001 if comm.rank == comm.size // 2 else 300 * comm.rank

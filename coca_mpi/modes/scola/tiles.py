@@ -9,10 +9,10 @@ import numpy as np
 from coca_mpi.assembly.job import Job
 from coca_mpi.assembly.loop import evolve
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.assembly.start import assemble
+from coca_mpi.assembly.start import system_of
 from coca_mpi.dynamics.filtered_fields import FilteredField, lpt_weights
 from coca_mpi.dynamics.frames import FrameFields
-from coca_mpi.dynamics.stepper import Stepper
+from coca_mpi.dynamics.state import Record, State
 from coca_mpi.errors import InputError, Stopped
 from coca_mpi.gravity.dirichlet import (
     Wall,
@@ -79,6 +79,11 @@ def _filtered_wall(potential: np.ndarray, field: FilteredField) -> Wall:
     return Wall(potential, lambda a: field.growth(a)[-1])
 
 
+def _initial_state(fields: PreparedFields, box: Region) -> State:
+    network = fields.network.read(box) if fields.network else None
+    return State.initial(FrameFields.of(box, fields.psi.read(box), network))
+
+
 class _WithoutBuffer(Observer):
     """Shows another observer the tile's own particles."""
 
@@ -91,12 +96,12 @@ class _WithoutBuffer(Observer):
     def observe(self, number: int, pieces: Pieces) -> None:
         self._inner.observe(number, Pieces.of(pieces.a, [pieces.load(0).within(self._tile)]))
 
-    def before_force(self, stepper: Stepper) -> None:
-        self._inner.before_force(stepper)
+    def before_force(self, state: State) -> None:
+        self._inner.before_force(state)
 
-    def after_force(self, stepper: Stepper) -> None:
-        self._inner.after_force(stepper)
-        self._comm.poll()  # the leader must answer the tile queue
+    def after_force(self, record: Record) -> None:
+        self._inner.after_force(record)
+        self._comm.poll()  # the root must answer the tile queue
 
 
 def run_tile(
@@ -116,17 +121,19 @@ def run_tile(
     card = {**setup.record.card, "solves": 0, "skipped": True, "moments": {}}
     card |= {"other_times": others, "parts": block_output.parts}
     if any(observer.times for observer in watching):
-        frame = FrameFields.of(
-            box, fields.psi.read(box), fields.network.read(box) if fields.network else None
-        )
-        stepper = assemble(comm, setup, frame, _walls(setup, fields, box))
-        del frame
         counted = np.zeros(box.shape, np.float32)
         counted[tile.within(box)] = 1
-        stepper.counted = counted.reshape(-1)
-        evolve(stepper, [_WithoutBuffer(comm, tile, observer) for observer in watching], clock)
-        moments = {index: values.tolist() for index, values in stepper.moments.items()}
-        card |= {"solves": stepper.index, "skipped": False, "moments": moments}
+        # No name holds the system or the state, so that `evolve` can free them.
+        evolved = evolve(
+            system_of(comm, setup, box, _walls(setup, fields, box))._replace(
+                counted=counted.ravel()
+            ),
+            _initial_state(fields, box),
+            [_WithoutBuffer(comm, tile, observer) for observer in watching],
+            clock,
+        )
+        moments = {index: values.tolist() for index, values in evolved.moments.items()}
+        card |= {"solves": evolved.solves, "skipped": False, "moments": moments}
     clock.switch("output")
     arrays: dict[str, np.ndarray] = {}
     kept = {pieces.a: pieces.load(0) for pieces in keeper.kept}

@@ -8,13 +8,15 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.assembly.start import frame_of, lpt_of, system_of
 from coca_mpi.config.schema import Config, with_method
-from coca_mpi.dynamics.stepper import Stepper
-from coca_mpi.gravity.forces import Forces
+from coca_mpi.dynamics.particles import Particles
+from coca_mpi.dynamics.state import State, System
+from coca_mpi.dynamics.step import solve, step
+from coca_mpi.gravity.forces import Chunk, ForceField, Forces
 from coca_mpi.gravity.ghosts import PeriodicGhosts
-from coca_mpi.gravity.interactions import Pull
-from coca_mpi.gravity.p3m import P3MGravity
+from coca_mpi.gravity.interactions import PairForce
+from coca_mpi.gravity.p3m import P3MField
 from coca_mpi.gravity.pairs import sum_pairs
 from coca_mpi.gravity.sharing import cumulative_costs, loans, point_at, shared_sums
 from coca_mpi.gravity.sorting import GHOST, SortedPoints, sort_ghosts, sort_points
@@ -35,21 +37,24 @@ _TARGETS = 20000  # particles whose true neighbours are counted
 _OPERATIONS = 33
 
 
-def _stepper(setup: Setup) -> Stepper:
+def _start(setup: Setup) -> tuple[System, State]:
     comm = Communicator()
     warm_up(comm, setup, None)
-    return assemble(comm, setup, frame_of(comm, lpt_of(comm, setup), None))
+    frame = frame_of(comm, lpt_of(comm, setup), None)
+    return system_of(comm, setup, frame.block), State.initial(frame)
 
 
-def _solve(stepper: Stepper) -> float:
-    """CPU seconds for a solve and its read-out."""
-    side = stepper.block.shape[0]
-    g = Forces.zeros(side**2)
+def _timed_solve(system: System, state: State) -> tuple[float, ForceField]:
+    """Return the CPU seconds of a solve and its read-out, and the field."""
+    block = state.frame.block
+    side = block.shape[0]
+    forces = Forces.zeros(side**2)
     started = time.process_time()
-    stepper.solve()
-    for row in range(0, stepper.rows, side):
-        stepper.gravity.read(stepper.state.x, row, row + side, g)
-    return time.process_time() - started
+    field = solve(system, state).field
+    assert field is not None
+    for row in range(0, side**2, side):
+        field.read(Chunk.of(block, row, row + side), forces)
+    return time.process_time() - started, field
 
 
 def _operations_per_second() -> float:
@@ -72,12 +77,12 @@ def _sorted(points: np.ndarray, block: Region, cutoff: float) -> SortedPoints:
 
 def _tried(given: SortedPoints, law: PairLaw, lo: int, hi: int) -> int:
     out = np.empty((given.points.shape[1], 3), np.float32)
-    return sum_pairs(given, Pull(law.packed), lo, hi, out, np.empty(0, np.int64))
+    return sum_pairs(given, PairForce(law.packed), lo, hi, out)
 
 
 def _shares(ranks: list[SortedPoints], law: PairLaw) -> tuple[np.ndarray, np.ndarray]:
     """The pairs in each rank's block, and those that it tries once they are shared."""
-    costs = [cumulative_costs(each, Pull(law.packed)) for each in ranks]
+    costs = [cumulative_costs(each, PairForce(law.packed)) for each in ranks]
     own = np.array([_tried(each, law, 0, len(each.rows)) for each in ranks])
     shared = own.copy()
     totals = np.array([each[-1] for each in costs])
@@ -87,16 +92,16 @@ def _shares(ranks: list[SortedPoints], law: PairLaw) -> tuple[np.ndarray, np.nda
     return own, shared
 
 
-def _look_into(stepper: Stepper, law: PairLaw) -> dict[str, float]:
+def _look_into(particles: Particles, law: PairLaw) -> dict[str, float]:
     """Sorting and summing: their time, the candidates, and how they would fall to several ranks."""
-    side = stepper.block.shape[0]
-    x = stepper.state.x
-    crowd = PeriodicGhosts(Communicator(), side, x, law.cutoff, x[:0]).crowd
+    side = particles.block.shape[0]
+    x = particles.x
+    local, _ = PeriodicGhosts(Communicator(), side).exchange(x, law.cutoff, x[:0])
     started = time.process_time()
-    given = sort_points(crowd, law.cutoff)
-    sums = np.empty((x.shape[1] + len(crowd.ghosts), 3), np.float32)
+    given = sort_points(local, law.cutoff)
+    sums = np.empty((x.shape[1] + len(local.ghosts), 3), np.float32)
     found: dict[str, float] = {
-        "candidates": shared_sums(Communicator(), given, Pull(law.packed), sums)
+        "candidates": shared_sums(Communicator(), given, PairForce(law.packed), sums)
     }
     found["seconds"] = time.process_time() - started
     found["operations"] = found["seconds"] * _operations_per_second()
@@ -112,13 +117,13 @@ def _look_into(stepper: Stepper, law: PairLaw) -> dict[str, float]:
     return found
 
 
-def _peak_bytes(setup: Setup, evolved: Stepper) -> int:
-    """Of making a stepper, and solving twice at the evolved one's positions."""
+def _peak_bytes(setup: Setup, particles: Particles) -> int:
+    """Return the peak memory of making a system, and of solving twice for these particles."""
     tracemalloc.start()
     try:
-        gravity = assemble(Communicator(), setup, evolved.frame).gravity
+        gravity = system_of(Communicator(), setup, particles.block).gravity
         for _ in range(2):
-            gravity.solve(evolved.state.x, evolved.state.span, 1.0)
+            gravity.solve(particles, 1.0)
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -127,24 +132,27 @@ def _peak_bytes(setup: Setup, evolved: Stepper) -> int:
 def _measure(config: Config) -> dict[str, Any]:
     """The runs with and without pairs take turns, so that both meet the same noise."""
     setups = [resolve(config.changed("gravity", short_range=on)) for on in (False, True)]
-    steppers = list(map(_stepper, setups))
+    (mesh_system, mesh_state), (system, state) = map(_start, setups)
     law = setups[1].pair_law
     count = config.box.particles**3
     assert law is not None
     seconds = []
     candidates = []
     samples = []
-    for solve in range(setups[1].force_solves):
-        for stepper in steppers:
-            stepper.advance()
-        seconds.append([_solve(stepper) for stepper in steppers])
-        assert isinstance(steppers[1].gravity, P3MGravity) and steppers[1].gravity.pairs
-        candidates.append(steppers[1].gravity.pairs.candidates)
-        if solve in _SAMPLED:
-            samples.append(_look_into(steppers[1], law))
+    for number in range(setups[1].force_solves):
+        mesh_state = step(mesh_system, mesh_state)[0]
+        state = step(system, state)[0]
+        mesh_seconds = _timed_solve(mesh_system, mesh_state)[0]
+        whole_seconds, field = _timed_solve(system, state)
+        seconds.append([mesh_seconds, whole_seconds])
+        assert isinstance(field, P3MField)
+        candidates.append(field.pairs.candidates)
+        del field
+        if number in _SAMPLED:
+            samples.append(_look_into(state.particles, law))
     total = {name: sum(sample[name] for sample in samples) for name in samples[0]}
     mesh, whole = np.mean(seconds, axis=0)
-    without, with_pairs = (_peak_bytes(setup, steppers[1]) for setup in setups)
+    without, with_pairs = (_peak_bytes(setup, state.particles) for setup in setups)
     return {
         "cell": config.box.cell,
         "mesh_ns": 1e9 * mesh / count,

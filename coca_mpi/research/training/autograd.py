@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,15 @@ import torch
 from torch import Tensor
 
 from coca_mpi.analysis.density import Density
-from coca_mpi.assembly.loop import particles_at
+from coca_mpi.assembly.loop import outputs_at
 from coca_mpi.dynamics.frames import FrameFields
-from coca_mpi.dynamics.stages import Move, Stage
-from coca_mpi.gradients.tape import Tape, uses
+from coca_mpi.dynamics.particles import PhaseSpace
+from coca_mpi.dynamics.stages import Move, Stage, moves_of
+from coca_mpi.gradients.tape import Tape
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import cube
-from coca_mpi.research.training.samples import Sample, falling_stepper
+from coca_mpi.research.training.samples import Sample, falling_system
 
 # With pair forces, a few chaotic orbits would drown the rest. A tighter limit biases the gradient.
 _STEEPEST = 30
@@ -28,7 +28,7 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 class Paint(torch.autograd.Function):
-    """ρ/ρ̄ by cloud-in-cell on a mesh of `side`³, from the displacements of `particles`³."""
+    """Paints ρ/ρ̄ by cloud-in-cell on a mesh of `side`³, from the displacements of `particles`³."""
 
     @staticmethod
     def forward(context: Any, x: Tensor, particles: int, side: int) -> Tensor:
@@ -43,12 +43,12 @@ class Paint(torch.autograd.Function):
 
 
 class Neighbours(torch.autograd.Function):
-    """The count of particles on such a mesh, read back at each of them."""
+    """Counts `particles`³ on a mesh of `side`³, and reads that count back at each of them."""
 
     @staticmethod
     def forward(context: Any, x: Tensor, particles: int, side: int) -> Tensor:
         moved = _array(x)
-        span = displacement_range(_array(x))
+        span = displacement_range(moved)
         mesh = SharedMesh(Communicator(), cube(particles), particles, side, 0.0)
         mesh.deposit(moved, span)
         counts = mesh.spread()
@@ -72,11 +72,11 @@ def _with_numbers(
     weights: np.ndarray,
     log_softenings: np.ndarray,
 ) -> list[Stage]:
-    """The stages with other `Coefficients`, of which there is a row for each of their `uses`."""
+    """Return the stages with other `Coefficients`, given as a row for each of `moves_of`."""
     moves: list[dict[float | None, Move]] = [{} for _ in stages]
     changed = list(stages)
     for (index, a), numbers, fields, log_softening in zip(
-        uses(stages, times), factors.tolist(), weights, log_softenings, strict=True
+        moves_of(stages, times), factors.tolist(), weights, log_softenings, strict=True
     ):
         gravity, gate, *of_state = numbers
         moves[index][a] = Move(fields[:, 1], fields[:, 2], *of_state)
@@ -93,9 +93,9 @@ def _with_numbers(
 
 
 class Evolve(torch.autograd.Function):
-    """x and p, each (3, particles), at each of the sample's times in turn.
+    """Runs the solver, and returns x and p, each (3, particles), at each of the sample's times.
 
-    The tensors are the network's fields; three of `Coefficients`, stacked over the stages' `uses`;
+    The tensors are the network's fields; three of `Coefficients`, stacked over the run's moves;
     and the weights in the stages' `orbits`, in the order of `names`.
     """
 
@@ -114,33 +114,30 @@ class Evolve(torch.autograd.Function):
         numbers = map(_array, (factors, weights, log_softenings))
         stages = _with_numbers(stages, sample.times, *numbers)
         frame = FrameFields.of(cube(sample.psi.shape[1]), sample.psi, _array(network))
-        stepper = partial(
-            falling_stepper, sample.box.setup(len(stages) - 1), frame, sample.flow, stages
-        )
         context.tape = Tape()
-        context.stepper = stepper
-        context.names = names
-        context.sample, context.uses = sample, uses(stages, sample.times)
-        states = particles_at(
-            stepper(), sample.times, [context.tape] * any(context.needs_input_grad)
-        )
-        return tuple(torch.from_numpy(v) for state in states for v in (state.x, state.p))
+        context.run = sample, stages, frame, names
+        system = falling_system(sample.box.setup(len(stages) - 1), sample.flow, stages)
+        observers = [context.tape] if any(context.needs_input_grad) else []
+        outputs, _ = outputs_at(system, frame, sample.times, observers)
+        return tuple(torch.from_numpy(v) for output in outputs for v in (output.x, output.p))
 
     @staticmethod
-    def backward(context: Any, *grad_states: Tensor) -> tuple[Tensor | None, ...]:
-        arrays = [_array(each).copy() for each in grad_states]
-        sample = context.sample
-        grad_outputs = dict(
-            zip(sample.times, zip(arrays[::2], arrays[1::2], strict=True), strict=True)
-        )
+    def backward(context: Any, *grad_tensors: Tensor) -> tuple[Tensor | None, ...]:
+        sample, stages, frame, names = context.run
+        arrays = [_array(tensor).copy() for tensor in grad_tensors]
+        grad_outputs = {
+            a: PhaseSpace(*arrays[2 * n : 2 * n + 2]) for n, a in enumerate(sample.times)
+        }
         steepest = _STEEPEST if sample.box.config.gravity.short_range else None
         # With pair forces, the softenings are fixed only if all that shapes the run is.
-        only_outputs = bool(context.names) and not context.needs_input_grad[6]
-        found = context.tape.adjoint(context.stepper(), grad_outputs, steepest, only_outputs)
-        factors, weights, _, log_softenings = zip(
-            *map(found.coefficients.get, context.uses), strict=True
-        )
+        only_outputs = bool(names) and not context.needs_input_grad[6]
+        system = falling_system(sample.box.setup(len(stages) - 1), sample.flow, stages)
+        found = context.tape.adjoint(system, frame, grad_outputs, steepest, only_outputs)
+        # With `only_outputs`, the derivative never reaches the advances.
+        unreached = [np.zeros_like(part) for part in next(iter(found.coefficients.values()))]
+        rows = [found.coefficients.get(key, unreached) for key in moves_of(stages, sample.times)]
+        factors, weights, _, log_softenings = zip(*rows, strict=True)
         gradients = [found.frame.network, factors, weights, log_softenings]
-        gradients += [found.orbit_weights.get(name) for name in context.names]
+        gradients += [found.orbit_weights.get(name) for name in names]
         tensors = (v if v is None else torch.from_numpy(np.asarray(v, "f")) for v in gradients)
         return None, None, None, *tensors

@@ -1,7 +1,8 @@
-"""The stepper's tables as torch functions of the time basis and the force tuning.
+"""A run's `Coefficients` as torch functions of the time basis and the force tuning.
 
-They are linear in the time basis, so they are built once for a set of polynomials, and the learnt
-basis is a mixture of those.
+`leapfrog_stages` alone says how these enter a kick. Its coefficients are linear in the basis, in
+the tuning's rows, and in exp(log_weights), the gates and the closing impulse. So a few calls of it
+give tables, and torch only has to take linear combinations of those.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,75 +17,92 @@ from torch import Tensor, nn
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.filtered_fields import FilteredField, with_filtered
 from coca_mpi.dynamics.frames import TimeBasis
-from coca_mpi.dynamics.leapfrog import Operators, closing_share, leapfrog_stages
+from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
 from coca_mpi.dynamics.schedule import (
     Tuning,
-    interim_shares,
     last_forces,
     spread_forces,
     step_times,
 )
-from coca_mpi.dynamics.stages import Stage
-from coca_mpi.dynamics.stepper_adjoint import Coefficients
+from coca_mpi.dynamics.stages import Coefficients, Stage, moves_of
 from coca_mpi.emulator.model import Model
-from coca_mpi.gradients.tape import uses
 from coca_mpi.research.training.autograd import Evolve
 from coca_mpi.research.training.samples import Sample
 
 _POLYNOMIALS = 8
-_INTERIM = 9
-_MOST_TUNED = 19
+_INTERIM = 9  # rows of `Tuning.interim`
+_MOST_TUNED = 19  # forces
 
 
 @lru_cache(maxsize=4)
 def _polynomials(a_start: float) -> TimeBasis:
+    """Return the shapes in time of which a learnt basis is a mixture."""
     growth = np.linspace(0, 1, 101)
     onset = -np.expm1(-np.maximum(growth - a_start, 0) / 0.1)
     shapes = np.polynomial.legendre.legvander(2 * growth - 1, _POLYNOMIALS - 1)
     return TimeBasis(growth, shapes * (onset * (0.3 + growth))[:, None])
 
 
-@lru_cache(maxsize=256)
-def _stages(
+@lru_cache(maxsize=32)
+def _probes(
     background: Background,
     a_start: float,
     steps: int,
     forces: int,
     lead: float | None,
     centred: bool,
-) -> list[Stage]:
-    times = step_times(background, a_start, steps, "a")
+) -> list[list[Stage]]:
+    """Return a run's stages as they are, and then with each of three changes to the tuning.
+
+    The changes are doubled impulses, gates of 1, and a closing impulse of 1. In place of the
+    network's fields there is one for each polynomial, each force's offsets, the closing and each
+    interim row, so that every one of those has weights of its own.
+    """
     schedule = last_forces(steps, forces) if lead is None else spread_forces(steps, forces, lead)
+    count = len(schedule.kicks)
+    fields = np.eye(_POLYNOMIALS + count + 1 + _INTERIM)
+    polynomials, offsets, (closing,), interim = np.split(
+        fields, np.cumsum([_POLYNOMIALS, count, 1])
+    )
+    shapes = _polynomials(a_start)
+    basis = TimeBasis(shapes.growth, shapes.values @ polynomials)
+    plain = Tuning(np.zeros(count), np.zeros(count), offsets, np.append(0, closing), interim)
+    tunings = (
+        plain,
+        replace(plain, log_weights=np.full(count, np.log(2))),
+        replace(plain, gates=np.ones(count)),
+        replace(plain, closing=np.append(1, closing)),
+    )
     operators = Operators(background, "modified")
-    schedule = replace(schedule, centred=centred)
-    return leapfrog_stages(operators, times, _polynomials(a_start), schedule, comoving=True)
+    times = step_times(background, a_start, steps, "a")
+    schedules = (replace(schedule, tuning=tuning, centred=centred) for tuning in tunings)
+    return [leapfrog_stages(operators, times, basis, each, comoving=True) for each in schedules]
 
 
-class Script(NamedTuple):
-    """A run's stages with no tuning, and then a row for each of their `uses`.
+class MoveTables(NamedTuple):
+    """A run's stages, and the `Coefficients` of each of its moves.
 
-    `weights` are of `FrameFields.lpt` and the polynomials, and `tuned` of each force's offsets,
-    the closing and the interim rows; both are (uses, rows, 3), for r, x and p.
+    The first axis of `factors` and `weights` has the untuned values, and then what each change of
+    `_probes` adds to them.
     """
 
     stages: list[Stage]
-    numbers: Tensor  # of each use's stage
-    factors: Tensor
-    weights: Tensor
-    tuned: Tensor
-    closing: Tensor  # each use's share of it
+    stage_of_move: Tensor  # (moves,)
+    factors: Tensor  # (4, moves, 6)
+    weights: Tensor  # (4, moves, fields, 3), for `FrameFields.lpt` and then the probes' fields
 
 
-def script_for(
+def tables_for(
     sample: Sample, steps: int, forces: int, lead: float | None, centred: bool = False
-) -> Script:
+) -> MoveTables:
+    """Return the tables of a run to the sample's times. With no `lead`, the forces come last."""
     setup = sample.box.setup()
     start = setup.background, setup.config.initial.a_start
-    return _script(*start, steps, forces, lead, centred, sample.times, setup.filtered_fields)
+    return _tables(*start, steps, forces, lead, centred, sample.times, setup.filtered_fields)
 
 
-@lru_cache(maxsize=2048)
-def _script(
+@lru_cache(maxsize=256)
+def _tables(
     background: Background,
     a_start: float,
     steps: int,
@@ -93,63 +111,58 @@ def _script(
     centred: bool,
     times: tuple[float, ...],
     filtered: tuple[FilteredField, ...],
-) -> Script:
-    stages = with_filtered(_stages(background, a_start, steps, forces, lead, centred), filtered)
-    moves = uses(stages, times)
-    count = len(stages) - 1
-    tuned = np.zeros((len(moves), count + 1 + _INTERIM, 3))
-    closing = np.zeros(len(moves))
-    for row, (index, a) in enumerate(moves):
-        if (start := stages[index].force_time) is not None:
-            tuned[row, index - 1, 0] = background.growth_momentum(start)
-        if a is not None:
-            closing[row] = closing_share(start, a) if index == count else 0.0
-            tuned[row, count, 2] = closing[row] * background.growth_momentum(a)
-            tuned[row, -_INTERIM:, 1] = interim_shares(a, a_start)
-    plain = [Coefficients.of(stages[use.stage], use.move(stages)) for use in moves]
-    tables = [each.factors for each in plain], [each.weights for each in plain], tuned, closing
-    numbers = torch.tensor([use.stage for use in moves])
-    return Script(stages, numbers, *(torch.from_numpy(np.array(v, np.float32)) for v in tables))
+) -> MoveTables:
+    probes = _probes(background, a_start, steps, forces, lead, centred)
+    probes = [with_filtered(stages, filtered) for stages in probes]
+    moves = moves_of(probes[0], times)
+    rows = [[Coefficients.of(stages, key) for key in moves] for stages in probes]
+    factors = np.array([[each.factors for each in row] for row in rows])
+    weights = np.array([[each.weights for each in row] for row in rows])
+    factors[1:] -= factors[0]
+    weights[1:] -= weights[0]
+    stage_of_move = torch.tensor([key.stage for key in moves])
+    return MoveTables(
+        probes[0], stage_of_move, torch.tensor(factors).float(), torch.tensor(weights).float()
+    )
 
 
 def roll_out(
-    script: Script,
+    tables: MoveTables,
     sample: Sample,
     network: Tensor,
     mixture: Tensor,
     tuning: Sequence[Tensor],
     orbit_weights: Mapping[str, Tensor] | None = None,
 ) -> list[tuple[Tensor, Tensor]]:
-    """x and p, each (3, particles), at the sample's times.
+    """Run the solver, and return x and p, each (3, particles), at the sample's times.
 
-    `tuning` has the fields of a `Tuning`, and with `orbit_weights` the softenings too.
+    `mixture` is (polynomials, K). `tuning` has the fields of a `Tuning`, and with `orbit_weights`
+    the softenings too.
     """
-    (log_weights, gates, offsets, closing, interim, *softer) = tuning
+    log_weights, gates, offsets, closing, interim, *log_softenings = tuning
     orbits = orbit_weights or {}
 
-    def by_use(of_forces: Tensor) -> Tensor:
-        return nn.functional.pad(of_forces, (1, 0))[script.numbers]
+    def by_move(by_force: Tensor) -> Tensor:
+        return nn.functional.pad(by_force, (1, 0))[tables.stage_of_move]
 
-    scale = by_use(log_weights).exp()
-    one = torch.ones(len(script.numbers))
-    of_lpt = script.weights[:, :-_POLYNOMIALS]
-    of_polynomials = script.weights[:, -_POLYNOMIALS:]
-    learnt = mixture.T @ of_polynomials
-    learnt = learnt + torch.cat([offsets, closing[None, 1:], interim]).T @ script.tuned
-    weights = torch.cat([of_lpt, learnt], 1) * torch.stack([scale, one, one], 1)[:, None]
-    gravity, _, x_p, x_r, p_p, p_r = script.factors.T
-    factors = gravity * scale, by_use(gates), x_p, x_r, p_p, p_r + script.closing * closing[0]
-    states = Evolve.apply(
+    ones = torch.ones(len(tables.stage_of_move))
+    amounts = torch.stack([ones, by_move(log_weights).expm1(), by_move(gates), closing[0] * ones])
+    factors = (amounts[..., None] * tables.factors).sum(0)
+    weights = (amounts[..., None, None] * tables.weights).sum(0)
+    # Each of the probes' fields stands for a sum of the network's.
+    to_network = torch.cat([mixture, offsets, closing[None, 1:], interim])
+    of_lpt, of_probes = weights.tensor_split([-len(to_network)], 1)
+    outputs = Evolve.apply(
         sample,
-        script.stages,
+        tables.stages,
         list(orbits),
         network,
-        torch.stack(factors, 1),
-        weights,
-        by_use(softer[0]) if softer else 0 * one,
+        factors,
+        torch.cat([of_lpt, to_network.T @ of_probes], 1),
+        by_move(log_softenings[0]) if orbits else torch.zeros_like(ones),
         *orbits.values(),
     )
-    return list(zip(states[::2], states[1::2], strict=True))
+    return list(zip(outputs[::2], outputs[1::2], strict=True))
 
 
 class LearntTuning(nn.Module):
@@ -187,7 +200,7 @@ class LearntBasis(nn.Module):
 
 
 class Rollout(LearntBasis):
-    """With a tuning for each spread schedule on `steps`."""
+    """A learnt basis, with a tuning for each spread schedule on a grid of `steps`."""
 
     def __init__(self, rank: int, steps: int, lead: float, a_start: float) -> None:
         super().__init__(rank, a_start)
@@ -208,15 +221,15 @@ class Rollout(LearntBasis):
     def forward(
         self, sample: Sample, network: Tensor, forces: int, last: bool = False
     ) -> list[tuple[Tensor, Tensor]]:
-        """x and p, each (3, particles), at the sample's times, given the network's fields.
+        """Return x and p, each (3, particles), at the sample's times, given the network's fields.
 
         With `last`, forces are placed as in the paper, and are not tuned.
         """
-        script = script_for(sample, self.steps, forces, None if last else self.lead)
+        tables = tables_for(sample, self.steps, forces, None if last else self.lead)
         if last or not forces:
-            tuning = LearntTuning(len(script.stages) - 1, self.mixture.shape[1])
+            tuning = LearntTuning(len(tables.stages) - 1, self.mixture.shape[1])
             tuning.requires_grad_(False)
         else:
             tuning = self.tuning(forces)
         parts = [part.cpu() for part in tuning.parameters()]
-        return roll_out(script, sample, network, self.mixture.cpu(), parts)
+        return roll_out(tables, sample, network, self.mixture.cpu(), parts)

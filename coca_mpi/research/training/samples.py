@@ -2,25 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from coca_mpi.analysis.power import lowest_k
-from coca_mpi.assembly.loop import particles_at
+from coca_mpi.assembly.loop import outputs_at
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.assembly.start import assemble, frame_of
+from coca_mpi.assembly.start import frame_of, system_of
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.stages import Stage
-from coca_mpi.dynamics.stepper import Stepper
-from coca_mpi.gravity.forces import Forces
+from coca_mpi.dynamics.state import System
+from coca_mpi.gravity.forces import Chunk, ForceField, Forces, Gravity, GravityGradient, Positions
 from coca_mpi.initial.linear_theory import linear_modes
 from coca_mpi.initial.lpt import FIRST_ORDER, TIDAL, LptFields
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.parallel.regions import cube
 from coca_mpi.research.training.peaks import PEAK_RADIUS, peak_modes
 
 
@@ -68,38 +68,40 @@ class Sample:
         return replace(self, times=times, x=self.x[list(indices)], p=self.p[list(indices)])
 
 
-class _FallingGravity:
+class _FallingField(NamedTuple):
+    inner: ForceField
+    uniform: np.ndarray  # (3, 1)
+
+    def read(self, chunk: Chunk, out: Forces) -> None:
+        self.inner.read(chunk, out)
+        out.g[:] += self.uniform
+
+
+@dataclass(frozen=True)
+class _FallingGravity(Gravity[_FallingField]):
     """Adds the uniform pull of waves longer than the box, which moves it across the mesh."""
 
-    def __init__(self, gravity: Any, background: Background, flow: np.ndarray) -> None:
-        self._gravity = gravity
-        self._background = background
-        self._flow = flow
-        self.adjoint = gravity.adjoint
-        self.grad_log_source = gravity.grad_log_source
+    inner: Gravity
+    background: Background
+    flow: np.ndarray
 
-    def solve(self, x: np.ndarray, span: np.ndarray, a: float) -> None:
-        self._gravity.solve(x, span, a)
-        self._pull = (-self._background.growth(a) * self._flow[:, None]).astype(np.float32)
+    def solve(self, particles: Positions, a: float) -> _FallingField:
+        uniform = (-self.background.growth(a) * self.flow[:, None]).astype(np.float32)
+        return _FallingField(self.inner.solve(particles, a), uniform)
 
-    def read(self, x: np.ndarray, start: int, stop: int, out: Forces) -> None:
-        self._gravity.read(x, start, stop, out)
-        out.g[:] += self._pull
+    def release(self) -> None:
+        self.inner.release()
 
-    def keep(self) -> tuple[Any, np.ndarray]:
-        return self._gravity.keep(), self._pull
-
-    def restore(self, kept: tuple[Any, np.ndarray], x: np.ndarray, span: np.ndarray) -> None:
-        field, self._pull = kept
-        self._gravity.restore(field, x, span)
+    def adjoint(
+        self, field: _FallingField, grad_forces: Forces, grad_x: np.ndarray
+    ) -> GravityGradient:
+        return self.inner.adjoint(field.inner, grad_forces, grad_x)
 
 
-def falling_stepper(
-    setup: Setup, frame: FrameFields, flow: np.ndarray, stages: Sequence[Stage] = ()
-) -> Stepper:
-    stepper = assemble(Communicator(), setup, frame, stages=stages)
-    stepper.gravity = _FallingGravity(stepper.gravity, setup.background, flow)
-    return stepper
+def falling_system(setup: Setup, flow: np.ndarray, stages: Sequence[Stage] = ()) -> System:
+    """Build the system of a whole box whose Ψ1 has the uniform part `flow`, (3,), in cells."""
+    system = system_of(Communicator(), setup, cube(setup.config.box.particles), stages=stages)
+    return system._replace(gravity=_FallingGravity(system.gravity, setup.background, flow))
 
 
 def run_reference(box: TrainingBox, steps: int, times: Sequence[float]) -> Sample:
@@ -113,7 +115,7 @@ def run_reference(box: TrainingBox, steps: int, times: Sequence[float]) -> Sampl
     lpt = LptFields(fft, modes * np.float32(box.amplitude), setup.filters)
     flow = np.random.default_rng(seed).normal(size=3) * box.missing_flow() * box.bulk_flow
     lpt.psi[FIRST_ORDER] += flow[:, None, None, None].astype(np.float32)
-    states = particles_at(falling_stepper(setup, frame_of(Communicator(), lpt, None), flow), times)
+    states, _ = outputs_at(falling_system(setup, flow), frame_of(Communicator(), lpt, None), times)
     x = np.stack([state.x for state in states]).reshape(-1, 3, n, n, n)
     p = np.stack([state.p for state in states]).reshape(-1, 3, n, n, n)
     return Sample(box, lpt.psi, lpt.tidal, flow, tuple(times), x, p)

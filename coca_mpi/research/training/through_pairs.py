@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from coca_mpi.analysis.accuracy import converged_steps
-from coca_mpi.dynamics.orbits import CONTEXT, FEATURES, HIDDEN, TERMS, TRUNK, orbits_at
+from coca_mpi.dynamics.orbit_weights import TRUNK
+from coca_mpi.dynamics.orbits import CONTEXT, FEATURES, HIDDEN, TERMS, orbits_at
 from coca_mpi.emulator.devices import Device
 from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.smooth_tuning import (
@@ -21,28 +22,30 @@ from coca_mpi.emulator.smooth_tuning import (
 from coca_mpi.research.training.frame_objective import VALIDATION_BOXES, FrameObjective
 from coca_mpi.research.training.halo_losses import halo_loss
 from coca_mpi.research.training.recipe import Recipe
-from coca_mpi.research.training.rollout import LearntBasis, roll_out, script_for
+from coca_mpi.research.training.rollout import LearntBasis, roll_out, tables_for
 from coca_mpi.research.training.samples import Sample, TrainingBox
 from coca_mpi.research.training.survey_losses import survey_loss
 
-_EARLY_WEIGHT = 0.6
+_EARLY_WEIGHT = 0.6  # of an earlier output's loss, beside today's
+# A model that is not centred has fewer scales of its tuning, and fewer terms of context.
 _SCALES_UNCENTRED = 5
 _CONTEXT_UNCENTRED = 6
+# A centred model's simulations keep random times, of which each rollout is judged at a few.
 _EARLIEST = 0.2
 _KEPT_TIMES = 12
-_EARLY_OUTPUTS = 3  # of a centred model's simulations and rollouts
+_EARLY_OUTPUTS = 3
 
 
-def _fitted(values: np.ndarray, like: Tensor) -> Tensor:
-    """Cut to that shape, or filled up with zeros."""
-    fitted = torch.zeros_like(like)
-    common = tuple(map(slice, map(min, values.shape, like.shape)))
-    fitted[common] = torch.tensor(values[common])
-    return fitted
+def _resized(values: np.ndarray, like: Tensor) -> Tensor:
+    """Return the values in the shape of `like`, cut or padded with zeros."""
+    resized = torch.zeros_like(like)
+    common = tuple(slice(length) for length in np.minimum(values.shape, like.shape))
+    resized[common] = torch.tensor(values[common])
+    return resized
 
 
 class PairRollout(LearntBasis):
-    """It starts neutral: as if it had no tuning and no orbit network."""
+    """A learnt basis, smooth tuning and orbit network. The last two start with no effect."""
 
     def __init__(self, rank: int, lead: float, a_start: float, seed: int, centred: bool) -> None:
         super().__init__(rank, a_start)
@@ -71,25 +74,27 @@ class PairRollout(LearntBasis):
         self.orbits = nn.ParameterDict(orbits | outputs)
 
     def start_from(self, model: Model) -> None:
-        """If that model has one trunk for the orbit network, both start from it."""
+        """Copy a model's weights. If its orbit network has one trunk, both start from that."""
         super().start_from(model)
         for own, given in ((self.tuning, model.smooth_tuning), (self.orbits, model.orbits)):
             if given:
                 known = {f"output_{name}": values for name, values in given.items()} | given
-                own.load_state_dict({name: _fitted(known[name], own[name]) for name in own})
+                own.load_state_dict({name: _resized(known[name], own[name]) for name in own})
 
     def forward(self, sample: Sample, network: Tensor, forces: int) -> list[tuple[Tensor, Tensor]]:
-        """x and p, each (3, particles), at the sample's times, given the network's fields."""
-        box, background = sample.box, sample.box.background
+        """Return x and p, each (3, particles), at the sample's times, from the network's fields."""
+        box = sample.box
+        background = box.background
         (steps, schedule) = even_forces(forces, self.lead)
         lead = lead_for(forces, self.lead)
-        script = script_for(sample, steps, forces, lead, self.centred)
+        tables = tables_for(sample, steps, forces, lead, self.centred)
         sigma_8 = box.spectrum.sigma_8 * box.amplitude
         setting = setting_terms(box.config.box.cell, background.omega_m, sigma_8)
-        tuning, weights = ({k: v.cpu() for k, v in d.items()} for d in (self.tuning, self.orbits))
+        tuning = {name: values.cpu() for name, values in self.tuning.items()}
+        weights = {name: values.cpu() for name, values in self.orbits.items()}
         arrays = {name: values.detach().numpy() for name, values in weights.items()}
         gaps = np.ptp(schedule.covers, axis=1) / steps * (1 - self.a_start)
-        opening, *forced = script.stages
+        opening, *forced = tables.stages
         stages = [
             replace(
                 stage, orbits=orbits_at(background, stage.force_time, gap, forces, arrays, setting)
@@ -97,12 +102,14 @@ class PairRollout(LearntBasis):
             for stage, gap in zip(forced, gaps, strict=True)
             if stage.force_time is not None
         ]
-        script = script._replace(stages=[opening, *stages])
+        tables = tables._replace(stages=[opening, *stages])
         parts = tuning_parts(torch, tuning, forces, setting)
-        return roll_out(script, sample, network, self.mixture.cpu(), parts, weights)
+        return roll_out(tables, sample, network, self.mixture.cpu(), parts, weights)
 
 
 class ThroughPairs(FrameObjective):
+    """The objective for pair forces, whose loss is on the density and the haloes."""
+
     rollout: PairRollout
     largest_gradient = 100.0
 
@@ -127,7 +134,7 @@ class ThroughPairs(FrameObjective):
         return torch.stack(halo_loss(sample, index, x, p)) @ torch.tensor(weights)
 
     def _draw(self, iteration: int, rank: int, member: int) -> tuple[Sample, Tensor, int]:
-        """A sample, its frame, and a number of forces."""
+        """Draw a sample, its frame, and a number of forces."""
         training = self.recipe.training
         rng = np.random.default_rng([training.seed, iteration, rank, member])
         sample = self.draw(iteration, rank, rng)
@@ -135,7 +142,7 @@ class ThroughPairs(FrameObjective):
         return sample, self.frame(sample, rng), forces
 
     def _losses(self, sample: Sample, frame: Tensor, forces: int) -> list[Tensor]:
-        """One for each of the sample's times."""
+        """Return a loss for each of the sample's times."""
         states = enumerate(self.rollout(sample, frame, forces))
         return [self._loss(sample, index, x, p) for index, (x, p) in states]
 
@@ -149,7 +156,7 @@ class ThroughPairs(FrameObjective):
         return total / training.batch
 
     def validation_loss(self, rank: int, ranks: int) -> float:
-        """The logarithm of today's loss, with the recipe's first number of forces."""
+        """Return the logarithm of today's loss, with the recipe's first number of forces."""
         total = 0.0
         for index in range(rank, VALIDATION_BOXES, ranks):
             sample = self.simulation(self.universes.validation(index)).at([-1])
@@ -166,7 +173,7 @@ class ThroughPairs(FrameObjective):
 
 
 class ThroughCentredPairs(ThroughPairs):
-    """For outputs at any time, in redshift space too."""
+    """The objective for a model with outputs at any time, judged in redshift space too."""
 
     def __init__(self, recipe: Recipe, device: Device) -> None:
         super().__init__(recipe, device)
@@ -190,7 +197,7 @@ class ThroughCentredPairs(ThroughPairs):
         return torch.stack(survey_loss(sample, index, x, p)) @ torch.tensor(weights)
 
     def _draw(self, iteration: int, rank: int, member: int) -> tuple[Sample, Tensor, int]:
-        """Ranks draw alike from their own simulations, so that they finish together."""
+        """Draw the same number of forces on every rank, so that the ranks finish together."""
         rng = np.random.default_rng([self.recipe.training.seed, iteration, member])
         forces = int(rng.choice(self.recipe.training.forces))
         early = _EARLY_OUTPUTS * (2 if self.recipe.training.only_outputs else 1)

@@ -21,15 +21,17 @@ from coca_mpi.research.training.samples import Sample
 
 _CELL_BANDS = 3
 _ERROR_WEIGHTS = (1.0, 0.4, 0.5)  # density, displacement, momentum
-_EARLY_WEIGHT = 0.7
+_EARLY_WEIGHT = 0.7  # of an earlier output's loss, beside today's
 
 
-def _restraint(tuning: LearntTuning) -> Tensor:
-    """Keeps a tuning small, so that the shared frame does the work and serves other schedules."""
+def _penalty(tuning: LearntTuning) -> Tensor:
+    """Return a penalty on a tuning's size, so that the frame does the work for all schedules."""
     return 0.5 * (tuning.offsets.square().sum() + tuning.interim.square().sum()).cpu()
 
 
 class ThroughSolver(FrameObjective):
+    """The objective for mesh forces. A schedule is a count of forces, and whether they are last."""
+
     rollout: Rollout
     typical: Tensor
     largest_gradient = 3.0
@@ -46,7 +48,7 @@ class ThroughSolver(FrameObjective):
         self.register_buffer("typical", torch.zeros(shape, device=device.torch_device))
 
     def _errors(self, sample: Sample, frame: Tensor, schedule: tuple[int, bool]) -> Tensor:
-        """Shape (times, 3)."""
+        """Return the errors in density, displacement and momentum, (times, 3)."""
         states = self.rollout(sample, frame, *schedule)
         tilt = self.recipe.training.tilt
         measured = [errors(sample, index, x, p, tilt) for index, (x, p) in enumerate(states)]
@@ -60,8 +62,10 @@ class ThroughSolver(FrameObjective):
             sample = self.draw(iteration, rank, rng)
             box = sample.box
             times = [TIMES.index(a) for a in sample.times]
-            alone = iteration < training.frame_first * training.iterations
-            schedule = (0, False) if alone else self._choices[rng.integers(len(self._choices))]
+            if iteration < training.frame_first * training.iterations:
+                schedule = (0, False)
+            else:
+                schedule = self._choices[rng.integers(len(self._choices))]
             measured = self._errors(sample, self.frame(sample, rng), schedule)
             row = self._schedules.index(schedule)
             now = measured.detach()
@@ -74,12 +78,13 @@ class ThroughSolver(FrameObjective):
             terms = (measured / typical).sqrt() @ torch.tensor(_ERROR_WEIGHTS)
             total = total + _EARLY_WEIGHT * terms[0] + terms[1]
             self.last_loss = float(now[1, 0].log10())
-            if schedule[0] and not schedule[1]:
-                total = total + _restraint(self.rollout.tuning(schedule[0]))
+            forces, last = schedule
+            if forces and not last:
+                total = total + _penalty(self.rollout.tuning(forces))
         return total / training.batch
 
     def validation_loss(self, rank: int, ranks: int) -> float:
-        """The logarithm of the final density error, with the recipe's first number of forces."""
+        """Return log10 of the final density error, with the recipe's first number of forces."""
         total = 0.0
         for index in range(rank, VALIDATION_BOXES, ranks):
             box = self.universes.validation(index)
@@ -89,7 +94,7 @@ class ThroughSolver(FrameObjective):
         return total / VALIDATION_BOXES
 
     def finish(self, comm: Communicator) -> None:
-        """With the network fixed, fit every number of forces on validation seeds."""
+        """With the network fixed, fit every number of forces on validation seeds. Collective."""
         options = self.recipe.calibration
         side = self.recipe.training.particles[0]
         if not (options.seeds and options.iterations):
@@ -102,11 +107,11 @@ class ThroughSolver(FrameObjective):
         counts = list(map(int, self.rollout.tunings))
         for forces in counts[comm.rank :: comm.size]:
             self._fit_tuning(forces, samples, frames)
-        for place, forces in enumerate(counts):
+        for number, forces in enumerate(counts):
             tuning = self.rollout.tuning(forces)
             # A CUDA tensor would arrive on the sender's GPU.
-            mine = {name: values.cpu() for name, values in tuning.state_dict().items()}
-            tuning.load_state_dict(comm.allgather(mine)[place % comm.size])
+            own = {name: values.cpu() for name, values in tuning.state_dict().items()}
+            tuning.load_state_dict(comm.allgather(own)[number % comm.size])
 
     def _fit_tuning(self, forces: int, samples: list[Sample], frames: list[Tensor]) -> None:
         tuning = self.rollout.tuning(forces)
@@ -121,7 +126,7 @@ class ThroughSolver(FrameObjective):
             pick = iteration % len(samples)
             measured = self._errors(samples[pick], frames[pick], (forces, False))
             terms = measured.log() @ torch.tensor(_ERROR_WEIGHTS) / 2
-            (terms[:-1].mean() * 2 * _EARLY_WEIGHT + terms[-1] + _restraint(tuning)).backward()
+            (terms[:-1].mean() * 2 * _EARLY_WEIGHT + terms[-1] + _penalty(tuning)).backward()
             optimiser.step()
             optimiser.zero_grad()
 

@@ -1,0 +1,121 @@
+"""Compiles `orbit_terms` and its adjoint to vector code, with a particle in each lane.
+
+The adjoint is not written by hand: it is found by tracing the network's own code.
+"""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from coca_mpi.dynamics.orbits import INPUTS, OrbitInputs, OrbitNetwork, orbit_terms
+from coca_mpi.kernels.jit import kernel
+from coca_mpi.kernels.tracing import Traced, retrace
+from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector
+
+
+def input_table(count: int) -> tuple[np.ndarray, OrbitInputs[np.ndarray]]:
+    """Allocate the inputs of so many particles in whole vectors, and name the table's rows."""
+    vectors = -(-count // WIDTH) | 1  # odd, so that the rows spread over the cache
+    table = np.empty((INPUTS, vectors * WIDTH), np.float32)
+    table[:, count:] = 1
+    return table, OrbitInputs.of(table[:, :count])
+
+
+def _emit_terms(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    arguments = Arguments(context, builder, signature.args, values)
+    inputs, numbers, first, out = arguments.values
+    addresses = (arguments.at(numbers, first.type(n)) for n in itertools.count())
+    numbers_in_turn = (Vector.filled(builder, builder.load(at), WIDTH) for at in addresses)
+    rows = [Vector.load(builder, arguments.at(inputs, first, row), WIDTH) for row in range(INPUTS)]
+    for row, term in enumerate(orbit_terms(OrbitInputs.of(rows), numbers_in_turn)):
+        term.store(arguments.at(out, first, row))
+    return context.get_dummy_value()
+
+
+@intrinsic
+def _terms_of_vector(context: Any, inputs: Any, numbers: Any, first: Any, out: Any) -> Any:
+    return types.void(inputs, numbers, types.int64, out), _emit_terms
+
+
+@kernel
+def _evaluate(inputs: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> None:
+    for first in range(0, inputs.shape[1] - WIDTH + 1, WIDTH):
+        _terms_of_vector(inputs, numbers, first, out)
+
+
+def evaluate_terms(network: OrbitNetwork, table: np.ndarray) -> np.ndarray:
+    """Return what is added to x and to p, (6, n), for the particles of an `input_table`."""
+    terms = np.empty((6, table.shape[1]), np.float32)
+    _evaluate(table, network.numbers, terms)
+    return terms
+
+
+def _emit_adjoint(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    arguments = Arguments(context, builder, signature.args, values)
+    inputs, numbers, first, grad_terms, grad_inputs, grad_numbers = arguments.values
+    trace = list[Traced]()
+
+    def row(index: int) -> Traced:
+        load = partial(Vector.load, builder, arguments.at(inputs, first, index), WIDTH)
+        return Traced(
+            trace, load, deliver=lambda grad: grad.store(arguments.at(grad_inputs, first, index))
+        )
+
+    def number(index: int) -> Traced:
+        """Load a number anew for each use, since hundreds would not stay in registers."""
+        address = arguments.at(numbers, first.type(index))
+        total = arguments.at(grad_numbers, first.type(index * WIDTH))
+        return Traced(
+            trace,
+            lambda: Vector.filled(builder, builder.load(address), WIDTH),
+            deliver=lambda grad: (Vector.load(builder, total, WIDTH) + grad).store(total),
+        )
+
+    rows = OrbitInputs.of([row(index) for index in range(INPUTS)])
+    for index, term in enumerate(orbit_terms(rows, map(number, itertools.count()))):
+        term.by = Vector.load(builder, arguments.at(grad_terms, first, index), WIDTH)
+    retrace(trace)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def _adjoint_of_vector(
+    context: Any,
+    inputs: Any,
+    numbers: Any,
+    first: Any,
+    grad_terms: Any,
+    grad_inputs: Any,
+    grad_numbers: Any,
+) -> Any:
+    signature = types.void(inputs, numbers, types.int64, grad_terms, grad_inputs, grad_numbers)
+    return signature, _emit_adjoint
+
+
+@kernel
+def _adjoint(
+    inputs: np.ndarray,
+    numbers: np.ndarray,
+    grad_terms: np.ndarray,
+    grad_inputs: np.ndarray,
+    grad_numbers: np.ndarray,
+) -> None:
+    for first in range(0, inputs.shape[1] - WIDTH + 1, WIDTH):
+        _adjoint_of_vector(inputs, numbers, first, grad_terms, grad_inputs, grad_numbers)
+
+
+def terms_adjoint(
+    network: OrbitNetwork, table: np.ndarray, grad_terms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the derivatives by an `input_table` and by the network's `numbers`.
+
+    `grad_terms` is shaped like the result of `evaluate_terms`, and is zero past the last particle.
+    """
+    grad_table = np.empty_like(table)
+    lanes = np.zeros((len(network.numbers), WIDTH), np.float32)
+    _adjoint(table, network.numbers, grad_terms, grad_table, lanes)
+    return grad_table, lanes.sum(1, dtype=float)

@@ -15,7 +15,7 @@ from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.catalogue import find_model
 from coca_mpi.emulator.devices import Device, choose_device
-from coca_mpi.emulator.gpu_check import check_gpu
+from coca_mpi.emulator.loading import check_gpu
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.torch_inference import TorchPredictor, inference, streams_of
 from coca_mpi.parallel.communicator import Communicator

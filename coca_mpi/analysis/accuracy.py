@@ -16,8 +16,8 @@ from coca_mpi.parallel.communicator import Communicator
 
 POWER_TOLERANCE = 0.01
 DECORRELATION_TOLERANCE = 0.005
-REFERENCE_STEPS = 100
-N_BODY_STEPS = 160  # of COLA, without and with pair forces
+REFERENCE_STEPS = 100  # of COLA with mesh forces alone
+N_BODY_STEPS = 160  # of COLA with pair forces
 REFERENCE = "a many-step particle-mesh run on the same mesh, not full N-body"
 N_BODY_REFERENCE = "N-body (a many-step run with pair forces)"
 REDSHIFT_SPACE_K = 0.3  # h/Mpc, up to which multipoles are judged
@@ -25,19 +25,22 @@ REFINEMENT = 2  # against N-body, densities are compared on a grid this much fin
 
 
 def converged_steps(config: Config, usual: int | None = None) -> int:
-    """Of a reference run. With pair forces, cells of 1 Mpc/h or less take twice the `usual`."""
+    """Return the number of steps of a reference run.
+
+    With pair forces, cells of 1 Mpc/h or less take twice the `usual` number.
+    """
     if not config.gravity.short_range:
         return usual or REFERENCE_STEPS
     return (usual or N_BODY_STEPS) * (2 if config.box.cell < 1.001 else 1)
 
 
 def highest_k(box: Box) -> float:
-    """Accuracy is judged up to 1 h/Mpc, or 0.64 of the particles' Nyquist if that is lower."""
+    """Return the highest judged k in h/Mpc: 1, or 0.64 of the particles' Nyquist if lower."""
     return min(1.0, 0.64 * np.pi / box.cell)
 
 
 def highest_n_body_k(cell: float) -> float:
-    """Against N-body, it is judged up to 0.85 of the Nyquist. `cell` is in Mpc/h."""
+    """Return the highest k that is judged against N-body, in h/Mpc, for cells of `cell` Mpc/h."""
     return min(1.0, 0.85 * np.pi / cell)
 
 
@@ -59,7 +62,7 @@ class FourierFields:
         self.box = box
         self.particles = particles
         self.a = a
-        self.side = box.particles * (REFINEMENT if n_body else 1)
+        self.side = REFINEMENT * box.particles if n_body else box.particles
         self.k_max = highest_n_body_k(box.cell) if n_body else highest_k(box)
 
     @property
@@ -76,11 +79,12 @@ class FourierFields:
 
     @cached_property
     def delta(self) -> np.ndarray:
+        """The Fourier coefficients of δ."""
         return self.density.modes(self.fft)
 
     @cached_property
     def theta(self) -> np.ndarray:
-        """∇·v in km/s per Mpc/h."""
+        """The Fourier coefficients of ∇·v, in km/s per Mpc/h."""
         side = self.box.particles
         state = self.particles
         v = state.p * np.float32(km_per_s(self.box.cell, self.a))
@@ -90,7 +94,7 @@ class FourierFields:
     def against(
         self, reference: "FourierFields", name: str = "delta", k_max: float | None = None
     ) -> Spectra:
-        """Spectra of "delta" or "theta"; by default in the shells that accuracy is judged on."""
+        """Return the spectra of "delta" or "theta", by default up to the judged k. Collective."""
         both = spectra(self.fft, self.box.size, getattr(self, name), getattr(reference, name))
         return both.up_to(k_max or self.k_max)
 
@@ -103,14 +107,14 @@ class Errors(NamedTuple):
 
     @classmethod
     def of(cls, seeds: list[Spectra]) -> "Errors":
-        """Of the mean over seeds."""
+        """Return the errors of the mean over seeds."""
         ratio = np.mean([seed.ratio for seed in seeds], axis=0)
         r_squared = np.mean([seed.r_squared for seed in seeds], axis=0)
         return cls(float(np.abs(ratio - 1).max()), float((1 - r_squared).max()))
 
     @classmethod
     def worst(cls, seeds: list[Spectra]) -> "Errors":
-        """Of the worst single seed, for each measure."""
+        """Return the errors of the worst single seed, for each measure apart."""
         return cls(*np.max([cls.of([seed]) for seed in seeds], axis=0).tolist())
 
     @property

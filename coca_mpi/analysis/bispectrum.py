@@ -11,16 +11,17 @@ Triangle = tuple[float, float, float]  # sides in h/Mpc
 
 
 def squeezed(k_max: float, k_long: float = 0.098, count: int = 8) -> list[Triangle]:
-    """The paper's first configuration: one long wave, and two equal short ones."""
+    """Return the paper's first configuration: one long wave, and two equal short ones."""
     return [(k_long, k, k) for k in np.geomspace(1.5 * k_long, k_max, count).tolist()]
 
 
 def angles(count: int = 9) -> np.ndarray:
+    """Return the opening angles in radians."""
     return np.linspace(0, np.pi, count)
 
 
 def opening(k_first: float = 0.1, k_second: float = 1.0) -> list[Triangle]:
-    """The paper's second configuration: two fixed waves at each of `angles`."""
+    """Return the paper's second configuration: two fixed waves at each of `angles`."""
     third = np.sqrt(k_first**2 + k_second**2 + 2 * k_first * k_second * np.cos(angles()))
     return [(k_first, k_second, k) for k in third.tolist()]
 
@@ -39,13 +40,12 @@ class Bispectrum:
         self._counts = self._sums(np.ones(fft.spectrum_shape, np.complex64))
 
     def _sums(self, modes: np.ndarray) -> np.ndarray:
-        """For each triangle, the sum over space of each shell's square and of their product."""
+        """Sum each triangle's three squared shells, and their product, over space."""
 
         @lru_cache(maxsize=3)
         def shell(radius: float) -> np.ndarray:
-            inside = (self._squares >= max(radius - 1, 1e-3) ** 2) & (
-                self._squares < (radius + 1) ** 2
-            )
+            inside = self._squares >= max(radius - 1, 1e-3) ** 2
+            inside &= self._squares < (radius + 1) ** 2
             return self.fft.backward(modes * inside)
 
         sums = []
@@ -55,7 +55,7 @@ class Bispectrum:
         return self.fft.comm.sum(sums) / self.fft.side**3
 
     def reduced(self, modes: np.ndarray) -> np.ndarray:
-        """From the Fourier coefficients of δ. NaN where the box holds no such triangle."""
+        """Return Q from δ's Fourier coefficients, or NaN where the box has no such triangle."""
         counts = np.where(self._counts > 0.5, self._counts, np.nan)
         p1, p2, p3, b = (self._sums(modes) / counts).T
         return b / (p1 * p2 + p2 * p3 + p3 * p1)

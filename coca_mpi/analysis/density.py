@@ -39,19 +39,24 @@ class Density:
         self.particles = particles
         self.side = side
         self.slab = slabs(side, comm.size)[comm.rank]
-        self._meshes = [np.zeros(self.slab.shape, np.float32) for _ in range(1 + interlace)]
+        offsets = (0.0, 0.5) if interlace else (0.0,)  # in mesh cells
+        self._meshes = {offset: np.zeros(self.slab.shape, np.float32) for offset in offsets}
 
     @property
     def values(self) -> np.ndarray:
-        """This rank's slab."""
-        return self._meshes[0]
+        """ρ/ρ̄ on this rank's slab of the unshifted mesh."""
+        return self._meshes[0.0]
 
     def add(
         self, block: Region, x: np.ndarray, span: np.ndarray, weights: np.ndarray | None = None
     ) -> "Density":
-        """Add one block from every rank; it may be empty. Collective."""
+        """Add one block from every rank; it may be empty. Collective.
+
+        `x` is (3, particles) in lattice cells, and `span` its `displacement_range`.
+        """
         mesh = SharedMesh(self.comm, block, self.particles, self.side, 0.0)
-        for total, mesh.offset in zip(self._meshes, (0.0, 0.5), strict=False):
+        for offset, total in self._meshes.items():
+            mesh.offset = offset
             counts = mesh.deposit(x, span, weights)
             counts *= np.float32((self.side / self.particles) ** 3)
             total += counts
@@ -65,13 +70,15 @@ class Density:
         grad_values: np.ndarray,
         weights: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Of `add`: from the derivative by `values` to those by x and the weights. Collective."""
+        """Return the derivatives by `x` and `weights`, as the adjoint of `add`. Collective."""
         mesh = SharedMesh(self.comm, block, self.particles, self.side, 0.0)
         grad_x = np.zeros_like(x)
         mesh.fit_window(span)
         np.multiply(grad_values, np.float32((self.side / self.particles) ** 3), out=mesh.slab)
         mesh.deposit_adjoint(x, grad_x)
-        return (grad_x, None) if weights is None else (grad_x * weights, mesh.read_window(x))
+        if weights is None:
+            return grad_x, None
+        return grad_x * weights, mesh.read_window(x)
 
     def add_positions(self, positions: np.ndarray, size: float, count: int) -> "Density":
         """Add this rank's share (n, 3) of any `count` particles in [0, size). Collective."""
@@ -81,22 +88,22 @@ class Density:
         owners = np.searchsorted(layout.bounds[:, 1, 0], cells[:, 0], "right")
         (cells,) = route(self.comm, owners, cells)
         windows = layout.grown(2, 2)
-        mine = windows[self.comm.rank]
-        for total, offset in zip(self._meshes, (0.0, 0.5), strict=False):
-            counts = np.zeros(mine.shape, np.float32)
-            _deposit(cells, np.add(mine.lo, offset), counts)
+        window = windows[self.comm.rank]
+        for offset, total in self._meshes.items():
+            counts = np.zeros(window.shape, np.float32)
+            _deposit(cells, np.add(window.lo, offset), counts)
             counts *= np.float32(self.side**3 / count)
             exchange(self.comm, self.side, windows, counts, layout, total, add=True)
         return self
 
     def modes(self, fft: SlabFFT) -> np.ndarray:
-        """Fourier coefficients of δ, divided by the cloud-in-cell window. Collective."""
+        """Return the Fourier coefficients of δ, divided by the cloud-in-cell window. Collective."""
         side = self.side
         rows = slice(*fft.rows)
         n = frequencies(side)
         window = (np.sinc(n / side) ** -2).astype(np.complex64)
         total = None
-        for shift, mesh in zip((0.0, 0.5), self._meshes, strict=False):
+        for shift, mesh in self._meshes.items():
             modes = fft.forward(mesh)
             factor = window * np.exp(-2j * np.pi * n * shift / side).astype(np.complex64)
             modes *= factor[rows, None, None] / np.float32(len(self._meshes) * side**3)
@@ -108,8 +115,8 @@ class Density:
         return total
 
     def slice(self, planes: int) -> np.ndarray:
-        """The mean over the first `planes` along z, [x, y], in at most 2048² pixels. Collective."""
-        step = -(-self.side // _PICTURE_PIXELS)
+        """Average the first `planes` along z into [x, y], of at most 2048² pixels. Collective."""
+        step = math.ceil(self.side / _PICTURE_PIXELS)
         pixel = np.arange(self.side) // step
         image = np.zeros((pixel[-1] + 1,) * 2)
         column = self.values[:, :, :planes].mean(axis=2)

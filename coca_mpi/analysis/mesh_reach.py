@@ -7,11 +7,12 @@ from coca_mpi.analysis.accuracy import highest_n_body_k
 from coca_mpi.config.schema import Config
 
 TOLERANCE = 0.05  # of P(k), against N-body
-CELLS = (1.0, 2.0, 4.0)
-FACTORS = (1, 2, 3)  # Mpc/h, and mesh cells in one of those
+CELLS = (1.0, 2.0, 4.0)  # lattice cells in Mpc/h
+FACTORS = (1, 2, 3)  # mesh cells per lattice cell
 _LARGE_CELLS = (8.0, 16.0)  # measured on 24³ particles, against 40 steps with pair forces
 _AMPLITUDES = (0.493, 0.625, 0.81)  # σ8 at z = 1, 0.5 and 0
-# In h/Mpc, by those three: what `validate` measures with gravity.short_range, for 20-step COLA.
+# The reach of 20-step COLA in h/Mpc, by cell, factor and amplitude, as `validate` measures it with
+# gravity.short_range.
 _MEASURED = [
     [[0.53, 0.55, 0.53], [0.99, 0.99, 0.94], [0.99, 0.99, 0.94]],
     [[0.2, 0.22, 0.23], [0.98, 0.98, 0.71], [0.98, 0.98, 0.93]],
@@ -22,18 +23,18 @@ _MEASURED = [
 
 
 def mesh_reach(cell: float, factor: float, amplitude: float) -> float:
-    """The k in h/Mpc up to which P(k) is within `TOLERANCE`, given σ8 at the output's time.
+    """Return the k in h/Mpc up to which P(k) is within `TOLERANCE`, given σ8 at that time.
 
     Past the table's edges, a finer mesh gets no credit, and a coarser one loses in proportion.
     """
     axes = [np.log(axis) for axis in (CELLS + _LARGE_CELLS, FACTORS, _AMPLITUDES)]
-    place = np.log([cell, factor, amplitude]).clip([a[0] for a in axes], [a[-1] for a in axes])
-    reach = np.exp(RegularGridInterpolator(axes, np.log(_MEASURED))(place))[0]
+    point = np.log([cell, factor, amplitude]).clip([a[0] for a in axes], [a[-1] for a in axes])
+    reach = np.exp(RegularGridInterpolator(axes, np.log(_MEASURED))(point))[0]
     return float(reach * min(1, _LARGE_CELLS[-1] / cell) * min(1, factor / FACTORS[0]))
 
 
 def trusted_k(config: Config, amplitude: float) -> float:
-    """The same for any run: with pair forces, as far as their accuracy is judged."""
+    """Return a run's `mesh_reach` in h/Mpc or, with pair forces, the highest judged k."""
     box = config.box
     if config.gravity.short_range:
         return highest_n_body_k(box.cell)
@@ -41,6 +42,6 @@ def trusted_k(config: Config, amplitude: float) -> float:
 
 
 def measured_reach(k: np.ndarray, ratio: np.ndarray) -> float:
-    """Where the `ratio` of two spectra first leaves the tolerance, or the last k if it does not."""
+    """Return the k at which the `ratio` of two spectra leaves the tolerance, or else the last."""
     errors = np.maximum.accumulate(np.abs(ratio - 1))
     return float(np.interp(TOLERANCE, [0, *errors], [0, *k]))

@@ -10,8 +10,11 @@ from coca_mpi.mesh.fft import SlabFFT
 
 
 class Spectra(NamedTuple):
-    """By shell: the mean k in h/Mpc, the number of independent modes, and the power of the
-    first field, of the second, and between them, in (Mpc/h)³ times the fields' units."""
+    """The auto and cross spectra of two fields, with one value for each shell.
+
+    `k` is the mean in h/Mpc, and `modes` counts independent modes. Powers are in (Mpc/h)³ times
+    the fields' units.
+    """
 
     k: np.ndarray
     modes: np.ndarray
@@ -28,31 +31,34 @@ class Spectra(NamedTuple):
         return self.cross**2 / (self.first * self.second)
 
     def up_to(self, k_max: float) -> "Spectra":
-        """The shells up to `k_max`, and at least the first."""
+        """Return the shells up to `k_max`, and at least the first."""
         count = max(1, np.count_nonzero(self.k <= k_max))
         return Spectra(*(column[:count] for column in self))
 
 
 @register_jitable
 def shell_of(radius: Any) -> Any:
-    """The shell of a mode at |k| = `radius` fundamentals, or of an array of them; 0 is the mean."""
+    """Return the shell of each |k| = `radius` fundamentals. Shell 0 holds the mean."""
     return np.int64(radius + 0.5)
 
 
 def lowest_k(size: float) -> float:
-    """In h/Mpc, below which a box of `size` Mpc/h lacks waves: the radius of a sphere as large
-    as the cell of k = 0, whose side is 2π / size."""
+    """Return the k in h/Mpc below which a box of `size` Mpc/h lacks waves.
+
+    It is the radius of a sphere as large as the cell of k = 0, whose side is 2π / size.
+    """
     return np.pi * 1.24 / size  # 1.24 = (6 / π)^(1/3)
 
 
 @register_jitable
 def _legendre(order: int, mu2: float) -> float:
-    """(2ℓ + 1) L_ℓ(μ) for ℓ = 2 or 4, from μ²."""
+    """Return (2ℓ + 1) L_ℓ(μ) for ℓ = 2 or 4, from μ²."""
     return 5 * (3 * mu2 - 1) / 2 if order == 2 else 9 * ((35 * mu2 - 30) * mu2 + 3) / 8
 
 
 @kernel
 def _accumulate(a: np.ndarray, b: np.ndarray, first_row: int, order: int, sums: np.ndarray) -> None:
+    """Add to `sums`, (shells, 5): the count of modes, |k|, |a|², |b|² and Re(a conj(b))."""
     rows, side, depth = a.shape
     for j in range(rows):
         ny = min(first_row + j, side - first_row - j)
@@ -81,8 +87,10 @@ def spectra(
     second: np.ndarray | None = None,
     order: Literal[0, 2, 4] = 0,
 ) -> Spectra:
-    """From the Fourier coefficients of fields in a box of `size` Mpc/h. With an `order`, the
-    powers are that multipole about the z axis. Collective."""
+    """Measure spectra from fields' Fourier coefficients, in a box of `size` Mpc/h. Collective.
+
+    With an `order`, the powers are that multipole about the z axis.
+    """
     sums = np.zeros((fft.side // 2 + 1, 5))
     _accumulate(first, first if second is None else second, fft.rows[0], order, sums)
     modes, radius, *powers = fft.comm.sum(sums)[1:].T
@@ -90,7 +98,7 @@ def spectra(
 
 
 def estimator_notes(side: int, size: float, particles: float, interlaced: bool) -> list[str]:
-    """What a reader needs, to compare a density spectrum with another code's."""
+    """Describe the estimator, so that a reader can compare a spectrum with another code's."""
     return [
         f"Cloud-in-cell on {side}^3, {'interlaced' if interlaced else 'not interlaced'}, divided "
         f"by its window; Nyquist k = {np.pi * side / size:.6g} h/Mpc",

@@ -19,7 +19,7 @@ _FINEST = 0.07
 
 @kernel
 def _project(x: np.ndarray, block: np.ndarray, side: int, planes: int, image: np.ndarray) -> None:
-    """Cloud-in-cell: on the pixels in x and y, and on the lattice's first `planes` in z."""
+    """Add cloud-in-cell weights: to the pixels in x and y, and for the first `planes` in z."""
     pixels = len(image)
     row = -1
     for i in range(block[0, 0], block[1, 0]):
@@ -41,10 +41,15 @@ def _project(x: np.ndarray, block: np.ndarray, side: int, planes: int, image: np
 def projected(
     comm: Communicator, pieces: Iterable[Particles], side: int, planes: int
 ) -> np.ndarray:
-    """ρ/ρ̄ of a lattice of `side`³, from z = -1/2 to `planes` - 1/2 cells, indexed [x, y], in at
-    most 1024² pixels. Collective."""
+    """Return the ρ/ρ̄ of a slice of a lattice of `side`³, indexed [x, y]. Collective.
+
+    The slice runs from z = -1/2 to `planes` - 1/2 cells, and has at most 1024² pixels.
+    """
     # Pixels that are out of step with the lattice would beat against it.
-    pixels = side * min(_MOST_PER_CELL, _MOST_PIXELS // side) or side // -(-side // _MOST_PIXELS)
+    if side <= _MOST_PIXELS:
+        pixels = side * min(_MOST_PER_CELL, _MOST_PIXELS // side)
+    else:
+        pixels = side // math.ceil(side / _MOST_PIXELS)
     image = np.zeros((pixels, pixels))
     for piece in pieces:
         _project(piece.x, np.array([piece.block.lo, piece.block.hi]), side, planes, image)
@@ -52,7 +57,7 @@ def projected(
 
 
 def within_slice(z: np.ndarray, side: int, planes: int) -> np.ndarray:
-    """Whether each z, in lattice cells, is in the slice that `projected` shows."""
+    """Return whether each z, in lattice cells, is in the slice that `projected` shows."""
     return (z + 0.5) % side < planes
 
 
@@ -64,9 +69,9 @@ def smoothed(image: np.ndarray, side: int) -> np.ndarray:
         return gaussian_filter(values, width * len(image) / side, mode="wrap", truncate=3.5)
 
     total = np.zeros_like(image)
-    left = image
+    remaining = image
     for width, threshold in _SMOOTHING:
-        onward = left * np.clip(2 * blur(image, width) / threshold - 2, 0, 1)
-        total += blur(left - onward, width)
-        left = onward
-    return total + blur(left, _FINEST)
+        finer = remaining * np.clip(2 * blur(image, width) / threshold - 2, 0, 1)
+        total += blur(remaining - finer, width)
+        remaining = finer
+    return total + blur(remaining, _FINEST)

@@ -42,14 +42,20 @@ def _edge(corners: np.ndarray, end: int) -> _Vector:
 
 @inline
 def _nodes(corners: np.ndarray, b: int, c: int, axis: int) -> tuple[int, int]:
+    """Return the range of nodes that the tetrahedron (0, b, c, 7) spans on an axis."""
     values = corners[0, axis], corners[b, axis], corners[c, axis], corners[7, axis]
     return math.ceil(min(values) - 1e-9), math.floor(max(values) + 1e-9) + 1
 
 
 @inline
 def _add_tetrahedron(corners: np.ndarray, b: int, c: int, sums: np.ndarray) -> None:
-    (i0, i1) = _nodes(corners, b, c, 0)
-    (j0, j1) = _nodes(corners, b, c, 1)
+    """Add the tetrahedron (0, b, c, 7) to the nodes inside it.
+
+    `corners`, (8, 6), holds positions in mesh cells and then velocities. The last axis of `sums`
+    gets the three components of ρ v and then ρ, up to a constant.
+    """
+    i0, i1 = _nodes(corners, b, c, 0)
+    j0, j1 = _nodes(corners, b, c, 1)
     k0, k1 = _nodes(corners, b, c, 2)
     if i0 >= i1 or j0 >= j1 or k0 >= k1:
         return
@@ -64,7 +70,8 @@ def _add_tetrahedron(corners: np.ndarray, b: int, c: int, sums: np.ndarray) -> N
         for j in range(j0, j1):
             for k in range(k0, k1):
                 offset = i - corners[0, 0], j - corners[0, 1], k - corners[0, 2]
-                wb, wc = _dot(offset, to_b) / volume, _dot(offset, to_c) / volume
+                wb = _dot(offset, to_b) / volume
+                wc = _dot(offset, to_c) / volume
                 w7 = _dot(offset, to_7) / volume
                 w0 = 1 - wb - wc - w7
                 if min(w0, wb, wc, w7) >= -1e-9:
@@ -101,7 +108,7 @@ def _project(
 def velocity_field(
     comm: Communicator, block: Region, particles: int, x: np.ndarray, v: np.ndarray, side: int
 ) -> np.ndarray:
-    """The velocity, (3, *slab), at nodes n × size / side. Collective.
+    """Return the velocity, (3, *slab), at nodes n × size / side. Collective.
 
     `x`, in lattice cells, and `v` are (3, particles of the block).
     """
@@ -123,7 +130,7 @@ def velocity_field(
 
 
 def divergence_modes(fft: SlabFFT, velocity: np.ndarray, size: float) -> np.ndarray:
-    """Fourier coefficients of ∇·v, per Mpc/h, in a box of `size` Mpc/h. Collective."""
+    """Return the Fourier coefficients of ∇·v, per Mpc/h, in a box of `size` Mpc/h. Collective."""
     ik = (derivative(fft.side) / (size * fft.side**2)).astype(np.complex64)
     factors = (ik[:, None], ik[slice(*fft.rows), None, None], ik[: fft.side // 2 + 1])
     total = np.zeros(fft.spectrum_shape, np.complex64)

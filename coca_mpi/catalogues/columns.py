@@ -18,6 +18,7 @@ class Catalogue:
     """The columns as attributes. Those that were not asked for are None, and not in `vars`."""
 
     positions: np.ndarray
+    velocities: np.ndarray
 
     @classmethod
     def of(cls, columns: Columns) -> Self:

@@ -9,7 +9,7 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.machine import UNLIMITED, Room, node_memory, process_room
 from coca_mpi.checks.observables import census
 from coca_mpi.checks.remedies import for_memory, remedies
-from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
+from coca_mpi.emulator.tiles import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.sizes import cone_memory, in_words, network_channels

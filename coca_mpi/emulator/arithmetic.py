@@ -15,7 +15,7 @@ _MATRIX = 1024
 
 
 def operations_per_particle(network: Network, device: Device) -> float:
-    """On a periodic box, where no padding is recomputed."""
+    """Count floating-point operations on a periodic box, where no padding is recomputed."""
     shape = (channel_count(network.inputs) * network.fold**3, *[_SIDE // network.fold] * 3)
     with inference(device, 1), FlopCounterMode(display=False) as counter:
         network(torch.zeros(shape, dtype=device.dtype, device=device.torch_device))
@@ -23,7 +23,7 @@ def operations_per_particle(network: Network, device: Device) -> float:
 
 
 def product_rate(device: Device, timer: Callable[[Callable[[], object]], float]) -> float:
-    """Operations a second in a large matrix product, on one thread."""
+    """Measure the operations per second of a large matrix product, on one thread."""
     matrix = torch.ones(_MATRIX, _MATRIX, dtype=device.dtype, device=device.torch_device)
     with inference(device, 1):
         return 2 * _MATRIX**3 / timer(lambda: (matrix @ matrix)[0, 0].item())

@@ -28,8 +28,11 @@ _DRIVERS = ("/dev/nvidiactl", "/dev/nvmap", "/dev/kfd", "/dev/dxg")  # NVIDIA, J
 
 @dataclass(frozen=True)
 class Device:
-    """The CPU, or the GPU of that index, which `sharers` ranks use. In the precision "int16", a
-    trained one-pass network runs in fixed point, and everything else in float32."""
+    """The CPU, or the GPU of index `gpu`, which `sharers` ranks use.
+
+    In the precision "int16", a trained one-pass network runs in fixed point, and everything else
+    in float32.
+    """
 
     precision: str
     gpu: int | None = None
@@ -60,7 +63,7 @@ class Device:
         return torch.bfloat16 if self.precision == "bfloat16" else torch.float32
 
     def budget(self) -> int:
-        """Bytes for this rank's tiles in flight: a fair share of what is free now.
+        """Return the bytes for this rank's tiles in flight: a fair share of what is free now.
 
         The driver counts torch's cache as used, but torch reuses it, or releases it when it must.
         """
@@ -74,8 +77,10 @@ class Device:
         return int(0.8 * (free / self.sharers + cached))
 
     def as_current(self) -> AbstractContextManager[object]:
-        """Enter before any work on it. Otherwise streams and pinned memory open a CUDA context on
-        GPU 0, which takes memory there for every rank of the node.
+        """Return a context in which this is torch's current GPU. Enter it before any work.
+
+        Otherwise streams and pinned memory open a CUDA context on GPU 0, which takes memory there
+        for every rank of the node.
 
         The caller's GPU is put back afterwards. Unlike `set_device`, this opens no context there.
         """
@@ -86,7 +91,7 @@ class Device:
         return torch.cuda.device(self.torch_device)
 
     def make_current(self) -> None:
-        """The same for good, for a command that has the process to itself."""
+        """Make this torch's current GPU for good, in a command that owns its process."""
         if self.is_gpu:
             import torch
 
@@ -94,12 +99,12 @@ class Device:
 
 
 def _cpu_has_bfloat16() -> bool:
-    """In hardware. Emulated, it is slower than float32."""
+    """Return whether the CPU has bfloat16 in hardware. Emulated, it is slower than float32."""
     return bool({"+avx512bf16", "+amx-tile"} & set(codegen.get_host_cpu_features().split(",")))
 
 
 def _gpus(asked_for: bool) -> tuple[list[tuple[int, int]], list[str]]:
-    """The compute capability of each GPU that torch sees, and what torch was built for."""
+    """Return the compute capability of each GPU that torch sees, and what torch was built for."""
     if not (asked_for or "torch" in sys.modules or any(Path(name).exists() for name in _DRIVERS)):
         return [], []
     import torch
@@ -110,8 +115,11 @@ def _gpus(asked_for: bool) -> tuple[list[tuple[int, int]], list[str]]:
 
 
 def _has_kernels(capability: tuple[int, int], targets: list[str]) -> bool:
-    """Machine code (sm_80) runs on later GPUs of its major version, and PTX (compute_80) on all
-    later ones. The suffix "a" ties either to one version, and "f" to one major version."""
+    """Return whether a torch that was built for `targets` runs on a GPU of this capability.
+
+    Machine code (sm_80) runs on later GPUs of its major version, and PTX (compute_80) on all
+    later ones. The suffix "a" ties either to one version, and "f" to one major version.
+    """
     builds = re.findall(r"(sm|compute)_(\d+)(\d)([af]?)", " ".join(targets))
     for kind, major, minor, suffix in builds:
         built = int(major), int(minor)
@@ -127,7 +135,7 @@ def _has_kernels(capability: tuple[int, int], targets: list[str]) -> bool:
 
 
 def choose_device(device: str, precision: str, local_rank: int, local_ranks: int) -> Device:
-    """Ranks on a node take in turn the GPUs that torch can run on; with none, they use the CPU."""
+    """Choose a rank's device. A node's ranks take its usable GPUs in turn, or else the CPU."""
     cpu_only = device == "cpu" or (device == "auto" and precision == "int16")
     visible, targets = ([], []) if cpu_only else _gpus(asked_for=device == "cuda")
     gpus = [index for index, capability in enumerate(visible) if _has_kernels(capability, targets)]
@@ -149,14 +157,16 @@ def choose_device(device: str, precision: str, local_rank: int, local_ranks: int
         turn = local_rank % len(gpus)
         gpu = gpus[turn]
         sharers = len(range(turn, local_ranks, len(gpus)))
-        native = visible[gpus[turn]][0] >= 8
+        has_bfloat16 = visible[gpu][0] >= 8
     else:
         gpu = None
         sharers = local_ranks
-        native = _cpu_has_bfloat16()
-    possible = not gpus and has_avx2()
-    if precision == "int16" and not possible:
+        has_bfloat16 = _cpu_has_bfloat16()
+    has_int16 = not gpus and has_avx2()
+    if precision == "int16" and not has_int16:
         raise InputError('emulator.precision = "int16" runs only on a CPU with AVX2: use "auto"')
-    if precision == "auto":
-        precision = "bfloat16" if native else "int16" if possible else "float32"
+    if precision == "auto" and has_bfloat16:
+        precision = "bfloat16"
+    elif precision == "auto":
+        precision = "int16" if has_int16 else "float32"
     return Device(precision, gpu, sharers)

@@ -9,13 +9,15 @@ from coca_mpi.analysis.accuracy import Errors
 
 
 def _weights(value: float, nodes: Sequence[float]) -> np.ndarray:
-    """Linear in the logarithm, and constant beyond the ends."""
+    """Return interpolation weights: linear in the logarithm, and constant beyond the ends."""
     return np.array([np.interp(np.log(value), np.log(nodes), row) for row in np.eye(len(nodes))])
 
 
 class ErrorTable(NamedTuple):
-    """`values` are `Errors` by cell in Mpc/h, number of forces and scale factor, in the cosmology
-    of the model's recipe."""
+    """The errors that were measured in the cosmology of the model's recipe.
+
+    `values` is indexed by the cell in Mpc/h, the number of forces and the scale factor.
+    """
 
     cells: list[float]
     forces: list[int]
@@ -23,7 +25,7 @@ class ErrorTable(NamedTuple):
     values: list[list[list[Errors]]]
 
     def at(self, cell: float, forces: int, times: Sequence[float]) -> Errors:
-        """The largest at any of the scale factors."""
+        """Interpolate the errors, and return the largest at any of the scale factors `times`."""
         weights = _weights(cell, self.cells), _weights(forces, self.forces)
         by_time = np.einsum("c,f,cfte->te", *weights, np.array(self.values))
         return Errors(*np.max([_weights(a, self.times) @ by_time for a in times], axis=0).tolist())

@@ -6,6 +6,8 @@ from coca_mpi.kernels.bfloat import narrow
 from coca_mpi.kernels.jit import kernel
 
 LPT_CHANNELS = 12
+# The factor and softness of the tidal field's diagonal, of its shear, of Ψ1 and of Ψ2.
+_SCALING = ((1.0, 0.0), (1.5, 0.0), (0.6, 0.4), (0.4, 0.0))
 
 
 def channel_count(inputs: str) -> int:
@@ -19,16 +21,20 @@ def _scale(source: np.ndarray, factor: np.float32, softness: np.float32, out: np
 
 
 def _recipe(inputs: str, channel: int) -> tuple[list[int], float, float]:
-    """The rows of the tidal field and then Ψ that are added up, their factor, and its softness."""
+    """Return the rows that a channel sums, its factor, and the softness that squashes it.
+
+    Rows 0 to 5 are the tidal field, 6 to 8 are Ψ1, and 9 to 11 are Ψ2.
+    """
     if inputs == "density":
         return [0, 1, 2], 0.4, 0.0
-    return [channel], (1.0, 1.5, 0.6, 0.4)[channel // 3], 0.4 * (channel // 3 == 2)
+    factor, softness = _SCALING[channel // 3]
+    return [channel], factor, softness
 
 
 def write_feature(
     inputs: str, channel: int, psi: np.ndarray, tidal: np.ndarray, out: np.ndarray
 ) -> None:
-    """One input channel, of order one, into the flat `out`: float32, or bfloat16 bits.
+    """Write one input channel, of order one, into the flat `out`: float32, or bfloat16 bits.
 
     `psi` and `tidal` are (6, points), in lattice units, so a model serves a range of cell sizes.
     The "lpt" inputs are the tidal field, Ψ1 and Ψ2. Ψ1 says where a particle sits on the mesh;
@@ -47,11 +53,12 @@ def feature_adjoint(
     grad_psi: np.ndarray,
     grad_tidal: np.ndarray,
 ) -> None:
-    """Add to the last two, which are shaped like `psi`."""
+    """Add the adjoint of `write_feature` to `grad_psi` and `grad_tidal`, shaped like `psi`."""
     rows, factor, softness = _recipe(inputs, channel)
     squashed = (1 + softness * np.abs(psi[rows[0] - 6])) ** 2 if softness else 1
+    grad_rows = [*grad_tidal, *grad_psi]
     for row in rows:
-        [*grad_tidal, *grad_psi][row] += grad_feature * (factor / squashed)
+        grad_rows[row] += grad_feature * (factor / squashed)
 
 
 @kernel
@@ -76,15 +83,16 @@ def fold_tile(fields: np.ndarray, corner: np.ndarray, fold: int, tile: np.ndarra
                         odd = tile[first + 1, i // 2, j // 2, done:]
                         for k in range(run):
                             even[k], odd[k] = row[2 * k], row[2 * k + 1]
-                    done = done + run
+                    done += run
                     start = 0
 
 
 @kernel
 def unfold_tile(tile: np.ndarray, corner: np.ndarray, fold: int, fields: np.ndarray) -> None:
-    """The reverse of `fold_tile`. What lies outside `fields` is dropped; `corner` may be < 0."""
+    """Reverse `fold_tile`, dropping what lies outside `fields`. `corner` may be negative."""
     depth = tile.shape[3]
-    lo, hi = max(0, -corner[2]), min(depth * fold, fields.shape[3] - corner[2])
+    lo = max(0, -corner[2])
+    hi = min(depth * fold, fields.shape[3] - corner[2])
     for channel in range(len(fields)):
         for i in range(max(0, -corner[0]), min(tile.shape[1] * fold, fields.shape[1] - corner[0])):
             for j in range(

@@ -10,7 +10,7 @@ and otherwise a particle-mesh run, whose own error is then no part of the estima
 
 from collections.abc import Collection, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,12 @@ from coca_mpi.config.schema import Box, Time
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.leapfrog import Operators
 from coca_mpi.dynamics.stages import Stage
+from coca_mpi.emulator.model import JsonObject
 
 # Stored gauges were fitted with these values, and with the indicators in their present order.
 CONTINUOUS = 10  # how many indicators come before those that only name the schedule
 _SCHEDULES = 20  # flags: every force, then tuned schedules of 1 to 19 forces
-LINEAR = CONTINUOUS + _SCHEDULES + 3  # with "untuned", "ends early" and 1: the regression's share
+LINEAR = CONTINUOUS + _SCHEDULES + 3  # with "untuned", "ends early" and 1: the regression's inputs
 _HISTORY = 8  # points at which each moment is read, from the first solve to the last
 LARGEST_CORRECTION = 3.0  # of the logarithm of an error
 _EARLY_END = 0.75  # a scale factor
@@ -48,8 +49,11 @@ class Moments(NamedTuple):
 
 
 def _unit_displacements(background: Background, times: np.ndarray) -> np.ndarray:
-    """For each solve, the displacement from unit acceleration: a kick times a drift, averaged
-    over the gap before it and, at twice the weight, the gap after it."""
+    """Return the displacement that a unit acceleration causes at each solve.
+
+    It is a kick times a drift, averaged over the gap before the solve and, at twice the weight,
+    the gap after it.
+    """
     operators = Operators(background, "standard")
     kicks = [operators.kick(a, b, b) for a, b in pairwise(times)]
     by_gap = np.abs(kicks * operators.drift(times[:-1], times[1:]))
@@ -73,8 +77,11 @@ def indicators(
     a_start: float,
     a_end: float,
 ) -> np.ndarray:
-    """What the gauge reads of a run. `solves` are the stages that the `moments` come from, and
-    `tuned` the numbers of forces that the model has tunings for."""
+    """Return the vector of numbers from which the gauge predicts a run's errors.
+
+    `solves` are the stages that the `moments` come from, and `tuned` the numbers of forces that
+    the model has tunings for.
+    """
     times = np.array([a_start, *(stage.force_time for stage in solves), a_end])
     displacement = _unit_displacements(background, times)
     resolution = highest_k(box) * box.cell  # the highest judged wavenumber, in radians per cell
@@ -107,18 +114,19 @@ def indicators(
     # A cluster that the gaps disturb shows in how the moments rise and fall between solves.
     amplitudes = np.array([gravity_rms, gravity_tail, residual_rms, residual_tail])
     series = [*np.log(amplitudes + _SIZE_FLOOR), *np.arcsinh(slopes)]
-    places = np.linspace(0, len(solves) - 1, _HISTORY)
-    history = [np.interp(places, np.arange(len(solves)), values) for values in series]
+    positions = np.linspace(0, len(solves) - 1, _HISTORY)
+    history = [np.interp(positions, np.arange(len(solves)), values) for values in series]
     setting = [box.particles, box.cell, background.omega_m, a_end, len(solves)]
     return np.concatenate([linear, *history, np.log(setting), [time.placement == "last"]])
 
 
-def standardised(gauge: dict[str, Any], readings: np.ndarray) -> np.ndarray:
-    """The networks' inputs. A box larger than any that they saw counts as the largest."""
+def standardised(gauge: JsonObject, readings: np.ndarray) -> np.ndarray:
+    """Return the networks' inputs. A box larger than any that they saw counts as the largest."""
     return (np.clip(readings, *gauge["range"]) - gauge["centre"]) / gauge["spread"]
 
 
-def _correction(layers: list[list[Any]], values: np.ndarray) -> np.ndarray:
+def _correction(layers: list[list[np.ndarray]], values: np.ndarray) -> np.ndarray:
+    """Run one of the gauge's small networks, whose `layers` are weights and biases."""
     *hidden, (weights, biases) = layers
     for matrix, offsets in hidden:
         values = np.dot(matrix, values) + offsets
@@ -126,8 +134,8 @@ def _correction(layers: list[list[Any]], values: np.ndarray) -> np.ndarray:
     return LARGEST_CORRECTION * np.tanh(np.dot(weights, values) + biases)
 
 
-def predict(gauge: dict[str, Any], readings: np.ndarray) -> Errors:
-    """Older models have the regression alone."""
+def predict(gauge: JsonObject, readings: np.ndarray) -> Errors:
+    """Predict a run's errors from its `indicators`. Older models have the regression alone."""
     logarithms = np.array([readings[:LINEAR] @ gauge[name] for name in Errors._fields])
     if networks := gauge.get("networks"):
         inputs = standardised(gauge, readings)
@@ -136,9 +144,9 @@ def predict(gauge: dict[str, Any], readings: np.ndarray) -> Errors:
 
 
 def estimate(
-    gauge: dict[str, Any], readings: np.ndarray, tiled: bool, n_body: bool = False
-) -> dict[str, Any]:
-    """The largest errors in P(k) and in 1 - r² of one run, and whether they are too large."""
+    gauge: JsonObject, readings: np.ndarray, tiled: bool, n_body: bool = False
+) -> JsonObject:
+    """Estimate one run's largest errors in P(k) and 1 - r², and whether they are too large."""
     errors = predict(gauge, np.nan_to_num(readings, nan=_OFF_SCALE, posinf=_OFF_SCALE))
     return {
         **errors._asdict(),
@@ -149,7 +157,8 @@ def estimate(
     }
 
 
-def in_words(reading: dict[str, Any]) -> str:
+def in_words(reading: JsonObject) -> str:
+    """Describe an `estimate` for the log."""
     power = reading["power"]
     decorrelation = reading["decorrelation"]
     return (
@@ -159,7 +168,8 @@ def in_words(reading: dict[str, Any]) -> str:
     )
 
 
-def advice(time: Time, reading: dict[str, Any]) -> str:
+def advice(time: Time, reading: JsonObject) -> str:
+    """Word the warning for an `estimate` that is too large, with its remedy."""
     more = 2 * time.forces
     every = time.forces == time.steps
     if time.placement == "last" and not every:

@@ -1,11 +1,17 @@
 """The sizes of a network, which tiling and the fixed-point network need without torch."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import numpy as np
 
 from coca_mpi.emulator.features import LPT_CHANNELS
 
-Wraps = tuple[bool, bool, bool]
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_Array = TypeVar("_Array", np.ndarray, "Tensor")
+Wraps = tuple[bool, bool, bool]  # on which axes a tile is one whole period
 PERIODIC: Wraps = (True, True, True)
 
 
@@ -27,7 +33,7 @@ class Geometry:
     streamed_values_per_particle: int  # and in one that goes a few planes at a time
 
 
-def crop(values: Any, width: int, wraps: Wraps) -> Any:
+def crop(values: _Array, width: int, wraps: Wraps) -> _Array:
     """Drop `width` voxels from both ends of the first three axes, except those that wrap."""
     return values[tuple(slice(None) if w or not width else slice(width, -width) for w in wraps)]
 
@@ -42,19 +48,21 @@ class LayerShape(NamedTuple):
 
 
 class OnePassGeometry(Geometry):
-    """Gives `rank` vector fields, whose weighted sum is the frame at any time, and a gate.
+    """The sizes of a V-net that gives a gate and `rank` vector fields, which span the frame.
+
+    The frame at any time is a weighted sum of those fields.
 
     Nothing is computed particle by particle: the widest level works on cubes of 2³, pointwise.
     `widths` are its channels and those of the 3³ convolutions at half and at quarter resolution.
-    `depths` count the convolutions on the way down, at the bottom and on the way up.
+    `depths` count the convolutions of the descent, the bottom and the ascent.
     """
 
     fold = 2
     inputs = "lpt"
 
     def __init__(self, widths: Sequence[int], depths: Sequence[int], rank: int) -> None:
-        (wide, half, quarter) = widths
-        (down, bottom, up) = depths
+        wide, half, quarter = widths
+        down, bottom, up = depths
         self.outputs = 3 * rank + 1
         self.spare = up % 2  # keeps the quarter level on multiples of the stride
         self.padding = 2 * (down + 2 * bottom + up + self.spare)

@@ -23,7 +23,7 @@ _TILE_BYTES = 200 << 20  # larger tiles recompute less padding, but set the peak
 class Predictor:
     """A network on one rank's device. `tile` is "auto" or particles per side.
 
-    Each kind of arithmetic has a subclass, which gives `_launch`.
+    Each kind of arithmetic has a subclass, which implements `_launch`.
     """
 
     def __init__(
@@ -42,19 +42,20 @@ class Predictor:
         return 1
 
     def _largest_tile(self) -> int:
-        """In particles. Never so small, by choice, that a tile is mostly padding."""
+        """Return a padded tile's most particles. Only lack of memory makes it mostly padding."""
         each = max(1, self.network.streamed_values_per_particle) * np.dtype(self.storage).itemsize
         best = max(_TILE_BYTES // each, (6 * self.network.padding) ** 3)
         return min(self._budget // each, best)
 
     def tiling(self, block: Region, side: int) -> NetworkTiles:
+        """Cut a block of a lattice of `side`³ into tiles that suit the device."""
         whole = NetworkTiles.whole(block, side, self.network.stride, self.network.padding)
         if isinstance(self.tile, int):
             return whole.cubes(self.tile)
         return whole.fitted(self._largest_tile())
 
     def features(self, channel: int, psi: np.ndarray, tidal: np.ndarray, out: np.ndarray) -> None:
-        """One input channel into the contiguous `out`, from (6, *out.shape) fields."""
+        """Write one input channel into the contiguous `out`, from (6, *out.shape) fields."""
         psi = psi[:6].reshape(6, -1)
         tidal = tidal.reshape(6, -1)
         flat = out.reshape(-1)
@@ -73,7 +74,7 @@ class Predictor:
         tidal: np.ndarray,
         tiling: NetworkTiles,
     ) -> np.ndarray:
-        """The inputs on `tiling.held`, from Ψ1, Ψ2 and the tidal field on slabs. Collective."""
+        """Return the inputs on `tiling.held`, from `psi` and `tidal` on slabs. Collective."""
         slab = slabs[comm.rank]
         held = tiling.held
         wanted = gathered(comm, held)
@@ -87,12 +88,12 @@ class Predictor:
         return inputs
 
     def predict(self, inputs: np.ndarray, tiling: NetworkTiles) -> np.ndarray:
-        """The frame's fields, (outputs, *block). Out of memory, it halves the tiles and goes on."""
+        """Return the frame's fields, (outputs, *block). Out of memory, it tries smaller tiles."""
         fields = np.empty((self.network.outputs, *tiling.block.shape), self.storage)
         waiting = deque(tiling.tiles())
         while True:
             try:
-                self._work_through(waiting, inputs, tiling, fields)
+                self._run_tiles(waiting, inputs, tiling, fields)
                 return fields
             except (RuntimeError, MemoryError) as error:
                 if not self._is_out_of_memory(error):
@@ -111,21 +112,22 @@ class Predictor:
         log.warning("out of memory on %s: trying tiles of %s", self.device.name, smaller.shape)
         return smaller
 
-    def _work_through(
+    def _run_tiles(
         self, waiting: deque[Region], inputs: np.ndarray, tiling: NetworkTiles, fields: np.ndarray
     ) -> None:
-        """A tile leaves `waiting` only once its result is stored."""
-        flying: deque[Callable[[], None]] = deque()
+        """Run the tiles in order. Each leaves `waiting` only once its result is stored."""
+        launched: deque[Callable[[], None]] = deque()
         while waiting:
-            while len(flying) < min(len(waiting), self.in_flight):
-                flying.append(self._launch(inputs, tiling, waiting[len(flying)], fields))
-            flying.popleft()()
+            while len(launched) < min(len(waiting), self.in_flight):
+                launched.append(self._launch(inputs, tiling, waiting[len(launched)], fields))
+            finish = launched.popleft()
+            finish()
             waiting.popleft()
 
-    def _placed(
+    def _tile_position(
         self, tiling: NetworkTiles, tile: Region
     ) -> tuple[np.ndarray, tuple[int, ...], np.ndarray]:
-        """The padded tile's corner in the inputs, its voxels, and the tile's in the block."""
+        """Return a tile's padded corner in the inputs, its voxels, and its corner in the block."""
         padded = tiling.padded(tile)
         shape = tuple(length // self.network.fold for length in padded.shape)
         return np.subtract(padded.lo, tiling.held.lo), shape, np.subtract(tile.lo, tiling.block.lo)

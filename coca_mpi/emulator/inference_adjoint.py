@@ -8,15 +8,14 @@ import torch
 from coca_mpi.emulator.features import channel_count, feature_adjoint, fold_tile, unfold_tile
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.emulator.network import Read, Write
-from coca_mpi.emulator.one_pass import OnePassVNet
-from coca_mpi.emulator.one_pass_adjoint import stream_adjoint
+from coca_mpi.emulator.one_pass import OnePassVNet, stream_adjoint
 from coca_mpi.emulator.tiles import NetworkTiles
 from coca_mpi.emulator.torch_inference import TorchPredictor, inference
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import exchange, gathered, overlaps
 from coca_mpi.parallel.regions import Layout, Region
 
-_KEPT = 16  # bytes for each value of a forward pass, with those of the way back
+_BYTES_PER_VALUE = 16  # bytes for each value of a forward pass, including the backward pass
 _MOST_BYTES = 1 << 29  # on a CPU; larger tiles gain little
 
 
@@ -35,10 +34,13 @@ def start_recording(comm: Communicator, predictor: Predictor) -> None:
         predictor.records = []
 
 
-def _ends(
+def _gradient_streams(
     tiling: NetworkTiles, tile: Region, fold: int, grad_fields: np.ndarray, grad_inputs: np.ndarray
 ) -> tuple[Read, Write]:
-    """For folded planes of a tile. Tiles overlap in their inputs, so their derivatives add."""
+    """Return functions that read `grad_fields` and write `grad_inputs`, by a tile's folded planes.
+
+    Tiles overlap in their inputs, so their derivatives add.
+    """
     origin = np.zeros(3, np.int64)
 
     def planes(region: Region, lo: int, hi: int) -> Region:
@@ -48,14 +50,15 @@ def _ends(
     def read(lo: int, hi: int) -> torch.Tensor:
         part = planes(tile, lo, hi)
         grad_part = np.zeros((len(grad_fields), *part.shape), np.float32)
-        if (inner := part.overlap(tiling.block)).size:
+        inner = part.overlap(tiling.block)
+        if inner.size:
             grad_part[:, *inner.within(part)] = grad_fields[:, *inner.within(tiling.block)]
         return _folded(grad_part, origin, part.shape, fold)
 
-    def write(lo: int, grad_given: torch.Tensor) -> None:
-        part = planes(tiling.padded(tile), lo, lo + grad_given.shape[1])
+    def write(lo: int, grad_planes: torch.Tensor) -> None:
+        part = planes(tiling.padded(tile), lo, lo + grad_planes.shape[1])
         grad_part = np.empty((len(grad_inputs), *part.shape), np.float32)
-        unfold_tile(grad_given.cpu().contiguous().numpy(), origin, fold, grad_part)
+        unfold_tile(grad_planes.cpu().contiguous().numpy(), origin, fold, grad_part)
         for piece in overlaps(part, tiling.held, tiling.side):
             for source, target in zip(grad_part, grad_inputs, strict=True):
                 piece.of(target, piece.target)[...] += piece.of(source, piece.source)
@@ -68,9 +71,9 @@ def _from_records(
 ) -> None:
     network = predictor.network
     assert isinstance(network, OnePassVNet) and predictor.records is not None
-    for tiling, tile, shape, opened in predictor.records:
-        read, write = _ends(tiling, tile, network.fold, grad_fields, grad_inputs)
-        stream_adjoint(network, read, write, shape, tiling.wraps, list(opened))
+    for tiling, tile, shape, masks in predictor.records:
+        read, write = _gradient_streams(tiling, tile, network.fold, grad_fields, grad_inputs)
+        stream_adjoint(network, read, write, shape, tiling.wraps, list(masks))
 
 
 def _by_autograd(
@@ -80,18 +83,21 @@ def _by_autograd(
     grad_fields: np.ndarray,
     grad_inputs: np.ndarray,
 ) -> None:
-    """Torch runs each tile again, and back."""
-    network, fold, place = predictor.network, predictor.network.fold, predictor.device.torch_device
+    """Run each tile forward again, and let torch's autograd run it backward."""
+    network = predictor.network
+    fold = network.fold
+    device = predictor.device.torch_device
     budget = predictor.device.budget()
-    budget = budget if predictor.device.is_gpu else min(budget, _MOST_BYTES)
-    tiling = tiling.fitted(budget // (_KEPT * network.values_per_particle))
+    if not predictor.device.is_gpu:
+        budget = min(budget, _MOST_BYTES)
+    tiling = tiling.fitted(budget // (_BYTES_PER_VALUE * network.values_per_particle))
     for tile in tiling.tiles():
         padded = tiling.padded(tile)
-        (read, write) = _ends(tiling, tile, fold, grad_fields, grad_inputs)
+        read, write = _gradient_streams(tiling, tile, fold, grad_fields, grad_inputs)
         with torch.inference_mode(False), torch.enable_grad():
             corner = np.subtract(padded.lo, tiling.held.lo)
-            given = _folded(inputs, corner, padded.shape, fold).to(place).requires_grad_()
-            grad_result = read(0, tile.shape[0] // fold).to(place)
+            given = _folded(inputs, corner, padded.shape, fold).to(device).requires_grad_()
+            grad_result = read(0, tile.shape[0] // fold).to(device)
             write(0, *torch.autograd.grad(network(given, tiling.wraps), given, grad_result))
 
 
@@ -106,7 +112,10 @@ def network_adjoint(
     grad_psi: np.ndarray,
     grad_tidal: np.ndarray,
 ) -> None:
-    """From `grad_fields`, (outputs, *block), add to the last two, on the slab. Collective."""
+    """Add the network's adjoint to `grad_psi` and `grad_tidal`, on this rank's slab. Collective.
+
+    `grad_fields`, (outputs, *block), is the derivative by the predicted fields.
+    """
     assert isinstance(predictor, TorchPredictor)
     grad_inputs = np.zeros(
         (channel_count(predictor.network.inputs), *tiling.held.shape), np.float32

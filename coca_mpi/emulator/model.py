@@ -17,7 +17,8 @@ from coca_mpi.emulator.error_table import ErrorTable
 from coca_mpi.emulator.smooth_tuning import even_forces, setting_terms, tuning_parts
 from coca_mpi.errors import InputError
 
-CORRECTIONS = 11
+JsonObject = dict[str, Any]  # a part of a model's card, or of a report
+CORRECTIONS = 11  # the length of the `change` in `Model.corrected`
 _FAIR_SAMPLE = 200.0  # Mpc/h; in a smaller box, one rare cluster can set the error
 
 
@@ -59,14 +60,16 @@ class CalibratedCase(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`tunings` were fitted to spread schedules with this `lead`, on a grid of `steps`.
+    """A network's weights, with all that a run needs to use them.
+
+    `tunings` were fitted to spread schedules with this `lead`, on a grid of `steps`.
 
     A model for pair forces has instead a `smooth_tuning`, and the weights of its `orbits` network.
     If it is centred, it has measured `errors` in place of a `gauge`.
     """
 
     name: str
-    architecture: dict[str, Any]
+    architecture: JsonObject
     weights: dict[str, np.ndarray]
     basis: TimeBasis
     domain: Domain
@@ -74,8 +77,8 @@ class Model:
     lead: float
     tunings: dict[int, Tuning] = field(default_factory=dict)
     cases: tuple[CalibratedCase, ...] = ()
-    gauge: dict[str, Any] = field(default_factory=dict)
-    training: dict[str, Any] = field(default_factory=dict)
+    gauge: JsonObject = field(default_factory=dict)
+    training: JsonObject = field(default_factory=dict)
     smooth_tuning: dict[str, np.ndarray] = field(default_factory=dict)
     orbits: dict[str, np.ndarray] = field(default_factory=dict)
     errors: ErrorTable | None = None
@@ -86,7 +89,7 @@ class Model:
 
     @cached_property
     def checksum(self) -> int:
-        """Of everything that shapes a run's particles."""
+        """A CRC-32 of everything that shapes a run's particles."""
         arrays = [self.basis.values]
         arrays += [v for _, tuning in sorted(self.tunings.items()) for v in vars(tuning).values()]
         arrays += [np.array(c) for case in self.cases for c in case.corrections.values()]
@@ -95,7 +98,7 @@ class Model:
 
     @contextmanager
     def fitting_its_architecture(self) -> Iterator[None]:
-        """Around the building of a network from these weights."""
+        """Turn any failure to build a network from these weights into an `InputError`."""
         try:
             yield
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -104,7 +107,7 @@ class Model:
             ) from None
 
     def recommended_forces(self, setting: Setting, box_size: float, only_today: bool) -> int:
-        """What the nearest validated setting needed, or the more of two if neither is close."""
+        """Return the forces that the nearest case needed, or more if no case is close."""
 
         def distance(case: CalibratedCase) -> float:
             return math.hypot(
@@ -123,11 +126,17 @@ class Model:
         if self.smooth_tuning:  # it has one case, and small boxes do as well as large ones
             return self.cases[0].forces if only_today and gap < 1 else self.cases[0].cautious_forces
         counts = [case.cautious_forces if cautious else case.forces for case in nearest]
-        return max(counts[: 1 if gap < 0.35 else 2]) + 2 * (gap > 1.5)
+        if gap < 0.35:
+            return counts[0]
+        margin = 2 if gap > 1.5 else 0
+        return max(counts[:2]) + margin
 
     def corrected(self, forces: int, change: np.ndarray) -> Tuning:
-        """A tuning with all its weights raised by change[0], the late ones against the early by
-        change[1], and the network's displacement in earlier outputs by the other nine."""
+        """Return the tuning for so many forces, adjusted by `change`, (CORRECTIONS,).
+
+        change[0] raises all its log weights, change[1] the late ones against the early, and the
+        other nine the network's displacement in earlier outputs.
+        """
         tuning = self.tunings[forces]
         basis = self.basis
         moved = np.cumsum(basis.values * np.gradient(basis.growth)[:, None], axis=0)
@@ -137,25 +146,28 @@ class Model:
         return replace(tuning, log_weights=weights, interim=interim)
 
     def _correction(self, forces: int, setting: Setting) -> np.ndarray:
-        """Cases differ from the first in one quantity each, and their effects are added."""
+        """Interpolate the cases' corrections to a setting.
+
+        Cases differ from the first in one quantity each, and their effects are added.
+        """
         cases = [case for case in self.cases if forces in case.corrections]
         if not cases:
             return np.zeros(CORRECTIONS)
         centre = cases[0]
-        total = np.array(cases[0].corrections[forces])
+        total = np.array(centre.corrections[forces])
         for axis, value in enumerate(setting):
             line = sorted(
                 (math.log(case.setting[axis]), case.corrections[forces])
                 for case in cases
                 if case is centre or case.setting[axis] != centre.setting[axis]
             )
-            places, changes = zip(*line, strict=True)
-            total += [np.interp(math.log(value), places, c) for c in np.transpose(changes)]
+            log_values, changes = zip(*line, strict=True)
+            total += [np.interp(math.log(value), log_values, c) for c in np.transpose(changes)]
             total -= centre.corrections[forces]
         return total
 
     def spread(self, steps: int, forces: int, setting: Setting) -> tuple[int, Schedule]:
-        """A spread schedule, and the number of steps that it is laid out on.
+        """Return the number of steps of a grid, and a schedule that spreads the forces on it.
 
         Steps without a force cost nothing, so a fitted tuning keeps the grid it was fitted on.
         With more forces than any of them has, weights are the plain lengths of the gaps.
@@ -170,4 +182,5 @@ class Model:
         if forces < steps and forces in self.tunings:
             tuning = self.corrected(forces, self._correction(forces, setting))
             return self.steps, replace(spread_forces(self.steps, forces, self.lead), tuning=tuning)
-        return steps, spread_forces(steps, forces, self.lead * (forces < self.steps))
+        lead = self.lead if forces < self.steps else 0.0
+        return steps, spread_forces(steps, forces, lead)

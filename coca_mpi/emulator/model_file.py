@@ -5,7 +5,6 @@ import hashlib
 import json
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import safetensors
@@ -15,7 +14,7 @@ from coca_mpi.config import limits
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.schedule import Tuning
 from coca_mpi.emulator.error_table import ErrorTable
-from coca_mpi.emulator.model import CalibratedCase, Domain, Model, Setting
+from coca_mpi.emulator.model import CalibratedCase, Domain, JsonObject, Model, Setting
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
@@ -35,6 +34,7 @@ def _digest(card: str, tensors: dict[str, np.ndarray]) -> str:
 
 
 def save_model(model: Model, path: Path) -> None:
+    """Write a model file atomically."""
     tunings = {
         forces: {name: values.tolist() for name, values in vars(tuning).items()}
         for forces, tuning in model.tunings.items()
@@ -58,7 +58,7 @@ def save_model(model: Model, path: Path) -> None:
 
 
 def load_model(path: Path) -> Model:
-    """Reads a file once, for as long as it does not change."""
+    """Read and check a model file. The result is cached for as long as the file is unchanged."""
     try:
         status = path.stat()
     except OSError as error:
@@ -90,7 +90,7 @@ def _load(path: Path, identity: tuple[int, ...]) -> Model:
     def group(prefix: str) -> dict[str, np.ndarray]:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
-    domain: dict[str, Any] = {
+    domain: JsonObject = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in card["domain"].items()
     }

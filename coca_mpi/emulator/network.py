@@ -1,6 +1,7 @@
 """What the torch networks have in common."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import torch
@@ -8,36 +9,38 @@ from torch import Tensor
 
 from coca_mpi.emulator.geometry import PERIODIC, Geometry, Wraps
 
-Read = Callable[[int, int], Tensor]
-Write = Callable[[int, Tensor], None]
-Opened = list[Tensor] | None  # where each rectifier let its values through, in turn
+Read = Callable[[int, int], Tensor]  # returns the planes lo to hi
+Write = Callable[[int, Tensor], None]  # takes planes from lo on
+Masks = list[Tensor] | None  # where each ReLU was active, in the order of the layers
 
 
 class Network(torch.nn.Module, Geometry):
+    """A torch network with the shapes that `Geometry` describes."""
+
     def forward(self, fields: Tensor, wraps: Wraps = PERIODIC) -> Tensor:
         raise NotImplementedError
 
     def stream(
-        self, read: Read, write: Write, shape: tuple[int, ...], wraps: Wraps, opened: Opened = None
+        self, read: Read, write: Write, shape: tuple[int, ...], wraps: Wraps, masks: Masks = None
     ) -> None:
-        """`forward` on a CPU, for an input of `shape` voxels that need never be whole.
+        """Run `forward` on a CPU, for an input of `shape` voxels that need never be whole.
 
         read(lo, hi) gives some of its planes, and write(lo, values) takes some of the result's.
-        A network with a pullback of its own adds to `opened`.
+        A network with an adjoint of its own appends to `masks`.
         """
         write(0, self(read(0, shape[0]), wraps))
 
 
 class _Wrap(torch.autograd.Function):
-    """One periodic layer of padding in a single copy, which torch's own needs several for."""
+    """Adds one periodic layer of padding in a single copy, where torch's own takes several."""
 
     @staticmethod
     def forward(context: Any, values: Tensor, wraps: Wraps) -> Tensor:
         context.wraps = wraps
-        shape = [n + 2 * w for n, w in zip(values.shape, (*wraps, 0), strict=True)]
+        shape = [n + 2 if w else n for n, w in zip(values.shape, (*wraps, False), strict=True)]
         padded = values.new_empty(shape)
         padded[tuple(slice(1, -1) if w else slice(None) for w in wraps)] = values
-        for axis in (axis for axis in range(3) if wraps[axis]):
+        for axis in compress(range(3), wraps):
             padded.select(axis, 0).copy_(padded.select(axis, -2))
             padded.select(axis, -1).copy_(padded.select(axis, 1))
         return padded
@@ -45,7 +48,7 @@ class _Wrap(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         gradient = gradient.clone()
-        for axis in (axis for axis in range(3) if context.wraps[axis]):
+        for axis in compress(range(3), context.wraps):
             gradient.select(axis, -2).add_(gradient.select(axis, 0))
             gradient.select(axis, 1).add_(gradient.select(axis, -1))
             gradient = gradient.narrow(axis, 1, gradient.shape[axis] - 2)
@@ -53,8 +56,10 @@ class _Wrap(torch.autograd.Function):
 
 
 def convolve(values: Tensor, weight: Tensor, bias: Tensor | None, wraps: Wraps) -> Tensor:
-    """Convolve (X, Y, Z, in) with (out, n, n, n, in). n = 3 keeps the size only on axes that
-    wrap; n = 2 has stride 2."""
+    """Convolve (X, Y, Z, in) with a weight of shape (out, n, n, n, in).
+
+    n = 3 keeps the size only on axes that wrap, and n = 2 has stride 2.
+    """
     size = weight.shape[1]
     if size == 3 and any(wraps):
         values = _Wrap.apply(values, wraps)
@@ -73,8 +78,7 @@ def convolve(values: Tensor, weight: Tensor, bias: Tensor | None, wraps: Wraps) 
 
 
 def unfold_channels(values: Tensor) -> Tensor:
-    """(X, Y, Z, 8C) as (2X, 2Y, 2Z, C)."""
+    """Rearrange (X, Y, Z, 8C) as (2X, 2Y, 2Z, C)."""
     x, y, z, _ = values.shape
-    return (
-        values.reshape(x, y, z, 2, 2, -1).permute(0, 3, 1, 4, 2, 5).reshape(2 * x, 2 * y, 2 * z, -1)
-    )
+    cubes = values.reshape(x, y, z, 2, 2, -1)
+    return cubes.permute(0, 3, 1, 4, 2, 5).reshape(2 * x, 2 * y, 2 * z, -1)

@@ -4,6 +4,7 @@ It serves any number of forces, and fades as they grow. Its coefficients may be 
 torch tensors.
 """
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,39 +18,50 @@ _FEWEST = 5  # forces; fewer have the tuning of this many
 
 
 def setting_terms(cell: float, omega_m: float, sigma_8: float) -> np.ndarray:
-    """Each is 0 for the paper's set-up, and near ±1 at the ends of the usual range."""
+    """Return four terms that describe a setting. `cell` is in Mpc/h.
+
+    Each is 0 for the paper's set-up, and near ±1 at the ends of the usual range.
+    """
     octaves = np.clip(np.log2(cell / 2), -2.5, 2.5)
     linear = np.clip([octaves, (omega_m - 0.3) / 0.2, np.log(sigma_8 / 0.8) / 0.25], -1.5, 1.5)
     return np.append(linear, octaves**2 / 3)
 
 
 def lead_for(forces: int, lead: float) -> float:
-    """`lead` is that of 12 forces. It shrinks to nothing as they grow, so that runs converge."""
+    """Scale the `lead` of 12 forces. It shrinks to nothing with more, so that runs converge."""
     return min(lead * 24 / (12 + forces), 0.9)
 
 
 def even_forces(forces: int, lead: float) -> tuple[int, Schedule]:
-    """A grid's steps, and a schedule on it."""
+    """Return the steps of a fine grid, and a schedule of evenly spaced forces on it."""
     steps = _STEPS_PER_FORCE * forces
     return steps, spread_forces(steps, forces, lead_for(forces, lead))
 
 
-def tuning_parts(library: Any, weights: Any, forces: int, setting: np.ndarray) -> list[Any]:
-    """The fields of a `Tuning`, in order. `setting` is from `setting_terms`.
+def tuning_parts(library: ModuleType, weights: Any, forces: int, setting: np.ndarray) -> list[Any]:
+    """Return the fields of a `Tuning`, in order. `setting` is from `setting_terms`.
 
+    `library` is numpy or torch, and the `weights` and the results are arrays of that library.
     weights["forces"] is (SCALES, SHAPES, 3 + K), and weights["outputs"] (SCALES, 1 + 10 K).
     Models before format 3 have only the first five scales.
     """
     gap = 8 / max(forces, _FEWEST)
-    place = np.arange(forces)
+    index = np.arange(forces)
     slow = np.log(1.5 * gap) * np.array([1, setting[0] / 2])  # these fade later than the others
     scales = gap * np.array([1, gap - 2 / 3, *setting / 2, *slow])[: len(weights["forces"])]
-    hats = np.maximum(0, 1 - np.abs(5 * (place[:, None] + 0.5) / forces - np.arange(6)))
-    shapes = np.column_stack([hats, place == 0, place == forces - 1])
+    hats = np.maximum(0, 1 - np.abs(5 * (index[:, None] + 0.5) / forces - np.arange(6)))
+    shapes = np.column_stack([hats, index == 0, index == forces - 1])
     scales, shapes = (library.asarray(v, dtype=library.float32) for v in (scales, shapes))
-    each = shapes @ (weights["forces"] * scales[:, None, None]).sum(0)
+    per_force = shapes @ (weights["forces"] * scales[:, None, None]).sum(0)
     outputs = scales @ weights["outputs"]
-    rank = each.shape[1] - 3
+    rank = per_force.shape[1] - 3
     closing = outputs[: 1 + rank]
     interim = outputs[1 + rank :].reshape(-1, rank)
-    return [each[:, 0], each[:, 1], each[:, 3:] * (gap / 4), closing, interim / 4, each[:, 2]]
+    return [
+        per_force[:, 0],
+        per_force[:, 1],
+        per_force[:, 3:] * (gap / 4),
+        closing,
+        interim / 4,
+        per_force[:, 2],
+    ]

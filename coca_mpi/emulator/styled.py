@@ -13,8 +13,10 @@ Batch = list[Tensor]  # of (X, Y, Z, channels)
 
 
 class _Styled(nn.Module):
-    """A convolution modulated by an affine map of the style and then demodulated, as in
-    StyleGAN2 (Karras et al. 2020), with an optional batch normalisation after it.
+    """A styled convolution, with an optional batch normalisation after it.
+
+    The weight is modulated by an affine map of the style and then demodulated, as in StyleGAN2
+    (Karras et al. 2020).
 
     `size` is 1, 3, or 2 for a stride of two. With `up`, the stride is a half.
     """
@@ -30,12 +32,13 @@ class _Styled(nn.Module):
         self.style_offset = nn.Parameter(torch.ones(inputs))
         self.norm = nn.BatchNorm1d(outputs, momentum=0.02) if norm else None
 
-    def _one(self, values: Tensor, style: float, wraps: Wraps) -> Tensor:
+    def _convolve(self, values: Tensor, style: float, wraps: Wraps) -> Tensor:
         weight = self.weight * (self.style_offset + style * self.style_slope)
         scale = torch.rsqrt(weight.square().sum((1, 2, 3, 4)) + 1e-8)
         bias: Tensor = self.bias
-        if (norm := self.norm) is not None and not norm.training:
-            # Stored statistics, or tiles would disagree. They fold into the weights.
+        norm = self.norm
+        if norm is not None and not norm.training:
+            # Tiles would disagree without stored statistics. These fold into the weights.
             assert norm.running_mean is not None and norm.running_var is not None
             gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
             scale = scale * gain
@@ -49,7 +52,7 @@ class _Styled(nn.Module):
         return convolve(values, weight, bias, wraps)
 
     def forward(self, batch: Batch, styles: Sequence[float], wraps: Wraps) -> Batch:
-        batch = [self._one(v, style, wraps) for v, style in zip(batch, styles, strict=True)]
+        batch = [self._convolve(v, style, wraps) for v, style in zip(batch, styles, strict=True)]
         if self.norm is None or not self.norm.training:
             return batch
         rows = [values.flatten(0, 2) for values in batch]
@@ -77,7 +80,7 @@ class _Residual(nn.Module):
 
 
 class StyledVNet(Network):
-    """As a frame, it gives one vector field for each scale factor in `styles`."""
+    """The paper's network. It gives one vector field for each scale factor in `styles`."""
 
     fold = 1
     padding = 24
@@ -97,17 +100,18 @@ class StyledVNet(Network):
         self.leave = _Residual(c, c, 3, last=True)
 
     def styled(self, batch: Batch, styles: Sequence[float], wraps: Wraps = PERIODIC) -> Batch:
-        """From (1, X, Y, Z) each to (3, X', Y', Z') each."""
-        how = styles, wraps
-        fine = self.fine(self.enter([field.permute(1, 2, 3, 0) for field in batch], *how), *how)
-        middle = self.middle(_activate(self.down[0](fine, *how)), *how)
-        batch = self.bottom(_activate(self.down[1](middle, *how)), *how)
+        """Map each density, (1, X, Y, Z), to a vector field, (3, X', Y', Z'), at its own style."""
+        context = styles, wraps
+        batch = [field.permute(1, 2, 3, 0) for field in batch]
+        fine = self.fine(self.enter(batch, *context), *context)
+        middle = self.middle(_activate(self.down[0](fine, *context)), *context)
+        batch = self.bottom(_activate(self.down[1](middle, *context)), *context)
         for up, merge, skips, margin in zip(
             self.up, self.merge, (middle, fine), (4, 16), strict=True
         ):
-            pairs = zip(skips, _activate(up(batch, *how)), strict=True)
-            batch = merge([torch.cat([crop(a, margin, wraps), b], 3) for a, b in pairs], *how)
-        return [values.permute(3, 0, 1, 2) for values in self.leave(batch, *how)]
+            pairs = zip(skips, _activate(up(batch, *context)), strict=True)
+            batch = merge([torch.cat([crop(a, margin, wraps), b], 3) for a, b in pairs], *context)
+        return [values.permute(3, 0, 1, 2) for values in self.leave(batch, *context)]
 
     def forward(self, fields: Tensor, wraps: Wraps = PERIODIC) -> Tensor:
         return torch.cat([self.styled([fields], [style], wraps)[0] for style in self.styles])

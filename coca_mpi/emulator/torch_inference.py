@@ -13,8 +13,7 @@ from coca_mpi.emulator.devices import Device
 from coca_mpi.emulator.features import channel_count, fold_tile, unfold_tile
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.emulator.network import Network
-from coca_mpi.emulator.staging import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
-from coca_mpi.emulator.tiles import NetworkTiles
+from coca_mpi.emulator.tiles import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, NetworkTiles, buffer_bytes
 from coca_mpi.parallel.regions import Region
 
 # The CPU allocator, cuDNN and cuBLAS raise a plain RuntimeError. cuDNN passes over each algorithm
@@ -34,9 +33,10 @@ def _as_numpy(tensor: torch.Tensor) -> np.ndarray:
     return (tensor.view(torch.uint16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
 
 
-def _backend_settings() -> list[tuple[Any, str, Any]]:
-    """TensorFloat-32 would make results depend on the tiling at the 0.1% level.
+def _backend_settings() -> list[tuple[object, str, object]]:
+    """List torch's settings for a prediction, each as its owner, its name and its value.
 
+    TensorFloat-32 is off, since it would make results depend on the tiling at the 0.1% level.
     A precision that is unset reads as its parent's. Parents come first, so that only those that
     the caller did set are changed and put back. `cudnn.flags` will not do: it reads `allow_tf32`,
     which raises once any `fp32_precision` has been set.
@@ -51,12 +51,13 @@ def _backend_settings() -> list[tuple[Any, str, Any]]:
 
 @contextmanager
 def inference(device: Device, threads: int) -> Iterator[None]:
-    """Torch's global settings for one prediction; the caller's are put back afterwards."""
+    """Apply torch's global settings for one prediction, and restore the caller's afterwards."""
     with device.as_current(), ExitStack() as undo:
         undo.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(threads)
         for owner, name, value in _backend_settings():
-            if (before := getattr(owner, name)) != value:
+            before = getattr(owner, name)
+            if before != value:
                 undo.callback(setattr, owner, name, before)
                 setattr(owner, name, value)
         with torch.inference_mode(), torch.autocast(device.kind, enabled=False):
@@ -65,7 +66,7 @@ def inference(device: Device, threads: int) -> Iterator[None]:
 
 @cache
 def streams_of(gpu: torch.device) -> tuple[torch.cuda.Stream, ...]:
-    """A stream for each tile in flight, kept for the life of the process.
+    """Return a stream for each tile in flight, kept for the life of the process.
 
     Torch reuses freed memory only within a stream, so new streams for each run would fill the GPU.
     """
@@ -73,21 +74,23 @@ def streams_of(gpu: torch.device) -> tuple[torch.cuda.Stream, ...]:
 
 
 class TileRecord(NamedTuple):
-    """What the way back through a tile needs."""
+    """What the backward pass through a tile needs from the forward pass."""
 
     tiling: NetworkTiles
     tile: Region
     shape: tuple[int, ...]  # of its padded input, in voxels
-    opened: list[torch.Tensor]
+    masks: list[torch.Tensor]
 
 
 class TorchPredictor(Predictor):
+    """Runs tiles in torch. On a GPU, each tile in flight has a stream and a pinned buffer."""
+
     network: Network
 
     def __init__(self, network: Network, device: Device, tile: int | str, threads: int = 1) -> None:
         super().__init__(network, device, tile, threads)
         self._streams = streams_of(device.torch_device) if device.is_gpu else ()
-        self._buffers: dict[int, torch.Tensor] = {}  # by the stream's place in that list
+        self._buffers: dict[int, torch.Tensor] = {}  # by the stream's index
         self._turn = 0
         self.records: list[TileRecord] | None = None  # kept on a CPU, once this is a list
         self._channels = max(channel_count(network.inputs), network.outputs)
@@ -118,8 +121,10 @@ class TorchPredictor(Predictor):
         return super()._smaller(tiling, cause)
 
     def _buffer(self, turn: int, tiling: NetworkTiles) -> torch.Tensor:
-        """A stream's flat pinned buffer. Torch never gives pinned memory back, so buffers made
-        to measure for each tile would pile up."""
+        """Return a stream's flat pinned buffer, which is reused.
+
+        Torch never frees pinned memory, so a new buffer for each tile would pile up.
+        """
         dtype = self.device.dtype
         size = buffer_bytes(tiling.largest_input, self._channels, dtype.itemsize) // dtype.itemsize
         if turn not in self._buffers or len(self._buffers[turn]) < size:
@@ -132,8 +137,8 @@ class TorchPredictor(Predictor):
     ) -> Callable[[], None]:
         fold = self.network.fold
         device = self.device
-        (source, shape, target) = self._placed(tiling, tile)
-        down = np.array([fold, 0, 0])
+        source, shape, target = self._tile_position(tiling, tile)
+        plane_step = np.array([fold, 0, 0])
 
         def read(lo: int, hi: int, buffer: torch.Tensor | None = None) -> torch.Tensor:
             size = (len(inputs) * fold**3, hi - lo, *shape[1:])
@@ -141,18 +146,18 @@ class TorchPredictor(Predictor):
                 planes = torch.empty(size, dtype=device.dtype, device="cpu")
             else:
                 planes = buffer[: math.prod(size)].view(size)
-            fold_tile(inputs, source + lo * down, fold, _as_numpy(planes))
+            fold_tile(inputs, source + lo * plane_step, fold, _as_numpy(planes))
             return planes
 
         def write(lo: int, planes: torch.Tensor) -> None:
-            unfold_tile(_as_numpy(planes.contiguous()), target + lo * down, fold, fields)
+            unfold_tile(_as_numpy(planes.contiguous()), target + lo * plane_step, fold, fields)
 
         def on_cpu() -> None:
             if self.records is None:
                 self.network.stream(read, write, shape, tiling.wraps)
             else:
                 record = TileRecord(tiling, tile, shape, [])
-                self.network.stream(read, write, shape, tiling.wraps, record.opened)
+                self.network.stream(read, write, shape, tiling.wraps, record.masks)
                 self.records.append(record)
 
         if not self._streams:

@@ -18,9 +18,8 @@ from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.emulator.catalogue import departures, model_for, was_automatic
 from coca_mpi.emulator.devices import choose_device
-from coca_mpi.emulator.gpu_check import check_gpu
 from coca_mpi.emulator.inference import Predictor
-from coca_mpi.emulator.loading import load_predictor
+from coca_mpi.emulator.loading import check_gpu, load_predictor
 from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import background_of, spectrum_of

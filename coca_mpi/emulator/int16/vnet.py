@@ -19,7 +19,7 @@ _CACHED_VOXELS = 1024  # of the widest level
 
 @kernel
 def _read_rows(fields: np.ndarray, corner: tuple[int, int, int], rows: np.ndarray) -> None:
-    """From the periodic `fields`, (C, x, y, z), into `rows`, (Y, C, 2, 2, 2Z), in fixed point."""
+    """Copy the periodic `fields`, (C, x, y, z), into fixed-point `rows`, (Y, C, 2, 2, 2Z)."""
     _, nx, ny, nz = fields.shape
     depth = rows.shape[4]
     limit = np.float32(32767)
@@ -36,7 +36,7 @@ def _read_rows(fields: np.ndarray, corner: tuple[int, int, int], rows: np.ndarra
                     for k in range(run):
                         value = np.rint(widen(source[k]) * np.float32(ONE))
                         target[k] = np.int32(min(max(value, -limit), limit))
-                    done = done + run
+                    done += run
                     start = 0
 
 
@@ -48,7 +48,9 @@ def _write_pairs(
     corner: tuple[int, int, int],
     fields: np.ndarray,
 ) -> None:
-    lo, hi = max(0, -corner[2]), min(len(line), fields.shape[3] - corner[2])
+    """Do the work of `_write_rows`, with `pairs` and `line_pairs` as 32-bit views."""
+    lo = max(0, -corner[2])
+    hi = min(len(line), fields.shape[3] - corner[2])
     kept = line[lo:]
     for j in range(max(0, -corner[1]), min(2 * len(pairs), fields.shape[2] - corner[1])):
         voxels = pairs[j // 2]
@@ -65,21 +67,22 @@ def _write_pairs(
 
 
 def _write_rows(rows: np.ndarray, corner: tuple[int, int, int], fields: np.ndarray) -> None:
-    """From `rows`, (Y, Z, 8C or more), into `fields`, (C, x, y, z). What is outside is dropped."""
+    """Copy `rows`, (Y, Z, 8C or more), into `fields`, (C, x, y, z), dropping what is outside."""
     line = np.empty(2 * rows.shape[1], np.int16)  # numba compiles views slowly
     _write_pairs(rows.view(np.uint32), line.view(np.uint32), line, corner, fields)
 
 
 class _Level:
-    """Values on a grid of voxels, with room for one periodic layer on the axes that wrap."""
+    """Values on a grid of voxels, padded by one periodic layer on the axes that wrap."""
 
     def __init__(self, shape: Sequence[int], channels: int, wraps: Wraps) -> None:
         self._wraps = wraps
-        sides = (n + 2 * wrap for n, wrap in zip(shape, wraps, strict=True))
+        sides = (n + 2 if wrap else n for n, wrap in zip(shape, wraps, strict=True))
         self._all = np.empty((*sides, channels), np.int16)
         self.values = self._all[tuple(slice(1, -1) if wrap else slice(None) for wrap in wraps)]
 
     def wrapped(self) -> np.ndarray:
+        """Fill the periodic padding, and return the padded array."""
         for axis in np.flatnonzero(self._wraps):
             layers = self._all.swapaxes(0, axis)
             layers[0], layers[-1] = layers[-2], layers[1]
@@ -131,8 +134,10 @@ class IntegerVNet(OnePassGeometry):
         target: Sequence[int],
         threads: int,
     ) -> None:
-        """One padded tile of `shape` voxels, from the corner `source` of `inputs` to the corner
-        `target` of `fields`."""
+        """Run one padded tile of `shape` voxels.
+
+        It is read from the corner `source` of `inputs`, and written at `target` in `fields`.
+        """
         wide = np.empty((*shape, self._stem.outputs), np.int16)
         half = _Level(shape, self._narrow.outputs, wraps)
 
@@ -189,7 +194,7 @@ def _in_rows(threads: int, shape: Sequence[int], work: Callable[[int, slice], No
 def _residual(
     layers: Sequence[IntegerLayer], level: _Level, spare: int, wraps: Wraps, threads: int
 ) -> _Level:
-    """Residual 3³ convolutions, after dropping `spare` voxels of padding."""
+    """Apply residual 3³ convolutions, after dropping `spare` voxels of padding."""
     for layer in layers:
         source = crop(level.wrapped(), spare, wraps)
         skip = crop(level.values, spare + 1, wraps)
@@ -204,11 +209,13 @@ def _residual(
 
 
 class IntegerPredictor(Predictor):
+    """Runs tiles through an `IntegerVNet`, without torch."""
+
     network: IntegerVNet
 
     def _launch(
         self, inputs: np.ndarray, tiling: NetworkTiles, tile: Region, fields: np.ndarray
     ) -> Callable[[], None]:
-        source, shape, target = self._placed(tiling, tile)
+        source, shape, target = self._tile_position(tiling, tile)
         arguments = inputs, source.tolist(), shape, tiling.wraps, fields, target.tolist()
         return lambda: self.network.run(*arguments, self.threads)

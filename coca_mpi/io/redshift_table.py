@@ -1,4 +1,4 @@
-"""A user's table of a number density, or of distributions, against redshift."""
+"""Reads a user's table of a number density, or of distributions, as functions of redshift."""
 
 import re
 from pathlib import Path
@@ -8,15 +8,25 @@ import numpy as np
 
 from coca_mpi.config.paths import split_column
 from coca_mpi.errors import InputError
-from coca_mpi.io.redshift_files import Columns, read_redshift_columns
-from coca_mpi.io.redshift_roles import COUNTS, DENSEST, Redshifts, redshift_columns, value_columns
+from coca_mpi.io.redshift_columns import (
+    COUNTS,
+    DENSEST,
+    Columns,
+    RedshiftColumns,
+    read_redshift_columns,
+    redshift_columns,
+    value_columns,
+)
 
 _MOST_NEGATIVE = 0.05  # of the positive values' sum; a calibrated n(z) is noisy about 0
 _ROUNDING = 0.02  # of a bin's width, in edges that were printed with few digits
 
 
 class RedshiftTable(NamedTuple):
-    """Linear between its rising `redshifts`, and zero outside. A step repeats its redshift."""
+    """A function that is linear between its rising `redshifts`, and zero outside them.
+
+    At a step, the redshift is repeated.
+    """
 
     redshifts: np.ndarray
     values: np.ndarray
@@ -63,63 +73,60 @@ def _is_even(widths: np.ndarray) -> bool:
     return bool(np.ptp(widths) <= _ROUNDING * widths.max())
 
 
-def _stated_column(redshifts: Redshifts) -> int:
-    ordered = (redshifts.centre, redshifts.lower, redshifts.upper)
-    return next(column for column in ordered if column is not None)
-
-
-def _rising(columns: Columns, redshifts: Redshifts, used: list[int]) -> Columns:
-    """The same columns, checked, and with their rows in order of rising redshift."""
-    stated = _stated_column(redshifts)
-    needed = [column for column in redshifts if column is not None] + used
-    if len(broken := np.flatnonzero(~np.isfinite(columns.values[:, needed]).all(axis=1))):
-        raise ValueError(f"{columns.rows[broken[0]]} has a value that is not a finite number")
-    if columns.values[0, stated] > columns.values[-1, stated]:
+def _rising(columns: Columns, redshifts: RedshiftColumns, used: list[int]) -> Columns:
+    """Check the redshifts and the `used` columns, and put the rows in order of rising redshift."""
+    finite = np.isfinite(columns.values[:, redshifts.given + used]).all(axis=1)
+    if not finite.all():
+        raise ValueError(f"{columns.rows[finite.argmin()]} has a value that is not a finite number")
+    z = columns.values[:, redshifts.main]
+    if z[0] > z[-1]:
         columns = columns._replace(values=columns.values[::-1], rows=columns.rows[::-1])
-    z = columns.values[:, stated]
+        z = z[::-1]
     if z[0] < 0:
         raise ValueError(f"{columns.rows[0]} has a redshift below 0")
-    if len(broken := np.flatnonzero(np.diff(z) <= 0)):
-        raise ValueError(
-            f"its redshifts must rise or fall, unlike at {columns.rows[broken[0] + 1]}"
-        )
+    rising = np.diff(z) > 0
+    if not rising.all():
+        row = columns.rows[rising.argmin() + 1]
+        raise ValueError(f"its redshifts must rise or fall, unlike at {row}")
     return columns
 
 
-def _bins(columns: Columns, redshifts: Redshifts, values: np.ndarray) -> _Bins | None:
-    """The histogram's bins, or None if the table gives no edges."""
+def _bins(columns: Columns, redshifts: RedshiftColumns, values: np.ndarray) -> _Bins | None:
+    """Return the histogram's bins, or None if the table gives no edges."""
     lower, centre, upper = (None if n is None else columns.values[:, n] for n in redshifts)
-    if lower is not None and upper is not None:
-        bins = _Bins(lower, upper)
-    elif lower is not None:
+    if upper is None:
+        if lower is None:
+            return None
         last = 2 * lower[-1] - lower[-2] if centre is None else 2 * centre[-1] - lower[-1]
         if centre is None and values[-1] and not _is_even(np.diff(lower)):
             raise ValueError("its bins are uneven, so the last one's end is unknown: add z_high")
-        bins = _Bins(lower, np.append(lower[1:], last))
-    elif upper is not None:
+        upper = np.append(lower[1:], last)
+    elif lower is None:
         first = 2 * upper[0] - upper[1] if centre is None else 2 * centre[0] - upper[0]
         if centre is None and values[0] and not _is_even(np.diff(upper)):
             raise ValueError("its bins are uneven, so the first one's start is unknown: add z_low")
-        bins = _Bins(np.append(first, upper[:-1]), upper)
-    else:
-        return None
+        lower = np.append(first, upper[:-1])
+
     # Empty bins may overlap their neighbours, as at the ends of CFHTLenS's and DECADE's tables.
-    after_the_last = np.maximum(bins.lower, np.append(bins.lower[0], bins.upper[:-1]))
-    bins = _Bins(np.where(values == 0, after_the_last, bins.lower), bins.upper)
-    before_the_next = np.minimum(bins.upper, np.append(bins.lower[1:], bins.upper[-1]))
-    bins = _Bins(bins.lower, np.where(values == 0, before_the_next, bins.upper))
+    empty = values == 0
+    previous_end = np.append(lower[0], upper[:-1])
+    lower = np.where(empty, np.maximum(lower, previous_end), lower)
+    next_start = np.append(lower[1:], upper[-1])
+    upper = np.where(empty, np.minimum(upper, next_start), upper)
+
+    bins = _Bins(lower, upper)
     broken = bins.widths <= 0
-    broken[1:] |= (bins.lower[1:] < bins.upper[:-1]) & ~bins.touching
+    broken[1:] |= (lower[1:] < upper[:-1]) & ~bins.touching
     if centre is not None:
-        broken |= ((centre < bins.lower) | (centre > bins.upper)) & (values != 0)
+        broken |= ((centre < lower) | (centre > upper)) & ~empty
     if broken.any():
-        row = columns.rows[int(broken.argmax())]
+        row = columns.rows[broken.argmax()]
         raise ValueError(f"the bin of {row} overlaps another, or its redshifts are out of order")
     return bins
 
 
 def _steps(bins: _Bins, values: np.ndarray) -> RedshiftTable:
-    """Level within each bin, and zero in any gap between them."""
+    """Return a table that is level within each bin, and zero in any gap between bins."""
     upper = np.append(np.where(bins.touching, bins.lower[1:], bins.upper[:-1]), bins.upper[-1])
     zeros = np.zeros_like(values)
     redshifts = np.column_stack([bins.lower, bins.lower, upper, upper]).ravel()
@@ -128,7 +135,7 @@ def _steps(bins: _Bins, values: np.ndarray) -> RedshiftTable:
 
 
 def _through_centres(bins: _Bins, centres: np.ndarray, values: np.ndarray) -> RedshiftTable:
-    """Linear between the centres, and level from the outer ones to the histogram's ends."""
+    """Return a table that is linear between the centres, and level from there to the two ends."""
     if values[0]:
         centres = np.append(max(bins.lower[0], 0), centres)
         values = np.append(values[0], values)
@@ -139,6 +146,7 @@ def _through_centres(bins: _Bins, centres: np.ndarray, values: np.ndarray) -> Re
 
 
 def _check_density(columns: Columns, values: np.ndarray) -> None:
+    """Refuse values that are not a number density in (h/Mpc)³."""
     header = columns.header
     if "mpc" in header and not re.search(r"(?<![a-z])h(?![a-z])|hmpc|mpch", header):
         raise ValueError("its header has Mpc without h")
@@ -158,25 +166,20 @@ def _check_signs(columns: Columns, values: np.ndarray) -> None:
         )
 
 
-def _account(columns: Columns, redshifts: Redshifts, column: int, quantity: str) -> str:
-    def named(number: int) -> str:
-        return f"column {columns.name(number)}"
-
-    roles = ("lower edges", "centres", "upper edges")
-    if redshifts.lower is None and redshifts.upper is None:
-        where = f"at the redshifts in {named(_stated_column(redshifts))}, linear between them"
+def _account(columns: Columns, redshifts: RedshiftColumns, column: int, quantity: str) -> str:
+    """Say for the log which columns were read as what."""
+    if redshifts.has_edges:
+        roles = zip(("lower edges", "centres", "upper edges"), redshifts, strict=True)
+        parts = [f"{role} in column {columns.name(n)}" for role, n in roles if n is not None]
+        where = f"in bins with {', '.join(parts)}"
     else:
-        where = "in bins with " + ", ".join(
-            f"{role} in {named(number)}"
-            for role, number in zip(roles, redshifts, strict=True)
-            if number is not None
-        )
+        where = f"at the redshifts in column {columns.name(redshifts.main)}, linear between them"
     table = f" of the table {columns.extension}" if columns.extension else ""
-    return f"{len(columns.values)} rows{table}; {named(column)} is {quantity} {where}"
+    return f"{len(columns.values)} rows{table}; column {columns.name(column)} is {quantity} {where}"
 
 
 def _edge_warning(name: str, table: RedshiftTable) -> str | None:
-    """Warns of untitled points that look like a histogram's lower edges, as KiDS-450's are."""
+    """Warn of untitled points that look like a histogram's lower edges, as KiDS-450's are."""
     z, values = table
     steps = np.diff(z)
     if len(z) < 20 or z[0] > 0 or values[0] <= 0 or steps[0] < 0.01 or not _is_even(steps):
@@ -189,9 +192,9 @@ def _edge_warning(name: str, table: RedshiftTable) -> str | None:
 
 
 def _reading(
-    name: str, columns: Columns, redshifts: Redshifts, column: int, density: bool
+    name: str, columns: Columns, redshifts: RedshiftColumns, column: int, density: bool
 ) -> Reading:
-    z = columns.values[:, _stated_column(redshifts)]
+    z = columns.values[:, redshifts.main]
     values = columns.values[:, column]
     rows = RedshiftTable(z, values)
     _check_signs(columns, values)
@@ -219,13 +222,17 @@ def _reading(
     account = _account(columns, redshifts, column, quantity)
     if negative := np.count_nonzero(rows.values < 0):
         account += f"; small negative values ({negative}) " + ("count as 0" if density else "stay")
-    unclear = bins is None and not columns.titles and not density
-    return Reading(name, table, rows, account, _edge_warning(name, table) if unclear else None)
+    if bins or columns.titles or density:
+        return Reading(name, table, rows, account)
+    return Reading(name, table, rows, account, _edge_warning(name, table))
 
 
 def read_redshift_tables(key: str, given: str, density: bool) -> list[Reading]:
-    """From FILE or FILE:COLUMN: one number `density` in (h/Mpc)³, or else dN/dz, of any
-    normalisation, for each tomographic bin. Messages begin with the config's `key`."""
+    """Read the FILE or FILE:COLUMN that the config's `key` has `given`.
+
+    The result is one number `density` in (h/Mpc)³, or else dN/dz, of any normalisation, for each
+    tomographic bin. Messages begin with the key.
+    """
     path, choice = split_column(given)
     name = Path(given).name
     try:
@@ -251,7 +258,7 @@ def read_redshift_tables(key: str, given: str, density: bool) -> list[Reading]:
 
 
 def read_redshift_table(key: str, given: str, density: bool) -> RedshiftTable:
-    """The table of a file that holds only one, or of the column that FILE:COLUMN picks."""
+    """Read a file that holds only one table, or the column that FILE:COLUMN picks."""
     first, *others = read_redshift_tables(key, given, density)
     if others:
         raise InputError(f"{key}: {given} has several bins: pick one, such as {first.name}")

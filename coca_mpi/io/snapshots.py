@@ -13,10 +13,9 @@ import hdf5plugin  # noqa: F401  (registers Blosc and other filters with HDF5)
 import numpy as np
 
 from coca_mpi.errors import InputError
-from coca_mpi.io.file_kinds import refuse_other_format, refuse_other_kind
+from coca_mpi.io.file_kinds import other_snapshot_format, refuse_other_format, refuse_other_kind
 from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.formats import check_version
-from coca_mpi.io.other_formats import other_format
 from coca_mpi.io.snapshot_headers import SnapshotHeader, read_header, stated
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
@@ -57,7 +56,7 @@ def _files(name: str) -> list[Path]:
     named = next((path for path in map(Path, options) if path.is_file()), Path(name))
     refuse_other_format("snapshot", named)
     refuse_other_kind("snapshot", named)
-    if kind := other_format(named):
+    if kind := other_snapshot_format(named):
         raise InputError(
             f"{named} is in {kind}. Only HDF5 in GADGET's or SWIFT's layout is read: convert it"
         )

@@ -1,8 +1,10 @@
-"""What the text around a table's numbers says: units, redshift, cosmology and column titles."""
+"""Reads the text around a spectrum's numbers: units, redshift, cosmology and column titles."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+from coca_mpi.io.cells import find_titles
 
 _NUMBER = r"(\d+(?:[.,p]\d+|\.)?(?:e[-+]?\d+)?|\.\d+)"
 _IS = r"\s*(?:[=:~≈,;]|is|of)?\s*"
@@ -40,38 +42,51 @@ def _value(text: str) -> float:
 
 
 def _plain(line: str) -> str:
-    """In lower case, without the marks of LaTeX, superscripts, quotes or underscores."""
+    """Return a line in lower case, without LaTeX's marks, superscripts, quotes or underscores."""
     line = unicodedata.normalize("NFKC", line[:2000]).lower().replace("\u2212", "-")
     line = re.sub(r"\\(?:mathrm|rm|text|[,;! ])|[\\${}\"']", "", line).replace("**", "^")
     return re.sub(r"[\s_]+", " ", re.sub("megaparsecs?", "mpc", line))
 
 
+def _without_asides(lines: Sequence[str]) -> str:
+    return _ASIDES.sub(" ", "\n".join(map(_plain, lines)))
+
+
 def redshifts_in(text: str) -> list[float]:
-    """Those that a header or a file's name states, as redshifts or as scale factors."""
-    text = _ASIDES.sub(" ", "\n".join(map(_plain, text.split("\n"))))
-    times = [a for a in map(_value, _SCALE_FACTOR.findall(text)) if 0 < a <= 1]
-    stated = [*map(_value, _REDSHIFT.findall(text)), *(1 / a - 1 for a in times)]
+    """Return the redshifts that a header or a file's name states, also as scale factors."""
+    text = _without_asides(text.split("\n"))
+    stated = [_value(found) for found in _REDSHIFT.findall(text)]
+    scale_factors = map(_value, _SCALE_FACTOR.findall(text))
+    stated += [1 / a - 1 for a in scale_factors if 0 < a <= 1]
     return list(dict.fromkeys(z for z in stated if z <= 1e4))
 
 
-class TableHeader:
-    """`above` is the text before the first row, and `among` that beside or below the rows."""
+def _split_titles(line: str) -> list[list[str]]:
+    """Cut a line into words in lower case, without the units in brackets."""
+    line = re.sub(r"\[.*?\]|\(.*?\)", "", line.lower())
+    return [re.findall(r'[^\s,;|"#%!]+', line)]
 
-    def __init__(self, above: Sequence[str], among: Sequence[str] = ()) -> None:
+
+class TableHeader:
+    """The statements in the lines `above` a table's rows, and in the `remarks` among the rows."""
+
+    def __init__(self, above: Mapping[int, str], remarks: Sequence[str]) -> None:
         self._above = above
-        self._text = _ASIDES.sub(" ", "\n".join(map(_plain, [*among, *above])))
-        self.redshifts = redshifts_in("\n".join([*above, *among]))
+        self._text = _without_asides([*remarks, *above.values()])
+        self.redshifts = redshifts_in("\n".join([*above.values(), *remarks]))
 
     @property
     def k_units(self) -> set[str]:
-        """Each of "h/Mpc", "1/Mpc" and "1/kpc" (with or without h) that is given for k."""
+        """The units given for k, among "h/Mpc", "1/Mpc" and "1/kpc" (with or without h)."""
+        units = set()
         rest, with_h = _K_WITH_H.subn(" ", self._text)
-        found = {
-            "h/Mpc": with_h,
-            "1/Mpc": _K_WITHOUT_H.search(rest),
-            "1/kpc": re.search(_INVERSE.format("kpc"), rest),
-        }
-        return {unit for unit, stated in found.items() if stated}
+        if with_h:
+            units.add("h/Mpc")
+        if _K_WITHOUT_H.search(rest):
+            units.add("1/Mpc")
+        if re.search(_INVERSE.format("kpc"), rest):
+            units.add("1/kpc")
+        return units
 
     @property
     def power_has_h(self) -> bool | None:
@@ -93,24 +108,22 @@ class TableHeader:
     @property
     def cosmology(self) -> dict[str, float]:
         """The parameters that are stated, by their config keys."""
-        found = {
-            key: _value(match[1])
-            for key, name in _PARAMETERS.items()
-            if (match := re.search(rf"(?<![a-z/])(?<![a-z] ){name} ?[=:] ?{_NUMBER}", self._text))
-        }
-        if found.get("h", 0) > 10:
+        found = {}
+        for key, name in _PARAMETERS.items():
+            if match := re.search(rf"(?<![a-z/])(?<![a-z] ){name} ?[=:] ?{_NUMBER}", self._text):
+                found[key] = _value(match[1])
+        if found.get("h", 0) > 10:  # it is H0
             found["h"] /= 100
         return found
 
     def titles(self, width: int) -> list[str]:
-        """In lower case: CLASS's numbered ones, however many, or else a line of `width`."""
-        for line in reversed(self._above):
-            if len(numbered := re.findall(r"(?<!\S)\"?\d+:(-?[a-z]\S*)", line.lower())) > 1:
+        """Return CLASS's numbered titles, however many, or else `width` titles, in lower case."""
+        for line in reversed(list(self._above.values())):
+            numbered = re.findall(r"(?<!\S)\"?\d+:(-?[a-z]\S*)", line.lower())
+            if len(numbered) > 1:
                 return [title.strip('",;') for title in numbered]
-            if len(numbered := re.findall(r"[,;]\"?\d+:(-?[a-z][^\s,;]*)", line.lower())) > 1:
+            numbered = re.findall(r"[,;]\"?\d+:(-?[a-z][^\s,;]*)", line.lower())
+            if len(numbered) > 1:  # a spreadsheet saved them, and no delimiter precedes the first
                 return ["k", *(title.strip('"') for title in numbered)]
-        for line in reversed(self._above):
-            words = re.findall(r'[^\s,;|"#%!]+', re.sub(r"\[.*?\]|\(.*?\)", "", line.lower()))
-            if len(words) == width and words[0].startswith("k"):
-                return words
-        return []
+        _, titles = find_titles(self._above, width, _split_titles, lambda words: words[0][0] == "k")
+        return titles

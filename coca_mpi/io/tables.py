@@ -1,4 +1,4 @@
-"""Linear theory tables: which layout one has, and the spectrum that it holds."""
+"""Reads a table of linear theory: finds its layout and units, and returns its spectrum."""
 
 import math
 import re
@@ -23,8 +23,9 @@ _STEEPEST = 4  # |d ln P / d ln k|, for telling rounded k from different spectra
 
 
 class Table(NamedTuple):
-    """A transfer table gives a shape only. `warnings` are warnings about how it was read.
+    """A spectrum as a file gave it, with `warnings` about how it was read.
 
+    A table of transfer functions gives only a shape, so `has_amplitude` is false for it.
     `unit_factor` would bring P to (Mpc/h)³, if the header gives P and k in unlike units.
     `rounded_below` is the highest k, in h/Mpc, that several rows shared.
     """
@@ -38,27 +39,26 @@ class Table(NamedTuple):
 
 
 def _check(path: Path, table: Numbers, good: np.ndarray, problem: str) -> None:
+    """Refuse the first row that is not `good`, by its line."""
     if not good.all():
         raise InputError(f"{path}, line {table.lines[np.argmin(good)]}: {problem}")
 
 
-def _rows(table: Numbers, chosen: np.ndarray | slice) -> Numbers:
-    return table._replace(values=table.values[chosen], lines=table.lines[chosen])
-
-
 def _in_order(path: Path, table: Numbers) -> Numbers:
-    """With k never falling, and without a spreadsheet's row numbers, repeated rows or k = 0."""
+    """Order the rows by rising k, and drop a spreadsheet's row numbers, repeated rows and k = 0."""
     values = table.values
-    if values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1):
-        table = table._replace(values=(values := values[:, 1:]))
+    if table.width > 2 and values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1):
+        values = values[:, 1:]
+        table = table._replace(values=values)
     _check(path, table, np.isfinite(values[:, 0]), "k is not a finite number")
-    table = _rows(table, np.append(True, np.any(values[1:] != values[:-1], axis=1)))
+    table = table.select(np.append(True, np.any(values[1:] != values[:-1], axis=1)))
     if np.sign(np.diff(table.values[:, 0])).sum() < 0:
-        table = _rows(table, slice(None, None, -1))
-    rising = np.append(True, np.diff(table.values[:, 0]) >= 0)
+        table = table.select(slice(None, None, -1))
+    k = table.values[:, 0]
+    rising = np.append(True, np.diff(k) >= 0)
     _check(path, table, rising, "k must only rise or only fall; give one redshift to a file")
-    if table.values[0, 0] == 0:
-        table = _rows(table, table.values[:, 0] > 0)
+    if k[0] == 0:
+        table = table.select(k > 0)
     if len(np.unique(table.values[:, 0])) < 4:
         raise InputError(f"the table {path} needs at least 4 different k, in its first column")
     return table
@@ -67,7 +67,7 @@ def _in_order(path: Path, table: Numbers) -> Numbers:
 def _spectrum(
     layout: str, k: np.ndarray, values: np.ndarray, c: Cosmology, per_mpc: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """k in h/Mpc and P in (Mpc/h)³, from two columns."""
+    """Convert two columns in this layout to k in h/Mpc and P in (Mpc/h)³."""
     with np.errstate(all="ignore"):
         if layout in _LOG_LAYOUTS:
             k = 10**k
@@ -79,10 +79,10 @@ def _spectrum(
         return (k / c.h, values * c.h**3) if per_mpc else (k, values)
 
 
-def _readings(
+def _misfits(
     k: np.ndarray, values: np.ndarray, c: Cosmology, logarithms: bool
 ) -> dict[tuple[str, bool], float]:
-    """The misfit to the cosmology for each layout, with k in h/Mpc (False) or 1/Mpc (True)."""
+    """Return the misfit to the cosmology's shape, by layout and by whether k is in 1/Mpc."""
     return {
         (layout, per_mpc): misfit(*_spectrum(layout, k, values, c, per_mpc), c)
         for layout in (_LOG_LAYOUTS if logarithms else _PLAIN_LAYOUTS)
@@ -90,22 +90,20 @@ def _readings(
     }
 
 
-def _resembled(k: np.ndarray, values: np.ndarray, c: Cosmology) -> str | None:
-    """The one layout in which a column has about the cosmology's shape."""
+def _resembled_layout(k: np.ndarray, values: np.ndarray, c: Cosmology) -> str | None:
+    """Return the layout in which a column has about the cosmology's shape, if only one does."""
     if k[0] > 0.05 or k[-1] < 0.1:  # away from the turnover, any power law resembles something
         return None
-    readings = _readings(k, values, c, logarithms=False)
-    close = {layout for (layout, _), value in readings.items() if value < _RECOGNISED}
+    misfits = _misfits(k, values, c, logarithms=False)
+    close = {layout for (layout, _), value in misfits.items() if value < _RECOGNISED}
     return close.pop() if len(close) == 1 else None
 
 
-def _first_slope(x: np.ndarray, y: np.ndarray) -> float:
-    third = np.unique(x, return_index=True)[1][2]
-    return float((y[third] - y[0]) / (x[third] - x[0]))
-
-
 def _total_column(titles: list[str], width: int) -> int | None:
-    for pattern in _TOTAL_TITLES if len(titles) == width else ():
+    """Return the number, from 1, of the column that is titled as total matter."""
+    if len(titles) != width:
+        return None
+    for pattern in _TOTAL_TITLES:
         for column, title in enumerate(titles, 1):
             if re.fullmatch(pattern, title):
                 return column
@@ -113,24 +111,31 @@ def _total_column(titles: list[str], width: int) -> int | None:
 
 
 def _layout(path: Path, table: Numbers, header: TableHeader, c: Cosmology) -> str:
+    """Recognise the table's layout, or refuse it with the keys that would settle the matter."""
     k = table.values[:, 0]
     second = table.values[:, 1]
-    width = table.values.shape[1]
+    width = table.width
     if np.count_nonzero(k < 0) > 1:
-        readings = _readings(k, second, c, logarithms=True)
-        likely, _ = min(readings, key=readings.__getitem__)
+        misfits = _misfits(k, second, c, logarithms=True)
+        suggested, _ = min(misfits, key=misfits.__getitem__)
         raise InputError(
             f"{path} holds logarithms, which may be of P (MP-GenIC) or of Delta^2 (N-GenIC, "
-            f'2LPTic). Its shape suggests initial.table_layout = "{likely}"; set that key to '
-            "log-k-log-p or log-k-log-delta2"
+            f'2LPTic). Its shape suggests initial.table_layout = "{suggested}"; set that key '
+            "to log-k-log-p or log-k-log-delta2"
         )
     _check(path, table, k > 0, "k must be positive")
     if width > 2 and np.all(table.values[:3, 1:3] < 0):
         return "class-transfer"
+    # A transfer function starts flat, and then falls.
     with np.errstate(all="ignore"):
-        slope = _first_slope(np.log(k), np.log(np.abs(second)))
+        log_k = np.log(k)
+        log_second = np.log(np.abs(second))
+        third = np.unique(log_k, return_index=True)[1][2]
+        slope = (log_second[third] - log_second[0]) / (log_k[third] - log_k[0])
     flat = k[0] < 3e-3 and abs(slope) < 0.1 and abs(second[-1]) < 0.3 * second[0]
-    likely = _resembled(k, second, c) or ("camb-transfer" if flat and width > 2 else "k-p")
+    likely = _resembled_layout(k, second, c)
+    if likely is None:
+        likely = "camb-transfer" if flat and width > 2 else "k-p"
     titled = _total_column(header.titles(width), width)
     if likely == "camb-transfer" and (width in (7, 13) or (titled and width > 2)):
         return likely
@@ -153,7 +158,8 @@ def _layout(path: Path, table: Numbers, header: TableHeader, c: Cosmology) -> st
 
 
 def _column(path: Path, table: Numbers, header: TableHeader, layout: str) -> int:
-    width = table.values.shape[1]
+    """Return the number, from 1, of the column that holds total matter."""
+    width = table.width
     if width == 2 or not layout.endswith("transfer"):
         return 2
     titles = header.titles(width)
@@ -170,7 +176,10 @@ def _column(path: Path, table: Numbers, header: TableHeader, layout: str) -> int
 
 
 def _check_units(path: Path, header: TableHeader, fits_per_mpc: bool) -> None:
-    """Where a header names both units, the table's shape says which one k has."""
+    """Refuse a header that gives k in another unit than h/Mpc.
+
+    Where it names both h/Mpc and 1/Mpc, the table's shape says which one k has.
+    """
     units = header.k_units
     if units == {"1/kpc"}:
         raise InputError(
@@ -186,29 +195,30 @@ def _check_units(path: Path, header: TableHeader, fits_per_mpc: bool) -> None:
 
 
 def _shape_warnings(
-    path: Path, readings: dict[tuple[str, bool], float], used: tuple[str, bool], wide: bool
+    path: Path, misfits: dict[tuple[str, bool], float], layout: str, per_mpc: bool, width: int
 ) -> list[str]:
-    own = readings[used]
-    best = min(readings, key=readings.__getitem__)
+    """Warn of a shape that is far from the cosmology's, and name any reading that would fit."""
+    own = misfits[layout, per_mpc]
     if own <= SAME_SHAPE or math.isinf(own):
         return []
+    best_layout, best_per_mpc = min(misfits, key=misfits.__getitem__)
     remedies = []
-    if readings[best] < min(own / 2, _RECOGNISED):
-        if best[0] == "k-delta2" != used[0]:
+    if misfits[best_layout, best_per_mpc] < min(own / 2, _RECOGNISED):
+        if best_layout == "k-delta2" and layout != "k-delta2":
             remedies.append('the titles "k Delta^2" and no initial.table_layout')
-        elif best[0] != used[0]:
-            remedies.append(f'initial.table_layout = "{best[0]}"')
-        if best[1] != used[1]:
-            remedies.append(f'initial.table_units = "{"1/Mpc" if best[1] else "h/Mpc"}"')
-    check = (
-        f"{'initial.table_column, ' if wide else ''}that the table is linear, its units "
-        "(initial.table_units), and cosmology.omega_m, omega_b, h and n_s"
-    )
-    advice = (
-        f"It fits with {' and '.join(remedies)}; otherwise check [cosmology]"
-        if remedies
-        else f"Unless that is meant, check {check}"
-    )
+        elif best_layout != layout:
+            remedies.append(f'initial.table_layout = "{best_layout}"')
+        if best_per_mpc != per_mpc:
+            units = "1/Mpc" if best_per_mpc else "h/Mpc"
+            remedies.append(f'initial.table_units = "{units}"')
+    if remedies:
+        advice = f"It fits with {' and '.join(remedies)}; otherwise check [cosmology]"
+    else:
+        column_key = "initial.table_column, " if width > 2 else ""
+        advice = (
+            f"Unless that is meant, check {column_key}that the table is linear, its units "
+            "(initial.table_units), and cosmology.omega_m, omega_b, h and n_s"
+        )
     return [
         f"the shape of {path} is far from the stated cosmology's: their ratio varies with k by a "
         f"factor of {math.exp(min(own, 700)):.3g}. {advice}"
@@ -218,7 +228,10 @@ def _shape_warnings(
 def _merged(
     path: Path, table: Numbers, k: np.ndarray, power: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """One row for each k, where k was printed with too few digits, and the highest such k."""
+    """Average the rows that share a k because it was printed with too few digits.
+
+    Return k, P, and the highest k that rows shared, or 0.
+    """
     distinct, first, counts = np.unique(k, return_index=True, return_counts=True)
     if len(distinct) < 4:
         raise InputError(f"the table {path} needs at least 4 different k with power above zero")
@@ -232,45 +245,50 @@ def _merged(
 
 
 def read_table(initial: Initial, cosmology: Cosmology) -> Table:
-    """The cosmology gives n_s to transfer tables, h to those in 1/Mpc, and a shape to expect."""
+    """Read the file initial.power_spectrum.
+
+    The cosmology gives n_s to transfer tables, h to those in 1/Mpc, and a shape to expect.
+    """
     path = Path(initial.power_spectrum)
     table = _in_order(path, read_numbers(path))
     header = TableHeader(table.header, table.remarks)
     layout = initial.table_layout
-    width = table.width
     if layout == "auto":
         layout = _layout(path, table, header, cosmology)
     column = initial.table_column or _column(path, table, header, layout)
-    if column > width:
+    if column > table.width:
         raise InputError(f"{path} has no column {column}: set initial.table_column")
 
-    columns = table.values[:, [0, column - 1]].T
+    stated_k, stated_values = table.values[:, [0, column - 1]].T
     per_mpc = initial.table_units == "1/mpc"
-    _check(path, table, np.isfinite(columns[1]), f"column {column} is not a finite number")
-    k, power = _spectrum(layout, columns[0], columns[1], cosmology, per_mpc)
+    _check(path, table, np.isfinite(stated_values), f"column {column} is not a finite number")
+    k, power = _spectrum(layout, stated_k, stated_values, cosmology, per_mpc)
     _check(path, table, (k > 1e-30) & (k < 1e30), "k must be positive and of a sensible size")
+
+    # Zeros at either end mean that the spectrum is cut off there.
     filled = np.flatnonzero(power)
     kept = slice(filled[0], filled[-1] + 1) if len(filled) else slice(None)
-    band = (k[kept][0] if kept.start else 0.0, k[kept][-1] if power[-1] == 0 else math.inf)
-    table = _rows(table, kept)
-    k = k[kept]
+    k_min = k[kept][0] if kept.start else 0.0
+    k_max = k[kept][-1] if power[-1] == 0 else math.inf
+    band = (0.0, math.inf) if initial.extrapolate else (k_min, k_max)
+    table = table.select(kept)
     power = power[kept]
     _check(path, table, (power > 0) & (power < 1e100), "the power must be positive and finite")
-    k, power, rounded_below = _merged(path, table, k, power)
+    k, power, rounded_below = _merged(path, table, k[kept], power)
 
-    readings = _readings(columns[0], columns[1], cosmology, layout in _LOG_LAYOUTS)
+    misfits = _misfits(stated_k, stated_values, cosmology, layout in _LOG_LAYOUTS)
     if initial.table_units == "auto":
-        _check_units(path, header, readings[layout, True] < readings[layout, False])
-    warnings = _shape_warnings(path, readings, (layout, per_mpc), width > 2)
+        _check_units(path, header, misfits[layout, True] < misfits[layout, False])
+    warnings = _shape_warnings(path, misfits, layout, per_mpc, table.width)
 
-    transfer = layout.endswith("transfer")
     unit_factor = 1.0
     if layout.endswith("-p") and header.power_has_h == per_mpc:
         unit_factor = cosmology.h ** (-3 if per_mpc else 3)
+    transfer = layout.endswith("transfer")
+    tilt = f", n_s = {cosmology.n_s:g}" if transfer else ""
     source = (
-        f"{path.name}, layout {layout}, column {column}"
-        f"{f', n_s = {cosmology.n_s:g}' if transfer else ''}, "
+        f"{path.name}, layout {layout}, column {column}{tilt}, "
         f"{len(k)} rows, k = {k[0]:.3g} to {k[-1]:.3g} h/Mpc"
     )
-    spectrum = LinearSpectrum(k, power, source, (0.0, math.inf) if initial.extrapolate else band)
+    spectrum = LinearSpectrum(k, power, source, band)
     return Table(spectrum, not transfer, header, warnings, unit_factor, rounded_below)

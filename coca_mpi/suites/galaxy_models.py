@@ -9,7 +9,7 @@ import numpy as np
 
 from coca_mpi.config.schema import Config
 from coca_mpi.suites.table import ParameterTable
-from coca_mpi.suites.table_cells import places
+from coca_mpi.suites.table_cells import listing
 
 _MASSES = ("galaxies.log_m_min", "galaxies.log_m0", "galaxies.log_m1")
 _REPORTED = "coca_mpi/galaxy_models"  # kept as JSON too, for runs whose folders are deleted
@@ -41,7 +41,7 @@ def shift_warnings(table: ParameterTable, config_of: Callable[[int], Config]) ->
     if not alike:
         return []
     return [
-        f"in {places('row', sorted(alike))}, log_m_min, log_m0 and log_m1 differ only by a shift "
+        f"in {listing('row', sorted(alike))}, log_m_min, log_m0 and log_m1 differ only by a shift "
         "that galaxies.number_density undoes: theta differs, but the shift has no effect. Hold one "
         "of the masses fixed. suite.hdf5 has the masses as they were run"
     ]

@@ -1,4 +1,4 @@
-"""What the titles of a table stand for: a config key, or a quantity that gives one."""
+"""Finds the quantity that a column's title stands for: a config key, or what converts to one."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -8,13 +8,13 @@ from statistics import median
 from coca_mpi.config.reader import kinds_of
 from coca_mpi.config.schema import Config
 
-IGNORED = "-"
+IGNORED = "-"  # the quantity of a column that is known to set nothing, such as "name"
 CUT_MASS_TITLES = ("logmcut", "log10mcut")  # as `plain` leaves them; they mark AbacusHOD's tables
 _GREEK = str.maketrans(
     {"Ω": "omega", "ω": "physical", "σ": "sigma", "ν": "nu", "Σ": "sum", "Λ": "lambda"}
     | {"₈": "8", "₀": "0", "²": "2"}
 )
-# Titles as `plain` leaves them. What is no config key is converted in table_cosmology.py.
+# Titles as `plain` leaves them. What is no config key is converted in conversions.py.
 _NAMES = {
     "cosmology.omega_m": "om om0 omm omega0 omegam0 omegamatter",
     "cosmology.omega_b": "ob ob0 omb omegab0 omegabaryon",
@@ -60,16 +60,27 @@ PHYSICAL = {
     "omega_nu": ("omnuh2", 1.0),
 }
 _COSMIC_EMU = {"omega_m": (0.12, 0.155), "omega_b": (0.0215, 0.0235)}  # its design's ranges
+# Only beside logM_cut do these titles have AbacusHOD's meanings.
+_BESIDE_CUT_MASS = {
+    **dict.fromkeys(CUT_MASS_TITLES, "logM_cut"),
+    "log10m1": "galaxies.log_m1",
+    "sigma": "sigma",
+    "logsigma": "logsigma",
+    "log10sigma": "logsigma",
+    "kappa": "kappa",
+}
+_LARGEST_RUNNING = 0.1  # AbacusSummit's cosmologies also have an alpha_s, the running of n_s
 
 
 def plain(title: str) -> str:
+    """Return a title in lower case and Latin letters, without units, punctuation or LaTeX."""
     title = re.sub(r"\s*[\[(](eV|Mpc/h|km/s/Mpc)[\])]$", "", title.replace("\u2126", "Ω"))
     return re.sub(r"\\(rm|mathrm)|[-_\s${}\\^*()]", "", title.translate(_GREEK).lower())
 
 
 @lru_cache(maxsize=1024)
 def quantity_of(title: str) -> str | None:
-    """What a title stands for when read alone, if there is just one thing."""
+    """Return what a title stands for when it is read alone, or None if that is not one thing."""
     name = plain(title)
     if _LABELS.fullmatch(name):
         return IGNORED
@@ -79,14 +90,18 @@ def quantity_of(title: str) -> str | None:
     return _QUANTITIES.get(name) or (keys[0] if len(keys) == 1 else None)
 
 
-def lower_case(title: str) -> str:
-    """The entry of `PHYSICAL` that a title spells, if any, also in LaTeX."""
+def is_parameter(quantity: str | None) -> bool:
+    return quantity not in (None, IGNORED)
+
+
+def lower_case_density(title: str) -> str:
+    """Return the entry of `PHYSICAL` that a title spells, also in LaTeX, or else ""."""
     bare = re.sub(r"\\(rm|mathrm)|[\s${}\\]", "", title)
     return bare if bare in PHYSICAL else ""
 
 
 def _physical(titles: Collection[str], values: Mapping[str, Sequence[float]]) -> set[str]:
-    """Those of the lower-case densities in `values` that the other titles show to be Ω h²."""
+    """Return the lower-case densities in `values` that the other titles show to be Ω h²."""
     small = {name for name in values if median(values[name]) < PHYSICAL[name][1]}
     if "omega_cdm" in values or "omega_c" in small:
         return small | {"omega_cdm", "omega_b"}
@@ -100,45 +115,69 @@ def _physical(titles: Collection[str], values: Mapping[str, Sequence[float]]) ->
 
 def quantities_of(
     titles: Sequence[str], numbers: Sequence[Sequence[float]]
-) -> tuple[list[str | None], list[str | None]]:
-    """What each title stands for beside the others, given its column's numbers, and any doubt.
+) -> tuple[list[str | None], list[str]]:
+    """Return what each title stands for beside the others, given its column's numbers.
 
-    CLASS writes omega_b for Ωb h², where our key of that name is Ωb.
+    Warnings come second. CLASS writes omega_b for Ωb h², where our key of that name is Ωb.
     """
-    columns = list(zip(titles, numbers, strict=True))
-    values = {lower_case(title): each for title, each in columns if lower_case(title) and each}
-    physical = _physical(titles, values)
     alone = [quantity_of(title) for title in titles]
-    quantities = list(alone)
-    warnings = list[str | None]([None] * len(titles))
-    usuals = {own: median(each) for own, each in zip(alone, numbers, strict=True) if each}
-    small_baryons = usuals.get("cosmology.omega_b", 1) < PHYSICAL["omega_b"][1]
-    for column, (title, each) in enumerate(columns):
-        name = lower_case(title)
-        usual = median(each or [0])
+    densities = {}
+    medians = {}
+    for title, quantity, values in zip(titles, alone, numbers, strict=True):
+        if values:
+            medians[quantity] = median(values)
+            if name := lower_case_density(title):
+                densities[name] = values
+    physical = _physical(titles, densities)
+    small_baryons = medians.get("cosmology.omega_b", 1) < PHYSICAL["omega_b"][1]
+
+    quantities = []
+    warnings = []
+    for title, quantity, values in zip(titles, alone, numbers, strict=True):
+        name = lower_case_density(title)
+        usual = median(values or [0])
         if name in physical:
-            quantities[column] = PHYSICAL[name][0]
-            if name == "omega_m" or usual >= PHYSICAL[name][1]:
-                warnings[column] = (
+            quantity, boundary = PHYSICAL[name]
+            if name == "omega_m" or usual >= boundary:
+                warnings.append(
                     f"{title} is read as Ω h², as in CLASS and CosmicEmu. If {usual:g} is Ω "
                     f"itself, title it {name.capitalize()}"
                 )
         elif name == "omega_nu":  # nothing tells which it is
-            quantities[column] = None
-        elif name in values and usual < PHYSICAL[name][1]:
-            warnings[column] = (
+            quantity = None
+        elif name in densities and usual < PHYSICAL[name][1]:
+            warnings.append(
                 f"{title} is read as Ω itself, though {usual:g} is more usual for Ω h². If it is "
                 f"that, title it {PHYSICAL[name][0]}; if not, {name.capitalize()}"
             )
-        elif alone[column] == "Omega_cdm" and usual < PHYSICAL["omega_cdm"][1] and small_baryons:
-            warnings[column] = (
+        elif quantity == "Omega_cdm" and usual < PHYSICAL["omega_cdm"][1] and small_baryons:
+            warnings.append(
                 f"{title} and the baryons are read as Ω itself, though they are as small as Ω h². "
                 "If they are that, title them omch2 and ombh2"
             )
-        elif alone[column] == "cosmology.a_s" and usual > 0.1 and "cosmology.sigma_8" in alone:
-            quantities[column] = "1e9As"  # which σ8 will bear out, or not
-        elif plain(title) == "alpha" and any(str(own).startswith("galaxies.") for own in alone):
-            quantities[column] = "galaxies.alpha"
+        elif quantity == "cosmology.a_s" and usual > 0.1 and "cosmology.sigma_8" in alone:
+            quantity = "1e9As"  # which σ8 will bear out, or not
+        elif plain(title) == "alpha" and any(str(each).startswith("galaxies.") for each in alone):
+            quantity = "galaxies.alpha"
         elif plain(title) == "hubble" and usual > 2:  # as in CAMB's files
-            quantities[column] = "H0"
+            quantity = "H0"
+        quantities.append(quantity)
     return quantities, warnings
+
+
+def occupation_quantities(
+    titles: Sequence[str], numbers: Sequence[Sequence[float]]
+) -> list[str | None]:
+    """Return what each title stands for if the table is AbacusHOD's, given its column's numbers."""
+    names = [plain(title) for title in titles]
+    meanings = {"alpha": "galaxies.alpha", "alphac": "alpha_c", "alphas": "alpha_s"}
+    if any(name in CUT_MASS_TITLES for name in names):
+        meanings |= _BESIDE_CUT_MASS
+    elif "alphac" not in names:
+        meanings = {}
+    quantities = [meanings.get(name) for name in names]
+    if names.count("alphas") > 1 or "alphac" not in names:
+        for column, values in enumerate(numbers):
+            if names[column] == "alphas" and all(abs(v) <= _LARGEST_RUNNING for v in values):
+                quantities[column] = None
+    return quantities

@@ -109,7 +109,8 @@ def test_counts_offsets_and_ids_past_32_bits():
 
 
 def test_rows_past_4_gib_land_where_hdf5_looks(tmp_path):
-    from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
+    from coca_mpi.io.files import write_at
+    from coca_mpi.io.parallel_hdf5 import Dataset, lay_out
 
     path, row = tmp_path / "sparse.hdf5", 2**32 + 7
     offset = lay_out(path, {"ids": Dataset((row + 1,), np.uint64)}, lambda file: None)["ids"]

@@ -24,8 +24,8 @@ from coca_mpi.catalogues.mass_function import fitted_abundance
 from coca_mpi.catalogues.survey import Selection, survey_footprint
 from coca_mpi.config.schema import load_config
 from coca_mpi.errors import Stopped
+from coca_mpi.io.figures import shown_dots
 from coca_mpi.io.redshift_table import RedshiftTable
-from coca_mpi.io.sky_figures import shown_dots
 from coca_mpi.output import checkpoints
 from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.parallel.communicator import Communicator

@@ -76,7 +76,7 @@ def test_another_quantity_gets_no_spelling_hint(name):
 
 
 def test_hints_name_only_keys_that_exist():
-    from coca_mpi.config.other_codes import MEANINGS
+    from coca_mpi.config.hints import MEANINGS
 
     keys = {f"{section}.{key}" for section, keys in as_tables(Config()).items() for key in keys}
     assert {meaning.key for meaning in MEANINGS} - {None} <= keys

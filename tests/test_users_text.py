@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 
 from coca_mpi.errors import RunError
-from coca_mpi.io import figures, picture_failures
+from coca_mpi.io import figures, files
 from coca_mpi.io.columns import read_columns, read_columns_config, write_columns
 from coca_mpi.io.fits import write_table
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
@@ -88,6 +88,6 @@ def test_a_failed_picture_does_not_hide_that_the_folder_was_lost(monkeypatch):
     def lost():
         raise RunError("another job has the folder")
 
-    monkeypatch.setattr(picture_failures, "confirm_claims", lost)
-    with pytest.raises(RunError), picture_failures.optional_picture(Path("sky.png")):
+    monkeypatch.setattr(files, "confirm_claims", lost)
+    with pytest.raises(RunError), files.optional_picture(Path("sky.png")):
         lost()

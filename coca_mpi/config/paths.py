@@ -10,7 +10,7 @@ _VARIABLE = re.compile(r"\$\$|\$([A-Za-z_]\w*)|\$\{([^}]*)\}?|^%([A-Za-z_]\w*)%"
 
 
 def expanded(path: str) -> str:
-    """`path` with its variables replaced. One that is unset or empty is an InputError."""
+    """Replace the variables in `path`. One that is unset or empty is an InputError."""
 
     def value_of(match: re.Match[str]) -> str:
         if match[0] == "$$":
@@ -32,7 +32,7 @@ def expanded(path: str) -> str:
 
 
 def split_column(text: str) -> tuple[str, str | None]:
-    """The file and the column that FILE:COLUMN names. The column is None if there is none.
+    """Split FILE:COLUMN into the file and the column, which is None if there is none.
 
     A colon in a folder's name, or in the name of a file that exists, belongs to the path.
     """

@@ -1,4 +1,4 @@
-"""From a TOML file, a mapping and `--set` options to checked sections."""
+"""Reads a TOML file, a mapping and `--set` options into checked sections."""
 
 import dataclasses
 import os
@@ -7,27 +7,30 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast, get_type_hints
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast, get_type_hints
 
 from coca_mpi.config import hints, limits
-from coca_mpi.config.syntax import parse_document, parse_value, unquoted
+from coca_mpi.config.syntax import JsonDict, as_typed, parse_document, unquoted
 from coca_mpi.config.text import read_text
 from coca_mpi.config.values import Kind
 from coca_mpi.errors import InputError
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | None
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Source = str | os.PathLike[str] | Mapping[str, object] | None
 T = TypeVar("T")
 
 
-class Given(NamedTuple):
-    """Tables from one source, the folder that their paths start from, and a file's lines."""
+class ConfigLayer(NamedTuple):
+    """The tables from one source, the folder that their paths start from, and a file's lines."""
 
-    tables: Mapping[str, Any]
+    tables: Mapping[str, object]
     folder: Path
     lines: Sequence[str] = ()
 
-    def place_of(self, key: str, value: Any) -> str:
-        """For a message: the line that sets `key`, if only one can be meant."""
+    def place_of(self, key: str, value: object) -> str:
+        """Quote for a message the line that sets `key`, if only one can be meant."""
         found = [
             f" (line {number}: {line.strip()[:100]!r})"
             for number, line in enumerate(self.lines, 1)
@@ -36,39 +39,40 @@ class Given(NamedTuple):
         return found[0] if len(found) == 1 else ""
 
 
-def _read_file(path: Path) -> Given:
+def _read_file(path: Path) -> ConfigLayer:
     text = read_text(path, "config", limits.CONFIG_BYTES)
     lines = text.split("\n")
     try:
-        return Given(parse_document(text), path.absolute().parent, lines)
+        return ConfigLayer(parse_document(text), path.absolute().parent, lines)
     except (ValueError, RecursionError) as error:
-        number = re.search(r"at line (\d+)", str(error))
-        line = lines[min(int(number[1]), len(lines)) - 1].strip()[:100] if number else ""
+        line = ""
+        if number := re.search(r"at line (\d+)", str(error)):
+            line = lines[min(int(number[1]), len(lines)) - 1].strip()[:100]
         quoted = f": {line!r}{hints.for_line(line)}" if line else ""
         raise InputError(f"the config {path} is not valid TOML. {error}{quoted}") from None
 
 
-def _read_override(option: str, known: list[str]) -> Given:
+def _read_override(option: str, known: list[str]) -> ConfigLayer:
     name, equals, text = option.partition("=")
     section, dot, key = name.strip().partition(".")
     if not (equals and dot):
         hint = f"; {hints.for_key(_canonical(name), text, known)}" if equals else ""
         raise InputError(f"--set takes section.key=VALUE, not {option!r}{hint}")
-    return Given({section: {key: unquoted(text)}}, Path.cwd())
+    return ConfigLayer({section: {key: unquoted(text)}}, Path.cwd())
 
 
-def _unknown(name: str, value: Any, known: list[str]) -> InputError:
+def _unknown(name: str, value: object, known: list[str]) -> InputError:
     return InputError(f"unknown config key {name[:100]!r}; {hints.for_key(name, value, known)}")
 
 
-def _converted(name: str, kind: Kind, value: Any, layer: Given) -> Any:
+def _converted(name: str, kind: Kind, value: object, layer: ConfigLayer) -> object:
     try:
         converted = kind.convert(value, layer.folder)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except (ValueError, OverflowError, OSError):
         place = layer.place_of(name.partition(".")[2], value)
-        meant = parse_value(value) if isinstance(value, str) else value
+        meant = as_typed(value)
         shown = reprlib.repr(meant if isinstance(meant, int | float | list) else value)
         hint = hints.for_value(name, meant)
         raise InputError(f"{name} must be {kind.expected}, not {shown}{place}{hint}") from None
@@ -83,7 +87,7 @@ def _canonical(name: object) -> str:
 
 @cache
 def kinds_of(schema: type) -> dict[str, Kind]:
-    """By section.key."""
+    """Return the kind of each key of a dataclass of sections, by section.key."""
     return {
         f"{section}.{field.name}": field.metadata["kind"]
         for section, fields in get_type_hints(schema).items()
@@ -95,18 +99,19 @@ def read_sections(
     schema: type[T],
     source: Source,
     overrides: Sequence[str] = (),
-    defaults: Mapping[str, Any] | None = None,
+    defaults: Mapping[str, object] | None = None,
 ) -> T:
     """Fill a dataclass of sections. Paths are relative to the file, or else the working folder."""
     return filled(schema, layers_of(schema, source, overrides, defaults))
 
 
 def layers_of(
-    schema: type, source: Source, overrides: Sequence[str], defaults: Mapping[str, Any] | None
-) -> list[Given]:
-    layers = [Given(defaults or {}, Path.cwd())]
+    schema: type, source: Source, overrides: Sequence[str], defaults: Mapping[str, object] | None
+) -> list[ConfigLayer]:
+    """Return the `defaults`, the `source` and each of the `overrides` as layers, in that order."""
+    layers = [ConfigLayer(defaults or {}, Path.cwd())]
     if isinstance(source, Mapping):
-        layers.append(Given(source, Path.cwd()))
+        layers.append(ConfigLayer(source, Path.cwd()))
     elif isinstance(source, str | os.PathLike):
         layers.append(_read_file(Path(source)))
     elif source is not None:
@@ -114,23 +119,21 @@ def layers_of(
     return layers + [_read_override(option, list(kinds_of(schema))) for option in overrides]
 
 
-def filled(schema: type[T], layers: Sequence[Given]) -> T:
-    """A later layer's value replaces an earlier one's."""
+def filled(schema: type[T], layers: Sequence[ConfigLayer]) -> T:
+    """Fill a dataclass of sections. A later layer's value replaces an earlier one's."""
     sections = get_type_hints(schema)
     kinds = kinds_of(cast(type, schema))
-    given: dict[str, tuple[Any, Given]] = {}
+    given: dict[str, tuple[object, ConfigLayer]] = {}
     for layer in layers:
         seen = set()
         for title, table in layer.tables.items():
             section = _canonical(title)
-            if not isinstance(table, Mapping) and section in sections:
-                hint = hints.by_meaning(section, table)
-                raise InputError(
-                    f"{section} is a section: write [{section}] above its keys"
-                    + (f"; {hint}" if hint else "")
-                )
             if not isinstance(table, Mapping):
-                raise _unknown(section, table, list(kinds))
+                if section not in sections:
+                    raise _unknown(section, table, list(kinds))
+                message = f"{section} is a section: write [{section}] above its keys"
+                hint = hints.by_meaning(section, table)
+                raise InputError(f"{message}; {hint}" if hint else message)
             if not table and section not in sections:
                 raise InputError(
                     f"unknown config section {section[:100]!r}; there are {', '.join(sections)}"
@@ -144,7 +147,7 @@ def filled(schema: type[T], layers: Sequence[Given]) -> T:
                 seen.add(name)
                 given[name] = value, layer
 
-    values: dict[str, dict[str, Any]] = {section: {} for section in sections}
+    values: dict[str, JsonDict] = {section: {} for section in sections}
     for name, (value, layer) in given.items():
         section, _, key = name.partition(".")
         if value is not None:
@@ -152,8 +155,8 @@ def filled(schema: type[T], layers: Sequence[Given]) -> T:
     return schema(**{section: sections[section](**keys) for section, keys in values.items()})
 
 
-def as_tables(config: Any) -> dict[str, dict[str, Any]]:
-    """Sections as plain dicts and lists, ready for JSON and for reading again."""
+def as_tables(config: "DataclassInstance") -> dict[str, JsonDict]:
+    """Return a config's sections as plain dicts and lists, ready for JSON and for reading again."""
     return {
         section: {key: list(v) if isinstance(v, tuple) else v for key, v in keys.items()}
         for section, keys in dataclasses.asdict(config).items()

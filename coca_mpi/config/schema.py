@@ -1,8 +1,14 @@
-"""The keys of a simulation, their defaults, and the rules between them."""
+"""The keys of a simulation, their defaults, and the rules between them.
+
+Each dataclass is one section of a config. docs/config.md gives every key's meaning and unit. A key
+of type `Any` is "auto" or None at first, and has been given its value by the time that a run reads
+it: by `with_defaults`, or in simulation/resolve.py.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any, Self, TypeVar
 
 from coca_mpi.config import limits
@@ -41,7 +47,7 @@ _LOG_MASS = number(8, 17)
 class Box:
     size: float = key(128.0, number(0.01, 1e6))
     particles: int = key(64, whole(2, limits.PARTICLES, multiple=2))
-    mesh: int = key(0, whole(1, limits.MESH))
+    mesh: int = key(0, whole(1, limits.MESH))  # 0 until `with_defaults` sets it
 
     @property
     def cell(self) -> float:
@@ -92,7 +98,7 @@ class Initial:
 @dataclass(frozen=True)
 class Time:
     method: str = key("coca", choice(*METHODS))
-    steps: int = key(0, whole(1, limits.STEPS))
+    steps: int = key(0, whole(1, limits.STEPS))  # 0 until `with_steps` sets it
     forces: Any = key("auto", either(choice("auto", "all"), whole(0, limits.STEPS)))
     placement: str = key("spread", choice("spread", "last"))
     spacing: str = key("auto", choice("auto", "a", "log", "growth"))
@@ -120,31 +126,43 @@ class HaloOptions:
 
 @dataclass(frozen=True)
 class GalaxyOptions:
-    """Off unless a key is given. The others then take the `_USUAL_GALAXIES`."""
+    """The occupation model, which is false unless a key is given.
+
+    `with_defaults` then fills the other keys from `_USUAL_GALAXIES`.
+    """
 
     log_m_min: Any = key(None, _LOG_MASS)
-    sigma_log_m: Any = key(None, number(1e-3, 3))
+    sigma_log_m: float | None = key(None, number(1e-3, 3))
     log_m0: Any = key(None, _LOG_MASS)
     log_m1: Any = key(None, _LOG_MASS)
-    alpha: Any = key(None, number(0, 3))
+    alpha: float | None = key(None, number(0, 3))
     mass: Any = key(None, choice("fof", *OVERDENSITIES))
     number_density: float | None = key(None, number(1e-10, 1))
-    central_velocity_bias: Any = key(None, number(0, 5))
-    satellite_velocity_bias: Any = key(None, number(0, 5))
+    central_velocity_bias: float | None = key(None, number(0, 5))
+    satellite_velocity_bias: float | None = key(None, number(0, 5))
     seed: int | None = key(None, whole(0, 2**63 - 1))
 
     def __bool__(self) -> bool:
         return self != GalaxyOptions()
 
 
-_USUAL_GALAXIES = GalaxyOptions(13.0, 0.3, 13.0, 14.0, 1.0, "200m", None, 0.0, 1.0)
+_USUAL_GALAXIES = GalaxyOptions(
+    log_m_min=13.0,
+    sigma_log_m=0.3,
+    log_m0=13.0,
+    log_m1=14.0,
+    alpha=1.0,
+    mass="200m",
+    central_velocity_bias=0.0,
+    satellite_velocity_bias=1.0,
+)
 
 
 @dataclass(frozen=True)
 class SurveyOptions:
-    """True if a survey of galaxies is made, once `with_defaults` has filled in `randoms`.
+    """The survey's keys. They are true if it is made, once `with_defaults` has set `randoms`.
 
-    A footprint that only masks lensing maps leaves it false.
+    A footprint that only masks lensing maps leaves them false.
     """
 
     footprint: str | None = key(None, PATH)
@@ -157,7 +175,7 @@ class SurveyOptions:
 
 @dataclass(frozen=True)
 class LensingOptions:
-    sources: tuple[Any, ...] = key((), several(SOURCE, 0, limits.SOURCES))
+    sources: tuple[float | str, ...] = key((), several(SOURCE, 0, limits.SOURCES))
     beyond: str = key("refuse", choice(*BEYOND))
 
 
@@ -210,7 +228,7 @@ class Lightcone:
 
     @property
     def share(self) -> float:
-        """Of the cone's particles, that are output."""
+        """The fraction of the cone's particles that are output."""
         return self.subsample or float(self.particles)
 
 
@@ -236,6 +254,8 @@ class Output:
 
 @dataclass(frozen=True)
 class Config:
+    """All of a simulation's keys, by section."""
+
     box: Box = field(default_factory=Box)
     cosmology: Cosmology = field(default_factory=Cosmology)
     initial: Initial = field(default_factory=Initial)
@@ -266,14 +286,21 @@ class Config:
         """The snapshots' scale factors, in order of time."""
         return [max(1 / (1 + z), self.initial.a_start) for z in self.output.redshifts]
 
-    def changed(self, section: str, **keys: Any) -> Self:
-        """A copy with some keys of one section replaced, unchecked."""
+    def value(self, name: str) -> object:
+        """Return the value of a key such as "box.size"."""
+        return attrgetter(name)(self)
+
+    def changed(self, section: str, **keys: object) -> Self:
+        """Return a copy with some keys of one section replaced. It is not checked."""
         return replace(self, **{section: replace(getattr(self, section), **keys)})
 
     def resized(
         self, particles: int, factor: float | None = None, cell: float | None = None
     ) -> Self:
-        """The mesh is `factor` times as fine as the lattice. By default that and the cell stay."""
+        """Return a copy with so many `particles` a side, spaced by `cell` Mpc/h.
+
+        The mesh is `factor` times as fine as the lattice. By default, that and the cell stay.
+        """
         box = self.box
         mesh = round(particles * (factor or box.mesh / box.particles))
         return self.changed(
@@ -293,11 +320,11 @@ def with_method(
     config: AnyConfig,
     method: str,
     steps: int,
-    forces: int | str | None = None,
+    forces: Any | None = None,
     placement: str = "spread",
     spacing: str = "a",
 ) -> AnyConfig:
-    """The same universe under another integrator; by default with a force at every step."""
+    """Return the same universe under another integrator, by default with a force at every step."""
     return config.changed(
         "time",
         method=method,
@@ -305,11 +332,16 @@ def with_method(
         forces=steps if forces is None else forces,
         placement=placement,
         spacing=spacing,
-        discretisation="modified" if method in ("cola", "coca") else "standard",
+        discretisation=_usual_discretisation(method),
     )
 
 
+def _usual_discretisation(method: str) -> str:
+    return "modified" if method in ("cola", "coca") else "standard"
+
+
 def checked(config: AnyConfig) -> AnyConfig:
+    """Fill in the defaults that depend on other keys, and refuse keys that conflict."""
     config = with_defaults(config)
     for check in (
         _check_box,
@@ -326,7 +358,7 @@ def checked(config: AnyConfig) -> AnyConfig:
 
 
 def with_steps(config: AnyConfig, usual: int = DEFAULT_STEPS) -> AnyConfig:
-    """Steps that were not given are the `usual` number, or one for each force if that is more."""
+    """Default time.steps to the `usual` number, or to one for each force if that is more."""
     forces = 0 if isinstance(config.time.forces, str) else config.time.forces
     return config.changed("time", steps=config.time.steps or max(usual, forces))
 
@@ -348,14 +380,13 @@ def with_defaults(config: AnyConfig) -> AnyConfig:
     if time.spacing == "auto":
         config = config.changed("time", spacing="growth" if time.method == "bullfrog" else "a")
     if time.discretisation == "auto":
-        comoving = time.method in ("cola", "coca")
-        config = config.changed("time", discretisation="modified" if comoving else "standard")
+        config = config.changed("time", discretisation=_usual_discretisation(time.method))
     redshifts = tuple(sorted(set(config.output.redshifts), reverse=True))
     return _with_catalogues(config.changed("output", redshifts=redshifts))
 
 
 def _with_catalogues(config: AnyConfig) -> AnyConfig:
-    """Haloes get the mass that their galaxies need."""
+    """Fill in the defaults of galaxies and surveys, and give haloes the galaxies' mass."""
     if config.galaxies:
         given = {name: value for name, value in vars(config.galaxies).items() if value is not None}
         config = replace(config, galaxies=replace(_USUAL_GALAXIES, **given))
@@ -381,7 +412,7 @@ def _check_box(config: Config) -> None:
             f"cosmology.omega_b ({cosmology.omega_b:g}) must be less than cosmology.omega_m "
             f"({cosmology.omega_m:g}), which includes it"
         )
-    if time.forces != "auto" and time.forces > time.steps:
+    if isinstance(time.forces, int) and time.forces > time.steps:
         raise InputError(
             f"time.forces ({time.forces}) cannot exceed time.steps ({time.steps}): set "
             f"time.steps = {time.forces}, or leave that key out"
@@ -434,7 +465,8 @@ def _check_initial(config: Config) -> None:
 
 
 def check_seed(generator: str, seed: int) -> None:
-    if seed >> (bits := limits.SEED_BITS[generator]):
+    bits = limits.SEED_BITS[generator]
+    if seed >= 2**bits:
         raise InputError(
             f'initial.generator = "{generator}" needs seeds under 2^{bits}, not {seed}'
         )
@@ -463,7 +495,7 @@ def _check_lightcone(config: Config) -> None:
         )
     if math.hypot(*cone.direction) < 1e-100:
         raise InputError("lightcone.direction must not be zero")
-    if cone.nside != "auto" and cone.nside.bit_count() != 1:
+    if isinstance(cone.nside, int) and cone.nside.bit_count() != 1:
         raise InputError(f"lightcone.nside must be a power of two, not {cone.nside}")
 
 
@@ -486,12 +518,16 @@ def _check_catalogues(config: Config) -> None:
 
 def _check_lensing(config: Config) -> None:
     cone = config.lightcone
-    faults = {
-        "lightcone.z_max, as far as the sources": cone.z_max is None,
-        "lightcone.z_min = 0, since all the matter in front of a source lenses it": cone.z_min,
-        "lightcone.shells of 1 or more": not cone.shells,
-        "cosmology.omega_k = 0, since the cone's geometry is flat": config.cosmology.omega_k,
-    }
-    for need, fault in faults.items():
-        if fault and config.lensing.sources:
-            raise InputError(f"lensing needs {need}")
+    if not config.lensing.sources:
+        return
+    if cone.z_max is None:
+        need = "lightcone.z_max, as far as the sources"
+    elif cone.z_min:
+        need = "lightcone.z_min = 0, since all the matter in front of a source lenses it"
+    elif not cone.shells:
+        need = "lightcone.shells of 1 or more"
+    elif config.cosmology.omega_k:
+        need = "cosmology.omega_k = 0, since the cone's geometry is flat"
+    else:
+        return
+    raise InputError(f"lensing needs {need}")

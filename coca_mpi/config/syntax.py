@@ -3,7 +3,11 @@
 import json
 import re
 import tomllib
+from collections.abc import Sequence
 from typing import Any
+
+# Data of no fixed form, as TOML and JSON hold it: a config's tables, a file's card, a report.
+JsonDict = dict[str, Any]
 
 _LONG_STRING = r"""(?s:"{3}(?:[^\\]|\\.)*?"{3}|'{3}.*?'{3})"""
 _STRING_OR_COMMENT = _LONG_STRING + r"""|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*"""
@@ -38,14 +42,17 @@ def _toml(text: str) -> dict[str, Any]:
 
 
 def _quoted(match: re.Match[str]) -> str:
-    text = match["list"] or match["word"] or (match["curly"] and match["curly"][1:-1])
+    """Put straight quotes around an unquoted value. A string or a comment stays as it is."""
+    text = match["list"] or match["word"]
+    if match["curly"]:
+        text = match["curly"][1:-1]
     if text is None or re.fullmatch(r"[-+]?\d+,\d+", text):  # 0,5 is one number or two
         return match[0]
     return f"= {json.dumps(text, ensure_ascii=False)}"
 
 
 def parse_document(text: str) -> dict[str, Any]:
-    """The tables of a config file. Raises ValueError or RecursionError.
+    """Return the tables of a config file. Raises ValueError or RecursionError.
 
     What starts like a number comes back as text, since 1_000 or 0.30 may be a folder's name.
     """
@@ -53,7 +60,7 @@ def parse_document(text: str) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """The one TOML value that `text` spells, or else the text. Leading zeros are decimal."""
+    """Return the one TOML value that `text` spells, or else the text. Leading zeros are decimal."""
     unpadded = re.sub(r"^([-+]?)0+(?=\d)", r"\1", text.strip().replace("\u2212", "-"), count=1)
     for spelling in (text, unpadded):
         try:
@@ -64,17 +71,23 @@ def parse_value(text: str) -> Any:
     return text.strip()
 
 
+def as_typed(value: object) -> Any:
+    """Return the TOML value that a text spells. Anything but text is returned as it is."""
+    return parse_value(value) if isinstance(value, str) else value
+
+
 def unquoted(text: str) -> str:
-    """What a command line's `text` says, without its quotes if it has any."""
+    """Return a command line's `text`, without its quotes if it has any."""
     text = text.strip()
     if curly := re.fullmatch(_CURLY, text):
         return curly[1]
     return str(parse_value(text)) if text.startswith(("'", '"')) else text
 
 
-def parse_list(text: str) -> list[Any]:
-    """The items of [0, 1], (0, 1), 0,1 or 0 1. Raises ValueError if commas may be decimal."""
-    if isinstance(value := parse_value(text), list):
+def parse_list(text: str) -> Sequence[object]:
+    """Split [0, 1], (0, 1), 0,1 or 0 1 into items. Raises ValueError if commas may be decimal."""
+    value = parse_value(text)
+    if isinstance(value, list):
         return value
     text = text.strip()
     if text[:1] + text[-1:] in ("[]", "()", "{}"):

@@ -30,7 +30,7 @@ def _encoding(data: bytes) -> str:
 
 
 def read_text(path: Path, what: str, limit: int) -> str:
-    """The text of a file of at most `limit` bytes, with Unix line ends. `what` names it."""
+    """Read a file of at most `limit` bytes, and give it Unix line ends. `what` names it."""
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)

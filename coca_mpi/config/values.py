@@ -1,77 +1,85 @@
 """What a key may hold. Each kind checks a value and returns it in canonical form."""
 
 import dataclasses
-import math
 import numbers
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 
 from coca_mpi.config.paths import expanded
-from coca_mpi.config.syntax import parse_list, parse_value
+from coca_mpi.config.syntax import as_typed, parse_list, parse_value
 from coca_mpi.errors import InputError
 
+T = TypeVar("T")
 _FLAG_WORDS = {
     **dict.fromkeys(("true", "t", ".true.", "yes", "on", "1"), True),
     **dict.fromkeys(("false", "f", ".false.", "no", "off", "0"), False),
 }
 
 
-class Kind(NamedTuple):
-    """`convert(value, folder)` raises ValueError unless the value is `expected`.
+class Kind(NamedTuple, Generic[T]):
+    """The values that a key takes, which `expected` describes for messages.
 
-    The value may be text as it was typed. An InputError gives a reason of its own.
+    `convert(value, folder)` takes a value, or text as it was typed, and the folder that paths start
+    from. It raises ValueError for any other value, or an InputError with a reason of its own.
     """
 
     expected: str
-    convert: Callable[[Any, Path], Any]
+    convert: Callable[[object, Path], T]
 
 
-def key(default: Any, kind: Kind) -> Any:
-    """A field of a config section."""
+def key(default: T, kind: Kind) -> T:
+    """Declare a field of a config section."""
     return dataclasses.field(default=default, metadata={"kind": kind})
 
 
-def _require(condition: bool) -> None:
-    if not condition:
+def _in_range(value: object, low: float, high: float) -> float:
+    """Return a number from `low` to `high`, in its own type, or raise ValueError."""
+    value = as_typed(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError
+    found = cast(float, value)
+    if not low <= found <= high:
+        raise ValueError
+    return found
 
 
-def number(low: float, high: float) -> Kind:
-    def convert(value: Any, folder: Path) -> float:
-        value = parse_value(value) if isinstance(value, str) else value
-        _require(isinstance(value, numbers.Real) and not isinstance(value, bool))
-        _require(low <= value <= high)
-        return float(value)
+def number(low: float, high: float) -> Kind[float]:
+    def convert(value: object, folder: Path) -> float:
+        return float(_in_range(value, low, high))
 
     return Kind(f"a number from {low:g} to {high:g}", convert)
 
 
-def whole(low: int, high: int, multiple: int = 1) -> Kind:
-    def convert(value: Any, folder: Path) -> int:
-        value = parse_value(value) if isinstance(value, str) else value
-        number(-math.inf, math.inf).convert(value, folder)
-        _require(low <= value <= high and value % multiple == 0)
-        return int(value)
+def whole(low: int, high: int, multiple: int = 1) -> Kind[int]:
+    def convert(value: object, folder: Path) -> int:
+        found = _in_range(value, low, high)
+        if found % multiple:
+            raise ValueError
+        return int(found)
 
     name = {1: "a whole number", 2: "an even number"}.get(multiple, f"a multiple of {multiple}")
     return Kind(f"{name} from {low} to {high}", convert)
 
 
-def choice(*words: str) -> Kind:
-    def convert(value: Any, folder: Path) -> str:
-        _require(isinstance(value, str))
-        word = value.strip().lower().replace("_", "-")
-        _require(word in words)
-        return word
+def choice(*words: str) -> Kind[str]:
+    def convert(value: object, folder: Path) -> str:
+        if isinstance(value, str):
+            word = value.strip().lower().replace("_", "-")
+            if word in words:
+                return word
+        raise ValueError
 
     return Kind(" or ".join(f'"{word}"' for word in words), convert)
 
 
 def either(*kinds: Kind) -> Kind:
-    def convert(value: Any, folder: Path) -> Any:
+    """Return a kind that converts a value by the first of the `kinds` that takes it."""
+
+    def convert(value: object, folder: Path) -> object:
         for kind in kinds:
             try:
                 return kind.convert(value, folder)
@@ -85,55 +93,60 @@ def either(*kinds: Kind) -> Kind:
 
 
 def several(kind: Kind, fewest: int, most: int) -> Kind:
-    """A list. One bare value stands for a list of one."""
+    """Return the kind of a list of such values. One bare value stands for a list of one."""
 
-    def convert(value: Any, folder: Path) -> tuple[Any, ...]:
-        value = value.tolist() if hasattr(value, "tolist") else value
-        value = parse_list(value) if isinstance(value, str) else value
+    def convert(value: object, folder: Path) -> tuple:
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if isinstance(value, str):
+            value = parse_list(value)
         items = value if isinstance(value, list | tuple) else [value]
-        _require(fewest <= len(items) <= most)
+        if not fewest <= len(items) <= most:
+            raise ValueError
         return tuple(kind.convert(item, folder) for item in items)
 
     count = str(most) if fewest == most else f"{fewest} to {most}"
     return Kind(f"a list of {count} values, each {kind.expected}", convert)
 
 
-def _flag(value: Any, folder: Path) -> bool:
+def _flag(value: object, folder: Path) -> bool:
     if isinstance(value, str):
         value = _FLAG_WORDS.get(value.strip().lower(), parse_value(value))
-    _require(isinstance(value, bool))
+    if not isinstance(value, bool):
+        raise ValueError
     return value
 
 
-def _path(value: Any, folder: Path) -> str:
+def _path(value: object, folder: Path) -> str:
     if isinstance(value, int) and not isinstance(value, bool):
         value = str(value)
-    _require(isinstance(value, str | os.PathLike))
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError
     text = os.fspath(value)
-    _require(bool(text.strip()) and "\0" not in text and len(text) < 4096)
-    text = expanded(text) if isinstance(value, str) else text
+    if not text.strip() or "\0" in text or len(text) >= 4096:
+        raise ValueError
+    if isinstance(value, str):
+        text = expanded(text)
     return os.path.join(folder, os.path.expanduser(text))
 
 
-def _source(value: Any, folder: Path) -> float | str:
-    """A number is a redshift. One that is out of range may still be the name of a file."""
-    try:
+def _source(value: object, folder: Path) -> float | str:
+    """Convert a redshift or a path. A number that is out of range may still name a file."""
+    with suppress(ValueError):
         return _SOURCE_REDSHIFT.convert(value, folder)
-    except ValueError:
-        meant = parse_value(value) if isinstance(value, str) else value
-    if isinstance(meant, numbers.Real) and not os.path.isfile(folder / str(value)):
+    if isinstance(as_typed(value), numbers.Real) and not os.path.isfile(folder / str(value)):
         raise InputError(f"a source's redshift must be {_SOURCE_REDSHIFT.expected}, not {value}")
     return _path(value, folder)
 
 
-def _name(value: Any, folder: Path) -> str:
-    _require(isinstance(value, str) and bool(re.fullmatch(r"[\w-]+", value)))
-    _require(not (folder / value).is_file())
-    return value.lower()
+def _name(value: object, folder: Path) -> str:
+    if isinstance(value, str) and re.fullmatch(r"[\w-]+", value) and not (folder / value).is_file():
+        return value.lower()
+    raise ValueError
 
 
 def seconds_in(duration: str) -> int:
-    """The length of "[D-]HH:MM:SS"."""
+    """Return the seconds in "[D-]HH:MM:SS", or raise ValueError."""
     match = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]?\d):([0-5]?\d)", duration)
     if match is None:
         raise ValueError
@@ -141,9 +154,10 @@ def seconds_in(duration: str) -> int:
     return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
 
 
-def _duration(value: Any, folder: Path) -> str:
+def _duration(value: object, folder: Path) -> str:
     text = str(value).strip()  # it may be a datetime.time
-    _require(seconds_in(text) > 0)
+    if seconds_in(text) == 0:
+        raise ValueError
     return text
 
 

@@ -6,16 +6,16 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
 
 _CARD = "card.json"
-_OF_THE_FILE = (None, errno.ENOENT, errno.EINVAL)  # no system error, no file, a corrupt offset
+_ERRNOS_OF_DAMAGE = (None, errno.ENOENT, errno.EINVAL)  # no system error, no file, a bad offset
 
 
 class Damaged(InputError):
@@ -35,14 +35,18 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:
         # zipfile reports a failed read as a bad file, with the true cause behind it.
         for cause in (error, error.__context__):
-            if isinstance(cause, MemoryError) or getattr(cause, "errno", None) not in _OF_THE_FILE:
+            if (
+                isinstance(cause, MemoryError)
+                or getattr(cause, "errno", None) not in _ERRNOS_OF_DAMAGE
+            ):
                 raise _unreadable(path, cause or error) from None
         raise Damaged(f"{path} is missing or damaged ({error})") from None
 
 
 def save_archive(
-    kind: str, path: Path, card: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    kind: str, path: Path, card: Mapping[str, object], arrays: Mapping[str, np.ndarray]
 ) -> None:
+    """Write `arrays` and a JSON `card`, stamped with the format version of this `kind` of file."""
     with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_CARD, json.dumps({**stamp(kind), **card}))
         for name, values in arrays.items():
@@ -51,12 +55,12 @@ def save_archive(
 
 
 class Archive:
-    """Opens the file anew for each read, and checks whatever it reads."""
+    """A stored archive's `card`, and its arrays by name. Each read opens the file and checks it."""
 
     def __init__(self, kind: str, path: Path) -> None:
         self.path = path
         with reading(path), zipfile.ZipFile(path) as archive:
-            self.card: dict[str, Any] = json.loads(archive.read(_CARD))
+            self.card: JsonDict = json.loads(archive.read(_CARD))
         check_version(kind, self.card.get("format_version"), path)
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -71,6 +75,7 @@ class Archive:
             raise _unreadable(self.path, error) from None
 
     def verify(self) -> None:
+        """Raise `Damaged` unless every checksum matches."""
         with reading(self.path), zipfile.ZipFile(self.path) as archive:
             if name := archive.testzip():
                 raise ValueError(f"the checksum of {name} does not match")

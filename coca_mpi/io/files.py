@@ -1,6 +1,7 @@
-"""Files that appear under their final name only when they are whole."""
+"""Opens and writes files. A file appears under its final name only when it is whole."""
 
 import errno
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -9,15 +10,18 @@ from pathlib import Path
 from typing import IO
 
 import h5py
+import numpy as np
 
-from coca_mpi.errors import InputError, RunError
+from coca_mpi.errors import InputError, RunError, Stopped
 from coca_mpi.io.ownership import confirm_claims
 
+log = logging.getLogger(__name__)
 PARTIAL = ".partial"
+PAGE = 1 << 16  # bytes; the largest page that clusters use. An NFS client rewrites whole pages.
 
 
 def partial_name(path: Path) -> Path:
-    """Hidden, so that no pattern such as snapshot_* matches an unfinished file."""
+    """Return the name of a file while it is written: hidden, so that snapshot_* cannot match it."""
     return path.with_name(f".{path.name}{PARTIAL}")
 
 
@@ -33,6 +37,11 @@ def writing(path: Path) -> Iterator[None]:
         raise RunError(f"cannot write {path}: {cause}") from None
 
 
+def write_at(file: IO[bytes], offset: int, values: np.ndarray) -> None:
+    file.seek(offset)
+    file.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+
+
 def sync(file: IO[bytes]) -> None:
     file.flush()
     os.fsync(file.fileno())
@@ -40,7 +49,7 @@ def sync(file: IO[bytes]) -> None:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A binary file that takes the name `path` once the block has succeeded."""
+    """Open a binary file that takes the name `path` once the block has succeeded."""
     partial = partial_name(path)
     try:
         with writing(path):
@@ -60,7 +69,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def file_and_dataset(location: str) -> tuple[Path, str | None]:
-    """Those of ics.h5:/delta. A colon may also be part of a path."""
+    """Split a location such as ics.h5:/delta. A colon may also be part of the file's path."""
     if not Path(location).is_file():
         for colon in reversed([match.start() for match in re.finditer(":", location)]):
             if Path(location[:colon]).is_file():
@@ -69,7 +78,7 @@ def file_and_dataset(location: str) -> tuple[Path, str | None]:
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    """For reading. Never locks, since many cluster file systems cannot."""
+    """Open a file for reading, with no lock, since many cluster file systems cannot lock."""
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
     try:
@@ -89,3 +98,18 @@ def prepare_folder(folder: Path) -> None:
         probe.unlink(missing_ok=True)  # a process on another node may share the name
     except OSError as error:
         raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
+
+
+@contextmanager
+def optional_picture(path: Path) -> Iterator[None]:
+    """Turn any failure to import, build or save a picture into a warning, so that the run goes on.
+
+    The block must make no collective call.
+    """
+    try:
+        yield
+    except Stopped:
+        raise
+    except Exception as error:
+        confirm_claims()  # a job that has lost its folder must still end
+        log.warning("the picture %s is left out: %s: %s", path, type(error).__name__, error)

@@ -5,10 +5,11 @@ import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.io.archives import reading
 from coca_mpi.io.file_kinds import refuse_other_kind
 from coca_mpi.io.files import atomic
@@ -16,14 +17,14 @@ from coca_mpi.io.formats import VERSIONS, check_version
 from coca_mpi.version import __version__
 
 if TYPE_CHECKING:
-    from astropy.io.fits import BinTableHDU
+    from astropy.io.fits import BinTableHDU, Header
 
 _BLOCK = 2880  # bytes
 _PER_ROW = 1024  # pixels, as healpy has them
 
 
 def _card_value(value: object) -> object:
-    """Text is escaped as in Python, so that `unicode_escape` decodes it.
+    """Escape a card's text as in Python, so that `unicode_escape` decodes it.
 
     A card holds printable ASCII alone. astropy also misreads a quote before a slash, an ampersand
     or spaces at the end, and text such as "a: 1".
@@ -42,11 +43,11 @@ def write_table(
     row: np.dtype,
     count: int,
     chunks: Iterable[np.ndarray],
-    cards: Mapping[str, Any],
-    config: dict[str, Any],
+    cards: Mapping[str, object],
+    config: JsonDict,
     extensions: Sequence["BinTableHDU"] = (),
 ) -> None:
-    """The `chunks` hold `count` such rows between them. The `extensions` follow the table."""
+    """Write a table of `count` rows of the type `row`, from `chunks`, and then the `extensions`."""
     from astropy.io import fits
 
     header = fits.BinTableHDU(np.zeros(0, row)).header
@@ -76,17 +77,17 @@ def write_map(
     nside: int,
     row: np.dtype,
     chunks: Iterable[np.ndarray],
-    cards: Mapping[str, Any],
-    config: dict[str, Any],
+    cards: Mapping[str, object],
+    config: JsonDict,
     extensions: Sequence["BinTableHDU"] = (),
 ) -> None:
-    """In RING order, with a column for each field of `row`. The `chunks` are of that type.
+    """Write a HEALPix map in RING order from `chunks`, with a column for each field of `row`.
 
     Every pixel is stored. HEALPix's label "PARTIAL" would mean that they are not, so a map whose
     card FSKY is under 1 has no label.
     """
     pixels = 12 * nside**2
-    cards = {
+    header = {
         "PIXTYPE": "HEALPIX",
         "ORDERING": "RING",
         "NSIDE": nside,
@@ -95,17 +96,17 @@ def write_map(
         "INDXSCHM": "IMPLICIT",
         "COORDSYS": "C",
         "EXTNAME": "xtension",
-        **({"OBJECT": "FULLSKY"} if cards["FSKY"] == 1 else {}),
-        **cards,
     }
+    if cards["FSKY"] == 1:
+        header["OBJECT"] = "FULLSKY"
     if len(row.descr) == 1 and pixels > _PER_ROW:
         row = np.dtype([(*row.descr[0], _PER_ROW)])
         pixels = pixels // _PER_ROW
-    write_table(kind, path, row, pixels, chunks, cards, config, extensions)
+    write_table(kind, path, row, pixels, chunks, {**header, **cards}, config, extensions)
 
 
-def read_shell(path: Path) -> tuple[np.ndarray, Mapping[str, Any]]:
-    """The mass in each pixel, which is read from the disk as it is used; and the header."""
+def read_shell(path: Path) -> tuple[np.ndarray, "Header"]:
+    """Return the mass in each pixel, which is read from the disk as it is used, and the header."""
     from astropy.io import fits
 
     refuse_other_kind("shell", path)

@@ -2,10 +2,10 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import h5py
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
 from coca_mpi.io.file_kinds import refuse_other_format, refuse_other_kind
 from coca_mpi.io.files import open_hdf5, write_text
@@ -37,13 +37,14 @@ VERSIONS = {
 }
 
 
-def stamp(kind: str, config: dict[str, Any] | None = None) -> dict[str, Any]:
-    """What every stored file says of itself."""
+def stamp(kind: str, config: JsonDict | None = None) -> JsonDict:
+    """Return what every stored file says of itself: its versions, and any config that made it."""
     versions = {"format_version": VERSIONS[kind], "coca_mpi_version": __version__}
     return versions if config is None else {**versions, "config": config}
 
 
-def check_version(kind: str, version: Any, path: Path) -> None:
+def check_version(kind: str, version: object, path: Path) -> None:
+    """Refuse a file whose format this release cannot read."""
     if version not in range(1, VERSIONS[kind] + 1):
         refuse_other_kind(kind, path)
         raise InputError(
@@ -52,20 +53,20 @@ def check_version(kind: str, version: Any, path: Path) -> None:
         )
 
 
-def write_json(kind: str, path: Path, content: dict[str, Any]) -> None:
+def write_json(kind: str, path: Path, content: JsonDict) -> None:
     write_text(path, json.dumps({**stamp(kind), **content}, indent=2) + "\n")
 
 
-def stamp_hdf5(kind: str, file: h5py.File, config: dict[str, Any]) -> h5py.Group:
-    """The group's name is one that no snapshot reader takes for another code's."""
+def stamp_hdf5(kind: str, file: h5py.File, config: JsonDict) -> h5py.Group:
+    """Add the stamp to a file, in a group that no snapshot reader takes for another code's."""
     group = file.require_group("coca_mpi")
     group.attrs.update(stamp(kind))
     group["config"] = json.dumps(config)
     return group
 
 
-def read_stamp(kind: str, path: Path) -> dict[str, Any]:
-    """The config that an HDF5 file of ours records."""
+def read_stamp(kind: str, path: Path) -> JsonDict:
+    """Check an HDF5 file's kind and version, and return the config that it records."""
     refuse_other_format(kind, path)
     refuse_other_kind(kind, path)
     with open_hdf5(path) as file:

@@ -3,21 +3,22 @@
 Lengths are comoving kpc/h, masses 1e10 Msun/h, and velocities are peculiar, in km/s, over √a.
 """
 
-import os
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.cosmology.background import CRITICAL_DENSITY
-from coca_mpi.io.files import partial_name, sync, writing
+from coca_mpi.io.files import partial_name, sync, write_at, writing
 from coca_mpi.io.formats import stamp_hdf5
-from coca_mpi.io.raw_hdf5 import Dataset, lay_out, write_at
+from coca_mpi.io.parallel_hdf5 import Dataset, atomic_on_all_ranks, lay_out
 from coca_mpi.io.snapshot_headers import neutrino_attributes
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region
@@ -34,20 +35,20 @@ _UNITS = {
 
 
 class Batch(NamedTuple):
-    """Some particles: ids (n,), positions (n, 3) in Mpc/h, peculiar velocities (n, 3) in km/s,
-    and on a light-cone each one's scale factor (n,)."""
+    """Some particles that are to be written."""
 
-    ids: np.ndarray
-    positions: np.ndarray
-    velocities: np.ndarray
-    scale_factors: np.ndarray | None = None
+    ids: np.ndarray  # (n,)
+    positions: np.ndarray  # (n, 3), in Mpc/h
+    velocities: np.ndarray  # (n, 3), peculiar, in km/s
+    scale_factors: np.ndarray | None = None  # (n,), on a light-cone
 
 
 @dataclass(frozen=True)
 class Header:
-    """`size` is in Mpc/h. `population` is how many particles share the box's cold matter.
+    """What a particle file says of its box, which has a side of `size` Mpc/h.
 
-    `omega_m` includes `omega_nu`, the massive neutrinos, which have no particles.
+    `population` is how many particles share the box's cold matter. `omega_m` includes `omega_nu`,
+    the massive neutrinos, which have no particles.
     """
 
     a: float
@@ -56,17 +57,20 @@ class Header:
     omega_m: float
     omega_lambda: float
     h: float
-    config: dict[str, Any]
+    config: JsonDict
     lightcone: bool = False
     omega_nu: float = 0.0
 
     @property
     def particle_mass(self) -> float:
+        """The mass of one particle, in 1e10 Msun/h."""
         cold = self.omega_m - self.omega_nu
         return CRITICAL_DENSITY * cold * self.size**3 / (self.population or 1)
 
-    def attributes(self, in_file: int, total: int, files: int) -> dict[str, Any]:
-        def dark_matter(value: float, dtype: Any) -> np.ndarray:
+    def attributes(self, in_file: int, total: int, files: int) -> dict[str, object]:
+        """Return /Header for one of so many `files`, which holds `in_file` of `total` particles."""
+
+        def dark_matter(value: float, dtype: type) -> np.ndarray:
             return np.array([0, value, 0, 0, 0, 0], dtype)
 
         return {
@@ -86,7 +90,7 @@ class Header:
 
 
 def lattice_points(block: Region, start: int, stop: int) -> np.ndarray:
-    """The lattice indices, (n, 3) int64, of the particles in rows start to stop of a block."""
+    """Return the lattice indices, (n, 3) int64, of the rows start to stop of a block."""
     i, j = np.divmod(np.arange(start, stop), block.shape[1])
     points = np.empty((stop - start, block.shape[2], 3), np.int64)
     points[..., 0] = i[:, None] + block.lo[0]
@@ -96,35 +100,39 @@ def lattice_points(block: Region, start: int, stop: int) -> np.ndarray:
 
 
 def particle_ids(points: np.ndarray, side: int) -> np.ndarray:
+    """Return the IDs, from 1, of lattice `points` (n, 3), on a lattice of this `side`."""
     return (1 + (points[:, 0] * side + points[:, 1]) * side + points[:, 2]).astype(np.uint64)
 
 
 def wrapped(values: np.ndarray, period: float) -> np.ndarray:
-    """As float32 in [0, period). Rounding can land on the period itself, so that comes last."""
+    """Wrap values into [0, period), as float32. One that rounds to the period becomes 0."""
     result = (values - period * np.floor(values / period)).astype(np.float32)
     result[(result >= np.float64(period)) | (result >= np.float32(period)) | (result < 0)] = 0
     return result
 
 
 def _columns(header: Header, batch: Batch) -> dict[str, np.ndarray]:
+    """Return a batch's datasets by name, in GADGET's units."""
     lengths = 1000 * batch.positions.astype(np.float64, copy=False)
     if batch.scale_factors is None:
         coordinates = wrapped(lengths, 1000 * header.size)
-        root = np.sqrt(header.a)
+        sqrt_a = np.sqrt(header.a)
         extra = {}
     else:
         coordinates = lengths.astype(np.float32)
-        root = np.sqrt(batch.scale_factors)[:, None]
+        sqrt_a = np.sqrt(batch.scale_factors)[:, None]
         extra = {"ScaleFactor": batch.scale_factors.astype(np.float32)}
     return {
         "Coordinates": coordinates,
-        "Velocities": (batch.velocities / root).astype(np.float32),
+        "Velocities": (batch.velocities / sqrt_a).astype(np.float32),
         "ParticleIDs": batch.ids.astype(np.uint64, copy=False),
         **extra,
     }
 
 
 def _create(path: Path, header: Header, count: int, total: int, files: int) -> dict[str, int]:
+    """Lay out one file for `count` particles, and return the byte offset of each dataset."""
+
     def scaling(a: float, h: float) -> dict[str, float]:
         return {"aexp-scale-exponent": a, "h-scale-exponent": h}
 
@@ -145,11 +153,11 @@ def _create(path: Path, header: Header, count: int, total: int, files: int) -> d
 
 
 def file_edges(counts: list[int], files: int | str) -> list[int]:
-    """Where each file starts and ends in the run of all ranks' particles."""
+    """Return where each file starts and ends among all particles, given the ranks' `counts`."""
     total = sum(counts)
     if isinstance(files, str):
-        files = max(-(-total // _PER_FILE), -(-len(counts) // _WRITERS_PER_FILE))
-    files = max(files, -(-total // _MOST_PER_FILE))
+        files = math.ceil(max(total / _PER_FILE, len(counts) / _WRITERS_PER_FILE))
+    files = max(files, math.ceil(total / _MOST_PER_FILE))
     return [total * number // files for number in range(files + 1)]
 
 
@@ -161,7 +169,7 @@ def file_names(stem: Path, files: int) -> list[Path]:
 def _pieces(
     batches: Iterable[Batch], header: Header, first: int, edges: list[int]
 ) -> Iterator[tuple[int, int, dict[str, np.ndarray]]]:
-    """Columns cut at the files' edges: the file's number, the row in it, and the values."""
+    """Cut batches at the files' edges. Yield the file's number, the row in it, and the columns."""
     for batch in batches:
         columns = _columns(header, batch)
         done = 0
@@ -170,8 +178,8 @@ def _pieces(
             take = min(len(batch.ids) - done, edges[number + 1] - first)
             part = {name: values[done : done + take] for name, values in columns.items()}
             yield number, first - edges[number], part
-            first = first + take
-            done = done + take
+            first += take
+            done += take
 
 
 def write_particles(
@@ -212,33 +220,25 @@ def write_particles(
             with open(partial_name(names[number]), "r+b") as file:
                 sync(file)
 
-    def publish() -> None:
-        with writing(names[0]):
-            for name in reversed(names):
-                os.replace(partial_name(name), name)
-
-    try:
+    with atomic_on_all_ranks(comm, names):
         offsets = comm.on_root(create)
         for turn in range(max(turns) + 1):
             with comm.sharing_errors(), writing(names[0]):
                 if turn == turns[comm.rank]:
                     fill()
-        comm.on_root(publish)
-    finally:
-        for name in names if comm.is_root else ():
-            with suppress(OSError):
-                partial_name(name).unlink(missing_ok=True)
 
 
 def _turns(starts: list[int], edges: list[int]) -> list[int]:
-    """For each rank, the earliest turn at which no other rank has one of its files open."""
-    taken: dict[int, set[int]] = {}
+    """Return for each rank the earliest turn at which no other rank has one of its files open."""
+    taken: defaultdict[int, set[int]] = defaultdict(set)  # the turns at which each file is open
     turns = []
     for lo, hi in pairwise(starts):
         first, last = np.searchsorted(edges, [lo, hi - 1], "right")
-        mine = [taken.setdefault(number, set()) for number in range(first, last + 1) if hi > lo]
-        busy = set().union(*mine)
-        turns.append(min(set(range(len(busy) + 1)) - busy))
-        for file in mine:
-            file.add(turns[-1])
+        files = range(first, last + 1) if hi > lo else []
+        turn = 0
+        while any(turn in taken[file] for file in files):
+            turn += 1
+        for file in files:
+            taken[file].add(turn)
+        turns.append(turn)
     return turns

@@ -1,5 +1,4 @@
-"""Halo catalogues in the layout of Gadget's group files, which yt reads with no options; and
-galaxy catalogues.
+"""Halo and galaxy catalogues. Haloes are laid out as Gadget's group files, which yt reads.
 
 GroupVel is peculiar over √a, as yt assumes, although GADGET's own is peculiar times a.
 Version 1 has no GroupPeculiar… datasets, and no `units` attributes. From version 3, a cone's
@@ -10,15 +9,15 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.io.archives import reading
 from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
-from coca_mpi.io.shared_hdf5 import write_rows
+from coca_mpi.io.parallel_hdf5 import write_rows
 from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader, neutrino_attributes
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
@@ -33,8 +32,12 @@ _LENGTH = "comoving Mpc/h"
 _MASS = "1e10 Msun/h"
 _SPEED = "km/s"
 _SPHERES = {"200m": "Mean200", "vir": "TopHat200", "200c": "Crit200", "500c": "Crit500"}
-_ON_THE_SKY = {"ra": ("RA", "degrees"), "dec": ("DEC", "degrees")}
-_ON_THE_SKY |= {"z_cosmo": ("Z_COSMO", "1"), "z_obs": ("Z_OBS", "1")}
+_ON_THE_SKY = {
+    "ra": ("RA", "degrees"),
+    "dec": ("DEC", "degrees"),
+    "z_cosmo": ("Z_COSMO", "1"),
+    "z_obs": ("Z_OBS", "1"),
+}
 # The dataset and the unit of each column, by its name in Python.
 _LAYOUTS = {
     "Group": {
@@ -66,20 +69,22 @@ Datasets = dict[str, tuple[np.ndarray, str]]  # values and their unit, by path
 
 
 def catalogue_name(number: int) -> str:
-    """yt wants the file's own number, even if there is one file."""
+    """Name the haloes of an output. yt wants the file's own number, even if there is one file."""
     return f"haloes_{number:03d}.0.hdf5"
 
 
-def _attributes(header: SnapshotHeader) -> dict[str, Any]:
-    cosmology = {"Omega0": header.omega_m, "OmegaLambda": header.omega_lambda}
-    cosmology |= {"HubbleParam": header.h, **neutrino_attributes(header.omega_m, header.omega_nu)}
-    return {
+def _attributes(header: SnapshotHeader) -> dict[str, object]:
+    attributes = {
         "BoxSize": header.size,
         "Time": header.a,
         "Redshift": 1 / header.a - 1,
         "NumFiles": np.int32(1),
-        **{name: value for name, value in cosmology.items() if value is not None},
+        "Omega0": header.omega_m,
+        "OmegaLambda": header.omega_lambda,
+        "HubbleParam": header.h,
+        **neutrino_attributes(header.omega_m, header.omega_nu),
     }
+    return {name: value for name, value in attributes.items() if value is not None}
 
 
 def _datasets(group: str, columns: Mapping[str, np.ndarray]) -> Datasets:
@@ -93,8 +98,9 @@ def _datasets(group: str, columns: Mapping[str, np.ndarray]) -> Datasets:
 def _write(
     comm: Communicator, path: Path, datasets: Datasets, describe: Callable[[h5py.File], object]
 ) -> None:
-    values, units = ({name: pair[n] for name, pair in datasets.items()} for n in (0, 1))
-    write_rows(comm, path, values, describe, units)  # type: ignore[arg-type]
+    arrays = {name: values for name, (values, _) in datasets.items()}
+    units = {name: unit for name, (_, unit) in datasets.items()}
+    write_rows(comm, path, arrays, describe, units)
 
 
 def write_groups(
@@ -102,8 +108,8 @@ def write_groups(
     path: Path,
     header: SnapshotHeader,
     haloes: Mapping[str, np.ndarray],
-    config: dict[str, Any],
-    cover: Mapping[str, Any] | None = None,
+    config: JsonDict,
+    cover: Mapping[str, object] | None = None,
     abundance: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Write each rank's haloes, in rank order. Collective.
@@ -113,26 +119,25 @@ def write_groups(
     """
     lengths = haloes["lengths"]
     groups = comm.total(len(lengths))
-    before = np.cumsum([0, *comm.allgather(int(lengths.sum()))])
-    datasets = _datasets(
-        "Group", {**haloes, "lengths": lengths.astype("i4" if before[-1] < 1 << 31 else "i8")}
-    )
+    member_counts = comm.allgather(int(lengths.sum()))
+    members = sum(member_counts)
+    length_type = np.int32 if members < 1 << 31 else np.int64
+    datasets = _datasets("Group", {**haloes, "lengths": lengths.astype(length_type)})
+    by_type = np.arange(6) == 1  # of GADGET's six types of particle, there is only dark matter
     for name in ("Group/GroupLen", "Group/GroupMass"):
         values, unit = datasets[name]
-        datasets[f"{name}Type"] = values[:, None] * (np.arange(6) == 1), unit
+        datasets[f"{name}Type"] = values[:, None] * by_type, unit
     if "velocities" in haloes:
-        root = np.sqrt(1 / (1 + haloes["z_cosmo"]) if "z_cosmo" in haloes else header.a)
-        datasets["Group/GroupVel"] = (haloes["velocities"].T / root).T, "sqrt(a) km/s"
-        datasets["Group/GroupVelDisp"] = haloes["dispersions"] / root, "sqrt(a) km/s"
+        sqrt_a = np.sqrt(1 / (1 + haloes["z_cosmo"]) if "z_cosmo" in haloes else header.a)
+        datasets["Group/GroupVel"] = (haloes["velocities"].T / sqrt_a).T, "sqrt(a) km/s"
+        datasets["Group/GroupVelDisp"] = haloes["dispersions"] / sqrt_a, "sqrt(a) km/s"
     if "members" in haloes:
-        datasets["Group/GroupOffset"] = (
-            before[comm.rank] + np.cumsum(lengths) - lengths,
-            "particles",
-        )
+        offsets = sum(member_counts[: comm.rank]) + np.cumsum(lengths) - lengths
+        datasets["Group/GroupOffset"] = offsets, "particles"
         datasets["IDs/ID"] = haloes["members"], "1"
 
     def describe(file: h5py.File) -> None:
-        counts = {"Ngroups": groups, "Nids": int(before[-1]), "Nsubhalos": 0, "Nsubgroups": 0}
+        counts = {"Ngroups": groups, "Nids": members, "Nsubhalos": 0, "Nsubgroups": 0}
         totals = {f"{name}_{of}": n for name, n in counts.items() for of in ("ThisFile", "Total")}
         file.create_group("Header").attrs.update(_attributes(header) | totals)
         file.create_group("Units").attrs.update(_UNITS)
@@ -151,10 +156,10 @@ def write_galaxies(
     path: Path,
     header: SnapshotHeader,
     galaxies: Mapping[str, np.ndarray],
-    config: dict[str, Any],
+    config: JsonDict,
     model: Mapping[str, float | str],
 ) -> None:
-    """Writes each rank's columns of `Galaxies` in rank order, and their `model`. Collective."""
+    """Write each rank's columns of `Galaxies` in rank order, and their `model`. Collective."""
 
     def describe(file: h5py.File) -> None:
         file.create_group("Header").attrs.update(_attributes(header))
@@ -166,19 +171,22 @@ def write_galaxies(
 
 @dataclass(frozen=True)
 class StoredCatalogue:
-    """One of ours, of haloes or of galaxies. `datasets` and their factors are by column."""
+    """A catalogue that coca_mpi wrote, whose `subject` is "haloes" or "galaxies".
+
+    `datasets` has, for each column, its dataset and the factor that gives the column's unit.
+    """
 
     path: Path
     subject: str
-    header: dict[str, Any]
-    config: dict[str, Any]
+    header: JsonDict
+    config: JsonDict
     datasets: dict[str, tuple[str, float]]
-    cover: dict[str, Any]
+    cover: JsonDict
     abundance: dict[str, np.ndarray]
 
     @classmethod
     def open(cls, path: Path) -> "StoredCatalogue | None":
-        """None if the file is anything else."""
+        """Read a catalogue's header, or return None if the file is anything else."""
         if not (path.is_file() and h5py.is_hdf5(path)):
             return None
         with reading(path), open_hdf5(path) as file:
@@ -203,8 +211,12 @@ class StoredCatalogue:
         return cls(path, subject, header, config, datasets, cover, abundance)
 
     def read(self, comm: Communicator) -> dict[str, np.ndarray]:
-        """This rank's share of the columns. Collective."""
+        """Return this rank's even share of the rows, by column. Collective."""
+        columns = {}
         with comm.sharing_errors(), reading(self.path), open_hdf5(self.path) as file:
-            rows = slice(*split(len(file[self.datasets["positions"][0]]), comm.size)[comm.rank])
-            found = {name: (file[at][rows], unit) for name, (at, unit) in self.datasets.items()}
-        return {name: v if unit == 1 else v * unit for name, (v, unit) in found.items()}
+            count = len(file[self.datasets["positions"][0]])
+            start, stop = split(count, comm.size)[comm.rank]
+            for name, (dataset, factor) in self.datasets.items():
+                values = file[dataset][start:stop]
+                columns[name] = values if factor == 1 else values * factor
+        return columns

@@ -1,11 +1,15 @@
-"""Long work on `DiskField`s that can stop, or be killed, and go on from near where it was."""
+"""Records the progress of long work on `DiskField`s, so that it can go on after a stop or kill."""
 
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from numpy.typing import DTypeLike
+
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError, Stopped
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.io.disk_field import DiskField
@@ -18,19 +22,20 @@ _SECONDS_BETWEEN_RECORDS = 60.0
 
 
 class Ledger:
-    """Every attempt must make the same calls, all collective, on any number of ranks.
+    """A record of the steps that are done. All methods are collective.
 
-    Work is taken up again only if it had the same `layout`, once `completed` has added what an
-    earlier release left out. reason() says why to stop, if at all.
+    Every attempt must make the same calls, on any number of ranks. Work is resumed only if it had
+    the same `layout`, once `completed` has added what an earlier release left out of that.
+    `reason` returns why to stop, or None.
     """
 
     def __init__(
         self,
         comm: Communicator,
         folder: Path,
-        layout: dict[str, Any],
+        layout: JsonDict,
         reason: Callable[[], str | None],
-        completed: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+        completed: Callable[[JsonDict], JsonDict] = dict,
     ) -> None:
         self._completed = completed
         self.comm = comm
@@ -58,9 +63,9 @@ class Ledger:
         self._recorded_at = time.monotonic()
 
     def field(
-        self, name: str, shape: tuple[int, ...], dtype: Any, brick: tuple[int, int]
+        self, name: str, shape: tuple[int, ...], dtype: DTypeLike, brick: tuple[int, int]
     ) -> DiskField:
-        """For the next step to write. It replaces any of that name, unless that step has begun."""
+        """Return a field for the next step to write. It is new, unless that step has begun."""
         path = self.folder / f"{name}.field"
         field = self._fields[path] = DiskField(path, (shape, dtype, brick))
         if self._recorded <= (self._step, 0):
@@ -68,13 +73,15 @@ class Ledger:
         return field
 
     def step(self, units: Sequence[T], work: Callable[[T], None]) -> None:
-        """Ranks share the `units` that are not yet done, a round at a time."""
+        """Call `work` on the `units` that are not yet done, one for each rank at a time."""
         comm = self.comm
         step = self._step
         self._step += 1
-        if step < self._recorded[0]:
+        steps_done, units_done = self._recorded
+        if step < steps_done:
             return
-        for first in range(self._recorded[1] * (step == self._recorded[0]), len(units), comm.size):
+        start = units_done if step == steps_done else 0
+        for first in range(start, len(units), comm.size):
             try:
                 with comm.sharing_errors():
                     if first + comm.rank < len(units):
@@ -87,7 +94,10 @@ class Ledger:
             due = comm.any(time.monotonic() - self._recorded_at > _SECONDS_BETWEEN_RECORDS)
             # The next step may replace a file that an older record still counts on.
             if reason or due or (last and any(self._recorded)):
-                self._record(*((step + 1, 0) if last else (step, first + comm.size)))
+                if last:
+                    self._record(step + 1, 0)
+                else:
+                    self._record(step, first + comm.size)
             if reason:
                 raise Stopped(f"stopped {reason} while preparing the fields; go on with --resume")
 
@@ -98,9 +108,11 @@ class Ledger:
 
     def discard(self, *names: str) -> None:
         """Remove fields that no later step reads."""
-        paths = [self.folder / f"{name}.field" for name in names]
-        self._fields = {path: field for path, field in self._fields.items() if path not in paths}
-        self.comm.on_root(lambda: list(map(remove, paths)))
+        for name in names:
+            path = self.folder / f"{name}.field"
+            self._fields.pop(path, None)
+            self.comm.on_root(partial(remove, path))
 
     def close(self) -> None:
+        """Remove the record, once all the work is done."""
         self.comm.on_root(lambda: remove(self.folder / _NAME))

@@ -27,16 +27,15 @@ from coca_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 Names = Collection[str] | None  # of things in a folder; None is all of them
-# Seconds between renewals; without one before a claim lapses; and for which a claim is watched
-# whatever its date, since the nodes' clocks may differ.
-_RENEWAL = 1.0
-_LAPSE = 30.0
-_WATCH = 5.0
+_RENEWAL = 1.0  # seconds between renewals
+_LAPSE = 30.0  # seconds without a renewal, after which a claim lapses
+_WATCH = 5.0  # seconds for which a claim is watched whatever its date, since clocks may differ
 _held: dict[str, "_Claim"] = {}  # by file name
 _watched: list["_Watch"] = []
 
 
 def overlap(first: Names, second: Names) -> bool:
+    """Whether two jobs' names in a folder have any in common."""
     return first is None or second is None or not set(first).isdisjoint(second)
 
 
@@ -51,7 +50,7 @@ def unless_gone() -> Iterator[None]:
 
 
 def _machine() -> str | None:
-    """The same for processes that are sure to see each other in /proc."""
+    """Return a name that is the same for processes that are sure to see each other in /proc."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{socket.gethostname()} {boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
@@ -59,8 +58,8 @@ def _machine() -> str | None:
         return None
 
 
-def _birth(pid: int) -> str | None:
-    """Tells a process from an earlier one of its number. None once it has ended."""
+def _start_time(pid: int) -> str | None:
+    """Return when a process began, which tells it from an earlier one of its number, or None."""
     try:
         state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     except OSError:
@@ -69,29 +68,29 @@ def _birth(pid: int) -> str | None:
 
 
 def _this_job() -> str:
-    user = os.getenv("USER")
+    """Describe this job, for the message of another that it keeps out."""
+    user = os.getenv("USER") or os.getuid()
+    since = time.strftime("%Y-%m-%d %H:%M:%S")
+    process = f"process {os.getpid()} of {user} on {socket.gethostname()}, since {since}"
     batch = os.getenv("SLURM_JOB_ID") or os.getenv("PBS_JOBID")
-    return (
-        f"{f'job {batch}, ' * bool(batch)}process {os.getpid()} of {user or os.getuid()} on "
-        f"{socket.gethostname()}, since {time.strftime('%Y-%m-%d %H:%M:%S')}"
-    )
+    return f"job {batch}, {process}" if batch else process
 
 
 def _status(path: Path) -> os.stat_result | None:
-    """None if the file is gone. Opening it makes an NFS client ask its server."""
+    """Return a file's status, or None if it is gone. Opening it makes NFS ask its server."""
     with unless_gone(), open(path, "rb") as file:
         return os.fstat(file.fileno())
     return None
 
 
 def _renewed_at(path: Path) -> float | None:
-    """The time of a claim's last renewal, by the file system's clock."""
+    """Return the time of a claim's last renewal, by the file system's clock."""
     status = _status(path)
     return None if status is None else status.st_mtime
 
 
 def _start_renewer(claim: Path) -> subprocess.Popen[bytes] | None:
-    """None where no process can be started. The job's own thread then renews the claim alone."""
+    """Start the process that renews a claim. If none can start, only the job's thread renews it."""
     script = [sys.executable or "", "-I", "-S", renewer.__file__]
     try:
         return subprocess.Popen(
@@ -105,33 +104,37 @@ def _start_renewer(claim: Path) -> subprocess.Popen[bytes] | None:
         return None
 
 
-class _Rival:
-    """Another claim, as it was first seen."""
+class _OtherClaim:
+    """Another job's claim, as it was first seen. The lower `priority` was made earlier."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._renewed, card = path, _renewed_at(path), json.loads(path.read_text())
+        self.path = path
+        self._renewed = _renewed_at(path)
+        card = json.loads(path.read_text())
         self.names = card["names"]
         self.job = card["job"]
-        self.turn = (card["made"], path.name)
+        self.priority = (card["made"], path.name)
         self._pid = card["pid"]
-        self._birth = card["birth"]
-        self._is_near = card["machine"] is not None and card["machine"] == _machine()
+        self._start_time = card["birth"]
+        self._same_machine = card["machine"] is not None and card["machine"] == _machine()
 
     def is_alive(self, now: float, watched: float) -> bool | None:
-        """None while it is too early to say."""
+        """Whether its job lives, after `watched` seconds, or None while it is too early to say."""
         renewed = _renewed_at(self.path)
         if renewed is None:
             return False
-        if self._is_near and self._pid == os.getpid():
+        if self._same_machine and self._pid == os.getpid():
             return self.path.name in _held
-        if self._is_near:
-            return _birth(self._pid) == self._birth
+        if self._same_machine:
+            return _start_time(self._pid) == self._start_time
         if renewed != self._renewed:
             return True
         return False if watched > _WATCH and max(now - renewed, watched) > _LAPSE else None
 
 
 class _Claim:
+    """This job's claim to some `names` in a folder: a hidden file that it keeps renewing."""
+
     def __init__(self, folder: Path, names: Names) -> None:
         self._path = folder / f".writer_{secrets.token_hex(8)}.json"
         self._names = names
@@ -151,7 +154,7 @@ class _Claim:
             "made": made,
             "machine": _machine(),
             "pid": pid,
-            "birth": _birth(pid),
+            "birth": _start_time(pid),
         }
         _held[self._path.name] = self
         try:
@@ -160,7 +163,7 @@ class _Claim:
             except FileNotFoundError:  # a job that gave up just took the empty folder with it
                 self._write(card)
             threading.Thread(target=self._keep_renewing, daemon=True).start()
-            self._outlast(self._rivals(), (made, self._path.name))
+            self._wait_for(self._other_claims(), (made, self._path.name))
             self._renewer = _start_renewer(self._path)
         except OSError as error:
             raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from None
@@ -169,36 +172,44 @@ class _Claim:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._path.write_text(json.dumps(card))
 
-    def _rivals(self) -> list[_Rival]:
-        """A claim that is still being written is passed over, since its job will see this one."""
+    def _other_claims(self) -> list[_OtherClaim]:
+        """Return the claims that overlap this one.
+
+        One that is still being written is passed over, since its job will see this one.
+        """
         found = []
         for path in set(self._path.parent.glob(".writer_*.json")) - {self._path}:
             with unless_gone(), suppress(ValueError):
-                found.append(_Rival(path))
-        return [rival for rival in found if overlap(rival.names, self._names)]
+                found.append(_OtherClaim(path))
+        return [other for other in found if overlap(other.names, self._names)]
 
-    def _outlast(self, rivals: list[_Rival], turn: tuple[float, str]) -> None:
-        """Of two jobs that come at once, the later gives way, and the earlier waits for that."""
+    def _wait_for(self, others: list[_OtherClaim], priority: tuple[float, str]) -> None:
+        """Wait until the other claims are gone or lapsed, and refuse if one of their jobs lives.
+
+        Of two jobs that come at once, the later gives way, and the earlier waits for that.
+        """
         began = time.monotonic()
         first_date = self._path.stat().st_mtime
         told = False
-        while rivals:
+        while others:
             watched = time.monotonic() - began
-            for rival in list(rivals):
-                alive = rival.is_alive(first_date + watched, watched)
-                if alive and (rival.turn < turn or watched > _WATCH):
+            for other in list(others):
+                alive = other.is_alive(first_date + watched, watched)
+                if alive and (other.priority < priority or watched > _WATCH):
                     raise InputError(
-                        f"{self._path.parent} is being written by another job ({rival.job}): "
+                        f"{self._path.parent} is being written by another job ({other.job}): "
                         "wait for it to end, or write elsewhere"
                     )
                 if alive is False:
                     with unless_gone():
-                        rival.path.unlink()
-                    rivals.remove(rival)
-            if rivals and watched > _WATCH and not told:
-                log.info("waiting up to %.0f s for a sign of life from %s", _LAPSE, rivals[0].job)
+                        other.path.unlink()
+                    others.remove(other)
+            if not others:
+                return
+            if watched > _WATCH and not told:
+                log.info("waiting up to %.0f s for a sign of life from %s", _LAPSE, others[0].job)
                 told = True
-            time.sleep(_RENEWAL / 20 * bool(rivals))
+            time.sleep(_RENEWAL / 20)
 
     def _renew(self) -> None:
         now = time.monotonic()
@@ -211,6 +222,7 @@ class _Claim:
                 self._renew()
 
     def confirm(self) -> None:
+        """Raise RunError if the claim has been taken away."""
         with unless_gone():
             if time.monotonic() - self._renewed > 2 * _RENEWAL:
                 self._renew()
@@ -221,7 +233,7 @@ class _Claim:
         )
 
     def release(self) -> None:
-        """A command that was refused leaves no empty folder behind."""
+        """Give up the claim, and remove any folders that were made for it and are still empty."""
         self._released.set()
         if self._renewer:
             self._renewer.kill()
@@ -233,8 +245,8 @@ class _Claim:
                 folder.rmdir()
 
 
-def _version(path: Path) -> tuple[int, int] | None:
-    """A file's size and date, or None if it cannot be read, which its reader will explain."""
+def _size_and_date(path: Path) -> tuple[int, int] | None:
+    """Return a file's size and date, or None if it cannot be read, which its reader explains."""
     with suppress(OSError):
         if path.is_file() and (status := _status(path)):
             return status.st_size, status.st_mtime_ns
@@ -245,11 +257,11 @@ class _Watch:
     """Input files, as they were when a command began to read them."""
 
     def __init__(self, paths: Collection[Path]) -> None:
-        self._versions = {path: _version(path) for path in paths}
+        self._versions = {path: _size_and_date(path) for path in paths}
 
     def confirm(self) -> None:
         for path, version in self._versions.items():
-            if _version(path) != version:
+            if _size_and_date(path) != version:
                 raise InputError(
                     f"{path} was removed or rewritten while this command read from {path.parent}: "
                     "wait for the job that writes there to end, and try again"
@@ -297,11 +309,17 @@ def owning(comm: Communicator, folder: Path, names: Names = None) -> Iterator[No
 
 @contextmanager
 def owning_files(comm: Communicator, paths: Collection[Path], overwrite: bool) -> Iterator[None]:
-    """`owning`, for files in one folder, which may exist only with `overwrite`."""
+    """Be the only writer of files in one folder. They may exist only with `overwrite`.
+
+    Collective.
+    """
 
     def check() -> None:
-        if not overwrite and (found := next((path for path in paths if path.exists()), None)):
-            raise InputError(f"{found} exists: pass --overwrite to replace it, or write elsewhere")
+        for path in paths:
+            if not overwrite and path.exists():
+                raise InputError(
+                    f"{path} exists: pass --overwrite to replace it, or write elsewhere"
+                )
 
     with owning(comm, next(iter(paths)).parent, [path.name for path in paths]):
         comm.on_root(check)

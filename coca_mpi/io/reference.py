@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import open_hdf5
 
@@ -28,13 +28,16 @@ def _wrong(path: Path, cause: str) -> InputError:
 
 
 def _epochs(path: Path, file: h5py.File) -> dict[float, str]:
-    """The dataset of displacements at each scale factor, in order."""
-    found = {1.0: _DISPLACEMENTS} | ({0.5: _HALF_WAY} if _HALF_WAY in file else {})
-    for name, group in file["epochs"].items() if isinstance(file.get("epochs"), h5py.Group) else ():
-        a = group.attrs.get("a")
-        if not (isinstance(a, np.floating) and 0 < a < 1):
-            raise _wrong(path, f"epochs/{name} needs an attribute a between 0 and 1")
-        found[float(a)] = f"epochs/{name}/displacement"
+    """Return the name of the dataset of displacements at each scale factor, in order."""
+    found = {1.0: _DISPLACEMENTS}
+    if _HALF_WAY in file:
+        found[0.5] = _HALF_WAY
+    if isinstance(file.get("epochs"), h5py.Group):
+        for name, group in file["epochs"].items():
+            a = group.attrs.get("a")
+            if not (isinstance(a, np.floating) and 0 < a < 1):
+                raise _wrong(path, f"epochs/{name} needs an attribute a between 0 and 1")
+            found[float(a)] = f"epochs/{name}/displacement"
     return dict(sorted(found.items()))
 
 
@@ -48,7 +51,8 @@ def _check_layout(path: Path, file: h5py.File, displacements: list[str]) -> None
         if not isinstance(file.attrs[name], np.integer | np.floating):
             raise _wrong(path, f"its attribute {name} is not a number")
     cube = (file.attrs["particles"].item(),) * 3
-    for name, shape in ((_FIELD, cube), *((name, (*cube, 3)) for name in displacements)):
+    for name in (_FIELD, *displacements):
+        shape = cube if name == _FIELD else (*cube, 3)
         if file[name].shape != shape or file[name].dtype.kind != "f":
             raise _wrong(path, f"{name} must be floating-point, with the shape {shape}")
     if file[_LENGTHS].ndim != 1 or file[_LENGTHS].dtype.kind not in "iu":
@@ -57,33 +61,36 @@ def _check_layout(path: Path, file: h5py.File, displacements: list[str]) -> None
 
 @dataclass(frozen=True)
 class ReferenceRun:
-    """`tables` are the sections of a config that starts from the same field."""
+    """A checked reference file. `tables` is a config that starts from the same field.
+
+    `epochs` names the dataset of displacements at each scale factor.
+    """
 
     path: Path
-    tables: dict[str, dict[str, Any]]
+    tables: dict[str, JsonDict]
     epochs: dict[float, str]
 
     @classmethod
     def open(cls, path: Path) -> "ReferenceRun":
-        tables: dict[str, dict[str, Any]] = {"initial": {"field": f"{path.absolute()}:/{_FIELD}"}}
+        tables: dict[str, JsonDict] = {"initial": {"field": f"{path.absolute()}:/{_FIELD}"}}
         with open_hdf5(path) as file:
             epochs = _epochs(path, file)
             _check_layout(path, file, list(epochs.values()))
-            for name, place in _KEYS.items():
-                section, key = place.split(".")
+            for name, full_key in _KEYS.items():
+                section, key = full_key.split(".")
                 tables.setdefault(section, {})[key] = file.attrs[name].item()
         tables["output"] = {"redshifts": [1 / a - 1 for a in epochs]}
         return cls(path, tables, epochs)
 
     def displacements(self, a: float, start: int, stop: int) -> np.ndarray:
-        """At one of the `epochs`, of the lattice's planes start to stop: (3, n) in Mpc/h."""
+        """Return the lattice's planes start to stop at one of the `epochs`, as (3, n) in Mpc/h."""
         values = self._read(self.epochs[a], slice(start, stop)).reshape(-1, 3)
         if not np.all(np.abs(values) <= 0.501 * self.tables["box"]["size"]):
             raise _wrong(self.path, f"{self.epochs[a]} must be finite, and within half of box_size")
         return np.ascontiguousarray(values.T, np.float32)
 
     def lengths(self) -> np.ndarray:
-        """Of its haloes at a = 1, in particles."""
+        """Return the number of particles in each of its haloes at a = 1."""
         return self._read(_LENGTHS, slice(None))
 
     def _read(self, name: str, rows: slice) -> np.ndarray:

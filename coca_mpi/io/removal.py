@@ -15,7 +15,7 @@ from coca_mpi.io.ownership import Names, overlap, unless_gone
 
 
 def _route(path: Path) -> set[Path]:
-    """Every file, folder and link that opening `path` goes through."""
+    """Return every file, folder and link that opening `path` goes through."""
     found: set[Path] = set()
     for step in (path.absolute(), *path.absolute().parents):
         entry = step.parent.resolve() / step.name
@@ -37,7 +37,7 @@ def spare_inputs(doomed: Iterable[Path], inputs: Mapping[str, str | Path | None]
 
 
 def remove(path: Path) -> None:
-    """A folder is renamed first, so that a kill cannot leave half of it under its name."""
+    """Remove a file or folder. A folder is renamed first, so a kill cannot leave half of it."""
     with writing(path):
         if not path.is_dir() or path.is_symlink():
             path.unlink(missing_ok=True)
@@ -50,8 +50,11 @@ def remove(path: Path) -> None:
 
 
 def remove_all(folder: Path, paths: Sequence[Path], names: Names = None) -> None:
-    """For the owner of `names` in the folder. The paths in it are listed before any goes, so that
-    after a kill `finish_removing` can leave none of them. A subfolder goes if that empties it."""
+    """Remove `paths`, as the owner of `names` in the folder. A subfolder goes if that empties it.
+
+    The paths in the folder are listed in a file before any goes, so that after a kill
+    `finish_removing` can remove the rest.
+    """
     inside = [str(path.relative_to(folder)) for path in paths if path.is_relative_to(folder)]
     listing = folder / f".removing_{secrets.token_hex(8)}.json"
     if inside:
@@ -73,7 +76,7 @@ def _remove_listed(listing: Path, paths: Sequence[Path]) -> None:
 def finish_removing(
     folder: Path, inputs: Mapping[str, str | Path | None], names: Names = None
 ) -> None:
-    """For the new owner of `names` in the folder: complete a `remove_all` that was cut short."""
+    """Complete a `remove_all` that was cut short, as the new owner of `names` in the folder."""
     for listing in folder.glob(".removing_*.json"):
         card = None
         with unless_gone():  # it may be that of another part of a suite, which has just ended

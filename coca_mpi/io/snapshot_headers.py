@@ -13,9 +13,9 @@ from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.errors import InputError
 
 log = logging.getLogger(__name__)
-_MPC = 3.085678e24
-_GADGET_MASS = 1.989e43
-_KM = 1e5  # cm, g (1e10 Msun), cm
+_MPC = 3.085678e24  # cm
+_GADGET_MASS = 1.989e43  # g, which is 1e10 Msun
+_KM = 1e5  # cm
 MASS_UNIT = 1e10  # Msun/h, that of CRITICAL_DENSITY
 _TYPICAL_OMEGA_M = 0.3
 # Shares of the box's matter that the particles may hold. Baryons and neutrinos take the rest.
@@ -29,9 +29,9 @@ _POWER_OF_H = ("h-scale-exponent", "h_scaling")
 
 @dataclass(frozen=True)
 class SnapshotHeader:
-    """`count` particles of `particle_mass` Msun/h in `size` Mpc/h, at the scale factor `a`.
+    """A box of `size` Mpc/h at the scale factor `a`, with `count` particles.
 
-    What the file does not state is None.
+    `particle_mass` is in Msun/h. What the file does not state is None.
     """
 
     size: float
@@ -45,14 +45,17 @@ class SnapshotHeader:
 
 
 def neutrino_attributes(omega_m: float | None, omega_nu: float) -> dict[str, float]:
-    """Readers find distances and ages from Omega0, so that stays the density of all matter."""
+    """Return a header's attributes for massive neutrinos, if there are any.
+
+    Readers find distances and ages from Omega0, so that stays the density of all matter.
+    """
     if not (omega_m and omega_nu):
         return {}
     return {"OmegaNeutrinos": omega_nu, "OmegaParticles": omega_m - omega_nu}
 
 
 def stated(file: h5py.File, *names: str) -> float | None:
-    """The first of the attributes that any of the codes' groups holds, as a scalar or an array."""
+    """Return the first of these attributes that any of the codes' groups holds, or None."""
     for name in names:
         for group in ("Units", "Header", "Cosmology", "Parameters"):
             if group in file and name in file[group].attrs:
@@ -61,36 +64,46 @@ def stated(file: h5py.File, *names: str) -> float | None:
 
 
 def _rounded(ratio: float) -> float:
-    """Codes differ in the last digits of the parsec and of the Sun's mass."""
+    """Round to a power of ten, if near one: codes differ in the last digits of their constants."""
     power = 10.0 ** round(math.log10(ratio))
     return power if math.isclose(ratio, power, rel_tol=1e-3) else ratio
 
 
 def _count(file: h5py.File) -> int:
+    """Return the number of dark matter particles in all of the snapshot's files."""
     header = file["Header"].attrs
-    low = header["NumPart_Total"][1]
-    high = header.get("NumPart_Total_HighWord", [0, 0])[1]
-    return int(low) if int(low) >> 32 > 0 else int(low) % (1 << 32) + (int(high) << 32)
+    low = int(header["NumPart_Total"][1])
+    high = int(header.get("NumPart_Total_HighWord", [0, 0])[1])
+    if low >= 1 << 32:  # some codes store the whole count here
+        return low
+    return low % (1 << 32) + (high << 32)
 
 
 def _scale_factor(file: h5py.File, path: Path) -> float:
     a = stated(file, "Scale-factor")
     redshift = stated(file, "Redshift")
-    a = a or (stated(file, "Time") if redshift is None else 1 / (1 + redshift))
+    if not a:
+        a = stated(file, "Time") if redshift is None else 1 / (1 + redshift)
     if not (a and a > 0) or stated(file, "Cosmological run", "ComovingIntegrationOn") == 0:
         raise InputError(f"{path} has no scale factor: it is not from a cosmological run")
     return a
 
 
 def _power(dataset: h5py.Dataset | None, names: tuple[str, ...], usual: float) -> float:
-    attributes = {} if dataset is None else dataset.attrs
-    return next((float(np.ravel(attributes[n])[0]) for n in names if n in attributes), usual)
+    """Return the exponent that a dataset states under one of `names`, or else the `usual` one."""
+    for name in names:
+        if dataset is not None and name in dataset.attrs:
+            return float(np.ravel(dataset.attrs[name])[0])
+    return usual
 
 
 def _units(
     file: h5py.File, path: Path, datasets: Mapping[str, h5py.Dataset], a: float
 ) -> tuple[float | None, float, float, float]:
-    """The file's units in Mpc/h (None if unstated), Msun/h and peculiar km/s, and h (or 0)."""
+    """Return the units of length, mass and velocity, and h (or 0 if it is not stated).
+
+    They are in Mpc/h (None if not stated), in Msun/h and in peculiar km/s.
+    """
     h = stated(file, "h", "HubbleParam") or 0.0
     if swift_length := stated(file, "Unit length in cgs (U_L)"):
         if not h:
@@ -114,9 +127,9 @@ def _units(
     if length and (hubble := stated(file, "Hubble")):
         # GADGET-4 can drop h from its units, by moving it from HubbleParam into Hubble.
         moved = hubble * speed / length / 100
-        length = length * moved
-        mass = mass * moved
-        h = h * moved
+        length *= moved
+        mass *= moved
+        h *= moved
     return length, mass, speed * a ** _power(datasets.get("Velocities"), _POWER_OF_A, 0.5), h
 
 
@@ -128,7 +141,7 @@ def _length_by_mass(
     mass: float,
     omega_m: float | None,
 ) -> float:
-    """The unit of length in Mpc/h, found from or checked by all particles' `mass` in Msun/h."""
+    """Return the unit of length in Mpc/h, found or checked by all particles' `mass` in Msun/h."""
 
     def share(unit: float) -> float:
         density = MASS_UNIT * CRITICAL_DENSITY * (omega_m or _TYPICAL_OMEGA_M)
@@ -144,7 +157,8 @@ def _length_by_mass(
         if least < share(unit) < most:
             return unit
     # With gas, type 3 may be tracers, and 5 is black holes.
-    others = [f"PartType{n}" for n in ((2,) if gas else (2, 3, 5)) if n in types]
+    coarse_types = [2] if gas else [2, 3, 5]
+    others = [f"PartType{n}" for n in coarse_types if n in types]
     if others and mass and share(units[-1]) < least:
         raise InputError(
             f"{path} looks like a zoom: much of its matter is in {' and '.join(others)}, not in "
@@ -166,7 +180,7 @@ def _length_by_mass(
 def read_header(
     file: h5py.File, path: Path, datasets: Mapping[str, h5py.Dataset]
 ) -> tuple[SnapshotHeader, float, float]:
-    """The header, and the factors that give Mpc/h and peculiar km/s.
+    """Return the header, and the factors that give Mpc/h and peculiar km/s.
 
     `datasets` are the dark matter's, by GADGET's names.
     """
@@ -185,7 +199,8 @@ def read_header(
         stored_mass = float(datasets["Masses"][0])
     mass = stored_mass * mass_unit
     omega_nu = stated(file, "OmegaNeutrinos") or 0.0
-    length = _length_by_mass(file, path, length, box, mass * count, omega_m and omega_m - omega_nu)
+    omega_particles = omega_m - omega_nu if omega_m else None
+    length = _length_by_mass(file, path, length, box, mass * count, omega_particles)
     omega_lambda = stated(file, "OmegaLambda", "Omega_lambda")
     header = SnapshotHeader(
         box * length, a, omega_m, omega_lambda, h or None, mass or None, count, omega_nu

@@ -31,12 +31,11 @@ _MOST_OUTSIDE = 0.2  # of the particles: unwrapped positions leave a few beyond 
 
 
 class StoredParticles(NamedTuple):
-    """Positions (n, 3) float64 in [0, size) Mpc/h, peculiar velocities (n, 3) float32 in km/s,
-    and IDs (n,) uint64. Velocities and IDs are None if the snapshot has none."""
+    """One rank's particles. Velocities and IDs are None if the snapshot has none."""
 
-    positions: np.ndarray
-    velocities: np.ndarray | None
-    ids: np.ndarray | None
+    positions: np.ndarray  # (n, 3) float64, in [0, size) Mpc/h
+    velocities: np.ndarray | None  # (n, 3) float32, peculiar, in km/s
+    ids: np.ndarray | None  # (n,) uint64
 
 
 @contextmanager
@@ -51,6 +50,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 
 def _files(name: str) -> list[Path]:
+    """Return all of a snapshot's files, given any one of them or their common stem."""
     endings = ("", ".hdf5", ".0.hdf5", ".h5", ".0.h5", ".0")
     options = [name + ending for ending in endings] + [re.sub(r"(\.\w+)$", r".0\1", name)]
     named = next((path for path in map(Path, options) if path.is_file()), Path(name))
@@ -80,29 +80,31 @@ def _files(name: str) -> list[Path]:
 
 
 def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
-    """Those of the dark matter, by GADGET's names."""
+    """Return the dark matter's datasets, by GADGET's names."""
     group = file.get("PartType1", {})
-    names = {usual: name for name, usual in _ALIASES.items() if name in group}
-    return {usual: group[name] for usual, name in (names | {n: n for n in group}).items()}
+    aliased = {usual: group[name] for name, usual in _ALIASES.items() if name in group}
+    return aliased | {name: group[name] for name in group}
 
 
 def _check_one_snapshot(files: list[Path]) -> None:
-    """Files of two outputs can hold the right number of particles between them."""
-    names = "Time", "Redshift", "BoxSize", "Omega0", "HubbleParam"
+    """Refuse files of two outputs, which can hold the right number of particles between them."""
     first: dict[str, float] = {}
     for path in files:
         with _opened(path) as file:
-            values = {name: value for name in names if (value := stated(file, name)) is not None}
-        for name, value in values.items():
-            if not np.isclose(value, first.setdefault(name, value), equal_nan=True):
-                raise InputError(
-                    f"{path} is from another snapshot than {files[0]}: "
-                    f"its {name} is {value:g}, not {first[name]:g}"
-                )
+            for name in ("Time", "Redshift", "BoxSize", "Omega0", "HubbleParam"):
+                value = stated(file, name)
+                if value is None:
+                    continue
+                first.setdefault(name, value)
+                if not np.isclose(value, first[name], equal_nan=True):
+                    raise InputError(
+                        f"{path} is from another snapshot than {files[0]}: "
+                        f"its {name} is {value:g}, not {first[name]:g}"
+                    )
 
 
-def _survey(path: Path) -> tuple[int, set[str]]:
-    """How many dark matter particles a file holds, and the names of their datasets."""
+def _contents(path: Path) -> tuple[int, set[str]]:
+    """Return how many dark matter particles a file holds, and the names of their datasets."""
     with _opened(path) as file:
         if "coca_mpi" in file:
             check_version("snapshot", file["coca_mpi"].attrs.get("format_version"), path)
@@ -142,13 +144,14 @@ class StoredSnapshot:
 
     @classmethod
     def open(cls, name: str) -> "StoredSnapshot":
-        """`name` is any one of its files, or their common stem. Reads no particles."""
+        """Read and check the headers. `name` is any one of the files, or their common stem."""
         files = _files(name)
-        counts, names = zip(*map(_survey, files), strict=True)
+        contents = [_contents(path) for path in files]
+        counts = [count for count, _ in contents]
         if not sum(counts):
             raise InputError(f"{files[0]} is not a snapshot with particles in /PartType1")
         _check_one_snapshot(files)
-        datasets = set.intersection(*(held for n, held in zip(counts, names, strict=True) if n))
+        datasets = set.intersection(*(names for count, names in contents if count))
         first = files[np.flatnonzero(counts)[0]]
         with _opened(first) as file:
             header, length, speed = read_header(file, first, _datasets(file))
@@ -159,7 +162,7 @@ class StoredSnapshot:
             raise InputError(
                 f"{first} states {header.count} particles, but its files hold {sum(counts)}"
             )
-        return cls(header, files, list(counts), datasets, length, speed, ours)
+        return cls(header, files, counts, datasets, length, speed, ours)
 
     @property
     def side(self) -> int:
@@ -167,11 +170,11 @@ class StoredSnapshot:
         return round(self.header.count ** (1 / 3))
 
     def share(self, comm: Communicator) -> int:
-        """The most particles that a rank reads."""
+        """Return the most particles that a rank reads."""
         return -(-self.header.count // comm.size)
 
     def read(self, comm: Communicator, positions_only: bool = False) -> StoredParticles:
-        """This rank's even share of the rows, in the files' order. Collective."""
+        """Return this rank's even share of the particles, in the files' order. Collective."""
         start, stop = split(self.header.count, comm.size)[comm.rank]
         wanted = set() if positions_only else self.datasets
         velocities = ids = None
@@ -196,7 +199,7 @@ class StoredSnapshot:
         return StoredParticles(positions, velocities, ids)
 
     def _check_filling(self, profiles: np.ndarray) -> None:
-        """From the counts of unwrapped particles along each axis, (3, bins)."""
+        """Refuse particles that do not fill the box, given counts along each axis, (3, bins)."""
         path = self.files[0]
         count = self.header.count
         # A lattice leaves gaps of one spacing, and no void empties a whole slab of the box.
@@ -218,10 +221,11 @@ class StoredSnapshot:
                 )
 
     def _rows(self, name: str, start: int, values: np.ndarray) -> np.ndarray:
-        """Fill `values` from the row `start` of all the files' run of particles."""
+        """Fill and return `values` from a dataset, from row `start` of all the files together."""
         first = 0
         for path, count in zip(self.files, self.counts, strict=True):
-            lo, hi = max(start, first), min(start + len(values), first + count)
+            lo = max(start, first)
+            hi = min(start + len(values), first + count)
             if hi > lo:
                 part = values[lo - start : hi - start]
                 with _opened(path) as file:

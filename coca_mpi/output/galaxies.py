@@ -295,8 +295,7 @@ def _shortfall(selection: Selection) -> list[str]:
 
 
 def _draw(selection: Selection, path: Path, tables: dict[str, Any]) -> None:
-    from coca_mpi.io.figures import save_figure
-    from coca_mpi.io.sky_figures import survey_figure
+    from coca_mpi.io.figures import save_figure, survey_figure
 
     rows = selection.survey
     z = selection.redshifts

@@ -232,8 +232,7 @@ class Lens:
             chunks = (np.where(np.isnan(part), np.float32(_UNSEEN), part).ravel() for part in parts)
             write_map("lensing map", path, nside, row, chunks, cards, tables)
         if self.config.output.pictures:
-            from coca_mpi.io.figures import save_figure
-            from coca_mpi.io.sky_figures import lensing_figure
+            from coca_mpi.io.figures import lensing_figure, save_figure
 
             spectra = {"The map": maps.c_ell, "Theory": maps.theory, "Shot noise": maps.shot_noise}
             title = "Sources: " + name.replace("$", r"\$")

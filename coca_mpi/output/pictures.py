@@ -11,7 +11,7 @@ from coca_mpi.catalogues.mass_function import FIT
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Box, Config
 from coca_mpi.io.columns import NotedColumns
-from coca_mpi.io.picture_failures import optional_picture
+from coca_mpi.io.files import optional_picture
 from coca_mpi.output.observer import Pieces
 from coca_mpi.parallel.communicator import Communicator
 

@@ -109,8 +109,7 @@ class ShellWriter:
 
     def draw(self) -> None:
         """Their sum. On the leader alone."""
-        from coca_mpi.io.figures import save_figure
-        from coca_mpi.io.sky_figures import shown_directions, sky_figure
+        from coca_mpi.io.figures import save_figure, shown_directions, sky_figure
 
         assert self._folder is not None
         directions = shown_directions()

@@ -12,8 +12,8 @@ from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.columns import write_columns
+from coca_mpi.io.fields import write_grid
 from coca_mpi.io.gadget import Batch, Header, write_particles
-from coca_mpi.io.grids import write_grid
 from coca_mpi.output.folder import REPORT, has_particle_file
 from coca_mpi.output.observer import Observer, Pieces
 from coca_mpi.output.pictures import draw_pictures

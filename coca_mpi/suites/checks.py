@@ -29,18 +29,18 @@ _USUAL_A_S = 2.1e-9  # gives about the default σ8
 _SILENT_ROWS = 200  # so few are checked in seconds
 
 
-class Verdict(NamedTuple):
-    """Of a suite that may go ahead. `models` is by row, and `forces` has every row's number."""
+class SuitePlan(NamedTuple):
+    """What the checks found out about a suite that may go ahead."""
 
-    finished: set[int]
-    models: dict[int, str]
-    forces: set[int]
+    finished: set[int]  # the runs that need not be made again
+    models: dict[int, str]  # by row
+    forces: set[int]  # every number of forces that "auto" gave
 
 
-def _stand_in(config: Config) -> LinearSpectrum:
-    """For a spectrum that CAMB would take a second to make."""
+def _approximate_spectrum(config: Config) -> LinearSpectrum:
+    """Return a quick substitute for a spectrum that CAMB would take a second to make."""
     c = config.cosmology
-    camb_parameters(c)
+    camb_parameters(c)  # refuses what CAMB would refuse
     if config.initial.uses_table:
         return table_spectrum(config, background_of(config))
     sigma_8 = DEFAULT_SIGMA_8 * (c.a_s / _USUAL_A_S) ** 0.5 if c.a_s else c.sigma_8
@@ -48,7 +48,7 @@ def _stand_in(config: Config) -> LinearSpectrum:
 
 
 def row_setup(comm: Communicator, suite: Suite, row: int, resumed: Sequence[str] = ()) -> Setup:
-    """Good enough to check and to size a run, but not to make one. Not collective."""
+    """Return a setup that can check and size a row's runs, but not make one. Not collective."""
     config = suite.row_config(row)
     with suite.naming(row):
         if (config.initial.field or config.initial.white_noise) and suite.varies_phases:
@@ -57,22 +57,22 @@ def row_setup(comm: Communicator, suite: Suite, row: int, resumed: Sequence[str]
                 f"{seeds} would change nothing, since the initial field comes from a file"
             )
         suite.check_seeds(row, config.initial)
-        spectrum = _stand_in(config) if needs_camb(config) else None
+        spectrum = _approximate_spectrum(config) if needs_camb(config) else None
         return prepare(comm.alone(), config, resumed=resumed, spectrum=spectrum)
 
 
 def for_rows(
     comm: Communicator, suite: Suite, rows: Sequence[int], work: Callable[[int], T]
 ) -> dict[int, T]:
-    """This rank's share of the results, once every row's config has been read. Collective."""
-    mine = rows[slice(*split(len(rows), comm.size)[comm.rank])]
+    """Read every row's config, and return `work` of this rank's share of the rows. Collective."""
+    own_rows = rows[slice(*split(len(rows), comm.size)[comm.rank])]
     found = {}
     with comm.sharing_errors():
-        for row in mine:
+        for row in own_rows:
             suite.row_config(row)
-    speaks = comm.is_root and len(mine) > _SILENT_ROWS
-    with comm.sharing_errors(), progress(len(mine), "check", speaks) as show:
-        for done, row in enumerate(mine, 1):
+    show_progress = comm.is_root and len(own_rows) > _SILENT_ROWS
+    with comm.sharing_errors(), progress(len(own_rows), "check", show_progress) as show:
+        for done, row in enumerate(own_rows, 1):
             found[row] = work(row)
             show(done, "")
     return found
@@ -86,10 +86,11 @@ def check_suite(
     overwrite: bool,
     resume: bool,
     gathered: Collection[str],
-) -> Verdict:
-    """Of these `runs`, on so many groups of ranks. Collective.
+) -> SuitePlan:
+    """Check these `runs`, which are to be shared among so many `groups` of ranks. Collective.
 
-    A table's run that has lost a summary is made again, unless it is among the `gathered`."""
+    A table's run that has lost a summary is made again, unless suite.hdf5 has `gathered` it.
+    """
     by_row: dict[int, list[int]] = {}
     for run in runs:
         by_row.setdefault(suite.row_of(run), []).append(run)
@@ -110,9 +111,9 @@ def check_suite(
         return RunRecord(config, setup.checksums), disk_space(setup).results
 
     rows = for_rows(comm, suite, list(by_row), check)
-    finished = set[int]()
+    finished = set()
     more_disk = 0.0
-    incomplete: set[int] = set()
+    incomplete = set()
     with comm.sharing_errors():
         first = row_setup(comm, suite, next(iter(by_row)))
     predictor_for(comm, first)  # a device that cannot be used would fail every run
@@ -126,7 +127,10 @@ def check_suite(
                         folder.tidy(config, keep_tiles=True)
                 if state == "finished":
                     kept = suite.table is None or suite.folder_name(run) in gathered
-                    (finished if kept or has_tables(config) else incomplete).add(run)
+                    if kept or has_tables(config):
+                        finished.add(run)
+                    else:
+                        incomplete.add(run)
                 elif state == "new":
                     more_disk += disk - folder.size_of_output(config)
     more_disk = float(comm.sum(more_disk))
@@ -135,7 +139,7 @@ def check_suite(
         for run in incomplete:
             folder.reopen(Path(directory, suite.folder_name(run)))
     models = {row: record.config.emulator.model for row, (record, _) in rows.items()}
-    return Verdict(
+    return SuitePlan(
         comm.allreduce(finished, operator.or_),
         comm.allreduce(models, operator.or_),
         comm.allreduce(forces, operator.or_),

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from coca_mpi.checks.keys import idle_keys, replaced_by_file
 from coca_mpi.config.reader import kinds_of
@@ -14,18 +13,17 @@ from coca_mpi.errors import InputError
 from coca_mpi.suites.suite import Suite
 
 _FILES = ("initial.power_spectrum", "initial.field")
-_DOUBT = 0.01
-_CONTRADICTION = 0.05  # in σ8; neutrinos of 0.06 eV lower it by 1.5%
+# Relative differences in σ8: warned of, and refused. Neutrinos of 0.06 eV lower it by 1.5%.
+_SUSPICIOUS = 0.01
+_CONTRADICTION = 0.05
 _K_MAX = 3.0  # h/Mpc; enough for σ8
 
 
-def _value(config: Config, key: str) -> Any:
-    section, name = key.split(".")
-    return getattr(getattr(config, section), name)
+def _why_idle(config: Config, key: str, unusual: object) -> str | None:
+    """Say why a key has no effect, if it has none.
 
-
-def _why_idle(config: Config, key: str, unusual: Any) -> str | None:
-    """`idle_keys` passes over defaults, so it is asked about an `unusual` value."""
+    `idle_keys` passes over defaults, so it is asked about an `unusual` value.
+    """
     section, name = key.split(".")
     warnings = idle_keys(config.changed(section, **{name: unusual}))
     reasons = (each.partition("since ")[2] for each in warnings if each.startswith(f"{key} "))
@@ -33,7 +31,7 @@ def _why_idle(config: Config, key: str, unusual: Any) -> str | None:
 
 
 def refuse_idle_columns(suite: Suite) -> None:
-    """A network would learn labels that mean nothing."""
+    """Refuse columns that vary but have no effect: a network would learn meaningless labels."""
     assert suite.table is not None
     columns = dict(zip(suite.table.keys, zip(*suite.table.rows, strict=True), strict=True))
     files = list(zip(*(columns[key] for key in _FILES if key in columns), strict=True))
@@ -41,19 +39,20 @@ def refuse_idle_columns(suite: Suite) -> None:
     for key, texts in columns.items():
         if key == "initial.seed" or len(set(texts)) == 1:  # seeds are checked with --seeds
             continue
-        values = [_value(suite.row_config(0), key)]
-        others = (_value(suite.row_config(row), key) for row in range(1, len(texts)))
-        values += [next((value for value in others if value != values[0]), values[0])]
-        if values[0] == values[1]:
+        values = (suite.row_config(row).value(key) for row in range(len(texts)))
+        first = next(values)
+        second = next((value for value in values if value != first), first)
+        if second == first:
             continue
-        unusual = values[values[0] == _value(Config(), key)]
+        unusual = second if first == Config().value(key) else first
         # Each file may have been made for its own row's parameters.
         names_files = files and len(set(zip(files, texts, strict=True))) == len(set(files))
         for row in range(len(texts)):
             config = suite.row_config(row)
             with suite.naming(row):
                 reason = _why_idle(config, key, unusual)
-                reason = reason or (None if names_files else replaced_by_file(config, key))
+                if not reason and not names_files:
+                    reason = replaced_by_file(config, key)
             if not reason:
                 break
         else:
@@ -67,7 +66,7 @@ def refuse_idle_columns(suite: Suite) -> None:
 
 
 def _rough_sigma_8(c: Cosmology) -> float:
-    """Up to a factor: the scalings of Hu and Jain (2004), and a power law for the growth."""
+    """Estimate σ8 up to a factor, by Hu and Jain's (2004) scalings and a power law for growth."""
     shape = (c.omega_m * c.h**2) ** 0.563 * c.h**0.693 * (3.123 * c.h) ** (c.n_s / 2)
     growth = c.omega_m ** (0.23 / max(0.3, -c.w0 - c.wa / 3) ** 1.5)
     return math.sqrt(c.a_s or 0) * shape * growth / max(c.omega_b * c.h**2, 1e-3) ** (1 / 3)
@@ -105,7 +104,8 @@ def compare_amplitudes(suite: Suite) -> None:
     )
     if gap > _CONTRADICTION:
         raise InputError(f"{table.place(row)}: {clash}. --columns can leave one out as `skip`")
-    table.warnings += [f"in row {row + 1}, {clash}"] * (gap > _DOUBT)
+    if gap > _SUSPICIOUS:
+        table.warnings.append(f"in row {row + 1}, {clash}")
     table.notes.append(
         f"sigma_8 is used, and A_s is checked against it: they differ by {gap:.2%} in row {row + 1}"
     )

@@ -13,9 +13,8 @@ from coca_mpi.output.stopping import Deadline
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.driver import run
 from coca_mpi.suites.checks import check_suite
-from coca_mpi.suites.files import write_suite_files
-from coca_mpi.suites.home import SuiteFolder
-from coca_mpi.suites.stored import LIST
+from coca_mpi.suites.files import LIST, write_suite_files
+from coca_mpi.suites.folder import SuiteFolder
 from coca_mpi.suites.suite import Suite
 
 log = logging.getLogger(__name__)
@@ -24,7 +23,7 @@ _MOST_WARNINGS = 20  # that one group logs; all are in the runs' reports
 
 @dataclass
 class _Worker:
-    """One group's runs. `errors` and `finished` are by the run's number."""
+    """Does one group's runs. `errors` and `finished` are by the run's number."""
 
     group: Communicator
     suite: Suite
@@ -38,13 +37,15 @@ class _Worker:
     warned: set[str] = field(default_factory=set)
 
     def attempt(self, number: int) -> None:
-        suite, row, label = self.suite, self.suite.row_of(number), self.suite.label(number)
-        config = suite.run_config(number, suite.row_config(row))
+        """Do one run, and record whether it finished or failed. Collective on the group."""
+        label = self.suite.label(number)
+        model = self.models[self.suite.row_of(number)]
+        config = self.suite.run_config(number).changed("emulator", model=model)
         try:
             with quiet():
                 report = run(
                     self.group,
-                    config.changed("emulator", model=self.models[row]),
+                    config,
                     write=True,
                     keep=False,
                     overwrite=self.overwrite,
@@ -70,18 +71,23 @@ class _Worker:
                     log.warning("%s: %s", label, warning)
 
     def work_through(self, waiting: Sequence[int], index: int, groups: int) -> None:
-        """The first group's pace stands for that of all."""
+        """Do the share of group `index` of so many `groups`. Collective on the group.
+
+        The progress bar takes the first group's pace for that of all.
+        """
         deadline = Deadline(self.suite.row_config(0), Clock(self.started), self.signals)
         with progress(len(waiting), "run", index == 0 and self.group.is_root) as show:
             for done, number in enumerate(waiting[index::groups]):
-                if done and (reason := self.group.first(deadline.reason(units=1))):
+                reason = self.group.first(deadline.reason(units=1)) if done else None
+                if reason:
                     raise Stopped(f"stopped {reason}; go on with --resume")
                 self.attempt(number)
                 show(min((done + 1) * groups, len(waiting)), "")
 
 
 def _announce(suite: Suite, waiting: int, finished: int, forces: set[int]) -> None:
-    log.info("%d runs to do%s", waiting, f", and {finished} already finished" * bool(finished))
+    already = f", and {finished} already finished" if finished else ""
+    log.info("%d runs to do%s", waiting, already)
     if suite.table and not suite.varies_phases:
         log.info("the table has no column of seeds, so all runs have the same phases")
     if len(forces) > 1:
@@ -104,37 +110,38 @@ def run_suite(
     resume: bool,
     signals: list[int],
 ) -> None:
-    """Each run goes to a folder of its own inside output.directory. Collective.
+    """Run a suite, with a folder for each run inside output.directory. Collective.
 
-    A `part` is every nth run from the ith. Parts may run at once, so none writes the suite's files.
+    The `part` (i, n) is every nth run from the ith. Parts may run at once, so none of them writes
+    the suite's files.
     """
     if groups > comm.size:
         raise InputError(f"--groups {groups} needs as many ranks, and there are {comm.size}")
     runs = range(len(suite))[part[0] :: part[1]] if part else range(len(suite))
     if not runs:
         return
-    home = comm.on_root(lambda: SuiteFolder(suite, runs, part))
+    suite_folder = comm.on_root(lambda: SuiteFolder(suite, runs, part))
     stopped = None
-    with owning(comm, home.path, home.names):
-        gathered = comm.on_root(lambda: home.check(overwrite, resume))
-        verdict = check_suite(comm, suite, runs, groups, overwrite, resume, gathered)
+    with owning(comm, suite_folder.path, suite_folder.names):
+        gathered = comm.on_root(lambda: suite_folder.check(overwrite, resume))
+        plan = check_suite(comm, suite, runs, groups, overwrite, resume, gathered)
         if overwrite and not resume:
-            comm.on_root(lambda: home.clear(comm.alone()))
-        waiting = [number for number in runs if number not in verdict.finished]
+            comm.on_root(lambda: suite_folder.clear(comm.alone()))
+        waiting = [number for number in runs if number not in plan.finished]
         if comm.is_root:
-            _announce(suite, len(waiting), len(verdict.finished), verdict.forces)
-        if home.gathers and waiting:
-            comm.on_root(lambda: write_suite_files(suite, verdict.finished, {}))
+            _announce(suite, len(waiting), len(plan.finished), plan.forces)
+        if suite_folder.writes_files and waiting:
+            comm.on_root(lambda: write_suite_files(suite, plan.finished, {}))
         with comm.groups(groups) as (index, group):
-            worker = _Worker(group, suite, verdict.models, started, overwrite, resume, signals)
+            worker = _Worker(group, suite, plan.models, started, overwrite, resume, signals)
             try:
                 worker.work_through(waiting, index, groups)
             except Stopped as stop:
                 stopped = stop
         comm.rest()
-        finished = verdict.finished | comm.allreduce(worker.finished, operator.or_)
+        finished = plan.finished | comm.allreduce(worker.finished, operator.or_)
         errors = comm.allreduce(worker.errors, operator.or_)
-        if home.gathers:
+        if suite_folder.writes_files:
             warned = comm.on_root(lambda: write_suite_files(suite, finished, errors))
             if comm.is_root:
                 counts = len(finished), len(runs), warned

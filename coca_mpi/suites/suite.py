@@ -6,18 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from coca_mpi.config import limits
-from coca_mpi.config.reader import Given, Source, filled, layers_of
+from coca_mpi.config.reader import ConfigLayer, Source, filled, layers_of
 from coca_mpi.config.schema import Config, Initial, check_seed, checked
 from coca_mpi.errors import InputError
-from coca_mpi.suites.galaxy_models import shift_warnings
 from coca_mpi.suites.table import ParameterTable, read_parameters
+from coca_mpi.suites.table_cells import listing
+
+_MASSES = ("galaxies.log_m_min", "galaxies.log_m0", "galaxies.log_m1")
 
 
 @dataclass(frozen=True)
 class Suite:
-    """Runs are numbered by row, and then by seed. With no table, there is one row."""
+    """The configs of many runs, numbered by row and then by seed. No table counts as one row."""
 
-    layers: list[Given]
+    layers: list[ConfigLayer]
     table: ParameterTable | None
     seeds: Sequence[int]
 
@@ -33,7 +35,7 @@ class Suite:
 
     @contextmanager
     def naming(self, row: int) -> Iterator[None]:
-        """Add the row to a refusal."""
+        """Add the row's place in the table to any refusal from the block."""
         try:
             yield
         except InputError as error:
@@ -42,7 +44,7 @@ class Suite:
             raise InputError(f"{self.table.place(row)}: {error}") from None
 
     def row_config(self, row: int) -> Config:
-        """Its output.directory is the whole suite's."""
+        """Return a row's checked config. Its output.directory is the whole suite's."""
         if self.table is None:
             return checked(filled(Config, self.layers))
         tables: dict[str, dict[str, str | None]] = {}
@@ -52,18 +54,22 @@ class Suite:
             section, _, key = name.partition(".")
             tables.setdefault(section, {})[key] = text
         with self.naming(row):
-            config = filled(
-                Config, [*self.layers, Given(tables, self.table.path.absolute().parent)]
-            )
+            row_layer = ConfigLayer(tables, self.table.path.absolute().parent)
+            config = filled(Config, [*self.layers, row_layer])
             boltzmann = "cosmology.m_nu" in self.table.keys or self.table.unused_a_s
             if boltzmann and config.initial.power_spectrum == "auto":
                 config = config.changed("initial", power_spectrum="camb")  # for massless rows too
             return checked(config)
 
     def _parts(self, run: int) -> dict[str, int]:
-        row, place = divmod(run, self.runs_per_row)
-        parts = {"row": row + 1} if self.table else {}
-        return parts | ({"seed": self.seeds[place]} if self.seeds else {})
+        """Return the row, from 1, and the seed that name a run, where the suite has them."""
+        row, index = divmod(run, self.runs_per_row)
+        parts = {}
+        if self.table:
+            parts["row"] = row + 1
+        if self.seeds:
+            parts["seed"] = self.seeds[index]
+        return parts
 
     @property
     def varies_phases(self) -> bool:
@@ -81,11 +87,33 @@ class Suite:
         highest = max(self.seeds, default=initial.seed) + initial.seed_step * row
         check_seed(initial.generator, highest)
 
-    def run_config(self, run: int, row_config: Config) -> Config:
-        directory = str(Path(row_config.output.directory, self.folder_name(run)))
-        seed = self._parts(run).get("seed", row_config.initial.seed)
-        seed += row_config.initial.seed_step * self.row_of(run)
-        return row_config.changed("initial", seed=seed).changed("output", directory=directory)
+    def run_config(self, run: int, row_config: Config | None = None) -> Config:
+        """Return a run's config: its row's, with its own seed and folder."""
+        row = self.row_of(run)
+        config = row_config or self.row_config(row)
+        directory = str(Path(config.output.directory, self.folder_name(run)))
+        seed = self._parts(run).get("seed", config.initial.seed) + config.initial.seed_step * row
+        return config.changed("initial", seed=seed).changed("output", directory=directory)
+
+
+def _warn_of_undone_shifts(suite: Suite, table: ParameterTable) -> None:
+    """Warn of the rows whose three masses differ by one shift, which number_density undoes."""
+    if not all(key in table.keys for key in _MASSES):
+        return
+    by_gaps: dict[tuple[float, float], dict[int, float]] = {}
+    for row in range(len(table.rows)):
+        model = suite.row_config(row).galaxies
+        if model.number_density is not None:
+            gap_0 = round(model.log_m0 - model.log_m_min, 6)
+            gap_1 = round(model.log_m1 - model.log_m_min, 6)
+            by_gaps.setdefault((gap_0, gap_1), {})[row + 1] = model.log_m_min
+    alike = [row for rows in by_gaps.values() if len(set(rows.values())) > 1 for row in rows]
+    if alike:
+        table.warnings.append(
+            f"in {listing('row', sorted(alike))}, log_m_min, log_m0 and log_m1 differ only by a "
+            "shift that galaxies.number_density undoes: theta differs, but the shift has no "
+            "effect. Hold one of the masses fixed. suite.hdf5 has the masses as they were run"
+        )
 
 
 def load_suite(
@@ -96,9 +124,9 @@ def load_suite(
     seeds: Sequence[int] | None,
     keep: bool = False,
 ) -> Suite:
-    """A table's values replace those of the config and of its `overrides`.
+    """Read a config, and any table of `parameters`, whose values replace those of the config.
 
-    `keep` turns its other columns into labels.
+    `columns` replaces the table's titles, and `keep` turns its other columns into labels.
     """
     # For a small run, the pictures take longer than the simulation.
     defaults = {"output": {"pictures": False}} if parameters else None
@@ -106,10 +134,11 @@ def load_suite(
     base = filled(Config, layers).cosmology  # so that a fault of the config is not blamed on a row
     table = read_parameters(parameters, columns, keep, base) if parameters else None
     suite = Suite(layers, table, seeds or ())
-    if table and seeds and "initial.seed" in table.keys:
+    if table is None:
+        return suite
+    if seeds and "initial.seed" in table.keys:
         raise InputError(f"{table.path} has a column of seeds, so --seeds cannot apply")
-    if table and len(suite) > limits.SUITE_RUNS:
+    if len(suite) > limits.SUITE_RUNS:
         raise InputError(f"this suite has more than the limit of {limits.SUITE_RUNS} runs")
-    if table:
-        table.warnings += shift_warnings(table, suite.row_config)
+    _warn_of_undone_shifts(suite, table)
     return suite

@@ -4,7 +4,7 @@ from snapshot_files import IDS, edit, store
 
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots
 from coca_mpi.errors import InputError
-from coca_mpi.io import shared_hdf5
+from coca_mpi.io import parallel_hdf5
 from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
@@ -37,18 +37,18 @@ def test_every_rank_refuses_a_box_that_is_partly_empty(comm, folder):
 
 @pytest.mark.parametrize("rows", [[0, 3, 0, 40], [100, 1, 1, 77], [64, 64, 5, 0]])
 def test_ranks_write_one_file_at_once_and_share_no_page(comm, folder, monkeypatch, rows):
-    pages, write = set(), shared_hdf5.write_at
+    pages, write = set(), parallel_hdf5.write_at
 
     def watched(file, offset, values):
         pages.update(np.arange(offset, offset + values.nbytes) // 256)
         write(file, offset, values)
 
-    monkeypatch.setattr(shared_hdf5, "PAGE", 256)
-    monkeypatch.setattr(shared_hdf5, "write_at", watched)
+    monkeypatch.setattr(parallel_hdf5, "PAGE", 256)
+    monkeypatch.setattr(parallel_hdf5, "write_at", watched)
     edges = np.cumsum([0, *np.resize(rows, comm.size)])
     whole = np.arange(3.0 * edges[-1]).reshape(-1, 3)
     mine = whole[edges[comm.rank] : edges[comm.rank + 1]]
-    shared_hdf5.write_rows(comm, folder / "rows.h5", {"rows": mine}, lambda file: None)
+    parallel_hdf5.write_rows(comm, folder / "rows.h5", {"rows": mine}, lambda file: None)
     with open_hdf5(folder / "rows.h5") as file:
         np.testing.assert_array_equal(file["rows"], whole)
     assert comm.total(len(pages)) == len(comm.allreduce(pages, set.union))

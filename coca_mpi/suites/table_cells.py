@@ -131,7 +131,7 @@ def _add_commented_rows(path: Path, comments: dict[int, str], table: Cells) -> N
     """
     titles, rows, delimiter, warnings = table
     width = len(next(iter(rows.values()), titles))
-    numbered = bool(rows) and all(NUMBER.fullmatch(row[0]) for row in rows.values())
+    numbered = bool(rows) and all(row and NUMBER.fullmatch(row[0]) for row in rows.values())
     first_line = min(rows, default=0)
     left_out = []
     for number, line in comments.items():

@@ -20,8 +20,8 @@ from coca_mpi.simulation.driver import run
 CONE = {"z_max": 0.025, "half_angle": 70, "haloes": True, "shuffle": True, "shells": 3, "nside": 32}
 
 
-def gathered(communicator, arrays):
-    return {name: np.concatenate(communicator.allgather(values)) for name, values in arrays.items()}
+def gathered(comm, arrays):
+    return {name: np.concatenate(comm.allgather(values)) for name, values in arrays.items()}
 
 
 def config_in(folder, tiling, **cone):
@@ -38,39 +38,34 @@ def config_in(folder, tiling, **cone):
     )
 
 
-def test_halo_properties_do_not_depend_on_ranks(communicator):
+def test_halo_properties_do_not_depend_on_ranks(comm):
     particles, keys = clumpy(5, 5003), (SIZE, 5003, 1.0, 0.2, 5, None)
     details = details_at(HaloOptions(overdensities=OVERDENSITIES, members=True), Background(0.3), 1)
-    mine = [values[communicator.rank :: communicator.size] for values in particles]
-    shared = find_haloes(communicator, [mine], *keys, details)
-    serial = find_haloes(communicator.alone(), [particles], *keys, details)
-    assert_identical(vars(serial), gathered(communicator, vars(shared)))
+    mine = [values[comm.rank :: comm.size] for values in particles]
+    shared = find_haloes(comm, [mine], *keys, details)
+    serial = find_haloes(comm.alone(), [particles], *keys, details)
+    assert_identical(vars(serial), gathered(comm, vars(shared)))
 
 
 @pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 14.0, "buffer": 4.0}])
-def test_a_cones_products_are_those_of_its_particles(communicator, folder, tiling, monkeypatch):
+def test_a_cones_products_are_those_of_its_particles(comm, folder, tiling, monkeypatch):
     monkeypatch.setattr("coca_mpi.assembly.setup.LAYER", 20.0)
     monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
-    result = coca_mpi.simulate(config_in(folder / "run", tiling), communicator.mpi_comm, write=True)
-    cone = gathered(communicator, result.lightcone._asdict())
-    haloes = gathered(communicator, vars(result.lightcone_haloes))
+    result = coca_mpi.simulate(config_in(folder / "run", tiling), comm.mpi_comm, write=True)
+    cone = gathered(comm, result.lightcone._asdict())
+    haloes = gathered(comm, vars(result.lightcone_haloes))
     assert_the_cones_groups(haloes, cone["ids"], cone["positions"], 0.8, 5)
     total = sum(healpy.read_map(folder / f"run/shell_00{n}.fits") for n in range(3))
     counts = np.bincount(healpy.vec2pix(32, *cone["positions"].T.astype(float)), minlength=12288)
     np.testing.assert_allclose(total, 27.7536627 * 0.3111 * 8 * counts)
 
-    communicator.on_first(
-        1, lambda one: fill_again(one, folder / "run", None, [], folder / "one", False)
-    )
+    comm.on_first(1, lambda one: fill_again(one, folder / "run", None, [], folder / "one", False))
     ours, serial = (fits.getdata(folder / name / "survey.fits") for name in ("run", "one"))
     assert len(ours) > 100 and np.allclose(ours["Z"], serial["Z"], 1e-12, 0)
     np.testing.assert_array_equal(ours["HALO_ROW"], serial["HALO_ROW"])
     np.testing.assert_array_equal(haloes["ids"][ours["HALO_ROW"]], ours["HALO_ID"])
     np.testing.assert_allclose(ours["NZ"], serial["NZ"], 1e-9)
-    assert (
-        len(result.survey) == len(ours) * communicator.is_root
-        and len(result.lensing) == communicator.is_root
-    )
+    assert len(result.survey) == len(ours) * comm.is_root and len(result.lensing) == comm.is_root
 
 
 def stored_abundance(folder):
@@ -79,33 +74,33 @@ def stored_abundance(folder):
 
 
 @pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 14.0, "buffer": 4.0}])
-def test_a_narrow_cone_counts_the_whole_boxs_haloes(communicator, folder, tiling):
+def test_a_narrow_cone_counts_the_whole_boxs_haloes(comm, folder, tiling):
     cone = {"z_max": 0.003, "half_angle": 20, "shells": 0, "shuffle": False}
     config = config_in(folder / "cone", tiling, **cone) | {"lensing": {}}
-    coca_mpi.simulate(config, communicator.mpi_comm, write=True)
+    coca_mpi.simulate(config, comm.mpi_comm, write=True)
     boxes = config | {"lightcone": {}, "survey": {}, "galaxies": {}}
     boxes["haloes"] = config["haloes"] | {"find": True, "overdensities": ["200m"]}
     boxes["output"] = {"redshifts": [0.003, 0.0]}
-    snapshots = coca_mpi.simulate(boxes, communicator.mpi_comm).snapshots
+    snapshots = coca_mpi.simulate(boxes, comm.mpi_comm).snapshots
     stored = stored_abundance(folder / "cone")
     for row, snapshot in enumerate(snapshots):
-        haloes = gathered(communicator, vars(snapshot.haloes))
+        haloes = gathered(comm, vars(snapshot.haloes))
         assert stored["counts_fof"][row].sum() == len(haloes["masses"]) > 10
         mass = stored["counts_200m"][row] @ stored["masses"]
         assert mass == pytest.approx(haloes["m200m"].sum(), rel=0.003)
 
 
-def test_a_cone_of_maps_and_haloes_resumes_on_other_ranks(communicator, folder, monkeypatch):
+def test_a_cone_of_maps_and_haloes_resumes_on_other_ranks(comm, folder, monkeypatch):
     monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
     monkeypatch.setattr("coca_mpi.assembly.setup.LAYER", 15.0)
     configs = [load_config(config_in(folder / n, {}, particles=False)) for n in ("whole", "cut")]
-    run(communicator, configs[0], write=True)
+    run(comm, configs[0], write=True)
     reasons = iter([None] * 4 + ["before the last force"])
     with monkeypatch.context() as patch, pytest.raises(Stopped):
         patch.setattr(checkpoints.Deadline, "reason", lambda self: next(reasons))
-        run(communicator, configs[1], write=True)
-    communicator.on_first(
-        max(communicator.size - 1, 1),
+        run(comm, configs[1], write=True)
+    comm.on_first(
+        max(comm.size - 1, 1),
         lambda fewer: run(fewer, configs[1], write=True, resume=True).report,
     )
     whole, cut = (healpy.read_map(folder / name / "shell_002.fits") for name in ("whole", "cut"))

@@ -17,9 +17,9 @@ from coca_mpi.output.progress import quiet
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.launcher import usable_cores
 from coca_mpi.research.benchmarks.catalogues import galaxies, haloes
-from coca_mpi.research.benchmarks.commands import plans, startup, suites
+from coca_mpi.research.benchmarks.charts import plot
+from coca_mpi.research.benchmarks.commands import lightcone, plans, startup, suites
 from coca_mpi.research.benchmarks.gradients import gradients
-from coca_mpi.research.benchmarks.lightcone import lightcone
 from coca_mpi.research.benchmarks.pairs import pairs
 from coca_mpi.research.benchmarks.peers import peers
 from coca_mpi.research.benchmarks.race import race
@@ -29,27 +29,19 @@ from coca_mpi.research.benchmarks.stages import stages
 from coca_mpi.research.benchmarks.timing import Benchmark
 
 log = logging.getLogger(__name__)
-_PARTS = {
-    part.__name__: part
-    for part in (
-        stages,
-        race,
-        peers,
-        scaling,
-        memory,
-        volume,
-        traffic,
-        scola,
-        pairs,
-        haloes,
-        gradients,
-        startup,
-        suites,
-        plans,
-        galaxies,
-        lightcone,
-    )
-}
+
+_ON_ONE_RANK = (stages, pairs, haloes, galaxies, suites, plans)  # the other ranks sleep meanwhile
+_ON_ALL_RANKS = (peers, scaling, memory, volume, traffic, scola, gradients, startup, lightcone)
+_PARTS = {part.__name__: part for part in (*_ON_ONE_RANK, *_ON_ALL_RANKS)}
+
+
+def _run_part(name: str, comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+    if name == "race":
+        return race(comm, config, repeats, seeds)
+    part = _PARTS[name]
+    if part in _ON_ONE_RANK:
+        return comm.on_first(1, lambda alone: part(alone, config, repeats))
+    return part(comm, config, repeats)
 
 
 def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:
@@ -60,7 +52,7 @@ def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:
         path,
         {"config": tables, "ranks": ranks, **machine, "summary": outcome.lines, **outcome.numbers},
     )
-    save_figure(outcome.figure, path.with_suffix(".png"), tables)
+    save_figure(plot(outcome.charts), path.with_suffix(".png"), tables)
     for line in outcome.lines:
         log.info("  %s", line)
 
@@ -80,5 +72,5 @@ def execute(comm: Communicator, arguments: Namespace) -> None:
             if comm.is_root:
                 log.info("%s:", name)
             with quiet():
-                outcome = _PARTS[name](comm, config, repeats, seeds)
+                outcome = _run_part(name, comm, config, repeats, seeds)
             comm.on_root(partial(_write, path, config, comm.size, outcome))

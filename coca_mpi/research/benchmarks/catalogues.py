@@ -16,7 +16,7 @@ from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import OVERDENSITIES, Config, checked, with_method
 from coca_mpi.initial.linear_theory import background_of
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.benchmarks.charts import Bars, plot
+from coca_mpi.research.benchmarks.charts import Bars
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, shortest
 from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.driver import run
@@ -40,7 +40,11 @@ def _kdcount_groups(positions: np.ndarray, size: float, length: float) -> np.nda
     return cluster.fof(cluster.dataset(positions, boxsize=size), length, np=0).length
 
 
-def _time_finders(comm: Communicator, config: Config) -> Record:
+def haloes(comm: Communicator, config: Config, repeats: int) -> Benchmark:
+    """Time our halo finder beside a P³M solve and other finders, on the same particles.
+
+    Each is timed once, since the particles take a whole P³M run.
+    """
     config = with_method(config.resized(config.box.particles, 2), "cola", _STEPS)
     config = config.changed("gravity", short_range=True).changed("haloes", find=True)
     box = config.box
@@ -66,29 +70,20 @@ def _time_finders(comm: Communicator, config: Config) -> Record:
         lengths = find_groups(positions, box.size, options.linking_length * box.cell)
         counts[name] = int(np.count_nonzero(lengths >= options.min_particles))
         seconds[name] = time.perf_counter() - started
-    return {"particles": box.particles, "seconds": seconds, "haloes": counts}
 
-
-def haloes(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
-    """Time our halo finder beside a P³M solve and other finders, on the same particles.
-
-    Each is timed once, since the particles take a whole P³M run.
-    """
-    numbers = comm.on_first(1, lambda alone: _time_finders(alone, config))
-    side = config.box.particles
-    solves = {}
+    solves = {name: duration / seconds["P³M solve"] for name, duration in seconds.items()}
     lines = []
-    for name, seconds in numbers["seconds"].items():
-        solves[name] = seconds / numbers["seconds"]["P³M solve"]
+    for name, duration in seconds.items():
         line = (
-            f"{name}: {seconds:.3g} s, {1e9 * seconds / side**3:.0f} ns a particle, "
+            f"{name}: {duration:.3g} s, {1e9 * duration / box.particles**3:.0f} ns a particle, "
             f"{solves[name]:.2f} solves"
         )
-        if name in numbers["haloes"]:
-            line += f", {numbers['haloes'][name]} haloes"
+        if name in counts:
+            line += f", {counts[name]} haloes"
         lines.append(line)
-    figure = plot(Bars("time in P³M solves", solves, f"{side}³ particles, z = 0"))
-    return Benchmark({**numbers, "solves": solves}, figure, lines)
+    numbers = {"particles": box.particles, "seconds": seconds, "haloes": counts, "solves": solves}
+    charts = [Bars("time in P³M solves", solves, f"{box.particles}³ particles, z = 0")]
+    return Benchmark(numbers, charts, lines)
 
 
 def _time_galaxies(comm: Communicator, config: Config, repeats: int) -> Record:
@@ -118,20 +113,16 @@ def _time_galaxies(comm: Communicator, config: Config, repeats: int) -> Record:
     }
 
 
-def galaxies(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def galaxies(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Time spherical masses and galaxies, at the config's size and at ten times its volume.
 
     The galaxies fill many copies of a run's haloes.
     """
-    config = default_coca(config.resized(config.box.particles, 2)).changed(
-        "galaxies", **_OCCUPATION
-    )
-    config = config.changed("gravity", short_range=True)
+    config = default_coca(config.resized(config.box.particles, 2))
+    config = config.changed("gravity", short_range=True).changed("galaxies", **_OCCUPATION)
     config = checked(config.changed("haloes", find=True, overdensities=OVERDENSITIES))
     sides = config.box.particles, 4 * round(config.box.particles * 10 ** (1 / 3) / 4)
-    rows = comm.on_first(
-        1, lambda alone: [_time_galaxies(alone, config.resized(n), 2) for n in sides]
-    )
+    rows = [_time_galaxies(comm, config.resized(side), repeats=2) for side in sides]
     lines = [
         f"{row['particles']}^3: cores and four spherical masses take {row['spheres_ns']:.0f} ns a "
         f"particle, or {row['spheres_in_solves']:.2f} solves; {row['galaxies']} galaxies in "
@@ -140,5 +131,5 @@ def galaxies(comm: Communicator, config: Config, repeats: int, seeds: int) -> Be
     ]
     spheres = {f"{row['particles']}³": row["spheres_in_solves"] for row in rows}
     filling = {f"{row['particles']}³": row["seconds_a_million"] for row in rows}
-    figure = plot(Bars("spheres in solves", spheres), Bars("seconds a million galaxies", filling))
-    return Benchmark({"sizes": rows}, figure, lines)
+    charts = [Bars("spheres in solves", spheres), Bars("seconds a million galaxies", filling)]
+    return Benchmark({"sizes": rows}, charts, lines)

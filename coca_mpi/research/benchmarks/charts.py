@@ -1,4 +1,4 @@
-"""The three kinds of chart that the benchmarks draw. A benchmark lists its charts for `plot`."""
+"""The three kinds of chart that the benchmarks draw."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -89,7 +89,7 @@ class Image(NamedTuple):
 Chart = Bars | Curves | Image
 
 
-def plot(*charts: Chart) -> Figure:
+def plot(charts: Sequence[Chart]) -> Figure:
     """Draw the charts side by side."""
     figure, (columns,) = grid(1, len(charts), 5.2, 3.7)
     for chart, axes in zip(charts, columns, strict=True):

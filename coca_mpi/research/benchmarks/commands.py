@@ -1,4 +1,4 @@
-"""Whole commands: what starting one costs, how well `plan` foresees it, and suites of runs."""
+"""Whole commands: their start-up, `plan`'s forecast of them, light-cones of maps, and suites."""
 
 import json
 import tempfile
@@ -15,20 +15,18 @@ from coca_mpi.config.schema import Config, load_config
 from coca_mpi.output.folder import REPORT
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.planning.plan import make_plan
-from coca_mpi.research.benchmarks.charts import Bars, Curve, Curves, plot
-from coca_mpi.research.benchmarks.timing import (
-    Benchmark,
-    default_coca,
-    shortest,
-    start_python,
-)
+from coca_mpi.research.benchmarks.charts import Bars, Curve, Curves
+from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, shortest, start_python
 from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.resolve import resolve
 from coca_mpi.suites.runs import run_suite
 from coca_mpi.suites.suite import load_suite
 
-_IMPORTS = "import numba, scipy.fft, h5py, matplotlib.figure, mpi4py.MPI"
+_IMPORTS = "import numba, scipy.fft, h5py, matplotlib.charts, mpi4py.MPI"
 _SMALL_SIDE = 16  # particles, in the suite that looks for leaks
+_CONE_CELL = 4.0  # Mpc/h
+_CONE_DEPTHS = (0.5, 1.0)  # in redshift, for 128³ particles
+_SHELL_WIDTH = 1 / 32  # likewise
 
 
 class _PlannedRun(NamedTuple):
@@ -71,7 +69,7 @@ def _time_startup(ranks: int, repeats: int) -> dict[str, float]:
     return {"first": first, "imports": min(imports), "default": min(default)}
 
 
-def startup(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def startup(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Time the default command, beside the imports that no run can do without."""
     seconds = comm.on_first(1, lambda _: _time_startup(comm.size, repeats))
     ratio = seconds["default"] / seconds["imports"]
@@ -81,22 +79,27 @@ def startup(comm: Communicator, config: Config, repeats: int, seeds: int) -> Ben
         f"SciPy's FFT, h5py, matplotlib's Figure and MPI ({seconds['imports']:.2f} s)",
         f"its first run compiles for {compiling:.1f} s more",
     ]
-    return Benchmark({"seconds": seconds, "ratio": ratio}, plot(Bars("seconds", seconds)), lines)
+    return Benchmark({"seconds": seconds, "ratio": ratio}, [Bars("seconds", seconds)], lines)
 
 
-def _run_and_plan(planned: _PlannedRun, side: int) -> dict[str, float]:
-    """Run a command in new processes, and return its time and memory beside the plan's."""
-    particles = 4 * round(planned.scale * side / 4)
-    box = {"particles": particles, "size": planned.cell * particles}
-    tables: Record = planned.tables | {"box": box, "parallel": {"threads": planned.threads}}
+def _run_command(tables: Record, ranks: int) -> Record:
+    """Run a config in new processes, which have their own peak memory. Return its run.json."""
     words = [
         f"--set={section}.{key}={json.dumps(value)}"
         for section, keys in tables.items()
         for key, value in keys.items()
     ]
     with tempfile.TemporaryDirectory() as folder:
-        start_python(folder, planned.ranks, "-m", "coca_mpi", *words)
-        report = json.loads(Path(folder, "output", REPORT).read_text())
+        start_python(folder, ranks, "-m", "coca_mpi", *words)
+        return json.loads(Path(folder, "output", REPORT).read_text())
+
+
+def _run_and_plan(planned: _PlannedRun, side: int) -> dict[str, float]:
+    """Return a command's time and memory, beside the plan's."""
+    particles = 4 * round(planned.scale * side / 4)
+    box = {"particles": particles, "size": planned.cell * particles}
+    tables = planned.tables | {"box": box, "parallel": {"threads": planned.threads}}
+    report = _run_command(tables, planned.ranks)
     plan = make_plan(resolve(load_config(tables)), len(report["peak_rss_mb"]))
     return {
         "seconds": report["seconds"]["total"] - report["seconds"]["startup"],
@@ -106,12 +109,9 @@ def _run_and_plan(planned: _PlannedRun, side: int) -> dict[str, float]:
     }
 
 
-def plans(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def plans(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Check `plan` on a variety of runs that its model was not fitted to."""
-    side = config.box.particles
-    rows = comm.on_first(
-        1, lambda _: {name: _run_and_plan(each, side) for name, each in _RUNS.items()}
-    )
+    rows = {name: _run_and_plan(each, config.box.particles) for name, each in _RUNS.items()}
     charts = []
     for unit, title in (("seconds", "time"), ("mb", "memory")):
         ratios = {name: row[f"planned_{unit}"] / row[unit] for name, row in rows.items()}
@@ -121,7 +121,56 @@ def plans(comm: Communicator, config: Config, repeats: int, seeds: int) -> Bench
         f"{row['mb']:.0f} MB a rank (planned {row['planned_mb']:.0f})"
         for name, row in rows.items()
     ]
-    return Benchmark(rows, plot(*charts), lines)
+    return Benchmark(rows, charts, lines)
+
+
+def _time_cone(side: int, ranks: int, depth: float, lensed: bool) -> Record:
+    """Time a cone of maps with no particles. The whole cost of output counts as the crossings'."""
+    z_max = depth * (side / 128)
+    tables = {
+        "box": {"particles": side, "size": _CONE_CELL * side},
+        "gravity": {"short_range": True},
+        "output": {"redshifts": []},
+        "lightcone": {
+            "particles": False,
+            "z_max": z_max,
+            "shells": round(depth / _SHELL_WIDTH),
+            "nside": 2 ** side.bit_length(),
+        },
+        "parallel": {"threads": 1},
+    }
+    name = f"z = {z_max:g}"
+    if lensed:
+        tables["lensing"] = {"sources": [z_max]}
+        name += ", lensed"
+    reports = [_run_command(tables, ranks) for _ in range(2)]  # the first warms the caches
+    report = min(reports, key=lambda each: each["seconds"]["total"])
+    seconds = report["seconds"]
+    crossings = resolve(load_config(tables)).cone_particles
+    return {
+        "name": name,
+        "crossings": crossings,
+        "output": seconds["output"],
+        "simulate": seconds["simulate"],
+        "ns_a_crossing": 1e9 * seconds["output"] * report["ranks"] / crossings,
+        "mb": max(report["peak_rss_mb"]),
+    }
+
+
+def lightcone(comm: Communicator, config: Config, repeats: int) -> Benchmark:
+    """Measure what a cone of maps costs beside its simulation, at two depths and with lensing."""
+    shallow, deep = _CONE_DEPTHS
+    cases = (shallow, False), (deep, False), (shallow, True)
+    side = config.box.particles
+    rows = comm.on_first(1, lambda _: [_time_cone(side, comm.size, *case) for case in cases])
+    lines = [
+        f"{row['name']}: {row['crossings']:.3g} crossings, at {row['ns_a_crossing']:.0f} ns of a "
+        f"core; output {row['output']:.2f} s, simulating {row['simulate']:.2f} s; "
+        f"{row['mb']:.0f} MB on the fullest rank"
+        for row in rows
+    ]
+    ratios = {row["name"]: row["output"] / row["simulate"] for row in rows}
+    return Benchmark({"cones": rows}, [Bars("time for output / time to simulate", ratios)], lines)
 
 
 def _time_suite(comm: Communicator, config: Config, runs: int, seed: int) -> Record:
@@ -144,24 +193,17 @@ def _time_suite(comm: Communicator, config: Config, runs: int, seed: int) -> Rec
     return {"runs": runs, "seconds": wall / runs, "ratio": wall / work, **held}
 
 
-def _time_suites(comm: Communicator, config: Config, repeats: int) -> Record:
-    small = config.resized(_SMALL_SIDE)
-    return {
-        "small": [_time_suite(comm, small, 10 * repeats**2, seed) for seed in range(repeats)],
-        "large": _time_suite(comm, config, 4 * repeats, repeats),
-    }
-
-
-def suites(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def suites(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Measure what a suite costs besides its runs' own work, and whether it leaks."""
     config = default_coca(config).changed("time", forces=5)
-    found = comm.on_first(1, lambda one: _time_suites(one, config, repeats))
-    large = found["large"]
-    first = found["small"][0]
-    last = found["small"][-1]
-    counts = np.cumsum([each["runs"] for each in found["small"]])
-    held = Curve("", counts, [each["mb"] for each in found["small"]])
-    figure = plot(Curves(f"runs of {_SMALL_SIDE}³", "MB held", [held]))
+    small_box = config.resized(_SMALL_SIDE)
+    small = [_time_suite(comm, small_box, 10 * repeats**2, seed) for seed in range(repeats)]
+    large = _time_suite(comm, config, 4 * repeats, repeats)
+    first = small[0]
+    last = small[-1]
+    counts = np.cumsum([each["runs"] for each in small])
+    held = Curve("", counts, [each["mb"] for each in small])
+    charts = [Curves(f"runs of {_SMALL_SIDE}³", "MB held", [held])]
     lines = [
         f"{large['runs']} runs of {config.box.particles}^3 on one rank: {large['seconds']:.2f} s "
         f"each, {large['ratio']:.2f} x their simulating and analysis",
@@ -169,4 +211,4 @@ def suites(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benc
         f"{first['mb']:.0f} to {last['mb']:.0f} MB, and open files from {first['files']} to "
         f"{last['files']}",
     ]
-    return Benchmark(found, figure, lines)
+    return Benchmark({"small": small, "large": large}, charts, lines)

@@ -10,7 +10,7 @@ from coca_mpi.gradients.differentiate import differentiate
 from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import slabs
-from coca_mpi.research.benchmarks.charts import Bars, plot
+from coca_mpi.research.benchmarks.charts import Bars
 from coca_mpi.research.benchmarks.peers import time_peer
 from coca_mpi.research.benchmarks.timing import (
     Benchmark,
@@ -40,7 +40,7 @@ def _value_and_gradient(comm: Communicator, config: Config) -> dict[str, float]:
     }
 
 
-def gradients(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def gradients(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Time gradients of COCA, of COLA, and of COCA with pair forces."""
     exact = config.changed("emulator", precision="float32")
     with_pairs = exact.resized(config.box.particles, 2).changed("gravity", short_range=True)
@@ -77,5 +77,5 @@ def gradients(comm: Communicator, config: Config, repeats: int, seeds: int) -> B
             f"jaxpm, {_STEPS} steps: {theirs:.1f} s, {theirs / seconds['cola']:.1f} x our COLA's "
             f"and {theirs / seconds['coca']:.1f} x COCA's"
         )
-    figure = plot(Bars("seconds for a value and its gradient", seconds))
-    return Benchmark({**results, "bytes_per_solve": per_solve, "jaxpm": peer}, figure, lines)
+    charts = [Bars("seconds for a value and its gradient", seconds)]
+    return Benchmark({**results, "bytes_per_solve": per_solve, "jaxpm": peer}, charts, lines)

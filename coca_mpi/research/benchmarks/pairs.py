@@ -1,8 +1,9 @@
 """Pair forces on one core: beside the mesh alone and the core's arithmetic, by cell size."""
 
 import time
+import timeit
 import tracemalloc
-from typing import Any
+from collections import defaultdict
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -24,16 +25,19 @@ from coca_mpi.gravity.split import PairLaw
 from coca_mpi.modes.pair_work import mean_pairs_tried
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region, blocks
-from coca_mpi.research.benchmarks.timing import Benchmark, grid
+from coca_mpi.research.benchmarks.charts import Curve, Curves
+from coca_mpi.research.benchmarks.timing import Benchmark
+from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.resolve import resolve
 from coca_mpi.simulation.warm_up import warm_up
 
 _STEPS = 20
 _CELLS = (0.5, 1.0, 2.0, 4.0)  # Mpc/h
 _RANKS = (8, 64)
-_SAMPLED = (2, 6, 10, 14, 18)  # the solves that are looked into
+_SAMPLED_SOLVES = (2, 6, 10, 14, 18)  # whose pair sums are examined
 _TARGETS = 20000  # particles whose true neighbours are counted
-# For a pair: offset 3, r² 5, polynomial 10, inverse root 6, cube less polynomial 3, sums 6.
+# Operations for one pair: offset 3, r² 5, polynomial 10, inverse root 6,
+# cube less polynomial 3, sums 6.
 _OPERATIONS = 33
 
 
@@ -58,63 +62,73 @@ def _timed_solve(system: System, state: State) -> tuple[float, ForceField]:
 
 
 def _operations_per_second() -> float:
-    """Of a float32 matrix product, for each second of one core."""
+    """Return one core's rate of arithmetic in a float32 matrix product."""
     matrix = np.ones((1024, 1024), np.float32)
-    seconds = []
-    for _ in range(6):
-        started = time.process_time()
-        np.matmul(matrix, matrix)
-        seconds.append(time.process_time() - started)
+    seconds = timeit.repeat(lambda: matrix @ matrix, timer=time.process_time, repeat=6, number=1)
     return 2 * len(matrix) ** 3 / min(seconds)
 
 
-def _sorted(points: np.ndarray, block: Region, cutoff: float) -> SortedPoints:
-    """What the rank with that block of space would hold."""
+def _points_of_block(points: np.ndarray, block: Region, cutoff: float) -> SortedPoints:
+    """Select and sort the points, (n, 3) in cells, that a rank with that block would hold."""
     for axis, (lo, hi) in enumerate(zip(*block, strict=True)):
         points = points[(points[:, axis] > lo - cutoff) & (points[:, axis] < hi + cutoff)]
     return sort_ghosts(points - np.array(block.lo, np.float32), block.shape, cutoff)
 
 
-def _tried(given: SortedPoints, law: PairLaw, lo: int, hi: int) -> int:
-    out = np.empty((given.points.shape[1], 3), np.float32)
-    return sum_pairs(given, PairForce(law.packed), lo, hi, out)
+def _candidates(points: SortedPoints, force: PairForce, start: int, stop: int) -> int:
+    """Count the pairs that are tried for the sorted points from `start` to `stop`."""
+    sums = np.empty((points.points.shape[1], 3), np.float32)
+    return sum_pairs(points, force, start, stop, sums)
 
 
-def _shares(ranks: list[SortedPoints], law: PairLaw) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs in each rank's block, and those that it tries once they are shared."""
-    costs = [cumulative_costs(each, PairForce(law.packed)) for each in ranks]
-    own = np.array([_tried(each, law, 0, len(each.rows)) for each in ranks])
+def _candidates_by_rank(
+    by_rank: list[SortedPoints], force: PairForce
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs that each rank would try, before and after the work is shared."""
+    costs = [cumulative_costs(points, force) for points in by_rank]
+    totals = np.array([cumulative[-1] for cumulative in costs])
+    own = np.array([_candidates(points, force, 0, len(points.rows)) for points in by_rank])
     shared = own.copy()
-    totals = np.array([each[-1] for each in costs])
-    for lender, helper, *run in {loan for n in range(len(ranks)) for loan in loans(totals, n)}:
-        ends = (point_at(ranks[lender], costs[lender], cost) for cost in run)
-        shared[[lender, helper]] += _tried(ranks[lender], law, *ends) * np.array([-1, 1])
+    all_loans = {loan for rank in range(len(by_rank)) for loan in loans(totals, rank)}
+    for lender, borrower, first_cost, last_cost in all_loans:
+        points = by_rank[lender]
+        start = point_at(points, costs[lender], first_cost)
+        stop = point_at(points, costs[lender], last_cost)
+        lent = _candidates(points, force, start, stop)
+        shared[lender] -= lent
+        shared[borrower] += lent
     return own, shared
 
 
-def _look_into(particles: Particles, law: PairLaw) -> dict[str, float]:
-    """Sorting and summing: their time, the candidates, and how they would fall to several ranks."""
+def _examine_pairs(particles: Particles, law: PairLaw, totals: dict[str, float]) -> None:
+    """Sort and sum the pairs once, and add what is measured to `totals`.
+
+    That is the CPU time, the candidates, the true neighbours, and the balance on several ranks.
+    """
     side = particles.block.shape[0]
     x = particles.x
+    force = PairForce(law.packed)
     local, _ = PeriodicGhosts(Communicator(), side).exchange(x, law.cutoff, x[:0])
     started = time.process_time()
-    given = sort_points(local, law.cutoff)
+    in_order = sort_points(local, law.cutoff)
     sums = np.empty((x.shape[1] + len(local.ghosts), 3), np.float32)
-    found: dict[str, float] = {
-        "candidates": shared_sums(Communicator(), given, PairForce(law.packed), sums)
-    }
-    found["seconds"] = time.process_time() - started
-    found["operations"] = found["seconds"] * _operations_per_second()
-    points = given.points[:, : len(given.rows)].T
-    targets = np.random.default_rng(0).permutation(points[given.rows != GHOST])[:_TARGETS]
+    totals["candidates"] += shared_sums(Communicator(), in_order, force, sums)
+    seconds = time.process_time() - started
+    totals["seconds"] += seconds
+    totals["operations"] += seconds * _operations_per_second()
+
+    points = in_order.points[:, : len(in_order.rows)].T
+    targets = np.random.default_rng(0).permutation(points[in_order.rows != GHOST])[:_TARGETS]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
-    near = tree.count_neighbors(cKDTree(targets), law.cutoff)
-    found["neighbours"] = near / len(targets) * side**3
+    neighbours = tree.count_neighbors(cKDTree(targets), law.cutoff)
+    totals["neighbours"] += neighbours / len(targets) * side**3
+
     for ranks in _RANKS:
-        own, shared = _shares([_sorted(points, b, law.cutoff) for b in blocks(side, ranks)], law)
-        found |= {f"own {ranks}": own.max(), f"busiest {ranks}": shared.max()}
-        found[f"mean {ranks}"] = own.mean()
-    return found
+        by_rank = [_points_of_block(points, block, law.cutoff) for block in blocks(side, ranks)]
+        own, shared = _candidates_by_rank(by_rank, force)
+        totals[f"own {ranks}"] += own.max()
+        totals[f"busiest {ranks}"] += shared.max()
+        totals[f"mean {ranks}"] += own.mean()
 
 
 def _peak_bytes(setup: Setup, particles: Particles) -> int:
@@ -129,17 +143,21 @@ def _peak_bytes(setup: Setup, particles: Particles) -> int:
         tracemalloc.stop()
 
 
-def _measure(config: Config) -> dict[str, Any]:
-    """The runs with and without pairs take turns, so that both meet the same noise."""
-    setups = [resolve(config.changed("gravity", short_range=on)) for on in (False, True)]
-    (mesh_system, mesh_state), (system, state) = map(_start, setups)
-    law = setups[1].pair_law
+def _measure(config: Config) -> Record:
+    """Run with and without pairs, and return the table's row for the config's cell.
+
+    The two runs take turns, so that both meet the same noise.
+    """
+    mesh_setup = resolve(config.changed("gravity", short_range=False))
+    setup = resolve(config.changed("gravity", short_range=True))
+    assert setup.pair_law is not None
+    mesh_system, mesh_state = _start(mesh_setup)
+    system, state = _start(setup)
     count = config.box.particles**3
-    assert law is not None
     seconds = []
     candidates = []
-    samples = []
-    for number in range(setups[1].force_solves):
+    total: dict[str, float] = defaultdict(float)
+    for number in range(setup.force_solves):
         mesh_state = step(mesh_system, mesh_state)[0]
         state = step(system, state)[0]
         mesh_seconds = _timed_solve(mesh_system, mesh_state)[0]
@@ -148,18 +166,18 @@ def _measure(config: Config) -> dict[str, Any]:
         assert isinstance(field, P3MField)
         candidates.append(field.pairs.candidates)
         del field
-        if number in _SAMPLED:
-            samples.append(_look_into(state.particles, law))
-    total = {name: sum(sample[name] for sample in samples) for name in samples[0]}
+        if number in _SAMPLED_SOLVES:
+            _examine_pairs(state.particles, setup.pair_law, total)
     mesh, whole = np.mean(seconds, axis=0)
-    without, with_pairs = (_peak_bytes(setup, state.particles) for setup in setups)
+    without = _peak_bytes(mesh_setup, state.particles)
+    with_pairs = _peak_bytes(setup, state.particles)
     return {
         "cell": config.box.cell,
         "mesh_ns": 1e9 * mesh / count,
         "ns": 1e9 * whole / count,
         "ratio": whole / mesh,
         "candidates": np.mean(candidates) / count,
-        "model_candidates": mean_pairs_tried(setups[1]),
+        "model_candidates": mean_pairs_tried(setup),
         "true_share": total["neighbours"] / total["candidates"],
         "pairs_per_second": total["candidates"] / total["seconds"],
         "of_limit": _OPERATIONS * total["candidates"] / total["operations"],
@@ -169,7 +187,7 @@ def _measure(config: Config) -> dict[str, Any]:
     }
 
 
-def _in_words(row: dict[str, Any]) -> list[str]:
+def _in_words(row: Record) -> list[str]:
     spread = ", and ".join(
         f"{row['imbalance'][ranks]:.2f} times the mean of {ranks} "
         f"({row['unshared_imbalance'][ranks]:.2f} without sharing)"
@@ -185,24 +203,26 @@ def _in_words(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def pairs(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def pairs(comm: Communicator, config: Config, repeats: int) -> Benchmark:
+    """Measure the cost and the balance of pair forces, at several sizes of cell."""
     side = config.box.particles
     config = with_method(config.resized(side, 2), "cola", _STEPS)
     config = config.changed("gravity", kernel="finite-difference", softening="auto")
-    configs = [config.changed("box", size=cell * side) for cell in _CELLS]
-    rows = comm.on_first(1, lambda _: list(map(_measure, configs)))
-    figure, (cost, spread) = grid(2)
-    cost.semilogx(_CELLS, [row["ns"] for row in rows], "o-", label="with pairs")
-    cost.semilogx(_CELLS, [row["mesh_ns"] for row in rows], "o-", label="mesh alone")
-    cost.set(ylabel="ns per particle and solve, on one core")
-    for ranks in _RANKS:
-        spread.semilogx(_CELLS, [r["imbalance"][ranks] for r in rows], "o-", label=f"{ranks} ranks")
-    spread.set(ylabel="pairs on the busiest rank / mean")
-    for axes in (cost, spread):
-        axes.set_xticks(_CELLS, [f"{cell:g}" for cell in _CELLS])
-        axes.set_xticks([], minor=True)
-        axes.set(xlabel="cell, Mpc/h", ylim=(0, None))
-        axes.legend()
+    rows = [_measure(config.changed("box", size=cell * side)) for cell in _CELLS]
+    cost = [
+        Curve.of("with pairs", rows, "cell", "ns"),
+        Curve.of("mesh alone", rows, "cell", "mesh_ns"),
+    ]
+    balance = [
+        Curve(f"{ranks} ranks", _CELLS, [row["imbalance"][ranks] for row in rows])
+        for ranks in _RANKS
+    ]
+    charts = [
+        Curves("cell, Mpc/h", "ns per particle and solve", cost, xscale="log", xticks=_CELLS),
+        Curves(
+            "cell, Mpc/h", "pairs on the busiest rank / mean", balance, xscale="log", xticks=_CELLS
+        ),
+    ]
     limit = np.mean([row["pairs_per_second"] / row["of_limit"] for row in rows])
     lines = [line for row in rows for line in _in_words(row)]
-    return Benchmark({"limit_pairs_per_second": limit, "cells": rows}, figure, lines)
+    return Benchmark({"limit_pairs_per_second": limit, "cells": rows}, charts, lines)

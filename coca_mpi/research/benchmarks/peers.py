@@ -14,7 +14,7 @@ from coca_mpi.config.schema import Config, with_method
 from coca_mpi.initial.linear_theory import spectrum_of
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.benchmarks import peer_runs
-from coca_mpi.research.benchmarks.charts import Bars, plot
+from coca_mpi.research.benchmarks.charts import Bars
 from coca_mpi.research.benchmarks.timing import (
     Benchmark,
     fastest,
@@ -71,7 +71,7 @@ def time_peer(
         return json.loads(request.with_suffix(".out").read_text())
 
 
-def peers(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def peers(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Time our COLA beside each peer at its fastest setting, on two meshes."""
     cola = with_method(config, "cola", _STEPS)
     configs = {
@@ -100,4 +100,4 @@ def peers(comm: Communicator, config: Config, repeats: int, seeds: int) -> Bench
             )
     label = f"seconds for {_STEPS} steps on {comm.size} cores"
     charts = [Bars(label, values, title) for title, values in seconds.items()]
-    return Benchmark({"steps": _STEPS, "seconds": seconds, **by_peer}, plot(*charts), lines)
+    return Benchmark({"steps": _STEPS, "seconds": seconds, **by_peer}, charts, lines)

@@ -13,7 +13,7 @@ from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.gravity.split import softening_for
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.benchmarks.charts import Bars, Chart, Curve, Curves, plot
+from coca_mpi.research.benchmarks.charts import Bars, Chart, Curve, Curves
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest
 from coca_mpi.research.training.recipe import TEST_SEEDS, VALIDATION_SEEDS
 from coca_mpi.research.validation.measure import outcomes, resolved_haloes
@@ -264,4 +264,4 @@ def race(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchm
     for title, result in results.items():
         charts += _charts(title, result)
         lines += _in_words(title, result)
-    return Benchmark(numbers, plot(*charts), lines)
+    return Benchmark(numbers, charts, lines)

@@ -10,7 +10,7 @@ from coca_mpi.config.schema import Config, with_method
 from coca_mpi.modes.cost_model import BANDWIDTH, LATENCY, global_cost, transfers
 from coca_mpi.parallel.communicator import ROUND_BYTES, Communicator
 from coca_mpi.parallel.exchange import exchange_plan
-from coca_mpi.research.benchmarks.charts import Bars, Curve, Curves, plot
+from coca_mpi.research.benchmarks.charts import Bars, Curve, Curves
 from coca_mpi.research.benchmarks.timing import (
     Benchmark,
     Seconds,
@@ -36,7 +36,7 @@ def _work(seconds: Seconds) -> float:
     return seconds["simulate"] + seconds["haloes"]
 
 
-def scaling(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def scaling(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Measure strong and weak scaling, and how the time per particle grows with the box."""
     side = config.box.particles
     coca = default_coca(config)
@@ -58,10 +58,10 @@ def scaling(comm: Communicator, config: Config, repeats: int, seeds: int) -> Ben
     growth = best[comm.size, "strong"] / (8 * best[comm.size, "small"]) - 1
     strong = [Curve("measured", counts, speed_up), Curve("ideal", counts, counts, "k:")]
     weak = [Curve("", counts, efficiency)]
-    figure = plot(
+    charts = [
         Curves("ranks", "speed-up", strong, f"strong: COCA, {2 * side}³", xticks=counts),
         Curves("ranks", "efficiency", weak, f"weak: about {side}³ a rank", xticks=counts),
-    )
+    ]
     numbers = {
         "rank_counts": counts,
         "strong_seconds": [best[n, "strong"] for n in counts],
@@ -77,10 +77,10 @@ def scaling(comm: Communicator, config: Config, repeats: int, seeds: int) -> Ben
         f"weak-scaling efficiency on {comm.size} ranks: {efficiency[-1]:.2f}",
         f"time per particle from {side}^3 to {2 * side}^3: {100 * growth:+.0f}%",
     ]
-    return Benchmark(numbers, figure, lines)
+    return Benchmark(numbers, charts, lines)
 
 
-def memory(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def memory(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Measure the peak memory at two sizes, beside the plan's."""
     side = config.box.particles
     mesh_alone = config.resized(side, 1).changed("gravity", short_range=False)
@@ -115,11 +115,11 @@ def memory(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benc
             f"on all ranks (planned {planned[0]:.0f} and {planned[1]:.0f}): "
             f"{each:.0f} bytes for each added particle"
         )
-    figure = plot(Curves("million particles", "peak MB, summed over ranks", curves))
-    return Benchmark(numbers, figure, lines)
+    charts = [Curves("million particles", "peak MB, summed over ranks", curves)]
+    return Benchmark(numbers, charts, lines)
 
 
-def volume(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def volume(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Compare the box of twice the side with ten times that volume, or as near as memory allows."""
     coca = default_coca(config)
     side = 2 * config.box.particles
@@ -147,7 +147,7 @@ def volume(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benc
         f"{ratios['time']:.1f} x the time ({large['seconds']:.1f} s) and "
         f"{ratios['memory']:.1f} x the memory ({large['mb']:.0f} MB)"
     )
-    return Benchmark({"runs": rows}, plot(Bars(f"{largest}³ over {side}³", ratios)), [line])
+    return Benchmark({"runs": rows}, [Bars(f"{largest}³ over {side}³", ratios)], [line])
 
 
 def _sent(config: Config, comm: Communicator) -> dict[str, int]:
@@ -189,7 +189,7 @@ def _planning(config: Config) -> dict[str, float]:
     }
 
 
-def traffic(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def traffic(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Count what ranks really send, beside the cost model, and project that to larger runs."""
     config = default_coca(config)
     rows = []
@@ -226,4 +226,4 @@ def traffic(comm: Communicator, config: Config, repeats: int, seeds: int) -> Ben
     charts.append(Curves("ranks", "seconds", curves, "a model, not a measurement", "log", "log"))
     assumed = {"bytes_per_second": BANDWIDTH, "seconds_per_message": LATENCY}
     numbers = {"counted": rows, "planning": planning, "assumed": assumed, "modelled": projection}
-    return Benchmark(numbers, plot(*charts), lines)
+    return Benchmark(numbers, charts, lines)

@@ -10,7 +10,7 @@ from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import pieces_of
 from coca_mpi.output.statistics import density_of
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.benchmarks.charts import Curve, Curves, Image, plot
+from coca_mpi.research.benchmarks.charts import Curve, Curves, Image
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca
 from coca_mpi.research.training.recipe import TEST_SEEDS
 from coca_mpi.research.validation.reporting import ERROR_LABELS, Record
@@ -66,7 +66,7 @@ def _deep_cone(comm: Communicator, config: Config) -> Record:
     return work
 
 
-def scola(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
+def scola(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Measure the tiling's error with each kind of wall, and the work of a deep cone."""
     config = config.changed("initial", seed=TEST_SEEDS)
     numbers: Record = {}
@@ -95,4 +95,4 @@ def scola(comm: Communicator, config: Config, repeats: int, seeds: int) -> Bench
         f"against {full['force_solves']} in {full['seconds']:.1f} s"
     )
     errors = Curves("buffer [Mpc/h]", "largest error", curves, yscale="log")
-    return Benchmark(numbers, plot(errors, *slices), lines)
+    return Benchmark(numbers, [errors, *slices], lines)

@@ -10,7 +10,7 @@ from coca_mpi.emulator.catalogue import model_for
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.mesh.fft_engines import has_fftw
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.benchmarks.charts import Bars, plot
+from coca_mpi.research.benchmarks.charts import Bars
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest, shortest
 from coca_mpi.research.validation.reporting import Record
 
@@ -44,8 +44,8 @@ def _network_limit(config: Config) -> float:
     return operations / product_rate(device, shortest)
 
 
-def _measure(comm: Communicator, config: Config, repeats: int) -> Record:
-    """Return each stage's nanoseconds per particle, with its limit and what sets that limit."""
+def stages(comm: Communicator, config: Config, repeats: int) -> Benchmark:
+    """Time the initial conditions, a solve, a kick and the network, in ns per particle."""
     side = config.box.particles
     fine = config.resized(side, 2)
     count = side**3
@@ -61,7 +61,7 @@ def _measure(comm: Communicator, config: Config, repeats: int) -> Record:
     target = source.copy()
     seconds_per_byte = shortest(lambda: np.copyto(target, source)) / (2 * source.nbytes)
     fft_pair = _fft_pair(side)
-    rows = {}
+    rows: dict[str, Record] = {}
 
     def add(name: str, seconds: float, limit: float, kind: str) -> None:
         rows[name] = {"ns": 1e9 * seconds / count, "limit_ns": 1e9 * limit / count, "limit": kind}
@@ -76,18 +76,13 @@ def _measure(comm: Communicator, config: Config, repeats: int) -> Record:
     add("network", coca["network"], count * _network_limit(configs["coca"]), matrix)
     fine_limit = count * _network_limit(configs["fine coca"])
     add("network, fine mesh", fine_coca["network"], fine_limit, matrix)
-    return rows
 
-
-def stages(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchmark:
-    """Time the initial conditions, a solve, a kick and the network."""
-    rows = comm.on_first(1, lambda alone: _measure(alone, config, repeats))
     times = {name: row["ns"] for name, row in rows.items()}
     ratios = {name: row["ns"] / row["limit_ns"] for name, row in rows.items()}
-    figure = plot(Bars("ns per particle, on one core", times), Bars("measured / limit", ratios))
+    charts = [Bars("ns per particle, on one core", times), Bars("measured / limit", ratios)]
     lines = [
         f"{name}: {row['ns']:.1f} ns a particle, {ratios[name]:.2f} x {row['limit']} "
         f"({row['limit_ns']:.1f} ns)"
         for name, row in rows.items()
     ]
-    return Benchmark({"fft": "FFTW" if has_fftw() else "SciPy", "stages": rows}, figure, lines)
+    return Benchmark({"fft": "FFTW" if has_fftw() else "SciPy", "stages": rows}, charts, lines)

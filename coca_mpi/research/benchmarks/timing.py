@@ -5,16 +5,15 @@ import os
 import subprocess
 import sys
 import timeit
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
-
-from matplotlib.figure import Figure
+from typing import NamedTuple
 
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.kernels.heap import trim_heap
 from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.research.benchmarks.charts import Chart
 from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.driver import run
 
@@ -23,14 +22,14 @@ _LAUNCHER_VARIABLES = ("PMI", "HYDI", "HYDRA", "MPI_LOCAL", "OMPI_", "SLURM_")
 
 
 class Benchmark(NamedTuple):
-    """One benchmark's numbers, its plot, and its headline figures in words.
+    """One benchmark's numbers, its charts, and its headline figures in words.
 
-    Each benchmark is a collective function of the communicator, the config, the number of repeats
-    and the number of seeds, which returns one of these.
+    Each benchmark is a function of a communicator, the config and the number of repeats, which
+    returns one of these. It is collective over that communicator.
     """
 
     numbers: Record
-    figure: Figure
+    charts: Sequence[Chart]
     lines: list[str]
 
 
@@ -85,8 +84,3 @@ def forget_peak() -> bool:
 
 def default_coca(config: Config) -> Config:
     return with_method(config, "coca", 20, "auto")
-
-
-def grid(columns: int, width: float = 4.8) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width * columns, 3.7), layout="constrained")
-    return figure, figure.subplots(1, columns, squeeze=False)[0]

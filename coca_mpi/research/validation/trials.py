@@ -10,15 +10,15 @@ import numpy as np
 from coca_mpi.analysis.accuracy import REDSHIFT_SPACE_K, FourierFields, converged_steps
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.analysis.redshift_space import in_redshift_space, multipoles
-from coca_mpi.assembly.loop import particles_at
+from coca_mpi.assembly.loop import Evolved, outputs_at
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.assembly.start import assemble, frame_of, lpt_of
+from coca_mpi.assembly.start import frame_of, lpt_of, system_of
 from coca_mpi.catalogues.friends import find_haloes
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.frames import FrameFields
-from coca_mpi.dynamics.stepper import Stepper, total_moments
+from coca_mpi.dynamics.state import total_moments
 from coca_mpi.emulator.model import Model
 from coca_mpi.output.results import batches
 from coca_mpi.parallel.communicator import Communicator
@@ -104,18 +104,18 @@ class Universe:
 
     def _evolve(
         self, setup: Setup, frame: FrameFields, times: Sequence[float]
-    ) -> tuple[list[TrialFields], Stepper]:
+    ) -> tuple[list[TrialFields], Evolved]:
         config = self.config
-        stepper = assemble(self.comm, setup, frame)
         times = [max(a, config.initial.a_start) for a in times]
+        outputs, evolved = outputs_at(system_of(self.comm, setup, frame.block), frame, times)
         snapshots = []
-        for particles, a in zip(particles_at(stepper, times), times, strict=True):
+        for particles, a in zip(outputs, times, strict=True):
             fields = TrialFields(self.comm, config.box, particles, a, config.gravity.short_range)
             # The grid stays the universe's, but the lattice is this run's own.
             fields.box = replace(config.box, particles=setup.config.box.particles)
             fields.background = setup.background
             snapshots.append(fields)
-        return snapshots, stepper
+        return snapshots, evolved
 
     def run(
         self,
@@ -130,7 +130,7 @@ class Universe:
         one that the model predicts.
         """
         setup = resolve(config.changed("initial", seed=self.config.initial.seed), model)
-        fields, stepper = self._evolve(setup, frame or self.frame(setup), times)
-        moments = total_moments(self.comm, stepper.moments)
+        fields, evolved = self._evolve(setup, frame or self.frame(setup), times)
+        moments = total_moments(self.comm, evolved.moments)
         indicators = gauge_indicators(setup, moments, fields[-1].a)
-        return Trial(setup, fields, [self.references[a] for a in times], stepper.index, indicators)
+        return Trial(setup, fields, [self.references[a] for a in times], evolved.solves, indicators)

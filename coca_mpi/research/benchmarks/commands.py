@@ -22,7 +22,7 @@ from coca_mpi.simulation.resolve import resolve
 from coca_mpi.suites.runs import run_suite
 from coca_mpi.suites.suite import load_suite
 
-_IMPORTS = "import numba, scipy.fft, h5py, matplotlib.charts, mpi4py.MPI"
+_IMPORTS = "import numba, scipy.fft, h5py, matplotlib.figure, mpi4py.MPI"
 _SMALL_SIDE = 16  # particles, in the suite that looks for leaks
 _CONE_CELL = 4.0  # Mpc/h
 _CONE_DEPTHS = (0.5, 1.0)  # in redshift, for 128³ particles

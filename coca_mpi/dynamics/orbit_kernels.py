@@ -5,16 +5,14 @@ The adjoint is not written by hand: it is found by tracing the network's own cod
 
 import itertools
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
+from llvmlite.ir import Value
 
 from coca_mpi.dynamics.orbits import INPUTS, OrbitInputs, OrbitNetwork, orbit_terms
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.kernels.tracing import Traced, retrace
-from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector
+from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, void_intrinsic
 
 
 def input_table(count: int) -> tuple[np.ndarray, OrbitInputs[np.ndarray]]:
@@ -25,20 +23,16 @@ def input_table(count: int) -> tuple[np.ndarray, OrbitInputs[np.ndarray]]:
     return table, OrbitInputs.of(table[:, :count])
 
 
-def _emit_terms(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    arguments = Arguments(context, builder, signature.args, values)
-    inputs, numbers, first, out = arguments.values
+@void_intrinsic
+def _terms_of_vector(
+    arguments: Arguments, inputs: Value, numbers: Value, first: Value, out: Value
+) -> None:
+    builder = arguments.builder
     addresses = (arguments.at(numbers, first.type(n)) for n in itertools.count())
     numbers_in_turn = (Vector.filled(builder, builder.load(at), WIDTH) for at in addresses)
     rows = [Vector.load(builder, arguments.at(inputs, first, row), WIDTH) for row in range(INPUTS)]
     for row, term in enumerate(orbit_terms(OrbitInputs.of(rows), numbers_in_turn)):
         term.store(arguments.at(out, first, row))
-    return context.get_dummy_value()
-
-
-@intrinsic
-def _terms_of_vector(context: Any, inputs: Any, numbers: Any, first: Any, out: Any) -> Any:
-    return types.void(inputs, numbers, types.int64, out), _emit_terms
 
 
 @kernel
@@ -54,9 +48,17 @@ def evaluate_terms(network: OrbitNetwork, table: np.ndarray) -> np.ndarray:
     return terms
 
 
-def _emit_adjoint(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    arguments = Arguments(context, builder, signature.args, values)
-    inputs, numbers, first, grad_terms, grad_inputs, grad_numbers = arguments.values
+@void_intrinsic
+def _adjoint_of_vector(
+    arguments: Arguments,
+    inputs: Value,
+    numbers: Value,
+    first: Value,
+    grad_terms: Value,
+    grad_inputs: Value,
+    grad_numbers: Value,
+) -> None:
+    builder = arguments.builder
     trace = list[Traced]()
 
     def row(index: int) -> Traced:
@@ -79,21 +81,6 @@ def _emit_adjoint(context: Any, builder: Any, signature: Any, values: Any) -> An
     for index, term in enumerate(orbit_terms(rows, map(number, itertools.count()))):
         term.by = Vector.load(builder, arguments.at(grad_terms, first, index), WIDTH)
     retrace(trace)
-    return context.get_dummy_value()
-
-
-@intrinsic
-def _adjoint_of_vector(
-    context: Any,
-    inputs: Any,
-    numbers: Any,
-    first: Any,
-    grad_terms: Any,
-    grad_inputs: Any,
-    grad_numbers: Any,
-) -> Any:
-    signature = types.void(inputs, numbers, types.int64, grad_terms, grad_inputs, grad_numbers)
-    return signature, _emit_adjoint
 
 
 @kernel

@@ -67,14 +67,17 @@ def orbits_at(
     """
     drift = float(background.drift_rate(a) * gap)
     kick = float(background.kick_rate(a) * gap)
-    full = _FULL_STRENGTH_IF_CENTRED if is_centred(weights) else _FULL_STRENGTH
+    centred = is_centred(weights)
+    full = _FULL_STRENGTH_IF_CENTRED if centred else _FULL_STRENGTH
+    # The context is scaled to be of order 1.
     late = 3 * background.growth(a) - 2
     many = np.log(min(forces, full) / 12)
     cell = setting[0]
     products = many * late, many * cell, late * cell, late * late
-    context = np.log(drift * kick + 3e-4) / 2 + 2.5, late, *setting, many, *np.divide(products, 2)
+    log_step = np.log(drift * kick + 3e-4) / 2 + 2.5
+    context = log_step, late, *setting, many, *np.divide(products, 2)
     strength = min(1.0, full / forces) ** 2
-    feedback = min(max(_FULL_FEEDBACK / forces, _LEAST_FEEDBACK), 1) if is_centred(weights) else 1
+    feedback = min(max(_FULL_FEEDBACK / forces, _LEAST_FEEDBACK), 1) if centred else 1
     return Orbits(weights, drift, kick, strength, tuple(map(float, context)), feedback)
 
 

@@ -5,6 +5,7 @@ Both work on whole blocks. How a move is cut into chunks and threads is left to 
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -79,28 +80,25 @@ class RunGradient(NamedTuple):
     log_source: dict[float, np.ndarray]  # by the scale factor of each force
 
 
+@dataclass
 class BackwardPass:
     """The settings of a backward pass, and the `gradient` that its steps add to.
 
+    system, frame: a system like the run's, and the run's own frame.
     steepest: no particle's derivative through gravity may be over this times its rank's mean.
     only_outputs: stop the derivative at the states that the outputs were made from.
     """
 
-    def __init__(
-        self,
-        system: System,
-        frame: FrameFields,
-        steepest: float | None = None,
-        only_outputs: bool = False,
-    ) -> None:
-        self.system = system
-        self.steepest = steepest
-        self.only_outputs = only_outputs
-        grad_frame = FrameFields(
-            frame.block, np.zeros_like(frame.lpt), np.zeros_like(frame.network)
-        )
+    system: System
+    frame: FrameFields
+    steepest: float | None = None
+    only_outputs: bool = False
+
+    def __post_init__(self) -> None:
+        block, lpt, network = self.frame
+        grad_frame = FrameFields(block, np.zeros_like(lpt), np.zeros_like(network))
         self.gradient = RunGradient(grad_frame, {}, {}, {})
-        self.grad_forces = Forces.zeros(frame.block.size)  # zero again after each step
+        self.grad_forces = Forces.zeros(block.size)  # zero again after each step
 
 
 class StateAdjoint(NamedTuple):

@@ -45,19 +45,18 @@ def _on_slab(comm: Communicator, side: int, values: np.ndarray) -> np.ndarray:
     return redistribute(comm, side, held, fields, slabs(side, comm.size))
 
 
-class LinearOutput:
+class LinearOutput(NamedTuple):
     """Today's linear density contrast."""
 
-    def __init__(self, linear: RecordedField) -> None:
-        self._linear = linear
+    linear: RecordedField
 
     def value(self, comm: Communicator) -> Arrays:
-        fft = self._linear.fft(comm)
-        return [fft.backward(self._linear.field.modes(MemoryPasses(fft))(*fft.rows))[None]]
+        fft = self.linear.fft(comm)
+        return [fft.backward(self.linear.field.modes(MemoryPasses(fft))(*fft.rows))[None]]
 
     def adjoint(self, comm: Communicator, grad_arrays: Arrays) -> InputGradient:
         return InputGradient(
-            *self._linear.adjoint(comm, self._linear.fft(comm).forward(grad_arrays[0][0])), {}
+            *self.linear.adjoint(comm, self.linear.fft(comm).forward(grad_arrays[0][0])), {}
         )
 
 

@@ -12,6 +12,7 @@ from coca_mpi.checks.machine import free_memory, require_memory
 from coca_mpi.checks.memory import memory_per_rank
 from coca_mpi.dynamics.particles import PhaseSpace
 from coca_mpi.dynamics.stages import Coefficients, MoveKey
+from coca_mpi.dynamics.step import BackwardPass
 from coca_mpi.errors import InputError
 from coca_mpi.gradients.tape import Tape
 from coca_mpi.initial.linear_field import FieldTables
@@ -149,12 +150,10 @@ class RecordedRun:
         """
         side = self.setup.config.box.particles
         block = self._blocks[comm.rank]
-        system = system_of(comm, self.setup, block)
-        grad_frame, coefficients, _, grad_source = self._tape.adjoint(
-            system, self._frame, grad_outputs
-        )
+        backward = BackwardPass(system_of(comm, self.setup, block), self._frame)
+        grad_frame, coefficients, _, grad_source = self._tape.adjoint(backward, grad_outputs)
         grad_lpt, grad_network = (each.reshape(len(each), *block.shape) for each in grad_frame[1:])
-        del system, grad_frame
+        del backward, grad_frame
         grad_psi = redistribute(comm, side, self._blocks, grad_lpt, self._slabs)
         grad_tidal = np.zeros_like(self._lpt.tidal)
         if self._predictor:

@@ -4,7 +4,6 @@ Running backwards in time is unstable in haloes, so the state is kept at each fo
 memory is short, only some states are kept, and the solves between them are made again.
 """
 
-from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import PhaseSpace
 from coca_mpi.dynamics.stages import stage_at
 from coca_mpi.dynamics.state import Record, State, System
@@ -38,25 +37,17 @@ class Tape(Observer):
             records.append(record)
         return [*records, solve(system, state, keep=True)]
 
-    def adjoint(
-        self,
-        system: System,
-        frame: FrameFields,
-        grad_outputs: dict[float, PhaseSpace],
-        steepest: float | None = None,
-        only_outputs: bool = False,
-    ) -> RunGradient:
+    def adjoint(self, backward: BackwardPass, grad_outputs: dict[float, PhaseSpace]) -> RunGradient:
         """Take a loss's derivatives by the outputs, by scale factor, back to the start. Collective.
 
-        `system` is like the run's, and `frame` is the run's. `grad_outputs` is used up. The last
-        two arguments are those of `BackwardPass`.
+        `grad_outputs` is used up.
         """
-        backward = BackwardPass(system, frame, steepest, only_outputs)
+        system = backward.system
         following = None
         records: list[Record] = []
         for index in range(stage_at(system.stages, max(grad_outputs)), 0, -1):
             if not records:
                 records = self._records_to(system, index)
             following = step_adjoint(backward, records.pop(), grad_outputs, following)
-        step_adjoint(backward, Record(State.initial(frame), None), grad_outputs, following)
+        step_adjoint(backward, Record(State.initial(backward.frame), None), grad_outputs, following)
         return backward.gradient

@@ -1,6 +1,7 @@
 """P³M: a mesh force between smooth spheres, and pair forces that make up the rest."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -134,12 +135,12 @@ class P3MField(NamedTuple):
         self.pairs.add_to(chunk, out)
 
 
+@dataclass(frozen=True)
 class P3MGravity(Gravity[P3MField]):
     """Mesh and pair forces together. They take turns in the same memory."""
 
-    def __init__(self, mesh: PeriodicGravity | DirichletGravity, pairs: PairGravity) -> None:
-        self.mesh = mesh
-        self.pairs = pairs
+    mesh: PeriodicGravity | DirichletGravity
+    pairs: PairGravity
 
     def solve(self, particles: Positions, a: float) -> P3MField:
         self.mesh.release()

@@ -1,8 +1,10 @@
 """The innermost loops of the pair force, as explicit vector code."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -15,29 +17,58 @@ SOURCES = WIDTH // TARGETS  # candidates that one vector pairs with those target
 FAR = -1e3  # a coordinate beyond the reach of every point
 
 
-def _form(signature: Any) -> Form:
-    """Return the `Form` of the interaction, which is the last argument of each function here."""
-    return FORMS[signature.args[-1].instance_class]
-
-
 @intrinsic
 def widths(context: Any, interaction: Any) -> Any:
     """Return an interaction's counts of columns and sums as constants, so that loops unroll."""
     pair = types.UniTuple(types.int64, 2)
 
     def constants(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.get_constant_generic(builder, pair, _form(signature)[1:])
+        return context.get_constant_generic(builder, pair, FORMS[interaction.instance_class][1:])
 
     return pair(interaction), constants
 
 
-def _append(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    arguments = Arguments(context, builder, signature.args, values)
-    points, start, stop, out, count, _ = arguments.values
+def _for_each_interaction(emit: Callable[..., Value]) -> Callable[..., int]:
+    """Make a function for kernels, whose code is emitted by emit(arguments, form, *values).
+
+    Kernels pass an interaction and then the values, and get an int64. The code is emitted anew for
+    the `Form` of each kind of interaction.
+    """
+
+    @intrinsic
+    def call(context: Any, interaction: Any, *kinds: Any) -> Any:
+        kinds = tuple(types.int64 if isinstance(kind, types.Integer) else kind for kind in kinds)
+
+        def generate(
+            context: Any, builder: IRBuilder, signature: Any, packed: list[Value]
+        ) -> Value:
+            arguments = Arguments(context, builder, kinds, cgutils.unpack_tuple(builder, packed[1]))
+            return emit(arguments, FORMS[interaction.instance_class], *arguments.values)
+
+        return types.int64(interaction, types.Tuple(kinds)), generate
+
+    return call
+
+
+@_for_each_interaction
+def append(
+    arguments: Arguments,
+    form: Form,
+    points: Value,
+    start: Value,
+    stop: Value,
+    out: Value,
+    count: Value,
+) -> Value:
+    """Append points[:, start:stop] to out[:, :count], and return the new count.
+
+    Both arrays need a padding of `WIDTH` columns.
+    """
+    builder = arguments.builder
     length = builder.sub(stop, start)
 
-    def copy(offset: Any) -> None:
-        for column in range(_form(signature).columns):
+    def copy(offset: Value) -> None:
+        for column in range(form.columns):
             source = arguments.at(points, builder.add(start, offset), column)
             Vector.load(builder, source, WIDTH).store(
                 arguments.at(out, builder.add(count, offset), column)
@@ -51,22 +82,26 @@ def _append(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.add(count, length)
 
 
-@intrinsic
-def append(
-    context: Any, points: Any, start: Any, stop: Any, out: Any, count: Any, interaction: Any
-) -> Any:
-    """Append points[:, start:stop] to out[:, :count], and return the new count.
+@_for_each_interaction
+def gather_near(
+    arguments: Arguments,
+    form: Form,
+    points: Value,
+    start: Value,
+    stop: Value,
+    boxes: Value,
+    box: Value,
+    reach: Value,
+    found: Value,
+    used: Value,
+) -> Value:
+    """Append the points[:, start:stop] that are near a box to found[:, :used]; return the new end.
 
-    Both arrays need a padding of `WIDTH` columns.
+    The box's two corners start at boxes.flat[box], and `reach` is a squared distance, in float32.
+    Whole vectors are read, so the points after `stop` must be out of reach. So are the `SOURCES`
+    after those that were found.
     """
-    integer = types.int64
-    return integer(points, integer, integer, out, integer, interaction), _append
-
-
-def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    arguments = Arguments(context, builder, signature.args, values)
-    points, start, stop, boxes, box, reach, found, used, _ = arguments.values
-    columns = _form(signature).columns
+    builder = arguments.builder
     integer = start.type
     corners = [builder.load(arguments.at(boxes, builder.add(box, integer(n)))) for n in range(6)]
     corners = [Vector.filled(builder, corner, WIDTH) for corner in corners]
@@ -74,7 +109,7 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     total = cgutils.alloca_once_value(builder, used)
     with cgutils.for_range_slice(builder, start, stop, integer(WIDTH)) as (first, _):
         values = [
-            Vector.load(builder, arguments.at(points, first, c), WIDTH) for c in range(columns)
+            Vector.load(builder, arguments.at(points, first, c), WIDTH) for c in range(form.columns)
         ]
         gaps = [
             values[axis] - values[axis].at_least(corners[axis]).at_most(corners[3 + axis])
@@ -91,38 +126,28 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(total)
 
 
-@intrinsic
-def gather_near(
-    context: Any,
-    points: Any,
-    start: Any,
-    stop: Any,
-    boxes: Any,
-    box: Any,
-    reach: Any,
-    found: Any,
-    used: Any,
-    interaction: Any,
-) -> Any:
-    """Append the points[:, start:stop] that are near a box to found[:, :used]; return the new end.
+@_for_each_interaction
+def attract(
+    arguments: Arguments,
+    form: Form,
+    points: Value,
+    first: Value,
+    found: Value,
+    lo: Value,
+    hi: Value,
+    packed: Value,
+    out: Value,
+    offset: Value,
+) -> Value:
+    """Sum the pairs of the `TARGETS` points from `first` on with the sources found[:, lo:hi].
 
-    The box's two corners start at boxes.flat[box], and `reach` is a squared distance.
-    Whole vectors are read, so the points after `stop` must be out of reach. So are the `SOURCES`
-    after those that were found.
+    The results are added to the (sums, TARGETS) values from out.flat[offset] on, and 0 is returned.
+    `packed` is that of a `PairLaw`. `found` is read in runs of `SOURCES`.
     """
-    integer = types.int64
-    return integer(
-        points, integer, integer, boxes, integer, types.float32, found, integer, interaction
-    ), _gather
-
-
-def _attract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    arguments = Arguments(context, builder, signature.args, values)
-    points, first, found, lo, hi, packed, out, offset, _ = arguments.values
+    builder = arguments.builder
     integer = first.type
-    form = _form(signature)
 
-    def spread(array: Any, start: Any, length: int, lanes: list[int]) -> list[Vector]:
+    def spread(array: Value, start: Value, length: int, lanes: list[int]) -> list[Vector]:
         addresses = (arguments.at(array, start, column) for column in range(form.columns))
         return [Vector.load(builder, address, length).pick(lanes) for address in addresses]
 
@@ -142,28 +167,4 @@ def _attract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             lanes = lanes.pick(list(range(0, count, 2))) + lanes.pick(list(range(1, count, 2)))
         address = arguments.at(out, builder.add(offset, integer(row * TARGETS)))
         (Vector.load(builder, address, TARGETS) + lanes).store(address)
-    return context.get_dummy_value()
-
-
-@intrinsic
-def attract(
-    context: Any,
-    points: Any,
-    first: Any,
-    found: Any,
-    lo: Any,
-    hi: Any,
-    law: Any,
-    out: Any,
-    offset: Any,
-    interaction: Any,
-) -> Any:
-    """Sum the pairs of the `TARGETS` points from `first` on with the sources found[:, lo:hi].
-
-    The results are added to the (sums, TARGETS) values from out.flat[offset] on. `law` is a
-    `PairLaw.packed`. `found` is read in runs of `SOURCES`.
-    """
-    integer = types.int64
-    return types.void(
-        points, integer, found, integer, integer, law, out, integer, interaction
-    ), _attract
+    return integer(0)

@@ -54,7 +54,7 @@ def _merge(
         for n in range(near):
             start = _start(starts, around[n] + level)
             stop = _start(starts, around[n] + level + 1)
-            count = append(sorted_points.points, start, stop, strip, count, interaction)
+            count = append(interaction, sorted_points.points, start, stop, strip, count)
     levels[depth] = count
     strip[0, count : count + WIDTH] = FAR
     return strip
@@ -140,7 +140,7 @@ def _sum_column(
         while group < len(boxes) and used < _LIST_LENGTH:
             stop = min(start + _LIST_LENGTH, runs[np.uint64(group), 1])
             last = gather_near(
-                strip, start, stop, boxes, 6 * group, reach, found, used, interaction
+                interaction, strip, start, stop, boxes, 6 * group, reach, found, used
             )
             lists[count, 0] = group
             lists[count, 1] = used
@@ -159,7 +159,7 @@ def _sum_column(
                 samples[first // SAMPLING] += hi - lo
             else:
                 attract(
-                    points, first, found, lo, hi, law, totals, number * sums * TARGETS, interaction
+                    interaction, points, first, found, lo, hi, law, totals, number * sums * TARGETS
                 )
     if len(samples) == 0:
         _store_sums(totals, sums, rows, groups.start, end, out)

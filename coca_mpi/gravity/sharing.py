@@ -30,9 +30,9 @@ class Loan(NamedTuple):
     hi: int
 
 
-def cumulative_costs(points: SortedPoints, interaction: Interaction) -> np.ndarray:
+def cumulative_costs(sorted_points: SortedPoints, interaction: Interaction) -> np.ndarray:
     """Estimate the cost, in candidates, up to every `SAMPLING`th point and up to the end."""
-    samples = sampled_candidates(points, interaction)
+    samples = sampled_candidates(sorted_points, interaction)
     samples[samples > 0] += _OVERHEAD
     return np.cumsum([0, *samples])
 
@@ -57,33 +57,37 @@ def loans(totals: np.ndarray, rank: int) -> list[Loan]:
     return [Loan(*row) for row in table[hi > lo].tolist()]
 
 
-def point_at(points: SortedPoints, costs: np.ndarray, cost: float) -> int:
+def point_at(sorted_points: SortedPoints, costs: np.ndarray, cost: float) -> int:
     """Return the start of a group, near where the cumulative cost has that value."""
     if cost >= costs[-1]:
-        return len(points.rows)
+        return len(sorted_points.rows)
     point = SAMPLING * (int(np.searchsorted(costs, cost, "right")) - 1)
-    columns = points.starts[:: points.bins.shape[2]]
+    columns = sorted_points.starts[:: sorted_points.bins.shape[2]]
     column_start = int(columns[np.searchsorted(columns, point, "right") - 1])
     return point - (point - column_start) % TARGETS
 
 
-def _message(points: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
+def _message(sorted_points: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
     """Pack what a borrower needs to sum points `lo` to `hi`: a header, points, rows and starts.
 
     The points go without their padding, whose width depends on the processor.
     """
-    length, across, depth = points.bins.shape
-    planes = points.starts[:: across * depth]
+    length, across, depth = sorted_points.bins.shape
+    planes = sorted_points.starts[:: across * depth]
     first, last = np.searchsorted(planes, [lo, max(lo, hi - 1)], "right") - 1
     first = max(first - 1, 0)
     end = min(last + 2, length)
     begin = int(planes[first])
     stop = int(planes[end])
     rows = np.full(stop - begin, GHOST)
-    rows[lo - begin : hi - begin] = np.where(points.rows[lo:hi] == GHOST, GHOST, np.arange(hi - lo))
-    starts = points.starts[first * across * depth : end * across * depth + 1] - np.uint32(begin)
+    rows[lo - begin : hi - begin] = np.where(
+        sorted_points.rows[lo:hi] == GHOST, GHOST, np.arange(hi - lo)
+    )
+    starts = sorted_points.starts[first * across * depth : end * across * depth + 1] - np.uint32(
+        begin
+    )
     header = np.array([end - first, across, depth, stop - begin, hi - lo], np.int64)
-    return [header, np.ascontiguousarray(points.points[:, begin:stop]), rows, starts]
+    return [header, np.ascontiguousarray(sorted_points.points[:, begin:stop]), rows, starts]
 
 
 def _receive_buffers(header: np.ndarray, columns: int, bins: Bins) -> SortedPoints:
@@ -101,7 +105,7 @@ def _padded(received: SortedPoints) -> SortedPoints:
 
 
 def _in_threads(
-    points: SortedPoints,
+    sorted_points: SortedPoints,
     interaction: Interaction,
     end: int,
     out: np.ndarray,
@@ -111,33 +115,36 @@ def _in_threads(
     """Sum the pairs of the points before `end`, and return the number of their candidates."""
     cuts = [0]
     if threads > 1:
-        costs = cumulative_costs(points, interaction) if costs is None else costs
+        costs = cumulative_costs(sorted_points, interaction) if costs is None else costs
         shares = costs[-(-end // SAMPLING)] * np.arange(1, threads) / threads
-        cuts += [min(point_at(points, costs, share), end) for share in shares]
+        cuts += [min(point_at(sorted_points, costs, share), end) for share in shares]
     cuts.append(end)
 
     def work(part: int, _: int) -> int:
-        return sum_pairs(points, interaction, cuts[part], cuts[part + 1], out)
+        return sum_pairs(sorted_points, interaction, cuts[part], cuts[part + 1], out)
 
     return sum(in_parts(threads, threads, work))
 
 
 def shared_sums(
-    comm: Communicator, points: SortedPoints, interaction: Interaction, out: np.ndarray
+    comm: Communicator, sorted_points: SortedPoints, interaction: Interaction, out: np.ndarray
 ) -> int:
     """Write each point's sums into its row of `out`. Returns this rank's candidates. Collective."""
     if comm.size == 1:
-        return _in_threads(points, interaction, len(points.rows), out, comm.threads)
+        return _in_threads(sorted_points, interaction, len(sorted_points.rows), out, comm.threads)
 
     # Agree on the loans, and send their points.
-    costs = cumulative_costs(points, interaction)
+    costs = cumulative_costs(sorted_points, interaction)
     own_loans = loans(comm.stacked(costs[-1]), comm.rank)
     lent = {
-        loan.borrower: (point_at(points, costs, loan.lo), point_at(points, costs, loan.hi))
+        loan.borrower: (
+            point_at(sorted_points, costs, loan.lo),
+            point_at(sorted_points, costs, loan.hi),
+        )
         for loan in own_loans
         if loan.lender == comm.rank
     }
-    messages = {borrower: _message(points, *run) for borrower, run in lent.items()}
+    messages = {borrower: _message(sorted_points, *run) for borrower, run in lent.items()}
     headers = {
         loan.lender: np.empty(5, np.int64) for loan in own_loans if loan.borrower == comm.rank
     }
@@ -145,7 +152,7 @@ def shared_sums(
         [(borrower, message[0]) for borrower, message in messages.items()], list(headers.items())
     )
     borrowed = {
-        lender: _receive_buffers(header, len(points.points), points.bins)
+        lender: _receive_buffers(header, len(sorted_points.points), sorted_points.bins)
         for lender, header in headers.items()
     }
     comm.swap(
@@ -159,8 +166,8 @@ def shared_sums(
         replies[lender] = np.zeros((header[-1], out.shape[1]), np.float32)
 
     # Sum the points that were kept and those that were borrowed, and return the latter.
-    kept = min((lo for lo, _ in lent.values()), default=len(points.rows))
-    candidates = _in_threads(points, interaction, kept, out, comm.threads, costs)
+    kept = min((lo for lo, _ in lent.values()), default=len(sorted_points.rows))
+    candidates = _in_threads(sorted_points, interaction, kept, out, comm.threads, costs)
     for lender, each in borrowed.items():
         candidates += _in_threads(each, interaction, len(each.rows), replies[lender], comm.threads)
     returned = {
@@ -169,6 +176,6 @@ def shared_sums(
     }
     comm.swap(list(replies.items()), list(returned.items()))
     for borrower, (lo, hi) in lent.items():
-        rows = points.rows[lo:hi]
+        rows = sorted_points.rows[lo:hi]
         out[rows[rows != GHOST]] = returned[borrower][rows != GHOST]
     return candidates

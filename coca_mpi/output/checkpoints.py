@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,26 +43,17 @@ class Saved(NamedTuple):
     rows: dict[str, np.ndarray]
 
 
+@dataclass
 class Checkpointer(Observer):
     """Saves every checkpoint.every steps, and saves and stops when the deadline says so."""
 
-    def __init__(
-        self,
-        comm: Communicator,
-        record: RunRecord,
-        stages: Sequence[Stage],
-        step_times: np.ndarray,
-        deadline: Deadline,
-        clock: Clock,
-        block_output: BlockOutput,
-    ) -> None:
-        self.comm = comm
-        self.record = record
-        self.stages = stages
-        self.step_times = step_times
-        self.deadline = deadline
-        self.clock = clock
-        self.block_output = block_output
+    comm: Communicator
+    record: RunRecord
+    stages: Sequence[Stage]
+    step_times: np.ndarray
+    deadline: Deadline
+    clock: Clock
+    block_output: BlockOutput
 
     def before_force(self, state: State) -> None:
         reason = self.comm.first(self.deadline.reason())

@@ -13,6 +13,7 @@ from coca_mpi.assembly.loop import outputs_at
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import PhaseSpace
 from coca_mpi.dynamics.stages import Move, Stage, moves_of
+from coca_mpi.dynamics.step import BackwardPass
 from coca_mpi.gradients.tape import Tape
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.communicator import Communicator
@@ -114,16 +115,16 @@ class Evolve(torch.autograd.Function):
         numbers = map(_array, (factors, weights, log_softenings))
         stages = _with_numbers(stages, sample.times, *numbers)
         frame = FrameFields.of(cube(sample.psi.shape[1]), sample.psi, _array(network))
-        context.tape = Tape()
-        context.run = sample, stages, frame, names
         system = falling_system(sample.box.setup(len(stages) - 1), sample.flow, stages)
-        observers = [context.tape] if any(context.needs_input_grad) else []
+        tape = Tape()
+        context.run = sample, system, frame, names, tape
+        observers = [tape] if any(context.needs_input_grad) else []
         outputs, _ = outputs_at(system, frame, sample.times, observers)
         return tuple(torch.from_numpy(v) for output in outputs for v in (output.x, output.p))
 
     @staticmethod
     def backward(context: Any, *grad_tensors: Tensor) -> tuple[Tensor | None, ...]:
-        sample, stages, frame, names = context.run
+        sample, system, frame, names, tape = context.run
         arrays = [_array(tensor).copy() for tensor in grad_tensors]
         grad_outputs = {
             a: PhaseSpace(*arrays[2 * n : 2 * n + 2]) for n, a in enumerate(sample.times)
@@ -131,11 +132,11 @@ class Evolve(torch.autograd.Function):
         steepest = _STEEPEST if sample.box.config.gravity.short_range else None
         # With pair forces, the softenings are fixed only if all that shapes the run is.
         only_outputs = bool(names) and not context.needs_input_grad[6]
-        system = falling_system(sample.box.setup(len(stages) - 1), sample.flow, stages)
-        found = context.tape.adjoint(system, frame, grad_outputs, steepest, only_outputs)
+        found = tape.adjoint(BackwardPass(system, frame, steepest, only_outputs), grad_outputs)
         # With `only_outputs`, the derivative never reaches the advances.
         unreached = [np.zeros_like(part) for part in next(iter(found.coefficients.values()))]
-        rows = [found.coefficients.get(key, unreached) for key in moves_of(stages, sample.times)]
+        moves = moves_of(system.stages, sample.times)
+        rows = [found.coefficients.get(key, unreached) for key in moves]
         factors, weights, _, log_softenings = zip(*rows, strict=True)
         gradients = [found.frame.network, factors, weights, log_softenings]
         gradients += [found.orbit_weights.get(name) for name in names]

@@ -94,15 +94,12 @@ class PairRollout(LearntBasis):
         weights = {name: values.cpu() for name, values in self.orbits.items()}
         arrays = {name: values.detach().numpy() for name, values in weights.items()}
         gaps = np.ptp(schedule.covers, axis=1) / steps * (1 - self.a_start)
-        opening, *forced = tables.stages
-        stages = [
-            replace(
-                stage, orbits=orbits_at(background, stage.force_time, gap, forces, arrays, setting)
-            )
-            for stage, gap in zip(forced, gaps, strict=True)
-            if stage.force_time is not None
-        ]
-        tables = tables._replace(stages=[opening, *stages])
+        stages = tables.stages[:1]
+        for stage, gap in zip(tables.stages[1:], gaps, strict=True):
+            assert stage.force_time is not None
+            orbits = orbits_at(background, stage.force_time, gap, forces, arrays, setting)
+            stages.append(replace(stage, orbits=orbits))
+        tables = tables._replace(stages=stages)
         parts = tuning_parts(torch, tuning, forces, setting)
         return roll_out(tables, sample, network, self.mixture.cpu(), parts, weights)
 

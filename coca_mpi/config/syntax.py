@@ -34,7 +34,7 @@ def _respelt(text: str) -> str:
     return "".join(parts)
 
 
-def _toml(text: str) -> dict[str, Any]:
+def _toml(text: str) -> JsonDict:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
@@ -51,7 +51,7 @@ def _quoted(match: re.Match[str]) -> str:
     return f"= {json.dumps(text, ensure_ascii=False)}"
 
 
-def parse_document(text: str) -> dict[str, Any]:
+def parse_document(text: str) -> JsonDict:
     """Return the tables of a config file. Raises ValueError or RecursionError.
 
     What starts like a number comes back as text, since 1_000 or 0.30 may be a folder's name.

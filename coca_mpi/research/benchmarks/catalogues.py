@@ -14,11 +14,11 @@ from coca_mpi.catalogues.friends import details_at, find_haloes
 from coca_mpi.catalogues.galaxies import mean_occupation, populate
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import OVERDENSITIES, Config, checked, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.initial.linear_theory import background_of
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.benchmarks.charts import Bars
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, shortest
-from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.driver import run
 
 _STEPS = 20
@@ -86,7 +86,7 @@ def haloes(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     return Benchmark(numbers, charts, lines)
 
 
-def _time_galaxies(comm: Communicator, config: Config, repeats: int) -> Record:
+def _time_galaxies(comm: Communicator, config: Config, repeats: int) -> JsonDict:
     box = config.box
     background = background_of(config)
     result = run(comm, config)

@@ -8,7 +8,8 @@ import numpy.typing as npt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from coca_mpi.research.validation.reporting import Record, grid
+from coca_mpi.config.syntax import JsonDict
+from coca_mpi.research.validation.figures import grid
 
 
 class Bars(NamedTuple):
@@ -34,7 +35,7 @@ class Curve(NamedTuple):
     style: str = "o-"
 
     @classmethod
-    def of(cls, label: str, rows: Sequence[Record], x: str, y: str, style: str = "o-") -> "Curve":
+    def of(cls, label: str, rows: Sequence[JsonDict], x: str, y: str, style: str = "o-") -> "Curve":
         """Make a curve from two columns of a table."""
         return cls(label, [row[x] for row in rows], [row[y] for row in rows], style)
 

@@ -12,12 +12,12 @@ import psutil
 
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, load_config
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.output.folder import REPORT
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.planning.plan import make_plan
 from coca_mpi.research.benchmarks.charts import Bars, Curve, Curves
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, shortest, start_python
-from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.resolve import resolve
 from coca_mpi.suites.runs import run_suite
 from coca_mpi.suites.suite import load_suite
@@ -34,10 +34,10 @@ class _PlannedRun(NamedTuple):
     threads: int
     scale: float  # its side over the benchmarks' usual one
     cell: float  # Mpc/h
-    tables: Record  # its other keys
+    tables: JsonDict  # its other keys
 
 
-_N_BODY: Record = {"gravity": {"short_range": True}, "haloes": {"find": True}}
+_N_BODY: JsonDict = {"gravity": {"short_range": True}, "haloes": {"find": True}}
 _RUNS = {
     "N-body, three outputs": _PlannedRun(
         2, 1, 1.25, 3.0, _N_BODY | {"output": {"redshifts": [1, 0.5, 0]}}
@@ -82,7 +82,7 @@ def startup(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     return Benchmark({"seconds": seconds, "ratio": ratio}, [Bars("seconds", seconds)], lines)
 
 
-def _run_command(tables: Record, ranks: int) -> Record:
+def _run_command(tables: JsonDict, ranks: int) -> JsonDict:
     """Run a config in new processes, which have their own peak memory. Return its run.json."""
     words = [
         f"--set={section}.{key}={json.dumps(value)}"
@@ -124,7 +124,7 @@ def plans(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     return Benchmark(rows, charts, lines)
 
 
-def _time_cone(side: int, ranks: int, depth: float, lensed: bool) -> Record:
+def _time_cone(side: int, ranks: int, depth: float, lensed: bool) -> JsonDict:
     """Time a cone of maps with no particles. The whole cost of output counts as the crossings'."""
     z_max = depth * (side / 128)
     tables = {
@@ -173,7 +173,7 @@ def lightcone(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     return Benchmark({"cones": rows}, [Bars("time for output / time to simulate", ratios)], lines)
 
 
-def _time_suite(comm: Communicator, config: Config, runs: int, seed: int) -> Record:
+def _time_suite(comm: Communicator, config: Config, runs: int, seed: int) -> JsonDict:
     """Time a suite whose runs each have their own cosmology, and write only their summaries."""
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder, "table.txt")

@@ -6,6 +6,7 @@ import numpy as np
 
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.gradients.differentiate import differentiate
 from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.parallel.communicator import Communicator
@@ -18,7 +19,6 @@ from coca_mpi.research.benchmarks.timing import (
     fastest,
     forget_peak,
 )
-from coca_mpi.research.validation.reporting import Record
 
 _STEPS = 10
 
@@ -49,7 +49,7 @@ def gradients(comm: Communicator, config: Config, repeats: int) -> Benchmark:
         "cola": with_method(exact, "cola", _STEPS),
         "coca, pair forces": with_method(with_pairs, "coca", 20, 12),
     }
-    results: dict[str, Record] = {}
+    results: dict[str, JsonDict] = {}
     lines = []
     for name, each in configs.items():
         count = 2 if each.gravity.short_range else repeats

@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.assembly.start import frame_of, lpt_of, system_of
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.state import State, System
 from coca_mpi.dynamics.step import solve, step
@@ -27,7 +28,6 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Region, blocks
 from coca_mpi.research.benchmarks.charts import Curve, Curves
 from coca_mpi.research.benchmarks.timing import Benchmark
-from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.resolve import resolve
 from coca_mpi.simulation.warm_up import warm_up
 
@@ -143,7 +143,7 @@ def _peak_bytes(setup: Setup, particles: Particles) -> int:
         tracemalloc.stop()
 
 
-def _measure(config: Config) -> Record:
+def _measure(config: Config) -> JsonDict:
     """Run with and without pairs, and return the table's row for the config's cell.
 
     The two runs take turns, so that both meet the same noise.
@@ -187,7 +187,7 @@ def _measure(config: Config) -> Record:
     }
 
 
-def _in_words(row: Record) -> list[str]:
+def _in_words(row: JsonDict) -> list[str]:
     spread = ", and ".join(
         f"{row['imbalance'][ranks]:.2f} times the mean of {ranks} "
         f"({row['unshared_imbalance'][ranks]:.2f} without sharing)"

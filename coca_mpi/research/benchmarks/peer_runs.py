@@ -13,12 +13,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 from unittest.mock import patch
 
 import numpy as np
 
-_Job = dict[str, Any]  # the JSON that `peers.time_peer` writes
+from coca_mpi.config.syntax import JsonDict
 
 
 def _timed(work: Callable[[], object], repeats: int) -> float:
@@ -26,7 +26,7 @@ def _timed(work: Callable[[], object], repeats: int) -> float:
     return min(timeit.repeat(work, repeat=1 + repeats, number=1)[1:])
 
 
-def _pysco(job: _Job, mesh: int) -> dict[str, float]:
+def _pysco(job: JsonDict, mesh: int) -> dict[str, float]:
     """Return PySCo's seconds with each of its FFT solvers."""
     import pandas
     import pysco
@@ -99,7 +99,7 @@ def _supply_pkg_resources() -> None:
     )
 
 
-def _jaxpm(job: _Job, mesh: int) -> dict[str, float]:
+def _jaxpm(job: JsonDict, mesh: int) -> dict[str, float]:
     """Return JaxPM's seconds for a run, or for a gradient if the job asks for one."""
     _supply_pkg_resources()
     import jax

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from coca_mpi.analysis.accuracy import Errors
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.gravity.split import softening_for
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.benchmarks.charts import Bars, Chart, Curve, Curves
@@ -18,7 +19,6 @@ from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest
 from coca_mpi.research.training.recipe import TEST_SEEDS, VALIDATION_SEEDS
 from coca_mpi.research.validation.measure import outcomes, resolved_haloes
 from coca_mpi.research.validation.panel import Panel, RankGroup
-from coca_mpi.research.validation.reporting import Record
 
 _HALO_TOLERANCE = 0.05
 _GUESSING_SEEDS = 2
@@ -59,7 +59,7 @@ class _Choice(NamedTuple):
     softening: int
 
 
-def _score(panel: Panel, config: Config) -> Record:
+def _score(panel: Panel, config: Config) -> JsonDict:
     """Return a run's settings and its errors today, in the mean over the seeds. Collective.
 
     `excess` is the worst error as a fraction of its tolerance.
@@ -102,7 +102,7 @@ class _Search:
         self.panel = panel
         self.n_body = panel.config.gravity.short_range
         self.options = _PAIRS if self.n_body else _MESH
-        self.scores: dict[Config, Record] = {}
+        self.scores: dict[Config, JsonDict] = {}
 
     def config_of(self, choice: _Choice) -> Config:
         steps = self.options.steps[choice.steps]
@@ -175,7 +175,7 @@ class _Search:
 
 def _race(
     comm: Communicator, config: Config, repeats: int, picking: range, judging: range
-) -> Record:
+) -> JsonDict:
     """Pick settings on the `picking` seeds, judge them on the others, and time them. Collective."""
     groups = min(comm.size, len(picking))
     with comm.groups(groups) as (number, ranks):
@@ -205,7 +205,7 @@ def _race(
     return {"best": best, "runs": tried, "never_accurate": sorted(found.keys() - winners)}
 
 
-def _charts(title: str, result: Record) -> list[Chart]:
+def _charts(title: str, result: JsonDict) -> list[Chart]:
     points = []
     for method in ("coca", *_VARIANTS):
         runs = [run for run in result["runs"] if run["method"] == method]
@@ -221,7 +221,7 @@ def _charts(title: str, result: Record) -> list[Chart]:
     ]
 
 
-def _in_words(title: str, result: Record) -> Iterator[str]:
+def _in_words(title: str, result: JsonDict) -> Iterator[str]:
     for method in result["never_accurate"]:
         yield f"{title}, {method}: not accurate with any setting tried"
     for method, best in result["best"].items():
@@ -246,7 +246,7 @@ def race(comm: Communicator, config: Config, repeats: int, seeds: int) -> Benchm
     """Race the methods with pair forces, or else on two meshes."""
     picking = range(VALIDATION_SEEDS, VALIDATION_SEEDS + seeds)
     judging = range(TEST_SEEDS, TEST_SEEDS + seeds)
-    numbers: Record = {"seeds": seeds, "picked_on": list(picking), "reported_on": list(judging)}
+    numbers: JsonDict = {"seeds": seeds, "picked_on": list(picking), "reported_on": list(judging)}
     results = {}
     if config.gravity.short_range:
         repeats = max(repeats // 3, 1)  # these runs are long enough to be steady

@@ -6,6 +6,7 @@ from coca_mpi.analysis.accuracy import Errors, highest_k
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.power import spectra
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.results import pieces_of
 from coca_mpi.output.statistics import density_of
@@ -13,7 +14,7 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.benchmarks.charts import Curve, Curves, Image
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca
 from coca_mpi.research.training.recipe import TEST_SEEDS
-from coca_mpi.research.validation.reporting import ERROR_LABELS, Record
+from coca_mpi.research.validation.figures import ERROR_LABELS
 from coca_mpi.simulation.driver import run
 
 _TILE = 64.0  # Mpc/h
@@ -48,7 +49,7 @@ def _buffers(
     return rows, residual
 
 
-def _deep_cone(comm: Communicator, config: Config) -> Record:
+def _deep_cone(comm: Communicator, config: Config) -> JsonDict:
     """Return the tiles' work when all run to today, and when they serve a cone to z = 1.5."""
     side = config.box.particles * 3 // 2
     everything = with_method(config, "cola", _DEEP_STEPS).changed(
@@ -69,7 +70,7 @@ def _deep_cone(comm: Communicator, config: Config) -> Record:
 def scola(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     """Measure the tiling's error with each kind of wall, and the work of a deep cone."""
     config = config.changed("initial", seed=TEST_SEEDS)
-    numbers: Record = {}
+    numbers: JsonDict = {}
     curves = []
     slices = []
     lines = []

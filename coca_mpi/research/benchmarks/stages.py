@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.emulator.architectures import trained_network
 from coca_mpi.emulator.arithmetic import operations_per_particle, product_rate
 from coca_mpi.emulator.catalogue import model_for
@@ -12,7 +13,6 @@ from coca_mpi.mesh.fft_engines import has_fftw
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.benchmarks.charts import Bars
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest, shortest
-from coca_mpi.research.validation.reporting import Record
 
 _INITIAL_FFT_PAIRS = 6.5  # 2LPT from modes takes 13 transforms
 _KICK_BYTES = 72  # x and p read and written, Ψ1 and Ψ2 read
@@ -61,7 +61,7 @@ def stages(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     target = source.copy()
     seconds_per_byte = shortest(lambda: np.copyto(target, source)) / (2 * source.nbytes)
     fft_pair = _fft_pair(side)
-    rows: dict[str, Record] = {}
+    rows: dict[str, JsonDict] = {}
 
     def add(name: str, seconds: float, limit: float, kind: str) -> None:
         rows[name] = {"ns": 1e9 * seconds / count, "limit_ns": 1e9 * limit / count, "limit": kind}

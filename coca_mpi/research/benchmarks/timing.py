@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.kernels.heap import trim_heap
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.benchmarks.charts import Chart
-from coca_mpi.research.validation.reporting import Record
 from coca_mpi.simulation.driver import run
 
 Seconds = dict[str, float]
@@ -28,7 +28,7 @@ class Benchmark(NamedTuple):
     returns one of these. It is collective over that communicator.
     """
 
-    numbers: Record
+    numbers: JsonDict
     charts: Sequence[Chart]
     lines: list[str]
 

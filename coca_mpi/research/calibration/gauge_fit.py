@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from coca_mpi.analysis.accuracy import Errors
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.emulator.gauge import CONTINUOUS, LARGEST_CORRECTION, LINEAR, predict, standardised
 from coca_mpi.research.calibration.gauge_runs import Observations
-from coca_mpi.research.validation.reporting import Record
 
 _FALSE_ALARMS = 0.02  # the share of accurate validation runs that may draw a warning
 _THRESHOLDS = (1, 2)  # past twice the tolerances, over four runs in five are inaccurate
@@ -85,12 +85,12 @@ def _network(inputs: Tensor, targets: Tensor, held_out: Tensor) -> list[list[obj
     return [[values.double().round(decimals=4).tolist() for values in layer] for layer in best]
 
 
-def fit_gauge(runs: Observations) -> Record:
+def fit_gauge(runs: Observations) -> JsonDict:
     """Fit the trend, the networks and the warning's threshold, as a model's file holds them."""
     logarithms = np.log(np.clip(runs.errors, _SMALLEST, 1))
     weights = _trend(runs.readings, logarithms)
     trend = runs.readings[:, :LINEAR] @ weights
-    gauge: Record = dict(zip(Errors._fields, weights.T.tolist(), strict=True))
+    gauge: JsonDict = dict(zip(Errors._fields, weights.T.tolist(), strict=True))
     gauge["range"] = [runs.readings.min(0).tolist(), runs.readings.max(0).tolist()]
     gauge["centre"] = runs.readings.mean(0).tolist()
     gauge["spread"] = np.maximum(runs.readings.std(0), 0.1).tolist()

@@ -8,8 +8,8 @@ import numpy as np
 from coca_mpi.analysis.power import Spectra, spectra
 from coca_mpi.analysis.redshift_space import halo_modes, multipoles, shift_per_velocity
 from coca_mpi.catalogues.haloes import longest
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.validation.reporting import Record
 from coca_mpi.research.validation.trials import Trial, TrialFields
 from coca_mpi.simulation.report import gauge_estimate
 
@@ -37,7 +37,7 @@ class Outcome:
     redshift: float
     solves: int
     density: Spectra
-    gauge: Record | None = None  # the run's own estimate of its errors
+    gauge: JsonDict | None = None  # the run's own estimate of its errors
     counts: tuple[np.ndarray, ...] = ()  # haloes in each of the `LENGTHS` bins
     dispersions: tuple[np.ndarray, ...] = ()  # in km/s, summed over those haloes
     poles: tuple[np.ndarray, ...] = ()  # see `TrialFields.poles`

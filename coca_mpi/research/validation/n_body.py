@@ -14,12 +14,14 @@ from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, N_BODY_STEPS, Errors
 from coca_mpi.analysis.mesh_reach import CELLS, FACTORS, measured_reach
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import DEFAULT_STEPS, Config, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.formats import write_json
 from coca_mpi.io.ownership import owning_files
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.training.recipe import TEST_SEEDS
 from coca_mpi.research.validation.deviations import deviations, in_words
+from coca_mpi.research.validation.figures import grid
 from coca_mpi.research.validation.measure import (
     K_EDGES,
     LENGTHS,
@@ -28,7 +30,6 @@ from coca_mpi.research.validation.measure import (
     outcomes,
     resolved_haloes,
 )
-from coca_mpi.research.validation.reporting import Record, grid
 from coca_mpi.research.validation.suite import Case, SeedResults, measure_cases
 from coca_mpi.research.validation.trials import Universe
 
@@ -133,7 +134,7 @@ def _relative_error(ours: npt.ArrayLike, theirs: npt.ArrayLike) -> float | list[
     return (ratio - 1).tolist()
 
 
-def _summarise(seeds: list[Outcome]) -> Record:
+def _summarise(seeds: list[Outcome]) -> JsonDict:
     """Summarise one run at one time. Spectra are averaged over the seeds, and counts are added."""
     spectra = [seed.density for seed in seeds]
     ratio, r_squared = np.mean([(each.ratio, each.r_squared) for each in spectra], axis=0)
@@ -164,9 +165,9 @@ def _summarise(seeds: list[Outcome]) -> Record:
     return summary
 
 
-def _summarise_case(seeds: list[SeedResults]) -> Record:
+def _summarise_case(seeds: list[SeedResults]) -> JsonDict:
     """Summarise a case's runs, by label and then by redshift."""
-    runs: Record = {}
+    runs: JsonDict = {}
     for label, first_seed in seeds[0].runs.items():
         runs[label] = {
             f"{outcome.redshift:g}": _summarise([seed.runs[label][index] for seed in seeds])
@@ -175,7 +176,7 @@ def _summarise_case(seeds: list[SeedResults]) -> Record:
     return runs
 
 
-def _log_summary(label: str, redshift: str, summary: Record) -> None:
+def _log_summary(label: str, redshift: str, summary: JsonDict) -> None:
     start = f"  {label:<13} z = {redshift:<4}"
     if label.startswith("mesh alone"):
         log.info("%s P(k) within 5%% to k = %.2f", start, summary["k_within_5_percent"])
@@ -193,7 +194,7 @@ def _log_summary(label: str, redshift: str, summary: Record) -> None:
             log.info("    %s: %s", key.replace("_", " "), percents)
 
 
-def _figure(runs: Record) -> Figure:
+def _figure(runs: JsonDict) -> Figure:
     """Plot one case's errors against redshift."""
     figure, (columns,) = grid(1, 3, 4, 3.7)
     for axes, (name, title) in zip(columns, _PLOT_TITLES.items(), strict=True):

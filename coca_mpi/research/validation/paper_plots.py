@@ -11,9 +11,10 @@ from matplotlib.image import AxesImage
 
 from coca_mpi.analysis.accuracy import DECORRELATION_TOLERANCE, POWER_TOLERANCE
 from coca_mpi.analysis.bispectrum import angles, squeezed
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.output.clock import SIMULATING
+from coca_mpi.research.validation.figures import ERROR_LABELS, grid
 from coca_mpi.research.validation.paper_cases import CURVE_TIMES, PLAIN_FAMILIES
-from coca_mpi.research.validation.reporting import ERROR_LABELS, Record, grid
 
 _NETWORKS = {"frame": "our net", "paper": "paper net"}
 _TITLES = {
@@ -33,7 +34,7 @@ class Plot(NamedTuple):
     figure: Figure
 
 
-def _family(runs: Record, family: str) -> Record:
+def _family(runs: JsonDict, family: str) -> JsonDict:
     """Select a family's runs with a set number of forces, keyed by their label in a legend."""
     prefix = f"{family}, "
     return {
@@ -52,7 +53,7 @@ def _ratio_axis(axes: Axes, label: str) -> None:
 
 
 def _two_point(
-    column: np.ndarray, runs: Record, field: str, title: str, ordered: bool = True
+    column: np.ndarray, runs: JsonDict, field: str, title: str, ordered: bool = True
 ) -> None:
     """Draw a field's errors in power and in phase on two axes. `ordered` runs get a colour map."""
     top, bottom = column
@@ -71,7 +72,7 @@ def _two_point(
         top.legend(fontsize=7, ncols=2, loc="upper left")
 
 
-def _against_forces(runs: Record, field: str) -> Figure:
+def _against_forces(runs: JsonDict, field: str) -> Figure:
     families = [family for family in _TITLES if _family(runs, family)]
     figure, axes = grid(2, len(families), 3.7, 2.9)
     for column, family in zip(axes.T, families, strict=True):
@@ -79,7 +80,7 @@ def _against_forces(runs: Record, field: str) -> Figure:
     return figure
 
 
-def _bispectrum_ratios(columns: np.ndarray, runs: Record, k_max: float) -> None:
+def _bispectrum_ratios(columns: np.ndarray, runs: JsonDict, k_max: float) -> None:
     """Draw the squeezed and the opening triangles' errors on two axes."""
     abscissae = ([sides[1] for sides in squeezed(k_max)], np.degrees(angles()))
     labels = ("$k_s$ [h/Mpc], with $k_l$ = 0.098", f"angle [deg] between k = 0.1 and {k_max:.2g}")
@@ -92,7 +93,7 @@ def _bispectrum_ratios(columns: np.ndarray, runs: Record, k_max: float) -> None:
     columns[0].legend(fontsize=7, ncols=2)
 
 
-def _curve(axes: Axes, curve: Record, label: str) -> None:
+def _curve(axes: Axes, curve: JsonDict, label: str) -> None:
     """Draw a mean against the scale factor, in a band of its spread over seeds."""
     mean = np.array(curve["mean"])
     deviation = np.array(curve["deviation"])
@@ -102,7 +103,7 @@ def _curve(axes: Axes, curve: Record, label: str) -> None:
     axes.set_xlabel("a")
 
 
-def _momentum(cases: Record) -> Figure:
+def _momentum(cases: JsonDict) -> Figure:
     figure, ((left, right),) = grid(1, 2, 4.6, 3.4)
     _curve(left, cases["base"]["curves"]["scaling"], "measured")
     fit = (1.1415174 * np.array(CURVE_TIMES)) ** 2.3103984
@@ -158,7 +159,7 @@ def _density_slices(pictures: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _integrators(runs: Record) -> Figure:
+def _integrators(runs: JsonDict) -> Figure:
     figure, (columns,) = grid(1, 2, 4.8, 3.6)
     tolerances = {"power": POWER_TOLERANCE, "decorrelation": DECORRELATION_TOLERANCE}
     for axes, (measure, label) in zip(columns, ERROR_LABELS.items(), strict=True):
@@ -172,7 +173,7 @@ def _integrators(runs: Record) -> Figure:
     return figure
 
 
-def _timing(timings: Record) -> Figure:
+def _timing(timings: JsonDict) -> Figure:
     figure, ((axes,),) = grid(1, 1, 8, 3.2)
     left = np.zeros(len(timings))
     for stage in SIMULATING:
@@ -184,7 +185,7 @@ def _timing(timings: Record) -> Figure:
     return figure
 
 
-def _gauge(readings: list[Record]) -> Figure:
+def _gauge(readings: list[JsonDict]) -> Figure:
     figure, (columns,) = grid(1, 2, 4.6, 3.8)
     for axes, (measure, label) in zip(columns, ERROR_LABELS.items(), strict=True):
         for warned, name in ((False, "quiet"), (True, "warned")):
@@ -198,7 +199,7 @@ def _gauge(readings: list[Record]) -> Figure:
     return figure
 
 
-def _bispectra(runs: Record, k_max: float) -> Figure:
+def _bispectra(runs: JsonDict, k_max: float) -> Figure:
     figure, axes = grid(2, 2, 4.6, 2.9)
     for row, family in zip(axes, ("COCA last", "COCA"), strict=True):
         _bispectrum_ratios(row, _family(runs, family), k_max)
@@ -206,7 +207,7 @@ def _bispectra(runs: Record, k_max: float) -> Figure:
     return figure
 
 
-def _misspecified(runs: Record) -> Figure:
+def _misspecified(runs: JsonDict) -> Figure:
     figure, axes = grid(2, 2, 4.6, 2.9)
     coca_runs = {label: run for label, run in runs.items() if label.startswith("COCA")}
     for column, field in zip(axes.T, ("density", "velocity"), strict=True):
@@ -214,7 +215,7 @@ def _misspecified(runs: Record) -> Figure:
     return figure
 
 
-def _displacement(base: Record, misspecified: Record, k_max: float) -> Figure:
+def _displacement(base: JsonDict, misspecified: JsonDict, k_max: float) -> Figure:
     figure, axes = grid(4, 2, 4.6, 2.5)
     cosmologies = {"fiducial": base, "misspecified": misspecified}
     for column, (title, runs) in zip(axes.T, cosmologies.items(), strict=True):
@@ -225,7 +226,7 @@ def _displacement(base: Record, misspecified: Record, k_max: float) -> Figure:
 
 
 def plots(
-    results: Record, pictures: dict[str, np.ndarray], gauge_readings: list[Record]
+    results: JsonDict, pictures: dict[str, np.ndarray], gauge_readings: list[JsonDict]
 ) -> list[Plot]:
     """Draw every plot, from the content of validation.json and the first seed's slices."""
     cases = results["cases"]

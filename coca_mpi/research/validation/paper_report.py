@@ -15,6 +15,7 @@ from coca_mpi.analysis.accuracy import REFERENCE, REFERENCE_STEPS, Errors, highe
 from coca_mpi.analysis.power import Spectra
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, with_method
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import write_text
 from coca_mpi.io.formats import stamp, write_json
@@ -25,7 +26,6 @@ from coca_mpi.research.training.recipe import TEST_SEEDS
 from coca_mpi.research.validation import paper_cases
 from coca_mpi.research.validation.measure import Outcome
 from coca_mpi.research.validation.paper_plots import Plot, plots
-from coca_mpi.research.validation.reporting import Record
 from coca_mpi.research.validation.suite import SeedResults, measure_cases
 from coca_mpi.simulation.driver import run as simulate
 
@@ -43,7 +43,7 @@ pre { overflow-x: auto; background: #f5f5f7; padding: 1rem; }
 """
 
 
-def _two_point(seeds: list[Spectra]) -> Record:
+def _two_point(seeds: list[Spectra]) -> JsonDict:
     return {
         "k": seeds[0].k.tolist(),
         "ratio": np.mean([seed.ratio for seed in seeds], axis=0).tolist(),
@@ -59,7 +59,7 @@ def _bispectrum_error(ratios: Sequence[np.ndarray]) -> float:
         return np.nanmax(np.abs(np.concatenate(ratios) - 1))
 
 
-def _summarise_run(seeds: list[Outcome]) -> Record:
+def _summarise_run(seeds: list[Outcome]) -> JsonDict:
     summary = {"solves": seeds[0].solves, "density": _two_point([seed.density for seed in seeds])}
     if velocities := [seed.velocity for seed in seeds if seed.velocity]:
         summary["velocity"] = _two_point(velocities)
@@ -78,7 +78,7 @@ def _summarise_run(seeds: list[Outcome]) -> Record:
     return summary
 
 
-def _summarise_case(seeds: list[SeedResults]) -> Record:
+def _summarise_case(seeds: list[SeedResults]) -> JsonDict:
     runs = {
         label: _summarise_run([seed.runs[label][0] for seed in seeds]) for label in seeds[0].runs
     }
@@ -108,7 +108,7 @@ def _errors_in_words(errors: dict[str, float]) -> str:
 
 
 def _density_row(
-    test: str, paper: str, run: Record, solves: int | None = None, limit: float = 0.005
+    test: str, paper: str, run: JsonDict, solves: int | None = None, limit: float = 0.005
 ) -> _Row:
     """Report a run's density. Given `solves`, its goal is 1% in P and `limit` in 1 - r²."""
     mean = run["density"]["mean"]
@@ -120,7 +120,7 @@ def _density_row(
     return row._replace(goal=f"1%, {limit:g}, {solves} solves", met=met)
 
 
-def _no_force_row(test: str, run: Record) -> _Row:
+def _no_force_row(test: str, run: JsonDict) -> _Row:
     """Report a run without forces, on the large scales of the paper's claim."""
     k, ratio, r_squared = (np.array(run["density"][name]) for name in ("k", "ratio", "r_squared"))
     power = np.abs(ratio - 1)[k <= max(0.3, k[0])].max()
@@ -135,13 +135,15 @@ def _no_force_row(test: str, run: Record) -> _Row:
     )
 
 
-def _error_row(test: str, paper: str, limit: float, run: Record, mean: float, worst: float) -> _Row:
+def _error_row(
+    test: str, paper: str, limit: float, run: JsonDict, mean: float, worst: float
+) -> _Row:
     """Report one relative error, whose goal is `limit`."""
     ours = f"{mean:.2%}, {run['solves']} solves"
     return _Row(test, paper, ours, f"{worst:.2%}", f"{100 * limit:g}%", bool(mean <= limit))
 
 
-def _base_rows(runs: dict[str, Record]) -> Iterator[_Row]:
+def _base_rows(runs: dict[str, JsonDict]) -> Iterator[_Row]:
     default = runs["COCA, auto"]
     four_forces = runs.get("COCA, 4", default)
     yield _density_row("Density, default settings", "1% with n_f = 10", default, 6)
@@ -169,7 +171,7 @@ def _base_rows(runs: dict[str, Record]) -> Iterator[_Row]:
             yield _density_row(f"{family}: most steps tried", "COLA needs 20", tried[-1])
 
 
-def _rows(cases: Record) -> Iterator[_Row]:
+def _rows(cases: JsonDict) -> Iterator[_Row]:
     for name, case in cases.items():
         runs = case["runs"]
         if name == "base":
@@ -188,7 +190,7 @@ def _rows(cases: Record) -> Iterator[_Row]:
             yield _density_row(f"Default settings, {name}", paper, runs["COCA, auto"], 8)
 
 
-def _gauge_readings(cases: Record, prefix: str = "") -> list[Record]:
+def _gauge_readings(cases: JsonDict, prefix: str = "") -> list[JsonDict]:
     """Collect each seed's estimated and true errors, of the runs whose labels start so."""
     readings = []
     for case in cases.values():
@@ -198,13 +200,13 @@ def _gauge_readings(cases: Record, prefix: str = "") -> list[Record]:
     return readings
 
 
-def _gauge_score(cases: Record) -> Record:
+def _gauge_score(cases: JsonDict) -> JsonDict:
     """Count the gauge's warnings, by how a single run's true error compares with the tolerances.
 
     An outlier among the runs with spread forces is an unlucky seed: their mean is close to right.
     """
 
-    def count(low: float, high: float, prefix: str = "") -> Record:
+    def count(low: float, high: float, prefix: str = "") -> JsonDict:
         warned = [
             reading["warning"]
             for reading in _gauge_readings(cases, prefix)
@@ -236,7 +238,7 @@ def _html_plot(plot: Plot, folder: Path) -> str:
     return f"<h2>{title}</h2><p>{escape(plot.caption)}</p>{image}"
 
 
-def _page(results: Record, plots: Sequence[Plot], folder: Path) -> str:
+def _page(results: JsonDict, plots: Sequence[Plot], folder: Path) -> str:
     """Return an HTML page that needs no other file. It embeds the plots' files in `folder`."""
     box = results["config"]["box"]
     seeds = ", ".join(f"{name}: {case['seeds']}" for name, case in results["cases"].items())
@@ -268,7 +270,7 @@ def _page(results: Record, plots: Sequence[Plot], folder: Path) -> str:
     return "\n".join(parts)
 
 
-def _timing(comm: Communicator, base: Config) -> Record:
+def _timing(comm: Communicator, base: Config) -> JsonDict:
     """Return the seconds that a few runs spend in each stage, by label. Collective."""
     steps = base.time.steps
     runs = paper_cases.paper_runs(
@@ -283,7 +285,7 @@ def _timing(comm: Communicator, base: Config) -> Record:
     return seconds
 
 
-def _write(path: Path, results: Record, measured: dict[str, list[SeedResults]]) -> None:
+def _write(path: Path, results: JsonDict, measured: dict[str, list[SeedResults]]) -> None:
     """Write the numbers to `path`, and the plots and the page beside it. Log the table."""
     write_json("validation", path, results)
     pictures = measured["base"][0].pictures

@@ -16,6 +16,7 @@ from coca_mpi.checks.keys import forces_set_the_steps
 from coca_mpi.checks.memory import check_memory
 from coca_mpi.config.reader import Source, as_tables, read_sections
 from coca_mpi.config.schema import Config, HaloOptions, Lightcone, checked, with_steps
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.errors import InputError
 from coca_mpi.io.figures import save_figure
@@ -27,8 +28,8 @@ from coca_mpi.output.results import pieces_of
 from coca_mpi.output.statistics import density_of
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import slabs
+from coca_mpi.research.validation.figures import grid
 from coca_mpi.research.validation.measure import RESOLVED_LENGTH, halo_counts, resolved_haloes
-from coca_mpi.research.validation.reporting import Record, grid
 from coca_mpi.simulation.driver import run
 from coca_mpi.simulation.resolve import prepare
 
@@ -110,7 +111,7 @@ def _compare(comm: Communicator, reference: ReferenceRun, config: Config) -> _Ag
     return _Agreement(reference.path, config, epochs, haloes, reference_haloes)
 
 
-def _record(found: _Agreement) -> Record:
+def _record(found: _Agreement) -> JsonDict:
     today = found.epochs[0]
     return {
         "file": str(found.path),

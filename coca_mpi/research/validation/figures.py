@@ -1,11 +1,8 @@
-"""What the reports of validation and of the benchmarks share: their records and figures."""
-
-from typing import Any
+"""What the reports of validation and of the benchmarks share: the layout and labels of figures."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
-Record = dict[str, Any]  # a part of a report, as it is written to JSON
 ERROR_LABELS = {"power": "|ΔP / P|", "decorrelation": "1 − r²"}  # by the fields of `Errors`
 
 

@@ -8,7 +8,6 @@ from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stages import stage_at
 from coca_mpi.dynamics.state import Moments, State, System
 from coca_mpi.dynamics.step import step
-from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.observer import Keeper, Observer, Pieces
 
@@ -79,9 +78,3 @@ def outputs_at(
     keeper = Keeper(times)
     evolved = evolve(system, State.initial(frame), [*observers, keeper])
     return [pieces.load(0) for pieces in keeper.kept], evolved
-
-
-def particles_at(stepper: Stepper, times: Sequence[float]) -> list[Particles]:
-    """Call `outputs_at`, and leave the run's solves and moments on the stepper."""
-    outputs, (stepper.index, stepper.moments) = outputs_at(stepper.system, stepper.frame, times)
-    return outputs

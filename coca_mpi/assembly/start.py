@@ -6,7 +6,6 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.stages import Stage
 from coca_mpi.dynamics.state import System
-from coca_mpi.dynamics.stepper import Stepper
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.gravity.dirichlet import DirichletGravity, Wall
 from coca_mpi.gravity.ghosts import NoGhosts, PeriodicGhosts
@@ -90,8 +89,3 @@ def system_of(
     ghosts = NoGhosts(comm.alone(), block.shape) if walls else PeriodicGhosts(comm, box.particles)
     pairs = PairGravity(ghosts, laws.__getitem__)
     return System(stages, P3MGravity(mesh_gravity, pairs), comm.threads)
-
-
-def assemble(comm: Communicator, setup: Setup, frame: FrameFields) -> Stepper:
-    """Pair a frame with its system, for `particles_at`."""
-    return Stepper(system_of(comm, setup, frame.block), frame)

@@ -1,4 +1,4 @@
-"""The disk that a run needs, and whether it has that."""
+"""Estimates the disk space that a run needs, and refuses a run that would not fit."""
 
 import shutil
 from itertools import pairwise
@@ -10,8 +10,8 @@ import numpy as np
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.mass_function import fitted_abundance
 from coca_mpi.catalogues.survey import GALAXY, RANDOM
-from coca_mpi.checks.observables import census
-from coca_mpi.checks.remedies import for_disk, remedies
+from coca_mpi.checks.observables import galaxy_censuses
+from coca_mpi.checks.remedies import changes_to_save_disk, remedies
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.errors import InputError
@@ -23,30 +23,37 @@ from coca_mpi.output.lightcone import CROSSING_BYTES
 from coca_mpi.output.shells import SHELL_BYTES
 from coca_mpi.output.snapshots import power_mesh
 
-STORED = 32  # bytes for a particle in a snapshot
+# Sizes in bytes.
+_PARTICLE = 32  # in a snapshot
 _HALO = 180
-_GALAXY = 53  # in a catalogue
-_CORE = 48
-_SPHERE = 16
-_ON_THE_SKY = 32
-_MEMBERS = 850  # more for each, if it has them
+_CORE = 48  # more for each halo, if cores are found
+_SPHERE = 16  # more for each halo and overdensity
+_MEMBERS = 850  # more for each halo, if its particles are listed
+_ON_THE_SKY = 32  # more for each halo on a light-cone
+_BOX_GALAXY = 53
+_CONE_GALAXY = 97
 _HEADER = 12_000  # of an HDF5 file or a FITS table, with the config
-_FITS = 10_000  # bytes for a map's header and padding
-_TABLE = 3000
-_TABLE_ROW = 70  # of a text table; the run's report is about as large as a short one
+_MAP_HEADER = 10_000  # with the padding of FITS
+_TABLE = 3000  # a short text table, or the run's report
+_TABLE_ROW = 70
 _PICTURE = 600_000  # from 128 particles a side; fewer give a smoother one, which packs better
 
 
-def halo_count(setup: Setup) -> float:
-    """In all outputs, by the fit to N-body runs. Mesh forces alone make about a third as many."""
-    config, box, least = setup.config, setup.config.box, setup.config.haloes.min_particles
+def _halo_count(setup: Setup) -> float:
+    """Estimate the number of haloes in all outputs together, by the fit to N-body runs.
+
+    Mesh forces alone make about a third as many.
+    """
+    config = setup.config
+    box = config.box
+    least = config.haloes.min_particles
     outputs = [(a, box.size**3) for a in config.output_times if config.haloes.find]
-    if (cone := setup.cone) and config.lightcone.haloes:
-        outputs += [(a, cone.volume_between(a, b)) for a, b in pairwise(setup.cone_nodes)]
+    if setup.cone and config.lightcone.haloes:
+        outputs += [(a, setup.cone.volume_between(a, b)) for a, b in pairwise(setup.cone_nodes)]
     if not outputs or least > box.particles**3:
         return 0.0
-    mass = 1e10 * CRITICAL_DENSITY * setup.background.omega_cb * box.cell**3
-    edges = mass * np.geomspace(least - 0.5, min(1000 * least, box.particles**3), 8)
+    particle_mass = 1e10 * CRITICAL_DENSITY * setup.background.omega_cb * box.cell**3
+    edges = particle_mass * np.geomspace(least - 0.5, min(1000 * least, box.particles**3), 8)
     times, volumes = np.transpose(outputs)
     abundance = fitted_abundance(setup.spectrum, setup.background, times[:, None, None], edges)
     by_chance = 1 + 3 / least  # the fit knows nothing of loose groups of a few particles
@@ -54,104 +61,135 @@ def halo_count(setup: Setup) -> float:
 
 
 def _catalogue_sizes(setup: Setup) -> dict[str, float]:
-    """A survey is counted as if it took every galaxy of the cone."""
-    config, options, on_cone = setup.config, setup.config.haloes, setup.config.lightcone.haloes
-    files = len(config.output.redshifts) * options.find + bool(setup.cone and on_cone)
-    halo = _HALO + _SPHERE * len(options.overdensities) + _MEMBERS * options.members
-    halo += _CORE * bool(halo > _HALO or on_cone) + _ON_THE_SKY * on_cone
-    counts = [each.galaxies for each in census(setup)]
-    surveyed = GALAXY.itemsize + RANDOM.itemsize * (config.survey.randoms or 0)
+    """Estimate the bytes of haloes, of galaxies, and of a survey that takes the whole cone."""
+    config = setup.config
+    options = config.haloes
+    halo_files = len(config.output.redshifts) if options.find else 0
+    halo_bytes = _HALO + _SPHERE * len(options.overdensities)
+    galaxy_bytes = _BOX_GALAXY
+    if options.members:
+        halo_bytes += _MEMBERS
+    if options.members or options.overdensities or config.lightcone.haloes:
+        halo_bytes += _CORE
+    if setup.cone and config.lightcone.haloes:
+        halo_files += 1
+        halo_bytes += _ON_THE_SKY
+        galaxy_bytes = _CONE_GALAXY
+    galaxies = [census.galaxies for census in galaxy_censuses(setup)]
+    surveyed_bytes = GALAXY.itemsize + RANDOM.itemsize * (config.survey.randoms or 0)
     return {
-        "haloes": halo * halo_count(setup) + files * _HEADER,
-        "galaxies": (_GALAXY + (_ON_THE_SKY + 12) * on_cone) * sum(counts) + len(counts) * _HEADER,
-        "survey": surveyed * counts[-1] + 2 * _HEADER if config.survey else 0,
+        "haloes": halo_bytes * _halo_count(setup) + halo_files * _HEADER,
+        "galaxies": galaxy_bytes * sum(galaxies) + len(galaxies) * _HEADER,
+        "survey": surveyed_bytes * galaxies[-1] + 2 * _HEADER if config.survey else 0,
     }
 
 
+def _table_bytes(config: Config) -> float:
+    """Estimate the bytes of one output time's spectra and mass function."""
+    spectrum = _TABLE + _TABLE_ROW * power_mesh(config) / 2
+    size = 2 * spectrum if config.output.redshift_space else spectrum
+    if config.haloes.find:
+        size += spectrum + _TABLE
+        if config.galaxies:
+            size += spectrum
+    return size
+
+
 def file_sizes(setup: Setup) -> dict[str, float]:
-    """By kind, for all output times together. Kinds that the run does not write are left out."""
-    config, output, side = setup.config, setup.config.output, setup.config.box.particles
+    """Estimate the bytes of each kind of file that the run writes, for all times together."""
+    config = setup.config
+    output = config.output
+    side = config.box.particles
     times = len(output.redshifts)
-    haloes = config.haloes.find
     pixels = setup.shells.pixels if setup.shells else 0
     sources = len(setup.sky.sources)
     headers = _HEADER * (1 if output.files == "auto" else output.files)
-    spectra = 1 + output.redshift_space + haloes * (1 + bool(config.galaxies))
-    tables = spectra * (_TABLE + _TABLE_ROW * power_mesh(config) / 2) + haloes * _TABLE
-    pictures = (2 * times + sources + bool(config.survey)) * output.pictures + bool(pixels)
-
-    def particles(size: float) -> float:
-        return size and size + headers
-
+    snapshot = _PARTICLE * side**3
+    crossings = CROSSING_BYTES * config.lightcone.share * setup.cone_particles
+    lensing = LENSING_FILE_BYTES * pixels + 2 * _MAP_HEADER + _TABLE_ROW * (pixels / 3) ** 0.5
+    pictures = 1 if pixels else 0
+    if output.pictures:
+        pictures += 2 * times + sources + bool(config.survey)
     sizes = {
-        "snapshots": times * particles(STORED * side**3 * output.particles),
-        "subsamples": times * particles(STORED * side**3 * (output.subsample or 0)),
+        "snapshots": times * (snapshot + headers) if output.particles else 0,
+        "subsamples": times * (snapshot * output.subsample + headers) if output.subsample else 0,
         "grids": times * (4 * output.density_grid**3 + _HEADER) if output.density_grid else 0,
         **_catalogue_sizes(setup),
-        "light-cone": particles(CROSSING_BYTES * config.lightcone.share * setup.cone_particles),
-        "lensing": sources
-        * (LENSING_FILE_BYTES * pixels + 2 * _FITS + _TABLE_ROW * (pixels / 3) ** 0.5),
-        "shells": config.lightcone.shells * (SHELL_BYTES * pixels + _FITS) if pixels else 0,
+        "light-cone": crossings + headers if crossings else 0,
+        "lensing": sources * lensing,
+        "shells": config.lightcone.shells * (SHELL_BYTES * pixels + _MAP_HEADER) if pixels else 0,
         "pictures": pictures * _PICTURE * min(1, side / 128) ** 0.4,
-        "tables": times * tables + _TABLE,
+        "tables": times * _table_bytes(config) + _TABLE,
     }
     return {kind: size for kind, size in sizes.items() if size}
 
 
 class Disk(NamedTuple):
-    """Bytes of the results, and of what is removed when the run ends."""
+    """The bytes of a run's results, and of the working files that are removed when it ends."""
 
     results: float
     working: float
 
 
 def disk_space(setup: Setup, requeued: bool = False) -> Disk:
-    """A job that is `requeued` may stop at any number of checkpoints."""
+    """Estimate a run's disk space. A `requeued` job may stop at any number of checkpoints."""
     working = mode_of(setup.config).working_bytes(setup, requeued)
     return Disk(sum(file_sizes(setup).values()), working)
 
 
-class _Shortage(NamedTuple):
-    key: str  # that names a folder on the disk
-    path: Path
+class _Demand(NamedTuple):
+    """The bytes that a run needs on the disk of an existing `folder`, which config `keys` name."""
+
+    keys: str
+    folder: Path
     needed: float
-    free: float
+
+    @property
+    def free(self) -> int:
+        return shutil.disk_usage(self.folder).free
 
 
-def _full_disk(config: Config, disk: Disk) -> _Shortage | None:
-    output = "output.directory", Path(config.output.directory).absolute()
-    scratch = config.tiling.used_scratch
-    working = ("tiling.scratch", work_folder(config)) if scratch else output
-    disks: dict[int, _Shortage] = {}
-    for (key, path), size in zip((output, working), disk, strict=True):
-        existing = next(folder for folder in (path, *path.parents) if folder.exists())
-        device = existing.stat().st_dev
-        if other := disks.get(device):
-            key = " and ".join(dict.fromkeys([other.key, key]))
-            size = size + other.needed
-        disks[device] = _Shortage(key, existing, size, shutil.disk_usage(existing).free)
-    return next((each for each in disks.values() if each.needed > each.free), None)
+def _nearest_existing(path: Path) -> Path:
+    return next(folder for folder in (path, *path.parents) if folder.exists())
+
+
+def _demands(config: Config, disk: Disk) -> list[_Demand]:
+    """Return what the run needs of each disk that it writes to."""
+    output = _nearest_existing(Path(config.output.directory).absolute())
+    if not config.tiling.used_scratch:
+        return [_Demand("output.directory", output, sum(disk))]
+    scratch = _nearest_existing(work_folder(config))
+    if scratch.stat().st_dev == output.stat().st_dev:
+        return [_Demand("output.directory and tiling.scratch", scratch, sum(disk))]
+    return [
+        _Demand("output.directory", output, disk.results),
+        _Demand("tiling.scratch", scratch, disk.working),
+    ]
 
 
 def check_disk(
     setup: Setup, added: float | None = None, at_once: int = 1, requeued: bool = False
 ) -> None:
-    """`added` is the bytes by which the results will grow, if that is not one new run's.
+    """Refuse a run that would fill a disk, and say what would fit.
 
-    So many runs are under way `at_once`, and `requeued` is as in `disk_space`.
+    `added` is the bytes by which the results will grow, if that is not one new run's. `at_once`
+    is the number of runs that are under way together, and `requeued` is as in `disk_space`.
     """
     planned = disk_space(setup).results
     added = planned if added is None else added
 
-    def shortage(run: Setup) -> _Shortage | None:
+    def unmet_demand(run: Setup) -> _Demand | None:
         results, working = disk_space(run, requeued)
         growth = added + max(1, added / planned) * (results - planned)
-        return _full_disk(run.config, Disk(growth, at_once * working))
+        demands = _demands(run.config, Disk(growth, at_once * working))
+        return next((demand for demand in demands if demand.needed > demand.free), None)
 
-    if full := shortage(setup):
-        options = remedies(setup, for_disk(setup.config), lambda run: not shortage(run))
-        options.append(f"{full.key} on a larger disk")
+    if demand := unmet_demand(setup):
+        advice = remedies(
+            setup, changes_to_save_disk(setup.config), lambda run: not unmet_demand(run)
+        )
+        advice.append(f"{demand.keys} on a larger disk")
         raise InputError(
-            f"this run needs about {in_words(full.needed)} of disk under {full.path}, and "
-            f"{in_words(full.free)} is free. It would fit with {', or '.join(options)}"
+            f"this run needs about {in_words(demand.needed)} of disk under {demand.folder}, and "
+            f"{in_words(demand.free)} is free. It would fit with {', or '.join(advice)}"
         )

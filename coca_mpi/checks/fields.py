@@ -1,4 +1,4 @@
-"""Whether the user's field is what its key says, and what the stated cosmology predicts."""
+"""Checks that the user's field is what its key says, with the stated cosmology's spectrum."""
 
 import math
 import zlib
@@ -15,20 +15,25 @@ from coca_mpi.io.fields import LatticeField
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
 
-_TOLERANCE = 0.08  # in power, beyond cosmic variance: room for the fitted spectrum's error
+_TOLERANCE = 0.08  # in power, beyond cosmic variance: it allows for the fitted spectrum's error
 _EARLIEST = 1e-4  # the least initial.field_scale_factor
 _NONLINEAR_RMS = 0.5  # with this rms, a Gaussian field falls below -1 in one cell of 44
 
 
 class FieldVerdict(NamedTuple):
-    """`sigma_8` is that of the run's linear field, or None if its spectrum is an unknown one."""
+    """The field's checksum, under its config key, and the warnings about it.
+
+    `sigma_8` is that of the run's linear field, or None if its spectrum has an unknown shape.
+    """
 
     checksums: dict[str, int]
     warnings: list[str]
     sigma_8: float | None
 
 
-class _Survey(NamedTuple):
+class _FieldSummary(NamedTuple):
+    """What one pass over the whole field measures."""
+
     checksum: int
     mean: float
     mean_square: float
@@ -37,6 +42,7 @@ class _Survey(NamedTuple):
 
 
 def _check_description(field: LatticeField, config: Config) -> None:
+    """Refuse a field whose own header gives another box size or scale factor."""
     if not config.initial.field:
         return  # white noise has neither a scale nor a time
     size = field.described("L0")
@@ -53,8 +59,8 @@ def _check_description(field: LatticeField, config: Config) -> None:
         )
 
 
-def _survey(comm: Communicator, field: LatticeField, config: Config) -> _Survey:
-    """Each rank reads its own planes once, a few at a time. Collective."""
+def _summarise(comm: Communicator, field: LatticeField, config: Config) -> _FieldSummary:
+    """Measure the field. Each rank reads its own planes once, a few at a time. Collective."""
     checksum = 0
     moments = np.zeros(2)
     lowest = math.inf
@@ -69,10 +75,13 @@ def _survey(comm: Communicator, field: LatticeField, config: Config) -> _Survey:
         _check_description(field, config)
     modes.sums = comm.sum(modes.sums.view(np.float64)).view(complex)
     mean, mean_square = comm.sum(moments) / field.side**3
-    return _Survey(comm.total(checksum), mean, mean_square, comm.allreduce(lowest, min), modes)
+    return _FieldSummary(
+        comm.total(checksum), mean, mean_square, comm.allreduce(lowest, min), modes
+    )
 
 
 def _amplitude_warning(config: Config, ratio: float, sigma_8: float) -> str:
+    """Word the warning for a field of the right shape and `ratio` times the expected power."""
     background = background_of(config)
     growth = math.sqrt(ratio) * background.growth(config.initial.field_scale_factor or 1.0)
     remedy = "Check its normalisation, initial.field_scale_factor and box.size"
@@ -91,48 +100,54 @@ def _amplitude_warning(config: Config, ratio: float, sigma_8: float) -> str:
 
 
 def _density_warning(
-    config: Config, spectrum: LinearSpectrum, survey: _Survey, white: Comparison
+    config: Config, spectrum: LinearSpectrum, summary: _FieldSummary, white: Comparison
 ) -> tuple[str | None, float | None]:
-    """What is odd about an initial.field, if anything, and its σ8."""
+    """Return a warning about an initial.field, if it needs one, and its σ8, if that is known.
+
+    `white` compares the field with unit white noise.
+    """
     growth = float(background_of(config).growth(config.initial.field_scale_factor or 1.0))
-    found = survey.modes.compare(lambda k: growth**2 * spectrum(k), config.box.size, _TOLERANCE)
-    rms = math.sqrt(max(survey.mean_square - survey.mean**2, 0))
-    if rms > _NONLINEAR_RMS and survey.lowest - survey.mean > -1.001 and config.box.particles > 4:
-        return (
+    found = summary.modes.compare(lambda k: growth**2 * spectrum(k), config.box.size, _TOLERANCE)
+    rms = math.sqrt(max(summary.mean_square - summary.mean**2, 0))
+    if rms > _NONLINEAR_RMS and summary.lowest - summary.mean > -1.001 and config.box.particles > 4:
+        warning = (
             f"has an rms of {rms:.3g} but no contrast below -1, like an evolved density. "
             "A run needs the linear one"
-        ), None
-    if found.same_shape and found.same_amplitude:
+        )
+    elif found.same_shape and found.same_amplitude:
         return None, spectrum.sigma_8
-    if white.same_shape and (white.same_amplitude or not found.same_shape):
-        return (
+    elif white.same_shape and (white.same_amplitude or not found.same_shape):
+        warning = (
             "has a flat spectrum, unlike the stated cosmology's. If it is white noise, give it as "
             "initial.white_noise, with unit variance"
-        ), None
-    if found.same_shape:
+        )
+    elif found.same_shape:
         sigma_8 = float(f"{spectrum.sigma_8 * math.sqrt(found.ratio):.3g}")
         return _amplitude_warning(config, found.ratio, sigma_8), sigma_8
-    return (
-        f"has a spectrum of another shape than the stated cosmology's, and on average "
-        f"{found.ratio:.3g} times its power. Unless that is meant, check that it is an unsmoothed "
-        "linear contrast, and check box.size, initial.field_scale_factor and [cosmology]"
-    ), None
+    else:
+        warning = (
+            "has a spectrum of another shape than the stated cosmology's, and on average "
+            f"{found.ratio:.3g} times its power. Unless that is meant, check that it is an "
+            "unsmoothed linear contrast, and check box.size, initial.field_scale_factor and "
+            "[cosmology]"
+        )
+    return warning, None
 
 
 def check_field(comm: Communicator, config: Config, spectrum: LinearSpectrum) -> FieldVerdict:
-    """The checksum is under the field's key. Collective."""
+    """Read and judge initial.field or initial.white_noise, if either is given. Collective."""
     field = given_field(config)
     if field is None:
         return FieldVerdict({}, [], spectrum.sigma_8)
-    survey = _survey(comm, field, config)
+    summary = _summarise(comm, field, config)
     box = config.box
-    white = survey.modes.compare(lambda k: np.full_like(k, box.cell**3), box.size, _TOLERANCE)
+    white = summary.modes.compare(lambda k: np.full_like(k, box.cell**3), box.size, _TOLERANCE)
     if config.initial.field:
-        warning, sigma_8 = _density_warning(config, spectrum, survey, white)
-    elif abs(survey.mean_square - 1) > 0.05 + 6 * math.sqrt(2 / field.side**3):
+        warning, sigma_8 = _density_warning(config, spectrum, summary, white)
+    elif abs(summary.mean_square - 1) > 0.05 + 6 * math.sqrt(2 / field.side**3):
         raise InputError(
             f"initial.white_noise must have unit variance, and {field.location} has "
-            f"{survey.mean_square:.4g}. If it is a linear density, give it as initial.field"
+            f"{summary.mean_square:.4g}. If it is a linear density, give it as initial.field"
         )
     elif config.initial.fixed_amplitude or (white.same_shape and white.same_amplitude):
         warning = None
@@ -144,4 +159,4 @@ def check_field(comm: Communicator, config: Config, spectrum: LinearSpectrum) ->
             "stated one. If it is a linear density, give it as initial.field"
         )
     warnings = [f"{field.key}: {field.location} {warning}"] if warning else []
-    return FieldVerdict({field.key: survey.checksum}, warnings, sigma_8)
+    return FieldVerdict({field.key: summary.checksum}, warnings, sigma_8)

@@ -1,4 +1,4 @@
-"""Warnings about a config's keys: those that do nothing in this run, and an early start."""
+"""Warns of config keys that have no effect in this run, or that lose accuracy."""
 
 from collections.abc import Iterator
 from dataclasses import fields
@@ -9,14 +9,18 @@ from coca_mpi.io.tables import read_table
 from coca_mpi.modes.choice import mode_of
 
 _EARLY_START = 0.04  # before this, a mesh as coarse as the lattice loses a few per cent more power
+_DEFAULTS = Config()
 
 
-def _keys(config: Config, section: str, but: str = "") -> str:
-    return " ".join(each.name for each in fields(getattr(config, section)) if each.name != but)
+def _all_keys(section: str, but: str = "") -> str:
+    return " ".join(each.name for each in fields(getattr(_DEFAULTS, section)) if each.name != but)
 
 
 def forces_set_the_steps(config: Config) -> bool:
-    """The automatic models keep the grid that they were fitted on; see `Model.spread`."""
+    """Return whether the run's steps follow from time.forces, whatever time.steps says.
+
+    The automatic models keep the steps that they were fitted on; see `Model.spread`.
+    """
     time = config.time
     if time.placement == "last" or config.lightcone.z_max is not None:
         return False
@@ -26,13 +30,13 @@ def forces_set_the_steps(config: Config) -> bool:
         return False
     if time.forces == "auto":
         return time.steps > DEFAULT_STEPS
-    return 0 < time.forces < time.steps and (
-        time.forces < DEFAULT_STEPS or config.gravity.short_range
-    )
+    if not 0 < time.forces < time.steps:
+        return False
+    return time.forces < DEFAULT_STEPS or config.gravity.short_range
 
 
-def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
-    """A section, those of its keys that this run does not use, and why."""
+def _unused_keys(config: Config) -> Iterator[tuple[str, str, str]]:
+    """Yield a section, its keys that this run does not use, with spaces between, and why."""
     initial = config.initial
     time = config.time
     cone = config.lightcone
@@ -49,7 +53,7 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
     if not config.cosmology.radiation and not needs_camb(config):
         yield "cosmology", "n_eff", "cosmology.radiation is false"
     if time.method != "coca":
-        yield "emulator", _keys(config, "emulator"), f'time.method is "{time.method}"'
+        yield "emulator", _all_keys("emulator"), f'time.method is "{time.method}"'
     if time.method in ("fastpm", "bullfrog") and time.discretisation == "modified":
         yield "time", "discretisation", f'time.method is "{time.method}"'
     if time.forces == time.steps and time.method != "coca":
@@ -58,16 +62,17 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
         yield "time", "steps", "the run takes its steps from time.forces"
     if time.forces == 0 and time.method != "coca":
         yield "time", "placement", "time.forces is 0"
-        yield "gravity", _keys(config, "gravity"), "time.forces is 0"
-        if config.box.mesh != (1 + config.gravity.short_range) * config.box.particles:
+        yield "gravity", _all_keys("gravity"), "time.forces is 0"
+        default_factor = 2 if config.gravity.short_range else 1
+        if config.box.mesh != default_factor * config.box.particles:
             yield "box", "mesh", "time.forces is 0"
     elif time.forces == 0:  # COCA still picks its model by the mesh and the pair forces
-        yield "gravity", _keys(config, "gravity", but="short_range"), "time.forces is 0"
+        yield "gravity", _all_keys("gravity", but="short_range"), "time.forces is 0"
     elif not config.gravity.short_range:
         yield "gravity", "softening", "gravity.short_range is false"
     yield mode_of(config).idle
     if cone.z_max is None:
-        yield "lightcone", _keys(config, "lightcone"), "lightcone.z_max is not set"
+        yield "lightcone", _all_keys("lightcone"), "lightcone.z_max is not set"
     else:
         if config.survey.footprint:
             yield "lightcone", "direction half_angle", "survey.footprint sets the part of the sky"
@@ -78,7 +83,7 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
     if not config.lensing.sources:
         yield "lensing", "beyond", "lensing.sources is empty"
     if not (config.haloes.find or (cone.haloes and cone.z_max is not None)):
-        yield "haloes", _keys(config, "haloes"), "haloes.find is false"
+        yield "haloes", _all_keys("haloes"), "haloes.find is false"
     elif not config.haloes.find:
         yield "haloes", "sample_mass sample_density", "only boxes have multipoles"
     elif cone.z_max is not None and not output.redshifts:
@@ -87,24 +92,23 @@ def _idle(config: Config) -> Iterator[tuple[str, str, str]]:
         # Not `pictures`, which a suite turns off by itself.
         keys = "particles subsample density_grid power_mesh interlace redshift_space"
         yield "output", keys, "output.redshifts is empty"
-    if not (cone.z_max and cone.share) and not (
-        output.redshifts and (output.particles or output.subsample)
-    ):
+    writes_snapshots = output.redshifts and (output.particles or output.subsample)
+    if not writes_snapshots and not (cone.z_max and cone.share):
         yield "output", "files", "no particles are written"
 
 
 def idle_keys(config: Config) -> list[str]:
-    """A warning for each key that is not at its default, and yet changes nothing."""
-    defaults = Config()
+    """Return a warning for each key that is not at its default, and yet changes nothing."""
     return [
         f"{section}.{key} has no effect, since {reason}"
-        for section, keys, reason in _idle(config)
+        for section, keys, reason in _unused_keys(config)
         for key in keys.split()
-        if getattr(getattr(config, section), key) != getattr(getattr(defaults, section), key)
+        if getattr(getattr(config, section), key) != getattr(getattr(_DEFAULTS, section), key)
     ]
 
 
 def early_start(config: Config) -> list[str]:
+    """Return a warning if a coarse mesh gives the forces from an early a_start."""
     box = config.box
     time = config.time
     a_start = config.initial.a_start
@@ -112,7 +116,7 @@ def early_start(config: Config) -> list[str]:
     if a_start >= _EARLY_START or box.mesh >= 2 * box.particles or not early_forces:
         return []
     earliest = max([*config.output.redshifts, config.lightcone.z_max or 0])
-    later = "initial.a_start = 0.05, or " * (earliest <= 1 / 0.05 - 1)
+    later = "initial.a_start = 0.05, or " if earliest <= 1 / 0.05 - 1 else ""
     return [
         f"initial.a_start = {a_start:g} loses small-scale power: a mesh of {box.mesh} is too weak "
         "near the lattice spacing, and an early start lets it act for longer. Use "
@@ -121,10 +125,13 @@ def early_start(config: Config) -> list[str]:
 
 
 def ringing_kernel(config: Config) -> list[str]:
-    """A harmonic of the lattice then lies at the mesh's Nyquist frequency, where i k jumps."""
+    """Return a warning if the spectral kernel would feel the lattice.
+
+    It does if a harmonic of the lattice lies at the mesh's Nyquist frequency, where i k jumps.
+    """
     box = config.box
-    gravity = config.gravity
-    if gravity.kernel != "spectral" or box.mesh % (2 * box.particles) or config.time.forces == 0:
+    resonant = box.mesh % (2 * box.particles) == 0
+    if config.gravity.kernel != "spectral" or not resonant or config.time.forces == 0:
         return []
     return [
         f'gravity.kernel = "spectral" feels the lattice on a mesh of {box.mesh}, and can leave the '
@@ -133,13 +140,13 @@ def ringing_kernel(config: Config) -> list[str]:
 
 
 def replaced_by_file(config: Config, key: str) -> str | None:
-    """Why a parameter of the linear spectrum does nothing, if a file stands in for that."""
-    c = config.cosmology
+    """Return why a cosmological parameter has no effect, if a file gives the linear spectrum."""
+    cosmology = config.cosmology
     initial = config.initial
     name = key.removeprefix("cosmology.")
     if name not in ("n_s", "omega_b", "h", "sigma_8", "a_s"):
         return None
-    if (c.m_nu and name in ("omega_b", "h")) or (c.radiation and name == "h"):
+    if (cosmology.m_nu and name in ("omega_b", "h")) or (cosmology.radiation and name == "h"):
         return None
     if initial.field:
         return "initial.field is used as it is"
@@ -147,6 +154,6 @@ def replaced_by_file(config: Config, key: str) -> str | None:
         return None
     if name == "h" and initial.table_units == "1/mpc":
         return None
-    if name == "n_s" and not read_table(initial, c).has_amplitude:  # a transfer function
+    if name == "n_s" and not read_table(initial, cosmology).has_amplitude:  # a transfer function
         return None
     return 'initial.power_spectrum is a table, where "camb" would follow them'

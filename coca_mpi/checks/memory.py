@@ -1,4 +1,7 @@
-"""The memory that a run needs, and whether it has that."""
+"""Estimates the memory that a run needs, and refuses a run that would not fit.
+
+Sizes are in bytes. With `keep`, the run also holds all its results in memory, as `simulate` does.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,9 +9,9 @@ from dataclasses import replace
 from functools import partial
 
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.checks.machine import UNLIMITED, Room, node_memory, process_room
-from coca_mpi.checks.observables import census
-from coca_mpi.checks.remedies import for_memory, remedies
+from coca_mpi.checks.machine import UNLIMITED, Ulimit, node_memory, tightest_ulimit
+from coca_mpi.checks.observables import galaxy_censuses
+from coca_mpi.checks.remedies import changes_to_save_memory, remedies
 from coca_mpi.emulator.tiles import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
@@ -18,19 +21,19 @@ from coca_mpi.output.lightcone import CROSSING_BYTES
 from coca_mpi.parallel.communicator import Communicator
 
 _INTERPRETER = 260 << 20
-_TORCH = 180 << 20  # bytes
+_TORCH = 180 << 20
 _SURVEY_BYTES = 330  # for each galaxy of the cone
 MOST_RANKS = 1 << 16  # that are advised
 _TILE_MARGIN = 2 * (24 + 4)  # particles: the widest padding of a shipped network, and its stride
 
 
 def on_gpus(setup: Setup) -> Setup:
-    """The same run, once it is known that its network will be on GPUs."""
+    """Return the same run with its network on GPUs."""
     return replace(setup, config=setup.config.changed("emulator", device="cuda"))
 
 
-def pinned_memory(setup: Setup, ranks: int) -> int:
-    """The most bytes that a rank pins for its GPU, and then holds until it exits."""
+def _pinned_bytes(setup: Setup, ranks: int) -> int:
+    """Return the most bytes that a rank pins for its GPU, and then holds until it exits."""
     options = setup.config.emulator
     side = setup.config.box.particles
     if setup.model is None or options.device != "cuda":
@@ -43,44 +46,50 @@ def pinned_memory(setup: Setup, ranks: int) -> int:
     return TILES_IN_FLIGHT * (min(size, AUTO_BUFFER_BYTES) if options.tile == "auto" else size)
 
 
-def _libraries(setup: Setup) -> int:
-    return _INTERPRETER + _TORCH * (setup.model is not None)
+def _library_bytes(setup: Setup) -> int:
+    return _INTERPRETER if setup.model is None else _INTERPRETER + _TORCH
 
 
-def _leaders_alone(setup: Setup, keep: bool) -> float:
-    """It makes the survey and the lensing maps, once the mesh and the particles have gone."""
+def _array_bytes(setup: Setup, ranks: int, keep: bool) -> float:
+    """Return the peak of the arrays that every rank holds while the particles evolve."""
+    kept_times = max(1, len(setup.config.output_times)) if keep else 0
+    size = mode_of(setup.config).array_bytes(setup, ranks, kept_times) + cone_memory(setup, ranks)
+    if keep:
+        size += 2 * CROSSING_BYTES * setup.config.lightcone.share * setup.cone_particles / ranks
+    return size + _pinned_bytes(setup, ranks)
+
+
+def _root_array_bytes(setup: Setup, ranks: int, keep: bool) -> float:
+    """Return the peak of the root's arrays.
+
+    The root alone makes the survey and the lensing maps, once the mesh and the particles have gone.
+    """
     config = setup.config
-    shells = setup.shells
-    sources = len(setup.sky.sources)
-    survey = _SURVEY_BYTES * census(setup)[-1].galaxies if config.survey else 0.0
-    kept = (4 * config.lightcone.shells + LENSING_FILE_BYTES * sources) * keep
-    return max(survey, (LENSING_BYTES + kept) * shells.pixels if shells and sources else 0.0)
-
-
-def _any_rank(setup: Setup, ranks: int, keep: bool) -> float:
-    kept = max(1, len(setup.config.output_times)) * keep
-    arrays = mode_of(setup.config).array_bytes(setup, ranks, kept) + cone_memory(setup, ranks)
-    crossed = 2 * CROSSING_BYTES * setup.config.lightcone.share * setup.cone_particles * keep
-    return arrays + crossed / ranks + pinned_memory(setup, ranks)
+    peaks = [_array_bytes(setup, ranks, keep)]
+    if config.survey:
+        peaks.append(_SURVEY_BYTES * galaxy_censuses(setup)[-1].galaxies)
+    if setup.shells and setup.sky.sources:
+        pixel_bytes = LENSING_BYTES
+        if keep:
+            pixel_bytes += 4 * config.lightcone.shells + LENSING_FILE_BYTES * len(setup.sky.sources)
+        peaks.append(pixel_bytes * setup.shells.pixels)
+    return max(peaks)
 
 
 def memory_per_rank(setup: Setup, ranks: int, keep: bool = False) -> float:
-    """Peak bytes, on the leader. With `keep`, the particles of every snapshot stay in memory."""
-    return _libraries(setup) + max(_any_rank(setup, ranks, keep), _leaders_alone(setup, keep))
+    """Return the peak on the root, which needs the most."""
+    return _library_bytes(setup) + _root_array_bytes(setup, ranks, keep)
 
 
 def memory_per_node(setup: Setup, ranks: int, per_node: int, keep: bool = False) -> float:
-    """Peak bytes on the leader's node."""
-    others = (per_node - 1) * (_libraries(setup) + _any_rank(setup, ranks, keep))
+    """Return the peak on the root's node, which holds `per_node` of the ranks."""
+    others = (per_node - 1) * (_library_bytes(setup) + _array_bytes(setup, ranks, keep))
     return others + memory_per_rank(setup, ranks, keep)
 
 
-def room_for(setup: Setup) -> Room:
-    return process_room(setup.model is not None and setup.config.emulator.precision != "int16")
-
-
-def _arrays_per_rank(setup: Setup, ranks: int, keep: bool) -> float:
-    return memory_per_rank(setup, ranks, keep) - _libraries(setup)
+def ulimit_for(setup: Setup) -> Ulimit:
+    """Return what this process's `ulimit` leaves for the run's arrays."""
+    return tightest_ulimit(setup.model is not None and setup.config.emulator.precision != "int16")
 
 
 def fits_in_memory(
@@ -89,33 +98,37 @@ def fits_in_memory(
     per_node: int,
     available: float,
     keep: bool = False,
-    room: Room = UNLIMITED,
+    ulimit: Ulimit = UNLIMITED,
 ) -> bool:
-    """On nodes of `available` bytes."""
+    """Return whether the run fits on nodes of `available` bytes, and each rank in its `ulimit`."""
     on_node = memory_per_node(setup, ranks, per_node, keep)
-    return on_node <= available and _arrays_per_rank(setup, ranks, keep) <= room.size
+    return on_node <= available and _root_array_bytes(setup, ranks, keep) <= ulimit.bytes_left
 
 
 def _other_layouts(ranks: int, per_node: int, fits: Callable[[int, int], bool]) -> list[str]:
-    """The first that fits on the same nodes, and the first on more. `fits` takes both counts."""
-    nodes = -(-ranks // per_node)
-    counts = [per_node >> n for n in range(1, per_node.bit_length())]
-    counts += [per_node << n for n in (1, 2, 3)]  # each has its own `ulimit`
+    """Word the first layout of ranks that fits on the same nodes, and the first on more nodes.
+
+    A layout is the ranks of a run and the ranks on a node, which are the arguments of `fits`.
+    """
+    nodes = math.ceil(ranks / per_node)
+    fewer = [per_node >> n for n in range(1, per_node.bit_length())]
+    more = [2 * per_node, 4 * per_node, 8 * per_node]  # may help, as each has its own `ulimit`
     # A suite's groups may share a node, which then has more ranks than a run.
-    same = [(ranks if per_node > ranks else nodes * each, each) for each in counts]
-    fewer = [each for each in counts if each < per_node]
-    more = [
+    on_same_nodes = [(ranks if per_node > ranks else nodes * each, each) for each in fewer + more]
+    on_more_nodes = [
         (ranks << n, each)
         for each in (per_node, *fewer)
         for n in range((MOST_RANKS // ranks).bit_length())
-        if -(-(ranks << n) // each) > nodes
+        if ranks << n > nodes * each
     ]
-    found = (next((pair for pair in layouts if fits(*pair)), None) for layouts in (same, more))
-    return [
-        f"{count} ranks to a run and {each} to a node "
-        + (f"({-(-count // each)} such nodes)" if count > each else "(one node)")
-        for count, each in filter(None, found)
-    ]
+    advice = []
+    for layouts in (on_same_nodes, on_more_nodes):
+        for count, each in layouts:
+            if fits(count, each):
+                where = f"{math.ceil(count / each)} such nodes" if count > each else "one node"
+                advice.append(f"{count} ranks to a run and {each} to a node ({where})")
+                break
+    return advice
 
 
 def memory_refusal(
@@ -124,18 +137,17 @@ def memory_refusal(
     per_node: int,
     available: float,
     keep: bool = False,
-    room: Room = UNLIMITED,
+    ulimit: Ulimit = UNLIMITED,
 ) -> str | None:
-    """Why the run cannot fit on nodes of `available` bytes, and what would; None if it can."""
-
-    def fits(run: Setup, count: int = ranks, each: int = per_node) -> bool:
-        return fits_in_memory(run, count, each, available, keep, room)
-
-    if fits(setup):
+    """Say why the run cannot fit on nodes of `available` bytes, and what would; None if it can."""
+    fits = partial(fits_in_memory, available=available, keep=keep, ulimit=ulimit)
+    if fits(setup, ranks, per_node):
         return None
+    changes = changes_to_save_memory(setup.config, min(available / per_node, ulimit.bytes_left))
     options = _other_layouts(ranks, per_node, partial(fits, setup))
-    options += remedies(setup, for_memory(setup.config, min(available / per_node, room.size)), fits)
-    if (needed := memory_per_node(setup, ranks, per_node, keep)) > available:
+    options += remedies(setup, changes, lambda run: fits(run, ranks, per_node))
+    needed = memory_per_node(setup, ranks, per_node, keep)
+    if needed > available:
         shortage = (
             f"{in_words(needed)} of memory on a node with {per_node} of its {ranks} ranks, "
             f"and there is {in_words(available)}"
@@ -143,20 +155,20 @@ def memory_refusal(
     else:
         options.append("a higher limit")
         shortage = (
-            f"{in_words(_arrays_per_rank(setup, ranks, keep))} of memory on each rank, "
-            f"and the {room.limit} leaves {in_words(room.size)}"
+            f"{in_words(_root_array_bytes(setup, ranks, keep))} of memory on each rank, "
+            f"and the {ulimit.name} leaves {in_words(ulimit.bytes_left)}"
         )
     advice = ", or ".join(options) or "more memory"
     return f"this run needs about {shortage}. It would fit with {advice}"
 
 
 def check_memory(comm: Communicator, setup: Setup, keep: bool, ranks: int | None = None) -> None:
-    """For a run on the team, or on so many `ranks`. Collective."""
+    """Refuse a run that would not fit on `comm`, or on so many of its `ranks`. Collective."""
     ranks = ranks or comm.size
-    per_node = comm.place_on_node()[1]
+    _, per_node = comm.place_on_node()
     # The interpreters' share is mostly libraries that ranks map in common.
-    allowance = node_memory() + (per_node - 1) * _libraries(setup) // 2
-    room = room_for(setup)
+    allowance = node_memory() + (per_node - 1) * _library_bytes(setup) // 2
+    ulimit = ulimit_for(setup)
     with comm.sharing_errors():
-        if not fits_in_memory(setup, ranks, per_node, allowance, keep, room):
-            raise InputError(memory_refusal(setup, ranks, per_node, node_memory(), keep, room))
+        if not fits_in_memory(setup, ranks, per_node, allowance, keep, ulimit):
+            raise InputError(memory_refusal(setup, ranks, per_node, node_memory(), keep, ulimit))

@@ -11,11 +11,17 @@ from coca_mpi.modes.pair_work import mean_pairs_tried
 from coca_mpi.sky.inputs import has_healpy
 
 _USUAL_PAIRS = 140  # for each particle and solve, with cells of 2 Mpc/h
-_SLOW = 3  # times as many
+_SLOW = 3  # times as many pairs bring a warning
 _FINEST_CELL = 0.5  # Mpc/h; down to here, the cost is that of an ordinary run
 
 
-def _refuse(config: Config, law: PairLaw) -> None:
+def rounded_down(value: float, digits: int) -> str:
+    """Write an advised upper limit to so many significant digits, without exceeding it."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - digits + 1)
+    return f"{math.floor(value / unit) * unit:.{digits}g}"
+
+
+def _check_pair_forces(config: Config, law: PairLaw) -> None:
     box = config.box
     gravity = config.gravity
     if gravity.kernel == "spectral":
@@ -28,23 +34,20 @@ def _refuse(config: Config, law: PairLaw) -> None:
             f"box.mesh = {box.mesh} is too coarse for gravity.short_range: pair forces would reach "
             f"over {law.cutoff:.2g} cells of the lattice. Use box.mesh = {2 * box.particles}"
         )
-    largest = min(1, law.cutoff / CORE_PER_SOFTENING)
+    largest = min(1, law.cutoff / CORE_PER_SOFTENING)  # in lattice cells
     if law.softening > largest * (1 + 1e-9):
-        shown = math.floor(largest * box.cell / (unit := _third_digit(largest * box.cell))) * unit
+        shown = rounded_down(largest * box.cell, 3)
         raise InputError(
             f"gravity.softening = {gravity.softening:g} Mpc/h is more than pair forces can apply: "
-            f'with this lattice and mesh, use at most {shown:.3g} Mpc/h, or "auto"'
+            f'with this lattice and mesh, use at most {shown} Mpc/h, or "auto"'
         )
-
-
-def _third_digit(value: float) -> float:
-    return 10.0 ** (math.floor(math.log10(value)) - 2)
 
 
 def _check_cone(setup: Setup) -> None:
     if setup.cone is None:
         return
-    if (2 * setup.cone.radius(setup.cone.a_far) / setup.cone.size) ** 3 > limits.REPLICAS:
+    boxes_across = 2 * setup.cone.radius(setup.cone.a_far) / setup.cone.size
+    if boxes_across**3 > limits.REPLICAS:
         raise InputError(
             f"this light-cone spans more than the limit of {limits.REPLICAS} copies of the box: "
             "lower lightcone.z_max or raise box.size"
@@ -57,12 +60,14 @@ def _check_cone(setup: Setup) -> None:
 
 
 def check_physics(setup: Setup) -> list[str]:
-    """Refuse settings that cannot be served, and return warnings about others."""
+    """Refuse pair forces or a cone that cannot be run, and return warnings about the forces."""
     _check_cone(setup)
-    config, box, law = setup.config, setup.config.box, setup.pair_law
+    config = setup.config
+    box = config.box
+    law = setup.pair_law
     if law is None:
         return []
-    _refuse(config, law)
+    _check_pair_forces(config, law)
     if not setup.force_solves:
         return []
     warnings = []

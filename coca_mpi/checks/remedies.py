@@ -4,42 +4,43 @@ import json
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.physics import check_physics
 from coca_mpi.config.schema import Config, checked
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.scola.mode import SMALLEST_TILE
 from coca_mpi.output.snapshots import power_mesh
 
-Change = dict[str, Any]  # new values by config key; None removes the key
-Fits = Callable[[Setup], bool]
-_QUICK_SIDES = sorted(  # for an FFT
+Change = JsonDict  # new values by "section.key"; None removes the key
+_FAST_FFT_SIDES = sorted(
     {2**a * 3**b * 5**c for a in range(1, 15) for b in range(3) for c in range(3)} - {2, 4, 6}
 )
 
 
-def changed(setup: Setup, change: Change) -> Setup | None:
-    """None if the new config would be refused."""
+def _changed(setup: Setup, change: Change) -> Setup | None:
+    """Return the setup with a changed config, or None if that config would be refused."""
     config = setup.config
     for name, value in change.items():
         section, key = name.split(".")
         config = config.changed(section, **{key: value})
     try:
-        check_physics(other := replace(setup, config=checked(config)))
+        other = replace(setup, config=checked(config))
+        check_physics(other)
     except InputError:
         return None
     return other
 
 
 def can_use_scola(setup: Setup) -> bool:
-    """Instead of the mode that it has."""
-    return not mode_of(setup.config).tiles and changed(setup, {"tiling.mode": "scola"}) is not None
+    """Return whether a run of the whole box could be run in sCOLA's tiles instead."""
+    return not mode_of(setup.config).tiles and _changed(setup, {"tiling.mode": "scola"}) is not None
 
 
 def _halves(size: int, least: int) -> list[int]:
+    """Return size // 2, size // 4 and so on, down to `least`."""
     return [size >> n for n in range(1, size.bit_length()) if size >> n >= least]
 
 
@@ -49,9 +50,10 @@ def _coarser_outputs(config: Config) -> Iterator[list[Change]]:
     yield [{"output.density_grid": n} for n in _halves(config.output.density_grid or 0, 2)]
 
 
-def for_memory(config: Config, per_rank: float) -> Iterator[list[Change]]:
-    """Kinds of change, each from its mildest, for ranks that have so many bytes."""
-    budget = round(min(config.tiling.memory_gb, per_rank / 2**32), 2) or 0.01
+def changes_to_save_memory(config: Config, per_rank: float) -> Iterator[list[Change]]:
+    """Yield a list for each kind of change, mildest first, for ranks of `per_rank` bytes."""
+    quarter_gb = per_rank / 4 / 2**30
+    budget = max(round(min(config.tiling.memory_gb, quarter_gb), 2), 0.01)
     yield [
         {"tiling.mode": "scola", "tiling.tile": tile, "tiling.memory_gb": budget}
         for tile in (512, 256, 128, 64, round(SMALLEST_TILE))
@@ -61,8 +63,8 @@ def for_memory(config: Config, per_rank: float) -> Iterator[list[Change]]:
         yield [{"output.power_mesh": side} for side in _halves(power_mesh(config), 2)]
 
 
-def for_disk(config: Config) -> Iterator[list[Change]]:
-    """Kinds of change, each from its mildest."""
+def changes_to_save_disk(config: Config) -> Iterator[list[Change]]:
+    """Yield a list for each kind of change, mildest first."""
     output = config.output
     cone = config.lightcone
     shares = [share for share in (0.1, 0.01, 0.001) if share <= (output.subsample or 1)]
@@ -85,11 +87,14 @@ def _worded(change: Change) -> str:
     return f"{first} with {' and '.join(others)}" if others else first
 
 
-def remedies(setup: Setup, kinds: Iterable[list[Change]], fits: Fits) -> list[str]:
-    """In words, the mildest change of each kind that fits, and the largest lattice that does."""
+def remedies(
+    setup: Setup, kinds: Iterable[list[Change]], fits: Callable[[Setup], bool]
+) -> list[str]:
+    """Word the mildest change of each kind that `fits`, and the largest lattice that does."""
 
     def works(change: Change) -> bool:
-        return (other := changed(setup, change)) is not None and fits(other)
+        other = _changed(setup, change)
+        return other is not None and fits(other)
 
     found = [next(filter(works, changes), None) for changes in kinds]
     box = setup.config.box
@@ -97,8 +102,10 @@ def remedies(setup: Setup, kinds: Iterable[list[Change]], fits: Fits) -> list[st
     if not (initial.field or initial.white_noise):  # a file fixes the lattice
         lattices = [
             {"box.particles": side, "box.mesh": round(side * box.mesh / box.particles)}
-            for side in reversed(_QUICK_SIDES)
+            for side in reversed(_FAST_FFT_SIDES)
             if side < box.particles
         ]
-        found += lattices[bisect_left(lattices, True, key=works) :][:1]
+        first_that_fits = bisect_left(lattices, True, key=works)
+        if first_that_fits < len(lattices):
+            found.append(lattices[first_that_fits])
     return [_worded(change) for change in found if change]

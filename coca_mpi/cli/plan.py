@@ -14,7 +14,7 @@ from coca_mpi.checks.memory import (
     fits_in_memory,
     memory_per_rank,
     memory_refusal,
-    room_for,
+    ulimit_for,
 )
 from coca_mpi.cli.configs import config_of, suite_of
 from coca_mpi.config.schema import Config
@@ -55,7 +55,7 @@ def _plan(setup: Setup, arguments: Namespace) -> None:
         per_node = min(ranks, arguments.ranks_per_node or _RANKS_PER_NODE)
         _refuse(memory_refusal(setup, ranks, per_node, arguments.node_memory * 2**30))
     elif here:
-        _refuse(memory_refusal(setup, ranks, ranks, node_memory(), room=room_for(setup)))
+        _refuse(memory_refusal(setup, ranks, ranks, node_memory(), ulimit=ulimit_for(setup)))
         check_disk(setup)
     else:
         print("to check that it fits, give --node-memory and --ranks-per-node")

@@ -4,8 +4,9 @@ from functools import lru_cache
 
 import torch
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.emulator.devices import Device
-from coca_mpi.emulator.model import JsonObject, Model
+from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.network import Network
 from coca_mpi.emulator.one_pass import OnePassVNet
 from coca_mpi.emulator.styled import StyledVNet
@@ -13,7 +14,7 @@ from coca_mpi.emulator.styled import StyledVNet
 _KINDS: dict[str, type[Network]] = {"one-pass": OnePassVNet, "paper": StyledVNet}
 
 
-def build_network(architecture: JsonObject) -> Network:
+def build_network(architecture: JsonDict) -> Network:
     """Build the network that a model's `architecture` describes, with random weights."""
     arguments = dict(architecture)
     return _KINDS[arguments.pop("kind")](**arguments)

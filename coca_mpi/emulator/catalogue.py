@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from coca_mpi.config.schema import Config, Cosmology, Time
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum, fitted_spectrum
-from coca_mpi.emulator.model import JsonObject, Model
+from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.model_file import load_model
 from coca_mpi.errors import InputError
 
@@ -99,7 +100,7 @@ def _pair_force_warnings(model: Model, config: Config) -> list[str]:
     return warnings
 
 
-def _growth_departure(run: Cosmology, recipe: JsonObject, name: str) -> list[str]:
+def _growth_departure(run: Cosmology, recipe: JsonDict, name: str) -> list[str]:
     """Describe how the run's growth history differs from training's, if that matters."""
     w0 = [recipe["cosmology"]["w0"], *recipe["training"].get("w0", ())]
     seen = recipe["cosmology"] | {"w0": min(max(run.w0, min(w0)), max(w0))}
@@ -120,7 +121,7 @@ def _growth_departure(run: Cosmology, recipe: JsonObject, name: str) -> list[str
 
 
 def _shape_departure(
-    omega_m: float, spectrum: LinearSpectrum, recipe: JsonObject, name: str
+    omega_m: float, spectrum: LinearSpectrum, recipe: JsonDict, name: str
 ) -> list[str]:
     """Describe how the spectrum's shape differs from training's, if that matters."""
     seen = recipe["cosmology"]

@@ -16,10 +16,10 @@ import numpy as np
 
 from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, REFERENCE, Errors, highest_k
 from coca_mpi.config.schema import Box, Time
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.leapfrog import Operators
 from coca_mpi.dynamics.stages import Stage
-from coca_mpi.emulator.model import JsonObject
 
 # Stored gauges were fitted with these values, and with the indicators in their present order.
 CONTINUOUS = 10  # how many indicators come before those that only name the schedule
@@ -120,7 +120,7 @@ def indicators(
     return np.concatenate([linear, *history, np.log(setting), [time.placement == "last"]])
 
 
-def standardised(gauge: JsonObject, readings: np.ndarray) -> np.ndarray:
+def standardised(gauge: JsonDict, readings: np.ndarray) -> np.ndarray:
     """Return the networks' inputs. A box larger than any that they saw counts as the largest."""
     return (np.clip(readings, *gauge["range"]) - gauge["centre"]) / gauge["spread"]
 
@@ -134,7 +134,7 @@ def _correction(layers: list[list[np.ndarray]], values: np.ndarray) -> np.ndarra
     return LARGEST_CORRECTION * np.tanh(np.dot(weights, values) + biases)
 
 
-def predict(gauge: JsonObject, readings: np.ndarray) -> Errors:
+def predict(gauge: JsonDict, readings: np.ndarray) -> Errors:
     """Predict a run's errors from its `indicators`. Older models have the regression alone."""
     logarithms = np.array([readings[:LINEAR] @ gauge[name] for name in Errors._fields])
     if networks := gauge.get("networks"):
@@ -143,9 +143,7 @@ def predict(gauge: JsonObject, readings: np.ndarray) -> Errors:
     return Errors(*np.exp(np.minimum(logarithms, 0)).tolist())
 
 
-def estimate(
-    gauge: JsonObject, readings: np.ndarray, tiled: bool, n_body: bool = False
-) -> JsonObject:
+def estimate(gauge: JsonDict, readings: np.ndarray, tiled: bool, n_body: bool = False) -> JsonDict:
     """Estimate one run's largest errors in P(k) and 1 - r², and whether they are too large."""
     errors = predict(gauge, np.nan_to_num(readings, nan=_OFF_SCALE, posinf=_OFF_SCALE))
     return {
@@ -157,7 +155,7 @@ def estimate(
     }
 
 
-def in_words(reading: JsonObject) -> str:
+def in_words(reading: JsonDict) -> str:
     """Describe an `estimate` for the log."""
     power = reading["power"]
     decorrelation = reading["decorrelation"]
@@ -168,7 +166,7 @@ def in_words(reading: JsonObject) -> str:
     )
 
 
-def advice(time: Time, reading: JsonObject) -> str:
+def advice(time: Time, reading: JsonDict) -> str:
     """Word the warning for an `estimate` that is too large, with its remedy."""
     more = 2 * time.forces
     every = time.forces == time.steps

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.orbits import is_centred
 from coca_mpi.dynamics.schedule import PairTuning, Schedule, Tuning, spread_forces
@@ -17,7 +18,6 @@ from coca_mpi.emulator.error_table import ErrorTable
 from coca_mpi.emulator.smooth_tuning import even_forces, setting_terms, tuning_parts
 from coca_mpi.errors import InputError
 
-JsonObject = dict[str, Any]  # a part of a model's card, or of a report
 CORRECTIONS = 11  # the length of the `change` in `Model.corrected`
 _FAIR_SAMPLE = 200.0  # Mpc/h; in a smaller box, one rare cluster can set the error
 
@@ -69,7 +69,7 @@ class Model:
     """
 
     name: str
-    architecture: JsonObject
+    architecture: JsonDict
     weights: dict[str, np.ndarray]
     basis: TimeBasis
     domain: Domain
@@ -77,8 +77,8 @@ class Model:
     lead: float
     tunings: dict[int, Tuning] = field(default_factory=dict)
     cases: tuple[CalibratedCase, ...] = ()
-    gauge: JsonObject = field(default_factory=dict)
-    training: JsonObject = field(default_factory=dict)
+    gauge: JsonDict = field(default_factory=dict)
+    training: JsonDict = field(default_factory=dict)
     smooth_tuning: dict[str, np.ndarray] = field(default_factory=dict)
     orbits: dict[str, np.ndarray] = field(default_factory=dict)
     errors: ErrorTable | None = None

@@ -11,10 +11,11 @@ import safetensors
 import safetensors.numpy
 
 from coca_mpi.config import limits
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.schedule import Tuning
 from coca_mpi.emulator.error_table import ErrorTable
-from coca_mpi.emulator.model import CalibratedCase, Domain, JsonObject, Model, Setting
+from coca_mpi.emulator.model import CalibratedCase, Domain, Model, Setting
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
@@ -90,7 +91,7 @@ def _load(path: Path, identity: tuple[int, ...]) -> Model:
     def group(prefix: str) -> dict[str, np.ndarray]:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
-    domain: JsonObject = {
+    domain: JsonDict = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in card["domain"].items()
     }

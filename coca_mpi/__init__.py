@@ -1,7 +1,7 @@
 """Cosmological simulations in a neural frame of reference (COCA), under MPI."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from coca_mpi.errors import InputError, RunError
 from coca_mpi.version import __version__
@@ -28,21 +28,24 @@ __all__ = [
     "torch_simulate",
 ]
 
-# Loaded on first use, so that the commands can size thread pools before NumPy starts them.
-_HOMES = {
+# The module of each name that is loaded on first use, so that the commands can size thread pools
+# before NumPy starts them.
+_MODULES = {
+    "Gradient": "gradients.gradient",
+    "Result": "output.results",
+    "Snapshot": "output.results",
+    "differentiate": "gradients.differentiate",
     "jax_simulate": "gradients.jax_function",
+    "rows": "gradients.differentiate",
     "simulate": "simulation.api",
     "torch_simulate": "gradients.torch_function",
-    **dict.fromkeys(("Result", "Snapshot"), "output.results"),
-    "Gradient": "gradients.gradient",
-    **dict.fromkeys(("differentiate", "rows"), "gradients.differentiate"),
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"coca_mpi.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"coca_mpi.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from coca_mpi.research.benchmarks.timing import start_python
 
@@ -29,29 +30,42 @@ print(json.dumps([seconds, *report["peak_rss_mb"]]))
 """
 
 
-def measure(checkouts: list[Path], side: int, cell: float, repeats: int) -> list[list[float]]:
-    """The seconds and the peak MB of each checkout."""
+class Cost(NamedTuple):
+    seconds: float
+    peak_mb: float
 
-    def one_run(folder: Path) -> list[float]:
-        words = "-c", ONE_RUN, str(side), str(cell)
-        return list(json.loads(start_python(folder, 1, *words, OMP_NUM_THREADS="1")))
 
-    turns = [list(map(one_run, checkouts)) for _ in range(repeats)]
-    return [min(runs) for runs in zip(*turns, strict=True)]
+def run_once(checkout: Path, side: int, cell: float) -> Cost:
+    printed = start_python(checkout, 1, "-c", ONE_RUN, str(side), str(cell), OMP_NUM_THREADS="1")
+    return Cost(*json.loads(printed))
+
+
+def measure(earlier: Path, side: int, cell: float, repeats: int) -> tuple[Cost, Cost]:
+    """Return the fastest run of the `earlier` checkout, and of this one. `cell` is in Mpc/h."""
+    then = []
+    now = []
+    for _ in range(repeats):
+        then.append(run_once(earlier, side, cell))
+        now.append(run_once(ROOT, side, cell))
+    return min(then), min(now)
 
 
 def compare(commit: str, side: int = 128, repeats: int = 3) -> None:
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "coca_mpi"])
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        checkouts = [Path(folder), ROOT]
         for cell in (0.75, 2.0):
-            (then, _), (now, _) = small = measure(checkouts, side, cell, repeats)
-            print(f"{cell} Mpc/h: {now:.2f} s against {then:.2f}, {then / now:.2f} x as fast")
-        large = measure(checkouts, 2 * side, 2.0, 1)
-    then, now = ((b[1] - a[1]) * 2**20 / (7 * side**3) for a, b in zip(small, large, strict=True))
-    print(f"{2 * side}^3: {large[1][0]:.1f} s against {large[0][0]:.1f}")
-    print(f"{now:.0f} bytes for each added particle, against {then:.0f}")
+            then, now = measure(Path(folder), side, cell, repeats)
+            print(
+                f"{cell} Mpc/h: {now.seconds:.2f} s against {then.seconds:.2f}, "
+                f"{then.seconds / now.seconds:.2f} x as fast"
+            )
+        large_then, large_now = measure(Path(folder), 2 * side, cell, 1)
+    print(f"{2 * side}^3: {large_now.seconds:.1f} s against {large_then.seconds:.1f}")
+    added_particles = 7 * side**3
+    bytes_then = (large_then.peak_mb - then.peak_mb) * 2**20 / added_particles
+    bytes_now = (large_now.peak_mb - now.peak_mb) * 2**20 / added_particles
+    print(f"{bytes_now:.0f} bytes for each added particle, against {bytes_then:.0f}")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
-"""The command line."""
+"""Parses the command line."""
 
 import argparse
 import difflib
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from coca_mpi.config import limits
 from coca_mpi.config.schema import OVERDENSITIES
@@ -13,25 +13,28 @@ from coca_mpi.config.values import DURATION, LINKING_LENGTH, Kind, number
 from coca_mpi.errors import InputError
 from coca_mpi.version import __version__
 
-# Each command's module in this package, and what it does.
+# Each command's module:function in this package, and what it does.
 COMMANDS = {
-    "run": ("run", "run a simulation (the default command)"),
-    "plan": ("plan", "check a config, and predict its tiles, memory, disk and time"),
-    "job": ("plan", "print a batch script sized from the plan"),
-    "prepare": ("scola", "sCOLA in separate jobs, step 1: make the global fields"),
-    "tiles": ("scola", "step 2: evolve some or all of the tiles"),
-    "stitch": ("scola", "step 3: join the tiles into the outputs"),
-    "spectra": ("spectra", "measure snapshots, or the multipoles of haloes or galaxies"),
-    "haloes": ("haloes", "find the friends-of-friends haloes of a snapshot"),
-    "galaxies": ("afterwards", "fill a finished run's haloes anew, and survey them"),
-    "lensing": ("afterwards", "make lensing maps from a finished run's shells"),
-    "train": ("train", "make training simulations and train a model"),
+    "run": ("run:execute", "run a simulation (the default command)"),
+    "plan": ("plan:plan", "check a config, and predict its tiles, memory, disk and time"),
+    "job": ("plan:job", "print a batch script sized from the plan"),
+    "prepare": ("scola:execute", "sCOLA in separate jobs, step 1: make the global fields"),
+    "tiles": ("scola:execute", "step 2: evolve some or all of the tiles"),
+    "stitch": ("scola:execute", "step 3: join the tiles into the outputs"),
+    "spectra": ("spectra:execute", "measure snapshots, or the multipoles of haloes or galaxies"),
+    "haloes": ("haloes:execute", "find the friends-of-friends haloes of a snapshot"),
+    "galaxies": ("afterwards:execute", "fill a finished run's haloes anew, and survey them"),
+    "lensing": ("afterwards:execute", "make lensing maps from a finished run's shells"),
+    "train": ("research:train", "make training simulations and train a model"),
     "validate": (
-        "validate",
+        "research:validate",
         "measure errors against converged runs, or find the forces that you need",
     ),
-    "bench": ("bench", "measure speed, memory and scaling"),
-    "info": ("info", "show versions, the MPI library, the FFT engine, devices and shipped models"),
+    "bench": ("research:bench", "measure speed, memory and scaling"),
+    "info": (
+        "info:execute",
+        "show versions, the MPI library, the FFT engine, devices and shipped models",
+    ),
 }
 BENCHMARKS = (
     "stages",
@@ -60,6 +63,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _count(least: int, most: int = 1 << 17) -> Callable[[str], int]:
+    """Return argparse's `type` for a whole number in that range."""
+
     def convert(text: str) -> int:
         if not (text.isdecimal() and len(text) < 20 and least <= int(text) <= most):
             raise argparse.ArgumentTypeError(
@@ -71,27 +76,30 @@ def _count(least: int, most: int = 1 << 17) -> Callable[[str], int]:
 
 
 def _numbers(text: str) -> list[int]:
-    """From "1-3,7", with both ends included."""
+    """Parse a list such as "1-3,7", in which a range includes both its ends."""
     numbers: list[int] = []
     for part in text.split(","):
         match = re.fullmatch(r"(\d{1,18})(?:-(\d{1,18}))?", part.strip())
-        run = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
-        if not 0 < len(run) <= _MOST_LISTED - len(numbers):
+        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        if not 0 < len(span) <= _MOST_LISTED - len(numbers):
             raise argparse.ArgumentTypeError(
                 f"{text!r} is not a list like 1-3,7 of at most {_MOST_LISTED}"
             )
-        numbers += run
+        numbers += span
     return list(dict.fromkeys(numbers))
 
 
-def _share(text: str) -> tuple[int, int]:
+def _part(text: str) -> tuple[int, int]:
+    """Parse "I/N", which names part I of N, counting from 0."""
     part, _, parts = text.partition("/")
     total = _count(1)(parts)
     return _count(0, total - 1)(part), total
 
 
-def _of_kind(kind: Kind) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
+def _of_kind(kind: Kind) -> Callable[[str], object]:
+    """Return argparse's `type` for a value that is read as a config key of that kind is."""
+
+    def convert(text: str) -> object:
         try:
             return kind.convert(text, Path())
         except ValueError:
@@ -216,14 +224,15 @@ def build_parser() -> argparse.ArgumentParser:
     for name in ("galaxies", "lensing"):
         commands[name].add_argument("folder", type=Path, help="of the finished run")
         commands[name].add_argument("--output", type=Path, metavar="FOLDER", required=True)
-    commands["lensing"].add_argument(
+    add = commands["lensing"].add_argument
+    add(
         "--sources",
         nargs="+",
         required=True,
         metavar="Z",
         help="redshifts, or tables of dN/dz as FILE or FILE:COLUMN",
     )
-    commands["lensing"].add_argument(
+    add(
         "--beyond",
         choices=("refuse", "omit"),
         help="for sources behind the cone; by default the run's lensing.beyond",
@@ -251,7 +260,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_suite(commands["job"])
     commands["run"].add_argument(
         "--part",
-        type=_share,
+        type=_part,
         metavar="I/N",
         help="every Nth run of a suite, from the Ith (0 first)",
     )
@@ -259,7 +268,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--select", type=_numbers, metavar="0-9,12", help="tile numbers; by default all")
     add(
         "--part",
-        type=_share,
+        type=_part,
         default=(0, 1),
         metavar="I/N",
         help="every Nth, from the Ith (0 first)",
@@ -275,7 +284,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    words = list(words)
+    """Parse a command line, whose command is `run` if it names none."""
     first = words[0] if words else ""
     if first not in (*COMMANDS, "-h", "--help", "--version"):
         if first.isalpha() and not Path(first).exists():
@@ -283,5 +292,5 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
             raise InputError(
                 f"{first!r} is neither a command nor a file; did you mean {nearest!r}?"
             )
-        words.insert(0, "run")
+        words = ["run", *words]
     return build_parser().parse_args(words)

@@ -1,4 +1,4 @@
-"""The config that a command line names."""
+"""Loads the config or the suite that a command line names."""
 
 import logging
 from argparse import Namespace
@@ -12,19 +12,19 @@ log = logging.getLogger(__name__)
 
 
 def config_of(comm: Communicator, arguments: Namespace) -> Config:
-    """Read by the leader alone, to spare the file system. Collective."""
+    """Load the config on the root alone, to spare the file system. Collective."""
     return comm.on_root(lambda: load_config(arguments.config, arguments.overrides))
 
 
 def config_writing_to(folder: str, comm: Communicator, arguments: Namespace) -> Config:
-    """For a command whose output goes to `folder` unless output.directory is given."""
+    """Load the config, with `folder` as its output.directory if it gives none. Collective."""
     config = config_of(comm, arguments)
     unset = config.output.directory == Output.directory
     return config.changed("output", directory=folder) if unset else config
 
 
 def _checked_suite(arguments: Namespace) -> Suite:
-    """Says how its table was read."""
+    """Load a suite, check the columns of its table, and log how they were read."""
     from coca_mpi.suites.column_checks import compare_amplitudes, refuse_idle_columns
 
     suite = load_suite(
@@ -35,7 +35,8 @@ def _checked_suite(arguments: Namespace) -> Suite:
         arguments.seeds,
         keep=arguments.other_columns == "keep",
     )
-    if (table := suite.table) is None:
+    table = suite.table
+    if table is None:
         return suite
     refuse_idle_columns(suite)
     if table.unused_a_s:
@@ -49,7 +50,7 @@ def _checked_suite(arguments: Namespace) -> Suite:
 
 
 def suite_of(comm: Communicator, arguments: Namespace) -> Suite | None:
-    """None for a single run. Collective."""
+    """Load the suite of --parameters or --seeds, or return None for a single run. Collective."""
     if arguments.columns and not arguments.parameters:
         raise InputError("--columns names the columns of --parameters, which is missing")
     if arguments.parameters or arguments.seeds:

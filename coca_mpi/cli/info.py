@@ -1,4 +1,4 @@
-"""`info`."""
+"""The `info` command: prints versions, devices and the shipped models."""
 
 import platform
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""`plan` and `job`."""
+"""The commands `plan`, which predicts what a run needs, and `job`, which prints its script."""
 
 import logging
 import math
@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 _RANKS_PER_NODE = 32
 _NODE_GB = 128.0  # what `job` sizes for, unless told
 _ARRAY_JOBS = 64
+_PARTICLES_PER_RANK = 128**3  # the fewest for which `job` adds a rank, if memory allows
 _SECONDS_BESIDES = 0.5  # for each run of a suite: its linear theory and its small files
 
 
@@ -41,28 +42,33 @@ def _refuse(refusal: str | None) -> None:
         raise InputError(refusal)
 
 
-def _plan(setup: Setup, arguments: Namespace) -> None:
-    """With no word of other nodes, ranks that this machine has cores for are planned for it."""
+def _print_plan(setup: Setup, arguments: Namespace) -> None:
+    """Print the plan, and refuse a run that would not fit.
+
+    If no option describes other nodes, a run of few ranks is checked against this machine.
+    """
     ranks = arguments.ranks or 1
-    plan = make_plan(setup, ranks)
-    print("\n".join(plan.lines), flush=True)
-    for warning in plan.warnings:
+    forecast = make_plan(setup, ranks)
+    print("\n".join(forecast.lines), flush=True)
+    for warning in forecast.warnings:
         log.warning("%s", warning)
-    here = not (arguments.node_memory or arguments.ranks_per_node) and ranks <= max(
-        usable_cores(), 8
-    )
     if arguments.node_memory:
         per_node = min(ranks, arguments.ranks_per_node or _RANKS_PER_NODE)
         _refuse(memory_refusal(setup, ranks, per_node, arguments.node_memory * 2**30))
-    elif here:
+    elif not arguments.ranks_per_node and ranks <= max(usable_cores(), 8):
         _refuse(memory_refusal(setup, ranks, ranks, node_memory(), ulimit=ulimit_for(setup)))
         check_disk(setup)
     else:
         print("to check that it fits, give --node-memory and --ranks-per-node")
 
 
+def plan(comm: Communicator, arguments: Namespace) -> None:
+    setup = prepare(comm, config_of(comm, arguments))
+    comm.on_root(lambda: _print_plan(setup, arguments))
+
+
 def _for_gpus(config: Config) -> Config:
-    """A job that pays for GPUs is sized for them, and fails if it cannot use them."""
+    """Put the network on GPUs, so that a job is sized for them and fails if it cannot use them."""
     if config.time.method != "coca":
         log.warning('the GPUs of --gpus-per-node will be idle: only time.method = "coca" uses them')
     elif config.emulator.device == "cpu":
@@ -72,101 +78,123 @@ def _for_gpus(config: Config) -> Config:
     return config
 
 
-def _suite_words(suite: Suite, arguments: Namespace) -> list[str]:
-    options = {
-        "parameters": arguments.parameters and arguments.parameters.absolute(),
-        "columns": ",".join(arguments.columns or ()),
-        "other-columns": arguments.other_columns != "refuse" and arguments.other_columns,
-        "seeds": suite.seeds and ranges(list(suite.seeds)),
-        "groups": arguments.groups,
-    }
-    return [f"--{name}={value}" for name, value in options.items() if value]
+def _run_words(config: Config, suite: Suite | None, arguments: Namespace) -> list[str]:
+    """Return the config's path and the options, for the commands in the script."""
+    words = [str(Path(arguments.config).absolute())] if arguments.config else []
+    for override in arguments.overrides:
+        words += ["--set", override]
+    if config.emulator.device == "cuda":
+        words += ["--set", "emulator.device=cuda"]
+    if arguments.parameters:
+        words.append(f"--parameters={arguments.parameters.absolute()}")
+    if arguments.columns:
+        words.append(f"--columns={','.join(arguments.columns)}")
+    if suite and arguments.other_columns == "keep":
+        words.append("--other-columns=keep")
+    if suite and suite.seeds:
+        words.append(f"--seeds={ranges(list(suite.seeds))}")
+    if arguments.groups:
+        words.append(f"--groups={arguments.groups}")
+    return words
 
 
-def _survey(comm: Communicator, suite: Suite) -> tuple[int, Disk]:
-    """The row that needs most memory; and the disk for all results, and for the largest run's
-    working files. Every row is checked on the way. Collective."""
+def _size_suite(comm: Communicator, suite: Suite) -> tuple[int, Disk]:
+    """Check every row, and return the one that needs most memory, and the disk space. Collective.
+
+    The space is that of all runs' results, and of the largest run's working files.
+    """
 
     def sizes(row: int) -> tuple[float, Disk]:
         setup = row_setup(comm, suite, row)
         return memory_per_rank(setup, 1), disk_space(setup, requeued=True)
 
-    mine = for_rows(comm, suite, range(suite.row_of(len(suite))), sizes)
-    largest = max(((memory, row) for row, (memory, _) in mine.items()), default=(0.0, 0))
-    results = suite.runs_per_row * float(comm.sum(sum(disk.results for _, disk in mine.values())))
-    working = max((disk.working for _, disk in mine.values()), default=0.0)
-    return comm.allreduce(largest, max)[1], Disk(results, comm.allreduce(working, max))
+    largest = (0.0, 0)  # bytes of memory, and the row
+    results = working = 0.0
+    rows = range(suite.row_of(len(suite)))
+    for row, (memory, disk) in for_rows(comm, suite, rows, sizes).items():
+        largest = max(largest, (memory, row))
+        results += suite.runs_per_row * disk.results
+        working = max(working, disk.working)
+    _, row = comm.allreduce(largest, max)
+    return row, Disk(float(comm.sum(results)), comm.allreduce(working, max))
 
 
-def _job(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) -> None:
-    """A suite's script is sized for the run of `setup`, on each group of ranks."""
-    config = setup.config
+def _choose_ranks(setup: Setup, arguments: Namespace, groups: int) -> tuple[int, int]:
+    """Return the job's ranks in all and on a node, and refuse a run that would not fit them.
+
+    Unless --ranks gives them, the ranks of each group's run are doubled until it fits.
+    """
     memory = (arguments.node_memory or _NODE_GB) * 2**30
     most = arguments.ranks_per_node or arguments.gpus_per_node or _RANKS_PER_NODE
-    groups = arguments.groups or 1
-    if arguments.ranks and groups > arguments.ranks:
-        raise InputError(f"--groups {groups} needs as many --ranks")
-    each = (arguments.ranks or 0) // groups or max(1, min(most, config.box.particles**3 >> 21))
-    if not arguments.ranks:
-        counts = (each << n for n in range(max(1, MOST_RANKS // each).bit_length()))
+    ranks = arguments.ranks
+    if not ranks:
+        fewest = max(1, min(most, setup.config.box.particles**3 // _PARTICLES_PER_RANK))
+        counts = (fewest << n for n in range(max(1, MOST_RANKS // fewest).bit_length()))
         fitting = (n for n in counts if fits_in_memory(setup, n, min(most, n * groups), memory))
-        each = next(fitting, each)
-    ranks = arguments.ranks or each * groups
+        ranks = groups * next(fitting, fewest)
+    elif groups > ranks:
+        raise InputError(f"--groups {groups} needs as many --ranks")
     per_node = min(most, ranks)
-    plan = make_plan(setup, each)
     if arguments.node_memory:
-        _refuse(memory_refusal(setup, each, per_node, memory))
-    elif not arguments.ranks and (refusal := memory_refusal(setup, each, per_node, memory)):
+        _refuse(memory_refusal(setup, ranks // groups, per_node, memory))
+    elif not arguments.ranks and (
+        refusal := memory_refusal(setup, ranks // groups, per_node, memory)
+    ):
         raise InputError(f"{refusal}. If nodes have more than {_NODE_GB:g} GB, give --node-memory")
-    words = [str(Path(arguments.config).absolute())] if arguments.config else []
-    overrides = arguments.overrides + ["emulator.device=cuda"] * (config.emulator.device == "cuda")
-    words += [word for override in overrides for word in ("--set", override)]
+    return ranks, per_node
+
+
+def _print_script(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) -> None:
+    """Print the batch script. A suite's is sized for the run of `setup` on each group of ranks."""
+    groups = arguments.groups or 1
+    ranks, per_node = _choose_ranks(setup, arguments, groups)
+    forecast = make_plan(setup, ranks // groups)
     array = arguments.array
-    at_once = 1
+    at_once = 1  # runs
     if suite:
-        words += _suite_words(suite, arguments)
-        array = min(_ARRAY_JOBS if array is None else array, -(-len(suite) // groups))
+        array = min(_ARRAY_JOBS if array is None else array, math.ceil(len(suite) / groups))
         at_once = min(groups * max(array, 1), len(suite))
-        turns = -(-len(suite) // at_once)
-        plan = plan._replace(seconds=turns * (plan.seconds + _SECONDS_BESIDES))
+        turns = math.ceil(len(suite) / at_once)
+        forecast = forecast._replace(seconds=turns * (forecast.seconds + _SECONDS_BESIDES))
     elif array is None:
-        array = min(_ARRAY_JOBS, mode_of(config).tiles)
+        array = min(_ARRAY_JOBS, mode_of(setup.config).tiles)
     request = Request(
-        arguments.scheduler,
-        words,
-        ranks,
-        per_node,
-        arguments.threads,
-        arguments.gpus_per_node,
-        arguments.time,
-        array,
-        arguments.launcher,
-        arguments.name,
-        arguments.account,
-        arguments.queue,
-        suite is not None,
-        memory if arguments.node_memory else math.inf,
+        scheduler=arguments.scheduler,
+        words=_run_words(setup.config, suite, arguments),
+        ranks=ranks,
+        per_node=per_node,
+        threads=arguments.threads,
+        gpus=arguments.gpus_per_node,
+        time=arguments.time,
+        array=array,
+        launcher=arguments.launcher,
+        name=arguments.name,
+        account=arguments.account,
+        queue=arguments.queue,
+        suite=suite is not None,
+        node_memory=(arguments.node_memory or math.inf) * 2**30,
     )
-    print(batch_script(setup, plan, Disk(disk.results, at_once * disk.working), request))
-    for warning in plan.warnings:
+    print(batch_script(setup, forecast, Disk(disk.results, at_once * disk.working), request))
+    for warning in forecast.warnings:
         log.warning("%s", warning)
     try:
         check_disk(setup, disk.results, at_once, requeued=True)
-    except InputError as error:  # there may be more room by the time that it runs
+    except InputError as error:  # more may be free by the time that the job runs
         log.warning("%s", error)
 
 
-def execute(comm: Communicator, arguments: Namespace) -> None:
-    if arguments.command == "plan":
-        setup = prepare(comm, config_of(comm, arguments))
-        comm.on_root(lambda: _plan(setup, arguments))
-        return
+def job(comm: Communicator, arguments: Namespace) -> None:
     suite = suite_of(comm, arguments)
-    row, disk = _survey(comm, suite) if suite else (0, None)
-    config = suite.row_config(row) if suite else config_of(comm, arguments)
+    if suite:
+        row, disk = _size_suite(comm, suite)
+        config = suite.row_config(row)
+    else:
+        config = config_of(comm, arguments)
     if config.parallel.threads == "auto":
         config = config.changed("parallel", threads=arguments.threads)
     if arguments.gpus_per_node:
         config = comm.on_root(partial(_for_gpus, config))
     setup = prepare(comm, config)
-    comm.on_root(lambda: _job(setup, arguments, suite, disk or disk_space(setup, requeued=True)))
+    if not suite:
+        disk = comm.on_root(lambda: disk_space(setup, requeued=True))
+    comm.on_root(lambda: _print_script(setup, arguments, suite, disk))

@@ -1,9 +1,9 @@
-"""`run`."""
+"""The `run` command: starts one simulation, or a suite of them."""
 
 from argparse import Namespace
 
 from coca_mpi.cli.configs import config_of, suite_of
-from coca_mpi.cli.process import stop_signals
+from coca_mpi.cli.signals import stop_signals
 from coca_mpi.parallel.communicator import Communicator
 
 
@@ -13,6 +13,7 @@ def execute(comm: Communicator, arguments: Namespace) -> None:
     checkpointing = bool(config.checkpoint.every or config.checkpoint.wall_time)
     signals = stop_signals(terminate_too=checkpointing or arguments.resume)
     options = {"overwrite": arguments.overwrite, "resume": arguments.resume, "signals": signals}
+    # These imports take long, so they wait until the config is checked and signals are caught.
     if suite:
         from coca_mpi.suites.runs import run_suite
 

@@ -1,1 +1,1 @@
-"""What a run will cost, and the batch script that submits it."""
+"""Predicts what a run will cost, and writes the batch script that submits it."""

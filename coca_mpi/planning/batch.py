@@ -1,4 +1,4 @@
-"""`job`: batch scripts for Slurm and PBS that resume until the run is done."""
+"""Writes batch scripts for Slurm and PBS that resume until the run is done."""
 
 import logging
 import math
@@ -75,30 +75,27 @@ shared=$(compgen -e | grep -vE '_VISIBLE_DEVICES$|^GPU_DEVICE_ORDINAL$' | paste 
 
 @dataclass(frozen=True)
 class Request:
-    """`words` are the config and its options. `array` jobs share the tiles, or a `suite`'s runs."""
+    """What a script asks of the scheduler, and the run or suite that it starts."""
 
-    scheduler: str
-    words: list[str]
+    scheduler: str  # "slurm" or "pbs"
+    words: list[str]  # the config and its options, as on a command line
     ranks: int
     per_node: int
-    threads: int
-    gpus: int
-    time: str | None
-    array: int | None
+    threads: int  # cores for each rank
+    gpus: int  # on each node
+    time: str | None  # the limit for one job, as HH:MM:SS
+    array: int  # jobs that share the tiles or a suite's runs; 0 for no array
     launcher: str | None
     name: str
     account: str | None
     queue: str | None
-    suite: bool = False
-    node_memory: float = math.inf  # bytes
+    suite: bool
+    node_memory: float  # bytes, or infinity if it is not known
 
     def __post_init__(self) -> None:
         # Directives are not read by a shell, so quoting cannot make text safe in them.
-        for option, value in (
-            ("name", self.name),
-            ("account", self.account),
-            ("queue", self.queue),
-        ):
+        for option in ("name", "account", "queue"):
+            value = getattr(self, option)
             if value is not None and not re.fullmatch(r"[\w.@,+-]{1,100}", value, re.ASCII):
                 raise InputError(
                     f"--{option} may hold only letters, digits and _.@,+- (not {value!r})"
@@ -109,7 +106,7 @@ class Request:
 
     @property
     def nodes(self) -> int:
-        return -(-self.ranks // self.per_node)
+        return math.ceil(self.ranks / self.per_node)
 
 
 def _clock(seconds: float) -> str:
@@ -118,62 +115,73 @@ def _clock(seconds: float) -> str:
 
 
 def _with_margin(seconds: float) -> int:
+    """Return the seconds to ask for, in whole ten minutes, for work modelled to take `seconds`."""
     return 600 * math.ceil(1 + _TIME_MARGIN * seconds / 600)
 
 
 def _limits(setup: Setup, plan: Plan, request: Request) -> tuple[str, str, int]:
-    """The scheduler's time limit, the run's own, and the warning signal's lead in seconds."""
-    own = setup.config.checkpoint.wall_time
+    """Return the scheduler's time limit, the run's own, and the warning's lead in seconds."""
+    wall_time = setup.config.checkpoint.wall_time
     saving = storing_seconds(mode_of(setup.config).checkpoint_bytes(setup), request.ranks)
     lead = max(300, math.ceil(2 * saving))
     if request.time:
         total = seconds_in(request.time)
-    elif own:
-        total = seconds_in(own) + 2 * lead
+    elif wall_time:
+        total = seconds_in(wall_time) + 2 * lead
     else:
         total = min(_with_margin(plan.seconds + saving), _LONGEST)
-    if total < plan.writing + saving:
+    writing = plan.writing + saving
+    if total < writing:
         log.warning(
             "output will take about %s, and a job cannot stop in the middle of a file: "
             "give --time %s",
-            _clock(plan.writing + saving),
-            _clock(_with_margin(plan.writing + saving)),
+            _clock(writing),
+            _clock(_with_margin(writing)),
         )
     lead = min(lead, total // 10)
-    return _clock(total), _clock(min(seconds_in(own) if own else total, total - 2 * lead)), lead
+    running = total - 2 * lead
+    if wall_time:
+        running = min(running, seconds_in(wall_time))
+    return _clock(total), _clock(running), lead
 
 
-def _directives(request: Request, memory_mb: int, limit: str, lead: int) -> list[str]:
-    r = request
-    if r.scheduler == "slurm":
-        options = [
-            f"--job-name={r.name}",
-            f"--nodes={r.nodes}",
-            f"--ntasks={r.ranks}",
-            f"--cpus-per-task={r.threads}",
-            f"--mem={memory_mb}M",
-            f"--time={limit}",
-            f"--signal=B:USR1@{lead}",
-            "--requeue",
-            "--open-mode=append",
-        ]
-        options += [f"--ntasks-per-node={r.per_node}"] * (r.nodes > 1)
-        options += [f"--gpus-per-node={r.gpus}"] * bool(r.gpus)
-        options += [f"--account={r.account}"] * bool(r.account)
-        options += [f"--partition={r.queue}"] * bool(r.queue)
-        return [f"#SBATCH {option}" for option in options]
-    chunk = (
-        f"select={r.nodes}:ncpus={r.per_node * r.threads}:mpiprocs={r.per_node}:mem={memory_mb}mb"
-    )
+def _slurm_directives(request: Request, node_mb: int, limit: str, lead: int) -> list[str]:
     options = [
-        f"-N {r.name}",
-        f"-l {chunk}{f':ngpus={r.gpus}' * bool(r.gpus)}",
-        f"-l walltime={limit}",
-        "-j oe",
-        "-r y",
+        f"--job-name={request.name}",
+        f"--nodes={request.nodes}",
+        f"--ntasks={request.ranks}",
+        f"--cpus-per-task={request.threads}",
+        f"--mem={node_mb}M",
+        f"--time={limit}",
+        f"--signal=B:USR1@{lead}",
+        "--requeue",
+        "--open-mode=append",
     ]
-    options += [f"-A {r.account}"] * bool(r.account) + [f"-q {r.queue}"] * bool(r.queue)
-    return [f"#PBS {option}" for option in options]
+    optional = {
+        "ntasks-per-node": request.per_node if request.nodes > 1 else None,
+        "gpus-per-node": request.gpus,
+        "account": request.account,
+        "partition": request.queue,
+    }
+    options += [f"--{name}={value}" for name, value in optional.items() if value]
+    return [f"#SBATCH {option}" for option in options]
+
+
+def _pbs_directives(request: Request, node_mb: int, limit: str) -> list[str]:
+    cores = request.per_node * request.threads
+    chunk = f"select={request.nodes}:ncpus={cores}:mpiprocs={request.per_node}:mem={node_mb}mb"
+    if request.gpus:
+        chunk += f":ngpus={request.gpus}"
+    options = [
+        ("N", request.name),
+        ("l", chunk),
+        ("l", f"walltime={limit}"),
+        ("j", "oe"),
+        ("r", "y"),
+        ("A", request.account),
+        ("q", request.queue),
+    ]
+    return [f"#PBS -{flag} {value}" for flag, value in options if value]
 
 
 def _default_mpirun() -> Path:
@@ -182,13 +190,13 @@ def _default_mpirun() -> Path:
 
 
 def _lists_variables(request: Request) -> bool:
-    """Whether the job has GPUs and MPICH's mpirun, which must be told what variables to copy."""
+    """Return whether the job has GPUs and MPICH's mpirun, which needs a list of variables."""
     bundled = Path(sys.executable).with_name("hydra_pmi_proxy").exists()
     return bundled and request.gpus > 0 and not request.launcher
 
 
 def _environment(request: Request) -> list[str]:
-    """The script's lines that set variables for the launcher and the ranks."""
+    """Return the script's lines that set variables for the launcher and the ranks."""
     lines = [f"export OMP_NUM_THREADS={request.threads}"]
     if request.scheduler == "slurm":
         lines.append(_KEEP_EXIT_CODE)
@@ -200,7 +208,10 @@ def _environment(request: Request) -> list[str]:
 
 
 def _launcher(request: Request) -> str:
-    """Ranks see all of their node's GPUs, and each takes the one of its node-local rank."""
+    """Return the start of a parallel command.
+
+    Ranks see all of their node's GPUs, and each takes the one of its node-local rank.
+    """
     program, *options = (request.launcher or "").split() or [str(_default_mpirun())]
     if Path(program).name == "srun":
         # These come first, so that the user's own options override them.
@@ -215,53 +226,57 @@ def _launcher(request: Request) -> str:
 
 
 def _resumable(command: str, again: str, then: Sequence[str] = ()) -> list[str]:
-    """`then` follows once the command has succeeded."""
+    """Return lines that run `command`, and `again` if it is out of time or `then` if it is done."""
     lines = [f"supervise {command}", "if out_of_time; then", f"    {again}", "fi"]
-    return (
-        [*lines, '[ $status -eq 0 ] && [ -z "$cancelled" ] || exit $status', *then]
-        if then
-        else [*lines, "exit $status"]
-    )
+    if then:
+        return [*lines, '[ $status -eq 0 ] && [ -z "$cancelled" ] || exit $status', *then]
+    return [*lines, "exit $status"]
 
 
 def _command(launch: str, name: str, *options: str) -> str:
     return " ".join([launch, '"${coca[@]}"', name, '"${settings[@]}"', *options]).strip()
 
 
-def _again(request: Request, step: str | None = None) -> str:
-    """How a job that is no part of an array goes on when it is out of time."""
+def _resubmit(request: Request, step: str | None = None) -> str:
+    """Return the line by which a job that is no part of an array goes on when it is out of time."""
     if request.scheduler == "slurm":
         return 'scontrol requeue "$SLURM_JOB_ID"'
     return f'qsub -v STEP={step} "$0"' if step else 'qsub "$0"'
 
 
-class _ArrayWords(NamedTuple):
-    """A scheduler's shell code for an array: which step this is, lines for before and after the
-    preparation, a task's share of the work, and what it does when it is out of time."""
+class _ArrayCode(NamedTuple):
+    """A scheduler's shell code for a job array."""
 
-    step: str
-    check: list[str]
-    submit: list[str]
-    part: str
-    again: str
+    step: str  # expands to the name of the step that this job runs
+    check: list[str]  # tries the array's request, before the preparation is paid for
+    submit: list[str]  # submits the array and the last step, after the preparation
+    part: str  # expands to a task's share of the work, as I/N
+    again: str  # what a task does when it is out of time
 
 
 def _steps(request: Request) -> tuple[str, str, str]:
-    """The array's step, the one after it, and on what condition. Failed runs hold up no others."""
+    """Return the array's step, the last step, and the dependency of the last on the array.
+
+    A suite's failed runs do not hold up the gathering of the others.
+    """
     return ("runs", "gather", "afterany") if request.suite else ("tiles", "stitch", "afterok")
 
 
-def _slurm_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
-    one = f"--nodes=1 --ntasks=1 --ntasks-per-node=1 --mem={memory_mb}M "
-    one += "--gpus-per-node=0 " * bool(request.gpus)
+def _slurm_array(request: Request, rank_mb: int) -> _ArrayCode:
+    jobs = request.array
     shared, last, after = _steps(request)
-    return _ArrayWords(
+    options = ""
+    if not request.suite:  # a task evolves its tiles on one rank, with no GPU
+        options = f"--nodes=1 --ntasks=1 --ntasks-per-node=1 --mem={rank_mb}M "
+        if request.gpus:
+            options += "--gpus-per-node=0 "
+    return _ArrayCode(
         step="${1:-prepare}",
         check=[
             "most=$(scontrol show config | sed -n 's/^MaxArraySize *= *//p')",
             f"most=${{most:-{_SLURM_ARRAY_JOBS}}}",
             f"jobs=$(({jobs} < most ? {jobs} : most))",
-            f'array=("--array=0-$((jobs - 1))" {one * (not request.suite)}"$0" {shared} "$jobs")',
+            f'array=("--array=0-$((jobs - 1))" {options}"$0" {shared} "$jobs")',
             'sbatch --test-only "${array[@]}" || exit',
         ],
         submit=[
@@ -274,13 +289,13 @@ def _slurm_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
     )
 
 
-def _pbs_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
-    jobs = min(jobs, _PBS_ARRAY_JOBS)
-    (shared, last, after) = _steps(request)
-    options = f"-J 0-{jobs - 1} " * (jobs > 1)
+def _pbs_array(request: Request, rank_mb: int) -> _ArrayCode:
+    jobs = min(request.array, _PBS_ARRAY_JOBS)
+    shared, last, after = _steps(request)
+    options = f"-J 0-{jobs - 1} " if jobs > 1 else ""
     if not request.suite:
-        options += f"-l select=1:ncpus={request.threads}:mpiprocs=1:mem={memory_mb}mb "
-    return _ArrayWords(
+        options += f"-l select=1:ncpus={request.threads}:mpiprocs=1:mem={rank_mb}mb "
+    return _ArrayCode(
         step="${STEP:-prepare}",
         check=[],
         submit=[
@@ -292,50 +307,55 @@ def _pbs_array(request: Request, jobs: int, memory_mb: int) -> _ArrayWords:
     )
 
 
-def _array(request: Request, launch: str, memory_mb: int) -> list[str]:
-    """The script submits itself for the array, and for the step that joins the tasks' results."""
-    words_for = _slurm_array if request.scheduler == "slurm" else _pbs_array
-    words = words_for(request, request.array or 1, memory_mb)
-    part = f'--part "{words.part}"'
+def _array(request: Request, launch: str, rank_mb: int) -> list[str]:
+    """Return the body of a script that submits itself as an array, and then to join the results."""
+    code_for = _slurm_array if request.scheduler == "slurm" else _pbs_array
+    code = code_for(request, rank_mb)
+    part = f'--part "{code.part}"'
     if request.suite:
         steps = {
-            "prepare": [*words.check, *words.submit],
-            "runs": _resumable(_command(launch, "run", "--resume", part), words.again),
-            "gather": _resumable(_command(launch, "run", "--resume"), _again(request, "gather")),
+            "prepare": code.check + code.submit,
+            "runs": _resumable(_command(launch, "run", "--resume", part), code.again),
+            "gather": _resumable(_command(launch, "run", "--resume"), _resubmit(request, "gather")),
         }
     else:
         prepare = _command(launch, "prepare", "--resume")
         steps = {
-            "prepare": [*words.check, *_resumable(prepare, _again(request), words.submit)],
-            "tiles": _resumable(_command("", "tiles", part), words.again),
+            "prepare": code.check + _resumable(prepare, _resubmit(request), code.submit),
+            "tiles": _resumable(_command("", "tiles", part), code.again),
             "stitch": [_command(launch, "stitch")],
         }
-    lines = [f'case "{words.step}" in']
+    lines = [f'case "{code.step}" in']
     for name, body in steps.items():
         lines += [f"{name})", *(f"    {line}" for line in body), "    ;;"]
     return [*lines, "esac"]
 
 
-def _single(request: Request, launch: str) -> list[str]:
-    return _resumable(_command(launch, "run", "--resume"), _again(request))
-
-
 def batch_script(setup: Setup, plan: Plan, disk: Disk, request: Request) -> str:
-    """`disk` is that of all its runs."""
+    """Return the script's text. `disk` is the space that all its runs need together."""
     if request.array and not request.suite and not mode_of(setup.config).tiles:
-        scola = ', set tiling.mode = "scola"' * can_use_scola(setup)
+        scola = ', set tiling.mode = "scola"' if can_use_scola(setup) else ""
         raise InputError(
             f"--array is for sCOLA and suites: leave it out{scola}, or give --parameters or --seeds"
         )
     limit, wall_time, lead = _limits(setup, plan, request)
     # No queue would ever start a job that asks for more than a node has.
-    each = math.ceil(_MEMORY_MARGIN * plan.memory / 2**20)
-    each = int(min(each, request.node_memory / 2**20 / request.per_node))
+    wanted_mb = math.ceil(_MEMORY_MARGIN * plan.memory / 2**20)
+    rank_mb = int(min(wanted_mb, request.node_memory / 2**20 / request.per_node))
+    node_mb = rank_mb * request.per_node
+    if request.scheduler == "slurm":
+        directives = _slurm_directives(request, node_mb, limit, lead)
+    else:
+        directives = _pbs_directives(request, node_mb, limit)
     settings = [*request.words, "--set", f'checkpoint.wall_time="{wall_time}"']
     launch = _launcher(request)
+    if request.array:
+        body = _array(request, launch, rank_mb)
+    else:
+        body = _resumable(_command(launch, "run", "--resume"), _resubmit(request))
     lines = [
         "#!/usr/bin/env bash",
-        *_directives(request, each * request.per_node, limit, lead),
+        *directives,
         "",
         f"# Disk: about {in_words(disk.results)} of output, and up to {in_words(disk.working)} "
         "more while running.",
@@ -346,6 +366,6 @@ def batch_script(setup: Setup, plan: Plan, disk: Disk, request: Request) -> str:
         "",
         _SUPERVISE,
         "",
-        *(_array(request, launch, each) if request.array else _single(request, launch)),
+        *body,
     ]
     return "\n".join(lines)

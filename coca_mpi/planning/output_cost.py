@@ -1,61 +1,81 @@
-"""A model of the time that a run's files take."""
+"""Models the time that a run takes to measure and write its output."""
 
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.disk import disk_space
+from coca_mpi.config.schema import Config
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.sizes import spooled_bytes, thread_speed_up
 from coca_mpi.output.snapshots import power_mesh
 
 # Nanoseconds of a core, from runs of 128³ and 192³.
-_SNAPSHOT = 40.0
+_SNAPSHOT = 40.0  # for each particle of the box, as are the next two
 _SUBSAMPLE = 35.0
-_HALOES = 250.0  # for each particle of the box
-_SPECTRUM = 30.0
-_GRID = 10.0  # for each node, or each particle if they are more
+_HALOES = 250.0
+_SPECTRUM = 30.0  # for each node of a mesh, or each particle if they are more, as is the next
+_GRID = 10.0
 # For each crossing of a light-cone: to find it, and to count it in a shell, write it, or link it.
 _CROSSING = 28.0
 _MAPPING = 22.0
 _SPOOLING = 200.0
 _LINKING = 900.0
-_PIXEL = 8.0
-_PICTURES = 1e9  # on one rank: for each pixel of a shell, and for an output's figures
-_TRANSFORMS = 25.0  # on one rank, for a source: times nside³
-_WORKING_BYTE = 1.6  # of checkpoints and sCOLA's files, with their checksums
+# On the root alone.
+_PIXEL = 8.0  # for each pixel of each shell
+_PICTURES = 1e9  # for the figures of an output
+_TRANSFORMS = 25.0  # for each lensing source, times nside³
+# For each byte of checkpoints and sCOLA's files, with their checksums.
+_WORKING_BYTE = 1.6
 # Assumed, not measured: bytes a second to or from the disk, for each rank and for the whole job.
-RANKS_DISK_RATE = 2e8
-JOBS_DISK_RATE = 5e9
+_RANK_DISK_RATE = 2e8
+_JOB_DISK_RATE = 5e9
 
 
 def disk_rate(ranks: int) -> float:
-    return min(ranks * RANKS_DISK_RATE, JOBS_DISK_RATE)
+    """Return the assumed bytes a second that so many ranks move to or from the disk."""
+    return min(ranks * _RANK_DISK_RATE, _JOB_DISK_RATE)
 
 
 def storing_seconds(size: float, ranks: int) -> float:
-    """To write, or to read back, so many bytes of checkpoints or of sCOLA's files."""
+    """Return the time to write, or to read back, `size` bytes of checkpoints or sCOLA's files."""
     return 1e-9 * _WORKING_BYTE * size / ranks + size / disk_rate(ranks)
 
 
+def _snapshot_nanoseconds(config: Config) -> float:
+    """Return the work at one output time, which the ranks share."""
+    output = config.output
+    particles = config.box.particles**3
+    spectrum = _SPECTRUM * max(particles, power_mesh(config) ** 3)
+    work = spectrum
+    if output.redshift_space:
+        work += spectrum
+    if config.haloes.find:
+        work += spectrum + _HALOES * particles / thread_speed_up(config)
+    if output.particles:
+        work += _SNAPSHOT * particles
+    if output.subsample:
+        work += _SUBSAMPLE * particles
+    if output.density_grid:
+        work += _GRID * max(particles, output.density_grid**3)
+    return work
+
+
 def output_seconds(setup: Setup, ranks: int, stored: float) -> float:
-    """To measure and write the results, and the `stored` bytes that are needed on the way."""
-    config, output, count = setup.config, setup.config.output, setup.config.box.particles**3
-    disk = disk_space(setup)
-    haloes = config.haloes.find
-    crossings = setup.cone_particles
-    shells = setup.shells
-    cone = config.lightcone
+    """Return the time to measure and write the results, and `stored` bytes of working files."""
+    config = setup.config
+    times = len(config.output.redshifts)
     sources = len(setup.sky.sources)
-    pixels = shells.pixels if shells else 0
-    each = _SNAPSHOT * output.particles + _SUBSAMPLE * bool(output.subsample)
-    each += _HALOES * haloes / thread_speed_up(config)
-    meshes = _SPECTRUM * (1 + output.redshift_space + haloes) * max(count, power_mesh(config) ** 3)
-    meshes += _GRID * max(count, output.density_grid**3) if output.density_grid else 0
-    shared = len(output.redshifts) * (each * count + meshes)
-    each = _CROSSING + _MAPPING * bool(pixels) + _SPOOLING * cone.share + _LINKING * cone.haloes
-    shared += crossings * each
-    alone = _PIXEL * pixels * cone.shells * (1 + sources / 2)
-    alone += _TRANSFORMS * sources * (pixels / 12) ** 1.5
-    alone += _PICTURES * ((len(output.redshifts) + sources) * output.pictures + bool(pixels))
-    # What is spooled is read back for the cone's file and for its shells.
-    moved = disk.results + spooled_bytes(setup, bool(mode_of(config).tiles)) * (2 + bool(pixels))
-    computing = 1e-9 * (shared / ranks + alone)
+    per_crossing = _CROSSING + _SPOOLING * config.lightcone.share
+    on_root = _PICTURES * (times + sources) if config.output.pictures else 0.0
+    spool_passes = 2  # what is spooled is written, and read back for the cone's file
+    if config.lightcone.haloes:
+        per_crossing += _LINKING
+    if setup.shells:
+        pixels = setup.shells.pixels
+        per_crossing += _MAPPING
+        on_root += _PICTURES + _PIXEL * pixels * config.lightcone.shells * (1 + sources / 2)
+        on_root += _TRANSFORMS * sources * (pixels / 12) ** 1.5
+        spool_passes += 1
+    shared = times * _snapshot_nanoseconds(config) + setup.cone_particles * per_crossing
+    computing = 1e-9 * (shared / ranks + on_root)
+    spooled = spooled_bytes(setup, tiled=mode_of(config).tiles > 0)
+    moved = disk_space(setup).results + spool_passes * spooled
     return computing + moved / disk_rate(ranks) + storing_seconds(stored, ranks)

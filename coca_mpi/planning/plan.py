@@ -1,4 +1,4 @@
-"""`plan`: what a run will need, without running it."""
+"""Predicts a run's tiles, memory, disk and time, without running it."""
 
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from coca_mpi.simulation.report import describe, warnings_for
 
 
 class Plan(NamedTuple):
+    """The text that `plan` prints, and the figures from which `job` sizes its script."""
+
     lines: list[str]
     warnings: list[str]
     memory: float  # bytes for each rank
@@ -28,7 +30,7 @@ class Plan(NamedTuple):
 
 
 def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
-    """A line on the tiles, and whether they go to a GPU."""
+    """Return a line on the network's tiles, and whether they go to a GPU."""
     assert setup.model is not None
     options = setup.config.emulator
     side = setup.config.box.particles
@@ -48,23 +50,24 @@ def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
 
 
 def _disk_lines(setup: Setup) -> list[str]:
-    (results, working) = disk_space(setup)
+    results, working = disk_space(setup)
     sizes = file_sizes(setup).items()
     kinds = ", ".join(f"{kind} {in_words(size)}" for kind, size in sizes if size > results / 1e4)
     lines = [
         f"disk: {in_words(results)} of output, and {in_words(working)} more while running",
         f"output: {kinds}",
     ]
-    if size := mode_of(setup.config).checkpoint_bytes(setup):
+    if checkpoint := mode_of(setup.config).checkpoint_bytes(setup):
         lines.append(
-            f"checkpoints: {in_words(size)} each. A script from `job` writes one whenever it is "
-            f"out of time, and holds up to {MOST_CHECKPOINTS}: then "
+            f"checkpoints: {in_words(checkpoint)} each. A script from `job` writes one whenever "
+            f"it is out of time, and holds up to {MOST_CHECKPOINTS}: then "
             f"{in_words(disk_space(setup, requeued=True).working)} more while running"
         )
     return lines
 
 
 def make_plan(setup: Setup, ranks: int) -> Plan:
+    """Plan the run on so many ranks. Not collective."""
     config = setup.config
     uses_gpu = False
     lines = describe(setup, ranks)
@@ -86,8 +89,9 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
     lines += _disk_lines(setup)
     seconds, stored, remarks, too_many_ranks = mode_of(config).forecast(setup, ranks)
     if too_many_ranks:
-        warnings.append(too_many_ranks + ', or tiling.mode = "scola"' * can_use_scola(setup))
-    lines = lines + remarks
+        scola = ', or tiling.mode = "scola"' if can_use_scola(setup) else ""
+        warnings.append(too_many_ranks + scola)
+    lines += remarks
     writing = output_seconds(setup, ranks, stored)
     cores = "one CPU core" if threads_of(config) == 1 else f"{threads_of(config)} CPU cores"
     lines.append(

@@ -1,13 +1,38 @@
-"""The `validate` command: checks its options, and starts one of four kinds of validation.
+"""The commands `train`, `validate` and `bench`, which check their options and call `research`.
 
-Each kind imports its modules only when it is chosen.
+Each imports its modules only when it is chosen.
 """
 
 from argparse import Namespace
 
 from coca_mpi.cli.configs import config_writing_to
+from coca_mpi.config.schema import Box
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.communicator import Communicator
+
+
+def train(comm: Communicator, arguments: Namespace) -> None:
+    from coca_mpi.research.training.recipe import load_recipe
+
+    recipe = comm.on_root(lambda: load_recipe(arguments.config, arguments.overrides))
+    from coca_mpi.research.calibration.calibrate import calibrate
+    from coca_mpi.research.training import loop
+
+    loop.train(comm, recipe, calibrate, arguments.resume, arguments.overwrite)
+
+
+def bench(comm: Communicator, arguments: Namespace) -> None:
+    from coca_mpi.research.benchmarks.runner import run_benchmarks
+
+    config = config_writing_to("benchmark", comm, arguments).changed("output", redshifts=(0.0,))
+    factor = 2 if config.gravity.short_range else 1
+    if config.box == Box(mesh=factor * Box.particles) and not arguments.quick:
+        config = config.resized(128, factor)  # the default box is too small to time
+    if config.parallel.threads == "auto":
+        config = config.changed("parallel", threads=1)
+    repeats = 2 if arguments.quick else 5
+    seeds = 1 if arguments.quick else arguments.seeds
+    run_benchmarks(comm, config, arguments.only, repeats, seeds, arguments.overwrite)
 
 
 def _refuse_options(reason: str, names: tuple[str, ...], arguments: Namespace) -> None:
@@ -35,7 +60,8 @@ def _seed_count(arguments: Namespace, name: str, usual: int, quick: int) -> int:
     return quick if arguments.quick else usual
 
 
-def execute(comm: Communicator, arguments: Namespace) -> None:
+def validate(comm: Communicator, arguments: Namespace) -> None:
+    """Start one of four kinds of validation."""
     if arguments.reference:
         _against_files(comm, arguments)
         return

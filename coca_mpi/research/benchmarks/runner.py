@@ -1,14 +1,13 @@
-"""The `bench` command: each part writes its numbers as JSON and a plot."""
+"""Runs the parts of `bench`, and writes the numbers of each as JSON and a plot."""
 
 import logging
 import platform
-from argparse import Namespace
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from coca_mpi.cli.configs import config_writing_to
 from coca_mpi.config.reader import as_tables
-from coca_mpi.config.schema import Box, Config
+from coca_mpi.config.schema import Config
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.formats import write_json
 from coca_mpi.io.ownership import owning_files
@@ -57,17 +56,17 @@ def _write(path: Path, config: Config, ranks: int, outcome: Benchmark) -> None:
         log.info("  %s", line)
 
 
-def execute(comm: Communicator, arguments: Namespace) -> None:
-    config = config_writing_to("benchmark", comm, arguments).changed("output", redshifts=(0.0,))
-    factor = 2 if config.gravity.short_range else 1
-    if config.box == Box(mesh=factor * Box.particles) and not arguments.quick:
-        config = config.resized(128, factor)  # the default box is too small to time
-    if config.parallel.threads == "auto":
-        config = config.changed("parallel", threads=1)
-    paths = {name: Path(config.output.directory, f"{name}.json") for name in arguments.only}
-    repeats = 2 if arguments.quick else 5
-    seeds = 1 if arguments.quick else arguments.seeds
-    with owning_files(comm, paths.values(), arguments.overwrite):
+def run_benchmarks(
+    comm: Communicator,
+    config: Config,
+    names: Sequence[str],
+    repeats: int,
+    seeds: int,
+    overwrite: bool,
+) -> None:
+    """Run the named parts, and write their files in output.directory. Collective."""
+    paths = {name: Path(config.output.directory, f"{name}.json") for name in names}
+    with owning_files(comm, paths.values(), overwrite):
         for name, path in paths.items():
             if comm.is_root:
                 log.info("%s:", name)

@@ -1,7 +1,8 @@
-"""Ctrl-C: one line and exit code 130, whatever each rank is doing.
+"""Handles Ctrl-C, and the signals that ask a run to stop at a checkpoint.
 
-Python raises KeyboardInterrupt only between its own instructions, so never in a rank that waits
-inside MPI, and libraries may swallow it or raise something else. A thread therefore watches too.
+Ctrl-C gives one line and exit code 130, whatever each rank is doing. Python raises
+KeyboardInterrupt only between its own instructions, so never in a rank that waits inside MPI, and
+libraries may swallow it or raise something else. A thread therefore watches too.
 """
 
 import os
@@ -13,9 +14,27 @@ from contextlib import contextmanager, suppress
 
 from coca_mpi.parallel.launcher import launched_first
 
-EXIT_CODE = 128 + signal.SIGINT
+_EXIT_CODE = 128 + signal.SIGINT
 _SECONDS_TO_TIDY = 1.0  # for the main thread to remove half-written files
 _announced = threading.Lock()
+_stop_requests: list[int] = []
+
+
+def _note_stop_request(number: int, frame: object) -> None:
+    _stop_requests.append(number)
+
+
+def catch_stop_requests() -> None:
+    """Catch SIGUSR1 from the very start, since it would otherwise end a job that is loading."""
+    _stop_requests.clear()
+    signal.signal(signal.SIGUSR1, _note_stop_request)
+
+
+def stop_signals(terminate_too: bool) -> list[int]:
+    """Return the list to which SIGUSR1, and SIGTERM if `terminate_too`, are added as they come."""
+    if terminate_too:
+        signal.signal(signal.SIGTERM, _note_stop_request)
+    return _stop_requests
 
 
 def _announce() -> None:
@@ -35,12 +54,12 @@ def _unwind(number: int, frame: object) -> None:
 
 
 def _watch(pipe: int) -> None:
-    """`pipe` brings the number of each signal as it arrives."""
+    """End the process soon after Ctrl-C. `pipe` brings the number of each signal that comes."""
     while numbers := os.read(pipe, 64):
         if signal.SIGINT in numbers:
             _announce()
             time.sleep(_SECONDS_TO_TIDY)
-            os._exit(EXIT_CODE)
+            os._exit(_EXIT_CODE)
     os.close(pipe)
 
 
@@ -52,11 +71,11 @@ def ending_if_interrupted() -> Iterator[None]:
     finally:
         if _announced.locked():
             time.sleep(2 * _SECONDS_TO_TIDY)
-            os._exit(EXIT_CODE)
+            os._exit(_EXIT_CODE)
 
 
 @contextmanager
-def watching() -> Iterator[None]:
+def watching_interrupts() -> Iterator[None]:
     """Take over Ctrl-C, unless the caller handles or ignores it, as a background job does."""
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

@@ -20,7 +20,7 @@ from coca_mpi.analysis.power import Spectra
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator.error_table import ErrorTable
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.training.survey_losses import _groups
+from coca_mpi.research.training.losses import _groups
 from coca_mpi.research.validation.deviations import deviations
 from coca_mpi.research.validation.measure import Outcome, outcomes
 from coca_mpi.research.validation.trials import Universe

@@ -21,10 +21,9 @@ from coca_mpi.parallel.regions import cube
 from coca_mpi.research.calibration.calibrate import calibrate
 from coca_mpi.research.training import autograd, loop, paper
 from coca_mpi.research.training.losses import errors
-from coca_mpi.research.training.peaks import highest_peak, peak_modes
 from coca_mpi.research.training.recipe import TEST_SEEDS, load_recipe
 from coca_mpi.research.training.rollout import Rollout
-from coca_mpi.research.training.samples import run_reference, transformed
+from coca_mpi.research.training.samples import highest_peak, peak_modes, run_reference, transformed
 from coca_mpi.research.training.universes import Universes
 from coca_mpi.simulation.resolve import resolve
 

@@ -12,8 +12,8 @@ from coca_mpi.config.schema import Config, with_method
 from coca_mpi.emulator.model import Model, Setting
 from coca_mpi.kernels.bfloat import as_float32
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.training.peaks import highest_peak
 from coca_mpi.research.training.recipe import VALIDATION_SEEDS, Recipe
+from coca_mpi.research.training.samples import highest_peak
 from coca_mpi.research.training.universes import Universes
 from coca_mpi.research.validation.panel import map_over_ranks
 from coca_mpi.research.validation.trials import Trial, Universe, converged

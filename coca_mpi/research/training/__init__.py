@@ -1,1 +1,1 @@
-"""Making models."""
+"""Trains models. `loop.train` runs an `Objective`, and the recipe chooses which."""

@@ -31,7 +31,8 @@ class _AddressStore(torch.distributed.Store):
         return self._values[key]
 
     def wait(self, keys: list[str], timeout: timedelta | None = None) -> None:
-        if missing := [key for key in keys if key not in self._values]:
+        missing = [key for key in keys if key not in self._values]
+        if missing:
             raise RuntimeError(f"torch waits for {missing}, which no rank has set")
 
 

@@ -13,20 +13,22 @@ from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
 from coca_mpi.initial.lpt import SECOND_ORDER
 from coca_mpi.research.training.muon import Muon
-from coca_mpi.research.training.objective import Objective
-from coca_mpi.research.training.predict import folded_inputs, unfolded
+from coca_mpi.research.training.objective import Objective, folded_inputs
 from coca_mpi.research.training.recipe import Recipe
 from coca_mpi.research.training.rollout import LearntBasis
 from coca_mpi.research.training.samples import Sample, TrainingBox, run_reference, transformed
 
-TIMES = (*(round(0.15 + 0.05 * i, 2) for i in range(17)), 1.0)
+TIMES = [percent / 100 for percent in range(15, 101, 5)]  # scale factors at which a loss is taken
 VALIDATION_BOXES = 4
 _EARLY_TIMES = 5  # that each simulation keeps
 _POOL = 32  # simulations in use at once
 
 
 class FrameObjective(Objective):
-    """`groups` are the rollout's parameters, each with its share of the learning rate."""
+    """An objective whose loss is on a `rollout`, a run in the frame that the network gives.
+
+    `groups` are the rollout's parameters, each group with its share of the learning rate.
+    """
 
     def __init__(
         self,
@@ -37,22 +39,31 @@ class FrameObjective(Objective):
     ) -> None:
         shape = recipe.network
         training = recipe.training
-        layout = {"widths": shape.widths, "depths": shape.depths, "rank": shape.rank}
-        super().__init__(recipe, {"kind": "one-pass", **layout}, device)
+        layout = {
+            "kind": "one-pass",
+            "widths": shape.widths,
+            "depths": shape.depths,
+            "rank": shape.rank,
+        }
+        super().__init__(recipe, layout, device)
         self.rollout = rollout
         if training.start:
             self._start_from(find_model(training.start))
         self.to(device.torch_device)
         self.simulation = lru_cache(_POOL + VALIDATION_BOXES + 2)(self.reference)
-        named = list(self.network.named_parameters())
-        matrices = [p for name, p in named if p.ndim == 2 and not name.startswith("head")]
-        others = [p for name, p in named if p.ndim == 1 or name.startswith("head")]
+        matrices = []
+        others = []
+        for name, parameter in self.network.named_parameters():
+            if parameter.ndim == 2 and not name.startswith("head"):
+                matrices.append(parameter)
+            else:
+                others.append(parameter)
         adam = [{"params": others}, *({"params": parameters} for parameters, _ in groups)]
         self.optimisers = [
             Muon(matrices, training.learning_rate),
             torch.optim.AdamW(adam, betas=(0.9, 0.99), weight_decay=0.0),
         ]
-        self._shares = [1.0, 0.15, *(share for _, share in groups)]
+        self._rate_shares = [1.0, 0.15, *(share for _, share in groups)]
 
     def _start_from(self, model: Model) -> None:
         if json.dumps(model.architecture) != json.dumps(self.architecture):
@@ -63,19 +74,24 @@ class FrameObjective(Objective):
         self.network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
         self.rollout.start_from(model)
 
-    def plan(self, box: TrainingBox, rng: np.random.Generator) -> tuple[int, np.ndarray]:
-        """A simulation's steps, and the times before today at which it is kept."""
+    def reference_times(self, box: TrainingBox, rng: np.random.Generator) -> tuple[int, np.ndarray]:
+        """Return a reference's number of steps, and the early scale factors that it keeps."""
         early = np.array([a for a in TIMES[:-1] if a > box.config.initial.a_start + 0.04])
-        odds = np.minimum(early, 0.4) / np.minimum(early, 0.4).sum()  # little happens early on
-        chosen = rng.choice(early, min(_EARLY_TIMES, len(early)), replace=False, p=odds)
+        odds = np.minimum(early, 0.4)  # little happens early on
+        chosen = rng.choice(
+            early, min(_EARLY_TIMES, len(early)), replace=False, p=odds / odds.sum()
+        )
         return self.recipe.training.reference_steps, chosen
 
     def reference(self, box: TrainingBox) -> Sample:
-        steps, early = self.plan(box, np.random.default_rng([box.config.initial.seed, 2]))
+        """Run the box's reference simulation. `simulation` is this with a cache."""
+        steps, early = self.reference_times(
+            box, np.random.default_rng([box.config.initial.seed, 2])
+        )
         return run_reference(box, steps, [*sorted(early.tolist()), 1.0])
 
     def draw(self, iteration: int, rank: int, rng: np.random.Generator, early: int = 1) -> Sample:
-        """A training simulation, turned at random, at some `early` times and today."""
+        """Draw a training simulation under a random symmetry, at some `early` times and today."""
         training = self.recipe.training
         index = (iteration * training.batch) // training.reuse + int(rng.integers(_POOL))
         sample = self.simulation(self.universes.training(rank * 10**6 + index % 10**6))
@@ -83,36 +99,38 @@ class FrameObjective(Objective):
         return transformed(sample.at([*chosen, -1]), rng)
 
     def frame(self, sample: Sample, rng: np.random.Generator | None = None) -> Tensor:
-        """A large box also has long waves in Ψ2, which the network must learn to ignore. With
-        `rng`, it is given one."""
+        """Return the network's fields for the sample, as float32 (channels, particles) on the CPU.
+
+        With `rng`, a random uniform part is added to Ψ2. It stands for the long waves of a large
+        box, which the network must learn to ignore.
+        """
         psi = sample.psi.copy()
         if rng is not None:
-            psi[SECOND_ORDER] += rng.normal(0, 0.15 * psi[SECOND_ORDER].std(), 3)[
-                :, None, None, None
-            ]
+            psi[SECOND_ORDER] += rng.normal(0, 0.15 * psi[SECOND_ORDER].std(), (3, 1, 1, 1))
         inputs = folded_inputs(self.network, psi, sample.tidal)
         output = self.network(inputs.to(self.device.torch_device, self.device.dtype))
-        return unfolded(output, self.network.fold)
+        fold = self.network.fold
+        cubes = output.float().cpu().unflatten(0, (-1, fold, fold, fold))
+        return cubes.permute(0, 4, 1, 5, 2, 6, 3).flatten(1)
+
+    def final_error(self, sample: Sample, frame: Tensor) -> Tensor:
+        """Return the error of a sample that holds only today, with the first of training.forces."""
+        raise NotImplementedError
+
+    def validation_loss(self, rank: int, ranks: int) -> float:
+        """Return this rank's share of the mean log10 of the `final_error`."""
+        total = 0.0
+        for index in range(rank, VALIDATION_BOXES, ranks):
+            sample = self.simulation(self.universes.validation(index)).at([-1])
+            total += float(self.final_error(sample, self.frame(sample)).log10())
+        return total / VALIDATION_BOXES
 
     def set_rates(self, iteration: int, validation: list[float]) -> None:
-        """A short ramp, then a linear decay to zero."""
+        """Raise the rates over a short ramp, and then lower them linearly to zero."""
         training = self.recipe.training
         ramp = (iteration + 1) / 50
         decay = 1 - iteration / training.iterations
         rate = training.learning_rate * min(ramp, decay)
         groups = [group for optimiser in self.optimisers for group in optimiser.param_groups]
-        for group, share in zip(groups, self._shares, strict=True):
+        for group, share in zip(groups, self._rate_shares, strict=True):
             group["lr"] = rate * share
-
-    def frame_model(self) -> Model:
-        """With no tuning yet."""
-        weights = {name: v.cpu().numpy() for name, v in self.network.state_dict().items()}
-        return Model(
-            "model",
-            self.architecture,
-            weights,
-            self.rollout.basis(),
-            self.universes.domain,
-            self.recipe.time.steps,
-            self.recipe.training.lead,
-        )

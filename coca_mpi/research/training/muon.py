@@ -15,6 +15,7 @@ _WEIGHT_DECAY = 0.01
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
+    """Take the singular values near 1 by Newton-Schulz iteration, and keep the vectors."""
     if len(matrix) > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
     linear, cubic, quintic = _QUINTIC

@@ -10,7 +10,7 @@ from coca_mpi.emulator.model import Setting
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import spectrum_of
 
-# Seeds are dealt from separate ranges, so that the three sets can never overlap.
+# Seeds are taken from separate ranges, so that the three sets can never overlap.
 TRAINING_SEEDS = 10**12
 VALIDATION_SEEDS = 2 * 10**12
 TEST_SEEDS = 1000
@@ -83,13 +83,15 @@ class TrainingOutput(Output):
 
 @dataclass(frozen=True)
 class Recipe(Config):
+    """The config of a training. docs/training.md explains its keys."""
+
     network: NetworkOptions = field(default_factory=NetworkOptions)
     training: Training = field(default_factory=Training)
     calibration: Calibration = field(default_factory=Calibration)
     output: TrainingOutput = field(default_factory=TrainingOutput)
 
     def at(self, particles: int, setting: Setting, seed: int) -> Config:
-        """A drawn universe. The setting's σ8 is that of the cold matter."""
+        """Return the config of a run at that setting, whose σ8 is that of the cold matter."""
         config = self.changed("cosmology", omega_m=setting.omega_m)
         spectrum = spectrum_of(config)
         sigma_8 = setting.sigma_8 * (spectrum.matter_sigma_8 / spectrum.sigma_8)
@@ -98,18 +100,21 @@ class Recipe(Config):
 
 
 def _check_pair_recipe(recipe: Recipe) -> None:
-    faults = {
-        'network.architecture = "one-pass"': recipe.network.architecture != "one-pass",
-        "no training.last": recipe.training.last,
-        "training.forces of 1 or more": 0 in recipe.training.forces,
-        'gravity.softening = "auto"': recipe.gravity.softening != "auto",
-    }
-    for need, fault in faults.items():
-        if fault:
-            raise InputError(f"training with gravity.short_range needs {need}")
+    if recipe.network.architecture != "one-pass":
+        need = 'network.architecture = "one-pass"'
+    elif recipe.training.last:
+        need = "no training.last"
+    elif 0 in recipe.training.forces:
+        need = "training.forces of 1 or more"
+    elif recipe.gravity.softening != "auto":
+        need = 'gravity.softening = "auto"'
+    else:
+        return
+    raise InputError(f"training with gravity.short_range needs {need}")
 
 
 def load_recipe(source: Source, overrides: Sequence[str] = ()) -> Recipe:
+    """Read a recipe, and refuse keys that do not go together."""
     recipe = checked(read_sections(Recipe, source, overrides))
     training = recipe.training
     for name in ("cell", "omega_m", "sigma_8", "h", "n_s", "w0"):

@@ -19,12 +19,11 @@ from coca_mpi.emulator.smooth_tuning import (
     setting_terms,
     tuning_parts,
 )
-from coca_mpi.research.training.frame_objective import VALIDATION_BOXES, FrameObjective
-from coca_mpi.research.training.halo_losses import halo_loss
+from coca_mpi.research.training.frame_objective import FrameObjective
+from coca_mpi.research.training.losses import halo_loss
 from coca_mpi.research.training.recipe import Recipe
 from coca_mpi.research.training.rollout import LearntBasis, roll_out, tables_for
 from coca_mpi.research.training.samples import Sample, TrainingBox
-from coca_mpi.research.training.survey_losses import survey_loss
 
 _EARLY_WEIGHT = 0.6  # of an earlier output's loss, beside today's
 # A model that is not centred has fewer scales of its tuning, and fewer terms of context.
@@ -85,7 +84,7 @@ class PairRollout(LearntBasis):
         """Return x and p, each (3, particles), at the sample's times, from the network's fields."""
         box = sample.box
         background = box.background
-        (steps, schedule) = even_forces(forces, self.lead)
+        steps, schedule = even_forces(forces, self.lead)
         lead = lead_for(forces, self.lead)
         tables = tables_for(sample, steps, forces, lead, self.centred)
         sigma_8 = box.spectrum.sigma_8 * box.amplitude
@@ -126,10 +125,6 @@ class ThroughPairs(FrameObjective):
         ]
         super().__init__(recipe, device, rollout, groups)
 
-    def _loss(self, sample: Sample, index: int, x: Tensor, p: Tensor) -> Tensor:
-        weights = [2.0, 0.4 * self.recipe.training.power_weight, 0.4, 0.7, 0.4]
-        return torch.stack(halo_loss(sample, index, x, p)) @ torch.tensor(weights)
-
     def _draw(self, iteration: int, rank: int, member: int) -> tuple[Sample, Tensor, int]:
         """Draw a sample, its frame, and a number of forces."""
         training = self.recipe.training
@@ -141,7 +136,7 @@ class ThroughPairs(FrameObjective):
     def _losses(self, sample: Sample, frame: Tensor, forces: int) -> list[Tensor]:
         """Return a loss for each of the sample's times."""
         states = enumerate(self.rollout(sample, frame, forces))
-        return [self._loss(sample, index, x, p) for index, (x, p) in states]
+        return [halo_loss(sample, index, x, p, self.recipe.training) for index, (x, p) in states]
 
     def forward(self, iteration: int, rank: int) -> Tensor:
         training = self.recipe.training
@@ -152,21 +147,20 @@ class ThroughPairs(FrameObjective):
             self.last_loss = float(today.detach().log10())
         return total / training.batch
 
-    def validation_loss(self, rank: int, ranks: int) -> float:
-        """Return the logarithm of today's loss, with the recipe's first number of forces."""
-        total = 0.0
-        for index in range(rank, VALIDATION_BOXES, ranks):
-            sample = self.simulation(self.universes.validation(index)).at([-1])
-            (today,) = self._losses(sample, self.frame(sample), self.recipe.training.forces[0])
-            total += float(today.log10())
-        return total / VALIDATION_BOXES
+    def final_error(self, sample: Sample, frame: Tensor) -> Tensor:
+        """Return the whole loss."""
+        return self._losses(sample, frame, self.recipe.training.forces[0])[0]
 
     def model(self) -> Model:
         tuning, orbits = (
             {name: values.detach().cpu().numpy() for name, values in group.items()}
             for group in (self.rollout.tuning, self.rollout.orbits)
         )
-        return replace(self.frame_model(), smooth_tuning=tuning, orbits=orbits)
+        return replace(
+            self.network_model(self.rollout.basis(), self.recipe.training.lead),
+            smooth_tuning=tuning,
+            orbits=orbits,
+        )
 
 
 class ThroughCentredPairs(ThroughPairs):
@@ -177,21 +171,9 @@ class ThroughCentredPairs(ThroughPairs):
         for name, parameter in self.named_parameters():
             parameter.requires_grad_(".output" in name or not recipe.training.only_outputs)
 
-    def plan(self, box: TrainingBox, rng: np.random.Generator) -> tuple[int, np.ndarray]:
+    def reference_times(self, box: TrainingBox, rng: np.random.Generator) -> tuple[int, np.ndarray]:
         steps = converged_steps(box.config, self.recipe.training.reference_steps)
         return steps, rng.uniform(max(_EARLIEST, box.config.initial.a_start), 1, _KEPT_TIMES)
-
-    def _loss(self, sample: Sample, index: int, x: Tensor, p: Tensor) -> Tensor:
-        own = self.recipe.training
-        weights = [
-            2,
-            0.4 * own.power_weight,
-            own.multipole_weight,
-            0.7,
-            0.8,
-            0.4 * own.dispersion_weight,
-        ]
-        return torch.stack(survey_loss(sample, index, x, p)) @ torch.tensor(weights)
 
     def _draw(self, iteration: int, rank: int, member: int) -> tuple[Sample, Tensor, int]:
         """Draw the same number of forces on every rank, so that the ranks finish together."""

@@ -83,15 +83,9 @@ class ThroughSolver(FrameObjective):
                 total = total + _penalty(self.rollout.tuning(forces))
         return total / training.batch
 
-    def validation_loss(self, rank: int, ranks: int) -> float:
-        """Return log10 of the final density error, with the recipe's first number of forces."""
-        total = 0.0
-        for index in range(rank, VALIDATION_BOXES, ranks):
-            box = self.universes.validation(index)
-            sample = self.simulation(box).at([-1])
-            measured = self._errors(sample, self.frame(sample), self._choices[0])
-            total += float(measured[0, 0].log10())
-        return total / VALIDATION_BOXES
+    def final_error(self, sample: Sample, frame: Tensor) -> Tensor:
+        """Return the error in the density."""
+        return self._errors(sample, frame, self._choices[0])[0, 0]
 
     def finish(self, comm: Communicator) -> None:
         """With the network fixed, fit every number of forces on validation seeds. Collective."""
@@ -136,4 +130,6 @@ class ThroughSolver(FrameObjective):
             n for n in map(int, self.rollout.tunings) if fitted or n in self.recipe.training.forces
         )
         tunings = {forces: self.rollout.tuning(forces).frozen() for forces in counts}
-        return replace(self.frame_model(), tunings=tunings)
+        return replace(
+            self.network_model(self.rollout.basis(), self.recipe.training.lead), tunings=tunings
+        )

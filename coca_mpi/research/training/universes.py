@@ -7,19 +7,24 @@ import numpy as np
 from coca_mpi.config.schema import Initial
 from coca_mpi.emulator.model import Domain
 from coca_mpi.initial.linear_theory import background_of, spectrum_of
-from coca_mpi.research.training.peaks import PEAK_RADIUS
 from coca_mpi.research.training.recipe import TRAINING_SEEDS, VALIDATION_SEEDS, Recipe
-from coca_mpi.research.training.samples import TrainingBox
+from coca_mpi.research.training.samples import PEAK_RADIUS, TrainingBox
 
 _COSMOLOGIES = 5  # values of Ωm; each has its own growth factors and integrator tables
-_WITH_PEAK = 0.25
-_WITH_FLOW = 0.8  # shares of the boxes
-_WIDEST = 0.19  # of a box; a wider peak would swallow it whole
+_WITH_PEAK = 0.25  # the share of the boxes that get an added peak
+_WITH_FLOW = 0.8  # the share that get a bulk flow
+_WIDEST_PEAK = 0.19  # of a box; a wider peak would swallow it whole
 _OVERSHOOT = 0.25  # of a range; draws beyond its ends fall on them, where a model is weakest
 
 
+def _draw_between(low: float, high: float, rng: np.random.Generator) -> float:
+    """Draw evenly in the logarithm, but with more weight on the two ends."""
+    share = rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT)
+    return low * (high / low) ** min(max(share, 0), 1)
+
+
 class Universes:
-    """A range that the recipe leaves out is the run's own value."""
+    """Draws a box for any seed. Where the recipe gives no range, boxes have the config's value."""
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
@@ -56,7 +61,7 @@ class Universes:
         return self.box(VALIDATION_SEEDS + index)
 
     def box(self, seed: int) -> TrainingBox:
-        """Some are the recipe's own set-up; the others are spread over its ranges.
+        """Draw the seed's box: the recipe's own set-up, or one from within its ranges.
 
         Small boxes lack the bulk flows and the rare clusters of a survey, so these are added.
         """
@@ -65,23 +70,23 @@ class Universes:
         pick = rng.integers(len(self._cosmologies))
         training = self.recipe.training
         background, spectrum = self._cosmologies[pick]
-        spans = {name: span for name in ("h", "n_s") if (span := getattr(training, name))}
-        if spans:
-            shape = {name: rng.uniform(*span) for name, span in spans.items()}
+        ranges = {"h": training.h, "n_s": training.n_s}
+        shape = {name: rng.uniform(ends[0], ends[1]) for name, ends in ranges.items() if ends}
+        if shape:
             spectrum = spectrum_of(self._configs[pick].changed("cosmology", **shape))
-        cell, sigma_8 = (
-            low * (high / low) ** min(max(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT), 0), 1)
-            for low, high in (domain.cell, domain.sigma_8)
-        )
+        cell = _draw_between(*domain.cell, rng)
+        sigma_8 = _draw_between(*domain.sigma_8, rng)
         if rng.random() < training.own_share:
             background, spectrum = self._own
             cell = float(np.clip(self.recipe.box.cell, *domain.cell))
             sigma_8 = float(np.clip(spectrum.sigma_8, *domain.sigma_8))
-        particles = int(rng.choice(self.recipe.training.particles))
+        particles = int(rng.choice(training.particles))
         peak = rng.uniform(2.5, 4.5) if rng.random() < _WITH_PEAK else 0.0
         config = self.recipe.resized(particles, cell=cell)
         config = replace(config, initial=Initial(seed, domain.a_start))
-        flows = bool(rng.random() < _WITH_FLOW)
-        radius = min(PEAK_RADIUS, _WIDEST * config.box.size) if training.centred else PEAK_RADIUS
+        bulk_flow = rng.random() < _WITH_FLOW
+        radius = (
+            min(PEAK_RADIUS, _WIDEST_PEAK * config.box.size) if training.centred else PEAK_RADIUS
+        )
         amplitude = sigma_8 / spectrum.sigma_8
-        return TrainingBox(config, background, spectrum, amplitude, flows, peak, radius)
+        return TrainingBox(config, background, spectrum, amplitude, bulk_flow, peak, radius)

@@ -11,8 +11,8 @@ import numpy as np
 from coca_mpi.checks.memory import check_memory
 from coca_mpi.config.schema import Config
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.research.training.peaks import highest_peak
 from coca_mpi.research.training.recipe import TEST_SEEDS
+from coca_mpi.research.training.samples import highest_peak
 from coca_mpi.research.validation.measure import Outcome
 from coca_mpi.research.validation.panel import map_over_ranks
 from coca_mpi.simulation.resolve import predictor_for, prepare

@@ -6,6 +6,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
+from coca_mpi.catalogues.haloes import Haloes
+
 SIZE = 50.0
 
 
@@ -41,6 +43,12 @@ def assert_right(haloes, particles, size, linking_length=0.2, least=20):
         motion = velocities[rows].astype(float)
         assert np.abs(haloes.velocities[number] - motion.mean(axis=0)).max() < 2e-3
         assert abs(haloes.dispersions[number] - np.sqrt(motion.var(axis=0).mean())) < 2e-3
+
+
+def haloes_with(positions, velocities=None, **columns):
+    """A catalogue whose other required columns are zeros."""
+    zeros = dict.fromkeys(("ids", "lengths", "masses", "dispersions"), np.zeros(len(positions)))
+    return Haloes(positions, 0 * positions if velocities is None else velocities, **zeros | columns)
 
 
 def assert_identical(first, second):

@@ -98,6 +98,6 @@ def test_cones_of_maps_are_timed_at_two_depths(bench, cli, monkeypatch):
         assert cli(*words[2:], f"--set=output.directory={folder}/output")[0] == 0
 
     monkeypatch.setattr("coca_mpi.research.benchmarks.commands.start_python", in_this_process)
-    monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
+    monkeypatch.setattr("coca_mpi.output.shells.ShellSink.draw", lambda self: None)
     shallow, deep, _ = bench("lightcone", settings(8))["cones"]
     assert deep["crossings"] == pytest.approx(7.8 * shallow["crossings"], rel=0.02)

@@ -25,8 +25,7 @@ from coca_mpi.output.finished import FinishedRun, keep_inputs
 from coca_mpi.output.lensing import Lens
 from coca_mpi.output.record import RunRecord
 from coca_mpi.sky.footprint import Footprint
-from coca_mpi.sky.footprint_file import read_footprint
-from coca_mpi.sky.stored_footprint import write_footprint
+from coca_mpi.sky.footprint_file import read_footprint, write_footprint
 
 POWER = np.loadtxt(ROOT / "configs/tutorial_power.txt")
 LONGITUDE, LATITUDE = healpy.pix2ang(16, np.arange(3072), lonlat=True)

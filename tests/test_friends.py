@@ -36,12 +36,12 @@ def stored(path):
         group, root = file["Group"], np.sqrt(file["Header"].attrs["Time"])
         assert file["Header"].attrs["Ngroups_Total"] == len(group["GroupLen"])
         return Haloes(
-            group["GroupID"][:],
-            group["GroupLen"][:],
-            1e10 * group["GroupMass"][:],
-            group["GroupPos"][:],
-            root * group["GroupVel"][:],
-            root * group["GroupVelDisp"][:],
+            ids=group["GroupID"][:],
+            lengths=group["GroupLen"][:],
+            masses=1e10 * group["GroupMass"][:],
+            positions=group["GroupPos"][:],
+            velocities=root * group["GroupVel"][:],
+            dispersions=root * group["GroupVelDisp"][:],
         )
 
 
@@ -61,7 +61,7 @@ def test_blocks_threads_order_and_disk_change_nothing(linking_length, monkeypatc
     cut = find(
         backwards, linking_length, 3, comm=Communicator(threads=2), spill=Spill(tmp_path, 1e9)
     )
-    assert_identical(vars(whole), vars(cut))
+    assert_identical(whole.columns(), cut.columns())
     assert not list(tmp_path.iterdir())
 
 
@@ -132,7 +132,7 @@ def test_a_resumed_run_writes_the_same_haloes(cli, tmp_path, monkeypatch):
         assert cli(*options(config))[0] == 75
     assert cli(*options(config), "--resume")[0] == 0
     for name in (CATALOGUE, "haloes_001.0.hdf5"):
-        assert_identical(*(vars(stored(tmp_path / run / name)) for run in ("whole", "output")))
+        assert_identical(*(stored(tmp_path / run / name).columns() for run in ("whole", "output")))
     assert cli(*options(settings(8)), "--overwrite")[0] == 0
     assert not list((tmp_path / "output").glob("haloes*"))
 

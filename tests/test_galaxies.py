@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -13,16 +14,14 @@ import pytest
 from colossus.cosmology import cosmology as colossus
 from colossus.halo import concentration as fits
 from colossus.halo import mass_defs, mass_so
-from halo_checks import assert_identical
+from halo_checks import assert_identical, haloes_with
 from helpers import ROOT, alone, options, periodic, settings
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 from scipy.stats import ks_2samp, poisson
 
-from coca_mpi.catalogues.columns import stacked, taken
-from coca_mpi.catalogues.galaxies import populate
-from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.galaxies import Galaxies, populate
 from coca_mpi.catalogues.nfw import concentration
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
@@ -45,7 +44,7 @@ def made_up(count, seed=0):
     masses = 10 ** np.minimum(12.5 + random.exponential(0.45, count), 14.7)
     x, v = random.uniform(0, SIZE, (count, 3)), random.normal(0, 300, (count, 3))
     ids = np.arange(count, dtype=np.uint64)
-    return Haloes.of({"ids": ids, "mvir": masses, "positions": x, "velocities": v})
+    return haloes_with(x, v, ids=ids, mvir=masses)
 
 
 def filled(haloes, seed=1, first_row=0, **keys):
@@ -72,11 +71,14 @@ def test_occupation_orbits_and_clustering_are_those_of_halotools(tmp_path):
         radii=radii,
         parameters=[*MODEL.values()],
         concentrations=fits.concentration(haloes.mvir, "vir", Z, "duffy08"),
-        **vars(haloes),
+        ids=haloes.ids,
+        mvir=haloes.mvir,
+        positions=haloes.positions,
+        velocities=haloes.velocities,
     )
     script = [sys.executable, ROOT / "tests/halotools_mock.py", *names]
     subprocess.run(script, env=os.environ | {"PYTHONPATH": str(APART)}, check=True)
-    theirs, ours = dict(np.load(names[1])), vars(filled(haloes))
+    theirs, ours = dict(np.load(names[1])), filled(haloes).columns()
     ours["hosts"] = ours["halo_ids"].astype(int)
 
     def measured(galaxies, to_comoving):
@@ -110,7 +112,7 @@ def test_concentrations_are_duffys(name):
 @pytest.mark.parametrize("mean", [0.3, 900])
 def test_satellites_are_poissons(mean):
     count = round(2e5 / (1 + mean))
-    haloes = Haloes.of(vars(made_up(count)) | {"mvir": np.full(count, mean * 1e13)})
+    haloes = replace(made_up(count), mvir=np.full(count, mean * 1e13))
     galaxies = filled(haloes, log_m_min=8, log_m0=8, log_m1=13, alpha=1)
     counts = np.bincount(galaxies.halo_ids.astype(int)) - 1
     assert ks_2samp(counts, poisson.rvs(mean, size=10 * count, random_state=0)).pvalue > 0.01
@@ -119,14 +121,14 @@ def test_satellites_are_poissons(mean):
 @given(st.integers(0, 2**63 - 1), st.integers(0, 200))
 def test_a_halos_galaxies_do_not_depend_on_the_others(seed, cut):
     haloes = made_up(200)
-    parts = [Haloes.of(taken(vars(haloes), rows)) for rows in np.split(np.arange(200), [cut])]
-    apart = [vars(filled(parts[0], seed)), vars(filled(parts[1], seed, first_row=cut))]
-    assert_identical(vars(filled(haloes, seed)), stacked(apart))
+    parts = [haloes.taken(rows) for rows in np.split(np.arange(200), [cut])]
+    apart = [filled(parts[0], seed), filled(parts[1], seed, first_row=cut)]
+    assert_identical(filled(haloes, seed).columns(), Galaxies.stacked(apart).columns())
 
 
 def test_copies_and_seeds_draw_anew_and_biases_scale_only_velocities():
     haloes = made_up(20_000)
-    usual, copy = filled(haloes), Haloes.of(vars(haloes) | {"positions": haloes.positions - SIZE})
+    usual, copy = filled(haloes), replace(haloes, positions=haloes.positions - SIZE)
     assert len({len(each) for each in (usual, filled(copy), filled(haloes, seed=2))}) == 3
     biased = filled(haloes, central_velocity_bias=0.4, satellite_velocity_bias=0.5)
     np.testing.assert_array_equal(biased.positions, usual.positions)

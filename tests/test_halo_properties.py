@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from colossus.cosmology import cosmology as colossus
 from colossus.halo import mass_so
-from halo_checks import SIZE, assert_identical, assert_the_cones_groups, clumpy
+from halo_checks import SIZE, assert_identical, assert_the_cones_groups, clumpy, haloes_with
 from helpers import ROOT, alone, options, periodic, settings
 from hypothesis import given
 from hypothesis import settings as examples
@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
 from coca_mpi.catalogues.friends import Spill, details_at, find_haloes
-from coca_mpi.catalogues.haloes import Haloes, longest
+from coca_mpi.catalogues.haloes import longest
 from coca_mpi.catalogues.spheres import density_contrast
 from coca_mpi.config.schema import OVERDENSITIES, HaloOptions
 from coca_mpi.cosmology.background import Background
@@ -59,7 +59,7 @@ def test_spheres_hold_their_mass_whatever_the_blocks_and_the_order(tmp_path_fact
     mixed = find_haloes(
         Communicator(), [(ids[order], x[order], v[order])], *keys, spill, EVERYTHING
     )
-    assert_identical(vars(haloes), vars(mixed))
+    assert_identical(haloes.columns(), mixed.columns())
     tree, big = cKDTree(x % SIZE, boxsize=SIZE), haloes.m200c > 400
     inside = tree.query_ball_point(haloes.core_positions, haloes.r200c, return_length=True)
     assert big.sum() > 5 and 2.0 * inside[big] == pytest.approx(haloes.m200c[big], rel=0.03)
@@ -107,7 +107,7 @@ def test_the_multipoles_are_of_the_sample(cli, key, value):
 
 def test_a_sample_of_equal_haloes_fills_the_box():
     ids = np.arange(1000, dtype=np.uint64)
-    haloes = Haloes.of({"ids": ids, "lengths": np.full(1000, 20), "positions": ids})
+    haloes = haloes_with(ids, ids=ids, lengths=np.full(1000, 20))
     assert longest(Communicator(), haloes, 300).ids.mean() == pytest.approx(500, abs=50)
 
 
@@ -124,7 +124,7 @@ def test_a_cones_haloes_are_scipys_groups_of_its_particles(monkeypatch, tiling, 
     cone = CONE | {"observer": [3, -50, 7], "shuffle": shuffle}
     result = alone({**RUN, "lightcone": cone, "tiling": tiling})
     haloes, particles = result.lightcone_haloes, result.lightcone
-    assert_the_cones_groups(vars(haloes), particles.ids, particles.positions, 0.4, 8)
+    assert_the_cones_groups(haloes.columns(), particles.ids, particles.positions, 0.4, 8)
 
     big, tree = haloes.m200m > 100 * 6.9e11, cKDTree(particles.positions)
     inside = tree.query_ball_point(
@@ -143,4 +143,4 @@ def test_a_cones_haloes_are_scipys_groups_of_its_particles(monkeypatch, tiling, 
 
     bare = alone({**RUN, "lightcone": cone | {"particles": False}, "tiling": tiling})
     assert bare.lightcone is None
-    assert_identical(vars(haloes), vars(bare.lightcone_haloes))
+    assert_identical(haloes.columns(), bare.lightcone_haloes.columns())

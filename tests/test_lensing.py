@@ -151,7 +151,7 @@ def test_neutrinos_lens_where_they_cluster():
     means = 27.7536627 * background.omega_cb * 4 * np.pi / 3 * np.diff(edges**3) / len(contrast)
     kappa = lens.maps(lambda shell: means[shell] * (1 + contrast)).kappa
     chi = np.linspace(0, edges[-1], 500)
-    total = np.trapezoid(chi * (1 - chi / chi[-1]) / background.seen_at(chi), chi)
+    total = np.trapezoid(chi * (1 - chi / chi[-1]) / background.scale_factor_at_distance(chi), chi)
     large, small = healpy.map2alm(kappa)[[3, 120]].real / (0.015 * 0.3111 / 2997.92**2 * total)
     cold = background.omega_cb / 0.3111
     assert cold < small < (1 + 2 * cold) / 3 < (2 + cold) / 3 < large < 1
@@ -229,7 +229,7 @@ def test_each_bin_of_a_table_is_a_source_and_the_log_says_how_it_was_read(cli):
 def test_omitting_the_matter_behind_the_cone_is_a_deep_run_without_its_far_shells(cli):
     deep = changed("lightcone", nside=8, shells=8)
     setup = resolve(load_config(deep))
-    half = float(1 / setup.background.seen_at(setup.shells.farthest / 2) - 1)
+    half = float(1 / setup.background.scale_factor_at_distance(setup.shells.farthest / 2) - 1)
     shallow = changed("lensing", changed("lightcone", deep, z_max=half, shells=4), beyond="omit")
     assert cli(*options(deep), "--set=output.directory=deep")[0] == 0
     code, _, warnings = cli(*options(shallow))

@@ -109,7 +109,7 @@ def test_shuffled_velocities_turn_with_the_box():
 
 
 def test_memory_does_not_grow_with_the_depth(cli, monkeypatch):
-    monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
+    monkeypatch.setattr("coca_mpi.output.shells.ShellSink.draw", lambda self: None)
 
     def peak(depth):
         config = config_with(particles=False, z_max=0.1 * depth, shells=4 * depth, nside=256)

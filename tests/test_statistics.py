@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from coca_mpi.analysis.density import Density
 from coca_mpi.analysis.projection import projected, smoothed, within_slice
 from coca_mpi.analysis.redshift_space import halo_modes, multipoles, shift_per_velocity
-from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.columns import Catalogue
 from coca_mpi.catalogues.mass_function import fitted_abundance, mass_function
 from coca_mpi.config.schema import load_config
 from coca_mpi.dynamics.particles import Particles
@@ -59,8 +59,8 @@ def test_the_multipoles_of_haloes_match_pylians():
     shifting = pytest.importorskip("redshift_space_library")
     side, size, z = 32, 64.0, 0.5
     result = alone(settings(side, time={"steps": 4}, output={"redshifts": [z]}))
-    x, v, ones = result.positions[::7].copy(), result.velocities[::7].copy(), result.ids[::7] > 0
-    fft, haloes = SlabFFT(Communicator(), side), Haloes(ones, ones, ones, x.copy(), v, ones)
+    x, v = result.positions[::7].copy(), result.velocities[::7].copy()
+    fft, haloes = SlabFFT(Communicator(), side), Catalogue(x.copy(), v)
     shifting.pos_redshift_space(x, v, size, 100 * np.sqrt(0.3111 * (1 + z) ** 3 + 0.6889), z, 2)
     counts = np.zeros((side,) * 3, np.float32)
     assignment.MA(x, counts, size, "CIC")
@@ -78,9 +78,9 @@ def test_the_multipoles_of_haloes_match_pylians():
 
 def test_haloes_move_along_z_by_their_velocity_over_a_h():
     rng, fft, size = np.random.default_rng(1), SlabFFT(Communicator(), 8), 50.0
-    x, v, ones = rng.uniform(0, size, (40, 3)), rng.normal(0, 900, (40, 3)), np.ones(40)
+    x, v = rng.uniform(0, size, (40, 3)), rng.normal(0, 900, (40, 3))
     shift = shift_per_velocity(background_of(DEFAULT), 0.5)
-    found = halo_modes(fft, size, Haloes(ones, ones, ones, x.copy(), v, ones), shift)
+    found = halo_modes(fft, size, Catalogue(x.copy(), v), shift)
     x[:, 2] = (x[:, 2] + v[:, 2] / (50 * np.sqrt(0.3111 * 8 + 0.6889))) % size
     expected = Density(Communicator(), 8, 8, True).add_positions(x, size, 40).modes(fft)
     np.testing.assert_allclose(found, expected, atol=1e-5)

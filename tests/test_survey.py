@@ -22,7 +22,6 @@ from coca_mpi.config.schema import load_config
 from coca_mpi.errors import InputError
 from coca_mpi.io.redshift_table import RedshiftTable, read_redshift_table
 from coca_mpi.simulation.resolve import resolve
-from coca_mpi.sky.coordinates import sky_columns
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.footprint_file import read_footprint
 
@@ -146,15 +145,15 @@ def test_galaxies_and_randoms_follow_the_footprint_and_what_there_is_of_n_of_z()
     x = np.random.default_rng(1).uniform([0, -900, 0], [1400, 900, 900], (700_000, 3))
     x = x[np.random.default_rng(2).random(len(x)) < np.exp(-np.linalg.norm(x, axis=1) / 1000)]
     columns = dict.fromkeys(("is_central", "halo_ids", "halo_masses", "halo_rows"), np.ones(len(x)))
-    columns |= {"keys": np.arange(len(x)), "velocities": 0 * x}
-    columns |= {"positions": x, **sky_columns(cone.background, x, 0 * x)}
+    galaxies = Galaxies(x, 0 * x, keys=np.arange(len(x)), **columns)
+    galaxies = galaxies.on_the_sky(cone.background, (0, 0, 0))
     table = RedshiftTable(np.array([0.25, 0.45]), np.array([0.5e-4, 1.5e-4]))
 
     def mean_density(z):
         distances = cone.background.comoving_distance(1 / (1 + z))
         return 700_000 / (1400 * 1800 * 900) * np.exp(-distances / 1000)
 
-    selection = Selection(cone, footprint, table, Galaxies.of(columns), 1, mean_density)
+    selection = Selection(cone, footprint, table, galaxies, 1, mean_density)
     rows, (randoms,) = selection.survey, selection.randoms(200_000)
 
     z = np.linspace(0.25, 0.45, 400)

@@ -11,16 +11,14 @@ import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
 from astropy.io import fits
+from halo_checks import haloes_with
 from helpers import alone, options, settings
 from mpi4py import MPI
 from scipy.stats import kstest
 
-from coca_mpi.catalogues.abundance import BoxAbundance, abundance_times
-from coca_mpi.catalogues.columns import taken
-from coca_mpi.catalogues.fitted_density import fitted_density
-from coca_mpi.catalogues.galaxies import Galaxies, mean_occupation, populate
-from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.galaxies import mean_occupation, populate
 from coca_mpi.catalogues.mass_function import fitted_abundance
+from coca_mpi.catalogues.mean_density import BoxAbundance, abundance_times, fitted_density
 from coca_mpi.catalogues.survey import Selection, survey_footprint
 from coca_mpi.config.schema import load_config
 from coca_mpi.errors import Stopped
@@ -30,7 +28,6 @@ from coca_mpi.output import checkpoints
 from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.resolve import resolve
-from coca_mpi.sky.coordinates import sky_columns
 
 DISTANCE = FlatLambdaCDM(H0=100, Om0=0.3111).comoving_distance
 MODEL = {"mass": "fof", "log_m_min": 12.0, "log_m0": 12.0, "log_m1": 14.0, "sigma_log_m": 0.1}
@@ -76,21 +73,20 @@ def made_up_haloes(cone, seed, contrast=CONTRAST, speed=0.0):
     across = np.sqrt(1 - cosines**2) * np.exp(2j * np.pi * turns)
     x = radii[:, None] * np.column_stack([across.real, across.imag, cosines])
     v = random.normal(0, speed, x.shape)
-    columns = {"ids": np.arange(count, dtype=np.uint64), "masses": np.full(count, MASS)}
-    columns |= {"positions": x, "velocities": v, **sky_columns(cone.background, x, v)}
-    density = halo_density(columns["z_cosmo"]) * (1 + contrasts[(shares * SLABS).astype(int)])
-    return Haloes.of(taken(columns, 1.5e-3 * random.random(count) < density))
+    haloes = haloes_with(x, v, ids=np.arange(count, dtype=np.uint64), masses=np.full(count, MASS))
+    haloes = haloes.on_the_sky(cone.background, (0, 0, 0))
+    density = halo_density(haloes.z_cosmo) * (1 + contrasts[(shares * SLABS).astype(int)])
+    return haloes.taken(1.5e-3 * random.random(count) < density)
 
 
 def filled(config, cone, haloes, seed=1, shift=0.0):
     a = 1 / (1 + haloes.z_cosmo)
-    columns = vars(populate(haloes, a, cone.background, config.galaxies, seed, cone.size, shift))
-    on_the_sky = sky_columns(cone.background, columns["positions"], columns["velocities"])
-    return Galaxies.of(columns | on_the_sky)
+    galaxies = populate(haloes, a, cone.background, config.galaxies, seed, cone.size, shift)
+    return galaxies.on_the_sky(cone.background, (0, 0, 0))
 
 
 def surveyed(config, cone, haloes, table, box):
-    maker = GalaxyMaker(Communicator(MPI.COMM_SELF), config, cone.background, False, True, {})
+    maker = GalaxyMaker(Communicator(MPI.COMM_SELF), config, cone.background, False, True)
     maker.fill_cone(cone, haloes, table, box)
     return maker
 
@@ -130,7 +126,7 @@ def test_a_number_density_leaves_a_patch_its_sample_variance():
     config, cone, _, box = field(4, 0.2, 0.3)
     config = config.changed("galaxies", number_density=8e-4)
     haloes = made_up_haloes(cone, 0, contrast=0)
-    sparser = Haloes.of(taken(vars(haloes), np.arange(0, len(haloes), 2)))
+    sparser = haloes.taken(np.arange(0, len(haloes), 2))
     usual, void = (
         surveyed(config, cone, each, flat(0.21, 0.29), box) for each in (haloes, sparser)
     )
@@ -192,8 +188,8 @@ def test_a_galaxy_stays_in_the_survey_whatever_happens_to_the_others():
     usual = selected()
     assert len(usual & selected(config.changed("galaxies", log_m1=14.01))) > 0.99 * len(usual)
     assert selected(density=2e-4) < usual and len(usual) > 300
-    assert selected(haloes=Haloes.of(taken(vars(haloes), np.arange(len(haloes))[::-1]))) == usual
-    assert selected(haloes=Haloes.of(taken(vars(haloes), haloes.ra > 90))) < usual
+    assert selected(haloes=haloes.taken(np.arange(len(haloes))[::-1])) == usual
+    assert selected(haloes=haloes.taken(haloes.ra > 90)) < usual
 
 
 def test_a_picture_shows_the_same_galaxies_when_one_is_dropped():
@@ -302,7 +298,7 @@ def test_a_run_goes_on_from_files_without_the_abundance(cli, monkeypatch, mode):
     with monkeypatch.context() as patch:
         patch.setattr("coca_mpi.assembly.job.abundance_times", lambda *_: [])
         if mode == "global":
-            patch.setattr("coca_mpi.output.abundance.AbundanceCounter.followers", lambda *_: [])
+            patch.setattr("coca_mpi.output.haloes.AbundanceCounter.block_observers", lambda *_: [])
             stopped_before_the_last_force(config, monkeypatch)
         else:
             config["tiling"] = {"mode": "scola", "tile": 14.0, "buffer": 4.0}

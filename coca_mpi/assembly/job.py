@@ -1,29 +1,45 @@
-"""What either mode is given: a job, and its observers."""
+"""What either mode is given: a job, and the observers that make its outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.catalogues.abundance import abundance_times
+from coca_mpi.catalogues.friends import Spill
+from coca_mpi.catalogues.mean_density import abundance_times
+from coca_mpi.config.syntax import JsonDict
+from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.emulator.inference import Predictor
-from coca_mpi.output.abundance import AbundanceCounter
+from coca_mpi.io.gadget import Batch
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.galaxies import GalaxyMaker
-from coca_mpi.output.haloes import HaloFinder
-from coca_mpi.output.lightcone import ConeOutput
-from coca_mpi.output.observer import BlockOutput, Keeper, Observer
+from coca_mpi.output.haloes import AbundanceCounter, HaloFinder, HaloSink
+from coca_mpi.output.lensing import make_maps
+from coca_mpi.output.lightcone import (
+    CrossingFinder,
+    ParticleSink,
+    Sink,
+    feed,
+    joined,
+    parts_in,
+    read_particles,
+    segments_of,
+    spooled_share,
+    write_cone_particles,
+)
+from coca_mpi.output.observer import BlockOutput, Observer, Part, Pieces
 from coca_mpi.output.results import Result, Snapshot
-from coca_mpi.output.snapshots import SnapshotWriter
+from coca_mpi.output.shells import ShellSink, TileCountSink
+from coca_mpi.output.snapshots import write_output
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.sky.lensing import LensingMaps
 
 
 @dataclass(frozen=True)
 class Job:
-    """`write` makes files, `keep` returns the particles, and `signals` is as in `Deadline`.
+    """A run to be made. `write` asks for files, and `keep` for a result that holds the particles.
 
-    `scratch` is the folder, if the mode has one, for what does not fit in memory.
+    `signals` collects the signals that ask it to stop. `scratch` is the folder, which only a run
+    in tiles has, for what does not fit in memory.
     """
 
     comm: Communicator
@@ -40,84 +56,166 @@ class Job:
         return Path(self.setup.config.output.directory)
 
 
-class _FromTheCone(Observer):
-    """Makes galaxies and lensing maps, once the cone's haloes and shells are whole."""
+@dataclass
+class _BoxOutput(Observer):
+    """Makes each output time's haloes, galaxies and files, and adds its snapshot to `result`."""
 
-    def __init__(self, job: Job, cone: ConeOutput, galaxies: GalaxyMaker) -> None:
-        self._job = job
-        self._cone = cone
-        self._galaxies = galaxies
-        self.lensing: list[LensingMaps] = []
+    job: Job
+    finder: HaloFinder
+    galaxies: GalaxyMaker
+    result: Result
+
+    def __post_init__(self) -> None:
+        setup = self.job.setup
+        if self.job.keep:
+            self.times = setup.snapshot_times
+        elif self.job.write or setup.config.haloes.find:
+            self.times = setup.config.output_times
+
+    def observe(self, number: int, pieces: Pieces) -> None:
+        setup = self.job.setup
+        config = setup.config
+        write = self.job.write and bool(config.output_times)
+        haloes = galaxies = None
+        if config.haloes.find:
+            haloes = self.finder.output(number, pieces, write)
+            if config.galaxies:
+                galaxies = self.galaxies.fill_box(number, pieces.a, haloes)
+        if write:
+            write_output(
+                self.job.comm, config, setup.background, setup.spectrum, number, pieces, haloes
+            )
+        if self.job.keep:
+            in_memory = Pieces.of(pieces.a, list(pieces))
+            self.result.snapshots.append(Snapshot(config.box, in_memory, haloes, galaxies))
 
     def finish(self, block_output: BlockOutput) -> None:
-        setup = self._job.setup
-        output = self._cone
-        if setup.config.galaxies and output.haloes is not None:
-            abundance = output.counter.abundance()
-            self._galaxies.fill_cone(output.cone, output.haloes, setup.sky.n_of_z, abundance)
-        self._job.comm.on_root(self._lens)
+        config = self.job.setup.config
+        if config.haloes.find and config.galaxies:
+            self.galaxies.recover_shifts(len(self.times))
 
-    def _lens(self) -> None:
-        job = self._job
-        shells = self._cone.maps
-        for number, lens in enumerate(job.setup.lenses):
-            assert shells is not None
-            maps = lens.maps(shells.mass)
+
+@dataclass
+class _ConeOutput(Observer):
+    """Sends the cone's crossings to its sinks, and adds what is made from them to `result`.
+
+    Shells and haloes need all ranks' crossings, one segment after another. A whole box gives them
+    those as it evolves. Tiles evolve apart, so they spool their crossings, to be replayed at the
+    end.
+    """
+
+    job: Job
+    cone: Cone
+    finder: HaloFinder
+    galaxies: GalaxyMaker
+    result: Result
+
+    def __post_init__(self) -> None:
+        job = self.job
+        setup = job.setup
+        config = setup.config
+        self._segments = segments_of(setup.cone_nodes)
+        self._tiled = job.scratch is not None
+        self._spooled_share = spooled_share(config, self._tiled)
+        self._kept: list[Batch] = []  # this rank's particles, in a run that has no spool
+        self.counter = AbundanceCounter(self.finder, abundance_times(config, setup.cone_nodes))
+
+        # Sinks that all ranks feed together: while the box evolves, or from the spool.
+        self._live: list[Sink] = []
+        self._replayed: list[Sink] = []
+        self._shells = self._haloes = None
+        if setup.shells and (job.write or config.lensing.sources):
+            self._shells = ShellSink(job.comm, config, self.cone, setup.shells, job.write)
+            if self._spooled_share == 1 and (job.write or self._tiled):
+                self._replayed.append(self._shells)  # so checkpoints need not hold the counts
+            elif not self._tiled:
+                self._live.append(self._shells)
+        if config.lightcone.haloes:
+            self._haloes = HaloSink(self.finder, self.cone)
+            if self._tiled:
+                self._replayed.append(self._haloes)
+            else:
+                self._live.append(self._haloes)
+
+    def block_observers(self, block_output: BlockOutput) -> list[Observer]:
+        cone = self.cone
+        segments = self._segments
+        sinks: list[Sink] = []
+        if self._spooled_share:
+            sinks.append(ParticleSink(block_output, self._spooled_share, self._kept))
+        sinks += self._live
+        if block_output.reach:
+            if self._shells and self._spooled_share < 1:
+                sinks.append(TileCountSink(cone, self._shells.shells, block_output))
+            reach = block_output.reach()
+            met = [each for each in segments if len(cone.replicas(*reach, each.early, each.late))]
+            if not met:
+                return []
+            segments = segments[met[0].node - 1 : met[-1].node]
+        return [CrossingFinder(cone, segments, sinks, block_output)]
+
+    def finish(self, block_output: BlockOutput) -> None:
+        job = self.job
+        comm = job.comm
+        setup = job.setup
+        share = setup.config.lightcone.share
+        spool = block_output.spool
+        if spool:
+            parts = sorted(chain(*comm.allgather(block_output.parts)))
+            self._replay(spool, parts)
+            if job.write and share:
+                write_cone_particles(comm, setup.config, self.cone, spool, parts, self._tiled)
+        if job.keep and share:
+            batches = read_particles(spool, block_output.parts, share) if spool else self._kept
+            self.result.lightcone = joined(batches)
+
+        if self._haloes:
+            abundance = self.counter.abundance()
+            haloes = self._haloes.output(abundance, job.write)
+            self.result.lightcone_haloes = haloes
+            if setup.config.galaxies:
+                self.galaxies.fill_cone(self.cone, haloes, setup.sky.n_of_z, abundance)
+        if self._shells:
             if job.write:
-                lens.write(number, maps)
-            if job.keep:
-                self.lensing.append(maps)
-            del maps
+                comm.on_root(self._shells.draw)
+            with comm.sharing_errors():
+                if comm.is_root:
+                    self.result.lensing = make_maps(
+                        setup.lenses, self._shells.mass, job.write, job.keep
+                    )
+
+    def _replay(self, spool: Path, parts: list[Part]) -> None:
+        """Feed the sinks that waited for all ranks' `parts` in the spool. Collective."""
+        comm = self.job.comm
+        for segment in self._segments:
+            if self._replayed:
+                batches = read_particles(spool, parts_in(comm, parts, segment))
+                feed(comm, self._replayed, segment, batches)
+            elif self._shells and self._tiled:
+                self._shells.add_tile_counts(segment, spool, parts)
 
 
 class Outputs:
     """The observers of a job. Both modes take these, so a new output is added here."""
 
     def __init__(self, job: Job) -> None:
-        comm, setup, config = job.comm, job.setup, job.setup.config
-        self._box = config.box
-        self._keeper = Keeper(setup.snapshot_times if job.keep else ())
-        self.observers: list[Observer] = [self._keeper]
-        times = setup.snapshot_times if job.keep else config.output_times
-        if not config.haloes.find:
-            times = []
-        write = job.write and bool(config.output_times)
-        finder = HaloFinder(comm, config, setup.background, times, job.clock, write, job.scratch)
-        self._haloes = finder.found
-        self.observers.append(finder)
-        self.galaxies = GalaxyMaker(
-            comm, config, setup.background, job.write, job.keep, self._haloes, times
-        )
-        if config.galaxies:
-            self.observers.append(self.galaxies)
-        if job.write:
-            writer = SnapshotWriter(comm, config, setup.background, setup.spectrum, self._haloes)
-            self.observers.append(writer)
-        self._cone: ConeOutput | None = None
+        setup = job.setup
+        config = setup.config
+        spill = Spill(job.scratch, config.tiling.budget) if job.scratch else None
+        finder = HaloFinder(job.comm, config, setup.background, job.clock, spill)
+        self.galaxies = GalaxyMaker(job.comm, config, setup.background, job.write, job.keep)
+        self._result = Result()
+        self.observers: list[Observer] = [_BoxOutput(job, finder, self.galaxies, self._result)]
         if setup.cone:
-            counter = AbundanceCounter(finder, abundance_times(config, setup.cone_nodes))
-            options = job.clock, job.write, job.keep, job.scratch, counter
-            self._cone = ConeOutput(comm, config, setup.cone, setup.cone_nodes, *options)
-            self._from_cone = _FromTheCone(job, self._cone, self.galaxies)
-            self.observers += [counter, self._cone, self._from_cone]
+            cone = _ConeOutput(job, setup.cone, finder, self.galaxies, self._result)
+            self.observers += [cone.counter, cone]
 
-    def result(self, report: dict[str, Any]) -> Result:
-        galaxies = self.galaxies
-        cone = self._cone
-        snapshots = []
-        for pieces in self._keeper.kept:
-            number = self._keeper.times.index(pieces.a)
-            catalogues = self._haloes.get(number), galaxies.in_boxes.get(number)
-            snapshots.append(Snapshot(self._box, pieces, *catalogues))
-        if cone is None:
-            return Result(snapshots, report)
-        return Result(
-            snapshots,
-            report,
-            cone.crossed,
-            cone.haloes,
-            galaxies.on_cone,
-            galaxies.survey,
-            galaxies.randoms,
-            self._from_cone.lensing,
+    def result(self, report: JsonDict) -> Result:
+        """Return what the observers have made, once they have finished."""
+        return replace(
+            self._result,
+            report=report,
+            lightcone_galaxies=self.galaxies.on_cone,
+            survey=self.galaxies.survey,
+            randoms=self.galaxies.randoms,
         )

@@ -5,114 +5,117 @@ layer that holds all that it needs: its members, and the particles of its larges
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from coca_mpi.catalogues.columns import Columns, stacked, taken
+from coca_mpi.catalogues.columns import Columns, ColumnTable
 from coca_mpi.catalogues.friends import Details, Spill, find_groups
 from coca_mpi.catalogues.haloes import Haloes, longest_first
-from coca_mpi.catalogues.spheres import density_contrast, search_radius
+from coca_mpi.catalogues.spheres import Contrasts, density_contrast, search_radius
 from coca_mpi.config.schema import HaloOptions
 from coca_mpi.dynamics.lightcone import SLACK, Cone
 from coca_mpi.io.gadget import Batch
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.sky.coordinates import sky_columns
 
 LAYER = 64.0  # Mpc/h, at most. Between its two times, orbits in haloes are only interpolated
 _HEAVIEST = 1e16  # M☉/h; the rim is wide enough for the spheres of such a halo
 _ALWAYS_SEEN = 20  # particles; the rim is wide enough for a chain of fewer
-_RIM = ("rim ids", "rim positions", "rim velocities")
 
 
+@dataclass(frozen=True)
+class _LayerParticles(ColumnTable):
+    ids: np.ndarray  # (n,) uint64
+    positions: np.ndarray  # (n, 3) float32, Mpc/h
+    velocities: np.ndarray  # (n, 3) float32, km/s
+
+
+def _with_prefix(prefix: str, table: ColumnTable) -> Columns:
+    return {prefix + name: values for name, values in table.columns().items()}
+
+
+def _pop_prefixed(prefix: str, rows: Columns) -> Columns:
+    names = [name for name in rows if name.startswith(prefix)]
+    return {name.removeprefix(prefix): rows.pop(name) for name in names}
+
+
+@dataclass
 class ConeLinker:
-    """Give it the layers from the farthest on. `rows` is all its state, and any rank may hold any
-    of them. Every method is collective."""
+    """Finds the haloes of a cone whose layers are added from the farthest on."""
 
-    def __init__(
-        self,
-        comm: Communicator,
-        cone: Cone,
-        options: HaloOptions,
-        particle_mass: float,
-        spill: Spill | None,
-    ) -> None:
-        self.comm = comm
-        self.cone = cone
-        self.options = options
-        self.spill = spill
-        self._mass = particle_mass
-        self._cell = cone.size / cone.side
+    comm: Communicator
+    cone: Cone
+    options: HaloOptions
+    particle_mass: float  # M☉/h
+    spill: Spill | None
+
+    def __post_init__(self) -> None:
         # The layers are linked in the middle of a box so wide that nothing wraps.
-        self._size = 2.0 ** math.ceil(math.log2(2 * cone.radius(cone.a_far) + 64 * self._cell))
-        self._shift = self._size / 2 - np.array(cone.observer)
-        self._rim: list[list[np.ndarray]] = []
-        self._found: list[Columns] = []
-
-    def restore(self, rows: Columns) -> None:
-        if _RIM[0] in rows:
-            self._rim = [list(map(rows.pop, _RIM))]
-            self._found = [{name[5:]: rows.pop(name) for name in list(rows) if name[:5] == "halo "}]
+        self._size = 2.0 ** math.ceil(math.log2(2 * self.cone.far + 64 * self.cone.cell))
+        self._shift = self._size / 2 - np.array(self.cone.observer)
+        self._rim = _LayerParticles(np.empty(0, np.uint64), *np.empty((2, 0, 3), np.float32))
+        self._found: list[Haloes] = []
 
     def rows(self) -> Columns:
+        """Return this rank's state for a checkpoint: the haloes so far, and the rim."""
         if not self._found:
             return {}
-        found = {f"halo {name}": values for name, values in stacked(self._found).items()}
-        return found | dict(zip(_RIM, self._rim[0], strict=True))
+        return _with_prefix("halo ", Haloes.stacked(self._found)) | _with_prefix("rim ", self._rim)
 
-    def _contrasts(self, centres: np.ndarray) -> dict[str, np.ndarray]:
+    def restore(self, rows: Columns) -> None:
+        """Take the state out of a checkpoint's `rows`. Any rank may get any of them."""
+        if rim := _pop_prefixed("rim ", rows):
+            self._rim = _LayerParticles(**rim)
+            self._found = [Haloes(**_pop_prefixed("halo ", rows))]
+
+    def _contrasts(self, centres: np.ndarray) -> Contrasts:
         background = self.cone.background
-        a = background.seen_at(np.linalg.norm(centres - self._size / 2, axis=1))
+        a = background.scale_factor_at_distance(np.linalg.norm(centres - self._size / 2, axis=1))
         return {name: density_contrast(name, background, a) for name in self.options.overdensities}
 
-    def add_layer(self, batches: list[Batch], early: float, late: float) -> None:
-        """The particles that crossed between two scale factors."""
+    def add_layer(self, batches: Sequence[Batch], early: float, late: float) -> None:
+        """Link this rank's particles that crossed between two scale factors. Collective."""
         options = self.options
-        cell = self._cell
         cone = self.cone
-        empty = [np.empty(0, np.uint64), *np.empty((2, 0, 3), np.float32)]
-        parts = [empty, *self._rim, *(batch[:3] for batch in batches)]
-
-        def shifted() -> Iterator[tuple[np.ndarray, ...]]:
-            return ((ids, x + self._shift, v) for ids, x, v in parts)
-
-        present = self.comm.total(sum(len(ids) for ids, *_ in parts))
-        haloes = find_groups(
+        cell = cone.cell
+        parts = [self._rim, *(_LayerParticles(*batch[:3]) for batch in batches)]
+        haloes, distances = find_groups(
             self.comm,
-            shifted(),
+            ((part.ids, part.positions + self._shift, part.velocities) for part in parts),
             self._size,
             (self._size / cell) ** 3,
-            self._mass,
+            self.particle_mass,
             options.linking_length,
             min(options.min_particles, _ALWAYS_SEEN),
             self.spill,
             Details(options.members, self._contrasts),
-            present,
+            present=self.comm.total(sum(len(part.ids) for part in parts)),
         )
-        nearest, farthest = haloes.pop("distances").T
+        nearest, farthest = distances.T
         link = options.linking_length * cell
-        far = cone.radius(early)
         near = cone.radius(late)
-        # What the rim leaves of a halo that was taken has fewer members, so this is no lower.
-        needs = nearest - SLACK - link - cell * search_radius(haloes["lengths"], link / cell)
-        waits = (needs <= near) & (late < cone.a_near)
-        wanted = ~waits & (needs <= far) & (haloes["lengths"] >= options.min_particles)
-        self._found.append(taken(haloes, wanted))
+        # The least distance from which a halo needs particles. What the rim leaves of a halo that
+        # an earlier layer took has fewer members, so it reaches no further in, and is not retaken.
+        reach = nearest - SLACK - link - cell * search_radius(haloes.lengths, link / cell)
+        incomplete = (reach <= near) & (late < cone.a_near)
+        is_new = ~incomplete & (reach <= cone.radius(early))
+        self._found.append(haloes.taken(is_new & (haloes.lengths >= options.min_particles)))
 
-        edge = self.comm.allreduce(farthest[waits].max(initial=near + _ALWAYS_SEEN * link), max)
-        edge += SLACK + cell * search_radius(_HEAVIEST / self._mass, link / cell)
+        edge = farthest[incomplete].max(initial=near + _ALWAYS_SEEN * link)
+        edge = self.comm.allreduce(edge, max)
+        edge += SLACK + cell * search_radius(_HEAVIEST / self.particle_mass, link / cell)
         rims = []
         for part in parts:
-            offsets = part[1] - np.array(cone.observer, np.float32)
-            rows = np.flatnonzero(np.einsum("na,na->n", offsets, offsets) < edge**2)
-            rims.append([values[rows] for values in part])
-        self._rim = [list(map(np.concatenate, zip(*rims, strict=True)))]
+            offsets = part.positions - np.array(cone.observer, np.float32)
+            squares = np.einsum("na,na->n", offsets, offsets)
+            rims.append(part.taken(np.flatnonzero(squares < edge**2)))
+        self._rim = _LayerParticles.stacked(rims)
 
     def haloes(self) -> Haloes:
-        """Once the last layer is in."""
-        found = stacked(self._found)
-        for name in ("positions", "core_positions"):
-            found[name] -= self._shift
-        offsets = found["positions"] - self.cone.observer
-        found |= sky_columns(self.cone.background, offsets, found["velocities"])
-        return longest_first(self.comm, found)
+        """Return this rank's share of the sorted catalogue, after the last layer. Collective."""
+        haloes = Haloes.stacked(self._found)
+        assert haloes.core_positions is not None
+        haloes.positions[:] -= self._shift
+        haloes.core_positions[:] -= self._shift
+        return longest_first(self.comm, haloes.on_the_sky(self.cone.background, self.cone.observer))

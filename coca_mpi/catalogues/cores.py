@@ -1,27 +1,53 @@
 """The densest part of each halo, by shrinking spheres (Power et al. 2003, MNRAS 338, 14).
 
-Sums are of whole numbers, so the order of a halo's particles changes no bit.
+Sums use fixed point, so the order of a halo's particles changes no bit.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from coca_mpi.catalogues.columns import Columns
+from coca_mpi.catalogues.columns import ColumnTable
 from coca_mpi.catalogues.halo_blocks import BOX, KM_PER_S
 from coca_mpi.kernels.jit import exact_kernel
 
 _SHRINK = 0.8  # of the squared radius, in each round
-_SHARE = 10
-_FEWEST = 10  # a core has one in so many of the particles, but at least so many
+_SHARE = 10  # a core has at least one in so many of the halo's particles
+_FEWEST = 10  # particles in a core
+
+
+@dataclass(frozen=True)
+class GroupParticles(ColumnTable):
+    """Particles with the labels of their groups, in the fixed-point units of `halo_blocks`."""
+
+    labels: np.ndarray  # (n,) int64
+    ids: np.ndarray  # (n,) uint64
+    x: np.ndarray  # (n, 3)
+    v: np.ndarray  # (n, 3)
+
+
+@dataclass(frozen=True)
+class Cores(ColumnTable):
+    """The cores of groups. Positions and distances are in the unit of `halo_blocks`."""
+
+    labels: np.ndarray  # (n,) int64
+    lengths: np.ndarray  # (n,), the particles of the whole group
+    positions: np.ndarray  # (n, 3) int64
+    velocities: np.ndarray  # (n, 3), km/s
+    distances: np.ndarray  # (n, 2), of the nearest and the farthest member from the box's middle
+    members: np.ndarray | None = None  # the IDs of the first group's particles, then of the next
 
 
 @exact_kernel
 def _core(x: np.ndarray, v: np.ndarray, centre: np.ndarray, velocity: np.ndarray) -> None:
-    """x is relative to any one particle. The rows of both are reordered."""
+    """Fill the `centre` and the `velocity`, each (3,), of one halo's core.
+
+    x is relative to any one of its particles. The rows of x and v are reordered.
+    """
     count = len(x)
     least = max(len(x) // _SHARE, _FEWEST)
-    reach = math.inf
+    squared_radius = math.inf
     while True:
         for axis in range(3):
             centre[axis] = x[:count, axis].sum() // count
@@ -31,22 +57,25 @@ def _core(x: np.ndarray, v: np.ndarray, centre: np.ndarray, velocity: np.ndarray
             square = 0.0
             for axis in range(3):
                 square += float(x[row, axis] - centre[axis]) ** 2
-            if square < reach:
+            if square < squared_radius:
                 for axis in range(3):
                     x[row, axis], x[inside, axis] = x[inside, axis], x[row, axis]
                     v[row, axis], v[inside, axis] = v[inside, axis], v[row, axis]
-                inside = inside + 1
+                inside += 1
                 widest = max(widest, square)
         if inside < least:
             break
         count = inside
-        reach = _SHRINK * widest
+        squared_radius = _SHRINK * widest
     for axis in range(3):
         velocity[axis] = v[:count, axis].sum() / (count * KM_PER_S)
 
 
 @exact_kernel
-def _cores(x: np.ndarray, v: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+def _cores(
+    x: np.ndarray, v: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the positions, velocities and distances of `Cores`, for groups in consecutive rows."""
     centres = np.empty((len(lengths), 3), np.int64)
     velocities = np.empty((len(lengths), 3))
     distances = np.empty((len(lengths), 2))
@@ -72,19 +101,15 @@ def _cores(x: np.ndarray, v: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarra
     return centres, velocities, distances
 
 
-def cores_of(particles: Columns, members: bool) -> Columns:
-    """From the "labels", "ids", "x" and "v" of whole groups, in the units of `halo_blocks`.
-
-    By rising label. "distances", (n, 2), are of the nearest and the farthest member from the
-    middle of the box.
-    """
-    labels = particles["labels"]
-    ids = particles["ids"]
-    order = np.lexsort((ids, labels)) if members else np.argsort(labels)
+def cores_of(particles: GroupParticles, with_members: bool) -> Cores:
+    """Return the cores, by rising label, of groups whose particles are all given."""
+    labels = particles.labels
+    order = np.lexsort((particles.ids, labels)) if with_members else np.argsort(labels)
     labels = labels[order]
     starts = np.flatnonzero(np.diff(labels, prepend=-1))
     lengths = np.diff(starts, append=len(labels))
-    found = _cores(particles["x"].take(order, 0), particles["v"].take(order, 0), lengths)
-    cores = dict(zip(("core_positions", "core_velocities", "distances"), found, strict=True))
-    cores |= {"labels": labels[starts], "lengths": lengths}
-    return cores | {"members": ids[order]} if members else cores
+    x = particles.x.take(order, 0)
+    v = particles.v.take(order, 0)
+    positions, velocities, distances = _cores(x, v, lengths)
+    members = particles.ids[order] if with_members else None
+    return Cores(labels[starts], lengths, positions, velocities, distances, members)

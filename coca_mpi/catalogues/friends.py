@@ -3,27 +3,36 @@
 Each block of space is linked alone, with its margin. What a block holds of a group is a fragment,
 and is reduced to sums at once. Fragments that share a particle are then added up. Where
 haloes need `Details`, only the particles of groups that cross a block's face are brought together.
+The sums use fixed point, so catalogues do not depend on the ranks.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import closing
-from itertools import chain
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from coca_mpi.catalogues.columns import Columns, routed, stacked, taken
-from coca_mpi.catalogues.cores import cores_of
-from coca_mpi.catalogues.halo_blocks import BOX, COPY, KM_PER_S, Blocks, Shelves, deal
+from coca_mpi.catalogues.columns import ColumnTable
+from coca_mpi.catalogues.cores import Cores, GroupParticles, cores_of
+from coca_mpi.catalogues.halo_blocks import (
+    BOX,
+    COPY,
+    KM_PER_S,
+    Blocks,
+    BlockStore,
+    ParticleArrays,
+    distribute,
+    for_each_block,
+)
 from coca_mpi.catalogues.haloes import Haloes, longest_first
 from coca_mpi.catalogues.linking import link
-from coca_mpi.catalogues.spheres import density_contrast, search_radius, spheres_about
+from coca_mpi.catalogues.spheres import Contrasts, density_contrast, search_radius, spheres_about
 from coca_mpi.config.schema import HaloOptions
 from coca_mpi.cosmology.background import Background
 from coca_mpi.errors import InputError
 from coca_mpi.kernels.jit import exact_kernel
-from coca_mpi.kernels.threads import in_parts
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.routing import Shipment, route
 
@@ -54,23 +63,39 @@ class Spill(NamedTuple):
 
 
 class Details(NamedTuple):
-    """Asks for haloes' cores, and maybe for their `members`. From the cores' positions, `contrasts`
-    gives the mean density of each sphere that is wanted, by name, over that of the particles."""
+    """A request for the haloes' cores and spherical masses, and maybe for their `members`.
+
+    `contrasts` takes the cores' positions, (n, 3) in Mpc/h, and names the spheres that are wanted.
+    """
 
     members: bool
-    contrasts: Callable[[np.ndarray], Mapping[str, Any]]
+    contrasts: Callable[[np.ndarray], Contrasts]
 
 
-class _Fragments(NamedTuple):
-    """Where a group goes on in another block, both list its particles near the face, as seams.
+@dataclass(frozen=True)
+class _Fragments(ColumnTable):
+    """The sums of n fragments, and the m seams that join them to those of other blocks.
 
-    Seams are matched by position, since another code's IDs may repeat.
+    Where a group continues in another block, both blocks list its particles near the face as
+    seams. These are matched by position, since another code's IDs may repeat.
     """
 
     ids: np.ndarray  # (n,) uint64, the lowest
     sums: np.ndarray  # (n, _COLUMNS) int64
     seams: np.ndarray  # (m, 3) uint32, positions in the box
     seam_fragments: np.ndarray  # (m,) int64
+
+
+class _Linked(NamedTuple):
+    """What linking leaves of one or more blocks. Labels are numbers of fragments.
+
+    With `Details`, it also has the `cores` of the groups that are whole within a block, and the
+    particles of those that are `split` between blocks.
+    """
+
+    fragments: _Fragments
+    cores: Cores | None = None
+    split: GroupParticles | None = None
 
 
 @exact_kernel
@@ -83,8 +108,11 @@ def _summed(
     margin: int,
     least: int,
 ) -> tuple[np.ndarray, ...]:
-    """The `_Fragments` of a block that have `least` particles, or that reach into its margin; and
-    each copy's fragment, or -1 if it has none or is in the margin."""
+    """Sum a block's fragments that have `least` particles, or that reach into its margin.
+
+    Returns the columns of `_Fragments`, and each copy's fragment, which is -1 if it has none or is
+    in the margin.
+    """
     depths = np.empty(len(copies), np.int8)  # -1 in the margin, 0 near a face, 1 further in
     lengths = np.zeros(count, np.uint32)
     crosses = np.zeros(count, np.bool_)
@@ -109,7 +137,7 @@ def _summed(
     seams = np.empty((most, 3), np.uint32)
     owners = np.empty(most, np.int64)
     found = 0
-    homes = np.full(len(copies), -1, np.int32)
+    fragment_of = np.full(len(copies), -1, np.int32)
     for row, group in enumerate(groups):
         number = numbers[group]
         copy = copies[row]
@@ -121,11 +149,12 @@ def _summed(
             owners[found] = number
             found += 1
         if depths[row] >= 0:
-            homes[row] = number
+            fragment_of[row] = number
             ids[number] = min(ids[number], copy.id)
             squared = 0
             for axis in range(3):
-                x, v = copy.x[axis] - margin + corner[axis], np.int64(copy.v[axis])
+                x = copy.x[axis] - margin + corner[axis]
+                v = np.int64(copy.v[axis])
                 sums[number, _X + axis] += x
                 sums[number, _UPPER + axis] += x >= BOX // 2
                 sums[number, _AT_EDGE + axis] += x >= BOX - margin
@@ -134,65 +163,68 @@ def _summed(
             sums[number, _LENGTH] += 1
             sums[number, _V2_HIGH] += squared // _CARRY
             sums[number, _V2_LOW] += squared % _CARRY
-    return ids, sums, seams[:found].copy(), owners[:found].copy(), homes
+    return ids, sums, seams[:found].copy(), owners[:found].copy(), fragment_of
 
 
-def _fragments(
-    shelves: Shelves, blocks: Blocks, least: int, threads: int, details: Details | None
-) -> tuple[_Fragments, list[Columns]]:
-    """With `details`, also the cores of whole groups and the particles of the others. The
-    "labels" of both are numbers of fragments."""
+def _link_block(
+    copies: np.ndarray, blocks: Blocks, number: int, least: int, details: Details | None
+) -> _Linked:
+    margin = blocks.margin
+    corner, widths = blocks.bounds(number)
+    groups, count = link(copies["x"], margin)
+    *columns, fragment_of = _summed(copies, groups, count, corner, widths, margin, least)
+    fragments = _Fragments(*columns)
+    if details is None:
+        return _Linked(fragments)
 
-    def of_copies(copies: np.ndarray, number: int) -> tuple[_Fragments, list[Columns]]:
-        margin = blocks.margin
-        (corner, widths) = blocks.bounds(number)
-        groups, count = link(copies["x"], margin)
-        *arrays, homes = _summed(copies, groups, count, corner, widths, margin, least)
-        fragments = _Fragments(*arrays)
-        if details is None:
-            return fragments, []
-        kinds = np.zeros(len(fragments.ids) + 1, np.int8)  # whole, crossing, or -1 for no fragment
-        kinds[fragments.seam_fragments] = 1
-        kinds[-1] = -1
+    def particles(chosen: np.ndarray) -> GroupParticles:
+        rows = np.flatnonzero(np.append(chosen, False)[fragment_of])  # False is for the index -1
+        members = copies.take(rows)
+        x = members["x"] + (corner - margin)
+        return GroupParticles(fragment_of[rows].astype(np.int64), members["id"], x, members["v"])
 
-        def particles(kind: int) -> Columns:
-            rows = np.flatnonzero(kinds[homes] == kind)
-            own = copies.take(rows)
-            labels = homes[rows].astype(np.int64)
-            return {
-                "labels": labels,
-                "ids": own["id"],
-                "x": own["x"] + (corner - margin),
-                "v": own["v"],
-            }
+    is_split = np.zeros(len(fragments.ids), bool)
+    is_split[fragments.seam_fragments] = True
+    return _Linked(fragments, cores_of(particles(~is_split), details.members), particles(is_split))
 
-        return fragments, [cores_of(particles(0), details.members), particles(1)]
 
-    def of_blocks(lo: int, hi: int) -> list[tuple[_Fragments, list[Columns]]]:
-        return [of_copies(shelves.take(n, keep=bool(details)), n) for n in numbers[lo:hi]]
+def _link_blocks(
+    store: BlockStore, blocks: Blocks, least: int, threads: int, details: Details | None
+) -> _Linked:
+    """Link each of this rank's blocks, and number their fragments consecutively."""
 
-    numbers = sorted(shelves.parts)
+    def link_stored(number: int) -> _Linked:
+        return _link_block(store.take(number, keep=bool(details)), blocks, number, least, details)
+
+    linked = [_link_block(np.empty(0, COPY), blocks, 0, least, details)]  # a rank may have none
+    linked += for_each_block(threads, store.blocks(), link_stored)
     first = 0
-    parts = [of_copies(np.empty(0, COPY), 0), *chain(*in_parts(threads, len(numbers), of_blocks))]
-    for fragments, columns in parts:
-        for labels in (fragments.seam_fragments, *(each["labels"] for each in columns)):
-            labels += first
+    for fragments, cores, split in linked:
+        fragments.seam_fragments[:] += first
+        if cores and split:
+            cores.labels[:] += first
+            split.labels[:] += first
         first += len(fragments.ids)
-    every, others = zip(*parts, strict=True)
-    joined = _Fragments(*map(np.concatenate, zip(*every, strict=True)))
-    return joined, list(map(stacked, zip(*others, strict=True)))
+    fragments = _Fragments.stacked([each.fragments for each in linked])
+    if details is None:
+        return _Linked(fragments)
+    return _Linked(
+        fragments,
+        Cores.stacked([each.cores for each in linked if each.cores]),
+        GroupParticles.stacked([each.split for each in linked if each.split]),
+    )
 
 
 def _labels(comm: Communicator, fragments: _Fragments) -> np.ndarray:
-    """A number for each fragment, which those of one group share on all ranks. Collective."""
+    """Return a label for each fragment, which those of one group share on all ranks. Collective."""
     hosts = fragments.seams.sum(axis=1, dtype=np.int64) % comm.size
     by_host = np.argsort(hosts, kind="stable")
     shipment = Shipment(comm, np.bincount(hosts, minlength=comm.size))
     seams = shipment.out(fragments.seams[by_host])
     owners = fragments.seam_fragments[by_host]
-    by_place = np.lexsort(seams.T)
-    particles = np.zeros(len(seams), np.int64)
-    particles[by_place[1:]] = np.cumsum(np.diff(seams[by_place], axis=0).any(axis=1))
+    by_position = np.lexsort(seams.T)
+    particles = np.zeros(len(seams), np.int64)  # seams at one position get one number
+    particles[by_position[1:]] = np.cumsum(np.diff(seams[by_position], axis=0).any(axis=1))
 
     labels = np.arange(len(fragments.ids)) * comm.size + comm.rank
     while True:  # each round carries a group's lowest label across one more face
@@ -206,66 +238,69 @@ def _labels(comm: Communicator, fragments: _Fragments) -> np.ndarray:
 
 def _groups(
     comm: Communicator, fragments: _Fragments, labels: np.ndarray, least: int
-) -> list[np.ndarray]:
-    """The IDs and sums of whole groups of `least` particles or more, by label. Collective."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the IDs and sums of groups of `least` particles or more, by label. Collective."""
     labels, ids, sums = route(comm, labels % comm.size, labels, fragments.ids, fragments.sums)
     order = np.argsort(labels)
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     ids = np.minimum.reduceat(ids[order], starts)
     sums = np.add.reduceat(sums[order], starts)
-    return [each[sums[:, _LENGTH] >= least] for each in (ids, sums)]
+    kept = sums[:, _LENGTH] >= least
+    return ids[kept], sums[kept]
 
 
-def _all_cores(
-    comm: Communicator, whole: Columns, crossing: Columns, labels: np.ndarray, least: int
-) -> Columns:
-    """In the order of `_groups`. A whole group's label is one of its own rank's. Collective."""
-    whole["labels"], crossing["labels"] = labels[whole["labels"]], labels[crossing["labels"]]
-    gathered = routed(comm, crossing["labels"] % comm.size, crossing)
-    cores = stacked([whole, cores_of(gathered, "members" in whole)])
-    order = np.argsort(cores.pop("labels"))
-    return taken(cores, order[cores["lengths"][order] >= least])
+def _all_cores(comm: Communicator, linked: _Linked, labels: np.ndarray, least: int) -> Cores:
+    """Return the cores of the groups that `_groups` gives this rank, in its order. Collective."""
+    _, whole, split = linked
+    assert whole and split
+    # A whole group's label already belongs to this rank, so only split ones need to travel.
+    whole.labels[:] = labels[whole.labels]
+    split.labels[:] = labels[split.labels]
+    gathered = split.routed(comm, split.labels % comm.size)
+    cores = Cores.stacked([whole, cores_of(gathered, whole.members is not None)])
+    order = np.argsort(cores.labels)
+    return cores.taken(order[cores.lengths[order] >= least])
 
 
-def _catalogue(ids: np.ndarray, sums: np.ndarray, size: float, particle_mass: float) -> Columns:
+def _catalogue(ids: np.ndarray, sums: np.ndarray, size: float, particle_mass: float) -> Haloes:
+    """Convert groups' fixed-point sums to physical units."""
     x, upper, at_edge, v = (sums[:, first : first + 3] for first in (_X, _UPPER, _AT_EDGE, _V))
     lengths = sums[:, _LENGTH].copy()
-    # Of a group at the box's edge, the particles in the upper half count one box further down.
-    centres = (x - BOX * upper * (at_edge > 0)) / lengths[:, None] * (size / BOX) % size
+    # In a group at the box's edge, the particles in the upper half count one box further down.
+    unwrapped = np.where(at_edge > 0, x - BOX * upper, x)
+    centres = unwrapped / lengths[:, None] * (size / BOX) % size
     centres[centres >= size] = 0
     mean = v / lengths[:, None]
     squares = (sums[:, _V2_HIGH] * float(_CARRY) + sums[:, _V2_LOW]) / lengths
     dispersions = np.sqrt(np.maximum(squares - (mean**2).sum(axis=1), 0) / 3) / KM_PER_S
     masses = lengths * float(particle_mass)
-    return vars(Haloes(ids, lengths, masses, centres, mean / KM_PER_S, dispersions))
+    return Haloes(
+        centres, mean / KM_PER_S, ids=ids, lengths=lengths, masses=masses, dispersions=dispersions
+    )
 
 
 def finder_bytes(particles: int, threads: int, budget: float | None = None) -> int:
-    """The memory that a rank needs for its `particles`; with a `budget`, they wait on disk."""
+    """Return the bytes that a rank needs for `particles`. With a `budget`, they wait on disk."""
     linking = _BLOCK_BYTES * min(particles, threads * _LARGEST_BLOCK)
     return COPY_BYTES * particles + linking if budget is None else int(min(linking, budget))
 
 
 def find_groups(
     comm: Communicator,
-    batches: Iterable[Sequence[Any]],
+    batches: Iterable[ParticleArrays],
     size: float,
     population: float,
     particle_mass: float,
-    linking_length: float = 0.2,
-    min_particles: int = 20,
-    spill: Spill | None = None,
-    details: Details | None = None,
+    linking_length: float,
+    min_particles: int,
+    spill: Spill | None,
+    details: Details | None,
     present: int | None = None,
-) -> Columns:
-    """This rank's share of the haloes, in no order. Collective.
+) -> tuple[Haloes, np.ndarray]:
+    """Do the work of `find_haloes`, but leave the haloes in no order. Collective.
 
-    `batches` are this rank's IDs (n,), positions (n, 3) in Mpc/h, wrapped or not, and velocities
-    (n, 3) in km/s. The box of `size` Mpc/h has `population` particles of `particle_mass` M☉/h,
-    and `linking_length` is in their mean spacings. No value depends on the ranks or the batches.
-
-    A box may be empty but for so many particles that are `present`. With `details`, its haloes
-    also have the "distances" of `cores_of`, in Mpc/h.
+    The box may be empty but for the number of particles that are `present`. With `details`, the
+    second result has the `Cores.distances` in Mpc/h; without, it is empty.
     """
     spacing = BOX / population ** (1 / 3)
     margin = round(linking_length * BOX / population ** (1 / 3))
@@ -283,34 +318,66 @@ def find_groups(
         most = int(np.clip(present / (4 * comm.size), _SMALLEST_BLOCK, most))
         blocks = Blocks.sparse(population, comm.size, most, margin)
     with comm.sharing_errors():
-        shelves = Shelves(spill.folder if spill else None)
-    with closing(shelves):
-        deal(comm, batches, size, blocks, shelves)
-        fragments, others = _fragments(shelves, blocks, min_particles, comm.threads, details)
-        labels = _labels(comm, fragments)
-        ids, sums = _groups(comm, fragments, labels, min_particles)
+        store = BlockStore(spill.folder if spill else None)
+    with closing(store):
+        distribute(comm, batches, size, blocks, store)
+        linked = _link_blocks(store, blocks, min_particles, comm.threads, details)
+        labels = _labels(comm, linked.fragments)
+        ids, sums = _groups(comm, linked.fragments, labels, min_particles)
         haloes = _catalogue(ids, sums, size, particle_mass)
         if details is None:
-            return haloes
-        haloes |= _all_cores(comm, others[0], others[1], labels, min_particles)
-        centres = haloes["core_positions"]
-        distances = haloes.pop("distances")
-        haloes["core_positions"] = centres * (size / BOX)
-        if contrasts := details.contrasts(haloes["core_positions"]):
-            reaches = search_radius(haloes["lengths"], linking_length)
-            radii = spheres_about(comm, shelves, blocks, centres, reaches, spacing, contrasts)
+            return haloes, np.empty((0, 2))
+        cores = _all_cores(comm, linked, labels, min_particles)
+        centres = cores.positions * (size / BOX)
+        spheres = {}
+        if contrasts := details.contrasts(centres):
+            reaches = search_radius(haloes.lengths, linking_length)
+            radii = spheres_about(comm, store, blocks, cores.positions, reaches, spacing, contrasts)
             for name, radius in radii.items():
-                haloes[f"m{name}"] = 4 * np.pi / 3 * radius**3 * contrasts[name] * particle_mass
-                haloes[f"r{name}"] = radius * (spacing * size / BOX)
-    return haloes if present is None else haloes | {"distances": distances * (size / BOX)}
+                spheres[f"m{name}"] = 4 * np.pi / 3 * radius**3 * contrasts[name] * particle_mass
+                spheres[f"r{name}"] = radius * (spacing * size / BOX)
+    haloes = replace(
+        haloes,
+        core_positions=centres,
+        core_velocities=cores.velocities,
+        members=cores.members,
+        **spheres,
+    )
+    return haloes, cores.distances * (size / BOX)
 
 
-def find_haloes(comm: Communicator, *arguments: Any, **options: Any) -> Haloes:
-    """`find_groups`, in one order that runs through the ranks from the longest. Collective."""
-    return longest_first(comm, find_groups(comm, *arguments, **options))
+def find_haloes(
+    comm: Communicator,
+    batches: Iterable[ParticleArrays],
+    size: float,
+    population: float,
+    particle_mass: float,
+    linking_length: float = 0.2,
+    min_particles: int = 20,
+    spill: Spill | None = None,
+    details: Details | None = None,
+) -> Haloes:
+    """Return this rank's share of a box's haloes, sorted across the ranks by length. Collective.
+
+    `batches` are this rank's particles, whose positions need not be wrapped. The box of `size`
+    Mpc/h has `population` particles of `particle_mass` M☉/h, and `linking_length` is in their mean
+    spacings. No value depends on the ranks or the batches.
+    """
+    haloes, _ = find_groups(
+        comm,
+        batches,
+        size,
+        population,
+        particle_mass,
+        linking_length,
+        min_particles,
+        spill,
+        details,
+    )
+    return longest_first(comm, haloes)
 
 
 def details_at(options: HaloOptions, background: Background, a: float) -> Details | None:
-    """For a box at one time."""
+    """Return what the options ask for in a box at the scale factor `a`, if anything."""
     contrasts = {name: density_contrast(name, background, a) for name in options.overdensities}
     return Details(options.members, lambda _: contrasts) if contrasts or options.members else None

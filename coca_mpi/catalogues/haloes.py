@@ -4,48 +4,67 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coca_mpi.catalogues.columns import Catalogue, Columns, routed, taken
+from coca_mpi.catalogues.columns import Catalogue
 from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.parallel.communicator import Communicator
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Haloes(Catalogue):
-    """This rank's haloes, one row each."""
+    """This rank's haloes. Their `positions` and `velocities` are those of the centres of mass."""
 
     ids: np.ndarray  # (n,) uint64, the lowest ID of each halo's particles
-    lengths: np.ndarray  # (n,) int64, particles
+    lengths: np.ndarray  # (n,) int64, the number of particles
     masses: np.ndarray  # (n,) float64, M☉/h
-    positions: np.ndarray  # (n, 3), the centre of mass in comoving Mpc/h; in a box, in [0, size)
-    velocities: np.ndarray  # (n, 3), peculiar km/s
     dispersions: np.ndarray  # (n,), km/s along one axis
 
-    core_positions = core_velocities = None  # (n, 3), in the same units
-    m200m = mvir = m200c = m500c = None  # (n,), M☉/h
-    r200m = rvir = r200c = r500c = None  # (n,), comoving Mpc/h
-    members = None  # uint64: the IDs of the first halo's particles, then of the next
-    ra = dec = z_cosmo = z_obs = None  # (n,), on a cone; angles are in degrees
+    core_positions: np.ndarray | None = None  # (n, 3), comoving Mpc/h
+    core_velocities: np.ndarray | None = None  # (n, 3), peculiar km/s
+    members: np.ndarray | None = None  # uint64, the first halo's particle IDs, then the next's
+    # Spherical-overdensity masses in M☉/h and radii in comoving Mpc/h, each (n,).
+    m200m: np.ndarray | None = None
+    mvir: np.ndarray | None = None
+    m200c: np.ndarray | None = None
+    m500c: np.ndarray | None = None
+    r200m: np.ndarray | None = None
+    rvir: np.ndarray | None = None
+    r200c: np.ndarray | None = None
+    r500c: np.ndarray | None = None
+
+    def masses_by(self, definition: str) -> np.ndarray:
+        """Return the masses in M☉/h by "fof", or by an overdensity that was measured."""
+        return self.masses if definition == "fof" else getattr(self, f"m{definition}")
 
 
-def longest_first(comm: Communicator, haloes: Columns) -> Haloes:
-    """In one order that runs through the ranks. Haloes of one length share a rank. Collective."""
+def first_row(comm: Communicator, haloes: Haloes) -> int:
+    """Return the number of haloes that lower ranks hold. Collective."""
+    return sum(comm.allgather(len(haloes))[: comm.rank])
 
-    def merged(*tallies: np.ndarray) -> np.ndarray:
-        keys, counts = np.hstack(tallies)
-        distinct, places = np.unique(keys, return_inverse=True)
-        return np.array([distinct, np.bincount(places, counts)], np.int64)
 
-    keys, counts = comm.allreduce(
-        np.array(np.unique(-haloes["lengths"], return_counts=True)), merged
-    )
-    places = (np.cumsum(counts) - counts)[np.searchsorted(keys, -haloes["lengths"])]
-    haloes = routed(comm, places * comm.size // max(counts.sum(), 1), haloes)
-    order = np.lexsort((*haloes["positions"].T[::-1], haloes["ids"], -haloes["lengths"]))
-    return Haloes.of(taken(haloes, order))
+def _merged_tallies(*tallies: np.ndarray) -> np.ndarray:
+    """Add up arrays of shape (2, n), which each hold distinct values and their counts."""
+    values, counts = np.hstack(tallies)
+    distinct, inverse = np.unique(values, return_inverse=True)
+    return np.array([distinct, np.bincount(inverse, counts)], np.int64)
+
+
+def longest_first(comm: Communicator, haloes: Haloes) -> Haloes:
+    """Sort the haloes across the ranks by falling length. Collective.
+
+    Haloes of one length share a rank.
+    """
+    tally = np.array(np.unique(-haloes.lengths, return_counts=True))
+    keys, counts = comm.allreduce(tally, _merged_tallies)
+    longer = (np.cumsum(counts) - counts)[np.searchsorted(keys, -haloes.lengths)]
+    haloes = haloes.routed(comm, longer * comm.size // max(counts.sum(), 1))
+    return haloes.taken(np.lexsort((*haloes.positions.T[::-1], haloes.ids, -haloes.lengths)))
 
 
 def longest(comm: Communicator, haloes: Haloes, number: int) -> Haloes:
-    """So many in all. IDs follow position, so equal haloes are picked at random. Collective."""
-    mine = max(number - sum(comm.allgather(len(haloes))[: comm.rank]), 0)
+    """Return this rank's share of the `number` longest haloes of a sorted catalogue. Collective.
+
+    IDs follow position, so ties are broken at random.
+    """
+    wanted = max(number - first_row(comm, haloes), 0)
     order = np.lexsort((uniform_by_id(haloes.ids), -haloes.lengths))
-    return Haloes.of(taken(vars(haloes), order[:mine]))
+    return haloes.taken(order[:wanted])

@@ -12,14 +12,15 @@ import numpy as np
 from coca_mpi.kernels.jit import exact_kernel, inline
 
 _BITS = 20  # of a cell's index along one axis
-_X, _Y = 1 << 2 * _BITS, 1 << _BITS
+_X = 1 << 2 * _BITS  # the step in a cell's key along x
+_Y = 1 << _BITS
 _LATER_COLUMNS = (_Y, _X - _Y, _X, _X + _Y)  # neighbouring columns of cells along z, half of them
 _FEW_PAIRS = 16
 
 
 @exact_kernel
 def _keys(points: np.ndarray, cube: int) -> np.ndarray:
-    """Each point's cell, followed by three bits for its cube in that cell."""
+    """Return each point's sort key: its cell, followed by three bits for its cube in that cell."""
     keys = np.empty(len(points), np.int64)
     for row in range(len(points)):
         cell = corner = 0
@@ -35,19 +36,21 @@ def _keys(points: np.ndarray, cube: int) -> np.ndarray:
 def _cliques(
     points: np.ndarray, keys: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points in `order`, where each clique starts in them, and its cell. The last two end
-    with a sentinel."""
+    """Return the points in `order`, the row at which each clique starts, and each clique's cell.
+
+    The last two arrays end with a sentinel.
+    """
     ordered = np.empty((len(order), 3), np.uint32)
     starts = np.empty(len(order) + 1, np.uint32)
     cells = np.empty(len(order) + 1, np.int64)
     count = 0
     last = -1
-    for place, row in enumerate(order):
+    for index, row in enumerate(order):
         for axis in range(3):
-            ordered[place, axis] = points[row, axis]
+            ordered[index, axis] = points[row, axis]
         if keys[row] != last:
             last = keys[row]
-            starts[count] = place
+            starts[count] = index
             cells[count] = last >> 3
             count += 1
     starts[count] = len(order)
@@ -57,6 +60,7 @@ def _cliques(
 
 @inline
 def _root(parents: np.ndarray, clique: int) -> int:
+    """Return the first clique of a clique's group, and halve the path to it."""
     while parents[clique] != clique:
         parents[clique] = parents[parents[clique]]
         clique = np.int64(parents[clique])  # type: ignore[assignment]
@@ -65,6 +69,7 @@ def _root(parents: np.ndarray, clique: int) -> int:
 
 @inline
 def _has_friend(points: np.ndarray, row: int, lo: int, hi: int, squared: int) -> bool:
+    """Tell whether any of points[lo:hi] is within the `squared` length of points[row]."""
     x, y, z = np.int64(points[row, 0]), np.int64(points[row, 1]), np.int64(points[row, 2])
     found = False
     while lo < hi and not found:
@@ -75,10 +80,13 @@ def _has_friend(points: np.ndarray, row: int, lo: int, hi: int, squared: int) ->
 
 
 @exact_kernel
-def _crowds_touch(
+def _cliques_touch(
     points: np.ndarray, start: int, stop: int, lo: int, hi: int, squared: int
 ) -> bool:
-    """Points that are too far from the box around the second clique are not tried."""
+    """Tell whether the cliques points[start:stop] and points[lo:hi] have a pair of friends.
+
+    Points that are too far from the bounding box of the second clique are not tried.
+    """
     x0 = x1 = np.int64(points[lo, 0])
     y0 = y1 = np.int64(points[lo, 1])
     z0 = z1 = np.int64(points[lo, 2])
@@ -96,19 +104,19 @@ def _crowds_touch(
 
 @exact_kernel
 def _join(points: np.ndarray, starts: np.ndarray, cells: np.ndarray, squared: int) -> np.ndarray:
-    """For each clique, an earlier one of its group, or itself if it is the first."""
+    """Return each clique's parent: an earlier clique of its group, or itself if it is the first."""
     parents = np.arange(len(cells) - 1, dtype=np.uint32)
     cursors = np.zeros(len(_LATER_COLUMNS), np.int64)
     for clique in range(len(parents)):
         start = np.int64(starts[clique])
         stop = np.int64(starts[clique + 1])
         root = _root(parents, clique)
-        for column in range(-1, len(cursors)):
+        for column in range(-1, len(cursors)):  # -1 is the clique's own column
             other = clique + 1
             middle = cells[clique]
             if column >= 0:
                 other = cursors[column]
-                middle = middle + _LATER_COLUMNS[column]
+                middle += _LATER_COLUMNS[column]
                 while cells[other] < middle - 1:
                     other += 1
                 cursors[column] = other
@@ -118,18 +126,20 @@ def _join(points: np.ndarray, starts: np.ndarray, cells: np.ndarray, squared: in
                     lo, hi = np.int64(starts[other]), np.int64(starts[other + 1])
                     touch = False
                     if (stop - start) * (hi - lo) > _FEW_PAIRS:
-                        touch = _crowds_touch(points, start, stop, lo, hi, squared)
+                        touch = _cliques_touch(points, start, stop, lo, hi, squared)
                     else:
                         for row in range(start, stop):
                             touch |= _has_friend(points, row, lo, hi, squared)
                     if touch:
-                        parents[max(root, other_root)] = root = min(root, other_root)
+                        parents[max(root, other_root)] = min(root, other_root)
+                        root = min(root, other_root)
                 other += 1
     return parents
 
 
 @exact_kernel
 def _number(parents: np.ndarray, starts: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return each point's group, and the number of groups. `parents` is overwritten."""
     groups = np.empty(len(order), np.uint32)
     count = 0
     for clique, parent in enumerate(parents):
@@ -138,13 +148,13 @@ def _number(parents: np.ndarray, starts: np.ndarray, order: np.ndarray) -> tuple
             count += 1
         else:
             parents[clique] = parents[parent]  # which is a group's number by now
-        for place in range(starts[clique], starts[clique + 1]):
-            groups[order[place]] = parents[clique]
+        for index in range(starts[clique], starts[clique + 1]):
+            groups[order[index]] = parents[clique]
     return groups, count
 
 
 def link(points: np.ndarray, length: int) -> tuple[np.ndarray, int]:
-    """The group of each of `points`, (n, 3) uint32, and the number of groups.
+    """Return the group of each of `points`, (n, 3) uint32, and the number of groups.
 
     Points at most `length` apart are friends. It must be under 2³⁰ / 1.5, and over 2⁻¹⁹ of the
     largest coordinate.

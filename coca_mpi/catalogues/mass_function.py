@@ -23,18 +23,19 @@ class MassFunction(NamedTuple):
 
     @property
     def masses(self) -> np.ndarray:
+        """The geometric centre of each bin, in M☉/h."""
         return np.sqrt(self.edges[:-1] * self.edges[1:])
 
     @property
     def abundance(self) -> np.ndarray:
-        """dn/dlnM in (h/Mpc)³."""
+        """The abundance dn/dlnM in each bin, in (h/Mpc)³."""
         return self.counts / (self.volume * np.diff(np.log(self.edges)))
 
 
 def mass_function(
     comm: Communicator, lengths: np.ndarray, min_particles: int, particle_mass: float, size: float
 ) -> MassFunction:
-    """Of every rank's `lengths`, with particles of `particle_mass` M☉/h. Collective."""
+    """Bin all ranks' halo `lengths`, for particles of `particle_mass` M☉/h. Collective."""
     longest = comm.allreduce(int(lengths.max(initial=min_particles)), max)
     decades = np.log10(max(longest + 1, _HEAVIEST / particle_mass) / min_particles)
     steps = np.arange(np.ceil(decades * _BINS_PER_DECADE) + 1) / _BINS_PER_DECADE
@@ -46,9 +47,11 @@ def mass_function(
 def fitted_abundance(
     spectrum: LinearSpectrum, background: Background, a: float | np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
-    """The mean of dn/dlnM, in (h/Mpc)³, between `edges` in M☉/h: the universal fit to
-    friends-of-friends haloes of Watson et al. (2013, MNRAS 433, 1230). Scale factors of shape
-    (n, 1, 1) give n rows."""
+    """Return the mean of dn/dlnM, in (h/Mpc)³, between `edges` in M☉/h.
+
+    It is the universal fit to friends-of-friends haloes of Watson et al. (2013, MNRAS 433, 1230).
+    Scale factors of shape (n, 1, 1) give n rows.
+    """
     mean_density = 1e10 * CRITICAL_DENSITY * background.omega_cb
     log_edges = np.log(edges)
     nodes = np.linspace(log_edges[0] - 0.5, log_edges[-1] + 0.5, 12)

@@ -1,7 +1,6 @@
 """Satellites in haloes of the profile of Navarro, Frenk & White (1997, ApJ 490, 493)."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -13,26 +12,27 @@ _FITS = {
     "200c": (5.71, -0.084, -0.47),
 }
 _PIVOT = 2e12  # M☉/h
+# R500c / R200c and M500c / M200c, within 5% for c200c from 3 to 6.
 _RADIUS_500 = 0.65
-_MASS_500 = 0.69  # over those of "200c", within 5% for its c from 3 to 6
+_MASS_500 = 0.69
 
 
-def concentration(name: str, masses: np.ndarray, a: Any) -> np.ndarray:
-    """Of masses in M☉/h, by that definition."""
+def concentration(name: str, masses: np.ndarray, a: float | np.ndarray) -> np.ndarray:
+    """Return the concentrations of haloes with `masses` in M☉/h, by the overdensity `name`."""
     if name == "500c":
         return _RADIUS_500 * concentration("200c", masses / _MASS_500, a)
-    amplitude, by_mass, by_time = _FITS[name]
-    return amplitude * (masses / _PIVOT) ** by_mass * a**-by_time
+    amplitude, mass_slope, redshift_slope = _FITS[name]
+    return amplitude * (masses / _PIVOT) ** mass_slope * a**-redshift_slope
 
 
 def _enclosed(x: np.ndarray) -> np.ndarray:
-    """The mass within x scale radii, up to a factor."""
+    """Return the mass within x scale radii, up to a factor."""
     return np.log1p(x) - x / (1 + x)
 
 
 @cache
 def _table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """ln x, the logarithm of `_enclosed`, and σ² in units of G / r_s times that same factor."""
+    """Tabulate ln x, the logarithm of `_enclosed`, and σ² in G / r_s times that same factor."""
     log_x = np.linspace(-10, 10, 1000)
     x = np.exp(log_x)
     weight = _enclosed(x) / (x * (1 + x)) ** 2
@@ -41,10 +41,13 @@ def _table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def orbits_in(concentrations: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The radius that holds each share of the mass, over the halo's; and the dispersion along one
-    axis there, over the halo's circular velocity, by the isotropic Jeans equation."""
-    (log_x, log_mass, variance) = _table()
-    whole = _enclosed(concentrations)
-    place = np.interp(np.log(shares * whole + 1e-30), log_mass, log_x)
-    dispersions = np.sqrt(np.interp(place, log_x, variance) * concentrations / whole)
-    return np.exp(place) / concentrations, dispersions
+    """Return the radius that holds each share of a halo's mass, and the dispersion there.
+
+    The radius is in units of the halo's. The dispersion is along one axis, in units of the halo's
+    circular velocity, by the isotropic Jeans equation.
+    """
+    log_x, log_mass, variance = _table()
+    halo_mass = _enclosed(concentrations)
+    log_radii = np.interp(np.log(shares * halo_mass + 1e-30), log_mass, log_x)
+    dispersions = np.sqrt(np.interp(log_radii, log_x, variance) * concentrations / halo_mass)
+    return np.exp(log_radii) / concentrations, dispersions

@@ -1,4 +1,4 @@
-"""`galaxies` and `lensing`."""
+"""The commands `galaxies` and `lensing`, which work on a finished run."""
 
 from argparse import Namespace
 
@@ -8,8 +8,8 @@ from coca_mpi.simulation.afterwards import fill_again, lens_again
 
 def execute(comm: Communicator, arguments: Namespace) -> None:
     folder = arguments.folder
-    target = (arguments.output.absolute(), arguments.overwrite)
+    output = arguments.output.absolute()
     if arguments.command == "galaxies":
-        fill_again(comm, folder, arguments.config, arguments.overrides, *target)
+        fill_again(comm, folder, arguments.config, arguments.overrides, output, arguments.overwrite)
     else:
-        lens_again(comm, folder, arguments.sources, arguments.beyond, *target)
+        lens_again(comm, folder, arguments.sources, arguments.beyond, output, arguments.overwrite)

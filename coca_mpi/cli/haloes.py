@@ -1,4 +1,4 @@
-"""`haloes`."""
+"""The command `haloes`, which finds the haloes of a snapshot of ours or of another code."""
 
 import logging
 import re
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 def _particle_mass(snapshot: StoredSnapshot) -> float:
-    """In M☉/h."""
+    """Return the particle mass in M☉/h, as the header states it or from its Omega0."""
     header = snapshot.header
     if header.particle_mass:
         return header.particle_mass
@@ -37,8 +37,8 @@ def _particle_mass(snapshot: StoredSnapshot) -> float:
     return MASS_UNIT * CRITICAL_DENSITY * header.omega_m * header.size**3 / header.count
 
 
-def _catalogue(snapshot: StoredSnapshot, folder: str) -> Path:
-    """The catalogue of a run's own snapshot gets the number that the run would give it."""
+def _catalogue_path(snapshot: StoredSnapshot, folder: str) -> Path:
+    """Return the catalogue's path. That of a run's own snapshot has the run's number for it."""
     ours = snapshot.ours and re.match(r"snapshot_(\d{3,4})\.", snapshot.files[0].name)
     path = Path(folder, catalogue_name(int(ours[1]) if ours else 0))
     for file in snapshot.files:
@@ -55,7 +55,7 @@ def _refuse_a_runs_catalogue(path: Path) -> None:
 
 
 def _details(snapshot: StoredSnapshot, arguments: Namespace) -> Details | None:
-    """Another code's universe is taken to have a cosmological constant."""
+    """Return what is asked for beyond groups. Another code's dark energy is taken to be Λ."""
     header = snapshot.header
     path = snapshot.files[0]
     names = tuple(arguments.overdensities)
@@ -93,34 +93,31 @@ def _find_and_write(comm: Communicator, snapshot: StoredSnapshot, arguments: Nam
         f"finding the haloes of {header.count} particles",
         "use more ranks, on more nodes",
     )
-    path = comm.on_root(lambda: _catalogue(snapshot, arguments.output))
+    path = comm.on_root(lambda: _catalogue_path(snapshot, arguments.output))
     with owning_files(comm, [path], arguments.overwrite):
         comm.on_root(lambda: _refuse_a_runs_catalogue(path))
         positions, velocities, ids = snapshot.read(comm)
         if ids is None:
             ids = 1 + np.arange(*split(header.count, comm.size)[comm.rank])
-        motion = (
-            np.broadcast_to(np.float32(0), positions.shape) if velocities is None else velocities
-        )
+        at_rest = np.broadcast_to(np.float32(0), positions.shape)
         options = {
             "linking_length": arguments.linking_length,
             "min_particles": arguments.min_particles,
         }
         haloes = find_haloes(
             comm,
-            [(ids, positions, motion)],
+            [(ids, positions, at_rest if velocities is None else velocities)],
             header.size,
             header.count,
             mass,
             **options,
             details=details,
         )
-        columns = dict(vars(haloes))
+        columns = haloes.columns()
         count = comm.total(len(haloes))
         if velocities is None:
-            columns = {
-                k: v for k, v in columns.items() if not k.endswith(("velocities", "dispersions"))
-            }
+            for name in ("velocities", "core_velocities", "dispersions"):
+                columns.pop(name, None)
         write_groups(comm, path, header, columns, {"haloes": options})
     if comm.is_root:
         if velocities is None:

@@ -1,9 +1,11 @@
-"""`spectra`."""
+"""The command `spectra`, which measures snapshots, or catalogues of haloes or galaxies."""
 
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
+
+import numpy as np
 
 from coca_mpi.analysis.redshift_space import shift_per_velocity
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots, measuring_bytes
@@ -24,13 +26,16 @@ from coca_mpi.parallel.communicator import Communicator
 
 _USUAL_MESH = 256
 _SMALLER = "use a smaller --mesh, or more ranks on more nodes"
-Tables = dict[str, NotedColumns]
+_Tables = dict[str, NotedColumns]
 
 
-def _of_catalogue(
+def _plan_catalogue(
     comm: Communicator, stored: StoredCatalogue, arguments: Namespace
-) -> tuple[int, Callable[[], Tables]]:
-    """The mesh's side, and how to measure in real space, and in redshift space if it can be."""
+) -> tuple[int, Callable[[], _Tables]]:
+    """Return the mesh's side, and a function that measures a catalogue's multipoles.
+
+    They are measured in real space, and also in redshift space if the file allows it.
+    """
     if arguments.reference or arguments.velocity or arguments.bispectrum:
         raise InputError(f"{stored.path} is a catalogue, of which only multipoles are measured")
     if "ra" in stored.datasets:
@@ -47,17 +52,23 @@ def _of_catalogue(
             background = background_for(Cosmology(**config["cosmology"]))
         shifts["multipoles"] = shift_per_velocity(background, a)
 
-    def measure() -> Tables:
-        given = SlabFFT(comm, side), header["BoxSize"], Catalogue.of(stored.read(comm))
+    def measure() -> _Tables:
+        fft = SlabFFT(comm, side)
+        columns = stored.read(comm)
+        tracers = Catalogue(columns["positions"], columns.get("velocities", np.empty((0, 3))))
+        interlace = not arguments.no_interlace
         return {
-            name: tracer_multipoles(*given, stored.subject, a, shift, not arguments.no_interlace)
+            name: tracer_multipoles(
+                fft, header["BoxSize"], tracers, stored.subject, a, shift, interlace
+            )
             for name, shift in shifts.items()
         }
 
     return side, measure
 
 
-def _of_snapshots(comm: Communicator, arguments: Namespace) -> tuple[int, Callable[[], Tables]]:
+def _plan_snapshots(comm: Communicator, arguments: Namespace) -> tuple[int, Callable[[], _Tables]]:
+    """Return the mesh's side, and a function that measures a snapshot and its reference."""
     names = [name for name in (arguments.snapshot, arguments.reference) if name]
     snapshots = comm.on_root(lambda: [StoredSnapshot.open(name) for name in names])
     side = arguments.mesh or max(snapshots[0].side, 2)
@@ -73,14 +84,16 @@ def _of_snapshots(comm: Communicator, arguments: Namespace) -> tuple[int, Callab
 
 def execute(comm: Communicator, arguments: Namespace) -> None:
     stored = comm.on_root(lambda: StoredCatalogue.open(Path(arguments.snapshot)))
-    side, measure = (
-        _of_catalogue(comm, stored, arguments) if stored else _of_snapshots(comm, arguments)
-    )
-    wanted = {"power": True, "multipoles": stored}
-    wanted |= {"velocity": arguments.velocity, "bispectrum": arguments.bispectrum}
-    paths = {name: Path(arguments.output or ".", f"{name}.txt") for name in wanted if wanted[name]}
+    names = ["power"]
+    if stored:
+        side, measure = _plan_catalogue(comm, stored, arguments)
+        names.append("multipoles")
+    else:
+        side, measure = _plan_snapshots(comm, arguments)
+        names += [name for name in ("velocity", "bispectrum") if getattr(arguments, name)]
+    paths = {name: Path(arguments.output or ".", f"{name}.txt") for name in names}
 
-    def write(tables: Tables) -> None:
+    def write(tables: _Tables) -> None:
         for name, table in tables.items():
             text = format_columns(*table, {"mesh": side, "interlace": not arguments.no_interlace})
             if arguments.output:

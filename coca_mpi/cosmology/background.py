@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -111,7 +110,7 @@ class Background:
         """Return the comoving distance along the line of sight, in Mpc/h."""
         return _tables(self)["distance"](np.log(a))
 
-    def seen_at(self, distance: FloatOrArray) -> Any:
+    def scale_factor_at_distance(self, distance: FloatOrArray) -> FloatOrArray:
         """Return the scale factor that is seen at a comoving distance in Mpc/h."""
         return np.exp(_tables(self)["seen"](distance))
 

@@ -16,8 +16,11 @@ _BATCH = 256  # crossings that are placed at once, in the first-level cache
 
 
 class Interval(NamedTuple):
-    """The cone between two times. The last three are polynomials, highest power first, in the share
-    of the way from the radius `far` to `near`."""
+    """The cone between two times, in which its radius shrinks from `far` to `near`.
+
+    The last three fields are polynomials, highest power first, in the fraction of that distance
+    that the radius has covered.
+    """
 
     far: float
     near: float
@@ -32,7 +35,7 @@ class Interval(NamedTuple):
 
 @inline
 def _is_outside(x: float, y: float, z: float, radius: float, cone: Interval) -> bool:
-    """Whether a ball misses this part of the cone."""
+    """Tell whether a ball about (x, y, z) misses this part of the cone."""
     distance = math.sqrt(x * x + y * y + z * z)
     along = x * cone.axis[0] + y * cone.axis[1] + z * cone.axis[2]
     aside = along + 2 * radius < distance * cone.cosine
@@ -50,8 +53,10 @@ def find_crossings(
     cone: Interval,
     points: np.ndarray,
 ) -> tuple[int, int]:
-    """Fills `points`, (3, n), with places in the block, from a `row` on. Returns how many, and the
-    row to go on from. Displacements are within `span`.
+    """Fill `points`, (3, n), with the block's lattice indices of crossing particles.
+
+    x0 and x1, (3, particles), are the displacements at the two times, and lie within `span`. The
+    search starts at a `row` along z. Returns how many were found, and the row to go on from.
 
     A particle crosses if it was inside the cone's radius and no longer is. Each test is repeated
     bit for bit in the next interval, so no particle can be taken twice or not at all.
@@ -86,13 +91,13 @@ def find_crossings(
                 total += crosses[m]
         points[0, before:total] = i
         points[1, before:total] = j
-        row = row + 1
+        row += 1
     return total, row
 
 
 @inline
 def _evaluate(terms: tuple[float, ...], x: np.ndarray, count: int, out: np.ndarray) -> None:
-    """A polynomial of the `DEGREE`, written out so that the loop is vectorised."""
+    """Evaluate a polynomial of the `DEGREE`, written out so that the loop is vectorised."""
     a, b, c, d, e, f, g, h = terms
     for m in range(count):
         u = x[m]
@@ -101,7 +106,7 @@ def _evaluate(terms: tuple[float, ...], x: np.ndarray, count: int, out: np.ndarr
 
 @inline
 def _hermite(ends: np.ndarray, progress: np.ndarray, count: int, out: np.ndarray) -> None:
-    """The cubic through both ends' positions and velocities, along one axis."""
+    """Evaluate the cubic through both ends' positions and velocities, along one axis."""
     start = ends[0]
     change = ends[1]
     early = ends[2]
@@ -114,28 +119,33 @@ def _hermite(ends: np.ndarray, progress: np.ndarray, count: int, out: np.ndarray
 
 @kernel
 def _meet(ends: np.ndarray, count: int, cone: Interval, found: np.ndarray) -> None:
-    """From `ends`, (3, 4, n), fill the eight rows of `place_crossings` in the box's own axes and
-    units. Three further rows are to work in."""
+    """Fill `found` with the eight rows of `place_crossings`, in the box's own axes and units.
+
+    `ends`, (3, 4, n), has along each axis the first position, its change, and dx/ds at both times.
+    Three further rows of `found` are scratch space.
+    """
     x = found[0]
     y = found[1]
     z = found[2]
     inside = found[7]
-    way = found[8]
+    fraction = found[8]
     s = found[9]
     unit = found[10]
     per_length = 1 / (cone.far - cone.near)
-    (ux, uy, uz) = cone.axis
+    ux, uy, uz = cone.axis
     for m in range(count):
         x[m], y[m], z[m] = ends[0, 0, m], ends[1, 0, m], ends[2, 0, m]
-    for _ in range(3):  # go to where it is when the cone passes here; the error shrinks by v/c
+    # Each iteration moves a particle to where it is when the cone passes its last position, which
+    # shrinks the error by v/c.
+    for _ in range(3):
         for m in range(count):
             share = (cone.far - math.sqrt(x[m] * x[m] + y[m] * y[m] + z[m] * z[m])) * per_length
-            way[m] = 0.0 if share < 0 else 1.0 if share > 1 else share
-        _evaluate(cone.progress, way, count, s)
+            fraction[m] = min(max(share, 0.0), 1.0)
+        _evaluate(cone.progress, fraction, count, s)
         for axis in range(3):
             _hermite(ends[axis], s, count, found[axis])
-    _evaluate(cone.scale_factor, way, count, found[6])
-    _evaluate(cone.km_per_s, way, count, unit)
+    _evaluate(cone.scale_factor, fraction, count, found[6])
+    _evaluate(cone.km_per_s, fraction, count, unit)
     for axis in range(3):
         early = ends[axis, 2]
         late = ends[axis, 3]
@@ -161,10 +171,11 @@ def place_crossings(
     to_sky: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """For the first `count` of the `points`. The rows of `out` are x, y, z in Mpc/h, the velocity
-    in km/s, the scale factor, and a number that is below 0 outside the half angle.
+    """Find where and when the first `count` of the `points` meet the cone.
 
-    `to_sky` is (6, 4): of x and of v, the weights of the box's three axes, then a constant.
+    The eight rows of `out` get x, y, z in Mpc/h, the velocity in km/s, the scale factor, and a
+    number that is below 0 outside the half angle. `to_sky`, (6, 4), gives each component of x and
+    of v as three weights of the box's axes and a constant.
     """
     ends = np.empty((3, 4, _BATCH))
     found = np.empty((11, _BATCH))
@@ -177,7 +188,7 @@ def place_crossings(
         for axis in range(3):
             q = points[axis, first:]
             corner = origin[axis]
-            own = ends[axis]
+            axis_ends = ends[axis]
             early_x = x0[axis]
             early_p = p0[axis]
             late_x = x1[axis]
@@ -185,13 +196,13 @@ def place_crossings(
             for m in range(size):
                 n = particles[m]
                 start = np.float64(early_x[n])
-                own[0, m] = corner + q[m] + start
-                own[1, m] = late_x[n] - start
-                own[2, m] = early_p[n] * cone.early_slope
-                own[3, m] = late_p[n] * cone.late_slope
+                axis_ends[0, m] = corner + q[m] + start
+                axis_ends[1, m] = late_x[n] - start
+                axis_ends[2, m] = early_p[n] * cone.early_slope
+                axis_ends[3, m] = late_p[n] * cone.late_slope
         _meet(ends, size, cone, found)
         for row in range(6):
-            (a, b, c, constant) = to_sky[row]
+            a, b, c, constant = to_sky[row]
             target = out[row, first:]
             top = row // 3 * 3
             x, y, z = found[top], found[top + 1], found[top + 2]

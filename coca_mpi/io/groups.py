@@ -201,7 +201,9 @@ class StoredCatalogue:
                 if title in file[group]
             }
             if "Group/GroupVel" in file:  # which is all that version 1 has
-                datasets.setdefault("velocities", ("Group/GroupVel", header["Time"] ** 0.5))
+                sqrt_a = header["Time"] ** 0.5
+                datasets.setdefault("velocities", ("Group/GroupVel", sqrt_a))
+                datasets.setdefault("dispersions", ("Group/GroupVelDisp", sqrt_a))
             cover, abundance = (
                 {name: data[()] for name, data in file.get(f"coca_mpi/{part}", {}).items()}
                 for part in ("cover", "abundance")

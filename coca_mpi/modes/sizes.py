@@ -7,8 +7,8 @@ import numpy as np
 
 from coca_mpi.analysis.power import lowest_k
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.catalogues.abundance import abundance_times
 from coca_mpi.catalogues.friends import finder_bytes
+from coca_mpi.catalogues.mean_density import abundance_times
 from coca_mpi.config.schema import Config
 from coca_mpi.output.lightcone import COUNT_BYTES, CROSSING_BYTES, spooled_share
 from coca_mpi.parallel.regions import Region

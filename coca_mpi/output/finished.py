@@ -1,15 +1,15 @@
 """A finished run's folder: the inputs that a run keeps there, and how later commands read it."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from coca_mpi.config.schema import Config
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import neutrinos_of, spectrum_of
@@ -19,10 +19,8 @@ from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.output.folder import FOOTPRINT, INPUTS, REPORT, finished_record
 from coca_mpi.output.record import INCIDENTAL, RunRecord, first_difference
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.sky.footprint_file import read_footprint
-from coca_mpi.sky.stored_footprint import write_footprint
+from coca_mpi.sky.footprint_file import read_footprint, write_footprint
 
-Tables = dict[str, dict[str, Any]]
 # Input files may move between two jobs of one run, and sources change no shell or halo.
 _FILE_KEYS = (
     "initial.power_spectrum",
@@ -60,8 +58,8 @@ def keep_inputs(record: RunRecord, spectrum: LinearSpectrum, n_of_z: RedshiftTab
         write_footprint(folder / FOOTPRINT, footprint, card["config"])
 
 
-def _literal(value: Any) -> Any:
-    """Stored paths are already expanded, so a $ in one must stay when it is read as a config."""
+def _literal(value: object) -> object:
+    """Escape each $ in a stored value, whose paths must not be expanded a second time."""
     if isinstance(value, list):
         return [_literal(each) for each in value]
     return value.replace("$", "$$") if isinstance(value, str) else value
@@ -69,26 +67,26 @@ def _literal(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class FinishedRun:
-    """`tables` is the run's config as it was resolved, and `checksums` are its inputs', by key."""
+    """A finished run's folder, its resolved config as `tables`, and its inputs' `checksums`."""
 
     folder: Path
-    tables: Tables
+    tables: JsonDict
     checksums: dict[str, int]
 
-    def as_defaults(self) -> Tables:
-        """A copy of the tables for the config reader, which a command may change."""
+    def as_defaults(self) -> JsonDict:
+        """Return a copy of the tables for the config reader, which a command may change."""
         return {
             section: {key: _literal(value) for key, value in keys.items()}
             for section, keys in self.tables.items()
         }
 
-    def check_own(self, path: Path, tables: Mapping[str, Any]) -> None:
+    def check_own(self, path: Path, tables: JsonDict) -> None:
         """Refuse a file in the folder whose recorded config, `tables`, is that of another run."""
         if change := first_difference(tables, self.tables, (*INCIDENTAL, *_FILE_KEYS)):
             raise InputError(f"{path} is not of the run in {self.folder}: {change}")
 
     def _inputs(self) -> Archive | None:
-        """None if the run had nothing to keep, or was made before runs kept their inputs."""
+        """Open the inputs that the run kept. It may have had none, or be of an older release."""
         path = self.folder / INPUTS
         if not path.exists():
             return None
@@ -99,7 +97,7 @@ class FinishedRun:
         return archive
 
     def spectrum(self, config: Config) -> LinearSpectrum:
-        """The linear spectrum that the run used. `config` says where else to look for it."""
+        """Return the linear spectrum that the run used. `config` says where else to look for it."""
         archive = self._inputs()
         if archive is None or "spectrum" not in archive.card:
             return self._spectrum_made_again(config)
@@ -126,7 +124,7 @@ class FinishedRun:
         return spectrum
 
     def n_of_z(self) -> RedshiftTable | None:
-        """The survey's number density in (h/Mpc)³, if the folder holds it."""
+        """Return the survey's number density in (h/Mpc)³, if the folder holds it."""
         archive = self._inputs()
         if archive is None or not self.tables.get("survey", {}).get("n_of_z"):
             return None
@@ -134,7 +132,7 @@ class FinishedRun:
 
 
 def spectrum_checksum(spectrum: LinearSpectrum) -> int:
-    """What a run records of a user's table. Round-off does not change it."""
+    """Return the checksum that a run records of a user's table. Round-off does not change it."""
     return zlib.crc32(np.log([spectrum.k, spectrum.power]).round(4).tobytes())
 
 

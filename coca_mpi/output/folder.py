@@ -11,10 +11,10 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from coca_mpi.config.paths import split_column
 from coca_mpi.config.schema import Config
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
 from coca_mpi.io.archives import Archive, Damaged, reading
 from coca_mpi.io.columns import read_columns_config
@@ -57,12 +57,13 @@ _HALF_WRITTEN = (
 
 
 def matching(folder: Path, pattern: str) -> list[Path]:
+    """Return the folder's entries whose whole names match a regular expression, sorted."""
     paths = folder.iterdir() if folder.is_dir() else ()
     return sorted(path for path in paths if re.fullmatch(pattern, path.name))
 
 
 def work_folder(config: Config) -> Path:
-    """Of sCOLA's fields and tiles. Runs that share tiling.scratch each get their own in it."""
+    """Return the folder of sCOLA's fields and tiles. Each run has its own in tiling.scratch."""
     output = Path(config.output.directory).absolute()
     if config.tiling.used_scratch is None:
         return output / _TILES
@@ -70,32 +71,34 @@ def work_folder(config: Config) -> Path:
 
 
 def _working(config: Config) -> list[Path]:
-    """What only an unfinished run needs, wherever it is kept."""
+    """List what only an unfinished run needs, wherever it is kept."""
     found = matching(Path(config.output.directory), _WORKING)
-    in_scratch = config.tiling.used_scratch is not None
-    return [*found, work_folder(config)] if in_scratch and work_folder(config).exists() else found
+    if config.tiling.used_scratch is not None and work_folder(config).exists():
+        found.append(work_folder(config))
+    return found
 
 
 def _everything(config: Config) -> list[Path]:
-    """The report comes first, since a run that has lost anything else is not finished."""
+    """List a run's files. The report is first, since a run that has lost any is not finished."""
     folder = Path(config.output.directory)
     return [*matching(folder, re.escape(REPORT)), *matching(folder, _RESULTS), *_working(config)]
 
 
 def files_of(config: Config) -> list[Path]:
-    """All that --overwrite removes."""
+    """List all that --overwrite removes."""
     folder = Path(config.output.directory)
     return [*matching(folder, re.escape(_MARKER)), *_everything(config)]
 
 
 def size_of_output(config: Config) -> int:
+    """Return the bytes that the run's files take now."""
     return sum(
         path.lstat().st_size for top in _everything(config) for path in (top, *top.rglob("*"))
     )
 
 
 def has_particle_file(stem: Path) -> bool:
-    """Whether it is whole. The first parts of one that was cut short are removed."""
+    """Tell whether a particle file is whole, and remove the parts of one that was cut short."""
     if any(file_names(stem, files)[0].exists() for files in (1, 2)):
         return True
     for path in matching(stem.parent, rf"{stem.name}\.\d+\.hdf5"):
@@ -103,8 +106,11 @@ def has_particle_file(stem: Path) -> bool:
     return False
 
 
-def _read_record(path: Path) -> dict[str, Any] | None:
-    """None if it is missing or corrupt. A failure to read it is an error."""
+def _read_record(path: Path) -> JsonDict | None:
+    """Read a report or a marker, or return None if it is missing or corrupt.
+
+    Any other failure to read it is an error.
+    """
     with suppress(Damaged):
         with reading(path):
             record = json.loads(path.read_text())
@@ -115,8 +121,15 @@ def _read_record(path: Path) -> dict[str, Any] | None:
     return None
 
 
-def _own_records(config: Config) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """What the results and the unfinished work each say of the run that made them."""
+def _records_in(folder: Path) -> Iterator[JsonDict]:
+    """Yield the records in a folder's report and marker, as far as they can be read."""
+    for name in (REPORT, _MARKER):
+        if record := _read_record(folder / name):
+            yield record
+
+
+def _own_records(config: Config) -> Iterator[tuple[Path, JsonDict]]:
+    """Yield each result and piece of unfinished work, with what it says of the run that made it."""
     for path in _everything(config):
         with suppress(Damaged):
             if re.fullmatch(CHECKPOINTS, path.name):
@@ -132,33 +145,38 @@ def _own_records(config: Config) -> Iterator[tuple[Path, dict[str, Any]]]:
 
 
 def stored_model(folders: Iterable[str]) -> str | None:
-    """The name of the model that the first run found in `folders` was begun with."""
-    paths = (Path(folder, name) for folder in folders for name in (REPORT, _MARKER))
-    record = next(filter(None, map(_read_record, paths)), None)
-    return record["config"].get("emulator", {}).get("model") if record else None
+    """Return the name of the model that the first run found in `folders` was begun with."""
+    for folder in folders:
+        for record in _records_in(Path(folder)):
+            return record["config"].get("emulator", {}).get("model")
+    return None
 
 
-def finished_record(folder: Path) -> dict[str, Any]:
-    """The "config" and the inputs' "checksums" of the run that has finished there."""
+def finished_record(folder: Path) -> JsonDict:
+    """Return the "config" and the inputs' "checksums" of the run that has finished in a folder."""
     if (record := _read_record(folder / REPORT)) is None:
         raise InputError(f"{folder} holds no finished run: it has no readable {REPORT}")
     return record
 
 
 def finds_haloes(folder: Path) -> bool:
-    """Whether the folder holds a run, finished or not, that writes its own halo catalogues."""
-    records = (_read_record(folder / name) for name in (REPORT, _MARKER))
-    return any(record["config"].get("haloes", {}).get("find") for record in records if record)
+    """Tell whether the folder holds a run, finished or not, that writes halo catalogues."""
+    return any(record["config"].get("haloes", {}).get("find") for record in _records_in(folder))
 
 
 def inputs_of(config: Config) -> dict[str, str | None]:
-    """The files that a run reads, by config key. A name may end in :/dataset or :COLUMN."""
-    initial = config.initial
-    names = {"initial.power_spectrum": initial.power_spectrum, "initial.field": initial.field}
-    names |= {"initial.white_noise": initial.white_noise, "emulator.model": config.emulator.model}
-    names |= {"survey.footprint": config.survey.footprint, "survey.n_of_z": config.survey.n_of_z}
+    """Return the files that a run reads, by config key, without any :/dataset or :COLUMN."""
+    names = {
+        "initial.power_spectrum": config.initial.power_spectrum,
+        "initial.field": config.initial.field,
+        "initial.white_noise": config.initial.white_noise,
+        "emulator.model": config.emulator.model,
+        "survey.footprint": config.survey.footprint,
+        "survey.n_of_z": config.survey.n_of_z,
+    }
     tables = (each for each in config.lensing.sources if isinstance(each, str))
-    names |= {"lensing.sources" + f" ({n + 1})" * bool(n): name for n, name in enumerate(tables)}
+    for number, name in enumerate(tables, 1):
+        names["lensing.sources" if number == 1 else f"lensing.sources ({number})"] = name
     return {key: name and _file_of(name) for key, name in names.items()}
 
 
@@ -222,8 +240,9 @@ def owned_for(
 
 
 def inspect(run: RunRecord, overwrite: bool, resume: bool) -> str:
-    """Whether the run is "new", "unfinished" or "finished". Refuses one that may not go ahead."""
-    config, folder = run.config, Path(run.config.output.directory)
+    """Return whether the run is "new", "unfinished" or "finished", or refuse to let it go ahead."""
+    config = run.config
+    folder = Path(config.output.directory)
     existing = _everything(config)
     spare_inputs(existing, inputs_of(config))
     if resume and existing:
@@ -250,7 +269,8 @@ def _unfinished(folder: Path) -> bool:
 
 def begin(run: RunRecord, state: str) -> None:
     """Make the folder ready for a run in the `state` that `inspect` has allowed."""
-    config, folder = run.config, Path(run.config.output.directory)
+    config = run.config
+    folder = Path(config.output.directory)
     if state == "new":
         remove_all(folder, files_of(config))
     for path in (*matching(folder, _HALF_WRITTEN), partial_name(work_folder(config))):
@@ -266,13 +286,13 @@ def reopen(folder: Path) -> None:
 
 
 def tidy(config: Config, keep_tiles: bool = False) -> None:
-    """Once the report is written: remove what only an unfinished run needs."""
+    """Remove what only an unfinished run needs, once the report is written."""
     for path in (*_working(config), Path(config.output.directory, _MARKER)):
         if not (keep_tiles and path.name.startswith(_TILES)):
             remove(path)
 
 
 def drop_old_checkpoints(folder: Path) -> None:
-    """Two are kept, in case the newest is damaged."""
+    """Remove all but the last two checkpoints. The older is kept in case the newer is damaged."""
     for path in matching(folder, CHECKPOINTS)[:-2]:
         remove(path)

@@ -1,38 +1,32 @@
-"""Galaxies in boxes and on the cone, and the survey of them. A run and `galaxies` share this."""
+"""The files, log lines and warnings for galaxies and surveys. A run and `galaxies` share them."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from coca_mpi.catalogues.abundance import BoxAbundance
-from coca_mpi.catalogues.columns import routed
-from coca_mpi.catalogues.fitted_density import fitted_density
-from coca_mpi.catalogues.galaxies import Galaxies, measured_shift, model_as_run, populate
+from coca_mpi.catalogues.galaxies import Galaxies, measured_shift
 from coca_mpi.catalogues.haloes import Haloes
-from coca_mpi.catalogues.survey import GALAXY, RANDOM, Selection, survey_footprint
+from coca_mpi.catalogues.mean_density import BoxAbundance
+from coca_mpi.catalogues.mocks import Mock, model_as_run, populate_box, populate_cone, select_survey
+from coca_mpi.catalogues.survey import GALAXY, RANDOM, Selection, box_repeats
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.fits import write_table
-from coca_mpi.io.gadget import wrapped
 from coca_mpi.io.groups import CONE_GALAXIES, StoredCatalogue, catalogue_name, write_galaxies
 from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.output.haloes import catalogue_header
-from coca_mpi.output.observer import BlockOutput, Observer, Pieces
 from coca_mpi.output.snapshots import power_mesh, table_files
 from coca_mpi.output.statistics import run_multipoles
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.sky.coordinates import sky_columns
 
 log = logging.getLogger(__name__)
-SURVEY_FILES = ("survey.fits", "randoms.fits", "survey.png")
 _SHORTFALL = 0.01  # of the galaxies that n(z) asks for, that goes without a warning
 _NO_ABUNDANCE = (
     "the run did not count the whole box's haloes across its cone, so the mean density is fitted "
@@ -41,57 +35,38 @@ _NO_ABUNDANCE = (
 )
 
 
-def galaxies_path(config: Config, number: int) -> Path:
-    return Path(config.output.directory, f"galaxies_{number:03d}.hdf5")
+@dataclass
+class GalaxyMaker:
+    """Calls the functions of `catalogues.mocks`, and may `write` or `keep` what they make.
 
-
-class GalaxyMaker(Observer):
-    """`haloes` has this rank's by output number, by the time that it is observed.
-
-    `write` makes files, and `keep` holds what was made. `entries` and `warnings` are for the
-    report. The survey and its randoms are the leader's alone. Every method is collective.
+    `entries` and `warnings` are for the report. The `survey` and its `randoms` are empty off the
+    root.
     """
 
-    def __init__(
-        self,
-        comm: Communicator,
-        config: Config,
-        background: Background,
-        write: bool,
-        keep: bool,
-        haloes: Mapping[int, Haloes],
-        times: Sequence[float] = (),
-    ) -> None:
-        self.comm = comm
-        self.config = config
-        self.background = background
-        self.times = times
-        self._write = write
-        self._keep = keep
-        self._haloes = haloes
-        self._folder = Path(config.output.directory)
-        seed = config.galaxies.seed
-        self._seed = config.initial.seed if seed is None else seed
-        self.in_boxes: dict[int, Galaxies] = {}
+    comm: Communicator
+    config: Config
+    background: Background
+    write: bool
+    keep: bool
+
+    def __post_init__(self) -> None:
+        self._folder = Path(self.config.output.directory)
         self.on_cone: Galaxies | None = None
-        surveyed = config.survey and config.galaxies
-        self.survey = np.recarray(0, GALAXY) if surveyed else None
-        self.randoms = np.recarray(0, RANDOM) if surveyed else None
+        self.survey: np.recarray | None = None
+        self.randoms: np.recarray | None = None
         self.warnings: list[str] = []
         self._box_shifts: dict[int, float | None] = {}  # dex, by output number
         self._cone_shift: float | None = None
-        self._survey_entries: dict[str, Any] = {}
+        self._survey_entries: JsonDict = {}
 
     @property
-    def entries(self) -> dict[str, Any]:
+    def entries(self) -> JsonDict:
         """The models as they were run, and the survey's size."""
         if not self.config.galaxies:
             return {}
 
-        def model(shift: float | None) -> dict[str, Any] | None:
-            if shift is None:
-                return None
-            return asdict(model_as_run(self.config.galaxies, shift, self._seed))
+        def model(shift: float | None) -> JsonDict | None:
+            return None if shift is None else asdict(model_as_run(self.config, shift))
 
         boxes = [model(shift) for _, shift in sorted(self._box_shifts.items())]
         return {
@@ -99,84 +74,36 @@ class GalaxyMaker(Observer):
             **self._survey_entries,
         }
 
-    def _stored_model(self, shift: float) -> dict[str, float | str]:
-        """The keys of [galaxies] that have a value, as they were run."""
-        model = asdict(model_as_run(self.config.galaxies, shift, self._seed))
-        return {name: value for name, value in model.items() if value is not None}
-
-    def _filled(
-        self, haloes: Haloes, a: float | np.ndarray, shift: float, volume: float, where: str
-    ) -> Galaxies:
+    def fill_box(self, number: int, a: float, haloes: Haloes) -> Galaxies:
+        """Fill this rank's haloes of an output, and write its galaxies' files. Collective."""
         comm = self.comm
         config = self.config
-        first_row = sum(comm.allgather(len(haloes))[: comm.rank])
-        galaxies = populate(
-            haloes,
-            a,
-            self.background,
-            config.galaxies,
-            self._seed,
-            config.box.size,
-            shift,
-            first_row,
-        )
-        count, centrals = comm.sum([len(galaxies), galaxies.is_central.sum()])
-        if not count:
-            self.warnings.append(
-                f"there are no galaxies {where}: lower galaxies.log_m_min, or take a larger "
-                "volume or smaller cells, for more haloes"
-            )
-        elif comm.is_root:
-            shifted = f", masses shifted by {shift:+.3f} dex" if shift else ""
-            log.info(
-                "%d galaxies %s: %.3g (h/Mpc)^3, %.0f%% satellites%s",
-                count,
-                where,
-                count / volume,
-                100 - 100 * centrals / count,
-                shifted,
-            )
-        return galaxies
-
-    def observe(self, number: int, pieces: Pieces) -> None:
-        self.fill_box(number, pieces.a, self._haloes[number])
-
-    def finish(self, block_output: BlockOutput) -> None:
-        """Recovers the shifts of the outputs that were written before a checkpoint."""
-        comm = self.comm
-        options = self.config.galaxies
-        for number in range(len(self.times)):
-            if number in self._box_shifts:
-                continue
-            if options.number_density is None:
-                self._box_shifts[number] = 0.0
-                continue
-            path = self._folder / catalogue_name(number)
-            stored = comm.on_root(partial(StoredCatalogue.open, path))
-            if stored is None:
-                self._box_shifts[number] = None
-                continue
-            haloes = Haloes.of(stored.read(comm))
-            self._box_shifts[number] = measured_shift(
-                comm, haloes, options, self.config.box.size**3
-            )
-
-    def fill_box(self, number: int, a: float, haloes: Haloes) -> None:
-        comm, config, size = self.comm, self.config, self.config.box.size
-        self._box_shifts[number] = shift = measured_shift(comm, haloes, config.galaxies, size**3)
-        galaxies = self._filled(haloes, a, shift, size**3, f"at z = {1 / a - 1:.4g}")
-        galaxies = replace(galaxies, positions=wrapped(galaxies.positions, size))
-        if self._keep:
-            self.in_boxes[number] = galaxies
-        if self._write and config.output_times:
-            header = catalogue_header(config, self.background, a)
-            tables = as_tables(config)
-            path = galaxies_path(config, number)
-            write_galaxies(comm, path, header, vars(galaxies), tables, self._stored_model(shift))
+        mock = populate_box(comm, config, self.background, haloes, a)
+        self._box_shifts[number] = mock.shift
+        self._announce(mock, config.box.size**3, f"at z = {1 / a - 1:.4g}")
+        if self.write and config.output_times:
+            self._write_galaxies(f"galaxies_{number:03d}.hdf5", mock, a)
             side = power_mesh(config)
             path = table_files(config, number)["galaxy_multipoles"]
-            table = run_multipoles(comm, config, self.background, side, a, galaxies, "galaxies")
-            comm.on_root(lambda: write_columns(path, *table, tables))
+            table = run_multipoles(
+                comm, config, self.background, side, a, mock.galaxies, "galaxies"
+            )
+            comm.on_root(lambda: write_columns(path, *table, as_tables(config)))
+        return mock.galaxies
+
+    def recover_shifts(self, outputs: int) -> None:
+        """Work out the shifts of the outputs that were written before a checkpoint. Collective."""
+        comm = self.comm
+        options = self.config.galaxies
+        for number in sorted(set(range(outputs)) - self._box_shifts.keys()):
+            path = self._folder / catalogue_name(number)
+            shift = None
+            if options.number_density is None:
+                shift = 0.0
+            elif stored := comm.on_root(partial(StoredCatalogue.open, path)):
+                haloes = Haloes(**stored.read(comm))
+                shift = measured_shift(comm, haloes, options, self.config.box.size**3)
+            self._box_shifts[number] = shift
 
     def fill_cone(
         self,
@@ -185,81 +112,92 @@ class GalaxyMaker(Observer):
         n_of_z: RedshiftTable | None,
         abundance: BoxAbundance | None,
     ) -> None:
-        """Without the box's `abundance`, the mean density is that of the cone itself."""
-        comm, config, options = self.comm, self.config, self.config.galaxies
-        if abundance:
-            shift = abundance.shift_on(cone, options)
-        else:
-            shift = measured_shift(comm, haloes, options, cone.volume)
-            if config.survey or options.number_density:
-                self.warnings.append(_NO_ABUNDANCE)
-        self._cone_shift = shift
-        model = self._stored_model(shift)
-        a = 1 / (1 + vars(haloes)["z_cosmo"])
-        columns = vars(self._filled(haloes, a, shift, cone.volume, "on the light-cone"))
-        offsets = columns["positions"] - cone.observer
-        columns |= sky_columns(self.background, offsets, columns["velocities"])
-        self.on_cone = Galaxies.of(columns)
-        if self._write:
-            header = catalogue_header(config, self.background, cone.a_near)
-            path = self._folder / CONE_GALAXIES
-            write_galaxies(comm, path, header, columns, as_tables(config), model)
+        """Fill this rank's haloes of a cone, and select the survey if there is one. Collective."""
+        comm = self.comm
+        config = self.config
+        if not abundance and (config.survey or config.galaxies.number_density):
+            self.warnings.append(_NO_ABUNDANCE)
+        mock = populate_cone(comm, config, cone, haloes, abundance)
+        self.on_cone, self._cone_shift = mock
+        self._announce(mock, cone.volume, "on the light-cone")
+        if self.write:
+            self._write_galaxies(CONE_GALAXIES, mock, cone.a_near)
         if not config.survey:
             return
-        everyone = Galaxies.of(routed(comm, np.zeros(len(offsets), np.int64), columns))
+        self.survey = np.recarray(0, GALAXY)
+        self.randoms = np.recarray(0, RANDOM)
+        gathered = mock.galaxies.routed(comm, np.zeros(len(mock.galaxies), np.int64))
 
-        def select() -> tuple[dict[str, Any], list[str]]:
-            mean_density: Callable[[np.ndarray], np.ndarray]
-            if abundance:
-                mean_density = partial(abundance.galaxy_density, options, shift)
-            else:
-                mean_density = fitted_density(cone, everyone.positions)
-            footprint = survey_footprint(config, cone)
-            selection = Selection(cone, footprint, n_of_z, everyone, self._seed, mean_density)
-            return self._make_survey(selection, model), _survey_warnings(selection)
+        def on_root() -> tuple[JsonDict, list[str]]:
+            selection = select_survey(config, cone, Mock(gathered, mock.shift), n_of_z, abundance)
+            return self._store_survey(selection, mock.shift), _survey_warnings(selection)
 
-        self._survey_entries, warnings = comm.on_root(select)
+        self._survey_entries["survey"], warnings = comm.on_root(on_root)
         self.warnings += warnings
 
-    def fill_stored_cone(
-        self, cone: Cone, stored: StoredCatalogue, n_of_z: RedshiftTable | None
-    ) -> None:
-        """Fills the haloes that a finished run stored for its cone."""
-        abundance = None
-        if stored.abundance:
-            abundance = BoxAbundance.from_arrays(cone.size**3, stored.abundance)
-        self.fill_cone(cone, Haloes.of(stored.read(self.comm)), n_of_z, abundance)
+    def _announce(self, mock: Mock, volume: float, where: str) -> None:
+        """Log the number of galaxies in a `volume` in (Mpc/h)³, or warn of none. Collective."""
+        count, centrals = self.comm.sum([len(mock.galaxies), mock.galaxies.is_central.sum()])
+        if not count:
+            self.warnings.append(
+                f"there are no galaxies {where}: lower galaxies.log_m_min, or take a larger "
+                "volume or smaller cells, for more haloes"
+            )
+        elif self.comm.is_root:
+            log.info(
+                "%d galaxies %s: %.3g (h/Mpc)^3, %.0f%% satellites%s",
+                count,
+                where,
+                count / volume,
+                100 - 100 * centrals / count,
+                f", masses shifted by {mock.shift:+.3f} dex" if mock.shift else "",
+            )
 
-    def _make_survey(
-        self, selection: Selection, model: Mapping[str, float | str]
-    ) -> dict[str, Any]:
-        """Keeps or writes the survey and its randoms, and returns the report's entry."""
+    def _stored_model(self, shift: float) -> dict[str, float | str]:
+        """Return the keys of [galaxies] that have a value, as they were run."""
+        model = asdict(model_as_run(self.config, shift))
+        return {name: value for name, value in model.items() if value is not None}
+
+    def _write_galaxies(self, name: str, mock: Mock, a: float) -> None:
+        write_galaxies(
+            self.comm,
+            self._folder / name,
+            catalogue_header(self.config, self.background, a),
+            mock.galaxies.columns(),
+            as_tables(self.config),
+            self._stored_model(mock.shift),
+        )
+
+    def _store_survey(self, selection: Selection, shift: float) -> JsonDict:
+        """Keep or write the survey and its randoms, and return the report's entry."""
         config = self.config
+        folder = self._folder
         rows = selection.survey
         area = selection.footprint.effective_area * (180 / np.pi) ** 2
         count = round(config.survey.randoms * len(rows))
-        if self._keep:
+        if self.keep:
             self.survey = rows
-            self.randoms = np.concatenate([np.recarray(0, RANDOM), *selection.randoms(count)]).view(
-                np.recarray
-            )
-        if self._write:
-            survey, randoms, picture = (self._folder / name for name in SURVEY_FILES)
+            chunks = [np.recarray(0, RANDOM), *selection.randoms(count)]
+            self.randoms = np.concatenate(chunks).view(np.recarray)
+            del chunks
+        if self.write:
             tables = as_tables(config)
             cards = {"AREA": area, "TUNIT1": "deg", "TUNIT2": "deg"}
-            cards |= {f"HIERARCH {name.upper()}": value for name, value in model.items()}
-            write_table("survey", survey, GALAXY, len(rows), [rows], cards, tables)
-            write_table("survey", randoms, RANDOM, count, selection.randoms(count), cards, tables)
+            for name, value in self._stored_model(shift).items():
+                cards[f"HIERARCH {name.upper()}"] = value
+            randoms = selection.randoms(count)
+            write_table("survey", folder / "survey.fits", GALAXY, len(rows), [rows], cards, tables)
+            write_table("survey", folder / "randoms.fits", RANDOM, count, randoms, cards, tables)
             if config.output.pictures:
-                _draw(selection, picture, tables)
+                _draw(selection, folder / "survey.png", tables)
         log.info(
             "the survey has %d galaxies and %d randoms, in %.5g square degrees",
             len(rows),
             count,
             area,
         )
-        entry = {"galaxies": len(rows), "randoms": count, "area": area}
-        return {"survey": entry | {"box_repeats": selection.repeats}}
+        repeats = box_repeats(selection.cone, selection.footprint, selection.table)
+        return {"galaxies": len(rows), "randoms": count, "area": area, "box_repeats": repeats}
 
 
 def _survey_warnings(selection: Selection) -> list[str]:
@@ -275,6 +213,7 @@ def _survey_warnings(selection: Selection) -> list[str]:
 
 
 def _shortfall(selection: Selection) -> list[str]:
+    """Return a warning if the run has too few galaxies for survey.n_of_z."""
     z = selection.redshifts
     volumes = selection.distances**2
     wanted = selection.wanted(z)
@@ -294,7 +233,7 @@ def _shortfall(selection: Selection) -> list[str]:
     ]
 
 
-def _draw(selection: Selection, path: Path, tables: dict[str, Any]) -> None:
+def _draw(selection: Selection, path: Path, tables: JsonDict) -> None:
     from coca_mpi.io.figures import save_figure, survey_figure
 
     rows = selection.survey

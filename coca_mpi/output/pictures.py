@@ -20,8 +20,11 @@ _MOST_CIRCLES = 150  # more would hide the slice
 
 
 def _circles(comm: Communicator, box: Box, planes: int, haloes: Haloes) -> tuple[np.ndarray, int]:
-    """Of the slice's largest haloes, x, y and the radius that would hold their mass at 200 times
-    the mean density, (n, 3) in Mpc/h; and how many haloes the slice has. Collective."""
+    """Return circles for the slice's largest haloes, and how many haloes it has. Collective.
+
+    The circles, (n, 3) in Mpc/h, have x, y and the radius that would hold the halo's mass at 200
+    times the mean density.
+    """
 
     def largest(rows: np.ndarray) -> np.ndarray:
         return rows[np.lexsort(rows.T)[-_MOST_CIRCLES:]]
@@ -29,9 +32,8 @@ def _circles(comm: Communicator, box: Box, planes: int, haloes: Haloes) -> tuple
     inside = within_slice(haloes.positions[:, 2] / box.cell, box.particles, planes)
     radii = box.cell * np.cbrt(3 * haloes.lengths[inside] / (4 * np.pi * 200))
     mine = np.column_stack([haloes.positions[inside, :2], radii])
-    return comm.allreduce(largest(mine), lambda *two: largest(np.vstack(two))), comm.total(
-        len(mine)
-    )
+    circles = comm.allreduce(largest(mine), lambda a, b: largest(np.vstack([a, b])))
+    return circles, comm.total(len(mine))
 
 
 def draw_pictures(
@@ -42,13 +44,15 @@ def draw_pictures(
     haloes: Haloes | None,
     tables: Mapping[str, NotedColumns],
 ) -> None:
-    """The slice alone, and the summary of it and of `tables`, by their files' names. Collective."""
+    """Draw a slice of the box, and a summary of it with the statistics in `tables`. Collective."""
     box = config.box
     folder = Path(config.output.directory)
     planes = int(np.clip(round(_SLICE / box.cell), 1, box.particles))
     image = projected(comm, pieces, box.particles, planes)
     found = None if haloes is None else _circles(comm, box, planes, haloes)
-    method = config.time.method.upper() + " with pair forces" * config.gravity.short_range
+    method = config.time.method.upper()
+    if config.gravity.short_range:
+        method += " with pair forces"
     title = f"{method}, z = {1 / pieces.a - 1:.3g}, {planes * box.cell:.3g} Mpc/h thick"
 
     def draw_density(column: np.ndarray, path: Path) -> None:

@@ -1,12 +1,12 @@
 """What stored work says of the run that made it, so that only that run goes on from it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config, with_defaults
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
 
 # What may differ when a stored run is taken up again, since the particles do not depend on it.
@@ -24,6 +24,11 @@ INCIDENTAL = (
 )
 
 
+def _is_among(section: str, key: str, names: Sequence[str]) -> bool:
+    """Tell whether `names` has a key, or its whole section."""
+    return section in names or f"{section}.{key}" in names
+
+
 @dataclass(frozen=True)
 class RunRecord:
     """A resolved config, and the checksums of its input files by config key."""
@@ -32,25 +37,28 @@ class RunRecord:
     checksums: dict[str, int]
 
     @cached_property
-    def card(self) -> dict[str, Any]:
-        """As it is stored."""
+    def card(self) -> JsonDict:
+        """The record in the form in which files store it."""
         return {"config": as_tables(self.config), "checksums": self.checksums}
 
     @property
-    def essence(self) -> dict[str, Any]:
-        """Only what the particles depend on, by key."""
-        tables = self.card["config"].items()
-        keys = {
-            f"{s}.{k}": v for s, table in tables if s not in INCIDENTAL for k, v in table.items()
+    def essence(self) -> JsonDict:
+        """The values that the particles depend on, by "section.key", with files as checksums."""
+        values = {
+            f"{section}.{key}": value
+            for section, keys in self.card["config"].items()
+            for key, value in keys.items()
+            if not _is_among(section, key, INCIDENTAL)
         }
-        return {key: value for key, value in keys.items() if key not in INCIDENTAL} | self.checksums
+        return values | self.checksums
 
-    def check_same(self, card: dict[str, Any], what: str) -> None:
+    def check_same(self, card: JsonDict, what: str) -> None:
         """Refuse to go on from another run's `card`. An input file may move, but not change."""
         stored = card["checksums"]
         files = [key for key in self.checksums if key in stored]
-        unknown = ["time.forces"] * (self.config.time.forces == "auto")  # until a row's run starts
-        free = (*INCIDENTAL, *files, *unknown)
+        free = [*INCIDENTAL, *files]
+        if self.config.time.forces == "auto":  # as in a suite's row, until its run starts
+            free.append("time.forces")
         change = first_difference(card["config"], self.card["config"], free)
         for key in files:
             if change is None and stored[key] != self.checksums[key]:
@@ -59,8 +67,8 @@ class RunRecord:
             raise InputError(f"cannot go on from {what}: {change}")
 
 
-def _completed(record: Mapping[str, Any], schema: type[Config]) -> dict[str, dict[str, Any]]:
-    """An earlier `as_tables`, with the keys that it lacks at their defaults."""
+def _completed(record: JsonDict, schema: type[Config]) -> JsonDict:
+    """Return an earlier `as_tables`, with the keys that it lacks at their defaults."""
     config = schema()
     for section, defaults in as_tables(config).items():
         stored = record.get(section, {})
@@ -69,8 +77,8 @@ def _completed(record: Mapping[str, Any], schema: type[Config]) -> dict[str, dic
 
 
 def first_difference(
-    before: Mapping[str, Any],
-    now: Mapping[str, Any],
+    before: JsonDict,
+    now: JsonDict,
     free: Sequence[str] = (),
     schema: type[Config] = Config,
 ) -> str | None:
@@ -83,7 +91,7 @@ def first_difference(
     for section, keys in now.items():
         old = {**completed.get(section, {}), **before.get(section, {})}
         for key, value in keys.items():
-            if section in free or f"{section}.{key}" in free:
+            if _is_among(section, key, free):
                 continue
             if key not in old:
                 return f"{section}.{key} was not recorded and is now {value!r}"

@@ -1,17 +1,19 @@
-"""What `simulate` returns, and the way from lattice units to physical ones."""
+"""What `simulate` returns, and the conversion from lattice units to physical ones."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from coca_mpi.catalogues.galaxies import Galaxies
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import Box
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.cosmology.units import km_per_s
+from coca_mpi.dynamics.lightcone import Crossings
 from coca_mpi.dynamics.particles import Particles
+from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.gadget import Batch, lattice_points, particle_ids, wrapped
 from coca_mpi.output.observer import Pieces
 from coca_mpi.sky.lensing import LensingMaps
@@ -20,7 +22,7 @@ _BATCH = 1 << 17
 
 
 def batches(particles: Particles, box: Box, a: float) -> Iterator[Batch]:
-    """In physical units, a few rows at a time. Positions are not wrapped."""
+    """Yield the particles in Mpc/h and km/s, a few rows at a time. Positions are not wrapped."""
     block = particles.block
     length = block.shape[2]
     rows = block.size // length if block.size else 0
@@ -31,6 +33,22 @@ def batches(particles: Particles, box: Box, a: float) -> Iterator[Batch]:
         positions = (points + particles.x[:, part].T) * box.cell
         velocities = particles.p[:, part].T * np.float32(km_per_s(box.cell, a))
         yield Batch(particle_ids(points, box.particles), positions, velocities)
+
+
+def all_batches(pieces: Pieces, box: Box) -> Iterator[Batch]:
+    """Yield the `batches` of every one of this rank's pieces."""
+    for piece in pieces:
+        yield from batches(piece, box, pieces.a)
+
+
+def particles_of(particles: Crossings | Batch, share: float = 1.0) -> Batch:
+    """Return a `share` of the particles, chosen by ID, so it is the same at every time and copy.
+
+    Strided views are copied, so the result outlives a batch of `Crossings`.
+    """
+    kept = slice(None) if share == 1 else np.flatnonzero(uniform_by_id(particles.ids) < share)
+    columns = particles.ids, particles.positions, particles.velocities, particles.scale_factors
+    return Batch(*(np.ascontiguousarray(each[kept]) for each in columns if each is not None))
 
 
 class Snapshot:
@@ -56,41 +74,41 @@ class Snapshot:
     def redshift(self) -> float:
         return 1 / self.a - 1
 
-    def _joined(self, convert: Any, empty: np.ndarray) -> np.ndarray:
-        parts = (batch for piece in self._pieces for batch in batches(piece, self._box, self.a))
+    def _joined(self, convert: Callable[[Batch], np.ndarray], empty: np.ndarray) -> np.ndarray:
+        parts = all_batches(self._pieces, self._box)
         return np.ascontiguousarray(np.concatenate([empty, *map(convert, parts)]))
 
     @cached_property
     def ids(self) -> np.ndarray:
-        """(n,) uint64: 1 + (i N + j) N + k for the particle that starts at (i, j, k) size / N."""
+        """The IDs, (n,) uint64: 1 + (i N + j) N + k for a start at (i, j, k) size / N."""
         return self._joined(lambda batch: batch.ids, np.empty(0, np.uint64))
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """(n, 3) float32, comoving Mpc/h, in [0, size)."""
+        """The positions, (n, 3) float32, in comoving Mpc/h within [0, size)."""
         size = self._box.size
         return self._joined(lambda b: wrapped(b.positions, size), np.empty((0, 3), np.float32))
 
     @cached_property
     def velocities(self) -> np.ndarray:
-        """(n, 3) float32, the peculiar velocity a dx/dt in km/s."""
+        """The peculiar velocities a dx/dt, (n, 3) float32, in km/s."""
         return self._joined(lambda batch: batch.velocities, np.empty((0, 3), np.float32))
 
     @cached_property
     def displacements(self) -> np.ndarray:
-        """(n, 3) float32, Mpc/h from the lattice, never wrapped."""
+        """The displacements from the lattice, (n, 3) float32, in Mpc/h and never wrapped."""
         parts = [np.empty((0, 3), np.float32), *(piece.x.T for piece in self._pieces)]
         return np.ascontiguousarray(np.concatenate(parts) * np.float32(self._box.cell))
 
 
 def pieces_of(snapshot: Snapshot) -> Pieces:
-    """For the package's own workflows; users get arrays."""
+    """Return a snapshot's particles in lattice units, for the package's own workflows."""
     return snapshot._pieces
 
 
 @dataclass
 class Result:
-    """`snapshots` are in order of time, and the arrays here are the last one's.
+    """What a run made. `snapshots` are in order of time, and the arrays here are the last one's.
 
     `report` is what run.json holds. `lightcone`, if one was asked for, has this rank's `ids`,
     `positions` (not wrapped), `velocities` and `scale_factors`. The `survey`, its `randoms` and
@@ -98,7 +116,7 @@ class Result:
     """
 
     snapshots: list[Snapshot] = field(default_factory=list)
-    report: dict[str, Any] = field(default_factory=dict)
+    report: JsonDict = field(default_factory=dict)
     lightcone: Batch | None = None
     lightcone_haloes: Haloes | None = None
     lightcone_galaxies: Galaxies | None = None

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 
 from coca_mpi.catalogues.haloes import Haloes
@@ -10,14 +10,13 @@ from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.fields import write_grid
 from coca_mpi.io.gadget import Batch, Header, write_particles
 from coca_mpi.output.folder import REPORT, has_particle_file
-from coca_mpi.output.observer import Observer, Pieces
+from coca_mpi.output.observer import Pieces
 from coca_mpi.output.pictures import draw_pictures
-from coca_mpi.output.results import batches
+from coca_mpi.output.results import all_batches, particles_of
 from coca_mpi.output.statistics import Statistics, density_of
 from coca_mpi.parallel.communicator import Communicator
 
@@ -32,6 +31,7 @@ def header_for(
     population: float | None = None,
     lightcone: bool = False,
 ) -> Header:
+    """Return the header of a particle file, whose `population` is by default the whole lattice."""
     population = config.box.particles**3 if population is None else population
     cosmology = background.omega_m, background.omega_de, config.cosmology.h
     size = config.box.size
@@ -40,7 +40,10 @@ def header_for(
 
 
 def power_mesh(config: Config) -> int:
-    """The lattice; in sCOLA, halved until one rank could hold it within the memory budget."""
+    """Return the side of the power spectrum's mesh.
+
+    By default it is the lattice's, halved in sCOLA until it fits one rank's memory budget.
+    """
     if config.output.power_mesh != "auto":
         return config.output.power_mesh
     side = config.box.particles
@@ -50,10 +53,14 @@ def power_mesh(config: Config) -> int:
 
 
 def table_files(config: Config, number: int) -> dict[str, Path]:
-    """Of one output, by the name of each summary."""
-    names = ["power", *["multipoles"] * config.output.redshift_space]
-    names += ["halo_multipoles", "mass_function"] * config.haloes.find
-    names += ["galaxy_multipoles"] * bool(config.haloes.find and config.galaxies)
+    """Return the paths of one output's tables, by the name of each statistic."""
+    names = ["power"]
+    if config.output.redshift_space:
+        names.append("multipoles")
+    if config.haloes.find:
+        names += ["halo_multipoles", "mass_function"]
+        if config.galaxies:
+            names.append("galaxy_multipoles")
     return {name: Path(config.output.directory, f"{name}_{number:03d}.txt") for name in names}
 
 
@@ -62,8 +69,10 @@ def lensing_table(config: Config, source: int) -> Path:
 
 
 def source_count(config: Config) -> int:
-    """How many lensing sources the run in the config's folder had, since one table may give
-    several. Without the run's report, it is the least that the config can give."""
+    """Count the lensing sources of the run in the config's folder. One table may give several.
+
+    Without the run's report, it is the least that the config can give.
+    """
     if not config.lensing.sources:
         return 0
     try:
@@ -73,87 +82,72 @@ def source_count(config: Config) -> int:
 
 
 def has_tables(config: Config) -> bool:
+    """Tell whether the config's folder has all the tables that its run writes."""
     paths = [lensing_table(config, n) for n in range(source_count(config))]
     paths += [p for n in range(len(config.output_times)) for p in table_files(config, n).values()]
     return all(path.exists() for path in paths)
 
 
-class SnapshotWriter(Observer):
-    """A file that an interrupted run has already completed is left as it is."""
+def _write_particles_and_density(
+    comm: Communicator, config: Config, background: Background, number: int, pieces: Pieces
+) -> None:
+    box = config.box
+    output = config.output
+    folder = Path(output.directory)
 
-    def __init__(
-        self,
-        comm: Communicator,
-        config: Config,
-        background: Background,
-        spectrum: LinearSpectrum,
-        haloes: Mapping[int, Haloes] | None = None,
-    ) -> None:
-        """`haloes` holds this rank's catalogue, by output number, by the time it is observed."""
-        self.haloes = {} if haloes is None else haloes
-        self.comm = comm
-        self.config = config
-        self.background = background
-        self.spectrum = spectrum
-        self.times = config.output_times
-        self.tables = as_tables(config)
-        self.folder = Path(config.output.directory)
+    def subsample(share: float) -> Iterator[Batch]:
+        return (particles_of(batch, share) for batch in all_batches(pieces, box))
 
-    def observe(self, number: int, pieces: Pieces) -> None:
-        comm = self.comm
-        box = self.config.box
-        output = self.config.output
-        a = pieces.a
+    stem = folder / f"snapshot_{number:03d}"
+    if output.particles and not comm.on_root(lambda: has_particle_file(stem)):
+        count = sum(block.size for block in pieces.blocks)
+        header = header_for(config, background, pieces.a)
+        write_particles(comm, stem, header, count, all_batches(pieces, box), output.files)
+    stem = folder / f"subsample_{number:03d}"
+    if output.subsample and not comm.on_root(lambda: has_particle_file(stem)):
+        count = sum(len(batch.ids) for batch in subsample(output.subsample))
+        header = header_for(config, background, pieces.a, comm.total(count))
+        write_particles(comm, stem, header, count, subsample(output.subsample), output.files)
+    path = folder / f"density_{number:03d}.hdf5"
+    if output.density_grid and not comm.on_root(path.exists):
+        contrast = density_of(comm, box.particles, output.density_grid, False, pieces).values
+        contrast -= 1
+        write_grid(comm, path, contrast, box.size, pieces.a, as_tables(config))
 
-        def wanted(name: str) -> Path | None:
-            path = self.folder / name.format(f"{number:03d}")
-            done = comm.on_root(lambda: path.exists() if path.suffix else has_particle_file(path))
-            return None if done else path
 
-        def stream(share: float = 1.0) -> Iterator[Batch]:
-            for batch in (batch for piece in pieces for batch in batches(piece, box, a)):
-                kept = slice(None) if share == 1 else uniform_by_id(batch.ids) < share
-                yield Batch(batch.ids[kept], batch.positions[kept], batch.velocities[kept])
+def write_output(
+    comm: Communicator,
+    config: Config,
+    background: Background,
+    spectrum: LinearSpectrum,
+    number: int,
+    pieces: Pieces,
+    haloes: Haloes | None,
+) -> None:
+    """Write an output's particles, density, statistics and pictures. Collective.
 
-        if output.particles and (stem := wanted("snapshot_{}")):
-            count = sum(block.size for block in pieces.blocks)
-            header = header_for(self.config, self.background, a)
-            write_particles(comm, stem, header, count, stream(), output.files)
-        if output.subsample and (stem := wanted("subsample_{}")):
-            count = sum(len(batch.ids) for batch in stream(output.subsample))
-            header = header_for(self.config, self.background, a, comm.total(count))
-            write_particles(comm, stem, header, count, stream(output.subsample), output.files)
-        if output.density_grid and (path := wanted("density_{}.hdf5")):
-            contrast = density_of(comm, box.particles, output.density_grid, False, pieces).values
-            contrast -= 1
-            write_grid(comm, path, contrast, box.size, a, self.tables)
-            del contrast
-        if not comm.on_root(
-            lambda: all(map(Path.exists, table_files(self.config, number).values()))
-        ):
-            self._measure(number, pieces)
-            if comm.is_root:
-                log.info("wrote output %03d, at z = %.4g, to %s", number, 1 / a - 1, self.folder)
+    A file that an interrupted run has already completed is left as it is.
+    """
+    _write_particles_and_density(comm, config, background, number, pieces)
+    paths = table_files(config, number)
+    if comm.on_root(lambda: all(path.exists() for path in paths.values())):
+        return
+    statistics = Statistics(comm, config, background, spectrum, power_mesh(config), pieces.a)
+    tables = {}
+    if config.output.redshift_space:
+        tables["multipoles"] = statistics.multipoles(pieces)
+    if haloes is not None:
+        tables["halo_multipoles"] = statistics.halo_multipoles(haloes)
+        tables["mass_function"] = statistics.mass_function(haloes)
+    tables["power"] = statistics.power(pieces)
+    if config.output.pictures:
+        draw_pictures(comm, config, number, pieces, haloes, tables)
 
-    def _measure(self, number: int, pieces: Pieces) -> None:
-        comm = self.comm
-        config = self.config
-        haloes = self.haloes.get(number)
-        side = power_mesh(config)
-        statistics = Statistics(comm, config, self.background, self.spectrum, side, pieces.a)
-        tables = {}
-        if config.output.redshift_space:
-            tables["multipoles"] = statistics.multipoles(pieces)
-        if haloes is not None:
-            tables["halo_multipoles"] = statistics.halo_multipoles(haloes)
-            tables["mass_function"] = statistics.mass_function(haloes)
-        tables["power"] = statistics.power(pieces)
-        if config.output.pictures:
-            draw_pictures(comm, config, number, pieces, haloes, tables)
+    def write_tables() -> None:
+        for name, path in paths.items():
+            if not path.exists():
+                write_columns(path, *tables[name], as_tables(config))
+        z = 1 / pieces.a - 1
+        log.info("wrote output %03d, at z = %.4g, to %s", number, z, Path(config.output.directory))
 
-        def write() -> None:
-            for name, path in table_files(config, number).items():
-                if not path.exists():
-                    write_columns(path, *tables[name], self.tables)
-
-        comm.on_root(write)
+    comm.on_root(write_tables)

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass
-from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from coca_mpi.analysis.redshift_space import (
     multipoles,
     shift_per_velocity,
 )
-from coca_mpi.catalogues.columns import Catalogue, taken
+from coca_mpi.catalogues.columns import Catalogue
 from coca_mpi.catalogues.haloes import Haloes, longest
 from coca_mpi.catalogues.mass_function import FIT, fitted_abundance, mass_function
 from coca_mpi.config.schema import Config
@@ -27,6 +26,7 @@ from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.observer import Pieces
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import EMPTY
+from coca_mpi.parallel.routing import in_rounds
 
 log = logging.getLogger(__name__)
 _COLD = "cold dark matter and baryons"
@@ -35,10 +35,9 @@ _COLD = "cold dark matter and baryons"
 def density_of(
     comm: Communicator, particles: int, side: int, interlace: bool, pieces: Pieces
 ) -> Density:
-    """Ranks may have different numbers of pieces. Collective."""
+    """Assign the `pieces` of a `particles`³ lattice to a mesh of `side`³. Collective."""
     total = Density(comm, particles, side, interlace)
-    rounds = comm.allreduce(len(pieces.blocks), max)
-    for piece in islice(chain(pieces, repeat(Particles.empty(EMPTY))), rounds):
+    for piece in in_rounds(comm, pieces, Particles.empty(EMPTY)):
         total.add(piece.block, piece.x, piece.span)
     return total
 
@@ -57,7 +56,10 @@ def tracer_multipoles(
     shift: float,
     interlace: bool,
 ) -> NotedColumns:
-    """Of "haloes" or "galaxies". `shift` is as in `halo_modes`. Collective."""
+    """Tabulate the multipoles of a box's tracers, whose `subject` is "haloes" or "galaxies".
+
+    `shift` is `shift_per_velocity`, or 0 for real space. Collective.
+    """
     modes = halo_modes(fft, size, tracers, shift, interlace)
     count = fft.comm.total(len(tracers))
     space = f"{'redshift' if shift else 'real'} space, along the z axis"
@@ -78,7 +80,7 @@ def run_multipoles(
     tracers: Catalogue,
     subject: str,
 ) -> NotedColumns:
-    """The same, as a config asks for them, on a mesh of `side`³. Collective."""
+    """Tabulate the tracers' multipoles as a config asks, on a mesh of `side`³. Collective."""
     fft = SlabFFT(comm, side, config.parallel.fft_engine)
     output = config.output
     shift = shift_per_velocity(background, a) if output.redshift_space else 0.0
@@ -87,7 +89,10 @@ def run_multipoles(
 
 @dataclass(frozen=True)
 class Statistics:
-    """At the scale factor `a`, with spectra on a mesh of `side`³. Every method is collective."""
+    """Tabulates a box's statistics at the scale factor `a`, with spectra on a mesh of `side`³.
+
+    Every public method is collective.
+    """
 
     comm: Communicator
     config: Config
@@ -110,7 +115,7 @@ class Statistics:
             "modes": measured.modes,
             "P_linear[(Mpc/h)^3]": linear,
         }
-        notes = [self._title("Matter power spectrum"), *self._estimator(box.particles)]
+        notes = [self._title("Matter power spectrum"), *self._estimator_notes()]
         if neutrinos:
             share = neutrinos.all_matter(k, self.a) ** 2
             columns["P_total[(Mpc/h)^3]"] = share * measured.first
@@ -129,15 +134,18 @@ class Statistics:
         matter = _COLD if self.spectrum.neutrinos else "matter"
         title = self._title(f"Multipoles of {matter} in redshift space, along the z axis,")
         columns = _multipole_columns(multipoles(fft, box.size, modes))
-        return NotedColumns([title, *self._estimator(box.particles)], columns)
+        return NotedColumns([title, *self._estimator_notes()], columns)
 
     def halo_multipoles(self, haloes: Haloes) -> NotedColumns:
-        comm, config, options = self.comm, self.config, self.config.haloes
+        comm = self.comm
+        config = self.config
+        options = config.haloes
         if options.sample_mass:
-            haloes = Haloes.of(taken(vars(haloes), haloes.masses >= options.sample_mass))
+            haloes = haloes.taken(haloes.masses >= options.sample_mass)
         elif options.sample_density:
             wanted = round(options.sample_density * config.box.size**3)
-            if (found := comm.total(len(haloes))) < wanted and comm.is_root:
+            found = comm.total(len(haloes))
+            if found < wanted and comm.is_root:
                 log.warning("haloes.sample_density asks for %d haloes, of %d", wanted, found)
             haloes = longest(comm, haloes, wanted)
         return run_multipoles(comm, config, self.background, self.side, self.a, haloes, "haloes")
@@ -163,20 +171,17 @@ class Statistics:
         ]
         return NotedColumns(notes, columns)
 
-    def _fft(self) -> SlabFFT:
-        return SlabFFT(self.comm, self.side, self.config.parallel.fft_engine)
-
     def _modes(self, pieces: Pieces) -> tuple[SlabFFT, np.ndarray]:
         particles = self.config.box.particles
         interlace = self.config.output.interlace
         density = density_of(self.comm, particles, self.side, interlace, pieces)
-        fft = self._fft()  # only now, so that its buffers and the painting's are not held at once
+        # It is made only now, so that its buffers and the mass assignment's are not held at once.
+        fft = SlabFFT(self.comm, self.side, self.config.parallel.fft_engine)
         return fft, density.modes(fft)
 
     def _title(self, subject: str) -> str:
         return f"{subject} at z = {1 / self.a - 1:.6g}"
 
-    def _estimator(self, per_side: float) -> list[str]:
-        size = self.config.box.size
-        interlace = self.config.output.interlace
-        return estimator_notes(self.side, size, per_side, interlace)
+    def _estimator_notes(self) -> list[str]:
+        box = self.config.box
+        return estimator_notes(self.side, box.size, box.particles, self.config.output.interlace)

@@ -1,8 +1,13 @@
 """Send rows of arrays to the ranks that should own them."""
 
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
 import numpy as np
 
 from coca_mpi.parallel.communicator import Communicator
+
+T = TypeVar("T")
 
 
 def _rows_by_rank(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
@@ -55,3 +60,17 @@ def route(comm: Communicator, owners: np.ndarray, *arrays: np.ndarray) -> list[n
     order = np.argsort(owners, kind="stable")
     shipment = Shipment(comm, np.bincount(owners, minlength=comm.size))
     return [shipment.out(array[order]) for array in arrays]
+
+
+def in_rounds(comm: Communicator, items: Iterable[T], filler: T) -> Iterator[T]:
+    """Yield this rank's items, and then `filler` until every rank has run out. Collective.
+
+    The loop's body may thus be collective too. An error in making an item is raised on all ranks.
+    """
+    remaining = iter(items)
+    while True:
+        with comm.sharing_errors():
+            item = next(remaining, filler)
+        if not comm.any(item is not filler):
+            return
+        yield item

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.mean_density import BoxAbundance
 from coca_mpi.catalogues.survey import survey_footprint
 from coca_mpi.checks.machine import require_memory
 from coca_mpi.checks.observables import check_observables
@@ -26,13 +28,13 @@ from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.output.finished import FinishedRun, reading_run
 from coca_mpi.output.folder import FOOTPRINT, inputs_of, owned_for
 from coca_mpi.output.galaxies import GalaxyMaker
-from coca_mpi.output.lensing import LENSING_BYTES
+from coca_mpi.output.lensing import LENSING_BYTES, make_maps
 from coca_mpi.output.record import first_difference
-from coca_mpi.output.shells import shell_path
+from coca_mpi.output.shells import read_shell_mass, shell_path
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.footprint import Footprint
+from coca_mpi.sky.footprint_file import read_mask
 from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
-from coca_mpi.sky.stored_footprint import read_mask
 
 log = logging.getLogger(__name__)
 # What may differ from the finished run. The last three may be "auto" in its own config file.
@@ -63,7 +65,7 @@ class _Filling(NamedTuple):
 
 
 def _setup(run: FinishedRun, config: Config, sky: SkyInputs) -> Setup:
-    """The finished run's spectrum and cone, with no model."""
+    """Rebuild the finished run's spectrum and cone, with no model."""
     setup = Setup(config, background_of(config), run.spectrum(config), None, (), sky=sky)
     return replace(setup, warnings=tuple(check_observables(setup)))
 
@@ -77,7 +79,7 @@ def _warn(comm: Communicator, warnings: Sequence[str]) -> None:
 def _galaxy_config(
     run: FinishedRun, source: Source, overrides: Sequence[str], output: Path
 ) -> tuple[Config, list[str]]:
-    """The config, and the keys of [survey] whose files are the run's own.
+    """Return the config, and the keys of [survey] whose files are the run's own.
 
     A file's [galaxies] or [survey] replaces the run's whole section; --set changes one key.
     """
@@ -86,7 +88,10 @@ def _galaxy_config(
     titles = {str(title).lower() for title in layers_of(Config, source, (), None)[-1].tables}
     for section in titles & {"galaxies", "survey"}:
         defaults[section] = {}
-    files = [key for key in _SURVEY_FILES if defaults.get("survey", {}).pop(key, None)]
+    files = []
+    for key in _SURVEY_FILES:  # they are put back below, unless the user names others
+        if defaults.get("survey", {}).pop(key, None):
+            files.append(key)
     config = read_sections(Config, source, overrides, defaults)
     inherited = [key for key in files if getattr(config.survey, key) is None]
     config = config.changed("survey", **{key: run.tables["survey"][key] for key in inherited})
@@ -107,8 +112,10 @@ def _galaxy_config(
 
 
 def _catalogue(run: FinishedRun, name: str, config: Config) -> StoredCatalogue:
+    """Open one of the run's halo catalogues, which must have the mass that the galaxies use."""
     path = run.folder / name
-    if (stored := StoredCatalogue.open(path)) is None:
+    stored = StoredCatalogue.open(path)
+    if stored is None:
         raise InputError(f"{path} is missing, or is not a catalogue of haloes")
     run.check_own(path, stored.config)
     if config.galaxies.mass != "fof" and f"m{config.galaxies.mass}" not in stored.datasets:
@@ -121,7 +128,7 @@ def _catalogue(run: FinishedRun, name: str, config: Config) -> StoredCatalogue:
 
 
 def _survey_inputs(run: FinishedRun, config: Config, inherited: Sequence[str]) -> SkyInputs:
-    """An `inherited` n(z) is the one in the run's folder, if that has it."""
+    """Read the survey's files. An `inherited` n(z) is the run's own copy, if it kept one."""
     n_of_z = run.n_of_z() if "n_of_z" in inherited else None
     if n_of_z is None:
         return read_sky_inputs(config, background_of(config))
@@ -130,7 +137,7 @@ def _survey_inputs(run: FinishedRun, config: Config, inherited: Sequence[str]) -
 
 
 def _changed_files(run: FinishedRun, sky: SkyInputs, inherited: Sequence[str]) -> list[str]:
-    """Warnings for a run that kept no copy of its survey's files."""
+    """Warn of inherited files that have changed, where the run kept no copy of them."""
     keys = [f"survey.{key}" for key in inherited]
     return [
         f"{key} does not read as it did for the run in {run.folder}, and is used as it is now"
@@ -140,17 +147,19 @@ def _changed_files(run: FinishedRun, sky: SkyInputs, inherited: Sequence[str]) -
 
 
 def _check_footprint(setup: Setup) -> None:
+    """Refuse a footprint that reaches outside the run's cone."""
     if setup.cone and setup.config.survey:
         draws = np.random.default_rng(0).random((2, 1 << 18))
         directions, _ = survey_footprint(setup.config, setup.cone).drawn(*draws)
-        if outside := 1 - setup.cone.sees(directions).mean():
+        outside = 1 - setup.cone.sees(directions).mean()
+        if outside:
             raise InputError(f"{100 * outside:.3g}% of survey.footprint is outside the run's cone")
 
 
 def _plan_filling(
     run: FinishedRun, source: Source, overrides: Sequence[str], output: Path
 ) -> _Filling:
-    """Makes every check that needs no claim on the output folder."""
+    """Make every check that needs no claim on the output folder."""
     config, inherited = _galaxy_config(run, source, overrides, output)
     outputs = len(config.output_times) if config.haloes.find else 0
     boxes = [_catalogue(run, catalogue_name(number), config) for number in range(outputs)]
@@ -175,28 +184,33 @@ def fill_again(
     output: Path,
     overwrite: bool,
 ) -> None:
-    """The command `galaxies`. Collective."""
+    """Fill the haloes of the run in `folder` with galaxies, and write to `output`. Collective."""
     with reading_run(comm, folder) as run:
         plan = comm.on_root(lambda: _plan_filling(run, source, overrides, output))
         config = plan.config
         with owned_for(comm, "galaxies", output, inputs_of(config), overwrite):
             _warn(comm, plan.warnings)
-            maker = GalaxyMaker(comm, config, background_of(config), True, False, {})
+            maker = GalaxyMaker(comm, config, background_of(config), write=True, keep=False)
             for number, stored in enumerate(plan.boxes):
-                maker.fill_box(number, config.output_times[number], Haloes.of(stored.read(comm)))
+                maker.fill_box(number, config.output_times[number], Haloes(**stored.read(comm)))
             if plan.cone and plan.cone_haloes:
-                maker.fill_stored_cone(plan.cone, plan.cone_haloes, plan.n_of_z)
+                stored = plan.cone_haloes
+                abundance = None
+                if stored.abundance:
+                    abundance = BoxAbundance.from_arrays(config.box.size**3, stored.abundance)
+                maker.fill_cone(plan.cone, Haloes(**stored.read(comm)), plan.n_of_z, abundance)
             _warn(comm, maker.warnings)
 
 
 def _cover_of_shells(run: FinishedRun, config: Config) -> Footprint | None:
-    """The part of the sky that the run made around its footprint, if it had one."""
+    """Return the part of the sky that the run made around its footprint, if it had one."""
     if "survey.footprint" not in run.checksums:
         return None
     if cover := read_mask(shell_path(run.folder, 0)):
         return cover
     # A shell of format version 1 has no mask.
-    if (haloes := StoredCatalogue.open(run.folder / CONE_HALOES)) and haloes.cover:
+    haloes = StoredCatalogue.open(run.folder / CONE_HALOES)
+    if haloes and haloes.cover:
         run.check_own(haloes.path, haloes.config)
         return Footprint(**haloes.cover)
     footprint = run.tables["survey"]["footprint"]
@@ -211,6 +225,7 @@ def _cover_of_shells(run: FinishedRun, config: Config) -> Footprint | None:
 
 
 def _check_shells(run: FinishedRun, setup: Setup) -> None:
+    """Refuse shells in the run's folder that another run made."""
     assert setup.shells is not None
     for shell, far in enumerate(setup.shells.edges[1:]):
         path = shell_path(run.folder, shell)
@@ -243,10 +258,10 @@ def lens_again(
     output: Path,
     overwrite: bool,
 ) -> None:
-    """The command `lensing`. One rank does the work, on its threads. Collective."""
+    """Make lensing maps from the shells of the run in `folder`, and write to `output`. Collective.
 
-    def mass_of(shell: int) -> np.ndarray:
-        return read_shell(shell_path(folder, shell))[0]
+    One rank does the work, on its threads.
+    """
 
     def work(alone: Communicator) -> None:
         with reading_run(alone, folder) as run:
@@ -257,7 +272,6 @@ def lens_again(
             require_memory(alone, needed, "lensing with these shells", remedy)
             with owned_for(alone, "lensing", output, inputs_of(setup.config), overwrite):
                 _warn(alone, setup.warnings)
-                for number, lens in enumerate(setup.lenses):
-                    lens.write(number, lens.maps(mass_of))
+                make_maps(setup.lenses, partial(read_shell_mass, folder), write=True, keep=False)
 
     comm.on_first(1, work)

@@ -11,10 +11,19 @@ _FINEST_COVER = 256
 _DENSE = 1024  # up to this nside, a whole map is quicker than a search
 
 
+def angles_of(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return RA in [0, 360) and Dec, in degrees, of vectors (n, 3). The z axis points north."""
+    x, y, z = offsets.T
+    ra = np.degrees(np.arctan2(y, x)) % 360 % 360  # the first remainder can round up to 360
+    return ra, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """The rising NESTED `pixels` that have any `completeness`. `frame`, (3, 3), turns equatorial
-    vectors into the map's own coordinates."""
+    """The NESTED `pixels`, in rising order, whose `completeness` is above 0.
+
+    `frame`, (3, 3), rotates equatorial vectors into the map's own coordinates.
+    """
 
     nside: int
     pixels: np.ndarray
@@ -23,7 +32,7 @@ class Footprint:
 
     @classmethod
     def within(cls, axis: tuple[float, ...], half_angle: float) -> "Footprint":
-        """Pixels that are wholly inside a cap of that radius in radians."""
+        """Return the pixels that are wholly inside a cap whose radius is `half_angle` radians."""
         import healpy
 
         if half_angle >= math.pi:
@@ -34,11 +43,12 @@ class Footprint:
 
     @property
     def solid_angle(self) -> float:
+        """The area of its pixels, in steradians."""
         return len(self.pixels) * np.pi / (3 * self.nside**2)
 
     @property
     def effective_area(self) -> float:
-        """In steradians, weighted by the completeness."""
+        """The area in steradians, weighted by the completeness."""
         return self.solid_angle * float(self.completeness.mean(dtype=float))
 
     @cached_property
@@ -48,14 +58,14 @@ class Footprint:
         return whole
 
     def at(self, directions: np.ndarray) -> np.ndarray:
-        """The completeness along vectors (n, 3) of any length."""
+        """Return the completeness along equatorial vectors, (n, 3), of any length."""
         import healpy
 
         pixels = healpy.vec2pix(self.nside, *self.frame @ directions.T, nest=True)
         if self.nside <= _DENSE:
             return self._map[pixels]
         rows = np.minimum(np.searchsorted(self.pixels, pixels), len(self.pixels) - 1)
-        return self.completeness[rows] * (self.pixels[rows] == pixels)
+        return np.where(self.pixels[rows] == pixels, self.completeness[rows], 0)
 
     def _vectors(self, nside: int, pixels: np.ndarray) -> np.ndarray:
         import healpy
@@ -63,34 +73,43 @@ class Footprint:
         return np.transpose(healpy.pix2vec(nside, pixels, nest=True)) @ self.frame
 
     @cached_property
-    def _below(self) -> np.ndarray:
+    def _cumulative(self) -> np.ndarray:
         return np.cumsum(self.completeness, dtype=float)
 
-    def drawn(self, which: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Unit vectors, (n, 3), as dense as the completeness, from two sets of uniform numbers in
-        [0, 1); and that completeness."""
-        rows = np.searchsorted(self._below[:-1], which * self._below[-1], "right")
+    def drawn(
+        self, pixel_draws: np.ndarray, offset_draws: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return random unit vectors, (n, 3), as dense as the completeness, and that completeness.
+
+        The draws are uniform in [0, 1). The first choose pixels, and the second points in them.
+        """
+        rows = np.searchsorted(self._cumulative[:-1], pixel_draws * self._cumulative[-1], "right")
         inner = (_FINEST // self.nside) ** 2
-        finest = self.pixels[rows] * inner + (where * inner).astype(np.int64)
+        finest = self.pixels[rows] * inner + (offset_draws * inner).astype(np.int64)
         return self._vectors(_FINEST, finest), self.completeness[rows]
 
-    def cover(self, margin: float) -> "Footprint":
-        """Coarse pixels that reach at least `margin` radians beyond it."""
-        import healpy
-
-        nside = 1 << int(np.clip(math.log2(2 / margin), 0, math.log2(_FINEST_COVER)))
+    def at_nside(self, nside: int) -> "Footprint":
+        """Return the pixels of another `nside` that meet it, with a completeness of 1."""
         if nside <= self.nside:
             pixels = np.unique(self.pixels // (self.nside // nside) ** 2)
         else:
             inner = (nside // self.nside) ** 2
             pixels = np.add.outer(self.pixels * inner, np.arange(inner)).ravel()
+        return Footprint(nside, pixels, np.ones(len(pixels)), self.frame)
+
+    def cover(self, margin: float) -> "Footprint":
+        """Return coarse pixels that reach at least `margin` radians beyond it."""
+        import healpy
+
+        nside = 1 << int(np.clip(math.log2(2 / margin), 0, math.log2(_FINEST_COVER)))
+        pixels = self.at_nside(nside).pixels
         for _ in range(math.ceil(margin * nside / 0.65)):  # no pixel is narrower than 0.65 / nside
             pixels = np.union1d(pixels, healpy.get_all_neighbours(nside, pixels, nest=True))
             pixels = pixels[pixels >= 0]
         return Footprint(nside, pixels, np.ones(len(pixels)), self.frame)
 
     def cap(self) -> tuple[tuple[float, ...], float]:
-        """The axis and the radius in radians of a cap that holds it."""
+        """Return the axis, and the radius in radians, of a cap that holds it."""
         import healpy
 
         centres = self._vectors(self.nside, self.pixels)

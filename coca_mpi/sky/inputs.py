@@ -24,7 +24,10 @@ _FINEST_MASK = 512  # nside; every rank holds the mask, and finer holes would vo
 
 
 class SkyInputs(NamedTuple):
-    """Small enough for every rank. The `cover` is the part of the sky that the cone needs."""
+    """What was read from the user's files, in a form small enough for every rank to hold.
+
+    The `cover` is the part of the sky that the cone needs.
+    """
 
     cover: Footprint | None = None
     n_of_z: RedshiftTable | None = None
@@ -41,9 +44,9 @@ def _checksum(*arrays: np.ndarray) -> int:
 
 
 def _sources(entries: Sequence[float | str]) -> tuple[list[Source], int]:
-    """One source for each redshift and each tomographic bin, and their checksum."""
+    """Return one source for each redshift and each tomographic bin, and their checksum."""
     sources: list[Source] = []
-    stated: list[Source] = []  # with a table's rows as points, whatever they stand for
+    stated: list[Source] = []  # for the checksum, which takes a table's rows as points
     for entry in entries:
         if not isinstance(entry, str):
             sources.append(Source.at(entry))
@@ -71,9 +74,9 @@ def _sources(entries: Sequence[float | str]) -> tuple[list[Source], int]:
 
 
 def _depth_for(source: Source) -> float:
-    """The lowest z_max, in hundredths, that leaves a negligible share of the sources behind."""
-    from_each = source.shares[::-1].cumsum()[::-1]
-    needed = source.redshifts[from_each > NEGLIGIBLE_SHARE][-1]
+    """Return the lowest z_max, to 0.01, that leaves a negligible share of the sources behind."""
+    share_from_plane = source.shares[::-1].cumsum()[::-1]
+    needed = source.redshifts[share_from_plane > NEGLIGIBLE_SHARE][-1]
     return float(np.ceil(100 * needed - 1e-9) / 100)
 
 
@@ -101,14 +104,12 @@ def _refuse_beyond(sources: Sequence[Source], config: Config, background: Backgr
 
 
 def _cover(footprint: Footprint, config: Config, background: Background) -> Footprint:
-    """The sky that the cone needs. Haloes need a margin around the footprint, and shells none."""
+    """Return the sky that the cone needs. Haloes need a margin around the footprint."""
     cone = config.lightcone
     if cone.haloes:
         nearest = max(float(background.comoving_distance(1 / (1 + cone.z_min))), _NEAREST)
         return footprint.cover(_MARGIN / nearest)
-    nside = min(footprint.nside, _FINEST_MASK)
-    pixels = np.unique(footprint.pixels // (footprint.nside // nside) ** 2)
-    return Footprint(nside, pixels, np.ones(len(pixels)), footprint.frame)
+    return footprint.at_nside(min(footprint.nside, _FINEST_MASK))
 
 
 def read_sky_inputs(config: Config, background: Background) -> SkyInputs:
@@ -126,17 +127,18 @@ def read_sky_inputs(config: Config, background: Background) -> SkyInputs:
     if survey.footprint:
         footprint = read_footprint(survey.footprint)
         cover = _cover(footprint, config, background)
-        described = footprint.pixels, footprint.completeness, np.rint(10 * footprint.frame) + 0.0
-        checksums["survey.footprint"] = _checksum(*described)
+        frame = np.rint(10 * footprint.frame) + 0.0  # which turns -0 into 0
+        checksums["survey.footprint"] = _checksum(footprint.pixels, footprint.completeness, frame)
     if survey.n_of_z:
         (reading,) = read_redshift_tables("survey.n_of_z", survey.n_of_z, density=True)
         log.info("survey.n_of_z: %s has %s", reading.name, reading.account)
         table = reading.table
         checksums["survey.n_of_z"] = _checksum(*reading.rows)
-        if table.span[0] >= cone.z_max or table.span[1] <= cone.z_min:
+        low, high = table.span
+        if low >= cone.z_max or high <= cone.z_min:
             raise InputError(
-                "survey.n_of_z is from z = {:g} to {:g}, which is outside the cone: change "
-                "lightcone.z_min and lightcone.z_max".format(*table.span)
+                f"survey.n_of_z is from z = {low:g} to {high:g}, which is outside the cone: change "
+                "lightcone.z_min and lightcone.z_max"
             )
     sources, checksum = _sources(entries)
     if config.lensing.beyond == "refuse":

@@ -19,13 +19,13 @@ def gathered(comm, arrays):
 )
 def test_the_catalogue_does_not_depend_on_ranks(comm, count, linking_length, least):
     particles, keys = clumpy(3, count), (SIZE, count, 1.0, linking_length, least)
-    # Rank r has r batches, so the leader of several has none.
+    # Rank r has r batches, so the root of several has none.
     hosts = np.repeat(np.arange(comm.size), np.arange(comm.size) + (comm.size == 1))
     shares = np.array_split(np.arange(count), len(hosts))
     mine = [rows for rows, host in zip(shares, hosts, strict=True) if host == comm.rank]
     shared = find_haloes(comm, ([values[rows] for values in particles] for rows in mine), *keys)
     serial = find_haloes(comm.alone(), [particles], *keys)
-    assert_identical(vars(serial), gathered(comm, vars(shared)))
+    assert_identical(serial.columns(), gathered(comm, shared.columns()))
     assert_right(serial, particles, SIZE, linking_length, least)
 
 
@@ -44,7 +44,7 @@ def test_a_run_writes_every_ranks_haloes(comm, folder, tiling):
     haloes = {"find": True, "linking_length": 0.4, "min_particles": 5}
     config = settings(14, haloes=haloes, output={"directory": str(folder)}, tiling=tiling)
     result = coca_mpi.simulate(config, comm.mpi_comm, write=True)
-    found = Haloes(**gathered(comm, vars(result.haloes)))
+    found = Haloes(**gathered(comm, result.haloes.columns()))
     arrays = {name: getattr(result, name) for name in ("ids", "positions", "velocities")}
     assert_right(found, tuple(gathered(comm, arrays).values()), 28.0, 0.4, 5)
     with h5py.File(folder / "haloes_000.0.hdf5", locking=False) as file:

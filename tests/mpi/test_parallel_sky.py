@@ -44,16 +44,16 @@ def test_halo_properties_do_not_depend_on_ranks(comm):
     mine = [values[comm.rank :: comm.size] for values in particles]
     shared = find_haloes(comm, [mine], *keys, details)
     serial = find_haloes(comm.alone(), [particles], *keys, details)
-    assert_identical(vars(serial), gathered(comm, vars(shared)))
+    assert_identical(serial.columns(), gathered(comm, shared.columns()))
 
 
 @pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 14.0, "buffer": 4.0}])
 def test_a_cones_products_are_those_of_its_particles(comm, folder, tiling, monkeypatch):
     monkeypatch.setattr("coca_mpi.assembly.setup.LAYER", 20.0)
-    monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
+    monkeypatch.setattr("coca_mpi.output.shells.ShellSink.draw", lambda self: None)
     result = coca_mpi.simulate(config_in(folder / "run", tiling), comm.mpi_comm, write=True)
     cone = gathered(comm, result.lightcone._asdict())
-    haloes = gathered(comm, vars(result.lightcone_haloes))
+    haloes = gathered(comm, result.lightcone_haloes.columns())
     assert_the_cones_groups(haloes, cone["ids"], cone["positions"], 0.8, 5)
     total = sum(healpy.read_map(folder / f"run/shell_00{n}.fits") for n in range(3))
     counts = np.bincount(healpy.vec2pix(32, *cone["positions"].T.astype(float)), minlength=12288)
@@ -84,14 +84,14 @@ def test_a_narrow_cone_counts_the_whole_boxs_haloes(comm, folder, tiling):
     snapshots = coca_mpi.simulate(boxes, comm.mpi_comm).snapshots
     stored = stored_abundance(folder / "cone")
     for row, snapshot in enumerate(snapshots):
-        haloes = gathered(comm, vars(snapshot.haloes))
+        haloes = gathered(comm, snapshot.haloes.columns())
         assert stored["counts_fof"][row].sum() == len(haloes["masses"]) > 10
         mass = stored["counts_200m"][row] @ stored["masses"]
         assert mass == pytest.approx(haloes["m200m"].sum(), rel=0.003)
 
 
 def test_a_cone_of_maps_and_haloes_resumes_on_other_ranks(comm, folder, monkeypatch):
-    monkeypatch.setattr("coca_mpi.output.shells.ShellWriter.draw", lambda self: None)
+    monkeypatch.setattr("coca_mpi.output.shells.ShellSink.draw", lambda self: None)
     monkeypatch.setattr("coca_mpi.assembly.setup.LAYER", 15.0)
     configs = [load_config(config_in(folder / n, {}, particles=False)) for n in ("whole", "cut")]
     run(comm, configs[0], write=True)

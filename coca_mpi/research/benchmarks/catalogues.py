@@ -2,6 +2,7 @@
 
 import importlib.util
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,10 +10,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from coca_mpi.catalogues.columns import taken
 from coca_mpi.catalogues.friends import details_at, find_haloes
 from coca_mpi.catalogues.galaxies import mean_occupation, populate
-from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import OVERDENSITIES, Config, checked, with_method
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.initial.linear_theory import background_of
@@ -97,10 +96,9 @@ def _time_galaxies(comm: Communicator, config: Config, repeats: int) -> JsonDict
     details = details_at(config.haloes, background, 1.0)
     spheres = shortest(partial(find, details=details), repeats) - shortest(find, repeats)
 
-    per_halo = mean_occupation(config.galaxies, vars(result.haloes)["m200m"]).sum(0).mean()
+    per_halo = mean_occupation(config.galaxies, result.haloes.masses_by("200m")).sum(0).mean()
     rows = np.arange(round(_GALAXIES_PER_PARTICLE * box.particles**3 / per_halo))
-    columns = taken(vars(result.haloes), rows % len(result.haloes))
-    haloes = Haloes.of(columns | {"ids": rows.astype(np.uint64)})
+    haloes = replace(result.haloes.taken(rows % len(result.haloes)), ids=rows.astype(np.uint64))
     fill = partial(populate, haloes, 1.0, background, config.galaxies, 1, box.size)
     count = len(fill())
     return {

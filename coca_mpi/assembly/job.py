@@ -101,7 +101,7 @@ class _ConeOutput(Observer):
 
     Shells and haloes need all ranks' crossings, one segment after another. A whole box gives them
     those as it evolves. Tiles evolve apart, so they spool their crossings, to be replayed at the
-    end.
+    end. Shells also wait for the replay in a whole box that spools every particle anyway.
     """
 
     job: Job
@@ -127,7 +127,7 @@ class _ConeOutput(Observer):
         if setup.shells and (job.write or config.lensing.sources):
             self._shells = ShellSink(job.comm, config, self.cone, setup.shells, job.write)
             if self._spooled_share == 1 and (job.write or self._tiled):
-                self._replayed.append(self._shells)  # so checkpoints need not hold the counts
+                self._replayed.append(self._shells)
             elif not self._tiled:
                 self._live.append(self._shells)
         if config.lightcone.haloes:
@@ -191,7 +191,7 @@ class _ConeOutput(Observer):
             if self._replayed:
                 batches = read_particles(spool, parts_in(comm, parts, segment))
                 feed(comm, self._replayed, segment, batches)
-            elif self._shells and self._tiled:
+            elif self._shells and self._tiled:  # the tiles spooled counts, and not every particle
                 self._shells.add_tile_counts(segment, spool, parts)
 
 

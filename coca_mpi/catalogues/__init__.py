@@ -1,1 +1,1 @@
-"""From particles to haloes, galaxies and a survey. Each stage takes and gives arrays."""
+"""Haloes, galaxies and surveys, each made from the one before by functions on arrays."""

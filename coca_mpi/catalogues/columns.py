@@ -13,6 +13,7 @@ from coca_mpi.parallel.routing import route
 from coca_mpi.sky.footprint import angles_of
 
 Columns = dict[str, np.ndarray]
+OptionalColumn = np.ndarray | None
 SPEED_OF_LIGHT = HUBBLE * HUBBLE_DISTANCE  # km/s
 
 
@@ -69,10 +70,10 @@ class Catalogue(ColumnTable):
     velocities: np.ndarray  # (n, 3), peculiar km/s
     _: KW_ONLY
     # Only a cone's catalogues have these, each (n,).
-    ra: np.ndarray | None = None  # degrees
-    dec: np.ndarray | None = None  # degrees
-    z_cosmo: np.ndarray | None = None  # from the distance alone
-    z_obs: np.ndarray | None = None  # with the Doppler shift
+    ra: OptionalColumn = None  # degrees
+    dec: OptionalColumn = None  # degrees
+    z_cosmo: OptionalColumn = None  # from the distance alone
+    z_obs: OptionalColumn = None  # with the Doppler shift
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coca_mpi.catalogues.columns import ColumnTable
+from coca_mpi.catalogues.columns import ColumnTable, OptionalColumn
 from coca_mpi.catalogues.halo_blocks import BOX, KM_PER_S
 from coca_mpi.kernels.jit import exact_kernel
 
@@ -36,7 +36,7 @@ class Cores(ColumnTable):
     positions: np.ndarray  # (n, 3) int64
     velocities: np.ndarray  # (n, 3), km/s
     distances: np.ndarray  # (n, 2), of the nearest and the farthest member from the box's middle
-    members: np.ndarray | None = None  # the IDs of the first group's particles, then of the next
+    members: OptionalColumn = None  # the IDs of the first group's particles, then of the next
 
 
 @exact_kernel

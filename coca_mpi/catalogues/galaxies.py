@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import erf, ndtri
 
-from coca_mpi.catalogues.columns import Catalogue, indices_within
+from coca_mpi.catalogues.columns import Catalogue, OptionalColumn, indices_within
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.nfw import concentration, orbits_in
 from coca_mpi.catalogues.spheres import density_contrast
@@ -40,8 +40,8 @@ class Galaxies(Catalogue):
     halo_ids: np.ndarray  # (n,) uint64
     halo_masses: np.ndarray  # (n,), M☉/h by the definition of galaxies.mass
     # Only a cone's galaxies keep these, which its survey needs.
-    halo_rows: np.ndarray | None = None  # (n,) int64, the halo's row in the whole catalogue
-    keys: np.ndarray | None = None  # (n,) uint64, names the galaxy's own stream of random numbers
+    halo_rows: OptionalColumn = None  # (n,) int64, the halo's row in the whole catalogue
+    keys: OptionalColumn = None  # (n,) uint64, names the galaxy's own stream of random numbers
 
 
 def binned_masses(comm: Communicator, haloes: Haloes, definition: str) -> np.ndarray:

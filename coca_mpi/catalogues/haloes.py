@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coca_mpi.catalogues.columns import Catalogue
+from coca_mpi.catalogues.columns import Catalogue, OptionalColumn
 from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.parallel.communicator import Communicator
 
@@ -18,18 +18,18 @@ class Haloes(Catalogue):
     masses: np.ndarray  # (n,) float64, M☉/h
     dispersions: np.ndarray  # (n,), km/s along one axis
 
-    core_positions: np.ndarray | None = None  # (n, 3), comoving Mpc/h
-    core_velocities: np.ndarray | None = None  # (n, 3), peculiar km/s
-    members: np.ndarray | None = None  # uint64, the first halo's particle IDs, then the next's
+    core_positions: OptionalColumn = None  # (n, 3), comoving Mpc/h
+    core_velocities: OptionalColumn = None  # (n, 3), peculiar km/s
+    members: OptionalColumn = None  # uint64, the first halo's particle IDs, then the next's
     # Spherical-overdensity masses in M☉/h and radii in comoving Mpc/h, each (n,).
-    m200m: np.ndarray | None = None
-    mvir: np.ndarray | None = None
-    m200c: np.ndarray | None = None
-    m500c: np.ndarray | None = None
-    r200m: np.ndarray | None = None
-    rvir: np.ndarray | None = None
-    r200c: np.ndarray | None = None
-    r500c: np.ndarray | None = None
+    m200m: OptionalColumn = None
+    mvir: OptionalColumn = None
+    m200c: OptionalColumn = None
+    m500c: OptionalColumn = None
+    r200m: OptionalColumn = None
+    rvir: OptionalColumn = None
+    r200c: OptionalColumn = None
+    r500c: OptionalColumn = None
 
     def masses_by(self, definition: str) -> np.ndarray:
         """Return the masses in M☉/h by "fof", or by an overdensity that was measured."""

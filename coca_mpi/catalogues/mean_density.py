@@ -28,6 +28,8 @@ _DEPTH_PER_DEGREE = 500.0  # Mpc/h
 _HIGHEST_DEGREE = 4
 _SIGNIFICANT = 9.0  # the fall in χ² that earns a further term
 
+MeanDensity = Callable[[np.ndarray], np.ndarray]  # (h/Mpc)³, from cosmological redshifts
+
 
 def abundance_times(config: Config, nodes: Sequence[float]) -> list[float]:
     """Return the few of the cone's `nodes` at which a run counts the box's haloes."""
@@ -111,7 +113,7 @@ def _regression(
     return terms, 2 * float(np.sum(xlogy(counts, counts / means) - counts + means))
 
 
-def fitted_density(cone: Cone, positions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def fitted_density(cone: Cone, positions: np.ndarray) -> MeanDensity:
     """Fit the density in (h/Mpc)³ as a function of redshift to `positions`, (n, 3) in Mpc/h.
 
     Its logarithm is a polynomial in redshift, with only the terms that stand out from the scatter

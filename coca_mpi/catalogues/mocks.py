@@ -1,18 +1,15 @@
-"""From haloes to galaxies, and from a cone's galaxies to a survey, as a config asks.
+"""Fills haloes with galaxies, and selects a survey from a cone's galaxies, as a config asks.
 
 These functions neither write nor log. A run and the command `galaxies` both call them.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from coca_mpi.catalogues.galaxies import Galaxies, measured_shift, populate
 from coca_mpi.catalogues.haloes import Haloes, first_row
-from coca_mpi.catalogues.mean_density import BoxAbundance, fitted_density
+from coca_mpi.catalogues.mean_density import BoxAbundance, MeanDensity, fitted_density
 from coca_mpi.catalogues.survey import Selection, survey_footprint
 from coca_mpi.config.schema import Config, GalaxyOptions
 from coca_mpi.cosmology.background import Background
@@ -86,7 +83,7 @@ def select_survey(
 
     Their mean density follows from the box's `abundance`, or else is fitted to them.
     """
-    mean_density: Callable[[np.ndarray], np.ndarray]
+    mean_density: MeanDensity
     if abundance:
         mean_density = partial(abundance.galaxy_density, config.galaxies, mock.shift)
     else:

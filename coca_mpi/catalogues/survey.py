@@ -1,6 +1,6 @@
 """Selects a cone's galaxies by a footprint and an n(z), and draws randoms to match."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from coca_mpi.catalogues.columns import SPEED_OF_LIGHT
 from coca_mpi.catalogues.galaxies import Galaxies
+from coca_mpi.catalogues.mean_density import MeanDensity
 from coca_mpi.config.schema import Config
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.initial.noise import stream_keys, uniform_by_id
@@ -59,7 +60,7 @@ class Selection:
     """A survey's selection from all of a cone's `galaxies`, on one rank.
 
     `table` is the n(z) that is asked for; without one, every galaxy in the footprint is wanted.
-    `mean_density` gives the galaxies' expected density in (h/Mpc)³ at cosmological redshifts.
+    `mean_density` gives the galaxies' expected density before any selection.
     """
 
     cone: Cone
@@ -67,7 +68,7 @@ class Selection:
     table: RedshiftTable | None
     galaxies: Galaxies
     seed: int
-    mean_density: Callable[[np.ndarray], np.ndarray]
+    mean_density: MeanDensity
 
     @cached_property
     def distances(self) -> np.ndarray:

@@ -5,10 +5,11 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.dynamics.stages import Stage
@@ -122,7 +123,7 @@ def save_checkpoint(
     return final
 
 
-def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np.ndarray]:
+def _read_block(path: Path, card: JsonDict, block: Region) -> dict[str, np.ndarray]:
     """Gather a block's arrays, each (rows, particles), from the stored blocks that overlap it."""
     arrays = {
         name: np.empty((rows, *block.shape), kind) for name, (rows, kind) in card["arrays"].items()
@@ -140,7 +141,7 @@ def _read_block(path: Path, card: dict[str, Any], block: Region) -> dict[str, np
     return {name: values.reshape(len(values), -1) for name, values in arrays.items()}
 
 
-def _read_rows(path: Path, card: dict[str, Any], comm: Communicator) -> dict[str, np.ndarray]:
+def _read_rows(path: Path, card: JsonDict, comm: Communicator) -> dict[str, np.ndarray]:
     """Read this rank's share of the `BlockOutput.stores`, taking the stored ranks in turn."""
     if not card.get("rows"):
         return {}

@@ -16,12 +16,12 @@ from coca_mpi.catalogues.mean_density import BoxAbundance
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background
-from coca_mpi.dynamics.lightcone import Cone, Crossings
+from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.io.gadget import Batch
 from coca_mpi.io.groups import CONE_HALOES, catalogue_name, write_groups
 from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader
 from coca_mpi.output.clock import Clock
-from coca_mpi.output.lightcone import Segment, Sink
+from coca_mpi.output.lightcone import CrossingBatch, Segment, Sink
 from coca_mpi.output.observer import BlockOutput, Observer, Pieces
 from coca_mpi.output.results import all_batches, particles_of
 from coca_mpi.output.snapshots import header_for
@@ -149,7 +149,7 @@ class HaloSink(Sink):
     def restore(self, rows: Columns) -> None:
         self._linker.restore(rows)
 
-    def add(self, crossings: Crossings | Batch) -> None:
+    def add(self, crossings: CrossingBatch) -> None:
         self._layer.append(particles_of(crossings))
 
     def end(self, segment: Segment) -> None:

@@ -154,13 +154,12 @@ class Lens:
         if error > _TOLERANCE:
             enough = self.shells.number
             while enough < _MOST_SHELLS:
-                enough *= 2
+                enough = min(2 * enough, _MOST_SHELLS)
                 if limber.thickness_error(enough)[judged].max() < _TOLERANCE / 2:
                     break
             found.append(
                 f"the shells are too thick for the sources {self.source.name!r}, and put "
-                f"{error:.0%} of the power in the wrong place: set lightcone.shells = "
-                f"{min(enough, _MOST_SHELLS)}"
+                f"{error:.0%} of the power in the wrong place: set lightcone.shells = {enough}"
             )
         error = limber.share_below(2 * np.pi / size)[judged].max()
         if error > _TOLERANCE:

@@ -31,6 +31,8 @@ COUNT_BYTES = 16  # in the spool, for a pixel's count
 PER_PART = 1 << 20  # rows, after which a part is written to the spool
 _PER_ROUND = 1 << 19  # crossings, after which the sinks are flushed
 
+CrossingBatch = Crossings | Batch  # as they are found, or as they are read from the spool
+
 
 class Segment(NamedTuple):
     """The cone between the scale factors of two neighbouring nodes. `node` numbers the later."""
@@ -55,8 +57,8 @@ class Sink:
     def begin(self, segment: Segment) -> None:
         """Prepare for a segment's crossings."""
 
-    def add(self, crossings: Crossings | Batch) -> None:
-        """Receive some of this rank's crossings. `particles_of` gives arrays that may be kept."""
+    def add(self, crossings: CrossingBatch) -> None:
+        """Receive some of this rank's crossings. Pass them through `particles_of` to keep them."""
 
     def flush(self, segment: Segment) -> None:
         """Pass on what has been added, so that memory stays bounded."""
@@ -76,7 +78,7 @@ def feed(
     comm: Communicator,
     sinks: Sequence[Sink],
     segment: Segment,
-    batches: Iterator[Crossings | Batch],
+    batches: Iterator[CrossingBatch],
 ) -> None:
     """Give a segment's crossings to the sinks. Ranks may have any number of them. Collective."""
     for sink in sinks:
@@ -175,7 +177,7 @@ class ParticleSink(Sink):
         self._kept = kept
         self._waiting: list[Batch] = []
 
-    def add(self, crossings: Crossings | Batch) -> None:
+    def add(self, crossings: CrossingBatch) -> None:
         self._waiting.append(particles_of(crossings, self._share))
 
     def flush(self, segment: Segment) -> None:

@@ -9,11 +9,10 @@ import numpy as np
 from coca_mpi.catalogues.columns import Columns
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
-from coca_mpi.dynamics.lightcone import SLACK, Cone, Crossings
+from coca_mpi.dynamics.lightcone import SLACK, Cone
 from coca_mpi.io.archives import Archive
 from coca_mpi.io.fits import read_shell, write_map
-from coca_mpi.io.gadget import Batch
-from coca_mpi.output.lightcone import PER_PART, Segment, Sink, parts_in, spool_part
+from coca_mpi.output.lightcone import PER_PART, CrossingBatch, Segment, Sink, parts_in, spool_part
 from coca_mpi.output.observer import BlockOutput, Part
 from coca_mpi.output.snapshots import header_for
 from coca_mpi.parallel.communicator import Communicator
@@ -67,7 +66,7 @@ class _PixelSink(Sink):
     def begin(self, segment: Segment) -> None:
         self._met = self._shells_between(segment.early, segment.late)
 
-    def add(self, crossings: Crossings | Batch) -> None:
+    def add(self, crossings: CrossingBatch) -> None:
         self._waiting.append(
             self.shells.indices(crossings.positions, self.cone.observer, self._met)
         )

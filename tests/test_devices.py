@@ -107,13 +107,13 @@ def predict(predictor):
 
 
 def test_a_rank_makes_its_gpu_current_before_it_uses_it(node, monkeypatch):
-    monkeypatch.setattr(Communicator, "place_on_node", lambda comm: (1, 2))
+    monkeypatch.setattr(Communicator, "local_rank", lambda comm: (1, 2))
     predictor_for(Communicator(), setup_of(16))
     assert node.calls[0] == ("current", 1) and {index for _, index in node.calls} == {1}
 
 
 def test_the_callers_gpu_is_current_again_after_a_run(node, monkeypatch):
-    monkeypatch.setattr(Communicator, "place_on_node", lambda comm: (1, 2))
+    monkeypatch.setattr(Communicator, "local_rank", lambda comm: (1, 2))
     predictor, during = predictor_for(Communicator(), setup_of(16, precision="float32")), []
     assert node.current == 0
     hook = predictor.network.register_forward_hook(lambda *_: during.append(node.current))
@@ -151,7 +151,7 @@ def test_training_makes_its_gpu_current_before_it_builds_the_network(node, monke
     def stop(recipe, device):
         raise InputError(f"built after {node.calls}")
 
-    monkeypatch.setattr(Communicator, "place_on_node", lambda comm: (1, 2))
+    monkeypatch.setattr(Communicator, "local_rank", lambda comm: (1, 2))
     monkeypatch.setattr(loop, "ThroughSolver", stop)
     with pytest.raises(InputError, match="built after .*'current', 1"):
         loop.train(Communicator(), load_recipe({"output": {"directory": str(tmp_path)}}), calibrate)

@@ -55,7 +55,7 @@ def test_blocks_cover_the_lattice_once(half, ranks):
 @given(st.integers(2, 30), regions, st.lists(regions, min_size=1, max_size=9))
 def test_partners_are_exactly_the_ranks_with_an_overlap(side, mine, others):
     expected = [rank for rank, other in enumerate(others) if overlaps(mine, other, side)]
-    assert Layout(others).meeting(mine, side) == expected
+    assert Layout(others).overlapping(mine, side) == expected
 
 
 def test_one_rank_of_thousands_looks_only_at_its_partners(monkeypatch):

@@ -15,9 +15,9 @@ from coca_mpi.parallel.communicator import Communicator, joined
 def swap(comm, sent, expected):
     comm.round_bytes = 600
     if comm.is_root:
-        comm.swap([(1, np.zeros(sent, np.uint8))], [])
+        comm.send_receive([(1, np.zeros(sent, np.uint8))], [])
     else:
-        comm.swap([], [(0, np.zeros(expected, np.uint8))])
+        comm.send_receive([], [(0, np.zeros(expected, np.uint8))])
 
 with joined() as world:
     for sent, expected in [(9, 8), (0, 8), (8, 0), (600, 1200), (1200, 600), (700, 701)]:

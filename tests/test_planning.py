@@ -198,9 +198,9 @@ def test_a_rank_on_its_own_learns_its_place_from_srun(monkeypatch, node, ranks):
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x3),3,2")
     monkeypatch.setenv("SLURM_NODEID", str(node))
     monkeypatch.setenv("SLURM_LOCALID", "1")
-    assert Communicator().place_on_node() == (1, ranks)
+    assert Communicator().local_rank() == (1, ranks)
     monkeypatch.setenv("SLURM_PTY_PORT", "1")
-    assert Communicator().place_on_node() == (0, 1)
+    assert Communicator().local_rank() == (0, 1)
 
 
 def test_the_bundled_mpirun_works_with_the_variables_of_an_srun_above_it():

@@ -154,9 +154,9 @@ def test_the_bundled_mpirun_works_in_a_script_of_ones_own(slurm, tmp_path):
 def test_under_srun_every_communicator_knows_its_place_on_the_node(slurm):
     program = """
 from coca_mpi.parallel.communicator import Communicator, joined
-before = Communicator().place_on_node()
+before = Communicator().local_rank()
 with joined() as comm, comm.groups(2) as (_, group):
-    print(*before, *group.place_on_node(), *Communicator().place_on_node())
+    print(*before, *group.local_rank(), *Communicator().local_rank())
 """
     variables = "--export=ALL,MPI4PY_LIBMPI=libmpi.so.40,OMPI_MCA_btl=^tcp"
     printed = slurm("srun", "-n", 2, "--mem=1G", variables, sys.executable, "-c", program)

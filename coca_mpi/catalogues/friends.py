@@ -34,7 +34,7 @@ from coca_mpi.cosmology.background import Background
 from coca_mpi.errors import InputError
 from coca_mpi.kernels.jit import exact_kernel
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.routing import Shipment, route
+from coca_mpi.parallel.routing import AllToAll, route
 
 COPY_BYTES = 34  # for each particle of a rank, unless they wait on disk
 _BLOCK_BYTES = 160  # for each particle of a block while it is linked, if it is twice the mean
@@ -219,8 +219,8 @@ def _labels(comm: Communicator, fragments: _Fragments) -> np.ndarray:
     """Return a label for each fragment, which those of one group share on all ranks. Collective."""
     hosts = fragments.seams.sum(axis=1, dtype=np.int64) % comm.size
     by_host = np.argsort(hosts, kind="stable")
-    shipment = Shipment(comm, np.bincount(hosts, minlength=comm.size))
-    seams = shipment.out(fragments.seams[by_host])
+    all_to_all = AllToAll(comm, np.bincount(hosts, minlength=comm.size))
+    seams = all_to_all.send(fragments.seams[by_host])
     owners = fragments.seam_fragments[by_host]
     by_position = np.lexsort(seams.T)
     particles = np.zeros(len(seams), np.int64)  # seams at one position get one number
@@ -229,8 +229,8 @@ def _labels(comm: Communicator, fragments: _Fragments) -> np.ndarray:
     labels = np.arange(len(fragments.ids)) * comm.size + comm.rank
     while True:  # each round carries a group's lowest label across one more face
         lowest = np.full(len(seams), np.iinfo(np.int64).max)
-        np.minimum.at(lowest, particles, shipment.out(labels[owners]))
-        offered = shipment.back(lowest[particles])
+        np.minimum.at(lowest, particles, all_to_all.send(labels[owners]))
+        offered = all_to_all.reply(lowest[particles])
         if not comm.any((offered < labels[owners]).any()):
             return labels
         np.minimum.at(labels, owners, offered)

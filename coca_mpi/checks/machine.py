@@ -82,7 +82,7 @@ def free_memory(sharers: int = 1) -> int:
 def require_memory(comm: Communicator, bytes_per_rank: float, what: str, advice: str) -> None:
     """Refuse `what` unless each rank can take so many bytes more than it has. Collective."""
     ulimit = tightest_ulimit()
-    _, per_node = comm.place_on_node()
+    _, per_node = comm.local_rank()
     free = free_memory(per_node)
     with comm.sharing_errors():
         if bytes_per_rank > free:

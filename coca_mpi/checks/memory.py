@@ -165,7 +165,7 @@ def memory_refusal(
 def check_memory(comm: Communicator, setup: Setup, keep: bool, ranks: int | None = None) -> None:
     """Refuse a run that would not fit on `comm`, or on so many of its `ranks`. Collective."""
     ranks = ranks or comm.size
-    _, per_node = comm.place_on_node()
+    _, per_node = comm.local_rank()
     # The interpreters' share is mostly libraries that ranks map in common.
     allowance = node_memory() + (per_node - 1) * _library_bytes(setup) // 2
     ulimit = ulimit_for(setup)

@@ -23,7 +23,7 @@ def _version(package: str) -> str:
 
 
 def execute(comm: Communicator, arguments: Namespace) -> None:
-    device = choose_device("auto", "auto", *comm.place_on_node())
+    device = choose_device("auto", "auto", *comm.local_rank())
     devices = comm.allreduce({f"{device.name} ({device.precision})"}, set.union)
     if not comm.is_root:
         return

@@ -11,7 +11,7 @@ from llvmlite.ir import Value
 
 from coca_mpi.dynamics.orbits import INPUTS, OrbitInputs, OrbitNetwork, orbit_terms
 from coca_mpi.kernels.jit import kernel
-from coca_mpi.kernels.tracing import Traced, retrace
+from coca_mpi.kernels.tracing import Traced, backward
 from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, void_intrinsic
 
 
@@ -80,7 +80,7 @@ def _adjoint_of_vector(
     rows = OrbitInputs.of([row(index) for index in range(INPUTS)])
     for index, term in enumerate(orbit_terms(rows, map(number, itertools.count()))):
         term.by = Vector.load(builder, arguments.at(grad_terms, first, index), WIDTH)
-    retrace(trace)
+    backward(trace)
 
 
 @kernel

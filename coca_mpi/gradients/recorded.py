@@ -76,7 +76,7 @@ def _spacing(comm: Communicator, setup: Setup) -> int:
     least = min(needs.values())
     advice = "use more nodes, fewer particles or fewer forces"
     require_memory(comm, least, "a gradient of this run", advice)
-    free = max(least, comm.allreduce(free_memory(comm.place_on_node()[1]), min))
+    free = max(least, comm.allreduce(free_memory(comm.local_rank()[1]), min))
     return next(every for every, need in needs.items() if need <= free)
 
 

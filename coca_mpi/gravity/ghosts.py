@@ -13,7 +13,7 @@ from coca_mpi.gravity.sorting import LocalParticles, inside
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import blocks, rank_grid, split
-from coca_mpi.parallel.routing import Shipment
+from coca_mpi.parallel.routing import AllToAll
 
 
 @lru_cache(maxsize=8)
@@ -124,13 +124,13 @@ def _scatter_replies(
 class Replies(NamedTuple):
     """The route by which values found for ghosts return to the particles that they copy."""
 
-    shipment: Shipment
+    all_to_all: AllToAll
     primaries: np.ndarray
     leavers: np.ndarray
 
     def collect(self, ghost_values: np.ndarray, own: np.ndarray) -> None:
         """Send back a row for each ghost, and write those that arrive into `own`. Collective."""
-        _scatter_replies(self.shipment.back(ghost_values), self.primaries, self.leavers, own)
+        _scatter_replies(self.all_to_all.reply(ghost_values), self.primaries, self.leavers, own)
 
 
 class PeriodicGhosts(NamedTuple):
@@ -159,9 +159,9 @@ class PeriodicGhosts(NamedTuple):
         _copy(*layout, sent, np.empty((0, 3), np.float32), primaries)
         copies = np.empty((sent.sum(), 3 + len(payload)), np.float32)
         _copy(*layout, np.cumsum(sent) - sent, copies, primaries)
-        shipment = Shipment(comm, sent)
-        local = LocalParticles(x, payload, block.shape, interior, shipment.out(copies))
-        return local, Replies(shipment, primaries, leavers)
+        all_to_all = AllToAll(comm, sent)
+        local = LocalParticles(x, payload, block.shape, interior, all_to_all.send(copies))
+        return local, Replies(all_to_all, primaries, leavers)
 
 
 class NoGhosts(NamedTuple):

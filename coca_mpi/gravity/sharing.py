@@ -135,7 +135,7 @@ def shared_sums(
 
     # Agree on the loans, and send their points.
     costs = cumulative_costs(sorted_points, interaction)
-    own_loans = loans(comm.stacked(costs[-1]), comm.rank)
+    own_loans = loans(comm.allgather_ints(costs[-1]), comm.rank)
     lent = {
         loan.borrower: (
             point_at(sorted_points, costs, loan.lo),
@@ -148,14 +148,14 @@ def shared_sums(
     headers = {
         loan.lender: np.empty(5, np.int64) for loan in own_loans if loan.borrower == comm.rank
     }
-    comm.swap(
+    comm.send_receive(
         [(borrower, message[0]) for borrower, message in messages.items()], list(headers.items())
     )
     borrowed = {
         lender: _receive_buffers(header, len(sorted_points.points), sorted_points.bins)
         for lender, header in headers.items()
     }
-    comm.swap(
+    comm.send_receive(
         [(borrower, array) for borrower, message in messages.items() for array in message[1:]],
         [(lender, array) for lender, each in borrowed.items() for array in each[:3]],
     )
@@ -174,7 +174,7 @@ def shared_sums(
         borrower: np.empty((hi - lo, out.shape[1]), np.float32)
         for borrower, (lo, hi) in lent.items()
     }
-    comm.swap(list(replies.items()), list(returned.items()))
+    comm.send_receive(list(replies.items()), list(returned.items()))
     for borrower, (lo, hi) in lent.items():
         rows = sorted_points.rows[lo:hi]
         out[rows[rows != GHOST]] = returned[borrower][rows != GHOST]

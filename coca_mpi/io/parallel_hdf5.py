@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike
 
 from coca_mpi.io.files import PAGE, partial_name, sync, write_at, writing
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.routing import Shipment
+from coca_mpi.parallel.routing import AllToAll
 
 
 class Dataset(NamedTuple):
@@ -95,13 +95,13 @@ def _whole_pages(comm: Communicator, offset: int, data: np.ndarray) -> tuple[int
     An NFS client rewrites whole pages, so each page goes to the rank that has its first byte.
     Collective.
     """
-    ends = offset + np.cumsum(comm.stacked(data.size))
+    ends = offset + np.cumsum(comm.allgather_ints(data.size))
     start = int(ends[comm.rank]) - data.size
     sent = np.zeros(comm.size, np.int64)
     head = min(data.size, -start % PAGE) if start > offset else 0
     if head:
         sent[np.searchsorted(ends, max(start - start % PAGE, offset), "right")] = head
-    return start + head, [data[head:], Shipment(comm, sent).out(data[:head])]
+    return start + head, [data[head:], AllToAll(comm, sent).send(data[:head])]
 
 
 @contextmanager

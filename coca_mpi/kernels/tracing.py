@@ -18,7 +18,7 @@ class Traced:
     """A `Vector` whose operations are recorded in `trace`, so that they can be differentiated.
 
     `make` emits the code for its value. `by` is the derivative of the loss by that value, which
-    `retrace` accumulates and passes to `deliver` as soon as it is complete.
+    `backward` accumulates and passes to `deliver` as soon as it is complete.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class Traced:
         return self._result(value, (self, lambda grad: grad - grad * value * value))
 
 
-def retrace(trace: list[Traced]) -> None:
+def backward(trace: list[Traced]) -> None:
     """Emit the backward pass, starting from the results whose derivative `by` has been set."""
     for step in reversed(trace):
         if step.by is None:

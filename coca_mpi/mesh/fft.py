@@ -246,6 +246,8 @@ class SlabFFT:
                     tile = tile.swapaxes(0, 1)
                 tiles[peer] = tile[slice(*split(len(tile), rounds)[turn])]
             arrivals = [(peer, np.empty(tile.shape, tile.dtype)) for peer, tile in tiles.items()]
-            self.comm.swap([(peer, np.ascontiguousarray(t)) for peer, t in tiles.items()], arrivals)
+            self.comm.send_receive(
+                [(peer, np.ascontiguousarray(t)) for peer, t in tiles.items()], arrivals
+            )
             for peer, values in arrivals:
                 tiles[peer][...] = values

@@ -129,7 +129,7 @@ def _read_block(path: Path, card: JsonDict, block: Region) -> dict[str, np.ndarr
         name: np.empty((rows, *block.shape), kind) for name, (rows, kind) in card["arrays"].items()
     }
     layout = Layout(card["blocks"])
-    for rank in layout.meeting(block, card["config"]["box"]["particles"]):
+    for rank in layout.overlapping(block, card["config"]["box"]["particles"]):
         stored = layout[rank]
         archive = Archive("checkpoint", path / f"rank_{rank:05d}.npz")
         shared = stored.overlap(block)

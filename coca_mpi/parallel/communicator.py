@@ -128,7 +128,7 @@ class Communicator:
                 "Check that all nodes run the same installation of coca_mpi on the same files"
             )
 
-    def stacked(self, numbers: ArrayLike) -> np.ndarray:
+    def allgather_ints(self, numbers: ArrayLike) -> np.ndarray:
         """Gather a few integers from every rank into an int64 array of shape (ranks, ...)."""
         mine = np.array(numbers, np.int64)
         if self.size == 1:
@@ -170,7 +170,7 @@ class Communicator:
         if self.size > 1:
             self.mpi_comm.Barrier()
 
-    def rest(self) -> None:
+    def sleeping_barrier(self) -> None:
         """Wait at a barrier by sleeping, which leaves the cores to the ranks that still work."""
         if self.size > 1:
             request = self.mpi_comm.Ibarrier()
@@ -188,14 +188,14 @@ class Communicator:
                 if self.rank < count:
                     result = work(self._child(mpi_comm))
             except SharedError:
-                self.rest()
+                self.sleeping_barrier()
                 raise
-            self.rest()
+            self.sleeping_barrier()
         if mpi_comm is not None:
             mpi_comm.Free()
         return self.bcast(cast(T, result))
 
-    def swap(self, sends: Sequence[Message], receives: Sequence[Message]) -> None:
+    def send_receive(self, sends: Sequence[Message], receives: Sequence[Message]) -> None:
         """Send and receive contiguous arrays, each paired with its peer's rank.
 
         Only the peers take part. An array whose length differs from its buffer's is an error that
@@ -315,7 +315,7 @@ class Communicator:
         if self.size > 1:
             self.mpi_comm.Iprobe()
 
-    def place_on_node(self) -> LocalRank:
+    def local_rank(self) -> LocalRank:
         """Return this rank's index among all of the job's ranks on its node. Not collective."""
         return self._local_rank
 

@@ -104,12 +104,12 @@ def exchange_plan(
     own_wanted = wanted[rank]
     sends = [
         (peer, bundles(overlaps(own_held, wanted[peer], side), limit))
-        for peer in wanted.meeting(own_held, side)
+        for peer in wanted.overlapping(own_held, side)
         if peer != rank
     ]
     receives = [
         (peer, bundles(overlaps(held[peer], own_wanted, side), limit))
-        for peer in held.meeting(own_wanted, side)
+        for peer in held.overlapping(own_wanted, side)
         if peer != rank
     ]
     return sends, receives
@@ -117,7 +117,7 @@ def exchange_plan(
 
 def gathered(comm: Communicator, region: Region) -> Layout:
     """Return the layout of every rank's region. Collective."""
-    return Layout(comm.stacked(region))
+    return Layout(comm.allgather_ints(region))
 
 
 def exchange(
@@ -163,7 +163,7 @@ def exchange(
                 buffer, views = _message(messages[turn], target)
                 arrivals += list(zip(messages[turn], views, strict=True))
                 receives.append((peer, buffer))
-        comm.swap(sends, receives)
+        comm.send_receive(sends, receives)
         for piece, view in arrivals:
             deliver(piece, view)
 

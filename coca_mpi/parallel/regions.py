@@ -88,7 +88,7 @@ class Layout:
         bounds[self.sizes > 0] += [[-below], [above]]
         return Layout(bounds)
 
-    def meeting(self, region: Region, side: int) -> list[int]:
+    def overlapping(self, region: Region, side: int) -> list[int]:
         """List the ranks whose regions overlap `region`, on a grid of period `side`."""
         if not region.size:
             return []

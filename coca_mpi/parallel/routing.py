@@ -17,7 +17,7 @@ def _rows_by_rank(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]
     return {rank: rows[ends[rank] - counts[rank] : ends[rank]] for rank in ranks}
 
 
-class Shipment:
+class AllToAll:
     """An all-to-all exchange in which this rank sends sent[r] rows to each rank r.
 
     The constructor and both methods are collective.
@@ -30,12 +30,12 @@ class Shipment:
         if comm.size > 1:
             comm.mpi_comm.Alltoall(self.sent, self.received)
 
-    def out(self, rows: np.ndarray) -> np.ndarray:
+    def send(self, rows: np.ndarray) -> np.ndarray:
         """Send rows that are sorted by receiver, and return those that arrive, sorted by sender."""
         return self._move(rows, self.sent, self.received)
 
-    def back(self, rows: np.ndarray) -> np.ndarray:
-        """Send an answer for each row that `out` returned to the rank from which that row came."""
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Send an answer for each row that `send` returned to the rank from which that row came."""
         return self._move(rows, self.received, self.sent)
 
     def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class Shipment:
         receives = _rows_by_rank(result, received)
         if self.comm.rank in sends:
             receives.pop(self.comm.rank)[...] = sends.pop(self.comm.rank)
-        self.comm.swap(list(sends.items()), list(receives.items()))
+        self.comm.send_receive(list(sends.items()), list(receives.items()))
         return result
 
 
@@ -58,8 +58,8 @@ def route(comm: Communicator, owners: np.ndarray, *arrays: np.ndarray) -> list[n
     if comm.size == 1:
         return list(arrays)
     order = np.argsort(owners, kind="stable")
-    shipment = Shipment(comm, np.bincount(owners, minlength=comm.size))
-    return [shipment.out(array[order]) for array in arrays]
+    all_to_all = AllToAll(comm, np.bincount(owners, minlength=comm.size))
+    return [all_to_all.send(array[order]) for array in arrays]
 
 
 def in_rounds(comm: Communicator, items: Iterable[T], filler: T) -> Iterator[T]:

@@ -119,7 +119,7 @@ def prepare(
     stored = comm.on_root(lambda: stored_model(resumed))
     if stored and was_automatic(stored, config):
         config = config.changed("emulator", model=stored)
-    _, local_ranks = comm.place_on_node()
+    _, local_ranks = comm.local_rank()
     comm.threads = comm.allreduce(_threads(config, local_ranks, comm.size), min)
     if spectrum is None and config.initial.power_spectrum != "eisenstein-hu":
         spectrum = comm.on_root(lambda: spectrum_of(config))
@@ -147,7 +147,7 @@ def predictor_for(comm: Communicator, setup: Setup) -> Predictor | None:
     if setup.model is None:
         return None
     options = setup.config.emulator
-    place = comm.place_on_node()
+    place = comm.local_rank()
     with comm.sharing_errors():
         device = choose_device(options.device, options.precision, *place)
     # Ranks on unlike processors must still exchange the same type.

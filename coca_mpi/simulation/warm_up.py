@@ -56,7 +56,7 @@ def warm_up(comm: Communicator, setup: Setup, predictor: Predictor | None) -> No
             watching_compiler(lambda: helper.enter_context(_help(tiny.config))),
         ):
             _tiny_run(tiny, predictor)
-    comm.rest()
+    comm.sleeping_barrier()
     if not comm.is_root:
         _tiny_run(tiny, predictor)
     comm.barrier()

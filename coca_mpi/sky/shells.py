@@ -13,7 +13,7 @@ import numpy as np
 
 from coca_mpi.kernels.jit import inline, kernel
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.routing import Shipment, route
+from coca_mpi.parallel.routing import AllToAll, route
 
 _PIXEL_BITS = 28  # hold any pixel up to nside = 4096
 _PAGE_BITS = 10
@@ -172,7 +172,7 @@ class ShellCounts:
         """Count one particle at each index. Collective."""
         if self.comm.size > 1:
             ordered, sent = _by_owner(indices, self.comm.size)
-            indices = Shipment(self.comm, sent).out(ordered)
+            indices = AllToAll(self.comm, sent).send(ordered)
         _add(indices, indices[:0], self.held.start, self.comm.size, self._counts)
 
     def add_rows(self, indices: np.ndarray, counts: np.ndarray) -> None:

@@ -138,7 +138,7 @@ def run_suite(
                 worker.work_through(waiting, index, groups)
             except Stopped as stop:
                 stopped = stop
-        comm.rest()
+        comm.sleeping_barrier()
         finished = plan.finished | comm.allreduce(worker.finished, operator.or_)
         errors = comm.allreduce(worker.errors, operator.or_)
         if suite_folder.writes_files:

@@ -46,10 +46,10 @@ def test_every_communicator_keeps_the_place_that_its_rank_has_in_the_world(monke
         expected = world.rank, world.size
         with world.groups(min(2, world.size)) as (_, group):
             communicators = [world, group, group.alone(), Communicator()]
-            places = [each.place_on_node() for each in communicators]
+            places = [each.local_rank() for each in communicators]
         with joined(MPI.COMM_SELF) as own:
-            places.append(own.place_on_node())
-        first = world.on_first(1, lambda part: part.place_on_node())
+            places.append(own.local_rank())
+        first = world.on_first(1, lambda part: part.local_rank())
     assert places == [expected] * 5 and first == (0, world.size)
 
 
@@ -62,7 +62,7 @@ def test_arrays_of_any_length_arrive_whole_and_in_order(comm, size):
     previous = (comm.rank - 1) % comm.size
     received = np.zeros((2, size), np.uint8)
     sends = [(following, array) for array in arrays(comm.rank)]
-    comm.swap(sends, [(previous, array) for array in received])
+    comm.send_receive(sends, [(previous, array) for array in received])
     np.testing.assert_array_equal(received, arrays(previous))
 
 

@@ -189,7 +189,7 @@ def _optimise(
     threads = recipe.parallel.threads
     torch.set_num_threads(1 if threads == "auto" else threads)
     with comm.sharing_errors():
-        device = choose_device(options.device, options.precision, *comm.place_on_node())
+        device = choose_device(options.device, options.precision, *comm.local_rank())
     device.make_current()
     resuming = comm.on_root(lambda: _can_resume(folder, recipe.training.start, resume, overwrite))
     with comm.sharing_errors():

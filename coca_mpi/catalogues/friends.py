@@ -38,7 +38,7 @@ from coca_mpi.parallel.routing import AllToAll, route
 
 COPY_BYTES = 34  # for each particle of a rank, unless they wait on disk
 _BLOCK_BYTES = 160  # for each particle of a block while it is linked, if it is twice the mean
-_LARGEST_BLOCK = 1 << 19
+_LARGEST_BLOCK = 1 << 19  # particles
 _SMALLEST_BLOCK = 1 << 12  # particles
 # The columns of a fragment's sums. Those of _X, _UPPER (particles in the box's upper half),
 # _AT_EDGE (those within a linking length of its upper face) and _V are one for each axis.
@@ -201,7 +201,7 @@ def _link_blocks(
     first = 0
     for fragments, cores, split in linked:
         fragments.seam_fragments[:] += first
-        if cores and split:
+        if cores is not None and split is not None:
             cores.labels[:] += first
             split.labels[:] += first
         first += len(fragments.ids)
@@ -210,8 +210,8 @@ def _link_blocks(
         return _Linked(fragments)
     return _Linked(
         fragments,
-        Cores.stacked([each.cores for each in linked if each.cores]),
-        GroupParticles.stacked([each.split for each in linked if each.split]),
+        Cores.stacked([each.cores for each in linked if each.cores is not None]),
+        GroupParticles.stacked([each.split for each in linked if each.split is not None]),
     )
 
 
@@ -252,7 +252,7 @@ def _groups(
 def _all_cores(comm: Communicator, linked: _Linked, labels: np.ndarray, least: int) -> Cores:
     """Return the cores of the groups that `_groups` gives this rank, in its order. Collective."""
     _, whole, split = linked
-    assert whole and split
+    assert whole is not None and split is not None
     # A whole group's label already belongs to this rank, so only split ones need to travel.
     whole.labels[:] = labels[whole.labels]
     split.labels[:] = labels[split.labels]
@@ -299,8 +299,8 @@ def find_groups(
 ) -> tuple[Haloes, np.ndarray]:
     """Do the work of `find_haloes`, but leave the haloes in no order. Collective.
 
-    The box may be empty but for the number of particles that are `present`. With `details`, the
-    second result has the `Cores.distances` in Mpc/h; without, it is empty.
+    For a box that is mostly empty, `present` is the number of particles that all ranks do have.
+    With `details`, the second result has the `Cores.distances` in Mpc/h; without, it is empty.
     """
     spacing = BOX / population ** (1 / 3)
     margin = round(linking_length * BOX / population ** (1 / 3))

@@ -63,7 +63,7 @@ def longest_first(comm: Communicator, haloes: Haloes) -> Haloes:
 def longest(comm: Communicator, haloes: Haloes, number: int) -> Haloes:
     """Return this rank's share of the `number` longest haloes of a sorted catalogue. Collective.
 
-    IDs follow position, so ties are broken at random.
+    Ties are broken at random, since IDs follow position and would favour one part of the box.
     """
     wanted = max(number - first_row(comm, haloes), 0)
     order = np.lexsort((uniform_by_id(haloes.ids), -haloes.lengths))

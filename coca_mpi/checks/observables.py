@@ -84,9 +84,9 @@ def _repeat_warnings(setup: Setup) -> list[str]:
                 "are not those of its volume. Raise box.size"
             )
     if setup.lenses:
-        farthest = max(lens.source.redshifts @ lens.source.shares for lens in setup.lenses)
+        farthest = max(lens.source.mean_redshift for lens in setup.lenses)
         # Matter half-way to a source lenses it most.
-        distance = min(cone.radius(1 / (1 + farthest)) / 2, cone.radius(cone.a_far))
+        distance = min(cone.radius(1 / (1 + farthest)) / 2, cone.far)
         across = math.sqrt(4 * math.pi * cone.sky_share) * distance / cone.size
         if across > _MOST_REPEATS:
             warnings.append(

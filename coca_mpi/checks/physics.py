@@ -46,7 +46,7 @@ def _check_pair_forces(config: Config, law: PairLaw) -> None:
 def _check_cone(setup: Setup) -> None:
     if setup.cone is None:
         return
-    boxes_across = 2 * setup.cone.radius(setup.cone.a_far) / setup.cone.size
+    boxes_across = 2 * setup.cone.far / setup.cone.size
     if boxes_across**3 > limits.REPLICAS:
         raise InputError(
             f"this light-cone spans more than the limit of {limits.REPLICAS} copies of the box: "

@@ -122,7 +122,8 @@ def _size_suite(comm: Communicator, suite: Suite) -> tuple[int, Disk]:
 def _choose_ranks(setup: Setup, arguments: Namespace, groups: int) -> tuple[int, int]:
     """Return the job's ranks in all and on a node, and refuse a run that would not fit them.
 
-    Unless --ranks gives them, the ranks of each group's run are doubled until it fits.
+    Unless --ranks gives them, the ranks of each group's run are doubled until it fits. Ranks that
+    were given are checked only against --node-memory.
     """
     memory = (arguments.node_memory or _NODE_GB) * 2**30
     most = arguments.ranks_per_node or arguments.gpus_per_node or _RANKS_PER_NODE
@@ -135,12 +136,11 @@ def _choose_ranks(setup: Setup, arguments: Namespace, groups: int) -> tuple[int,
     elif groups > ranks:
         raise InputError(f"--groups {groups} needs as many --ranks")
     per_node = min(most, ranks)
-    if arguments.node_memory:
-        _refuse(memory_refusal(setup, ranks // groups, per_node, memory))
-    elif not arguments.ranks and (
-        refusal := memory_refusal(setup, ranks // groups, per_node, memory)
-    ):
-        raise InputError(f"{refusal}. If nodes have more than {_NODE_GB:g} GB, give --node-memory")
+    if arguments.node_memory or not arguments.ranks:
+        refusal = memory_refusal(setup, ranks // groups, per_node, memory)
+        if refusal and not arguments.node_memory:
+            refusal += f". If nodes have more than {_NODE_GB:g} GB, give --node-memory"
+        _refuse(refusal)
     return ranks, per_node
 
 

@@ -157,8 +157,11 @@ def move_adjoint(
     def orbits_adjoint(
         network: OrbitNetwork, chunk: Chunk, forces: Forces, impulses: Impulses
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Add to `grad_forces` and to the impulses' derivatives. Return the particles that got
-        terms, and the derivatives by their momenta and by the network's numbers."""
+        """Add to `grad_forces` and to the impulses' derivatives.
+
+        Returns the particles that got terms, and the derivatives by their momenta and by the
+        network's numbers.
+        """
         chosen, table, inputs = _orbit_inputs(network.orbits, state, chunk, forces)
         take_columns(impulses.ungated, chosen, inputs.impulse)
         inputs.impulse[:] *= 1 + factors.gate * inputs.gate

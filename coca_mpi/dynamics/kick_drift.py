@@ -118,8 +118,8 @@ def kick_drift(
         for i in range(count):
             s = widen(signal[i])
             scale[i] *= np.float32(1) + gate * s / (np.float32(1) + abs(s))
-    (r_1, x_1, p_1) = weights[0]
-    (r_2, x_2, p_2) = weights[1]
+    r_1, x_1, p_1 = weights[0]
+    r_2, x_2, p_2 = weights[1]
     end = first + count
     for axis in range(3):
         force = forces.g[axis]

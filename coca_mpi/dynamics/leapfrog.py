@@ -213,8 +213,8 @@ class _Tables:
         """Return the move from a force to the time `a`, ending with L+."""
         start = self.time_of(force)
         until = self.time_of(force + 1)
-        (alpha_then, frame_then) = self.drifted(start)
-        (alpha_now, frame_now) = self.drifted(a)
+        alpha_then, frame_then = self.drifted(start)
+        alpha_now, frame_now = self.drifted(a)
         alpha = alpha_now - alpha_then
         whole_drift = self._delivered(force, (start + until) / 2)
         share = self._delivered(force, (start + a) / 2) / whole_drift

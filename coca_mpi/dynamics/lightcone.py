@@ -30,7 +30,8 @@ _SHUFFLING = 3  # a stream of random numbers
 class Crossings:
     """A batch of particles of a `side`³ lattice, each at the moment when it crosses the cone.
 
-    The positions and velocities are strided views, which the next batch overwrites.
+    The points, positions and velocities are strided views, which the next batch overwrites. The
+    `ids` are made from the points, so they too must be read before then.
     """
 
     side: int
@@ -129,7 +130,10 @@ class Cone:
         return self.volume_between(self.a_far, self.a_near)
 
     def sees(self, directions: np.ndarray, inset: float = 0.0) -> np.ndarray:
-        """Tell which unit vectors, (n, 3), are in the cover, or else `inset` radians in the cap."""
+        """Tell which unit vectors, (n, 3), are inside the cover.
+
+        With no cover, they must be at least `inset` radians inside the cap.
+        """
         if self.cover:
             return self.cover.at(directions) > 0
         least = math.cos(max(self.half_angle - inset, 0)) if self.half_angle < math.pi else -2

@@ -30,9 +30,9 @@ _SATURATED = 0.3  # (ω Δt)² above which the terms hardly grow
 # With more forces than these, the terms fade, so that any network converges on N-body.
 _FULL_STRENGTH = 24
 _FULL_STRENGTH_IF_CENTRED = 64
-# Past so many forces, the errors of the terms that change the run add up: they fade to this share.
+# Past so many forces, the errors of the terms that change the run add up, so those terms fade.
 _FULL_FEEDBACK = 20
-_LEAST_FEEDBACK = 0.5
+_LEAST_FEEDBACK = 0.5  # the share of their strength to which they fade
 
 Rows = TypeVar("Rows")
 

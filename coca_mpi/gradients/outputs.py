@@ -55,9 +55,8 @@ class LinearOutput(NamedTuple):
         return [fft.backward(self.linear.field.modes(MemoryPasses(fft))(*fft.rows))[None]]
 
     def adjoint(self, comm: Communicator, grad_arrays: Arrays) -> InputGradient:
-        return InputGradient(
-            *self.linear.adjoint(comm, self.linear.fft(comm).forward(grad_arrays[0][0])), {}
-        )
+        grad_modes = self.linear.fft(comm).forward(grad_arrays[0][0])
+        return InputGradient(*self.linear.adjoint(comm, grad_modes), {})
 
 
 class DensityOutput:

@@ -102,8 +102,8 @@ class RecordedField:
         modes = fft.forward(self._noise)
         density = self.field.tables(fft.side).density
         rms = np.sqrt(comm.sum(np.sum(np.square(self._noise, dtype=float))))  # of a mode
-        counts = scaled_modes(np.ones_like(modes), fft.rows[0], density) != 0
-        if comm.any(np.any(counts & (np.abs(modes) <= np.finfo(np.float32).eps * rms))):
+        has_power = scaled_modes(np.ones_like(modes), fft.rows[0], density) != 0
+        if comm.any(np.any(has_power & (np.abs(modes) <= np.finfo(np.float32).eps * rms))):
             raise InputError(
                 "the noise has modes that are zero, where initial.fixed_amplitude has no "
                 "derivative: start from random noise, or set initial.fixed_amplitude = false"

@@ -44,7 +44,7 @@ def _hosts(side: int, ranks: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _leavers(x: np.ndarray, shape: tuple[int, ...], margin: np.float32) -> np.ndarray:
     """Return the indices of the particles that are not at least `margin` inside their block."""
-    (_, across, length) = shape
+    _, across, length = shape
     found = np.empty(x.shape[1] + 1, np.uint32)
     count = 0
     heights = np.arange(length).astype(np.float32)

@@ -35,7 +35,7 @@ def _merge(
 
     `levels` gets the index in the strip at which each height's bin starts.
     """
-    (length, across, depth) = sorted_points.bins.shape
+    length, across, depth = sorted_points.bins.shape
     starts = sorted_points.starts
     around = np.empty(9, np.int64)
     near = 0
@@ -68,7 +68,7 @@ def _group_boxes(
 
     A group that is all ghosts gets an empty run.
     """
-    (points, rows, _, bins) = sorted_points
+    points, rows, _, bins = sorted_points
     count = len(groups)
     boxes = np.empty((count, 6), np.float32)
     runs = np.zeros((count + 1, 2), np.int64)
@@ -125,10 +125,10 @@ def _sum_column(
     Lists are gathered for many groups before any is summed. Each loop's length is then known
     early, which spares most of the cost of mispredicted branches.
     """
-    (points, rows, _, bins) = sorted_points
+    points, rows, _, bins = sorted_points
     law = interaction.law
     sums = widths(interaction)[1]
-    (boxes, runs) = _group_boxes(sorted_points, groups, end, levels)
+    boxes, runs = _group_boxes(sorted_points, groups, end, levels)
     reach = bins.cutoff * bins.cutoff
     totals = np.zeros((len(groups), sums * TARGETS), np.float32)
     lists = np.empty((_LIST_LENGTH // SOURCES, 3), np.int64)  # a group, and its run of `found`
@@ -180,7 +180,7 @@ def _walk_columns(
     One kernel serves both, so that it is compiled once.
     """
     starts = sorted_points.starts
-    (length, across, depth) = sorted_points.bins.shape
+    length, across, depth = sorted_points.bins.shape
     candidates = 0
     columns = widths(interaction)[0]
     step = SAMPLING if len(samples) else TARGETS

@@ -73,19 +73,17 @@ def _message(sorted_points: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
     The points go without their padding, whose width depends on the processor.
     """
     length, across, depth = sorted_points.bins.shape
-    planes = sorted_points.starts[:: across * depth]
+    per_plane = across * depth  # bins
+    planes = sorted_points.starts[::per_plane]
     first, last = np.searchsorted(planes, [lo, max(lo, hi - 1)], "right") - 1
     first = max(first - 1, 0)
     end = min(last + 2, length)
     begin = int(planes[first])
     stop = int(planes[end])
     rows = np.full(stop - begin, GHOST)
-    rows[lo - begin : hi - begin] = np.where(
-        sorted_points.rows[lo:hi] == GHOST, GHOST, np.arange(hi - lo)
-    )
-    starts = sorted_points.starts[first * across * depth : end * across * depth + 1] - np.uint32(
-        begin
-    )
+    is_ghost = sorted_points.rows[lo:hi] == GHOST
+    rows[lo - begin : hi - begin] = np.where(is_ghost, GHOST, np.arange(hi - lo))
+    starts = sorted_points.starts[first * per_plane : end * per_plane + 1] - np.uint32(begin)
     header = np.array([end - first, across, depth, stop - begin, hi - lo], np.int64)
     return [header, np.ascontiguousarray(sorted_points.points[:, begin:stop]), rows, starts]
 

@@ -69,7 +69,7 @@ def _count(local: LocalParticles, bins: Bins, keys: np.ndarray, starts: np.ndarr
 
     Particles outside the block go into one extra bin.
     """
-    (_, across, length) = local.shape
+    _, across, length = local.shape
     outside_bin = np.uint32(len(starts) - 3)
     heights = np.arange(length).astype(np.float32)
     for row in range(local.x.shape[1] // max(length, 1)):
@@ -95,8 +95,8 @@ def _count(local: LocalParticles, bins: Bins, keys: np.ndarray, starts: np.ndarr
 @kernel
 def _fill(local: LocalParticles, keys: np.ndarray, out: SortedPoints) -> None:
     """Copy the points into their bins. That advances starts[b + 1] to the end of bin b."""
-    (_, across, length) = local.shape
-    (points, rows, starts, _) = out
+    _, across, length = local.shape
+    points, rows, starts, _ = out
     x = local.x
     payload = local.payload
     outside_bin = len(starts) - 3

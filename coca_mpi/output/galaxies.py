@@ -159,6 +159,7 @@ class GalaxyMaker:
         return {name: value for name, value in model.items() if value is not None}
 
     def _write_galaxies(self, name: str, mock: Mock, a: float) -> None:
+        """Write all ranks' galaxies to one file in the run's folder. Collective."""
         write_galaxies(
             self.comm,
             self._folder / name,

@@ -190,14 +190,13 @@ class ParticleSink(Sink):
         """Store the waiting particles if there are at `least` so many. Collective."""
         count = sum(len(batch.ids) for batch in self._waiting)
         with self._block_output.comm.sharing_errors():
-            if count < least:
-                return
-            batch = joined(self._waiting)
-            self._waiting.clear()
-            if self._block_output.spool:
-                spool_part(self._block_output, segment, ".npz", count, batch._asdict())
-            else:
-                self._kept.append(batch)
+            if count >= least:
+                batch = joined(self._waiting)
+                self._waiting.clear()
+                if self._block_output.spool:
+                    spool_part(self._block_output, segment, ".npz", count, batch._asdict())
+                else:
+                    self._kept.append(batch)
 
 
 def write_cone_particles(

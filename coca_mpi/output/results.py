@@ -42,9 +42,10 @@ def all_batches(pieces: Pieces, box: Box) -> Iterator[Batch]:
 
 
 def particles_of(particles: Crossings | Batch, share: float = 1.0) -> Batch:
-    """Return a `share` of the particles, chosen by ID, so it is the same at every time and copy.
+    """Return a `share` of the particles, in arrays that outlive a batch of `Crossings`.
 
-    Strided views are copied, so the result outlives a batch of `Crossings`.
+    They are chosen by ID, so the same ones are taken at every time and in every copy of the box.
+    Only strided views are copied: with a share of 1, contiguous arrays are shared with the input.
     """
     kept = slice(None) if share == 1 else np.flatnonzero(uniform_by_id(particles.ids) < share)
     columns = particles.ids, particles.positions, particles.velocities, particles.scale_factors

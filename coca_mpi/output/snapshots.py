@@ -91,6 +91,7 @@ def has_tables(config: Config) -> bool:
 def _write_particles_and_density(
     comm: Communicator, config: Config, background: Background, number: int, pieces: Pieces
 ) -> None:
+    """Write those of an output's snapshot, subsample and density that are missing. Collective."""
     box = config.box
     output = config.output
     folder = Path(output.directory)

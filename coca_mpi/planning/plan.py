@@ -79,7 +79,7 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
     memory = memory_per_rank(placed, ranks)
     total = memory_per_node(placed, ranks, ranks)
     if setup.cone is not None:
-        far = setup.cone.radius(setup.cone.a_far)
+        far = setup.cone.far
         lines.append(
             f"light-cone: about {setup.cone_particles:.3g} particles, out to {far:.0f} Mpc/h"
         )

@@ -1,1 +1,1 @@
-"""How a box is shared out: as a whole among ranks, or as independent tiles."""
+"""The two modes of running a box: whole, on all ranks together, or as sCOLA's tiles."""

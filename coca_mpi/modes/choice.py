@@ -7,4 +7,4 @@ from coca_mpi.modes.whole_box import WholeBox
 
 
 def mode_of(config: Config) -> Mode:
-    return {"global": WholeBox, "scola": Scola}[config.tiling.mode](config)
+    return Scola(config) if config.tiling.mode == "scola" else WholeBox(config)

@@ -1,4 +1,4 @@
-"""A model of a global run's messages and time. `bench` checks its counts against real runs."""
+"""Models the messages and time of a whole box. `bench` checks its counts against real runs."""
 
 import math
 from typing import NamedTuple
@@ -7,31 +7,42 @@ import numpy as np
 
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.mesh.fft import transposing_rounds
-from coca_mpi.modes.pair_work import lent_points, margin, mean_pairs_tried
-from coca_mpi.modes.sizes import lpt_bytes, network_bytes, reach, rms_displacement, thread_speed_up
+from coca_mpi.modes.pair_work import ghost_width, lent_points, mean_pairs_tried
+from coca_mpi.modes.sizes import (
+    growth_at_solves,
+    largest_block,
+    largest_displacement,
+    lpt_bytes,
+    network_bytes,
+    pair_sum_bytes,
+    rms_displacement,
+    thread_speed_up,
+)
 from coca_mpi.parallel.communicator import ROUND_BYTES
 from coca_mpi.parallel.exchange import exchange_plan
 from coca_mpi.parallel.regions import Layout, Region, blocks, slabs
 
 # Nanoseconds on one core of the benchmark page's machine, fitted to runs of 128³ and 192³.
-_INITIAL = 120.0
-_NETWORK = 200.0
-_PARTICLE = 15.0  # for each particle; the last for each solve
-_MESH_NODE = 9.0  # for each solve
-_SORTING = 100.0
-_PAIR = 0.3  # with pair forces: for each particle and solve; for each pair tried
-_ORBITS = 10  # the orbit network, for each particle and solve
-# Assumed, not measured: what each rank gets of the interconnect, and the cost of a message.
-BANDWIDTH = 1e9
-LATENCY = 10e-6  # bytes a second; seconds
-_PLANNING = 11e-6  # seconds to plan what an exchange sends to, or gets from, one partner
+_INITIAL_NS = 120.0  # for each particle
+_NETWORK_NS = 200.0  # for each particle
+_PARTICLE_NS = 15.0  # for each particle and solve
+_MESH_NODE_NS = 9.0  # for each node and solve
+_SORTING_NS = 100.0  # for each particle and solve, with pair forces
+_ORBITS_NS = 10  # for each particle and solve, with an orbit network
+_PAIR_NS = 0.3  # for each candidate pair
+
+# What each rank gets of the interconnect is assumed, not measured.
+BANDWIDTH = 1e9  # bytes a second
+LATENCY = 10e-6  # seconds a message
+
+_PLANNING_SECONDS = 11e-6  # to plan what an exchange sends to, or gets from, one partner
 _LENT_BYTES = 16  # for a point whose pairs another rank sums
-_PADDING = 14  # of the network
+_NETWORK_PADDING = 14  # lattice cells
 _SAMPLED_RANKS = 8
 
 
 class Cost(NamedTuple):
-    """For the busiest rank, from the white noise to the final state."""
+    """What one rank sends, and how long it works, from the white noise to the final state."""
 
     bytes: float
     messages: float
@@ -45,133 +56,155 @@ class Cost(NamedTuple):
 
 
 class Transfer(NamedTuple):
-    """One kind of exchange: how often it is made and planned, and its bytes for each point."""
+    """One kind of exchange, from the regions of a grid that ranks hold to those that they want."""
 
-    uses: int
-    plans: int
+    uses: int  # how often it is made
+    plans: int  # how often it is planned
     held: Layout
     wanted: Layout
-    side: int
-    width: int
+    side: int  # the grid's period
+    width: int  # bytes for each point
 
     def planned(self, rank: int) -> tuple[list[int], int]:
-        """The bytes that a rank sends to each partner, and its partners in both directions."""
+        """Return the bytes that a rank sends to each partner, and its partners both ways."""
         limit = ROUND_BYTES // self.width
         outgoing, incoming = exchange_plan(self.held, self.wanted, self.side, rank, limit)
-        points = (sum(math.prod(p.shape) for each in sent for p in each) for _, sent in outgoing)
-        return [self.width * count for count in points], len(outgoing) + len(incoming)
+        sizes = [
+            self.width * sum(math.prod(piece.shape) for message in messages for piece in message)
+            for _, messages in outgoing
+        ]
+        return sizes, len(outgoing) + len(incoming)
 
 
 def _padded(layout: Layout, ratio: float, pad: float, side: int) -> Layout:
-    lo, hi = np.floor(layout.bounds[:, 0] * ratio - pad), np.ceil(layout.bounds[:, 1] * ratio + pad)
-    ends = np.where(hi - lo > side, -1, lo), np.where(hi - lo > side, side + 2, hi)
-    return Layout(np.stack(ends, axis=1) * (layout.sizes > 0)[:, None, None])
-
-
-def _mean_growth(setup: Setup) -> float:
-    times = [stage.force_time for stage in setup.stages[1 : setup.force_solves + 1]]
-    return float(setup.background.growth(np.array(times)).mean())
+    """Scale regions by `ratio` onto a grid of period `side`, and add `pad` points all round."""
+    lo = np.floor(layout.bounds[:, 0] * ratio - pad)
+    hi = np.ceil(layout.bounds[:, 1] * ratio + pad)
+    wraps = hi - lo > side
+    lo[wraps] = -1
+    hi[wraps] = side + 2
+    bounds = np.stack([lo, hi], axis=1)
+    bounds[layout.sizes == 0] = 0
+    return Layout(bounds)
 
 
 def _window_margin(setup: Setup, ranks: int) -> float:
-    """In mesh cells. Windows grow with the displacements; one of the mean size stands for all."""
-    box, count = setup.config.box, blocks(setup.config.box.particles, ranks)[0].size
-    return _mean_growth(setup) * reach(setup, count) * box.mesh / box.size + 2
+    """Estimate how far a rank's window reaches beyond its block, in mesh cells.
+
+    Windows grow with the displacements, and one of the mean size stands for all.
+    """
+    box = setup.config.box
+    today = largest_displacement(setup, largest_block(setup.config, ranks))
+    return growth_at_solves(setup).mean() * today * box.mesh / box.size + 2
+
+
+def _force_fields(setup: Setup) -> int:
+    """Count the fields that a solve returns: the force's components, or only the potential."""
+    return 3 if setup.config.gravity.kernel == "spectral" else 1
 
 
 def transfers(setup: Setup, ranks: int) -> list[Transfer]:
-    """Every exchange of a global run."""
+    """List the exchanges of 2LPT, of the network's inputs, and of the density and its field."""
     box = setup.config.box
     solves = setup.force_solves
     side = box.particles
-    layout = blocks(box.particles, ranks)
-    lattice = slabs(box.particles, ranks)
+    layout = blocks(side, ranks)
+    lattice = slabs(side, ranks)
     found = [Transfer(lpt_bytes(setup) // 4, 1, lattice, layout, side, 4)]
     if setup.model is not None:
-        inputs = _padded(layout, 1, _PADDING + 1, side)
+        inputs = _padded(layout, 1, _NETWORK_PADDING + 1, side)
         found.append(Transfer(12, 1, lattice, inputs, side, network_bytes(setup)[0] // 12))
     if solves:
         windows = _padded(layout, box.mesh / side, _window_margin(setup, ranks), box.mesh)
         mesh = slabs(box.mesh, ranks)
-        spreads = solves * _force_fields(setup)
         found.append(Transfer(solves, solves, windows, mesh, box.mesh, 4))
-        found.append(Transfer(spreads, solves, mesh, windows, box.mesh, 4))
+        found.append(Transfer(solves * _force_fields(setup), solves, mesh, windows, box.mesh, 4))
     return found
 
 
-def _force_fields(setup: Setup) -> int:
-    return 3 if setup.config.gravity.kernel == "spectral" else 1
+def _transposed_bytes(side: int, ranks: int, rank: int) -> tuple[int, list[int]]:
+    """Return the rounds of an FFT's transpose, and what a rank sends to each other in one."""
+    planes = slabs(side, ranks).shapes[:, 0]
+    rounds = transposing_rounds(side, ranks)
+    sizes = 8 * planes[rank] * (side // 2 + 1) * planes // rounds
+    return rounds, np.delete(sizes, rank).tolist()
 
 
-def _copies_sent(setup: Setup, block: Region, growth: float) -> float:
-    """How many copies of a block's particles visit other ranks in one solve with pair forces."""
+def _ghosts_sent(setup: Setup, block: Region) -> float:
+    """Estimate the copies of a block's particles that go to other ranks in a mean solve."""
+    if not block.size:
+        return 0
     box = setup.config.box
-    width = margin(setup)
-    deviation = growth * rms_displacement(setup) / box.cell
-    # The mean distance by which a Gaussian displacement overshoots the margin on one side.
+    width = ghost_width(setup)
+    deviation = growth_at_solves(setup).mean() * rms_displacement(setup) / box.cell
+    # The mean distance by which a Gaussian displacement overshoots the ghost layer on one side.
     depth = width / max(deviation, 1e-9)
     beyond = deviation * math.exp(-(depth**2) / 2) / math.sqrt(2 * math.pi)
     beyond -= width * math.erfc(depth / math.sqrt(2)) / 2
-    at_home = math.prod(
+    staying = math.prod(
         length + 2 * width if length == box.particles else max(length - 2 * beyond, 0)
         for length in block.shape
     )
-    return block.grown(width).size - at_home if block.size else 0
+    return block.grown(width).size - staying
 
 
-def _pair_seconds(setup: Setup, ranks: int) -> float:
-    """What pair forces add to the run."""
-    if setup.pair_law is None:
-        return 0.0
-    each = _SORTING + _PAIR * mean_pairs_tried(setup) + _ORBITS * setup.has_orbit_network
-    return 1e-9 * each * setup.force_solves * blocks(setup.config.box.particles, ranks)[0].size
+def _pair_messages(setup: Setup, ranks: int, rank: int) -> list[int]:
+    """Estimate the bytes in each of a rank's sends for one solve's pair forces."""
+    box = setup.config.box
+    side = box.particles
+    layout = blocks(side, ranks)
+    pad = _window_margin(setup, ranks) / (box.mesh / side) + ghost_width(setup)
+    # The ghosts are divided among the partners in proportion to their overlaps.
+    overlaps, _ = Transfer(1, 1, layout, _padded(layout, 1, pad, side), side, 1).planned(rank)
+    density = _ghosts_sent(setup, layout[rank]) / max(sum(overlaps), 1)
+    sizes = [round(_LENT_BYTES * lent_points(setup, ranks))]
+    for width in (12, pair_sum_bytes(setup)):  # positions go out, and sums come back
+        sizes += [round(width * density * overlap) for overlap in overlaps]
+    return sizes
+
+
+def _compute_seconds(setup: Setup, ranks: int, rank: int) -> float:
+    """Estimate a rank's time, apart from its messages and their planning."""
+    config = setup.config
+    box = config.box
+    particles = blocks(box.particles, ranks)[rank].size
+    initial_ns = _INITIAL_NS * slabs(box.particles, ranks)[rank].size
+    if setup.model is not None:
+        initial_ns += _NETWORK_NS * particles
+    nodes = slabs(box.mesh, ranks)[rank].size
+    solve_ns = _PARTICLE_NS * particles + _MESH_NODE_NS * nodes * (1 + _force_fields(setup)) / 2
+    if setup.pair_law:
+        pairs_ns = _SORTING_NS + _PAIR_NS * mean_pairs_tried(setup)
+        if setup.has_orbit_network:
+            pairs_ns += _ORBITS_NS
+        solve_ns += pairs_ns * largest_block(config, ranks).size  # ranks share this work evenly
+    return 1e-9 * (initial_ns + setup.force_solves * solve_ns) / thread_speed_up(config)
 
 
 def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
-    box, layout = setup.config.box, blocks(setup.config.box.particles, ranks)
-    lattice = slabs(box.particles, ranks)
-    mesh = slabs(box.mesh, ranks)
-    ratio = box.mesh / box.particles
-    totals = [0.0, 0.0]
-
-    def count(times: float, sizes: list[int]) -> None:
-        totals[0] += times * sum(sizes)
-        totals[1] += times * sum(-(-size // ROUND_BYTES) for size in sizes)
-
-    def transpose(planes: Layout, side: int) -> list[int]:
-        widths = planes.shapes[:, 0]
-        rounds = transposing_rounds(side, ranks)
-        return (
-            np.delete(8 * widths[rank] * (side // 2 + 1) * widths // rounds, rank).tolist() * rounds
-        )
-
+    box = setup.config.box
     solves = setup.force_solves
-    fields = _force_fields(setup)
-    planning = 0.0
-    count(6, transpose(lattice, box.particles))
-    count(solves * (1 + fields), transpose(mesh, box.mesh))
+    sends = []  # how often each list of sizes in bytes is sent
+    for ffts, side in ((6, box.particles), (solves * (1 + _force_fields(setup)), box.mesh)):
+        rounds, sizes = _transposed_bytes(side, ranks, rank)
+        sends.append((ffts * rounds, sizes))
+    planning_seconds = 0.0
     for transfer in transfers(setup, ranks):
         sizes, partners = transfer.planned(rank)
-        count(transfer.uses, sizes)
-        planning += _PLANNING * transfer.plans * partners
+        sends.append((transfer.uses, sizes))
+        planning_seconds += _PLANNING_SECONDS * transfer.plans * partners
     if solves and setup.pair_law:
-        pad = _window_margin(setup, ranks) / ratio + margin(setup)
-        reached = _padded(layout, 1, pad, box.particles)
-        shares, _ = Transfer(1, 1, layout, reached, box.particles, 1).planned(rank)
-        each = 12 * _copies_sent(setup, layout[rank], _mean_growth(setup)) / max(sum(shares), 1)
-        for columns in (3, 3 + setup.has_orbit_network):  # positions, then forces
-            count(solves, [round(each * share * columns / 3) for share in shares])
-        count(solves, [round(_LENT_BYTES * lent_points(setup, ranks))])
+        sends.append((solves, _pair_messages(setup, ranks, rank)))
 
-    own = layout[rank].size * (_NETWORK * (setup.model is not None) + solves * _PARTICLE)
-    shared = (
-        lattice[rank].size * _INITIAL + solves * mesh[rank].size * _MESH_NODE * (1 + fields) / 2
-    )
-    seconds = 1e-9 * (own + shared) + _pair_seconds(setup, ranks)
-    return Cost(totals[0], totals[1], seconds / thread_speed_up(setup.config), planning)
+    sent_bytes = messages = 0.0
+    for repeats, sizes in sends:
+        sent_bytes += repeats * sum(sizes)
+        messages += repeats * sum(math.ceil(size / ROUND_BYTES) for size in sizes)
+    return Cost(sent_bytes, messages, _compute_seconds(setup, ranks, rank), planning_seconds)
 
 
 def global_cost(setup: Setup, ranks: int) -> Cost:
-    """The largest of each figure over a sample of the ranks."""
-    sample = range(0, ranks, max(1, ranks // _SAMPLED_RANKS) | 1)
-    return Cost(*map(max, zip(*(_rank_cost(setup, ranks, rank) for rank in sample), strict=True)))
+    """Model the busiest rank, by the largest of each figure over a sample of the ranks."""
+    stride = (ranks // _SAMPLED_RANKS) | 1  # odd, so as not to follow the grid of ranks
+    costs = [_rank_cost(setup, ranks, rank) for rank in range(0, ranks, stride)]
+    return Cost(*np.max(costs, axis=0).tolist())

@@ -1,5 +1,6 @@
 """A run in which all ranks evolve the whole periodic box together."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from coca_mpi.assembly.start import frame_of, lpt_of, system_of
 from coca_mpi.dynamics.state import Record, State
 from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.modes.mode import Forecast, Mode, Tally
-from coca_mpi.modes.pair_work import visitors
+from coca_mpi.modes.pair_work import most_points
 from coca_mpi.modes.sizes import (
     NETWORK_TILE_BYTES,
     SORTED_BYTES,
@@ -19,6 +20,7 @@ from coca_mpi.modes.sizes import (
     counted_times,
     halo_memory,
     in_words,
+    largest_block,
     lpt_bytes,
     network_bytes,
     padded_size,
@@ -32,13 +34,13 @@ from coca_mpi.output.observer import BlockOutput, Observer
 from coca_mpi.output.progress import progress
 from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
 from coca_mpi.output.stopping import Deadline
-from coca_mpi.parallel.regions import blocks, rank_grid
+from coca_mpi.parallel.regions import Region, blocks, rank_grid
 
 MOST_CHECKPOINTS = 3  # two are kept while the next is written
 
 
 class _Progress(Observer):
-    """Counts the forces, and so takes even a run with no output to its end."""
+    """Reports each force. It asks for the last time, so even a run with no output gets there."""
 
     def __init__(self, setup: Setup, report: Callable[[int, str], None]) -> None:
         self.times = [setup.end]
@@ -51,36 +53,85 @@ class _Progress(Observer):
 
 
 def _checkpoints_written(setup: Setup) -> int:
-    """By checkpoint.every, and by one stop at checkpoint.wall_time."""
+    """Count the checkpoints from checkpoint.every, and from one stop at checkpoint.wall_time."""
     options = setup.config.checkpoint
-    if not (options.every or options.wall_time):
-        return 0
-    steps = int(np.searchsorted(setup.step_times[1:], setup.end + 1e-12))
-    regular = steps // options.every if options.every else 0
-    return min(regular + bool(options.wall_time), setup.force_solves)
+    count = 1 if options.wall_time else 0
+    if options.every:
+        steps = int(np.searchsorted(setup.step_times[1:], setup.end + 1e-12))
+        count += steps // options.every
+    return min(count, setup.force_solves)
 
 
-def _by(shape: tuple[int, ...]) -> str:
+def _shape_text(shape: tuple[int, ...]) -> str:
     return " x ".join(map(str, shape))
 
 
+def _slab_size(side: int, ranks: int) -> int:
+    """Count the points in the thickest slab of a cube."""
+    return math.ceil(side / ranks) * side**2
+
+
+def _first_state(job: Job, block_output: BlockOutput, resuming: bool) -> State:
+    """Return the initial state, or a checkpoint's, which also fills `block_output`. Collective."""
+    comm = job.comm
+    saved = load_checkpoint(comm, job.setup.record) if resuming else None
+    if saved is None:
+        job.clock.switch("initial")
+        return State.initial(frame_of(comm, lpt_of(comm, job.setup), job.predictor, job.clock))
+    block_output.held = saved.held
+    block_output.parts = saved.parts
+    block_output.rows = saved.rows
+    return saved.state
+
+
+def _initial_bytes(setup: Setup, ranks: int, block: Region) -> float:
+    """Estimate a rank's peak memory while it makes 2LPT and runs the network."""
+    side = setup.config.box.particles
+    slab = _slab_size(side, ranks)
+    extra: float = 12 * slab
+    if setup.model is not None:
+        inputs = network_bytes(setup)[0] * padded_size(block, 24, side)
+        extra = max(extra, inputs + NETWORK_TILE_BYTES)
+    if block.shape[1:] != (side, side):  # Ψ1 and Ψ2 are copied from slabs into blocks
+        extra = max(extra, 24 * block.size)
+    return 2 * lpt_bytes(setup) * slab + extra
+
+
+def _gravity_bytes(setup: Setup, ranks: int, block: Region) -> float:
+    """Estimate a rank's peak memory for one force solve."""
+    box = setup.config.box
+    slab = _slab_size(box.mesh, ranks)
+    window = window_bytes(setup, block)
+    size = window
+    if block.shape[1:] != (box.particles,) * 2:  # or else the window holds the FFT's slab
+        size += 4 * slab
+    if setup.config.gravity.kernel == "spectral":
+        size += 3 * window + 8 * slab
+    if setup.pair_law:
+        # The sorted points and the mesh take turns. The Green's function stays, as do the sums.
+        points = most_points(setup, ranks)
+        size = max(size, SORTED_BYTES * points) + slab / 2 + pair_sum_bytes(setup) * points
+    return size
+
+
 class WholeBox(Mode):
+    """The mode "global": each rank evolves a block of the lattice, and all share one mesh."""
+
     idle = "tiling", "tile buffer boundary memory_gb scratch", 'tiling.mode is not "scola"'
 
     def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
         comm = job.comm
         setup = job.setup
-        block_output = BlockOutput(
-            comm, job.folder / SPOOL if job.write else None, f"{comm.rank:06d}"
-        )
-        # `evolve` frees the frame and the meshes for the last output, so it gets the only
-        # references to the state and the system.
-        start = [self._first_state(job, block_output, resuming)]
+        spool = job.folder / SPOOL if job.write else None
+        block_output = BlockOutput(comm, spool, f"{comm.rank:06d}")
+        # `evolve` frees the frame and the meshes for the last output, so it must get the only
+        # references to the system and the state. Hence the list, which is emptied by the call.
+        start = [_first_state(job, block_output, resuming)]
         block = start[0].frame.block
-        watching = [
-            *(f for each in observers for f in each.block_observers(block_output)),
-            *observers,
-        ]
+        watching = []
+        for observer in observers:
+            watching += observer.block_observers(block_output)
+        watching += observers
         if job.write:
             deadline = Deadline(setup.config, job.clock, job.signals)
             watching.append(
@@ -101,86 +152,65 @@ class WholeBox(Mode):
             observer.finish(block_output)
         return Tally(evolved.moments, {})
 
-    def _first_state(self, job: Job, block_output: BlockOutput, resuming: bool) -> State:
-        """Return the initial state, or a checkpoint's, which also fills `block_output`."""
-        comm = job.comm
-        setup = job.setup
-        saved = load_checkpoint(comm, setup.record) if resuming else None
-        if saved is None:
-            job.clock.switch("initial")
-            return State.initial(frame_of(comm, lpt_of(comm, setup), job.predictor, job.clock))
-        block_output.held = saved.held
-        block_output.parts = saved.parts
-        block_output.rows = saved.rows
-        return saved.state
-
     def describe(self, ranks: int) -> str:
         side = self.config.box.particles
-        sizes = dict.fromkeys(_by(blocks(side, ranks)[end].shape) for end in (0, -1))
-        return f"blocks: {_by(rank_grid(side, ranks))}, of {' to '.join(sizes)} particles"
+        layout = blocks(side, ranks)
+        shapes = _shape_text(layout[0].shape)
+        if layout[-1].shape != layout[0].shape:
+            shapes += " to " + _shape_text(layout[-1].shape)
+        return f"blocks: {_shape_text(rank_grid(side, ranks))}, of {shapes} particles"
 
     def network_shape(self, ranks: int) -> tuple[int, ...]:
-        return blocks(self.config.box.particles, ranks)[0].shape
+        return largest_block(self.config, ranks).shape
 
     def array_bytes(self, setup: Setup, ranks: int, kept: int) -> float:
-        config, box = setup.config, setup.config.box
-        block = blocks(box.particles, ranks)[0]
-        inputs, outputs = network_bytes(setup)
+        config = setup.config
+        block = largest_block(config, ranks)
+        state = STATE_BYTES * block.size
+        states = max(1, kept)
+        if setup.cone:
+            states += 2  # the outputs between which it interpolates
+        frame = (lpt_bytes(setup) + network_bytes(setup)[1]) * block.size
+        stepping = states * state + frame + _gravity_bytes(setup, ranks, block)
 
-        def slab(side: int) -> int:
-            return -(-side // ranks) * side**2
-
-        window = window_bytes(setup, block)
-        own_slab = 4 * (block.shape[1:] != (box.particles,) * 2)
-        mesh = window + own_slab * slab(box.mesh)
-        if config.gravity.kernel == "spectral":
-            mesh += 3 * window + 8 * slab(box.mesh)
-        if setup.pair_law:
-            # The sorted points take the mesh's place. The Green's function stays, as do the sums.
-            mesh = max(mesh, SORTED_BYTES * visitors(setup, ranks))
-            mesh += slab(box.mesh) / 2 + pair_sum_bytes(setup) * visitors(setup, ranks)
-        lattice = slab(box.particles)
-        network = inputs * padded_size(block, 24, box.particles) + NETWORK_TILE_BYTES * bool(inputs)
-        initial = 2 * STATE_BYTES * lattice + max(12 * lattice, network, own_slab * 6 * block.size)
-        # The state, 2LPT, what has been kept, and the copies that outputs on the way need.
-        copies = 1 + max(1, kept) + 2 * bool(setup.cone)
-        filtered = lpt_bytes(setup) - STATE_BYTES
-        stepping = (copies * STATE_BYTES + filtered + outputs) * block.size + mesh
-        initial += 2 * filtered * lattice
-        writing = max(
-            POWER_BYTES * slab(power_mesh(config)), 12 * slab(config.output.density_grid or 0)
-        )
         finding = halo_memory(setup, ranks)
-        writing = max(writing, finding)
+        output = state
+        if config.output_times:
+            power = POWER_BYTES * _slab_size(power_mesh(config), ranks)
+            density = 12 * _slab_size(config.output.density_grid or 0, ranks)
+            output += max(power, density, finding)
+        # The last output is made once the frame and the meshes are freed. Earlier ones are not.
         if len(config.output_times) > 1:
-            return max(initial, stepping + STATE_BYTES * block.size + writing)
-        if counted_times(setup):
+            stepping += output
+        elif counted_times(setup):
             stepping += finding
-        return max(
-            initial, stepping, STATE_BYTES * block.size + writing * bool(config.output_times)
-        )
+        return max(_initial_bytes(setup, ranks, block), stepping, output)
 
     def checkpoint_bytes(self, setup: Setup) -> float:
-        """They are written only before a force."""
-        each = STATE_BYTES * (1 + bool(setup.cone)) + lpt_bytes(setup) + network_bytes(setup)[1]
-        return each * self.config.box.particles**3 * bool(setup.force_solves)
+        if not setup.force_solves:  # checkpoints are written only before a force
+            return 0
+        per_particle = STATE_BYTES + lpt_bytes(setup) + network_bytes(setup)[1]
+        if setup.cone:
+            per_particle += STATE_BYTES
+        return per_particle * self.config.box.particles**3
 
     def working_bytes(self, setup: Setup, requeued: bool) -> float:
-        kept = min(
-            MOST_CHECKPOINTS, setup.force_solves if requeued else _checkpoints_written(setup)
-        )
-        return (kept and kept * self.checkpoint_bytes(setup)) + spooled_bytes(setup, tiled=False)
+        written = setup.force_solves if requeued else _checkpoints_written(setup)
+        checkpoints = min(MOST_CHECKPOINTS, written) * self.checkpoint_bytes(setup)
+        return checkpoints + spooled_bytes(setup, tiled=False)
 
     def forecast(self, setup: Setup, ranks: int) -> Forecast:
         cost = global_cost(setup, ranks)
         mesh = self.config.box.mesh
-        lines = [
+        traffic = (
             f"traffic: the busiest rank sends {in_words(cost.bytes)} in "
             f"{cost.messages:.0f} messages"
-        ]
-        idle = (
-            f"only {mesh} ranks can hold a slab of the mesh, so the FFT gains nothing from the "
-            "rest; use fewer ranks with more parallel.threads"
         )
+        warning = None
+        if ranks > mesh:
+            warning = (
+                f"only {mesh} ranks can hold a slab of the mesh, so the FFT gains nothing from the "
+                "rest; use fewer ranks with more parallel.threads"
+            )
         stored = _checkpoints_written(setup) * self.checkpoint_bytes(setup)
-        return Forecast(cost.seconds, stored, lines, idle if ranks > mesh else None)
+        return Forecast(cost.seconds, stored, [traffic], warning)

@@ -1,6 +1,6 @@
 """The entry point for Python users."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from coca_mpi.config.reader import Source
 from coca_mpi.config.schema import load_config
@@ -8,9 +8,16 @@ from coca_mpi.output.results import Result
 from coca_mpi.parallel.communicator import joined
 from coca_mpi.simulation.driver import run
 
+if TYPE_CHECKING:
+    from coca_mpi.parallel.communicator import MPI
+
 
 def simulate(
-    config: Source = None, comm: Any = None, *, write: bool = False, overwrite: bool = False
+    config: Source = None,
+    comm: "MPI.Intracomm | None" = None,
+    *,
+    write: bool = False,
+    overwrite: bool = False,
 ) -> Result:
     """Run a simulation, and return this rank's particles.
 

@@ -1,4 +1,4 @@
-"""One run, from a checked config to its particles and files."""
+"""Drives a run from a checked config to its particles and files, at once or in sCOLA's steps."""
 
 import json
 import logging
@@ -18,8 +18,7 @@ from coca_mpi.io.formats import write_json
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.mode import Tally
 from coca_mpi.modes.scola.fields import prepare_fields
-from coca_mpi.modes.scola.stitching import stitch
-from coca_mpi.modes.scola.tiles import run_tiles
+from coca_mpi.modes.scola.tiles import run_tiles, stitch
 from coca_mpi.output import folder
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.finished import keep_inputs
@@ -34,10 +33,13 @@ log = logging.getLogger(__name__)
 
 
 def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
-    """The last checks, and only then anything that removes files. Returns the run's state."""
+    """Make the last checks, and only then remove old files from the output folder. Collective.
+
+    Return whether the run there is "new", "unfinished" or "finished".
+    """
     setup = job.setup
 
-    def on_root() -> str:
+    def check_and_begin() -> str:
         state = folder.inspect(setup.record, overwrite, resume)
         if setup.config.tiling.used_scratch:
             prepare_folder(work_folder(setup.config).parent)
@@ -46,16 +48,21 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
         folder.begin(setup.record, state)
         return state
 
-    return job.comm.on_root(on_root)
+    return job.comm.on_root(check_and_begin)
 
 
 def _finish(job: Job, outputs: Outputs, tally: Tally, keep_tiles: bool = False) -> Result:
+    """Return the result, and complete the output folder if the job writes files. Collective."""
+    setup = job.setup
     report = conclude(job, tally, outputs)
+
+    def complete_folder() -> None:
+        keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z)
+        write_json("run record", job.folder / folder.REPORT, report)
+        folder.tidy(setup.config, keep_tiles)
+
     if job.write:
-        setup = job.setup
-        job.comm.on_root(lambda: keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z))
-        job.comm.on_root(lambda: write_json("run record", job.folder / folder.REPORT, report))
-        job.comm.on_root(lambda: folder.tidy(job.setup.config, keep_tiles))
+        job.comm.on_root(complete_folder)
     return outputs.result(report)
 
 
@@ -71,11 +78,18 @@ def run(
     clock: Clock | None = None,
     signals: list[int] | None = None,
 ) -> Result:
-    """`write` makes files, and `keep` returns the particles. Collective."""
+    """Run a simulation, and return this rank's result. Collective.
+
+    write, keep: whether to make files, and whether the result holds the particles.
+    overwrite, resume: whether to replace, or to go on with, a run that is in the output folder.
+    model: this replaces the config's.
+    signals: a list to which the caller's handlers add the signals that ask the run to stop.
+    """
     clock = clock or Clock()
     signals = [] if signals is None else signals
     with folder.owned(comm, config) if write else nullcontext():
-        setup = prepare(comm, config, model, [config.output.directory] * (write and resume))
+        resumed = [config.output.directory] if write and resume else []
+        setup = prepare(comm, config, model, resumed)
         check_memory(comm, setup, keep)
         comm.traffic = Traffic()
         job = Job(comm, setup, predictor_for(comm, setup), clock, write, keep, signals)
@@ -86,12 +100,14 @@ def run(
         warm_up(comm, setup, job.predictor)
         mode = mode_of(config)
         with mode.scratch(job) as scratch:
-            outputs = Outputs(job := replace(job, scratch=scratch))
+            job = replace(job, scratch=scratch)
+            outputs = Outputs(job)
             tally = mode.run(job, outputs.observers, resuming=state == "unfinished")
         return _finish(job, outputs, tally)
 
 
 def _already_finished(job: Job) -> Result:
+    """Return a result that holds only the stored report. Collective."""
     comm = job.comm
     comm.on_root(lambda: folder.tidy(job.setup.config, keep_tiles=True))
     if comm.is_root:
@@ -102,13 +118,24 @@ def _already_finished(job: Job) -> Result:
 def _scola_job(
     comm: Communicator, config: Config, resume: bool, clock: Clock, signals: list[int]
 ) -> Job:
+    """Return the job for one of sCOLA's separate steps, without a network. Collective."""
     if not mode_of(config).tiles:
         raise InputError('this command is for sCOLA: set tiling.mode = "scola"')
     setup = prepare(comm, config, resumed=[config.output.directory] if resume else [])
-    return Job(comm, setup, None, clock, True, False, signals, work_folder(config))
+    return Job(
+        comm,
+        setup,
+        None,
+        clock,
+        write=True,
+        keep=False,
+        signals=signals,
+        scratch=work_folder(config),
+    )
 
 
 def _prepared_folder(job: Job) -> Path:
+    """Return the work folder, which must hold complete global fields. Collective."""
     work = work_folder(job.setup.config)
     if not job.comm.on_root((work / FIELDS_MANIFEST).exists):
         raise InputError(f"{work} holds no prepared fields: run `coca-mpi prepare` first")
@@ -123,7 +150,7 @@ def prepare_step(
     clock: Clock,
     signals: list[int],
 ) -> None:
-    """The first of a job array's three steps: the global fields. Collective."""
+    """Make the global fields, as the first of a job array's three steps. Collective."""
     with folder.owned(comm, config):
         job = _scola_job(comm, config, resume, clock, signals)
         check_memory(comm, job.setup, keep=False)
@@ -138,20 +165,21 @@ def prepare_step(
 def tiles_step(
     comm: Communicator, config: Config, numbers: Sequence[int], clock: Clock, signals: list[int]
 ) -> None:
-    """The second: any of the tiles, with no network and no word to other jobs. Collective."""
+    """Evolve some tiles, as the second step. It needs no network and no other job. Collective."""
     with folder.owned(comm, config, [f"tile {number}" for number in numbers]):
-        job = _scola_job(comm, config, True, clock, signals)
+        job = _scola_job(comm, config, resume=True, clock=clock, signals=signals)
         check_memory(comm, job.setup, keep=False)
         run_tiles(job, Outputs(job).observers, _prepared_folder(job), numbers)
 
 
 def stitch_step(comm: Communicator, config: Config, clock: Clock) -> None:
-    """The third. Outputs that an earlier attempt completed are kept. Collective."""
+    """Stitch the tiles, as the third step. An earlier attempt's outputs are kept. Collective."""
     with folder.owned(comm, config):
-        job = _scola_job(comm, config, True, clock, [])
+        job = _scola_job(comm, config, resume=True, clock=clock, signals=[])
         work = _prepared_folder(job)
         if _open_folder(job, overwrite=False, resume=True) != "finished":
             outputs = Outputs(job)
-            _finish(job, outputs, stitch(job, outputs.observers, work), keep_tiles=True)
+            tally = stitch(job, outputs.observers, work)
+            _finish(job, outputs, tally, keep_tiles=True)
     if comm.is_root:
         log.info("the outputs are complete, and %s may be deleted", work)

@@ -15,6 +15,7 @@ _VARIED = (("initial", "seed"), ("initial", "f_nl"), ("output", "directory"))
 
 
 def _fixed_settings(config: Config) -> str:
+    """Return the config as text, without what a loop or a sampler varies."""
     tables = as_tables(config)
     for section in ("cosmology", "galaxies"):
         tables.pop(section, None)
@@ -25,7 +26,10 @@ def _fixed_settings(config: Config) -> str:
 
 @lru_cache(maxsize=256)
 def given_warnings(settings: str) -> set[str]:
-    """Return the warnings that runs with these settings have given, without their numbers."""
+    """Return the warnings that runs with these settings have given, without their numbers.
+
+    The cache is the store: callers add to the set that it keeps.
+    """
     return set()
 
 

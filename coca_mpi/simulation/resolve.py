@@ -1,4 +1,4 @@
-"""From a config to a `Setup`, checked before any long work, and to its network."""
+"""Turns a config into a `Setup`, which is checked before any long work, and loads its network."""
 
 import math
 import os
@@ -33,6 +33,7 @@ _PARTICLES_PER_THREAD = 1 << 18  # below this, handing work to a thread costs mo
 
 
 def _resolve_model(config: Config, sigma_8: float, model: Model) -> Config:
+    """Replace "auto" in emulator.model and time.forces by what follows from the model."""
     if config.emulator.model == "auto":
         config = config.changed("emulator", model=model.name)
     if model.basis.displacements is not None:
@@ -54,20 +55,18 @@ def _resolve_model(config: Config, sigma_8: float, model: Model) -> Config:
 
 
 def _threads(config: Config, local_ranks: int, ranks: int) -> int:
+    """Choose a rank's number of threads, when `local_ranks` ranks share its node."""
     if config.parallel.threads != "auto":
         return config.parallel.threads
     asked = os.environ.get("OMP_NUM_THREADS", "")
     if asked.isdigit() and int(asked) > 0:
         return int(asked)
-    share = usable_cores() // local_ranks
-    # A launcher that binds ranks has already given each its share.
-    if usable_cores() * local_ranks <= (os.cpu_count() or 1) and _is_bound():
-        share = usable_cores()
-    return max(1, min(share, config.box.particles**3 // (ranks * _PARTICLES_PER_THREAD)))
-
-
-def _is_bound() -> bool:
-    return os.environ.get("SLURM_CPU_BIND_TYPE", "none") not in ("none", "")
+    cores = usable_cores()
+    # A launcher that binds ranks has already given each its own cores.
+    bound = os.environ.get("SLURM_CPU_BIND_TYPE", "") not in ("none", "")
+    if not bound or cores * local_ranks > (os.cpu_count() or 1):
+        cores //= local_ranks
+    return max(1, min(cores, config.box.particles**3 // (ranks * _PARTICLES_PER_THREAD)))
 
 
 def resolve(
@@ -76,7 +75,10 @@ def resolve(
     spectrum: LinearSpectrum | None = None,
     sky: SkyInputs | None = None,
 ) -> Setup:
-    """The physics of a run, on one process. `model` overrides the config's."""
+    """Work out the physics of a run, and check it. Not collective.
+
+    `model` replaces the config's. The `spectrum` and the `sky` are read unless they are given.
+    """
     background = background_of(config)
     spectrum = spectrum or spectrum_of(config)
     if config.parallel.fft_engine == "auto":
@@ -112,9 +114,10 @@ def prepare(
     resumed: Sequence[str] = (),
     spectrum: LinearSpectrum | None = None,
 ) -> Setup:
-    """`resolve` on every rank, with the user's field checked and threads chosen. Collective.
+    """Resolve a config on every rank, check the user's field, and set `comm.threads`. Collective.
 
-    Work in the `resumed` folders keeps the model that "auto" began it with.
+    Only the root reads the input tables. A run in one of the `resumed` folders keeps the model that
+    "auto" chose when it began.
     """
     stored = comm.on_root(lambda: stored_model(resumed))
     if stored and was_automatic(stored, config):
@@ -126,33 +129,35 @@ def prepare(
     sky = comm.on_root(lambda: read_sky_inputs(config, background_of(config)))
     with comm.sharing_errors():
         setup = resolve(config.changed("parallel", threads=comm.threads), model, spectrum, sky)
-    verdict = check_field(comm, config, setup.spectrum)
+    spectrum = setup.spectrum
+    verdict = check_field(comm, config, spectrum)
     warnings = (
+        *setup.warnings,
         *verdict.warnings,
-        *setup.spectrum.warnings,
+        *spectrum.warnings,
         *early_start(config),
         *ringing_kernel(config),
         *idle_keys(config),
         *comm.on_root(lambda: check_observables(setup)),
     )
     checksums = setup.checksums | verdict.checksums
-    warnings = setup.warnings + warnings
-    spectrum = setup.spectrum
-    sigma_8 = verdict.sigma_8 and verdict.sigma_8 * (spectrum.matter_sigma_8 / spectrum.sigma_8)
+    sigma_8 = verdict.sigma_8
+    if sigma_8:  # with massive neutrinos, that of all matter differs from the field's
+        sigma_8 *= spectrum.matter_sigma_8 / spectrum.sigma_8
     return replace(setup, checksums=checksums, warnings=warnings, field_sigma_8=sigma_8)
 
 
 def predictor_for(comm: Communicator, setup: Setup) -> Predictor | None:
-    """The run's network on this rank's device. Collective."""
+    """Load the run's network, if it has one, on this rank's device. Collective."""
     if setup.model is None:
         return None
     options = setup.config.emulator
-    place = comm.local_rank()
+    local_rank = comm.local_rank()
     with comm.sharing_errors():
-        device = choose_device(options.device, options.precision, *place)
+        device = choose_device(options.device, options.precision, *local_rank)
     # Ranks on unlike processors must still exchange the same type.
     if comm.any(device.precision != comm.bcast(device.precision)):
-        device = choose_device(options.device, "float32", *place)
+        device = choose_device(options.device, "float32", *local_rank)
     if options.device == "auto" and comm.any(device.is_gpu):
         check_memory(comm, on_gpus(setup), keep=False)
     with device.as_current(), comm.sharing_errors():

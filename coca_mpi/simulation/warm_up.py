@@ -7,8 +7,7 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -33,17 +32,25 @@ from coca_mpi.parallel.launcher import usable_cores
 from coca_mpi.parallel.regions import cube
 from coca_mpi.simulation.resolve import resolve
 
-_SIDE = 8
-_HELPERS_SECTIONS = ("box", "time", "gravity", "emulator")
-_warmed: set[tuple[object, ...]] = set()
+_SIDE = 8  # particles along the box that is run to compile the kernels
+_FORCE_SECTIONS = ("box", "time", "gravity", "emulator")  # the config that the second process gets
+_warmed: set[tuple[object, ...]] = set()  # the choices of kernels that this process has loaded
 
 
 def warm_up(comm: Communicator, setup: Setup, predictor: Predictor | None) -> None:
-    """The leader goes first, so that the other ranks find the kernels cached. Collective."""
+    """Load the kernels that a run needs, by making a tiny one. Collective.
+
+    The root goes first, so that the other ranks find the kernels in the cache.
+    """
     config = setup.config
-    precision = predictor and predictor.device.precision
-    forces = config.gravity.kernel, config.gravity.short_range, setup.has_orbit_network
-    variant = (forces, config.parallel.fft_engine, config.haloes.find, precision)
+    variant = (
+        config.gravity.kernel,
+        config.gravity.short_range,
+        setup.has_orbit_network,
+        config.parallel.fft_engine,
+        config.haloes.find,
+        predictor.device.precision if predictor else None,
+    )
     if not comm.any(variant not in _warmed):
         return
     config = config.changed("box", size=1e3, particles=_SIDE, mesh=_SIDE)
@@ -51,10 +58,7 @@ def warm_up(comm: Communicator, setup: Setup, predictor: Predictor | None) -> No
     tiny = replace(setup, config=config.changed("time", steps=1, forces=1))
     load_numba()
     if comm.is_root:
-        with (
-            ExitStack() as helper,
-            watching_compiler(lambda: helper.enter_context(_help(tiny.config))),
-        ):
+        with ExitStack() as stack, watching_compiler(lambda: _start_compiler(tiny.config, stack)):
             _tiny_run(tiny, predictor)
     comm.sleeping_barrier()
     if not comm.is_root:
@@ -64,6 +68,7 @@ def warm_up(comm: Communicator, setup: Setup, predictor: Predictor | None) -> No
 
 
 def _tiny_run(tiny: Setup, predictor: Predictor | None) -> None:
+    """Evolve and analyse a box on this rank alone, so that each kernel is called."""
     comm = Communicator()
     config = tiny.config
     frame = frame_of(comm, lpt_of(comm, tiny), predictor)
@@ -71,34 +76,33 @@ def _tiny_run(tiny: Setup, predictor: Predictor | None) -> None:
     if config.haloes.find:
         find_haloes(comm, batches(state, config.box, 1.0), config.box.size, _SIDE**3, 1.0)
     fft = SlabFFT(comm, _SIDE, config.parallel.fft_engine)
-    spectra(fft, 1.0, Density(comm, _SIDE, _SIDE).add(state.block, state.x, state.span).modes(fft))
+    density = Density(comm, _SIDE, _SIDE).add(state.block, state.x, state.span)
+    spectra(fft, 1.0, density.modes(fft))
     projected(comm, [state], _SIDE, 1)
 
 
-@contextmanager
-def _help(tiny: Config) -> Iterator[None]:
-    """Whatever the helper fails to compile, this process will."""
-    tables = json.dumps({section: as_tables(tiny)[section] for section in _HELPERS_SECTIONS})
-    variables = {"PYTHONPATH": os.pathsep.join(sys.path), "MPI4PY_RC_INITIALIZE": "0"}  # no rank
-    helper = None
+def _start_compiler(tiny: Config, stack: ExitStack) -> None:
+    """Start `_compile_forces` in a second process, for which `stack` waits when it closes.
+
+    A failure is harmless, since this process compiles whatever it does not find in the cache.
+    """
+    tables = json.dumps({section: as_tables(tiny)[section] for section in _FORCE_SECTIONS})
+    # The second process is not a rank, so it must not start MPI.
+    variables = {"PYTHONPATH": os.pathsep.join(sys.path), "MPI4PY_RC_INITIALIZE": "0"}
     with suppress(OSError):
         if usable_cores() > 1:
-            helper = subprocess.Popen(
+            process = subprocess.Popen(
                 [sys.executable, "-m", __name__, tables],
                 stdin=subprocess.DEVNULL,
                 env=os.environ | variables,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
             )
-    try:
-        yield
-    finally:
-        if helper is not None:
-            helper.wait()
+            stack.callback(process.wait)
 
 
 def _compile_forces(tables: str) -> None:
-    """The helper's share, which needs neither initial conditions nor a network."""
+    """Compile the kernels that need neither initial conditions nor a network, for a JSON config."""
     comm = Communicator()
     zeros = np.zeros((3, _SIDE**3), np.float32)
     lattice = Particles.of(cube(_SIDE), zeros, zeros)

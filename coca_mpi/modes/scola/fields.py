@@ -1,6 +1,7 @@
-"""The global initial fields and the frame, made on disk within a memory budget."""
+"""sCOLA's first step: make the global fields on disk, within a memory budget."""
 
 import logging
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from coca_mpi.assembly.job import Job
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.config.schema import Config
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.emulator.features import channel_count
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.initial.linear_theory import linear_field_of
@@ -24,15 +26,20 @@ from coca_mpi.parallel.regions import Region
 log = logging.getLogger(__name__)
 PASS_BYTES = 120  # for each lattice point in memory during a pass
 _FIRST_ORDER_INPUTS = 9  # the network's channels that need no Ψ2
-_NARROWEST_COLUMN = 16
+_NARROWEST_COLUMN = 16  # lattice points
 
 
 def wall_orders(config: Config) -> int:
-    return 1 + (config.tiling.boundary == "second-order")
+    """Return the order in perturbation theory of the potential on the tiles' walls."""
+    return 2 if config.tiling.boundary == "second-order" else 1
 
 
 class PreparedFields:
-    """Those of a `FrameFields`, and the potentials of Ψ1, maybe Ψ2, and each filtered field."""
+    """The global fields on disk, from which each tile reads its part.
+
+    `psi` and `network` are the arrays of a `FrameFields`. `potential` has a channel for each of
+    the `wall_orders`, and then one for each filtered field.
+    """
 
     def __init__(self, record: RunRecord, folder: Path) -> None:
         card = Archive("sCOLA fields", folder / FIELDS_MANIFEST).card
@@ -45,7 +52,7 @@ class PreparedFields:
 
 
 class _OnDisk:
-    """Stores 2LPT, with the potential for the tiles' walls and the network's inputs."""
+    """An `LptStore` on disk, which adds the walls' potentials and the network's inputs."""
 
     def __init__(self, passes: DiskPasses, setup: Setup, predictor: Predictor | None) -> None:
         self._orders = wall_orders(setup.config)
@@ -68,6 +75,7 @@ class _OnDisk:
 
     def first_order(self, lo: int, psi: np.ndarray, tidal: np.ndarray) -> None:
         self.psi.write(FIRST_ORDER.start, (lo, 0), psi[FIRST_ORDER])
+        # The rows of `psi` for the other order serve as a buffer, here and in `second_order`.
         self._passes.take_derivatives(lo, [POTENTIAL], [psi[3]])
         self.potential.write(0, (lo, 0), psi[3:4])
         self._store_inputs(lo, slice(_FIRST_ORDER_INPUTS), psi, tidal)
@@ -92,25 +100,38 @@ class _OnDisk:
 
 
 def _predict_frame(ledger: Ledger, predictor: Predictor, inputs: DiskField, budget: float) -> None:
-    """Once for each particle, in columns along z, however much the tiles' buffers overlap."""
+    """Run the network on columns along z that fit `budget` bytes, and store its fields. Collective.
+
+    So it runs once for each particle, however much the tiles' buffers overlap.
+    """
     network = predictor.network
-    (channels, side, _, _) = inputs.shape
-    each = (channels + network.outputs) * inputs.dtype.itemsize
-    width = int(np.sqrt(budget / 2 / (each * side))) - 2 * network.padding
-    width = max(_NARROWEST_COLUMN, min(width, side // 2)) // network.stride * network.stride
+    channels, side, _, _ = inputs.shape
+    point_bytes = (channels + network.outputs) * inputs.dtype.itemsize
+    width = int(np.sqrt(budget / 2 / (point_bytes * side))) - 2 * network.padding
+    width = max(_NARROWEST_COLUMN, min(width, side // 2))
+    width -= width % network.stride
     shape = (network.outputs, side, side, side)
     frame = ledger.field("network", shape, predictor.storage, (width, width))
 
-    def predict(corner: tuple[int, int]) -> None:
-        column = Region((*corner, 0), (*(min(lo + width, side) for lo in corner), side))
+    def predict(corner: tuple[int, ...]) -> None:
+        x, y = corner
+        column = Region((x, y, 0), (min(x + width, side), min(y + width, side), side))
         tiling = predictor.tiling(column, side)
-        frame.write(0, corner, predictor.predict(inputs.read(tiling.held), tiling))
+        frame.write(0, (x, y), predictor.predict(inputs.read(tiling.held), tiling))
 
-    ledger.step([(x, y) for x in range(0, side, width) for y in range(0, side, width)], predict)
+    ledger.step(list(product(range(0, side, width), repeat=2)), predict)
+
+
+def _with_default_keys(layout: JsonDict) -> JsonDict:
+    """Add to a ledger's layout the config keys that an earlier release did not have."""
+    return layout | {"run": RunRecord(Config(), {}).essence | layout["run"]}
 
 
 def prepare_fields(job: Job, folder: Path) -> None:
-    """Unless that has been done. The manifest comes last, and marks them whole. Collective."""
+    """Make the global fields in `folder`, or resume making them. Collective.
+
+    The manifest is written last, and marks them as complete.
+    """
     comm = job.comm
     setup = job.setup
     manifest = folder / FIELDS_MANIFEST
@@ -121,13 +142,12 @@ def prepare_fields(job: Job, folder: Path) -> None:
     predictor = job.predictor
     side = config.box.particles
     budget = config.tiling.budget
-    batch = int(np.clip(budget // (PASS_BYTES * side**2), 1, max(1, side // 8)))
-    precision = predictor and predictor.device.precision
+    planes = int(np.clip(budget // (PASS_BYTES * side**2), 1, max(1, side // 8)))
+    precision = predictor.device.precision if predictor else None
     layout = {"run": setup.record.essence, "budget": budget, "precision": precision}
-    reason = Deadline(config, job.clock, job.signals).reason
-    usual = RunRecord(Config(), {}).essence
-    ledger = Ledger(comm, folder, layout, reason, lambda old: old | {"run": usual | old["run"]})
-    passes = DiskPasses(ledger, side, batch)
+    deadline = Deadline(config, job.clock, job.signals)
+    ledger = Ledger(comm, folder, layout, deadline.reason, _with_default_keys)
+    passes = DiskPasses(ledger, side, planes)
     store = _OnDisk(passes, setup, predictor)
     solve_lpt(passes, linear_field_of(config, setup.spectrum).modes(passes), store, setup.filters)
     passes.close()

@@ -1,4 +1,4 @@
-"""The tiles of a box."""
+"""How sCOLA divides the lattice into tiles."""
 
 import math
 
@@ -9,7 +9,10 @@ from coca_mpi.parallel.regions import Region, split
 
 
 class ScolaTiles:
-    """Tiles are whole particles wide, as near to tiling.tile as divides the box almost evenly."""
+    """A box's `count` tiles, numbered in C order, and the width of their `buffer` in particles.
+
+    Their widths differ by at most one particle, and are as near to tiling.tile as that allows.
+    """
 
     def __init__(self, config: Config) -> None:
         box = config.box
@@ -17,24 +20,22 @@ class ScolaTiles:
         self.per_side = min(box.particles, max(1, round(box.size / tiling.tile)))
         self.count = self.per_side**3
         self.buffer = math.ceil(tiling.buffer / box.cell - 1e-9)
-        self._runs = split(box.particles, self.per_side)
-        self._config = config
+        # How many particles are evolved for each one that is kept.
+        self.overlap = (1 + 2 * self.buffer * self.per_side / box.particles) ** 3
+        self._edges = np.array(split(box.particles, self.per_side))
 
     def tile(self, number: int) -> Region:
+        """Return the lattice points whose particles a tile keeps."""
         indices = np.unravel_index(number, (self.per_side,) * 3)
-        return Region(*zip(*(self._runs[index] for index in indices), strict=True))
+        lo, hi = self._edges[list(indices)].T.tolist()
+        return Region(tuple(lo), tuple(hi))
 
     def box(self, number: int) -> Region:
-        """The tile with its buffer."""
+        """Return the lattice points whose particles a tile evolves: its own and its buffer's."""
         return self.tile(number).grown(self.buffer)
-
-    @property
-    def overlap(self) -> float:
-        """How many particles are evolved for each one that is kept."""
-        return (1 + 2 * self.buffer * self.per_side / self._config.box.particles) ** 3
 
 
 def ranges(numbers: list[int]) -> str:
-    """As "0-3,7", which `tiles --select` takes."""
+    """Format rising numbers as in "0-3,7", which is what `tiles --select` takes."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

@@ -1,4 +1,4 @@
-"""sCOLA's steps, and what they need."""
+"""The sCOLA mode: its three steps, and the memory, disk and time that they take."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -16,8 +16,7 @@ from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.modes.mode import Forecast, Mode, Tally
 from coca_mpi.modes.scola.fields import PASS_BYTES, prepare_fields, wall_orders
 from coca_mpi.modes.scola.layout import ScolaTiles
-from coca_mpi.modes.scola.stitching import stitch
-from coca_mpi.modes.scola.tiles import run_tiles
+from coca_mpi.modes.scola.tiles import run_tiles, stitch
 from coca_mpi.modes.sizes import (
     NETWORK_TILE_BYTES,
     SORTED_BYTES,
@@ -34,25 +33,36 @@ from coca_mpi.output.folder import work_folder
 from coca_mpi.output.observer import Observer
 from coca_mpi.output.snapshots import POWER_BYTES, power_mesh
 
+# Accuracy falls below these widths, in Mpc/h (Leclercq et al. 2020).
 SMALLEST_BUFFER = 25.0
-SMALLEST_TILE = 50.0  # Mpc/h; Leclercq et al. 2020
-_TILE_CARD = 3000  # bytes in a tile's file besides its particles
-_SINES = 0.17  # ns for each node, solve, and node along the side of a tile's mesh
+SMALLEST_TILE = 50.0
+_TILE_CARD_BYTES = 3000  # in a tile's file, besides its particles
+# Sine transforms are matrix products, so their cost for each node grows with the tile.
+_SINE_NS = 0.17  # for each node, solve, and node along the side of a tile's mesh
 
 
 class Scola(Mode):
+    """The mode "scola": prepare the global fields, evolve each tile alone, and stitch the tiles."""
+
     idle = "checkpoint", "every", "sCOLA keeps each finished tile instead"
 
     def __init__(self, config: Config) -> None:
-        self.config, self.layout = config, ScolaTiles(config)
+        super().__init__(config)
+        self.layout = ScolaTiles(config)
         self.tiles = self.layout.count
 
     @contextmanager
     def scratch(self, job: Job) -> Iterator[Path]:
+        """Provide the run's work folder, or a temporary one if it writes no files. Collective."""
+
         def make_folder() -> Path:
-            shared = Path(self.config.tiling.scratch or tempfile.gettempdir())
-            prepare_folder(path := work_folder(self.config) if job.write else shared)
-            return path if job.write else Path(tempfile.mkdtemp(prefix="coca_mpi_", dir=path))
+            if job.write:
+                path = work_folder(self.config)
+                prepare_folder(path)
+                return path
+            parent = Path(self.config.tiling.scratch or tempfile.gettempdir())
+            prepare_folder(parent)
+            return Path(tempfile.mkdtemp(prefix="coca_mpi_", dir=parent))
 
         work = job.comm.on_root(make_folder)
         try:
@@ -79,61 +89,72 @@ class Scola(Mode):
         )
 
     def warnings(self) -> list[str]:
-        harms = {
-            ("buffer", SMALLEST_BUFFER): "the tiles' edges lose accuracy",
-            ("tile", SMALLEST_TILE): "accuracy falls and the buffers cost most of the time",
-        }
-        return [
-            f"tiling.{name} is {value:g} Mpc/h; below {least:g}, {harm}"
-            for (name, least), harm in harms.items()
-            if (value := getattr(self.config.tiling, name)) < least
-        ]
+        tiling = self.config.tiling
+        found = []
+        if tiling.buffer < SMALLEST_BUFFER:
+            found.append(
+                f"tiling.buffer is {tiling.buffer:g} Mpc/h; below {SMALLEST_BUFFER:g}, "
+                "the tiles' edges lose accuracy"
+            )
+        if tiling.tile < SMALLEST_TILE:
+            found.append(
+                f"tiling.tile is {tiling.tile:g} Mpc/h; below {SMALLEST_TILE:g}, "
+                "accuracy falls and the buffers cost most of the time"
+            )
+        return found
 
     def network_shape(self, ranks: int) -> tuple[int, ...]:
         return (self.config.box.particles,) * 3
 
     def array_bytes(self, setup: Setup, ranks: int, kept: int) -> float:
-        config, box, layout = self.config, self.config.box, self.layout
-        nodes = (box.mesh / box.particles) ** 3
-        each = 2 * STATE_BYTES + lpt_bytes(setup) + network_bytes(setup)[1] + 8.0
-        each += (28 + 8 * len(setup.filtered_fields)) * nodes
-        if setup.pair_law:
-            each += SORTED_BYTES + pair_sum_bytes(setup) + 4 * nodes
-        tile = each * layout.box(0).size
-        times = {*config.output_times, *counted_times(setup)}
-        tile += STATE_BYTES * layout.tile(0).size * (2 + len(times))
+        config = self.config
+        box = config.box
         plane = PASS_BYTES * box.particles**2
-        passes = max(plane, min(config.tiling.budget, plane * box.particles / 8))
-        passes += min(NETWORK_TILE_BYTES, 2 * passes) * (setup.model is not None)
-        meshes = max(
-            POWER_BYTES * power_mesh(config) ** 3, 12 * (config.output.density_grid or 0) ** 3
-        )
-        meshes = max(meshes, ranks * halo_memory(setup, ranks))
-        return max(tile, passes, (meshes + kept * STATE_BYTES * box.particles**3) / ranks)
+        preparing = max(plane, min(config.tiling.budget, plane * box.particles / 8))
+        if setup.model is not None:
+            preparing += min(NETWORK_TILE_BYTES, 2 * preparing)
+
+        nodes_per_particle = (box.mesh / box.particles) ** 3
+        per_particle = 2 * STATE_BYTES + lpt_bytes(setup) + network_bytes(setup)[1] + 8.0
+        per_particle += (28 + 8 * len(setup.filtered_fields)) * nodes_per_particle
+        if setup.pair_law:
+            per_particle += SORTED_BYTES + pair_sum_bytes(setup) + 4 * nodes_per_particle
+        stored_times = {*config.output_times, *counted_times(setup)}
+        evolving = per_particle * self.layout.box(0).size
+        evolving += STATE_BYTES * self.layout.tile(0).size * (2 + len(stored_times))
+
+        power = POWER_BYTES * power_mesh(config) ** 3
+        density = 12 * (config.output.density_grid or 0) ** 3
+        stitching = max(power, density, ranks * halo_memory(setup, ranks))
+        stitching += kept * STATE_BYTES * box.particles**3
+        return max(preparing, evolving, stitching / ranks)
 
     def working_bytes(self, setup: Setup, requeued: bool) -> float:
-        """The fields, with either what makes them or the tiles."""
+        """Add to the global fields the larger of their temporary files and the tiles' files."""
         config = self.config
-        (inputs, outputs) = network_bytes(setup)
-        count = config.box.particles**3
-        filtered = len(setup.filtered_fields)
-        tiles = spooled_bytes(setup, tiled=True) + _TILE_CARD * self.tiles
+        inputs, outputs = network_bytes(setup)
+        particles = config.box.particles**3
+        # These two are in bytes per particle.
+        fields = lpt_bytes(setup) + 4 * (wall_orders(config) + len(setup.filtered_fields)) + outputs
+        temporary = 16 + inputs
+        if config.initial.f_nl:
+            temporary += 16
+        if setup.filtered_fields:
+            temporary += 16
+
         counted = counted_times(setup)
-        tiles += STATE_BYTES * len({*setup.snapshot_times, *counted}) * count
+        tiles = spooled_bytes(setup, tiled=True) + _TILE_CARD_BYTES * self.tiles
+        tiles += STATE_BYTES * len({*setup.snapshot_times, *counted}) * particles
         if config.haloes.find or counted:
-            tiles += COPY_BYTES * count
-        kept = lpt_bytes(setup) + 4 * (wall_orders(config) + filtered) + outputs
-        passes = 16 * (1 + bool(config.initial.f_nl) + bool(filtered))
-        return kept * count + max((passes + inputs) * count, tiles)
+            tiles += COPY_BYTES * particles
+        return fields * particles + max(temporary * particles, tiles)
 
     def forecast(self, setup: Setup, ranks: int) -> Forecast:
-        """Sine transforms are matrix products, so their cost for each node grows with the tile."""
         box = self.config.box
-        layout = self.layout
-        nodes = layout.box(0).shape[0] * box.mesh / box.particles
-        sines = 1e-9 * _SINES * nodes**4 * setup.force_solves * self.tiles
-        sines /= thread_speed_up(self.config)
-        seconds = sines + global_cost(setup, 1).compute_seconds * layout.overlap
-        stored = 2 * (self.working_bytes(setup, False) - spooled_bytes(setup, tiled=True))
-        idle = f"{ranks - self.tiles} ranks will have no tile" if ranks > self.tiles else None
-        return Forecast(seconds / min(ranks, self.tiles), stored, [], idle)
+        mesh_side = self.layout.box(0).shape[0] * box.mesh / box.particles
+        seconds = 1e-9 * _SINE_NS * mesh_side**4 * setup.force_solves * self.tiles
+        seconds /= thread_speed_up(self.config)
+        seconds += global_cost(setup, 1).compute_seconds * self.layout.overlap
+        stored = 2 * (self.working_bytes(setup, requeued=False) - spooled_bytes(setup, tiled=True))
+        warning = f"{ranks - self.tiles} ranks will have no tile" if ranks > self.tiles else None
+        return Forecast(seconds / min(ranks, self.tiles), stored, [], warning)

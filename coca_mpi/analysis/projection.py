@@ -62,8 +62,10 @@ def within_slice(z: np.ndarray, side: int, planes: int) -> np.ndarray:
 
 
 def smoothed(image: np.ndarray, side: int) -> np.ndarray:
-    """Spread the mass of a `projected` image widely in voids, where the lattice would show, and
-    hardly at all in haloes. The total is kept."""
+    """Smooth a `projected` image of a lattice of `side`³, keeping its total mass.
+
+    Mass is spread widely in voids, where the lattice would show, and hardly at all in haloes.
+    """
 
     def blur(values: np.ndarray, width: float) -> np.ndarray:
         return gaussian_filter(values, width * len(image) / side, mode="wrap", truncate=3.5)

@@ -34,9 +34,8 @@ class Neutrinos:
         )
         times = np.geomspace(a[0], 1, 300)
         growth, momentum = self._growing_modes(times)
-        small_scale = np.array([background.growth(times), background.growth_momentum(times)])[
-            ..., None
-        ]
+        small_scale = np.array([background.growth(times), background.growth_momentum(times)])
+        small_scale = small_scale[..., None]
         # The excess over small scales of the growth, of its momentum and of its gravity.
         excess = np.array([growth, momentum, growth * self._source(np.log(times))])
         excess -= small_scale[[0, 1, 0]]

@@ -72,7 +72,7 @@ def model_for(config: Config) -> Model:
 
 
 def _stepping_warnings(model: Model, time: Time) -> list[str]:
-    """Warn of stepping unlike training's. It is always the same, so no other model helps."""
+    """Warn of stepping unlike training's. All models share that, so no other one would help."""
     return [
         f"time.{key} is {getattr(time, key)!r}, but the model {model.name!r} was trained for "
         f"{trained!r}. P(k) may be a few percent off, unseen by the error gauge: set time.{key} = "

@@ -28,8 +28,9 @@ LINEAR = CONTINUOUS + _SCHEDULES + 3  # with "untuned", "ends early" and 1: the 
 _HISTORY = 8  # points at which each moment is read, from the first solve to the last
 LARGEST_CORRECTION = 3.0  # of the logarithm of an error
 _EARLY_END = 0.75  # a scale factor
+# The two floors are added before a logarithm, so that smaller values hardly count.
 _SIZE_FLOOR = 1e-4
-_BIAS_FLOOR = 0.05  # added before a logarithm, so that less hardly counts
+_BIAS_FLOOR = 0.05
 _TINY = 1e-30  # keeps ratios finite on an undisturbed lattice
 _OFF_SCALE = 10  # stands for an indicator that overflowed
 

@@ -42,7 +42,10 @@ class Predictor:
         return 1
 
     def _largest_tile(self) -> int:
-        """Return a padded tile's most particles. Only lack of memory makes it mostly padding."""
+        """Return the most particles that a padded tile may have.
+
+        Unless memory is short, that is enough for a tile not to be mostly padding.
+        """
         each = max(1, self.network.streamed_values_per_particle) * np.dtype(self.storage).itemsize
         best = max(_TILE_BYTES // each, (6 * self.network.padding) ** 3)
         return min(self._budget // each, best)

@@ -25,9 +25,9 @@ def _route(path: Path) -> set[Path]:
     return found
 
 
-def spare_inputs(doomed: Iterable[Path], inputs: Mapping[str, str | Path | None]) -> None:
-    """Refuse if one of the `inputs`, given by key, would go with the `doomed` files and folders."""
-    entries = {path.parent.resolve() / path.name for path in doomed}
+def spare_inputs(paths: Iterable[Path], inputs: Mapping[str, str | Path | None]) -> None:
+    """Refuse if one of the `inputs`, given by key, would be removed along with the `paths`."""
+    entries = {path.parent.resolve() / path.name for path in paths}
     for key, name in inputs.items():
         if name and os.path.exists(name) and entries & _route(Path(name)):
             raise InputError(

@@ -1,6 +1,7 @@
 """Reads the dark matter of HDF5 snapshots: ours, and others in GADGET's or SWIFT's layout."""
 
 import logging
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -144,7 +145,7 @@ class StoredSnapshot:
 
     @classmethod
     def open(cls, name: str) -> "StoredSnapshot":
-        """Read and check the headers. `name` is any one of the files, or their common stem."""
+        """Read and check only the headers. `name` is any one of the files, or their common stem."""
         files = _files(name)
         contents = [_contents(path) for path in files]
         counts = [count for count, _ in contents]
@@ -171,7 +172,7 @@ class StoredSnapshot:
 
     def share(self, comm: Communicator) -> int:
         """Return the most particles that a rank reads."""
-        return -(-self.header.count // comm.size)
+        return math.ceil(self.header.count / comm.size)
 
     def read(self, comm: Communicator, positions_only: bool = False) -> StoredParticles:
         """Return this rank's even share of the particles, in the files' order. Collective."""

@@ -198,7 +198,9 @@ class Conversion:
 
     def _convert_occupation(self) -> list[str]:
         """Convert AbacusHOD's quantities, and return all quantities with keys in place of those."""
-        keys = {each: _OCCUPATION.get(each, [each])[0] for each in self._titles}
+        keys = {
+            each: _OCCUPATION[each][0] if each in _OCCUPATION else each for each in self._titles
+        }
         seen = []
         made = []
         for quantity, key in keys.items():

@@ -13,12 +13,7 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import slabs
 from coca_mpi.research.benchmarks.charts import Bars
 from coca_mpi.research.benchmarks.peers import time_peer
-from coca_mpi.research.benchmarks.timing import (
-    Benchmark,
-    default_coca,
-    fastest,
-    forget_peak,
-)
+from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, fastest, forget_peak
 
 _STEPS = 10
 

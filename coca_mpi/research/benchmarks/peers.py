@@ -15,10 +15,7 @@ from coca_mpi.initial.linear_theory import spectrum_of
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.benchmarks import peer_runs
 from coca_mpi.research.benchmarks.charts import Bars
-from coca_mpi.research.benchmarks.timing import (
-    Benchmark,
-    fastest,
-)
+from coca_mpi.research.benchmarks.timing import Benchmark, fastest
 
 _STEPS = 20
 _FACTORS = (1, 2)

@@ -18,12 +18,7 @@ from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.filtered_fields import FilteredField, with_filtered
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
-from coca_mpi.dynamics.schedule import (
-    Tuning,
-    last_forces,
-    spread_forces,
-    step_times,
-)
+from coca_mpi.dynamics.schedule import Tuning, last_forces, spread_forces, step_times
 from coca_mpi.dynamics.stages import Coefficients, Stage, moves_of
 from coca_mpi.emulator.model import Model
 from coca_mpi.research.training.autograd import Evolve

@@ -30,7 +30,10 @@ def _penalty(tuning: LearntTuning) -> Tensor:
 
 
 class ThroughSolver(FrameObjective):
-    """The objective for mesh forces. A schedule is a count of forces, and whether they are last."""
+    """The objective for mesh forces.
+
+    A schedule here is a pair: the number of forces, and whether they are placed last.
+    """
 
     rollout: Rollout
     typical: Tensor

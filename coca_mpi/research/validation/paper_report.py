@@ -27,7 +27,7 @@ from coca_mpi.research.validation import paper_cases
 from coca_mpi.research.validation.measure import Outcome
 from coca_mpi.research.validation.paper_plots import Plot, plots
 from coca_mpi.research.validation.suite import SeedResults, measure_cases
-from coca_mpi.simulation.driver import run as simulate
+from coca_mpi.simulation import driver
 
 log = logging.getLogger(__name__)
 
@@ -281,7 +281,7 @@ def _timing(comm: Communicator, base: Config) -> JsonDict:
     with quiet():
         for _ in range(2):  # the first pass warms the caches
             for label, config in runs.items():
-                seconds[label] = simulate(comm, config, keep=False).report["seconds"]
+                seconds[label] = driver.run(comm, config, keep=False).report["seconds"]
     return seconds
 
 

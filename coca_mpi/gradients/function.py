@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import numpy.typing as npt
@@ -12,6 +12,9 @@ from coca_mpi.config.schema import Config, with_defaults
 from coca_mpi.errors import InputError
 from coca_mpi.gradients.differentiate import OutputRequest, differentiate
 from coca_mpi.gradients.gradient import PARAMETERS, Gradient
+
+if TYPE_CHECKING:
+    from coca_mpi.parallel.communicator import MPI
 
 Pullback = Callable[..., Gradient]
 _SECTIONS = dict.fromkeys(PARAMETERS, "cosmology") | {"f_nl": "initial"}
@@ -36,7 +39,7 @@ class RunFunction:
         self,
         config: Source,
         cosmology: Mapping[str, npt.ArrayLike],
-        comm: Any,
+        comm: "MPI.Intracomm | None",
         request: OutputRequest,
         shapes: Sequence[tuple[int, ...]],
     ) -> None:

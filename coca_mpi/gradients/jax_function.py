@@ -1,10 +1,12 @@
 """`differentiate` as a JAX function. JAX is optional, so it is imported only by a call."""
 
+from __future__ import annotations
+
 import itertools
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +18,17 @@ from coca_mpi.gradients.gradient import check_slope
 from coca_mpi.parallel.communicator import joined
 from coca_mpi.parallel.regions import slabs
 
+if TYPE_CHECKING:
+    from jax import Array, ShapeDtypeStruct
+    from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
+    from jax.typing import ArrayLike
+
+    from coca_mpi.parallel.communicator import MPI
+
+    _Arrays = tuple[Array, ...]
+    # The names of the values that vary, the run's serial number, the fields and the values.
+    _Residuals = tuple[dict[str, None], Array, Array, list[Array]]
+
 # JAX can keep only arrays for the backward pass. So it keeps a run's serial number, and the latest
 # run's pullback waits here until it is used. Any other run is made again.
 _WAITING: dict[int, Pullback] = {}
@@ -25,13 +38,14 @@ _CALLBACK_LOCK = threading.Lock()  # XLA may call back from several threads
 
 def _forward(
     function: RunFunction, keep: bool, fields: np.ndarray, values: list[np.ndarray]
-) -> tuple[tuple[np.ndarray, ...], np.int32]:
+) -> tuple[np.ndarray, ...]:
+    """Make a run, and return its outputs followed by its serial number."""
     _WAITING.clear()
     serial = next(_SERIALS) % 2**31
-    (arrays, pullback) = function.run(fields, values)
+    arrays, pullback = function.run(fields, values)
     if keep:
         _WAITING[serial] = pullback
-    return arrays, np.int32(serial)
+    return *arrays, np.array(serial, np.int32)
 
 
 def _backward(
@@ -50,11 +64,13 @@ def _backward(
     return grad_fields, grad_values.astype(np.float32)
 
 
-def _on_host(work: Callable[..., Any], results: Any, *given: Any) -> Any:
+def _on_host(
+    work: Callable[..., object], results: tuple[ShapeDtypeStruct, ...], *given: object
+) -> _Arrays:
     """Call `work` with NumPy arrays, once for each member of a batch. It has no derivative."""
     import jax
 
-    def callback(*arrays: Any) -> Any:
+    def callback(*arrays: object) -> object:
         with _CALLBACK_LOCK:
             return work(*jax.tree.map(np.asarray, arrays))
 
@@ -63,18 +79,20 @@ def _on_host(work: Callable[..., Any], results: Any, *given: Any) -> Any:
     return call(*given)
 
 
-def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Callable[..., Any]:
+def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Callable[..., _Arrays]:
     """Return a JAX function from the fields and a list of values to arrays of these shapes."""
     import jax
 
-    def floats(shape: tuple[int, ...]) -> Any:
-        return jax.ShapeDtypeStruct(shape, np.float32)
+    floats = partial(jax.ShapeDtypeStruct, dtype=np.float32)
 
-    def run(keep: bool, fields: Any, values: Any) -> Any:
-        results = tuple(map(floats, shapes)), jax.ShapeDtypeStruct((), np.int32)
-        return _on_host(partial(_forward, function, keep), results, fields, values)
+    def run(keep: bool, fields: Array, values: list[Array]) -> tuple[_Arrays, Array]:
+        results = *map(floats, shapes), jax.ShapeDtypeStruct((), np.int32)
+        found = _on_host(partial(_forward, function, keep), results, fields, values)
+        return found[:-1], found[-1]
 
-    def forward(fields: Any, values: Any) -> Any:
+    def forward(
+        fields: CustomVJPPrimal, values: list[CustomVJPPrimal]
+    ) -> tuple[_Arrays, _Residuals]:
         # Which values vary must stay known while tracing, so it is kept in a dict's keys.
         wanted = {name: None for name, v in zip(function.names, values, strict=True) if v.perturbed}
         for name in wanted:
@@ -83,16 +101,19 @@ def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Call
         outputs, serial = run(True, *given)
         return outputs, (wanted, serial, *given)
 
-    def backward(kept: Any, grad_outputs: Any) -> Any:
+    def backward(
+        kept: _Residuals, grad_outputs: Sequence[Array | SymbolicZero]
+    ) -> tuple[Array, list[Array]]:
         wanted, serial, fields, values = kept
-        zero = jax.custom_derivatives.SymbolicZero
-        grad_outputs = [
-            np.zeros(grad.shape, grad.dtype) if isinstance(grad, zero) else grad
+        grad_arrays = [
+            np.zeros(grad.shape, grad.dtype)
+            if isinstance(grad, jax.custom_derivatives.SymbolicZero)
+            else grad
             for grad in grad_outputs
         ]
         work = partial(_backward, function, [name in wanted for name in function.names])
         results = floats(fields.shape), floats((len(values),))
-        grad_fields, grad_values = _on_host(work, results, serial, fields, values, grad_outputs)
+        grad_fields, grad_values = _on_host(work, results, serial, fields, values, grad_arrays)
         slopes = [grad.astype(value.dtype) for grad, value in zip(grad_values, values, strict=True)]
         return grad_fields.astype(fields.dtype), slopes
 
@@ -103,14 +124,14 @@ def _with_gradient(function: RunFunction, shapes: list[tuple[int, ...]]) -> Call
 
 def jax_simulate(
     config: Source,
-    noise: Any,
-    cosmology: Mapping[str, Any] | None = None,
-    comm: Any = None,
+    noise: ArrayLike,
+    cosmology: Mapping[str, ArrayLike] | None = None,
+    comm: MPI.Intracomm | None = None,
     *,
     output: str = "density",
     redshifts: Sequence[float] | None = None,
-    weights: Any = None,
-) -> Any:
+    weights: ArrayLike | None = None,
+) -> Array | _Arrays:
     """Return the output of `differentiate` as JAX arrays, for use under `jit`, `grad` and `vmap`.
 
     cosmology: numbers or scalar arrays that replace keys of the config, such as

@@ -1,10 +1,11 @@
 """`differentiate` as a torch function."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import numpy.typing as npt
 import torch
 from torch import Tensor
 
@@ -12,21 +13,47 @@ from coca_mpi.config.reader import Source
 from coca_mpi.gradients.differentiate import OutputRequest
 from coca_mpi.gradients.function import Pullback, RunFunction, refuse_derivative
 
+if TYPE_CHECKING:
+    from coca_mpi.parallel.communicator import MPI
+
 # A recorded run lives as long as the memory of the private copy of its fields, which is a saved
 # tensor. So torch frees it, keeps it or makes it again just as it does its own.
 _RECORDED = WeakKeyDictionary[torch.UntypedStorage, Pullback]()
+
+
+class _Context(Protocol):
+    """What torch keeps for `_Run` between its forward and backward passes."""
+
+    function: RunFunction
+    needs_input_grad: tuple[bool, ...]
+    saved_tensors: tuple[Tensor, ...]
+    save_for_backward: Callable[..., None]
+
+
+class _VmapInfo(Protocol):
+    batch_size: int
+
+
+_Batched = tuple[tuple[Tensor, ...], int]  # the outputs under vmap, and the axis of their batch
 
 
 def _arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:
     return [tensor.numpy(force=True) for tensor in tensors]
 
 
-def _in_turn(apply: Any, count: int, axes: Sequence[Any], given: Sequence[Any]) -> Any:
+def _in_turn(
+    apply: Callable[..., Sequence[Tensor]],
+    count: int,
+    axes: Sequence[int | None],
+    given: Sequence[object],
+) -> _Batched:
     """Serve as the rule for vmap, by one call for each member of the batch."""
 
-    def member(index: int) -> list[Any]:
-        pairs = zip(given, axes, strict=True)
-        return [each.select(axis, index) if isinstance(axis, int) else each for each, axis in pairs]
+    def member(index: int) -> list[object]:
+        return [
+            each.select(axis, index) if isinstance(each, Tensor) and axis is not None else each
+            for each, axis in zip(given, axes, strict=True)
+        ]
 
     results = [apply(*member(index)) for index in range(count)]
     return tuple(map(torch.stack, zip(*results, strict=True))), 0
@@ -43,27 +70,29 @@ class _Run(torch.autograd.Function):
         return tuple(torch.from_numpy(array).to(dtype) for array in arrays)
 
     @staticmethod
-    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+    def setup_context(
+        context: _Context, inputs: tuple[RunFunction, *tuple[Tensor, ...]], output: object
+    ) -> None:
         context.function = inputs[0]
         context.save_for_backward(*inputs[1:])
 
     @staticmethod
     @torch.compiler.disable
-    def backward(context: Any, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: _Context, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
         if any(map(torch._C._functorch.is_legacy_batchedtensor, grad_outputs)):
             raise NotImplementedError(
                 "is_grads_batched and vectorize=True are not offered for a simulation: leave them "
                 "out, or use torch.func.jacrev or vmap"
             )
         wanted = context.needs_input_grad[2:]
-        (fields, *values) = context.saved_tensors
+        fields, *values = context.saved_tensors
         grad_fields, grad_values = _Adjoint.apply(
             context.function, wanted, fields, *values, *grad_outputs
         )
         return None, grad_fields, *grad_values
 
     @staticmethod
-    def vmap(info: Any, axes: Sequence[Any], *given: Any) -> Any:
+    def vmap(info: _VmapInfo, axes: Sequence[int | None], *given: object) -> _Batched:
         return _in_turn(_run, info.batch_size, axes, given)
 
     jvp = staticmethod(refuse_derivative)  # type: ignore[assignment]
@@ -93,11 +122,11 @@ class _Adjoint(torch.autograd.Function):
         return tuple(map(torch.from_numpy, function.adjoint(pullback, grad_outputs, wanted)))
 
     @staticmethod
-    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+    def setup_context(context: object, inputs: object, output: object) -> None:
         pass
 
     @staticmethod
-    def vmap(info: Any, axes: Sequence[Any], *given: Any) -> Any:
+    def vmap(info: _VmapInfo, axes: Sequence[int | None], *given: object) -> _Batched:
         return _in_turn(_Adjoint.apply, info.batch_size, axes, given)
 
     backward = jvp = staticmethod(refuse_derivative)  # type: ignore[assignment]
@@ -107,13 +136,13 @@ class _Adjoint(torch.autograd.Function):
 def torch_simulate(
     config: Source,
     noise: Tensor,
-    cosmology: Mapping[str, Any] | None = None,
-    comm: Any = None,
+    cosmology: Mapping[str, float | Tensor] | None = None,
+    comm: "MPI.Intracomm | None" = None,
     *,
     output: str = "density",
     redshifts: Sequence[float] | None = None,
-    weights: Any = None,
-) -> Any:
+    weights: npt.ArrayLike | None = None,
+) -> Tensor | tuple[Tensor, ...]:
     """Return the output of `differentiate` as tensors, on the noise's device, with gradients.
 
     cosmology: numbers or scalar tensors that replace keys of the config, such as

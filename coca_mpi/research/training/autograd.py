@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -13,15 +13,29 @@ from coca_mpi.assembly.loop import outputs_at
 from coca_mpi.dynamics.frames import FrameFields
 from coca_mpi.dynamics.particles import PhaseSpace
 from coca_mpi.dynamics.stages import Move, Stage, moves_of
+from coca_mpi.dynamics.state import System
 from coca_mpi.dynamics.step import BackwardPass
 from coca_mpi.gradients.tape import Tape
 from coca_mpi.mesh.shared import SharedMesh, displacement_range
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.regions import cube
+from coca_mpi.parallel.regions import Region, cube
 from coca_mpi.research.training.samples import Sample, falling_system
 
 # With pair forces, a few chaotic orbits would drown the rest. A tighter limit biases the gradient.
 _STEEPEST = 30
+_Saved = TypeVar("_Saved")
+
+
+class _Context(Protocol[_Saved]):
+    """What torch keeps for a function between its forward and backward passes."""
+
+    saved: _Saved
+    needs_input_grad: tuple[bool, ...]
+
+
+_PaintContext = _Context[tuple[Density, tuple[Region, np.ndarray, np.ndarray]]]
+_NeighboursContext = _Context[tuple[SharedMesh, np.ndarray, np.ndarray, np.ndarray]]
+_EvolveContext = _Context[tuple[Sample, System, FrameFields, Sequence[str], Tape]]
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -32,14 +46,16 @@ class Paint(torch.autograd.Function):
     """Paints ρ/ρ̄ by cloud-in-cell on a mesh of `side`³, from the displacements of `particles`³."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, particles: int, side: int) -> Tensor:
-        context.given = cube(particles), _array(x), displacement_range(_array(x))
-        context.density = Density(Communicator(), particles, side)
-        return torch.from_numpy(context.density.add(*context.given).values)
+    def forward(context: _PaintContext, x: Tensor, particles: int, side: int) -> Tensor:
+        given = cube(particles), _array(x), displacement_range(_array(x))
+        density = Density(Communicator(), particles, side)
+        context.saved = density, given
+        return torch.from_numpy(density.add(*given).values)
 
     @staticmethod
-    def backward(context: Any, grad_density: Tensor) -> tuple[Tensor, None, None]:
-        grad_x, _ = context.density.adjoint(*context.given, _array(grad_density))
+    def backward(context: _PaintContext, grad_density: Tensor) -> tuple[Tensor, None, None]:
+        density, given = context.saved
+        grad_x, _ = density.adjoint(*given, _array(grad_density))
         return torch.from_numpy(grad_x), None, None
 
 
@@ -47,18 +63,19 @@ class Neighbours(torch.autograd.Function):
     """Counts `particles`³ on a mesh of `side`³, and reads that count back at each of them."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, particles: int, side: int) -> Tensor:
+    def forward(context: _NeighboursContext, x: Tensor, particles: int, side: int) -> Tensor:
         moved = _array(x)
         span = displacement_range(moved)
         mesh = SharedMesh(Communicator(), cube(particles), particles, side, 0.0)
         mesh.deposit(moved, span)
         counts = mesh.spread()
-        context.saved = mesh, moved, span, counts.copy() if x.requires_grad else None
+        if x.requires_grad:
+            context.saved = mesh, moved, span, counts.copy()
         return torch.from_numpy(mesh.read_window(moved))
 
     @staticmethod
-    def backward(context: Any, grad_counts: Tensor) -> tuple[Tensor, None, None]:
-        (mesh, x, span, counts) = context.saved
+    def backward(context: _NeighboursContext, grad_counts: Tensor) -> tuple[Tensor, None, None]:
+        mesh, x, span, counts = context.saved
         weights = _array(grad_counts)
         grad_x = np.zeros_like(x)
         mesh.read_adjoint(x, span, counts, weights, grad_x)
@@ -102,7 +119,7 @@ class Evolve(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        context: Any,
+        context: _EvolveContext,
         sample: Sample,
         stages: Sequence[Stage],
         names: Sequence[str],
@@ -117,14 +134,14 @@ class Evolve(torch.autograd.Function):
         frame = FrameFields.of(cube(sample.psi.shape[1]), sample.psi, _array(network))
         system = falling_system(sample.box.setup(len(stages) - 1), sample.flow, stages)
         tape = Tape()
-        context.run = sample, system, frame, names, tape
+        context.saved = sample, system, frame, names, tape
         observers = [tape] if any(context.needs_input_grad) else []
         outputs, _ = outputs_at(system, frame, sample.times, observers)
         return tuple(torch.from_numpy(v) for output in outputs for v in (output.x, output.p))
 
     @staticmethod
-    def backward(context: Any, *grad_tensors: Tensor) -> tuple[Tensor | None, ...]:
-        sample, system, frame, names, tape = context.run
+    def backward(context: _EvolveContext, *grad_tensors: Tensor) -> tuple[Tensor | None, ...]:
+        sample, system, frame, names, tape = context.saved
         arrays = [_array(tensor).copy() for tensor in grad_tensors]
         grad_outputs = {
             a: PhaseSpace(*arrays[2 * n : 2 * n + 2]) for n, a in enumerate(sample.times)

@@ -75,6 +75,11 @@ class Catalogue(ColumnTable):
     z_cosmo: OptionalColumn = None  # from the distance alone
     z_obs: OptionalColumn = None  # with the Doppler shift
 
+    def __post_init__(self) -> None:
+        # Users' programs read vars() as the columns that exist. The others stay None on the class.
+        for name in [name for name, values in vars(self).items() if values is None]:
+            del vars(self)[name]
+
     def __len__(self) -> int:
         return len(self.positions)
 

@@ -37,9 +37,9 @@ def test_pairs_and_orbits_are_right_on_narrower_processors(name, features):
 # One rank has a halo, and lends half of its pairs to the other.
 LENDS_PAIRS = """
 import numpy as np
-from coca_mpi.gravity.interactions import Pull
+from coca_mpi.gravity.interactions import PairForce
 from coca_mpi.gravity.sharing import shared_sums
-from coca_mpi.gravity.sorting import sort_guests
+from coca_mpi.gravity.sorting import sort_ghosts
 from coca_mpi.gravity.split import PairLaw
 from coca_mpi.parallel.communicator import Communicator, joined
 
@@ -48,10 +48,10 @@ with joined() as comm:
     for lender in (0, 1):
         count = 3001 if comm.rank == lender else 10
         points = np.random.default_rng(0).normal(5, 2.5, (count, 3)).astype("f")
-        given = sort_guests(points, (11, 10, 9), law.cutoff)
+        given = sort_ghosts(points, (11, 10, 9), law.cutoff)
         alone, shared = np.zeros((2, count, 3), "f")
-        before = shared_sums(Communicator(), given, Pull(law.packed), alone)
-        after = shared_sums(comm, given, Pull(law.packed), shared)
+        before = shared_sums(Communicator(), given, PairForce(law.packed), alone)
+        after = shared_sums(comm, given, PairForce(law.packed), shared)
         assert (after < before) == (comm.rank == lender)
         np.testing.assert_allclose(shared, alone, atol=1e-5 * np.abs(alone).max())
 """

@@ -89,7 +89,9 @@ def test_the_coarse_meshs_warning_is_true_and_its_advice_works(cell):
 def test_with_neutrinos_a_warning_quotes_the_sigma_8_that_was_given(cli):
     def warnings(sigma_8):
         cosmology = {"sigma_8": sigma_8, "m_nu": 0.06}
-        return cli("plan", *options(settings(16, "coca", cosmology=cosmology)))[2]
+        config = settings(16, "coca", cosmology=cosmology, gravity={"short_range": True})
+        return cli("plan", *options(config))[2]
 
+    # The N-body mode's model is trained up to 1.0.
     assert "cosmology.sigma_8 is" not in warnings(1.0)
     assert "cosmology.sigma_8 is 1.1," in warnings(1.1)

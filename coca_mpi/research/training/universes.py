@@ -42,7 +42,7 @@ class Universes:
             recipe.initial.a_start,
             span(training.cell, box.cell),
             span(training.omega_m, recipe.cosmology.omega_m),
-            span(training.sigma_8, spectrum_of(recipe).sigma_8),
+            span(training.sigma_8, spectrum_of(recipe).matter_sigma_8),
             gravity.short_range,
         )
         values = np.unique(np.linspace(*self.domain.omega_m, _COSMOLOGIES))
@@ -79,7 +79,7 @@ class Universes:
         if rng.random() < training.own_share:
             background, spectrum = self._own
             cell = float(np.clip(self.recipe.box.cell, *domain.cell))
-            sigma_8 = float(np.clip(spectrum.sigma_8, *domain.sigma_8))
+            sigma_8 = float(np.clip(spectrum.matter_sigma_8, *domain.sigma_8))
         particles = int(rng.choice(training.particles))
         peak = rng.uniform(2.5, 4.5) if rng.random() < _WITH_PEAK else 0.0
         config = self.recipe.resized(particles, cell=cell)
@@ -88,5 +88,5 @@ class Universes:
         radius = (
             min(PEAK_RADIUS, _WIDEST_PEAK * config.box.size) if training.centred else PEAK_RADIUS
         )
-        amplitude = sigma_8 / spectrum.sigma_8
+        amplitude = sigma_8 / spectrum.matter_sigma_8
         return TrainingBox(config, background, spectrum, amplitude, bulk_flow, peak, radius)

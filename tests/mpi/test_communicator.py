@@ -66,7 +66,7 @@ def test_arrays_of_any_length_arrive_whole_and_in_order(comm, size):
     np.testing.assert_array_equal(received, arrays(previous))
 
 
-@pytest.mark.parametrize("call", [Communicator.sum, Communicator.stacked])
+@pytest.mark.parametrize("call", [Communicator.sum, Communicator.allgather_ints])
 def test_a_collective_call_on_unequal_lengths_fails_on_every_rank(comm, call):
     values = np.ones(5 if comm.rank == 1 else 3, int)
     if comm.size > 1:

@@ -136,6 +136,11 @@ def test_the_manual_names_every_key():
     assert not [key for key in keys if f"`{key}`" not in text]
 
 
+def test_every_parallel_test_is_marked_to_run_on_several_ranks():
+    for path in (ROOT / "tests/mpi").glob("test_*.py"):
+        assert "pytestmark = pytest.mark.mpi" in path.read_text(), path
+
+
 def test_thread_pools_are_sized_before_numpy_loads():
     code = "import sys, coca_mpi.cli.process; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

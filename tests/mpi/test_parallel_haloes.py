@@ -9,6 +9,8 @@ from coca_mpi.catalogues.friends import find_haloes
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.errors import InputError
 
+pytestmark = pytest.mark.mpi
+
 
 def gathered(comm, arrays):
     return {name: np.concatenate(comm.allgather(values)) for name, values in arrays.items()}

@@ -17,6 +17,7 @@ from coca_mpi.output import checkpoints
 from coca_mpi.simulation.afterwards import fill_again
 from coca_mpi.simulation.driver import run
 
+pytestmark = pytest.mark.mpi
 CONE = {"z_max": 0.025, "half_angle": 70, "haloes": True, "shuffle": True, "shells": 3, "nside": 32}
 
 

@@ -9,6 +9,8 @@ from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.mesh.fft import SlabFFT
 
+pytestmark = pytest.mark.mpi
+
 
 @pytest.mark.parametrize(("count", "mesh"), [(1000, 11), (997, 3)])
 def test_other_codes_spectra_do_not_depend_on_ranks(comm, folder, count, mesh):

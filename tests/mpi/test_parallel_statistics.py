@@ -7,11 +7,13 @@ from coca_mpi.config.schema import load_config
 from coca_mpi.output.results import pieces_of
 from coca_mpi.simulation.driver import run
 
+pytestmark = pytest.mark.mpi
 TABLES = ("multipoles", "halo_multipoles", "mass_function")
 SCOLA = {"mode": "scola", "tile": 10.0, "buffer": 4.0}
 
 
 @pytest.mark.parametrize(("tiling", "least"), [({}, 5), (SCOLA, 5), ({}, 1001)])
+@pytest.mark.pictures
 def test_statistics_do_not_depend_on_ranks(comm, folder, monkeypatch, tiling, least):
     def measured(ranks, name):
         config = settings(

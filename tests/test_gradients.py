@@ -94,6 +94,31 @@ def test_gradients_match_finite_differences(name):
         assert (ends[0] - ends[1]) / (2 * step) == expected, key
 
 
+@pytest.mark.parametrize(("cell", "redshift", "tolerance"), [(2.0, 1, 0.01), (4.0, 0, 0.03)])
+def test_the_n_body_modes_gradient_matches_finite_differences_in_its_trained_range(
+    cell, redshift, tolerance, caplog
+):
+    """Orbits cross in cells so small, so the run is linear only over very small steps."""
+    output = {"redshifts": [redshift]}
+    config = settings(SIDE, "coca", box={"size": cell * SIDE}, gravity=PAIRS, output=output)
+    given_warnings.cache_clear()
+    gradient = loss(config, NOISE, "density")[1]()
+    assert gradient.held_fixed == {"time.forces": 12, "emulator.model": "n-body-2"}
+    assert not caplog.messages  # a run outside the model's range would warn
+
+    steepest = gradient.white_noise / gradient.white_noise.std()
+    for step in (1e-4 * steepest, 1e-4 * (steepest + 3 * DIRECTION)):
+        above = loss(config, NOISE + step, "density")[0]
+        below = loss(config, NOISE - step, "density")[0]
+        expected = np.sum(gradient.white_noise * step, dtype=float)
+        assert (above - below) / 2 == pytest.approx(expected, rel=tolerance)
+    for key in ("sigma_8", "omega_m"):
+        value = getattr(load_config().cosmology, key)
+        above = loss(config | {"cosmology": {key: value + 3e-4}}, NOISE, "density")[0]
+        below = loss(config | {"cosmology": {key: value - 3e-4}}, NOISE, "density")[0]
+        assert (above - below) / 6e-4 == pytest.approx(gradient.cosmology[key], rel=tolerance), key
+
+
 def test_a_softening_that_is_given_does_not_vary_with_the_cosmology():
     def at(omega_m):
         sections = {"time": {"forces": 6}, "gravity": PAIRS | {"softening": 2.0}}

@@ -1,4 +1,4 @@
-"""`validate --reference`, against a trimmed run of GADGET-4 (see data/README.md)."""
+"""The N-body mode and `validate --reference`, against runs of GADGET-4 (see data/README.md)."""
 
 import json
 import shutil
@@ -6,11 +6,58 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, alone, numpy_density
 
 GADGET = ROOT / "tests/data/gadget_48.h5"
 
 
+def long_modes(positions, size, side):
+    """Return the density's Fourier modes in shells up to k = 1 h/Mpc, and each mode's shell.
+
+    The density is by cloud-in-cell on a mesh of `side`. Of each pair of modes ±k, one is kept.
+    """
+    modes = np.fft.fftn(numpy_density(positions, size, side), norm="forward")
+    last = int(size / (2 * np.pi))
+    vectors = np.indices((2 * last + 1,) * 3).reshape(3, -1) - last
+    vectors = vectors[:, vectors.shape[1] // 2 + 1 :]
+    shells = np.rint(np.linalg.norm(vectors, axis=0)).astype(int)
+    kept = shells <= last
+    return modes[tuple(vectors[:, kept])], shells[kept] - 1
+
+
+@pytest.mark.parametrize(
+    ("box", "redshifts", "decorrelation_limit"),
+    [("cells of 2", [1, 0], 3e-3), ("cells of 0.5", [2, 0.5, 0], 5e-4)],
+)
+def test_a_dozen_solves_follow_gadget_4_at_several_redshifts(
+    tmp_path, box, redshifts, decorrelation_limit
+):
+    with h5py.File(ROOT / "tests/data/gadget_epochs.h5") as file:
+        size = file[box].attrs["box_size"]
+        field = file[box]["delta_linear"][:] / 8
+        times = file[box]["a"][:]
+        expected_modes = file[box]["modes"][:].astype(float) @ [1, 1j]
+    np.testing.assert_allclose(1 / times - 1, redshifts, atol=0.02)
+    np.save(tmp_path / "field.npy", field)
+    result = alone(
+        {
+            "box": {"particles": len(field), "size": size},
+            "initial": {"field": tmp_path / "field.npy"},
+            "gravity": {"short_range": True},
+            "output": {"redshifts": (1 / times - 1).tolist()},
+        }
+    )
+    assert result.report["force_solves"] == 12 and not result.report["warnings"]
+    for snapshot, expected in zip(result.snapshots, expected_modes, strict=True):
+        found, shells = long_modes(snapshot.positions, size, 2 * len(field))
+        ours = np.bincount(shells, np.abs(found) ** 2)
+        theirs = np.bincount(shells, np.abs(expected) ** 2)
+        cross = np.bincount(shells, (found * expected.conj()).real)
+        assert np.abs(ours / theirs - 1).max() < 0.015, snapshot.redshift
+        assert np.max(1 - cross**2 / (ours * theirs)) < decorrelation_limit, snapshot.redshift
+
+
+@pytest.mark.pictures
 def test_pair_forces_come_close_to_gadget_4_and_the_mesh_does_not(cli, tmp_path):
     def compared(*words):
         code, printed, _ = cli("validate", "--reference", GADGET, "--overwrite", *words)

@@ -235,6 +235,30 @@ def test_a_training_with_pair_forces_gives_a_model_that_runs(cli, tmp_path, cent
         load_recipe({"gravity": PAIRS, "training": {"forces": [0]}})
 
 
+def test_a_training_with_pair_forces_lowers_its_loss(cli, tmp_path):
+    """The validation boxes are the same after every epoch, and are never trained on."""
+    recipe = {
+        "gravity": PAIRS,
+        "network": {"widths": [16, 8, 8], "depths": [0, 1, 0], "rank": 2},
+        "training": {
+            "iterations": 18,
+            "epoch": 6,
+            "learning_rate": 0.03,
+            "particles": [8],
+            "reference_steps": 20,
+            "forces": [4],
+            "centred": True,
+        },
+        "calibration": {"seeds": 0},
+    }
+    code, _, warned = cli("train", *options(recipe))
+    assert code == 0, warned
+    model = find_model(str(tmp_path / "training/model.safetensors"))
+    first, second, last = model.training["validation"]  # log10 of the loss
+    assert first > second > last and last < first - 0.05
+
+
+@pytest.mark.pictures
 def test_validate_with_pair_forces_measures_every_case(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("coca_mpi.analysis.accuracy.N_BODY_STEPS", 30)
     words = ["--set=gravity.short_range=true", "--set=box.particles=8", "--set=box.size=16"]

@@ -67,6 +67,12 @@ def test_the_test_script_says_if_halotools_is_missing(tmp_path, status):
     assert ("halotools could not be installed" in warned) == (status != 0)
 
 
+def test_the_test_script_can_lint_before_it_tests(tmp_path):
+    _, calls = run_test_script(tmp_path, ".venv", "--lint")
+    steps = ["-m ruff check", "-m ruff format --check", "-m mypy", "-m pytest -q"]
+    assert sorted(steps, key=calls.index) == steps
+
+
 def test_the_test_script_can_pin_every_dependency_to_its_floor(tmp_path):
     _, calls = run_test_script(tmp_path, "build/lowest", "--lowest")
     pins = tmp_path / "build/lowest/floors.txt"

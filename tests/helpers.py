@@ -31,6 +31,12 @@ def alone(config, **options):
     return coca_mpi.simulate(config, MPI.COMM_SELF, **options)
 
 
+def alone_for_all(config):
+    """Simulate on the first rank alone, and give every rank the result. Collective."""
+    world = MPI.COMM_WORLD
+    return world.bcast(alone(config) if world.rank == 0 else None)
+
+
 def rms(vectors):
     return float(np.sqrt(np.mean(np.sum(np.square(vectors, dtype=float), axis=-1))))
 

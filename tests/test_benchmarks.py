@@ -10,6 +10,8 @@ from helpers import options, settings
 
 from coca_mpi.research.benchmarks import commands
 
+pytestmark = pytest.mark.pictures
+
 
 @pytest.fixture
 def bench(cli):

@@ -18,7 +18,7 @@ CONFIG = settings(
     "coca",
     time={"forces": 6},
     checkpoint={"every": 1},
-    output={"redshifts": [1.5, 0.1, 0]},
+    output={"redshifts": [1.5, 0.1, 0], "pictures": False},
     lightcone={"z_max": 0.02, "shells": 0},
     emulator={"precision": "float32"},
 )
@@ -206,7 +206,7 @@ LONG = settings(
     24,
     time={"steps": 60},
     checkpoint={"every": 2},
-    output={"redshifts": [3, 1, 0]},
+    output={"redshifts": [3, 1, 0], "pictures": False},
     box={"size": 600},
     lightcone={"z_max": 0.2, "shells": 0},
 )

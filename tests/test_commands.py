@@ -31,7 +31,7 @@ def test_the_quickstart_runs_on_two_ranks(tmp_path):
 
 
 def test_seven_ranks_with_some_idle_match_one(tmp_path):
-    config = settings(6, box={"mesh": 5}, time={"steps": 3}, output={"files": 3})
+    config = settings(6, box={"mesh": 5}, time={"steps": 3}, output={"files": 3, "pictures": False})
     command(*options(config), ranks=7, cwd=tmp_path)
     difference = read_particles(tmp_path / "output")["Coordinates"] / 1000 - alone(config).positions
     assert np.abs(periodic(difference, 12)).max() < 1e-4

@@ -16,8 +16,9 @@ from helpers import options, read_particles, settings
 from hypothesis import given, stateful
 from hypothesis import settings as budget
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
-from coca_mpi.io import disk_field, files
+from coca_mpi.io import disk_field, figures, files
 from coca_mpi.io.archives import Damaged
 from coca_mpi.io.disk_field import DiskField
 from coca_mpi.parallel.regions import Region
@@ -27,9 +28,12 @@ CHECKPOINTED = settings(8, time={"steps": 3}, checkpoint={"every": 1}, output={"
 
 
 @pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    """Drawing takes most of the time of such small runs."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *a, **k: None)
+def empty_figures(monkeypatch):
+    """Even building figures takes most of the time of such small runs. Their files still appear."""
+    monkeypatch.setattr(figures, "density_figure", lambda *_: Figure())
+    monkeypatch.setattr(figures, "summary_layout", lambda plots: (Figure(), [None] * (plots + 1)))
+    for name in ("draw_slice", "draw_power"):
+        monkeypatch.setattr(figures, name, lambda *_: None)
 
 
 def contents(folder):

@@ -65,7 +65,7 @@ def test_a_closed_pipe_is_silent_and_loses_no_work(tmp_path, name):
     reading, writing = os.pipe()
     os.close(reading)
     done = subprocess.run(
-        command_line(name, *options(settings(8, time={"steps": 2}))),
+        command_line(name, *options(settings(8, time={"steps": 2}, output={"pictures": False}))),
         cwd=tmp_path,
         text=True,
         stdin=subprocess.DEVNULL,

@@ -157,6 +157,7 @@ def test_neutrinos_lens_where_they_cluster():
     assert cold < small < (1 + 2 * cold) / 3 < (2 + cold) / 3 < large < 1
 
 
+@pytest.mark.pictures
 def test_a_part_of_the_sky_is_that_part_of_the_whole(cli):
     (whole,) = alone(RUN).lensing
     cone = changed(

@@ -87,6 +87,7 @@ def test_a_narrow_cone_is_part_of_the_sky_and_spares_tiles():
     assert tiles["skipped"] > 20 and tiles["force_solves"] < 19 * (64 - tiles["skipped"])
 
 
+@pytest.mark.pictures
 def test_shells_hold_the_mass_and_the_projected_power(tmp_path):
     healpy = pytest.importorskip("healpy")
     cone = {"z_min": 0.07, "z_max": 0.17, "shells": 2, "nside": 64, "observer": [500, 500, 500]}

@@ -30,6 +30,9 @@ def three_nodes(monkeypatch):
 # Left to themselves, eight ranks cut a small lattice along one or two axes.
 ON_EACH_RANK = """
 import json, os, sys
+from coca_mpi.cli.process import collect_seldom
+
+collect_seldom()
 import numpy as np
 from mpi4py import MPI
 from coca_mpi.parallel import regions

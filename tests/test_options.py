@@ -105,7 +105,7 @@ def test_density_grids_and_subsamples(tmp_path):
 
 
 def test_groups_of_ranks_share_a_range_of_seeds(tmp_path):
-    config = settings(8, time={"steps": 2})
+    config = settings(8, time={"steps": 2}, output={"pictures": False})
     command(*options(config), "--seeds", "4-6", "--groups", 2, ranks=3, cwd=tmp_path)
     for seed, ranks in ((4, 2), (5, 1), (6, 2)):
         folder = tmp_path / f"output/seed_{seed:04d}"

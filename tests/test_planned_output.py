@@ -27,6 +27,7 @@ def sizes_in(text, start):
     return [float(number) * UNITS[unit] for number, unit in re.findall(r"([\d.]+) (.B)", line)]
 
 
+@pytest.mark.pictures
 def test_every_kind_of_file_is_planned_at_its_size(cli):
     output = {"redshifts": [0.5, 0], "subsample": 0.2, "density_grid": 24, "redshift_space": True}
     config = settings(

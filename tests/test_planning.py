@@ -63,6 +63,7 @@ def test_a_run_too_large_for_the_disk_is_refused(cli, monkeypatch):
     assert code == 2 and "8.89 MB of disk" in error and "box.particles = 20" in error
 
 
+@pytest.mark.pictures
 def test_planned_disk_is_what_a_run_writes(cli, tmp_path):
     config = settings(32, lightcone={"z_max": 0.03, "shells": 0}, output={"redshifts": [1, 0]})
     assert cli(*options(config))[0] == 0
@@ -104,7 +105,7 @@ def test_a_job_script_requeues_itself_and_keeps_text_as_text(
     cli, tmp_path, fake_scheduler, scheduler, again
 ):
     name = "it's $(touch hacked) `here`"
-    words = options(settings(8, time={"steps": 1}, output={"directory": name}))
+    words = options(settings(8, time={"steps": 1}, output={"directory": name, "pictures": False}))
     code, script, _ = cli(
         "job",
         *words,
@@ -125,7 +126,8 @@ def test_a_job_script_requeues_itself_and_keeps_text_as_text(
 
 
 def test_an_array_script_runs_its_three_steps(cli, tmp_path, fake_scheduler):
-    words = options(settings(8, time={"steps": 2}, tiling={"mode": "scola", "tile": 8}))
+    tiling = {"mode": "scola", "tile": 8}
+    words = options(settings(8, time={"steps": 2}, tiling=tiling, output={"pictures": False}))
     script = cli("job", *words, "--scheduler", "pbs", "--array", 2)[1]
     code, calls = fake_scheduler(script)
     assert code == 0 and "-J 0-1" in calls and "depend=afterok:77" in calls

@@ -22,6 +22,12 @@ QUIET = {"redshifts": [], "pictures": False}
 TILED = {"mode": "scola", "tile": 150, "buffer": 50}
 
 
+@pytest.fixture(autouse=True)
+def no_sky_picture(monkeypatch):
+    """The picture of the shells is drawn whatever `output.pictures` says, and is slow."""
+    monkeypatch.setattr("coca_mpi.output.shells.ShellSink.draw", lambda self: None)
+
+
 def config_with(tiling=None, **cone):
     box, time = {"size": 300.0}, {"steps": 16}
     return settings(
@@ -108,9 +114,7 @@ def test_shuffled_velocities_turn_with_the_box():
     assert np.std(cone.velocities @ turn - today) < 0.03 * np.std(today)
 
 
-def test_memory_does_not_grow_with_the_depth(cli, monkeypatch):
-    monkeypatch.setattr("coca_mpi.output.shells.ShellSink.draw", lambda self: None)
-
+def test_memory_does_not_grow_with_the_depth(cli):
     def peak(depth):
         config = config_with(particles=False, z_max=0.1 * depth, shells=4 * depth, nside=256)
         tracemalloc.start()

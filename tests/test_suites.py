@@ -148,10 +148,10 @@ def test_massless_rows_share_camb_with_massive_ones(suite, tmp_path):
         assert 0.9 < file["sigma_8"][1] / file["sigma_8"][0] < 0.95
 
 
-def test_parts_and_groups_make_each_run_once(tmp_path):
+def test_parts_and_groups_make_each_run_once(cli, tmp_path):
     (tmp_path / "table.txt").write_text("0.3 0.7\n0.2 0.9\n")
     words = *options(SMALL), "--parameters", "table.txt", "--columns", "Omega_m,sigma8"
-    command(*words, "--seeds", "3-5", "--part", "1/4", cwd=tmp_path)
+    assert cli(*words, "--seeds", "3-5", "--part", "1/4")[0] == 0
     assert not (tmp_path / "output/suite.csv").exists()
     command(*words, "--seeds", "3-5", "--resume", "--groups", 2, ranks=3, cwd=tmp_path)
     reports = [

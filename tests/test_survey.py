@@ -176,6 +176,7 @@ def test_repeats_count_the_copies_along_a_beam_and_not_just_its_volume():
     assert box_repeats(cone, sky, None) == pytest.approx(cone.volume / 200**3, rel=0.02)
 
 
+@pytest.mark.pictures
 def test_one_run_gives_a_survey_and_the_command_gives_it_again(cli):
     healpy.write_map("mask.fits", HOLES, partial=True, coord="G", dtype=np.float64)
     Path("nz.txt").write_text("0.03 1e-3\n0.05 2e-3\n0.0501 0.1\n0.055 0.1")

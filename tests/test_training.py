@@ -159,6 +159,7 @@ def test_training_can_start_from_a_model_of_the_same_shape(tmp_path):
         train(load_recipe(recipe(tmp_path / "other", training=training)))
 
 
+@pytest.mark.pictures
 def test_training_for_a_users_set_up_makes_a_model_that_helps(cli, tmp_path):
     physics = {"box": {"particles": 16, "size": 48, "mesh": 24}, "gravity": {"kernel": "spectral"}}
     training = {"iterations": 200, "epoch": 100, "particles": [16], "frame_first": 0, "reuse": 20}

@@ -49,12 +49,14 @@ def test_any_text_comes_back_from_cards_tables_and_hdf5(tmp_path_factory, text):
     assert read_stamp("snapshot", path) == config
 
 
+@pytest.mark.pictures
 def test_a_title_that_no_font_has_is_drawn(tmp_path):
     figure = figures.density_figure(np.eye(4) + 1, 10.0, f"{LATIN_1} 銀河\t")
     figures.save_figure(figure, tmp_path / "picture.png")
     assert imread(tmp_path / "picture.png").std() > 0.1
 
 
+@pytest.mark.pictures
 def test_a_run_finishes_with_a_latin_1_file_name_and_a_quote_in_its_folder(cli):
     Path(f"{LATIN_1}.txt").write_text("0.002 0\n0.005 1\n0.008 0\n")
     code, _, error = cli(
@@ -72,6 +74,7 @@ def test_a_run_finishes_with_a_latin_1_file_name_and_a_quote_in_its_folder(cli):
 
 
 @pytest.mark.parametrize("broken", ["__init__", "savefig"])
+@pytest.mark.pictures
 def test_a_run_finishes_without_the_pictures_that_fail(cli, monkeypatch, broken):
     def fail(*arguments, **keywords):
         raise TypeError("no such font")

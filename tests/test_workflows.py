@@ -23,6 +23,7 @@ def test_the_manual_holds_no_scorecard(page):
     assert not SCORECARD.findall(page.read_text())
 
 
+@pytest.mark.pictures
 def test_validate_writes_a_page_that_stands_alone(cli, tmp_path):
     words = options({"box": {"particles": 12, "size": 24}, "output": {"directory": "<b>here"}})
     code, printed, _ = cli("validate", "--quick", *words)
@@ -51,6 +52,7 @@ def test_validate_writes_a_page_that_stands_alone(cli, tmp_path):
     assert cli("validate", "--quick", *words)[0] == 2
 
 
+@pytest.mark.pictures
 def test_bench_writes_numbers_and_plots(cli, tmp_path):
     parts = ("stages", "race", "scaling", "memory")
     words = options({"box": {"particles": 16, "size": 32}})
@@ -102,7 +104,11 @@ def test_threads_change_nothing_beyond_round_off():
     np.testing.assert_allclose(one.displacements, three.displacements, atol=1e-4)
 
 
-def test_the_benchmarks_of_suites_and_of_many_ranks_report_their_figures(cli, tmp_path):
+def test_the_benchmarks_of_suites_and_of_many_ranks_report_their_figures(
+    cli, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("coca_mpi.research.benchmarks.scaling._MODELLED_SIDES", (4096,))
+    monkeypatch.setattr("coca_mpi.research.benchmarks.scaling._MODELLED_RANKS", (64, 4096))
     words = options(settings(16, "coca"))
     assert cli("bench", "--quick", *words, "--only", "suites", "traffic", "volume")[0] == 0
     suites, traffic, volume = (

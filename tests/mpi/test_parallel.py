@@ -1,7 +1,7 @@
 import h5py
 import numpy as np
 import pytest
-from helpers import ENGINES, alone, numpy_density, periodic, read_particles, settings
+from helpers import ENGINES, alone, alone_for_all, numpy_density, periodic, read_particles, settings
 from mpi4py import MPI
 
 import coca_mpi
@@ -83,7 +83,7 @@ def test_deposit_matches_a_serial_one_cell_by_cell(comm, spread):
 def test_particles_depend_on_neither_ranks_nor_engine(comm, config, engine):
     comm.round_bytes = 30000
     shared = run(comm, load_config({**config, "parallel": {"fft_engine": engine}}))
-    serial = alone({**config, "parallel": {"fft_engine": "portable"}})
+    serial = alone_for_all({**config, "parallel": {"fft_engine": "portable"}})
     assert sorted(np.concatenate(comm.allgather(shared.ids))) == list(serial.ids)
     for ours, theirs in zip(shared.snapshots, serial.snapshots, strict=True):
         np.testing.assert_allclose(
@@ -126,7 +126,8 @@ def test_bad_input_reaches_every_rank(comm):
 def test_scola_and_its_cone_do_not_depend_on_ranks(comm, folder):
     tiling = {"mode": "scola", "tile": 15, "buffer": 6, "scratch": folder}
     config = settings(22, "coca", tiling=tiling, lightcone={"z_max": 0.012, "shells": 0})
-    shared, serial = coca_mpi.simulate(config), alone(config)
+    shared = coca_mpi.simulate(config)
+    serial = alone_for_all(config)
     for ours, theirs in ((shared, serial), (shared.lightcone, serial.lightcone)):
         np.testing.assert_array_equal(
             np.concatenate(comm.allgather(ours.positions)), theirs.positions
@@ -138,7 +139,8 @@ def test_a_global_cone_does_not_depend_on_ranks(comm, folder):
         10, box={"size": 300}, lightcone={"z_max": 0.15, "shells": 0}, output={"directory": folder}
     )
     coca_mpi.simulate(config, write=True)
-    ours, theirs = read_particles(folder, "lightcone"), alone(config).lightcone
+    ours = read_particles(folder, "lightcone")
+    theirs = alone_for_all(config).lightcone
     np.testing.assert_array_equal(np.sort(ours["ParticleIDs"]), np.sort(theirs.ids))
     np.testing.assert_allclose(
         np.sort(ours["Coordinates"], 0) / 1000, np.sort(theirs.positions, 0), atol=1e-3

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import alone, settings
+from helpers import alone_for_all, settings
 from mpi4py import MPI
 
 import coca_mpi
@@ -21,7 +21,8 @@ SCOLA = {"mode": "scola", "tile": 14, "buffer": 6, "boundary": "second-order"}
 )
 def test_ranks_change_nothing(sections):
     config = settings(14, time={"steps": 3}, **sections)
-    mine, whole = coca_mpi.simulate(config), alone(config)
+    mine = coca_mpi.simulate(config)
+    whole = alone_for_all(config)
     expected = whole.displacements[np.argsort(whole.ids)][mine.ids - 1]
     np.testing.assert_allclose(mine.displacements, expected, atol=2e-4)
 

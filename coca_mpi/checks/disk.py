@@ -16,7 +16,7 @@ from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
-from coca_mpi.modes.sizes import in_words
+from coca_mpi.modes.sizes import format_bytes
 from coca_mpi.output.folder import work_folder
 from coca_mpi.output.lensing import LENSING_FILE_BYTES
 from coca_mpi.output.lightcone import CROSSING_BYTES
@@ -190,6 +190,6 @@ def check_disk(
         )
         advice.append(f"{demand.keys} on a larger disk")
         raise InputError(
-            f"this run needs about {in_words(demand.needed)} of disk under {demand.folder}, and "
-            f"{in_words(demand.free)} is free. It would fit with {', or '.join(advice)}"
+            f"this run needs about {format_bytes(demand.needed)} of disk under {demand.folder}, "
+            f"and {format_bytes(demand.free)} is free. It would fit with {', or '.join(advice)}"
         )

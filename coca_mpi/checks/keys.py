@@ -70,7 +70,7 @@ def _unused_keys(config: Config) -> Iterator[tuple[str, str, str]]:
         yield "gravity", _all_keys("gravity", but="short_range"), "time.forces is 0"
     elif not config.gravity.short_range:
         yield "gravity", "softening", "gravity.short_range is false"
-    yield mode_of(config).idle
+    yield mode_of(config).unused_keys
     if cone.z_max is None:
         yield "lightcone", _all_keys("lightcone"), "lightcone.z_max is not set"
     else:

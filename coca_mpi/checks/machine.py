@@ -10,7 +10,7 @@ from typing import NamedTuple
 import psutil
 
 from coca_mpi.errors import InputError
-from coca_mpi.modes.sizes import in_words
+from coca_mpi.modes.sizes import format_bytes
 from coca_mpi.parallel.communicator import Communicator
 
 # The bytes that a run has still to map until a module is loaded, by the flag of `ulimit`: -v is
@@ -68,7 +68,7 @@ def tightest_ulimit(with_torch: bool = False) -> Ulimit:
         limit, _ = resource.getrlimit(kind)
         if limit != resource.RLIM_INFINITY:
             left = limit - mapped - sum(_STILL_TO_MAP[name][flag] for name in unloaded)
-            ulimits.append(Ulimit(max(0, left), f"`ulimit {flag}` of {in_words(limit)}"))
+            ulimits.append(Ulimit(max(0, left), f"`ulimit {flag}` of {format_bytes(limit)}"))
     return min(ulimits)
 
 
@@ -86,10 +86,10 @@ def require_memory(comm: Communicator, bytes_per_rank: float, what: str, advice:
     free = free_memory(per_node)
     with comm.sharing_errors():
         if bytes_per_rank > free:
-            shortage = f"{in_words(free)} is free:"
+            shortage = f"{format_bytes(free)} is free:"
             if ulimit.bytes_left <= free:
-                shortage = f"the {ulimit.name} leaves {in_words(free)}: raise that limit, or"
+                shortage = f"the {ulimit.name} leaves {format_bytes(free)}: raise that limit, or"
             raise InputError(
-                f"{what} needs about {in_words(bytes_per_rank)} of memory on each rank, "
+                f"{what} needs about {format_bytes(bytes_per_rank)} of memory on each rank, "
                 f"and {shortage} {advice}"
             )

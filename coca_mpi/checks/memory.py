@@ -15,7 +15,7 @@ from coca_mpi.checks.remedies import changes_to_save_memory, remedies
 from coca_mpi.emulator.tiles import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
-from coca_mpi.modes.sizes import cone_memory, in_words, network_channels
+from coca_mpi.modes.sizes import cone_memory, format_bytes, network_channels
 from coca_mpi.output.lensing import LENSING_BYTES, LENSING_FILE_BYTES
 from coca_mpi.output.lightcone import CROSSING_BYTES
 from coca_mpi.parallel.communicator import Communicator
@@ -149,14 +149,14 @@ def memory_refusal(
     needed = memory_per_node(setup, ranks, per_node, keep)
     if needed > available:
         shortage = (
-            f"{in_words(needed)} of memory on a node with {per_node} of its {ranks} ranks, "
-            f"and there is {in_words(available)}"
+            f"{format_bytes(needed)} of memory on a node with {per_node} of its {ranks} ranks, "
+            f"and there is {format_bytes(available)}"
         )
     else:
         options.append("a higher limit")
         shortage = (
-            f"{in_words(_root_array_bytes(setup, ranks, keep))} of memory on each rank, "
-            f"and the {ulimit.name} leaves {in_words(ulimit.bytes_left)}"
+            f"{format_bytes(_root_array_bytes(setup, ranks, keep))} of memory on each rank, "
+            f"and the {ulimit.name} leaves {format_bytes(ulimit.bytes_left)}"
         )
     advice = ", or ".join(options) or "more memory"
     return f"this run needs about {shortage}. It would fit with {advice}"

@@ -34,7 +34,7 @@ class Mode(ABC):
     """A way to run a config. A `setup` that is passed to a method must be of that config."""
 
     tiles = 0  # the number of parts that separate jobs can evolve
-    idle: tuple[str, str, str]  # a section, the keys of it that this mode does not use, and why
+    unused_keys: tuple[str, str, str]  # a section, its keys that this mode does not use, and why
 
     def __init__(self, config: Config) -> None:
         self.config = config

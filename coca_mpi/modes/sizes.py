@@ -21,7 +21,7 @@ _LINKED_RATIO = 1.3  # the particles that are linked, over those of a layer of t
 _SERIAL_FRACTION = 0.2  # of a rank's work, which its threads do not divide
 
 
-def in_words(size: float) -> str:
+def format_bytes(size: float) -> str:
     """Format a number of bytes with three digits, as in "1.25 GB"."""
     for unit in ("MB", "GB", "TB"):
         if size < 999.5 * 2**20 or unit == "TB":

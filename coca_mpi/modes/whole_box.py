@@ -18,8 +18,8 @@ from coca_mpi.modes.sizes import (
     SORTED_BYTES,
     STATE_BYTES,
     counted_times,
+    format_bytes,
     halo_memory,
-    in_words,
     largest_block,
     lpt_bytes,
     network_bytes,
@@ -117,7 +117,7 @@ def _gravity_bytes(setup: Setup, ranks: int, block: Region) -> float:
 class WholeBox(Mode):
     """The mode "global": each rank evolves a block of the lattice, and all share one mesh."""
 
-    idle = "tiling", "tile buffer boundary memory_gb scratch", 'tiling.mode is not "scola"'
+    unused_keys = "tiling", "tile buffer boundary memory_gb scratch", 'tiling.mode is not "scola"'
 
     def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
         comm = job.comm
@@ -203,7 +203,7 @@ class WholeBox(Mode):
         cost = global_cost(setup, ranks)
         mesh = self.config.box.mesh
         traffic = (
-            f"traffic: the busiest rank sends {in_words(cost.bytes)} in "
+            f"traffic: the busiest rank sends {format_bytes(cost.bytes)} in "
             f"{cost.messages:.0f} messages"
         )
         warning = None

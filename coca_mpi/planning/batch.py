@@ -16,7 +16,7 @@ from coca_mpi.checks.remedies import can_use_scola
 from coca_mpi.config.values import seconds_in
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
-from coca_mpi.modes.sizes import in_words
+from coca_mpi.modes.sizes import format_bytes
 from coca_mpi.planning.output_cost import storing_seconds
 from coca_mpi.planning.plan import Plan
 
@@ -357,8 +357,8 @@ def batch_script(setup: Setup, plan: Plan, disk: Disk, request: Request) -> str:
         "#!/usr/bin/env bash",
         *directives,
         "",
-        f"# Disk: about {in_words(disk.results)} of output, and up to {in_words(disk.working)} "
-        "more while running.",
+        f"# Disk: about {format_bytes(disk.results)} of output, and up to "
+        f"{format_bytes(disk.working)} more while running.",
         f"cd {shlex.quote(str(Path.cwd()))} || exit",
         *_environment(request),
         f"coca=({shlex.quote(sys.executable)} -m coca_mpi)",

@@ -12,7 +12,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.cost_model import BANDWIDTH, LATENCY
 from coca_mpi.modes.pair_work import mean_pairs_tried
-from coca_mpi.modes.sizes import in_words, threads_of
+from coca_mpi.modes.sizes import format_bytes, threads_of
 from coca_mpi.modes.whole_box import MOST_CHECKPOINTS
 from coca_mpi.parallel.regions import blocks
 from coca_mpi.planning.output_cost import disk_rate, output_seconds
@@ -52,16 +52,18 @@ def _network_tiles(setup: Setup, ranks: int) -> tuple[str, bool]:
 def _disk_lines(setup: Setup) -> list[str]:
     results, working = disk_space(setup)
     sizes = file_sizes(setup).items()
-    kinds = ", ".join(f"{kind} {in_words(size)}" for kind, size in sizes if size > results / 1e4)
+    kinds = ", ".join(
+        f"{kind} {format_bytes(size)}" for kind, size in sizes if size > results / 1e4
+    )
     lines = [
-        f"disk: {in_words(results)} of output, and {in_words(working)} more while running",
+        f"disk: {format_bytes(results)} of output, and {format_bytes(working)} more while running",
         f"output: {kinds}",
     ]
     if checkpoint := mode_of(setup.config).checkpoint_bytes(setup):
         lines.append(
-            f"checkpoints: {in_words(checkpoint)} each. A script from `job` writes one whenever "
-            f"it is out of time, and holds up to {MOST_CHECKPOINTS}: then "
-            f"{in_words(disk_space(setup, requeued=True).working)} more while running"
+            f"checkpoints: {format_bytes(checkpoint)} each. A script from `job` writes one "
+            f"whenever it is out of time, and holds up to {MOST_CHECKPOINTS}: then "
+            f"{format_bytes(disk_space(setup, requeued=True).working)} more while running"
         )
     return lines
 
@@ -85,7 +87,9 @@ def make_plan(setup: Setup, ranks: int) -> Plan:
         )
     if setup.pair_law and setup.force_solves:
         lines.append(f"pairs: about {mean_pairs_tried(setup):.0f} for each particle and solve")
-    lines.append(f"memory: about {in_words(memory)} a rank, {in_words(total)} on all {ranks}")
+    lines.append(
+        f"memory: about {format_bytes(memory)} a rank, {format_bytes(total)} on all {ranks}"
+    )
     lines += _disk_lines(setup)
     seconds, stored, remarks, too_many_ranks = mode_of(config).forecast(setup, ranks)
     if too_many_ranks:

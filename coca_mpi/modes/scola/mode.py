@@ -44,7 +44,7 @@ _SINE_NS = 0.17  # for each node, solve, and node along the side of a tile's mes
 class Scola(Mode):
     """The mode "scola": prepare the global fields, evolve each tile alone, and stitch the tiles."""
 
-    idle = "checkpoint", "every", "sCOLA keeps each finished tile instead"
+    unused_keys = "checkpoint", "every", "sCOLA keeps each finished tile instead"
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
-from coca_mpi.config.schema import Cosmology
+from coca_mpi.config.schema import DEFAULT_SIGMA_8, Cosmology
 from coca_mpi.cosmology import eisenstein_hu
 from coca_mpi.cosmology.background import HUBBLE_DISTANCE, background_for
 from coca_mpi.cosmology.neutrinos import Neutrinos
@@ -16,6 +16,11 @@ _NO_POWER = 1e-30  # the factor that stands for zero, and still has a logarithm
 _PIVOT = 0.05  # 1/Mpc
 _LONG_WAVE = 1e-3  # h/Mpc; here the transfer function is near 1, whatever made the spectrum
 _MATTER_ERA = 1e-4  # a scale factor, for a background with no radiation
+
+# The k in h/Mpc between which `misfit` compares shapes. Gauges differ on larger scales, and the
+# fit has no baryon pressure on smaller ones.
+_COMPARED = (0.003, 5.0)
+SAME_SHAPE = 0.25  # a `misfit` that allows for the fit's error, neutrinos and lost wiggles
 
 
 class LinearSpectrum:
@@ -93,6 +98,37 @@ def fitted_spectrum(
     k = np.geomspace(1e-6, 1e5, 5500)
     power = k**n_s * eisenstein_hu.transfer(k, omega_m, omega_b, h) ** 2
     return LinearSpectrum(k, power, "Eisenstein-Hu fit").normalised(sigma_8)
+
+
+def _expected_spectrum(c: Cosmology) -> LinearSpectrum:
+    """Return a spectrum with the cosmology's shape, at the default amplitude."""
+    return fitted_spectrum(c.omega_m, c.omega_b, c.h, c.n_s, DEFAULT_SIGMA_8)
+
+
+def misfit(k: np.ndarray, power: np.ndarray, cosmology: Cosmology) -> float:
+    """Return the range of ln(P / expected P), given P at rising `k` in h/Mpc.
+
+    It is infinite if fewer than two points can be compared.
+    """
+    usable = (k > _COMPARED[0]) & (k < _COMPARED[1]) & (power > 0) & np.isfinite(power)
+    if np.count_nonzero(usable) < 2:
+        return math.inf
+    return float(np.ptp(np.log(power[usable]) - np.log(_expected_spectrum(cosmology)(k[usable]))))
+
+
+def continued(spectrum: LinearSpectrum, cosmology: Cosmology) -> LinearSpectrum:
+    """Continue a table past both ends with the cosmology's shape, in place of power laws."""
+    expected = _expected_spectrum(cosmology)
+    ends = spectrum.k[[0, -1]]
+    low, high = spectrum.power[[0, -1]] / expected(ends)
+    below = expected.k < 0.99 * ends[0]
+    above = expected.k > 1.01 * ends[1]
+    return LinearSpectrum(
+        np.concatenate([expected.k[below], spectrum.k, expected.k[above]]),
+        np.concatenate([low * expected.power[below], spectrum.power, high * expected.power[above]]),
+        spectrum.source,
+        spectrum.band,
+    )
 
 
 def potential_power(spectrum: LinearSpectrum, c: Cosmology, k: np.ndarray) -> np.ndarray:

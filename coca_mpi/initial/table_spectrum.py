@@ -8,11 +8,9 @@ import numpy as np
 
 from coca_mpi.config.schema import DEFAULT_SIGMA_8, Config
 from coca_mpi.cosmology.background import Background, radiation_density
-from coca_mpi.cosmology.shapes import continued
-from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.cosmology.spectrum import LinearSpectrum, continued
 from coca_mpi.errors import InputError
-from coca_mpi.io.table_header import redshifts_in
-from coca_mpi.io.tables import Table, read_table
+from coca_mpi.io.tables import Table, read_table, redshifts_in
 
 _POSSIBLE_SIGMA_8 = (0.55, 1.3)  # outside this, a table is not taken for today's without a key
 _USUAL_SIGMA_8 = (0.74, 0.92)  # from WMAP's lowest to the Millennium run's

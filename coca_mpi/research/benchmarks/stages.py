@@ -5,8 +5,7 @@ import scipy.fft
 
 from coca_mpi.config.schema import Config, with_method
 from coca_mpi.config.syntax import JsonDict
-from coca_mpi.emulator.architectures import trained_network
-from coca_mpi.emulator.arithmetic import operations_per_particle, product_rate
+from coca_mpi.emulator.architectures import operations_per_particle, product_rate, trained_network
 from coca_mpi.emulator.catalogue import model_for
 from coca_mpi.emulator.devices import choose_device
 from coca_mpi.mesh.fft_engines import has_fftw

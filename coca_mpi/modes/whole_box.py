@@ -74,14 +74,10 @@ def _slab_size(side: int, ranks: int) -> int:
 def _first_state(job: Job, block_output: BlockOutput, resuming: bool) -> State:
     """Return the initial state, or a checkpoint's, which also fills `block_output`. Collective."""
     comm = job.comm
-    saved = load_checkpoint(comm, job.setup.record) if resuming else None
-    if saved is None:
-        job.clock.switch("initial")
-        return State.initial(frame_of(comm, lpt_of(comm, job.setup), job.predictor, job.clock))
-    block_output.held = saved.held
-    block_output.parts = saved.parts
-    block_output.rows = saved.rows
-    return saved.state
+    if resuming and (state := load_checkpoint(comm, job.setup.record, block_output)):
+        return state
+    job.clock.switch("initial")
+    return State.initial(frame_of(comm, lpt_of(comm, job.setup), job.predictor, job.clock))
 
 
 def _initial_bytes(setup: Setup, ranks: int, block: Region) -> float:

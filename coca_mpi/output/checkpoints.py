@@ -5,7 +5,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -33,15 +32,6 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import Layout, Region, blocks
 
 log = logging.getLogger(__name__)
-
-
-class Saved(NamedTuple):
-    """This rank's share of a checkpoint. Only the root has the moments and the parts."""
-
-    state: State
-    held: dict[str, Particles]
-    parts: list[Part]
-    rows: dict[str, np.ndarray]
 
 
 @dataclass
@@ -153,7 +143,8 @@ def _read_rows(path: Path, card: JsonDict, comm: Communicator) -> dict[str, np.n
     }
 
 
-def _load(comm: Communicator, record: RunRecord, path: Path) -> Saved:
+def _load(comm: Communicator, record: RunRecord, path: Path, block_output: BlockOutput) -> State:
+    """Load one checkpoint. If it is `Damaged`, `block_output` is left as it was. Collective."""
     card = comm.on_root(lambda: Archive("checkpoint", path / CHECKPOINT_MANIFEST).card)
     record.check_same(card, str(path))
     parts = [Part(*part) for part in card["parts"]]
@@ -166,20 +157,29 @@ def _load(comm: Communicator, record: RunRecord, path: Path) -> Saved:
     moments = {}
     if comm.is_root:
         moments = {int(index): np.array(values) for index, values in card["moments"].items()}
+        block_output.parts = parts
+    block_output.rows = rows
     names = [name.removesuffix("_x") for name in arrays if name.endswith("_x")]
-    held = {name: Particles.of(block, arrays[f"{name}_x"], arrays[f"{name}_p"]) for name in names}
+    block_output.held = {
+        name: Particles.of(block, arrays[f"{name}_x"], arrays[f"{name}_p"]) for name in names
+    }
     frame = FrameFields.of(block, arrays["lpt"], arrays.get("network"))
-    state = State(card["index"], Particles.of(block, arrays["x"], arrays["p"]), frame, moments)
-    return Saved(state, held, parts if comm.is_root else [], rows)
+    return State(card["index"], Particles.of(block, arrays["x"], arrays["p"]), frame, moments)
 
 
-def load_checkpoint(comm: Communicator, record: RunRecord) -> Saved | None:
-    """Load the newest checkpoint that is whole, or return None if none was written. Collective."""
+def load_checkpoint(
+    comm: Communicator, record: RunRecord, block_output: BlockOutput
+) -> State | None:
+    """Load the newest checkpoint that is whole, or return None if none was written. Collective.
+
+    This rank's share goes into the state and `block_output`. Only the root gets the moments and the
+    parts.
+    """
     folder = Path(record.config.output.directory)
     damaged: dict[Path, Damaged] = {}
     for path in reversed(comm.on_root(lambda: matching(folder, CHECKPOINTS))):
         try:
-            saved = _load(comm, record, path)
+            state = _load(comm, record, path, block_output)
         except Damaged as error:
             damaged[path] = error
             continue
@@ -189,7 +189,7 @@ def load_checkpoint(comm: Communicator, record: RunRecord) -> Saved | None:
                     kept = set_aside(broken).name
                     log.warning("%s; kept as %s, falling back to %s", reason, kept, path.name)
                 log.info("resuming from %s", path.name)
-        return saved
+        return state
     if damaged:
         reason = next(iter(damaged.values()))
         raise InputError(f"no checkpoint is whole: {reason}. Start again with --overwrite")

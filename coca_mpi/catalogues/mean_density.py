@@ -19,6 +19,7 @@ from coca_mpi.catalogues.columns import Columns
 from coca_mpi.catalogues.galaxies import BIN_MASSES, mean_occupation, shift_reaching
 from coca_mpi.config.schema import Config, GalaxyOptions
 from coca_mpi.dynamics.lightcone import Cone
+from coca_mpi.io.archives import under_prefix
 
 _SPACING = 0.1  # in ln a, between two measurements
 _MOST_TIMES = 6
@@ -60,11 +61,7 @@ class BoxAbundance:
     @classmethod
     def from_arrays(cls, volume: float, arrays: Columns) -> Self:
         """Rebuild the abundance from what `arrays` returned."""
-        counts = {
-            name.removeprefix("counts_"): values
-            for name, values in arrays.items()
-            if name.startswith("counts_")
-        }
+        counts = under_prefix("counts_", arrays)
         return cls(volume, arrays["scale_factors"], arrays["masses"], counts)
 
     def arrays(self) -> Columns:

@@ -1,13 +1,11 @@
 """The derivative of a `Predictor`'s fields, in float32, tile by tile."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 
-from coca_mpi.emulator.features import channel_count, feature_adjoint, fold_tile, unfold_tile
+from coca_mpi.emulator.features import channel_count, feature_adjoint, unfold_tile
 from coca_mpi.emulator.inference import Predictor
-from coca_mpi.emulator.network import Read, Write
+from coca_mpi.emulator.network import Read, Write, folded
 from coca_mpi.emulator.one_pass import OnePassVNet, stream_adjoint
 from coca_mpi.emulator.tiles import NetworkTiles
 from coca_mpi.emulator.torch_inference import TorchPredictor, inference
@@ -17,14 +15,6 @@ from coca_mpi.parallel.regions import Layout, Region
 
 _BYTES_PER_VALUE = 16  # bytes for each value of a forward pass, including the backward pass
 _MOST_BYTES = 1 << 29  # on a CPU; larger tiles gain little
-
-
-def _folded(
-    fields: np.ndarray, corner: np.ndarray, shape: Sequence[int], fold: int
-) -> torch.Tensor:
-    tile = np.empty((len(fields) * fold**3, *(length // fold for length in shape)), np.float32)
-    fold_tile(fields, corner, fold, tile)
-    return torch.from_numpy(tile)
 
 
 def start_recording(comm: Communicator, predictor: Predictor) -> None:
@@ -53,7 +43,7 @@ def _gradient_streams(
         inner = part.overlap(tiling.block)
         if inner.size:
             grad_part[:, *inner.within(part)] = grad_fields[:, *inner.within(tiling.block)]
-        return _folded(grad_part, origin, part.shape, fold)
+        return folded(grad_part, origin, part.shape, fold)
 
     def write(lo: int, grad_planes: torch.Tensor) -> None:
         part = planes(tiling.padded(tile), lo, lo + grad_planes.shape[1])
@@ -96,7 +86,7 @@ def _by_autograd(
         read, write = _gradient_streams(tiling, tile, fold, grad_fields, grad_inputs)
         with torch.inference_mode(False), torch.enable_grad():
             corner = np.subtract(padded.lo, tiling.held.lo)
-            given = _folded(inputs, corner, padded.shape, fold).to(device).requires_grad_()
+            given = folded(inputs, corner, padded.shape, fold).to(device).requires_grad_()
             grad_result = read(0, tile.shape[0] // fold).to(device)
             write(0, *torch.autograd.grad(network(given, tiling.wraps), given, grad_result))
 

@@ -17,6 +17,7 @@ from coca_mpi.dynamics.schedule import Tuning
 from coca_mpi.emulator.error_table import ErrorTable
 from coca_mpi.emulator.model import CalibratedCase, Domain, Model, Setting
 from coca_mpi.errors import InputError
+from coca_mpi.io.archives import under_prefix
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
 
@@ -88,9 +89,6 @@ def _load(path: Path, identity: tuple[int, ...]) -> Model:
     card = json.loads(metadata["coca_mpi"])
     check_version("model", card["format_version"], path)
 
-    def group(prefix: str) -> dict[str, np.ndarray]:
-        return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-
     domain: JsonDict = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in card["domain"].items()
@@ -108,8 +106,8 @@ def _load(path: Path, identity: tuple[int, ...]) -> Model:
     return Model(
         path.stem,
         card["architecture"],
-        group(_NETWORK),
-        TimeBasis(**group(_BASIS)),
+        under_prefix(_NETWORK, tensors),
+        TimeBasis(**under_prefix(_BASIS, tensors)),
         Domain(**domain),
         card["steps"],
         card["lead"],
@@ -117,7 +115,7 @@ def _load(path: Path, identity: tuple[int, ...]) -> Model:
         cases,
         card["gauge"],
         card["training"],
-        group(_TUNING),
-        group(_ORBITS),
+        under_prefix(_TUNING, tensors),
+        under_prefix(_ORBITS, tensors),
         ErrorTable(*card["errors"]) if card.get("errors") else None,
     )

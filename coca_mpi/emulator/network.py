@@ -1,12 +1,14 @@
 """What the torch networks have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from coca_mpi.emulator.features import fold_tile
 from coca_mpi.emulator.geometry import PERIODIC, Geometry, Wraps
 
 Read = Callable[[int, int], Tensor]  # returns the planes lo to hi
@@ -82,3 +84,10 @@ def unfold_channels(values: Tensor) -> Tensor:
     x, y, z, _ = values.shape
     cubes = values.reshape(x, y, z, 2, 2, -1)
     return cubes.permute(0, 3, 1, 4, 2, 5).reshape(2 * x, 2 * y, 2 * z, -1)
+
+
+def folded(fields: np.ndarray, corner: np.ndarray, shape: Sequence[int], fold: int) -> Tensor:
+    """Return `shape` particles of the periodic `fields` as a float32 tile; see `fold_tile`."""
+    tile = np.empty((len(fields) * fold**3, *(length // fold for length in shape)), np.float32)
+    fold_tile(fields, corner, fold, tile)
+    return torch.from_numpy(tile)

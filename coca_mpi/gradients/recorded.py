@@ -20,7 +20,13 @@ from coca_mpi.initial.linear_theory import linear_field_of
 from coca_mpi.initial.lpt import lpt_adjoint
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.mesh.radial import scaled_modes
-from coca_mpi.modes.sizes import STATE_BYTES, pair_sum_bytes, window_bytes
+from coca_mpi.modes.sizes import (
+    STATE_BYTES,
+    force_fields,
+    largest_block,
+    pair_sum_bytes,
+    window_bytes,
+)
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.exchange import redistribute
 from coca_mpi.parallel.regions import blocks, slabs
@@ -61,13 +67,11 @@ def _tape_bytes(state: float, solve: float, solves: int, every: int) -> float:
 
 def _spacing(comm: Communicator, setup: Setup) -> int:
     """Return the closest spacing of kept states that fits in every rank's memory. Collective."""
-    block = blocks(setup.config.box.particles, comm.size)[0]
+    block = largest_block(setup.config, comm.size)
     state = STATE_BYTES * block.size
     solves = setup.force_solves
-    fields = 3 if setup.config.gravity.kernel == "spectral" else 1
-    solve = (
-        _WINDOW_OVERHEAD * fields * window_bytes(setup, block) + pair_sum_bytes(setup) * block.size
-    )
+    solve = _WINDOW_OVERHEAD * force_fields(setup) * window_bytes(setup, block)
+    solve += pair_sum_bytes(setup) * block.size
     fixed = memory_per_rank(setup, comm.size) + block.size * _BYTES_PER_PARTICLE
     fixed += 3 * state * (len(setup.snapshot_times) - 1)
     if setup.model is not None:

@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
 
+T = TypeVar("T")
 _CARD = "card.json"
 _ERRNOS_OF_DAMAGE = (None, errno.ENOENT, errno.EINVAL)  # no system error, no file, a bad offset
 
@@ -52,6 +54,11 @@ def save_archive(
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, values, allow_pickle=False)
+
+
+def under_prefix(prefix: str, arrays: Mapping[str, T]) -> dict[str, T]:
+    """Select the stored arrays whose names start with `prefix`, and drop it from their names."""
+    return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
 
 
 class Archive:

@@ -91,10 +91,10 @@ def refuse_other_kind(kind: str, path: Path) -> None:
 
 
 def refuse_other_format(kind: str, path: Path) -> None:
-    """Refuse a file that should be HDF5, if it is recognisably something else."""
+    """Refuse a file that should be HDF5 of this `kind`, if it is recognisably something else."""
     if file_format(path) == _HDF5:
-        return
-    if found := describe_file(path):
+        refuse_other_kind(kind, path)
+    elif found := describe_file(path):
         raise InputError(f"{path} is {found}, not a {kind}")
 
 

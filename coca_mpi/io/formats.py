@@ -68,7 +68,6 @@ def stamp_hdf5(kind: str, file: h5py.File, config: JsonDict) -> h5py.Group:
 def read_stamp(kind: str, path: Path) -> JsonDict:
     """Check an HDF5 file's kind and version, and return the config that it records."""
     refuse_other_format(kind, path)
-    refuse_other_kind(kind, path)
     with open_hdf5(path) as file:
         if "coca_mpi/config" not in file:
             raise InputError(f"{path} was not written by coca_mpi")

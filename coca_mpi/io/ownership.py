@@ -307,20 +307,19 @@ def owning(comm: Communicator, folder: Path, names: Names = None) -> Iterator[No
             claim.release()
 
 
+def refuse_existing(paths: Collection[Path], overwrite: bool) -> None:
+    """Raise InputError if one of the files exists, unless the user asked to `overwrite` them."""
+    for path in paths:
+        if not overwrite and path.exists():
+            raise InputError(f"{path} exists: pass --overwrite to replace it, or write elsewhere")
+
+
 @contextmanager
 def owning_files(comm: Communicator, paths: Collection[Path], overwrite: bool) -> Iterator[None]:
     """Be the only writer of files in one folder. They may exist only with `overwrite`.
 
     Collective.
     """
-
-    def check() -> None:
-        for path in paths:
-            if not overwrite and path.exists():
-                raise InputError(
-                    f"{path} exists: pass --overwrite to replace it, or write elsewhere"
-                )
-
     with owning(comm, next(iter(paths)).parent, [path.name for path in paths]):
-        comm.on_root(check)
+        comm.on_root(lambda: refuse_existing(paths, overwrite))
         yield

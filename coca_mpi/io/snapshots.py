@@ -14,7 +14,7 @@ import hdf5plugin  # noqa: F401  (registers Blosc and other filters with HDF5)
 import numpy as np
 
 from coca_mpi.errors import InputError
-from coca_mpi.io.file_kinds import other_snapshot_format, refuse_other_format, refuse_other_kind
+from coca_mpi.io.file_kinds import other_snapshot_format, refuse_other_format
 from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.formats import check_version
 from coca_mpi.io.snapshot_headers import SnapshotHeader, read_header, stated
@@ -56,7 +56,6 @@ def _files(name: str) -> list[Path]:
     options = [name + ending for ending in endings] + [re.sub(r"(\.\w+)$", r".0\1", name)]
     named = next((path for path in map(Path, options) if path.is_file()), Path(name))
     refuse_other_format("snapshot", named)
-    refuse_other_kind("snapshot", named)
     if kind := other_snapshot_format(named):
         raise InputError(
             f"{named} is in {kind}. Only HDF5 in GADGET's or SWIFT's layout is read: convert it"

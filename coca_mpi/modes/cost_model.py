@@ -9,6 +9,7 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.mesh.fft import transposing_rounds
 from coca_mpi.modes.pair_work import ghost_width, lent_points, mean_pairs_tried
 from coca_mpi.modes.sizes import (
+    force_fields,
     growth_at_solves,
     largest_block,
     largest_displacement,
@@ -98,11 +99,6 @@ def _window_margin(setup: Setup, ranks: int) -> float:
     return growth_at_solves(setup).mean() * today * box.mesh / box.size + 2
 
 
-def _force_fields(setup: Setup) -> int:
-    """Count the fields that a solve returns: the force's components, or only the potential."""
-    return 3 if setup.config.gravity.kernel == "spectral" else 1
-
-
 def transfers(setup: Setup, ranks: int) -> list[Transfer]:
     """List the exchanges of 2LPT, of the network's inputs, and of the density and its field."""
     box = setup.config.box
@@ -118,7 +114,7 @@ def transfers(setup: Setup, ranks: int) -> list[Transfer]:
         windows = _padded(layout, box.mesh / side, _window_margin(setup, ranks), box.mesh)
         mesh = slabs(box.mesh, ranks)
         found.append(Transfer(solves, solves, windows, mesh, box.mesh, 4))
-        found.append(Transfer(solves * _force_fields(setup), solves, mesh, windows, box.mesh, 4))
+        found.append(Transfer(solves * force_fields(setup), solves, mesh, windows, box.mesh, 4))
     return found
 
 
@@ -172,7 +168,7 @@ def _compute_seconds(setup: Setup, ranks: int, rank: int) -> float:
     if setup.model is not None:
         initial_ns += _NETWORK_NS * particles
     nodes = slabs(box.mesh, ranks)[rank].size
-    solve_ns = _PARTICLE_NS * particles + _MESH_NODE_NS * nodes * (1 + _force_fields(setup)) / 2
+    solve_ns = _PARTICLE_NS * particles + _MESH_NODE_NS * nodes * (1 + force_fields(setup)) / 2
     if setup.pair_law:
         pairs_ns = _SORTING_NS + _PAIR_NS * mean_pairs_tried(setup)
         if setup.has_orbit_network:
@@ -185,7 +181,7 @@ def _rank_cost(setup: Setup, ranks: int, rank: int) -> Cost:
     box = setup.config.box
     solves = setup.force_solves
     sends = []  # how often each list of sizes in bytes is sent
-    for ffts, side in ((6, box.particles), (solves * (1 + _force_fields(setup)), box.mesh)):
+    for ffts, side in ((6, box.particles), (solves * (1 + force_fields(setup)), box.mesh)):
         rounds, sizes = _transposed_bytes(side, ranks, rank)
         sends.append((ffts * rounds, sizes))
     planning_seconds = 0.0

@@ -62,6 +62,11 @@ def padded_size(block: Region, width: float, side: int) -> float:
     return math.prod(min(length + width, side) for length in block.shape)
 
 
+def force_fields(setup: Setup) -> int:
+    """Count the fields that a solve returns: the force's components, or only the potential."""
+    return 3 if setup.config.gravity.kernel == "spectral" else 1
+
+
 def window_bytes(setup: Setup, block: Region) -> float:
     """Estimate the size of one field on the mesh nodes that a block's particles cover today."""
     box = setup.config.box

@@ -21,7 +21,7 @@ from coca_mpi.io.columns import read_columns_config
 from coca_mpi.io.files import PARTIAL, file_and_dataset, partial_name, writing
 from coca_mpi.io.formats import check_version, read_stamp, write_json
 from coca_mpi.io.gadget import file_names
-from coca_mpi.io.ownership import Names, owning
+from coca_mpi.io.ownership import Names, owning, refuse_existing
 from coca_mpi.io.removal import finish_removing, remove, remove_all, spare_inputs
 from coca_mpi.output.record import RunRecord
 from coca_mpi.parallel.communicator import Communicator
@@ -227,10 +227,7 @@ def owned_for(
         finish_removing(folder, inputs, names)
         existing = matching(folder, pattern)
         spare_inputs(existing, inputs)
-        if existing and not overwrite:
-            raise InputError(
-                f"{existing[0]} exists: pass --overwrite to replace it, or write elsewhere"
-            )
+        refuse_existing(existing, overwrite)
         half_written = matching(folder, rf"\.({pattern}){re.escape(PARTIAL)}")
         remove_all(folder, [*existing, *half_written], names)
 

@@ -2,11 +2,8 @@
 
 import math
 import os
-import zlib
 from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from coca_mpi.assembly.setup import Setup, setting_of
 from coca_mpi.checks.fields import check_field
@@ -24,6 +21,7 @@ from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import background_of, spectrum_of
 from coca_mpi.mesh.fft_engines import best_engine, has_fftw
+from coca_mpi.output.finished import spectrum_checksum
 from coca_mpi.output.folder import stored_model
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.launcher import usable_cores
@@ -92,8 +90,7 @@ def resolve(
     warnings = []
     checksums = dict(sky.checksums)
     if config.initial.uses_table:
-        rounded = np.log([spectrum.k, spectrum.power]).round(4)
-        checksums["initial.power_spectrum"] = zlib.crc32(rounded.tobytes())
+        checksums["initial.power_spectrum"] = spectrum_checksum(spectrum)
     if config.time.method == "coca":
         model = model or model_for(config)
         config = _resolve_model(config, spectrum.sigma_8, model)

@@ -19,6 +19,7 @@ from coca_mpi.emulator.devices import Device, choose_device
 from coca_mpi.emulator.model import Model
 from coca_mpi.emulator.model_file import save_model
 from coca_mpi.errors import InputError, RunError
+from coca_mpi.io.archives import under_prefix
 from coca_mpi.io.figures import save_figure
 from coca_mpi.io.files import atomic
 from coca_mpi.io.formats import check_version, stamp
@@ -88,13 +89,10 @@ def _load_checkpoint(path: Path, objective: Objective, recipe: JsonDict) -> Hist
     if change := first_difference(card["config"], recipe, _MAY_CHANGE, Recipe):
         raise InputError(f"cannot resume from {path}: {change}")
 
-    def under(prefix: str) -> dict[str, torch.Tensor]:
-        return {key.removeprefix(prefix): tensors[key] for key in tensors if key.startswith(prefix)}
-
-    objective.load_state_dict(under("model/"))
+    objective.load_state_dict(under_prefix("model/", tensors))
     for number, optimiser in enumerate(objective.optimisers):
         saved = optimiser.state_dict()
-        for key, value in under(f"optimiser{number}/").items():
+        for key, value in under_prefix(f"optimiser{number}/", tensors).items():
             index, name = key.split("/")
             saved["state"].setdefault(int(index), {})[name] = value
         optimiser.load_state_dict(saved)

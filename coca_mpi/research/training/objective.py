@@ -8,9 +8,9 @@ from coca_mpi.config.syntax import JsonDict
 from coca_mpi.dynamics.frames import TimeBasis
 from coca_mpi.emulator.architectures import build_network
 from coca_mpi.emulator.devices import Device
-from coca_mpi.emulator.features import channel_count, fold_tile, write_feature
+from coca_mpi.emulator.features import channel_count, write_feature
 from coca_mpi.emulator.model import Model
-from coca_mpi.emulator.network import Network
+from coca_mpi.emulator.network import Network, folded
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.training.recipe import Recipe
 from coca_mpi.research.training.universes import Universes
@@ -18,16 +18,12 @@ from coca_mpi.research.training.universes import Universes
 
 def folded_inputs(network: Network, psi: np.ndarray, tidal: np.ndarray) -> Tensor:
     """Return the network's inputs, (channels × fold³, X, Y, Z), from a `Sample`'s fields."""
-    fold = network.fold
-    side = psi.shape[1]
     fields = np.empty((channel_count(network.inputs), *psi.shape[1:]), np.float32)
     for channel, out in enumerate(fields):
         write_feature(
             network.inputs, channel, psi.reshape(len(psi), -1), tidal.reshape(6, -1), out.ravel()
         )
-    tile = np.empty((len(fields) * fold**3, *[side // fold] * 3), np.float32)
-    fold_tile(fields, np.zeros(3, np.int64), fold, tile)
-    return torch.from_numpy(tile)
+    return folded(fields, np.zeros(3, np.int64), psi.shape[1:], network.fold)
 
 
 class Objective(torch.nn.Module):

@@ -73,8 +73,8 @@ class FourierFields:
     def density(self) -> Density:
         return self.density_of(self.particles)
 
-    def density_of(self, state: Particles) -> Density:
-        density = Density(self.comm, self.box.particles, self.side)
+    def density_of(self, state: Particles, interlace: bool = False) -> Density:
+        density = Density(self.comm, self.box.particles, self.side, interlace)
         return density.add(state.block, state.x, state.span)
 
     @cached_property

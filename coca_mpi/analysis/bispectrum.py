@@ -54,6 +54,11 @@ class Bispectrum:
             sums.append([v.sum(dtype=np.float64) for v in (a * a, b * b, c * c, a * b * c)])
         return self.fft.comm.sum(sums) / self.fft.side**3
 
+    def full(self, modes: np.ndarray) -> np.ndarray:
+        """Return B over the box's volume squared, or 0 where the box has no such triangle."""
+        counts = np.where(self._counts > 0.5, self._counts, np.inf)
+        return (self._sums(modes) / counts)[:, 3]
+
     def reduced(self, modes: np.ndarray) -> np.ndarray:
         """Return Q from δ's Fourier coefficients, or NaN where the box has no such triangle."""
         counts = np.where(self._counts > 0.5, self._counts, np.nan)

@@ -1,10 +1,11 @@
-"""How far in k mesh forces alone can be trusted."""
+"""How far in k a run can be trusted, with mesh forces alone or with pair forces."""
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from coca_mpi.analysis.accuracy import highest_n_body_k
+from coca_mpi.analysis.accuracy import POWER_TOLERANCE, highest_n_body_k
 from coca_mpi.config.schema import Config
+from coca_mpi.cosmology.lattice import Lattice
 
 TOLERANCE = 0.05  # of P(k), against N-body
 CELLS = (1.0, 2.0, 4.0)  # lattice cells in Mpc/h
@@ -33,12 +34,22 @@ def mesh_reach(cell: float, factor: float, amplitude: float) -> float:
     return float(reach * min(1, _LARGE_CELLS[-1] / cell) * min(1, factor / FACTORS[0]))
 
 
-def trusted_k(config: Config, amplitude: float) -> float:
-    """Return a run's `mesh_reach` in h/Mpc or, with pair forces, the highest judged k."""
+def trusted_k(config: Config, amplitude: float, lattice: Lattice, a: float) -> float:
+    """Return the k in h/Mpc up to which a run's whole error in P(k) is within `TOLERANCE`.
+
+    That is the solver's error, for a σ8 of `amplitude`, plus the lattice's at the scale factor `a`.
+    With pair forces, no k is trusted beyond the highest that is judged.
+    """
     box = config.box
+    shares = np.linspace(0, 1, 65)  # of the solver's own reach
     if config.gravity.short_range:
-        return highest_n_body_k(box.cell)
-    return mesh_reach(box.cell, box.mesh / box.particles, amplitude)
+        k = shares * highest_n_body_k(box.cell)
+        solver_error = POWER_TOLERANCE * shares**2
+    else:
+        k = shares * mesh_reach(box.cell, box.mesh / box.particles, amplitude)
+        solver_error = TOLERANCE * shares**2
+    errors = solver_error + lattice.power_error(k, a, config.initial.lattice_correction)
+    return float(np.interp(TOLERANCE, errors, k))
 
 
 def measured_reach(k: np.ndarray, ratio: np.ndarray) -> float:

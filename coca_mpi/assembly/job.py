@@ -202,7 +202,9 @@ class Outputs:
         setup = job.setup
         config = setup.config
         spill = Spill(job.scratch, config.tiling.budget) if job.scratch else None
-        finder = HaloFinder(job.comm, config, setup.background, job.clock, spill)
+        finder = HaloFinder(
+            job.comm, config, setup.background, job.clock, spill, setup.mass_correction
+        )
         self.galaxies = GalaxyMaker(job.comm, config, setup.background, job.write, job.keep)
         self._result = Result()
         self.observers: list[Observer] = [_BoxOutput(job, finder, self.galaxies, self._result)]

@@ -7,10 +7,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from coca_mpi.catalogues.cone_haloes import LAYER
+from coca_mpi.catalogues.mass_correction import MassCorrection
 from coca_mpi.config.schema import Config, Time
 from coca_mpi.cosmology.background import Background
+from coca_mpi.cosmology.lattice import Lattice
 from coca_mpi.cosmology.spectrum import LinearSpectrum
-from coca_mpi.dynamics.filtered_fields import FilteredField, neutrino_fields, with_filtered
+from coca_mpi.dynamics.filtered_fields import (
+    FilteredField,
+    lattice_fields,
+    neutrino_fields,
+    with_filtered,
+)
 from coca_mpi.dynamics.frames import NO_NETWORK
 from coca_mpi.dynamics.growth_time import growth_time_stages
 from coca_mpi.dynamics.leapfrog import Operators, leapfrog_stages
@@ -20,10 +27,13 @@ from coca_mpi.dynamics.stages import Stage, stage_at
 from coca_mpi.emulator.model import Model, Setting
 from coca_mpi.gravity.mesh_field import PoissonSource
 from coca_mpi.gravity.split import CUTOFF, PairLaw, softening_for
+from coca_mpi.initial.linear_theory import lattice_of
+from coca_mpi.io.snapshot_headers import MASS_UNIT
 from coca_mpi.mesh.radial import radial_table
 from coca_mpi.output.lensing import Lens
 from coca_mpi.output.record import RunRecord
 from coca_mpi.output.shells import shells_of
+from coca_mpi.output.snapshots import header_for
 from coca_mpi.sky.inputs import SkyInputs
 from coca_mpi.sky.shells import Shells
 
@@ -86,10 +96,17 @@ class Setup:
         """The expected number of crossings of the light-cone."""
         return self.cone.volume / self.config.box.cell**3 if self.cone else 0.0
 
+    @cached_property
+    def lattice(self) -> Lattice:
+        return lattice_of(self.config, self.spectrum)
+
     @property
     def filtered_fields(self) -> tuple[FilteredField, ...]:
         """The fields that the frame has besides Ψ1, Ψ2 and the network's."""
-        return neutrino_fields(self.spectrum.neutrinos) if self.spectrum.neutrinos else ()
+        fields = neutrino_fields(self.spectrum.neutrinos) if self.spectrum.neutrinos else ()
+        if self.config.initial.lattice_correction:
+            fields += lattice_fields(self.lattice)
+        return fields
 
     @property
     def lpt_names(self) -> list[str]:
@@ -129,6 +146,17 @@ class Setup:
         else:
             softening = gravity.softening / box.cell
         return PairLaw(CUTOFF * box.particles / box.mesh, softening)
+
+    @property
+    def particle_mass(self) -> float:
+        """The mass of a particle, in M☉/h."""
+        return MASS_UNIT * header_for(self.config, self.background, 1.0).particle_mass
+
+    @property
+    def mass_correction(self) -> MassCorrection | None:
+        if not (self.config.haloes.corrected_masses and self.pair_law):
+            return None
+        return MassCorrection(self.lattice, self.pair_law.softening, self.particle_mass)
 
     @property
     def has_orbit_network(self) -> bool:

@@ -157,6 +157,16 @@ def _add_validate(parser: argparse.ArgumentParser) -> None:
         metavar="0.01",
         help="find the fewest forces that keep this config's P(k) within that share",
     )
+    add(
+        "--resolution",
+        action="store_true",
+        help="compare this config's cells with runs of twice the particles per side (4 seeds)",
+    )
+    add(
+        "--emulator",
+        action="store_true",
+        help="compare this config's P(k) with Dark Emulator 2 (one fixed pair of its own box)",
+    )
     add("--paper-seeds", type=_count(0), metavar="N", help="for the paper's slow network (4)")
     add("--large-seeds", type=_count(0), metavar="N", help="for the box four times as wide (2)")
     add(

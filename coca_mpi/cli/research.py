@@ -6,9 +6,11 @@ Each imports its modules only when it is chosen.
 from argparse import Namespace
 
 from coca_mpi.cli.configs import config_writing_to
-from coca_mpi.config.schema import Box
+from coca_mpi.config.schema import Box, Config
 from coca_mpi.errors import InputError
 from coca_mpi.parallel.communicator import Communicator
+
+_VALIDATIONS = ("reference", "tolerance", "resolution", "emulator")  # options that choose one
 
 
 def train(comm: Communicator, arguments: Namespace) -> None:
@@ -42,7 +44,7 @@ def _refuse_options(reason: str, names: tuple[str, ...], arguments: Namespace) -
 
 
 def _against_files(comm: Communicator, arguments: Namespace) -> None:
-    unused = ("seeds", "paper_seeds", "large_seeds", "tolerance")
+    unused = ("seeds", "paper_seeds", "large_seeds")
     _refuse_options("--reference takes its fields from the files", unused, arguments)
     from coca_mpi.research.validation.reference import validate_against
 
@@ -60,20 +62,37 @@ def _seed_count(arguments: Namespace, name: str, usual: int, quick: int) -> int:
     return quick if arguments.quick else usual
 
 
+def _of_one_config(comm: Communicator, config: Config, arguments: Namespace) -> None:
+    if arguments.tolerance:
+        from coca_mpi.research.validation.tolerance import validate_tolerance
+
+        seeds = arguments.seeds or (2 if arguments.quick else None)
+        validate_tolerance(comm, config, arguments.tolerance, seeds, arguments.overwrite)
+    elif arguments.resolution:
+        from coca_mpi.research.validation.resolution import validate_resolution
+
+        seeds = _seed_count(arguments, "seeds", usual=4, quick=2)
+        validate_resolution(comm, config, seeds, arguments.overwrite)
+    else:
+        from coca_mpi.research.validation.published import validate_emulator
+
+        validate_emulator(comm, config, arguments.seeds or 1, arguments.overwrite)
+
+
 def validate(comm: Communicator, arguments: Namespace) -> None:
-    """Start one of four kinds of validation."""
+    """Start the kind of validation that the options choose."""
+    kinds = [name for name in _VALIDATIONS if getattr(arguments, name)]
+    if len(kinds) > 1:
+        raise InputError(f"--{kinds[0]} and --{kinds[1]} are separate checks: give one of them")
     if arguments.reference:
         _against_files(comm, arguments)
         return
     config = config_writing_to("validation", comm, arguments)
     if config.initial.field or config.initial.white_noise:
         raise InputError("validate draws its own test seeds: remove initial.field and white_noise")
-    if arguments.tolerance:
-        _refuse_options("--tolerance has one case", ("paper_seeds", "large_seeds"), arguments)
-        from coca_mpi.research.validation.tolerance import validate_tolerance
-
-        seeds = arguments.seeds or (2 if arguments.quick else None)
-        validate_tolerance(comm, config, arguments.tolerance, seeds, arguments.overwrite)
+    if kinds:
+        _refuse_options(f"--{kinds[0]} has one case", ("paper_seeds", "large_seeds"), arguments)
+        _of_one_config(comm, config, arguments)
         return
     large_seeds = _seed_count(arguments, "large_seeds", usual=2, quick=0)
     if config.gravity.short_range:

@@ -89,6 +89,7 @@ class Initial:
     f_nl: float = key(0.0, number(-1e4, 1e4))
     generator: str = key("splitmix", choice("splitmix", "n-genic"))
     seed_step: int = key(0, whole(0, 10**6))
+    lattice_correction: bool = key(False, FLAG)
 
     @property
     def uses_table(self) -> bool:
@@ -120,6 +121,7 @@ class HaloOptions:
     min_particles: int = key(20, whole(2, 10**9))
     overdensities: tuple[str, ...] = key((), several(choice(*OVERDENSITIES), 0, 4))
     members: bool = key(False, FLAG)
+    corrected_masses: bool = key(False, FLAG)
     sample_mass: float | None = key(None, number(1e6, 1e17))
     sample_density: float | None = key(None, number(1e-12, 1e3))
 
@@ -320,7 +322,7 @@ def with_method(
     config: AnyConfig,
     method: str,
     steps: int,
-    forces: Any | None = None,
+    forces: int | str | None = None,
     placement: str = "spread",
     spacing: str = "a",
 ) -> AnyConfig:
@@ -505,6 +507,12 @@ def _check_catalogues(config: Config) -> None:
     on_cone = cone.haloes and cone.z_max is not None
     if haloes.sample_mass and haloes.sample_density:
         raise InputError("haloes.sample_mass and haloes.sample_density both set a sample: keep one")
+    as_fitted = config.gravity.short_range and config.initial.lattice_correction
+    if haloes.corrected_masses and not as_fitted:
+        raise InputError(
+            "haloes.corrected_masses was fitted to runs with gravity.short_range = true and "
+            "initial.lattice_correction = true: set both"
+        )
     if config.galaxies and not (haloes.find or on_cone):
         raise InputError(
             "[galaxies] needs haloes: set haloes.find = true for boxes, or lightcone.haloes = true "

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.cosmology.background import Background
+from coca_mpi.cosmology.lattice import Lattice
 from coca_mpi.cosmology.neutrinos import SHAPES, Neutrinos
 from coca_mpi.dynamics.frames import lpt_displacement, lpt_momentum
 from coca_mpi.dynamics.stages import Move, Stage
@@ -42,6 +43,14 @@ def neutrino_fields(neutrinos: Neutrinos) -> tuple[FilteredField, ...]:
         )
 
     return tuple(map(field, range(SHAPES)))
+
+
+def lattice_fields(lattice: Lattice) -> tuple[FilteredField, ...]:
+    """Return the fields that, with its boost of the linear modes, correct a lattice."""
+    return (
+        FilteredField("lattice growth", lattice.growth_shape, lattice.growth_weights),
+        FilteredField("lattice dispersion", lattice.dispersion_shape, lattice.dispersion_weights),
+    )
 
 
 def _weights_at(fields: Sequence[FilteredField], a: float | None) -> np.ndarray:

@@ -79,7 +79,7 @@ def _adjoint_of_vector(
 
     rows = OrbitInputs.of([row(index) for index in range(INPUTS)])
     for index, term in enumerate(orbit_terms(rows, map(number, itertools.count()))):
-        term.by = Vector.load(builder, arguments.at(grad_terms, first, index), WIDTH)
+        term.grad = Vector.load(builder, arguments.at(grad_terms, first, index), WIDTH)
     backward(trace)
 
 

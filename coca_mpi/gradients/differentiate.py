@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -22,6 +22,9 @@ from coca_mpi.parallel.regions import slabs
 from coca_mpi.simulation.repeated_warnings import without_repeats
 from coca_mpi.simulation.report import gauge_estimate, gauge_indicators, warnings_for
 from coca_mpi.simulation.resolve import prepare
+
+if TYPE_CHECKING:
+    from coca_mpi.parallel.communicator import MPI
 
 log = logging.getLogger(__name__)
 _FAINTEST = 1e-25  # a loss's derivative below which the backward pass underflows float32
@@ -100,6 +103,8 @@ def _as_run(config: Config, request: OutputRequest) -> tuple[Config, list[str]]:
     ]
     if config.time.method == "coca":
         run = run.changed("emulator", precision="float32")
+    if output == "linear":  # the true field, without the boost that the lattice needs
+        run = run.changed("initial", lattice_correction=False)
     return run, warnings
 
 
@@ -147,7 +152,7 @@ def _gauge_warnings(communicator: Communicator, run: RecordedRun) -> list[str]:
     return []
 
 
-def rows(config: Source = None, comm: Any = None) -> slice:
+def rows(config: Source = None, comm: "MPI.Intracomm | None" = None) -> slice:
     """Return this rank's share of axis 0 of `differentiate`'s noise and outputs. Collective."""
     with joined(comm) as communicator, communicator.sharing_errors():
         slab = slabs(load_config(config).box.particles, communicator.size)[communicator.rank]
@@ -197,7 +202,7 @@ def _output_of(
 def differentiate(
     config: Source,
     noise: npt.ArrayLike,
-    comm: Any = None,
+    comm: "MPI.Intracomm | None" = None,
     *,
     output: str = "density",
     redshifts: Sequence[float] | None = None,

@@ -1,5 +1,6 @@
 """The linear density today: drawn from a seed, or made from the user's file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -41,7 +42,8 @@ class LinearField:
     A field that is `given` holds white noise of unit variance or, if its `growth` factor is
     stated, the density at that time. Without one, the `noise` is drawn from its seed.
 
-    The primordial potential is Φ = φ + f_nl (φ² - ⟨φ²⟩).
+    The primordial potential is Φ = φ + f_nl (φ² - ⟨φ²⟩). A `boost`, which is a function of k in
+    h/Mpc, multiplies the finished density.
     """
 
     spectrum: LinearSpectrum
@@ -51,6 +53,11 @@ class LinearField:
     f_nl: float = 0.0
     given: Planes | None = None
     growth: float | None = None
+    boost: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def _amplitudes(self, side: int) -> np.ndarray:
+        amplitudes = mode_amplitudes(self.spectrum, self.size, side)
+        return amplitudes * radial_table(self.boost, self.size, side) if self.boost else amplitudes
 
     def tables(self, side: int) -> FieldTables:
         """Return the filters for a lattice of `side`³."""
@@ -58,7 +65,7 @@ class LinearField:
         def potential(k: np.ndarray) -> np.ndarray:
             return np.sqrt(potential_power(self.spectrum, self.cosmology, k) / self.size**3)
 
-        density = mode_amplitudes(self.spectrum, self.size, side)
+        density = self._amplitudes(side)
         gaussian = radial_table(potential, self.size, side)
         transfer = np.divide(density, gaussian, out=np.zeros_like(density), where=gaussian > 0)
         return FieldTables(density, gaussian, np.float32(self.f_nl) * transfer)
@@ -73,7 +80,10 @@ class LinearField:
 
         def converted(table: np.ndarray, lo: int, hi: int) -> np.ndarray:
             if self.growth is not None:
-                return passes.take_modes(lo, hi) * np.float32(1 / (self.growth * side**3))
+                modes = passes.take_modes(lo, hi) * np.float32(1 / (self.growth * side**3))
+                if self.boost:
+                    scale_modes(modes, lo, radial_table(self.boost, self.size, side))
+                return modes
             modes = passes.take_modes(lo, hi) * np.float32(side**-1.5)
             self.noise.fix_and_invert(modes)
             scale_modes(modes, lo, table)
@@ -87,8 +97,7 @@ class LinearField:
     def modes(self, passes: Passes) -> Rows:
         """Return the function that gives rows of the density's Fourier coefficients. Collective."""
         if not self.f_nl:
-            amplitudes = mode_amplitudes(self.spectrum, self.size, passes.side)
-            return self._filtered_noise(passes, amplitudes)[0]
+            return self._filtered_noise(passes, self._amplitudes(passes.side))[0]
         tables = self.tables(passes.side)
         gaussian, potential = self._filtered_noise(passes, tables.density, tables.potential)
         square = product_modes(passes, potential)

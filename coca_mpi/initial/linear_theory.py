@@ -5,6 +5,7 @@ import numpy as np
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background, background_for
 from coca_mpi.cosmology.boltzmann import camb_theory
+from coca_mpi.cosmology.lattice import Lattice
 from coca_mpi.cosmology.neutrinos import Neutrinos
 from coca_mpi.cosmology.spectrum import LinearSpectrum, fitted_spectrum
 from coca_mpi.initial.linear_field import LinearField
@@ -54,7 +55,12 @@ def given_field(config: Config) -> LatticeField | None:
     return None
 
 
+def lattice_of(config: Config, spectrum: LinearSpectrum) -> Lattice:
+    return Lattice.of(background_of(config), spectrum, config.box.cell, config.initial.a_start)
+
+
 def linear_field_of(config: Config, spectrum: LinearSpectrum) -> LinearField:
+    """Return the field that a run starts from, which has any boost for the lattice."""
     initial = config.initial
     noise = Noise(initial.seed, initial.fixed_amplitude, initial.invert_phases, initial.generator)
     a = initial.field_scale_factor or 1.0
@@ -67,9 +73,11 @@ def linear_field_of(config: Config, spectrum: LinearSpectrum) -> LinearField:
         initial.f_nl,
         given_field(config),
         growth,
+        lattice_of(config, spectrum).boost if initial.lattice_correction else None,
     )
 
 
 def linear_modes(fft: SlabFFT, config: Config, spectrum: LinearSpectrum) -> np.ndarray:
-    """Return this rank's rows of the linear density's Fourier coefficients. Collective."""
-    return linear_field_of(config, spectrum).modes(MemoryPasses(fft))(*fft.rows)
+    """Return this rank's rows of the true linear density's Fourier coefficients. Collective."""
+    uncorrected = config.changed("initial", lattice_correction=False)
+    return linear_field_of(uncorrected, spectrum).modes(MemoryPasses(fft))(*fft.rows)

@@ -17,7 +17,7 @@ def _untraced(operand: Traced | float) -> Vector | float:
 class Traced:
     """A `Vector` whose operations are recorded in `trace`, so that they can be differentiated.
 
-    `make` emits the code for its value. `by` is the derivative of the loss by that value, which
+    `make` emits the code for its value. `grad` is the derivative of the loss by that value, which
     `backward` accumulates and passes to `deliver` as soon as it is complete.
     """
 
@@ -32,7 +32,7 @@ class Traced:
         self.make = make
         self.rules = rules
         self.deliver = deliver
-        self.by: Vector | None = None
+        self.grad: Vector | None = None
         trace.append(self)
 
     def _result(self, value: Vector, *rules: Rule) -> Traced:
@@ -78,13 +78,13 @@ class Traced:
 
 
 def backward(trace: list[Traced]) -> None:
-    """Emit the backward pass, starting from the results whose derivative `by` has been set."""
+    """Emit the backward pass, starting from the results whose derivative `grad` has been set."""
     for step in reversed(trace):
-        if step.by is None:
+        if step.grad is None:
             continue
         if step.deliver:
-            step.deliver(step.by)
+            step.deliver(step.grad)
         for operand, rule in step.rules:
             if isinstance(operand, Traced):
-                term = rule(step.by)
-                operand.by = term if operand.by is None else operand.by + term
+                term = rule(step.grad)
+                operand.grad = term if operand.grad is None else operand.grad + term

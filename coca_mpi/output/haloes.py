@@ -12,6 +12,7 @@ from coca_mpi.catalogues.cone_haloes import ConeLinker
 from coca_mpi.catalogues.friends import Spill, details_at, find_haloes
 from coca_mpi.catalogues.galaxies import BIN_MASSES, binned_masses
 from coca_mpi.catalogues.haloes import Haloes
+from coca_mpi.catalogues.mass_correction import MassCorrection
 from coca_mpi.catalogues.mean_density import BoxAbundance
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
@@ -51,6 +52,7 @@ class HaloFinder:
     background: Background
     clock: Clock
     spill: Spill | None
+    correction: MassCorrection | None = None
     latest: dict[float, Haloes] = field(default_factory=dict)
 
     @property
@@ -65,7 +67,7 @@ class HaloFinder:
         box = self.config.box
         options = replace(self.config.haloes, members=members)
         with self.clock.timing("haloes"):
-            return find_haloes(
+            haloes = find_haloes(
                 self.comm,
                 all_batches(pieces, box),
                 box.size,
@@ -76,6 +78,7 @@ class HaloFinder:
                 self.spill,
                 details_at(options, self.background, pieces.a),
             )
+        return self.correction.apply(haloes, pieces.a) if self.correction else haloes
 
     def output(self, number: int, pieces: Pieces, write: bool) -> Haloes:
         """Find an output's haloes, and `write` them unless their file exists. Collective."""
@@ -163,6 +166,9 @@ class HaloSink(Sink):
         config = self._finder.config
         cone = self._linker.cone
         haloes = self._linker.haloes()
+        if self._finder.correction:
+            assert haloes.z_cosmo is not None
+            haloes = self._finder.correction.apply(haloes, 1 / (1 + haloes.z_cosmo))
         count = comm.total(len(haloes))
         if comm.is_root:
             log.info("found %d haloes on the light-cone", count)

@@ -15,6 +15,7 @@ from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_theory import lattice_of
 from coca_mpi.io.columns import write_columns
 from coca_mpi.io.fits import write_map
 from coca_mpi.output.snapshots import lensing_table
@@ -107,7 +108,13 @@ class Lens:
 
     def __post_init__(self) -> None:
         self.limber = Limber(self.spectrum, self.cone.background, self.source, self.shells)
-        k_max = trusted_k(self.config, self.spectrum.sigma_8)
+        background = self.cone.background
+        mean_redshift = self.source.redshifts @ self.source.shares
+        # The matter halfway to the sources lenses them most.
+        halfway = background.comoving_distance(1 / (1 + mean_redshift)) / 2
+        a = float(background.scale_factor_at_distance(halfway))
+        lattice = lattice_of(self.config, self.spectrum)
+        k_max = trusted_k(self.config, self.spectrum.sigma_8, lattice, a)
         self.trusted_ell = self.limber.highest_ell(k_max, self.config.box.cell)
         if not _has_a_pixel(self.cone, self.shells.nside):
             remedy = _pixel_remedy(self.cone, self.shells.nside)

@@ -1,14 +1,13 @@
 """What is known of a run's resolution and errors before it starts."""
 
-from typing import Any
+import numpy as np
 
 from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, Errors, highest_n_body_k
 from coca_mpi.analysis.mesh_reach import mesh_reach
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.emulator.catalogue import departures
-from coca_mpi.io.snapshot_headers import MASS_UNIT
 from coca_mpi.modes.choice import mode_of
-from coca_mpi.output.snapshots import header_for
 
 _TOO_FAR = 2  # times the tolerances
 _LINEAR_K = 0.05  # h/Mpc; users expect any run to follow linear theory up to here
@@ -16,22 +15,26 @@ _MEASURE = "`validate --tolerance 0.01`"
 
 
 def masses(setup: Setup) -> dict[str, float]:
-    """In M☉/h."""
-    particle = MASS_UNIT * header_for(setup.config, setup.background, 1.0).particle_mass
+    """Return the masses of a particle and of the lightest halo, in M☉/h."""
     return {
-        "particle_mass": particle,
-        "lightest_halo": particle * setup.config.haloes.min_particles,
+        "particle_mass": setup.particle_mass,
+        "lightest_halo": setup.particle_mass * setup.config.haloes.min_particles,
     }
 
 
 def _outputs(setup: Setup) -> dict[str, list[float]]:
-    """The scale factors of each, by name."""
-    snapshots = {f"z = {1 / a - 1:.6g}": [a] for a in setup.snapshot_times}
-    return snapshots | ({"the light-cone": setup.cone_nodes} if setup.cone else {})
+    """Return the scale factors of each output, by its name."""
+    outputs = {f"z = {1 / a - 1:.6g}": [a] for a in setup.snapshot_times}
+    if setup.cone:
+        outputs["the light-cone"] = setup.cone_nodes
+    return outputs
 
 
 def _tabulated(setup: Setup) -> dict[str, Errors]:
-    """By output. Empty unless the model has measured errors, and was trained for this run."""
+    """Return each output's errors from the steps.
+
+    There are none unless the model has a table of errors, and was trained for this run.
+    """
     model = setup.model
     config = setup.config
     if not (model and model.errors and config.time.forces):
@@ -44,7 +47,7 @@ def _tabulated(setup: Setup) -> dict[str, Errors]:
 
 
 def reach_at(setup: Setup, a: float) -> float | None:
-    """The `mesh_reach`. None with pair forces, or with no force."""
+    """Return the `mesh_reach` in h/Mpc, or None with pair forces or with no force."""
     box = setup.config.box
     if setup.pair_law or not setup.force_solves:
         return None
@@ -52,24 +55,31 @@ def reach_at(setup: Setup, a: float) -> float | None:
     return round(mesh_reach(box.cell, box.mesh / box.particles, amplitude), 3)
 
 
-def expected_errors(setup: Setup) -> list[dict[str, Any]]:
-    """For each output. What is not known is None."""
+def _resolution_error(setup: Setup, times: list[float]) -> float:
+    """Return the lattice's largest error in P(k) at these times, up to the highest judged k."""
+    k = np.array(highest_n_body_k(setup.config.box.cell))
+    corrected = setup.config.initial.lattice_correction
+    return float(max(setup.lattice.power_error(k, a, corrected) for a in times))
+
+
+def expected_errors(setup: Setup) -> list[JsonDict]:
+    """Return each output's entry in run.json. What is not known is None."""
     known = _tabulated(setup)
-    return [
-        {
-            "output": name,
-            **(known[name]._asdict() if known else dict.fromkeys(Errors._fields)),
-            "n_body_k": reach_at(setup, times[-1]),
-        }
-        for name, times in _outputs(setup).items()
-    ]
+    entries = []
+    for name, times in _outputs(setup).items():
+        steps = known[name]._asdict() if known else dict.fromkeys(Errors._fields)
+        resolution = _resolution_error(setup, times) if setup.force_solves else None
+        reach = reach_at(setup, times[-1])
+        entries.append({"output": name, **steps, "resolution": resolution, "n_body_k": reach})
+    return entries
 
 
-def tabulated_estimate(setup: Setup) -> dict[str, Any] | None:
-    """Of the worst output, in the form of `gauge.estimate`."""
-    if not (known := _tabulated(setup)):
+def tabulated_estimate(setup: Setup) -> JsonDict | None:
+    """Return the steps' errors in the worst output, in the form of `gauge.estimate`."""
+    known = _tabulated(setup).values()
+    if not known:
         return None
-    errors = Errors(*map(max, zip(*known.values(), strict=True)))
+    errors = Errors(max(each.power for each in known), max(each.decorrelation for each in known))
     return {
         **errors._asdict(),
         "warning": errors.excess > _TOO_FAR,
@@ -79,48 +89,62 @@ def tabulated_estimate(setup: Setup) -> dict[str, Any] | None:
     }
 
 
-def _too_few_forces(setup: Setup) -> list[str]:
-    if not ((estimate := tabulated_estimate(setup)) and estimate["warning"]):
-        return []
-    return [
-        f"with {setup.config.time.forces} forces, runs like this one are about "
-        f"{estimate['power']:.1%} from N-body in P(k), with 1 - r^2 near "
-        f"{estimate['decorrelation']:.2g}. Raise time.forces: {_MEASURE} finds how many you need"
-    ]
-
-
-def _too_coarse_a_mesh(setup: Setup) -> list[str]:
-    box = setup.config.box
-    reach = reach_at(setup, setup.end)
-    if reach is None or reach >= _LINEAR_K or box.mesh > box.particles:
-        return []
-    return [
-        f"mesh cells of {box.size / box.mesh:.3g} Mpc/h weaken gravity even on linear scales: "
-        f"P(k) can be over 5% low beyond k of about {reach:.2g} h/Mpc, and far lower at higher k. "
-        f"Use box.mesh = {2 * box.particles}, or more particles"
-    ]
-
-
 def too_few_forces(setup: Setup) -> list[str]:
     """Return a warning for each known cause of a large error: the forces, and the mesh."""
-    return _too_few_forces(setup) + _too_coarse_a_mesh(setup)
+    warnings = []
+    estimate = tabulated_estimate(setup)
+    if estimate and estimate["warning"]:
+        warnings.append(
+            f"with {setup.config.time.forces} forces, runs like this one are about "
+            f"{estimate['power']:.1%} from N-body in P(k), with 1 - r^2 near "
+            f"{estimate['decorrelation']:.2g}. Raise time.forces: {_MEASURE} finds how many you "
+            "need"
+        )
+    box = setup.config.box
+    reach = reach_at(setup, setup.end)
+    if reach is not None and reach < _LINEAR_K and box.mesh <= box.particles:
+        warnings.append(
+            f"mesh cells of {box.size / box.mesh:.3g} Mpc/h weaken gravity even on linear scales: "
+            f"P(k) can be over 5% low beyond k of about {reach:.2g} h/Mpc, and far lower at higher "
+            f"k. Use box.mesh = {2 * box.particles}, or more particles"
+        )
+    return warnings
+
+
+def _steps_in_words(setup: Setup, outputs: list[JsonDict]) -> str:
+    """Describe the error against N-body with the same particles."""
+    if outputs[0]["power"] is not None:
+        each = ", ".join(f"{found['power']:.1%} for {found['output']}" for found in outputs)
+        line = (
+            f"expected error in P(k) up to k = {highest_n_body_k(setup.config.box.cell):.2g} "
+            f"h/Mpc, from the steps: {each}. That is the model's mean on other seeds, not this "
+            "seed's"
+        )
+        if mode_of(setup.config).tiles:
+            line += "; it leaves out the tiling's error"
+        return line
+    if outputs[0]["n_body_k"]:
+        each = ", ".join(f"{found['n_body_k']:.2g} for {found['output']}" for found in outputs)
+        return f"expected error in P(k), from the mesh: under 5% up to k in h/Mpc of about {each}"
+    return f"expected error from the steps: not known for these settings; {_MEASURE} measures it"
+
+
+def _resolution_in_words(setup: Setup, outputs: list[JsonDict]) -> str:
+    """Describe the error that N-body with the same particles has too."""
+    each = ", ".join(f"{found['resolution']:.1%} for {found['output']}" for found in outputs)
+    if setup.config.initial.lattice_correction:
+        remark = "That is with initial.lattice_correction"
+    else:
+        remark = "Set initial.lattice_correction = true to reduce that"
+    k_max = highest_n_body_k(setup.config.box.cell)
+    return f"further error up to k = {k_max:.2g} h/Mpc, from the resolution: {each}. {remark}"
 
 
 def in_words(setup: Setup) -> list[str]:
+    """Return the lines of the log and of `plan` that give the masses and the expected errors."""
     particle, halo = masses(setup).values()
     lines = [f"masses: {particle:.3g} Msun/h for a particle, {halo:.3g} for the lightest halo"]
-    outputs = expected_errors(setup)
-    if outputs[0]["power"] is not None:
-        each = ", ".join(f"{found['power']:.1%} for {found['output']}" for found in outputs)
-        lines.append(
-            f"expected error in P(k) up to k = {highest_n_body_k(setup.config.box.cell):.2g} "
-            f"h/Mpc: {each}. That is the model's mean on other seeds, not this seed's"
-            + "; it leaves out the tiling's error"
-            * bool(mode_of(setup.config).tiles)
-        )
-    elif outputs[0]["n_body_k"]:
-        each = ", ".join(f"{found['n_body_k']:.2g} for {found['output']}" for found in outputs)
-        lines.append(f"expected error in P(k): under 5% up to k in h/Mpc of about {each}")
-    elif setup.force_solves:
-        lines.append(f"expected error: not known for these settings; {_MEASURE} measures it")
+    if setup.force_solves:
+        outputs = expected_errors(setup)
+        lines += [_steps_in_words(setup, outputs), _resolution_in_words(setup, outputs)]
     return lines

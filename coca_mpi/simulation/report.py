@@ -1,13 +1,13 @@
-"""What a run says of itself: in the log at its start, and in run.json at its end."""
+"""A run's description: in the log at its start, and in run.json at its end."""
 
 import logging
-from typing import Any
 
 import numpy as np
 
 from coca_mpi.assembly.job import Job, Outputs
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.survey import box_repeats, survey_footprint
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.dynamics.state import total_moments
 from coca_mpi.emulator import gauge
 from coca_mpi.io.formats import stamp
@@ -21,11 +21,11 @@ log = logging.getLogger(__name__)
 
 
 def warnings_for(setup: Setup) -> list[str]:
-    """Those that are known before the run."""
-    config, found = setup.config, [*setup.warnings, *mode_of(setup.config).warnings()]
-    if (
-        config.haloes.find or (setup.cone and config.lightcone.haloes)
-    ) and not config.gravity.short_range:
+    """Return the warnings that are known before the run."""
+    config = setup.config
+    found = [*setup.warnings, *mode_of(config).warnings()]
+    finds_haloes = config.haloes.find or (setup.cone and config.lightcone.haloes)
+    if finds_haloes and not config.gravity.short_range:
         found.append(
             "with mesh forces alone, most small haloes are missing and the rest are too light: "
             "gravity.short_range = true adds pair forces"
@@ -38,7 +38,9 @@ def warnings_for(setup: Setup) -> list[str]:
 
 
 def describe(setup: Setup, ranks: int) -> list[str]:
-    config, box = setup.config, setup.config.box
+    """Return the lines with which the log and `plan` describe a run."""
+    config = setup.config
+    box = config.box
     lines = [
         f"{config.time.method}: {box.particles}^3 particles in {box.size:g} Mpc/h, mesh "
         f"{box.mesh}^3, {config.time.steps} steps, {setup.force_solves} force solves"
@@ -69,6 +71,7 @@ def describe(setup: Setup, ranks: int) -> list[str]:
 
 
 def announce(job: Job) -> None:
+    """Log the run's description and its warnings, on the root."""
     comm = job.comm
     setup = job.setup
     predictor = job.predictor
@@ -87,7 +90,10 @@ def announce(job: Job) -> None:
 
 
 def gauge_indicators(setup: Setup, sums: dict[int, np.ndarray], a_end: float) -> np.ndarray | None:
-    """From the blocks' moments, summed over ranks. None without a network or a force."""
+    """Return the error gauge's inputs, from the blocks' moments summed over ranks.
+
+    There are none without a network or a force.
+    """
     if not sums or setup.model is None:
         return None
     config = setup.config
@@ -105,8 +111,8 @@ def gauge_indicators(setup: Setup, sums: dict[int, np.ndarray], a_end: float) ->
     )
 
 
-def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] | None:
-    """None if the run solved for no force, or its model has no gauge for such forces."""
+def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> JsonDict | None:
+    """Return the run's estimated errors, or None if it has no force or no gauge for its forces."""
     if readings is None or setup.model is None:
         return None
     if not setup.model.gauge:
@@ -118,12 +124,12 @@ def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> dict[str, Any] 
     return gauge.estimate(setup.model.gauge, readings, tiled, n_body)
 
 
-def _lensing_entries(setup: Setup) -> dict[str, Any]:
+def _lensing_entries(setup: Setup) -> JsonDict:
     each = [{"source": lens.source.name, "trusted_l": lens.trusted_ell} for lens in setup.lenses]
     return {"lensing": each} if each else {}
 
 
-def conclude(job: Job, tally: Tally, outputs: Outputs) -> dict[str, Any]:
+def conclude(job: Job, tally: Tally, outputs: Outputs) -> JsonDict:
     """Log the outcome, and return the content of run.json. Collective."""
     comm = job.comm
     setup = job.setup
@@ -135,7 +141,7 @@ def conclude(job: Job, tally: Tally, outputs: Outputs) -> dict[str, Any]:
     gauged = estimate if estimate and estimate["of_this_seed"] else None  # others came at the start
     advice = [gauge.advice(setup.config.time, gauged)] if gauged and gauged["warning"] else []
     advice += outputs.galaxies.warnings
-    report: dict[str, Any] = {
+    report: JsonDict = {
         **stamp("run record"),
         **setup.record.card,
         "ranks": comm.size,

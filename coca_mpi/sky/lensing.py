@@ -57,7 +57,7 @@ class Source(NamedTuple):
 
     @classmethod
     def at(cls, z: float) -> "Source":
-        """Interpolate positive `values` from its own multipoles to others."""
+        """Return sources that all lie at one redshift."""
         return cls(f"z = {z:g}", np.array([z]), np.ones(1))
 
     @classmethod
@@ -159,6 +159,7 @@ class Limber:
         return (efficiency / self._distances) ** 2 @ power * self._step
 
     def at(self, values: np.ndarray, ell: np.ndarray) -> np.ndarray:
+        """Interpolate positive `values` from the theory's own multipoles to `ell`."""
         return np.exp(np.interp(np.log(np.maximum(ell, 1)), np.log(self.ell), np.log(values)))
 
     @property

@@ -121,6 +121,10 @@ def load_recipe(source: Source, overrides: Sequence[str] = ()) -> Recipe:
         span = getattr(training, name)
         if span and span[0] > span[1]:
             raise InputError(f"training.{name} must be [lowest, highest], not {list(span)}")
+    if recipe.initial.lattice_correction:
+        raise InputError(
+            "training takes no initial.lattice_correction: a model without it serves runs with it"
+        )
     if recipe.initial.f_nl:
         raise InputError("training takes no initial.f_nl: a model without it serves runs with it")
     if recipe.gravity.short_range:

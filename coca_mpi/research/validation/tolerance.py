@@ -1,13 +1,13 @@
-"""`validate --tolerance`: the fewest forces that the user's own set-up needs."""
+"""`validate --tolerance`: the fewest forces that a config needs, and the error of its cells."""
 
 import logging
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, REFERENCE, converged_steps
+from coca_mpi.assembly.setup import Setup
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import DEFAULT_STEPS, Config
 from coca_mpi.errors import RunError
@@ -18,30 +18,25 @@ from coca_mpi.research.training.recipe import TEST_SEEDS
 from coca_mpi.research.validation.deviations import Deviation, deviations, in_words
 from coca_mpi.research.validation.measure import outcomes
 from coca_mpi.research.validation.panel import Panel
+from coca_mpi.research.validation.resolution import (
+    FINER_REFERENCE,
+    Measured,
+    against_finer,
+    binned_power,
+    finer,
+    many_steps,
+    worst,
+)
+from coca_mpi.research.validation.trials import TrialFields, small_box
 from coca_mpi.simulation.resolve import predictor_for, prepare
 
 log = logging.getLogger(__name__)
 
-_SIDE = 48  # particles, at most, along a test box
 _FORCE_COUNTS = (4, 6, 8, 10, 12, 16, 20, 28, 40, 56, 80, 112)
-_MOST_REDSHIFTS = 6
-_CONE_REDSHIFTS = 4
+_POWER_BINS = 4  # of equal width, in which the cells' error is judged
+_SEEDS_PER_FINER_RUN = 8  # since a finer run costs as much as so many references
 _JUDGED_QUANTITIES = ("P(k)", "monopole")
-_DROPPED_SECTIONS = ("tiling", "lightcone", "haloes", "galaxies", "survey", "lensing")
 _ByRedshift = dict[str, dict[str, Deviation]]  # and then by quantity
-
-
-def _small_box(config: Config) -> Config:
-    """Return a small box with the same cells, and snapshots that span the times of all outputs."""
-    cone = config.lightcone
-    redshifts = set(config.output.redshifts)
-    if cone.z_max is not None:
-        redshifts |= set(np.linspace(cone.z_min, cone.z_max, _CONE_REDSHIFTS).tolist())
-    ordered = sorted(redshifts or {0.0}, reverse=True)
-    picked = np.unique(np.linspace(0, len(ordered) - 1, _MOST_REDSHIFTS).round().astype(int))
-    config = config.changed("output", redshifts=tuple(ordered[index] for index in picked))
-    config = replace(config, **{name: getattr(Config(), name) for name in _DROPPED_SECTIONS})
-    return config.resized(min(_SIDE, config.box.particles))
 
 
 def _usual_seeds(config: Config, ranks: int) -> int:
@@ -92,6 +87,35 @@ def _fewest_forces(panel: Panel, tolerance: float) -> tuple[int | None, dict[int
     return fewest, found
 
 
+def _resolution_errors(comm: Communicator, config: Config, seeds: int) -> dict[str, Deviation]:
+    """Return, by redshift, the error in P(k) that the cells leave with converged steps."""
+
+    def power(setup: Setup, fields: TrialFields, reference: TrialFields) -> Measured:
+        edges = np.linspace(0, fields.k_max, _POWER_BINS + 1)
+        return {"P(k)": binned_power(fields, edges, redshift_space=False)}
+
+    (findings,) = against_finer(comm, config, {"": many_steps(config)}, seeds, power).values()
+    errors = {z: worst(found["P(k)"]) for z, found in findings.items()}
+    return {z: error for z, error in errors.items() if error}
+
+
+def _advise_on_cells(config: Config, errors: dict[str, Deviation], tolerance: float) -> None:
+    each = ", ".join(f"{error} at z = {z}" for z, error in errors.items())
+    log.info("with any number of forces, the cells leave P(k) off by %s", each)
+    if all(abs(error.error) <= tolerance for error in errors.values()):
+        return
+    remedies = []
+    if not config.gravity.short_range:
+        remedies.append("gravity.short_range = true")
+    if not config.initial.lattice_correction:
+        remedies.append("initial.lattice_correction = true")
+    log.warning(
+        "the cells are the limit, and no number of forces meets the tolerance against %s. Use %s",
+        FINER_REFERENCE,
+        " and ".join(remedies) or "smaller cells",
+    )
+
+
 def _advise(config: Config, forces: int, found: _ByRedshift, tolerance: float) -> None:
     noise = max(each.noise or 1 for each in _judged(found))  # one seed's noise is unknown
     if 2 * noise > tolerance:
@@ -109,10 +133,11 @@ def validate_tolerance(
     comm: Communicator, given: Config, tolerance: float, seeds: int | None, overwrite: bool
 ) -> None:
     """Find the fewest forces that meet the tolerance, and write tolerance.json. Collective."""
-    config = _small_box(given)
+    config = small_box(given)
     path = Path(given.output.directory, "tolerance.json")
     setup = prepare(comm, config)
     predictor_for(comm, setup)  # a network that cannot run is refused before any work
+    prepare(comm, finer(config))  # as is a table that ends before the finer lattice's modes
     seeds = seeds or _usual_seeds(config, comm.size)
     reference = N_BODY_REFERENCE if config.gravity.short_range else REFERENCE
     with owning_files(comm, [path], overwrite):
@@ -128,6 +153,9 @@ def validate_tolerance(
             )
         panel = Panel(comm, config, range(TEST_SEEDS, TEST_SEEDS + seeds), config.output_times)
         forces, found = _fewest_forces(panel, tolerance)
+        del panel
+        finer_seeds = max(seeds // _SEEDS_PER_FINER_RUN, min(comm.size, seeds))
+        resolution = _resolution_errors(comm, config, finer_seeds)
         record = {
             "config": as_tables(config),
             "reference": reference,
@@ -135,10 +163,14 @@ def validate_tolerance(
             "tolerance": tolerance,
             "forces": forces,
             "errors_and_noise": found,
+            "resolution_reference": FINER_REFERENCE,
+            "resolution_seeds": finer_seeds,
+            "resolution_error_and_noise": resolution,
         }
 
         def write() -> None:
             write_json("validation", path, record)
+            _advise_on_cells(config, resolution, tolerance)
             if forces is None:
                 raise RunError(
                     f"no number of forces up to {max(found)} meets the tolerance; see {path}. If "

@@ -25,6 +25,28 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.report import gauge_indicators
 from coca_mpi.simulation.resolve import predictor_for, resolve
 
+_SMALL_SIDE = 48  # particles, at most, along a test box
+_MOST_REDSHIFTS = 6
+_CONE_REDSHIFTS = 4
+_DROPPED_SECTIONS = ("tiling", "lightcone", "haloes", "galaxies", "survey", "lensing", "checkpoint")
+
+
+def only_snapshots(config: Config) -> Config:
+    """Return the whole box with a few snapshots, which span the times of all its outputs."""
+    cone = config.lightcone
+    redshifts = set(config.output.redshifts)
+    if cone.z_max is not None:
+        redshifts |= set(np.linspace(cone.z_min, cone.z_max, _CONE_REDSHIFTS).tolist())
+    ordered = sorted(redshifts or {0.0}, reverse=True)
+    picked = np.unique(np.linspace(0, len(ordered) - 1, _MOST_REDSHIFTS).round().astype(int))
+    config = config.changed("output", redshifts=tuple(ordered[index] for index in picked))
+    return replace(config, **{name: getattr(Config(), name) for name in _DROPPED_SECTIONS})
+
+
+def small_box(config: Config) -> Config:
+    """Return a small box with the same cells, and `only_snapshots`."""
+    return only_snapshots(config).resized(min(_SMALL_SIDE, config.box.particles))
+
 
 def converged(config: Config, steps: int | None = None) -> Config:
     """Return the usual reference for a config: COLA, by default with enough steps to converge."""
@@ -82,8 +104,9 @@ class Universe:
     ) -> None:
         self.comm = comm
         self.config = config
-        self._lpt_frames: dict[int, FrameFields] = {}  # by particles per side
-        self._network_fields: dict[tuple[int, int], np.ndarray] = {}  # by that, and the weights
+        # Frames are kept by particles per side and lattice correction, and then by the weights.
+        self._lpt_frames: dict[tuple[int, bool], FrameFields] = {}
+        self._network_fields: dict[tuple[int, bool, int], np.ndarray] = {}
         setup = resolve(reference_of(config))
         fields, _ = self._evolve(setup, self.frame(setup), times)
         self.references = dict(zip(times, fields, strict=True))
@@ -91,16 +114,16 @@ class Universe:
     def frame(self, setup: Setup) -> FrameFields:
         """Return this seed's 2LPT fields, with the network's if the setup has a model."""
         comm = self.comm
-        side = setup.config.box.particles
-        if side not in self._lpt_frames:
-            self._lpt_frames[side] = frame_of(comm, lpt_of(comm, setup), None)
+        lattice = setup.config.box.particles, setup.config.initial.lattice_correction
+        if lattice not in self._lpt_frames:
+            self._lpt_frames[lattice] = frame_of(comm, lpt_of(comm, setup), None)
         if setup.model is None:
-            return self._lpt_frames[side]
-        key = side, setup.model.weights_checksum
+            return self._lpt_frames[lattice]
+        key = *lattice, setup.model.weights_checksum
         if key not in self._network_fields:
             predictor = predictor_for(comm, setup)
             self._network_fields[key] = frame_of(comm, lpt_of(comm, setup), predictor).network
-        return self._lpt_frames[side]._replace(network=self._network_fields[key])
+        return self._lpt_frames[lattice]._replace(network=self._network_fields[key])
 
     def _evolve(
         self, setup: Setup, frame: FrameFields, times: Sequence[float]

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, alone, numpy_density, options, periodic, rms, settings
+from helpers import ROOT, alone, numpy_density, options, periodic, read_particles, rms, settings
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -153,6 +153,19 @@ def test_tiles_are_corrected_as_the_whole_box_is():
 
     whole = change()
     assert rms(change(mode="scola", tile=64.0, buffer=32.0) - whole) < 0.1 * rms(whole)
+
+
+def test_a_suites_run_with_neutrinos_resumes_bit_for_bit(cli, monkeypatch):
+    config = settings(12, "coca", cosmology={"m_nu": 1.0}, initial=ON, output={"pictures": False})
+    with monkeypatch.context() as patch:
+        patch.setattr("coca_mpi.output.stopping.seconds_in", lambda text: 0)
+        assert cli(*options(config), "--set", "checkpoint.wall_time=00:00:01")[0] == 75
+    assert "lattice_correction was True" in cli(*options(config | {"initial": {}}), "--resume")[2]
+    assert cli(*options(config), "--resume")[0] == 0
+    assert cli(*options(config), "--seeds", "1", "--set", "output.directory=suite")[0] == 0
+    resumed, whole = (read_particles(name)["Velocities"] for name in ("output", "suite/seed_0001"))
+    np.testing.assert_array_equal(resumed, whole)
+    assert rms(whole - alone(config | {"initial": {}}).velocities) > 10
 
 
 def test_the_cone_has_the_velocities_of_the_snapshots():

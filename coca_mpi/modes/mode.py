@@ -14,7 +14,7 @@ from coca_mpi.dynamics.state import Moments
 from coca_mpi.output.observer import Observer
 
 
-class Tally(NamedTuple):
+class RunTotals(NamedTuple):
     """What a mode returns from a run, for the report."""
 
     moments: Moments  # this rank's sums for the error gauge, by stage
@@ -40,7 +40,7 @@ class Mode(ABC):
         self.config = config
 
     @abstractmethod
-    def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
+    def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> RunTotals:
         """Evolve the box, show it to the observers, and let them finish. Collective."""
 
     def scratch(self, job: Job) -> AbstractContextManager[Path | None]:

@@ -11,7 +11,7 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.assembly.start import frame_of, lpt_of, system_of
 from coca_mpi.dynamics.state import Record, State
 from coca_mpi.modes.cost_model import global_cost
-from coca_mpi.modes.mode import Forecast, Mode, Tally
+from coca_mpi.modes.mode import Forecast, Mode, RunTotals
 from coca_mpi.modes.pair_work import most_points
 from coca_mpi.modes.sizes import (
     NETWORK_TILE_BYTES,
@@ -115,7 +115,7 @@ class WholeBox(Mode):
 
     unused_keys = "tiling", "tile buffer boundary memory_gb scratch", 'tiling.mode is not "scola"'
 
-    def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
+    def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> RunTotals:
         comm = job.comm
         setup = job.setup
         spool = job.folder / SPOOL if job.write else None
@@ -146,7 +146,7 @@ class WholeBox(Mode):
             evolved = evolve(system_of(comm, setup, block), start.pop(), watching, job.clock)
         for observer in observers:
             observer.finish(block_output)
-        return Tally(evolved.moments, {})
+        return RunTotals(evolved.moments, {})
 
     def describe(self, ranks: int) -> str:
         side = self.config.box.particles

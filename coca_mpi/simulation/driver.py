@@ -16,7 +16,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.files import prepare_folder
 from coca_mpi.io.formats import write_json
 from coca_mpi.modes.choice import mode_of
-from coca_mpi.modes.mode import Tally
+from coca_mpi.modes.mode import RunTotals
 from coca_mpi.modes.scola.fields import prepare_fields
 from coca_mpi.modes.scola.tiles import run_tiles, stitch
 from coca_mpi.output import folder
@@ -51,10 +51,10 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
     return job.comm.on_root(check_and_begin)
 
 
-def _finish(job: Job, outputs: Outputs, tally: Tally, keep_tiles: bool = False) -> Result:
+def _finish(job: Job, outputs: Outputs, totals: RunTotals, keep_tiles: bool = False) -> Result:
     """Return the result, and complete the output folder if the job writes files. Collective."""
     setup = job.setup
-    report = conclude(job, tally, outputs)
+    report = conclude(job, totals, outputs)
 
     def complete_folder() -> None:
         keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z)
@@ -102,8 +102,8 @@ def run(
         with mode.scratch(job) as scratch:
             job = replace(job, scratch=scratch)
             outputs = Outputs(job)
-            tally = mode.run(job, outputs.observers, resuming=state == "unfinished")
-        return _finish(job, outputs, tally)
+            totals = mode.run(job, outputs.observers, resuming=state == "unfinished")
+        return _finish(job, outputs, totals)
 
 
 def _already_finished(job: Job) -> Result:
@@ -179,7 +179,7 @@ def stitch_step(comm: Communicator, config: Config, clock: Clock) -> None:
         work = _prepared_folder(job)
         if _open_folder(job, overwrite=False, resume=True) != "finished":
             outputs = Outputs(job)
-            tally = stitch(job, outputs.observers, work)
-            _finish(job, outputs, tally, keep_tiles=True)
+            totals = stitch(job, outputs.observers, work)
+            _finish(job, outputs, totals, keep_tiles=True)
     if comm.is_root:
         log.info("the outputs are complete, and %s may be deleted", work)

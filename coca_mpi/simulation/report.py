@@ -12,7 +12,7 @@ from coca_mpi.dynamics.state import total_moments
 from coca_mpi.emulator import gauge
 from coca_mpi.io.formats import stamp
 from coca_mpi.modes.choice import mode_of
-from coca_mpi.modes.mode import Tally
+from coca_mpi.modes.mode import RunTotals
 from coca_mpi.output.clock import peak_memory_mb
 from coca_mpi.simulation import expectations
 from coca_mpi.sky.inputs import has_healpy
@@ -129,13 +129,13 @@ def _lensing_entries(setup: Setup) -> JsonDict:
     return {"lensing": each} if each else {}
 
 
-def conclude(job: Job, tally: Tally, outputs: Outputs) -> JsonDict:
+def conclude(job: Job, totals: RunTotals, outputs: Outputs) -> JsonDict:
     """Log the outcome, and return the content of run.json. Collective."""
     comm = job.comm
     setup = job.setup
     predictor = job.predictor
     law = setup.pair_law
-    readings = gauge_indicators(setup, total_moments(comm, tally.moments), setup.end)
+    readings = gauge_indicators(setup, total_moments(comm, totals.moments), setup.end)
     estimate = gauge_estimate(setup, readings)
     reach = expectations.reach_at(setup, setup.end)
     gauged = estimate if estimate and estimate["of_this_seed"] else None  # others came at the start
@@ -159,7 +159,7 @@ def conclude(job: Job, tally: Tally, outputs: Outputs) -> JsonDict:
         "error_gauge": estimate,
         "n_body_k": reach,
         "warnings": warnings_for(setup) + advice,
-        **tally.entries,
+        **totals.entries,
         **outputs.galaxies.entries,
         **comm.on_root(lambda: _lensing_entries(setup)),
         "seconds": job.clock.slowest(comm),

@@ -13,7 +13,7 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.files import prepare_folder
 from coca_mpi.io.removal import remove
 from coca_mpi.modes.cost_model import global_cost
-from coca_mpi.modes.mode import Forecast, Mode, Tally
+from coca_mpi.modes.mode import Forecast, Mode, RunTotals
 from coca_mpi.modes.scola.fields import PASS_BYTES, prepare_fields, wall_orders
 from coca_mpi.modes.scola.layout import ScolaTiles
 from coca_mpi.modes.scola.tiles import run_tiles, stitch
@@ -75,7 +75,7 @@ class Scola(Mode):
             if job.comm.is_root and not job.write:
                 remove(work)
 
-    def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> Tally:
+    def run(self, job: Job, observers: Sequence[Observer], resuming: bool) -> RunTotals:
         assert job.scratch is not None
         prepare_fields(job, job.scratch)
         run_tiles(job, observers, job.scratch, range(self.tiles))

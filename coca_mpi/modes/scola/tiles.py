@@ -29,7 +29,7 @@ from coca_mpi.gravity.dirichlet import (
 from coca_mpi.initial.lpt import FIRST_ORDER
 from coca_mpi.io.archives import Archive, Damaged, save_archive
 from coca_mpi.mesh.shared import displacement_range
-from coca_mpi.modes.mode import Tally
+from coca_mpi.modes.mode import RunTotals
 from coca_mpi.modes.scola.fields import PreparedFields, wall_orders
 from coca_mpi.modes.scola.layout import ScolaTiles, ranges
 from coca_mpi.output.folder import FIELDS_MANIFEST
@@ -226,7 +226,7 @@ def _read_cards(job: Job, folder: Path, numbers: range) -> list[JsonDict]:
     return cards
 
 
-def stitch(job: Job, observers: Sequence[Observer], folder: Path) -> Tally:
+def stitch(job: Job, observers: Sequence[Observer], folder: Path) -> RunTotals:
     """Show the finished tiles to the observers, and let those finish. Collective.
 
     Ranks take consecutive tiles in order, so files do not depend on the number of ranks.
@@ -265,4 +265,6 @@ def stitch(job: Job, observers: Sequence[Observer], folder: Path) -> Tally:
         [sum(card[name] for card in cards) for name in ("skipped", "solves", "seconds")]
     )
     totals = {"skipped": int(skipped), "force_solves": int(solves), "seconds": float(seconds)}
-    return Tally(moments, {"tiles": {"count": layout.count, "overlap": layout.overlap, **totals}})
+    return RunTotals(
+        moments, {"tiles": {"count": layout.count, "overlap": layout.overlap, **totals}}
+    )

@@ -8,11 +8,12 @@ it: by `with_defaults`, or in simulation/resolve.py.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from coca_mpi.config import limits
 from coca_mpi.config.reader import Source, read_sections
+from coca_mpi.config.syntax import JsonDict
+from coca_mpi.config.tracers import OVERDENSITIES, GalaxyOptions, section_of
 from coca_mpi.config.values import (
     AUTO,
     DURATION,
@@ -30,6 +31,9 @@ from coca_mpi.config.values import (
 )
 from coca_mpi.errors import InputError
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
 DEFAULT_SIGMA_8 = 0.8102
 DEFAULT_STEPS = 20
 KERNEL = choice("finite-difference", "spectral")
@@ -38,9 +42,7 @@ PRECISION = choice("auto", "float32", "bfloat16", "int16")
 LAYOUTS = ("k-p", "k-delta2", "camb-transfer", "class-transfer", "log-k-log-p", "log-k-log-delta2")
 SPECTRA = ("auto", "eisenstein-hu", "camb")
 METHODS = ("coca", "cola", "pm", "fastpm", "bullfrog")
-OVERDENSITIES = ("200m", "vir", "200c", "500c")
 BEYOND = ("refuse", "omit")  # what to do with lensing sources behind the cone
-_LOG_MASS = number(8, 17)
 
 
 @dataclass(frozen=True)
@@ -124,40 +126,6 @@ class HaloOptions:
     corrected_masses: bool = key(False, FLAG)
     sample_mass: float | None = key(None, number(1e6, 1e17))
     sample_density: float | None = key(None, number(1e-12, 1e3))
-
-
-@dataclass(frozen=True)
-class GalaxyOptions:
-    """The occupation model, which is false unless a key is given.
-
-    `with_defaults` then fills the other keys from `_USUAL_GALAXIES`.
-    """
-
-    log_m_min: Any = key(None, _LOG_MASS)
-    sigma_log_m: float | None = key(None, number(1e-3, 3))
-    log_m0: Any = key(None, _LOG_MASS)
-    log_m1: Any = key(None, _LOG_MASS)
-    alpha: float | None = key(None, number(0, 3))
-    mass: Any = key(None, choice("fof", *OVERDENSITIES))
-    number_density: float | None = key(None, number(1e-10, 1))
-    central_velocity_bias: float | None = key(None, number(0, 5))
-    satellite_velocity_bias: float | None = key(None, number(0, 5))
-    seed: int | None = key(None, whole(0, 2**63 - 1))
-
-    def __bool__(self) -> bool:
-        return self != GalaxyOptions()
-
-
-_USUAL_GALAXIES = GalaxyOptions(
-    log_m_min=13.0,
-    sigma_log_m=0.3,
-    log_m0=13.0,
-    log_m1=14.0,
-    alpha=1.0,
-    mass="200m",
-    central_velocity_bias=0.0,
-    satellite_velocity_bias=1.0,
-)
 
 
 @dataclass(frozen=True)
@@ -273,6 +241,17 @@ class Config:
     galaxies: GalaxyOptions = field(default_factory=GalaxyOptions)
     survey: SurveyOptions = field(default_factory=SurveyOptions)
     lensing: LensingOptions = field(default_factory=LensingOptions)
+    tracers: dict[str, GalaxyOptions] = field(default_factory=dict, hash=False)  # by name
+
+    @property
+    def all_tracers(self) -> dict[str, GalaxyOptions]:
+        """The named tracers, or else the one of [galaxies], whose name is empty."""
+        return self.tracers or ({"": self.galaxies} if self.galaxies else {})
+
+    def n_of_z_key(self, tracer: str) -> str:
+        """Return the key that names a tracer's n(z): its own if that is set, or the survey's."""
+        own = f"{section_of(tracer)}.n_of_z"
+        return own if self.value(own) else "survey.n_of_z"
 
     @property
     def counts_box_haloes(self) -> bool:
@@ -280,8 +259,8 @@ class Config:
 
         In sCOLA that evolves tiles which the cone alone would skip, so it is done only if needed.
         """
-        needed = self.galaxies and (self.survey or self.galaxies.number_density)
-        return self.lightcone.haloes and (self.tiling.mode != "scola" or bool(needed))
+        needed = any(self.survey or each.number_density for each in self.all_tracers.values())
+        return self.lightcone.haloes and (self.tiling.mode != "scola" or needed)
 
     @property
     def output_times(self) -> list[float]:
@@ -289,12 +268,21 @@ class Config:
         return [max(1 / (1 + z), self.initial.a_start) for z in self.output.redshifts]
 
     def value(self, name: str) -> object:
-        """Return the value of a key such as "box.size"."""
-        return attrgetter(name)(self)
+        """Return the value of a key such as "box.size" or "tracers.lrg.alpha"."""
+        section, _, key = name.rpartition(".")
+        return getattr(self._section(section), key)
+
+    def _section(self, section: str) -> "DataclassInstance":
+        """Return a section's keys. A tracer that the config lacks has none set."""
+        _, dot, name = section.partition(".")
+        return self.tracers.get(name, GalaxyOptions()) if dot else getattr(self, section)
 
     def changed(self, section: str, **keys: object) -> Self:
         """Return a copy with some keys of one section replaced. It is not checked."""
-        return replace(self, **{section: replace(getattr(self, section), **keys)})
+        options = replace(self._section(section), **keys)
+        group, dot, name = section.partition(".")
+        changes: JsonDict = {group: {**self.tracers, name: options} if dot else options}
+        return replace(self, **changes)
 
     def resized(
         self, particles: int, factor: float | None = None, cell: float | None = None
@@ -353,6 +341,7 @@ def checked(config: AnyConfig) -> AnyConfig:
         _check_tiling,
         _check_lightcone,
         _check_catalogues,
+        _check_tracers,
         _check_lensing,
     ):
         check(config)
@@ -390,13 +379,16 @@ def with_defaults(config: AnyConfig) -> AnyConfig:
 def _with_catalogues(config: AnyConfig) -> AnyConfig:
     """Fill in the defaults of galaxies and surveys, and give haloes the galaxies' mass."""
     if config.galaxies:
-        given = {name: value for name, value in vars(config.galaxies).items() if value is not None}
-        config = replace(config, galaxies=replace(_USUAL_GALAXIES, **given))
-    only_masks = config.lensing.sources and not (config.galaxies and config.lightcone.haloes)
-    surveyed = config.survey or (config.survey.footprint and not only_masks)
+        config = replace(config, galaxies=config.galaxies.completed())
+    named = {name: config.tracers[name].completed() for name in sorted(config.tracers)}
+    config = replace(config, tracers=named)
+    tracers = config.all_tracers.values()
+    only_masks = config.lensing.sources and not (tracers and config.lightcone.haloes)
+    has_n_of_z = any(each.n_of_z for each in tracers)
+    surveyed = config.survey or has_n_of_z or (config.survey.footprint and not only_masks)
     if surveyed and config.survey.randoms is None:
         config = config.changed("survey", randoms=10.0)
-    wanted = {*config.haloes.overdensities, config.galaxies.mass}
+    wanted = {*config.haloes.overdensities, *(each.mass for each in tracers)}
     return config.changed("haloes", overdensities=tuple(n for n in OVERDENSITIES if n in wanted))
 
 
@@ -513,15 +505,25 @@ def _check_catalogues(config: Config) -> None:
             "haloes.corrected_masses was fitted to runs with gravity.short_range = true and "
             "initial.lattice_correction = true: set both"
         )
-    if config.galaxies and not (haloes.find or on_cone):
+    if config.all_tracers and not (haloes.find or on_cone):
         raise InputError(
-            "[galaxies] needs haloes: set haloes.find = true for boxes, or lightcone.haloes = true "
-            "and lightcone.z_max for a cone"
+            f"[{section_of(min(config.all_tracers))}] needs haloes: set haloes.find = true for "
+            "boxes, or lightcone.haloes = true and lightcone.z_max for a cone"
         )
     if config.survey and not on_cone:
         raise InputError("[survey] needs lightcone.haloes = true, and lightcone.z_max")
-    if config.survey and not config.galaxies:
+    if config.survey and not config.all_tracers:
         raise InputError("[survey] needs galaxies: give any key of [galaxies], such as log_m_min")
+
+
+def _check_tracers(config: Config) -> None:
+    if config.galaxies and config.tracers:
+        raise InputError(
+            f"[galaxies] and [tracers.{min(config.tracers)}] cannot both be given: named tracers "
+            "take the place of [galaxies]"
+        )
+    for name, options in config.all_tracers.items():
+        options.check(section_of(name))
 
 
 def _check_lensing(config: Config) -> None:

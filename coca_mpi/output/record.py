@@ -25,8 +25,13 @@ INCIDENTAL = (
 
 
 def _is_among(section: str, key: str, names: Sequence[str]) -> bool:
-    """Tell whether `names` has a key, or its whole section."""
-    return section in names or f"{section}.{key}" in names
+    """Tell whether `names` has a key, or its whole section. "tracers" stands for each tracer's."""
+    return any(name in names for name in (section.partition(".")[0], section, f"{section}.{key}"))
+
+
+def sections_without(tables: JsonDict, names: Sequence[str]) -> JsonDict:
+    """Return `as_tables` without the sections in `names`, where "tracers" stands for each one."""
+    return {section: keys for section, keys in tables.items() if not _is_among(section, "", names)}
 
 
 @dataclass(frozen=True)
@@ -67,10 +72,16 @@ class RunRecord:
             raise InputError(f"cannot go on from {what}: {change}")
 
 
+def _tracer_sections(tables: JsonDict) -> set[str]:
+    return {section for section in tables if section.startswith("tracers.")}
+
+
 def _completed(record: JsonDict, schema: type[Config]) -> JsonDict:
     """Return an earlier `as_tables`, with the keys that it lacks at their defaults."""
     config = schema()
-    for section, defaults in as_tables(config).items():
+    sections = as_tables(config)
+    sections.update(dict.fromkeys(_tracer_sections(record), sections["galaxies"]))
+    for section, defaults in sections.items():
         stored = record.get(section, {})
         config = config.changed(section, **{key: stored[key] for key in defaults if key in stored})
     return as_tables(with_defaults(config))
@@ -87,6 +98,9 @@ def first_difference(
     `free` names sections and keys that may change. A key that `before` lacks is newer than it, and
     must have its default in `schema`, which keeps the old behaviour.
     """
+    for section in sorted(_tracer_sections(before) ^ _tracer_sections(now)):
+        if not _is_among(section, "", free):
+            return f"[{section}] has been {'added' if section in now else 'removed'}"
     completed = _completed(before, schema)
     for section, keys in now.items():
         old = {**completed.get(section, {}), **before.get(section, {})}

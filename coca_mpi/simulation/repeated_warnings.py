@@ -8,6 +8,7 @@ from functools import lru_cache
 
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
+from coca_mpi.output.record import sections_without
 
 _NUMBER = re.compile(r"(?<![\w.])-?\d+(\.\d+)?(e[-+]?\d+)?")
 # What a loop or a sampler changes from call to call, besides the cosmology and the galaxy model.
@@ -16,9 +17,7 @@ _VARIED = (("initial", "seed"), ("initial", "f_nl"), ("output", "directory"))
 
 def _fixed_settings(config: Config) -> str:
     """Return the config as text, without what a loop or a sampler varies."""
-    tables = as_tables(config)
-    for section in ("cosmology", "galaxies"):
-        tables.pop(section, None)
+    tables = sections_without(as_tables(config), ("cosmology", "galaxies", "tracers"))
     for section, key in _VARIED:
         tables[section].pop(key, None)
     return repr(tables)

@@ -30,6 +30,8 @@ _NAMES = {
     "output.subsample": "subsample",
     "box.size": "boxsize lbox",
     "box.particles": "particles",
+    "emulator.model": "model",
+    "survey.n_of_z": "nofz",
     "H0": "h0",
     "ombh2": "ombh2 obh2 omegabh2 physicalb",
     "omch2": "omch2 och2 omegach2 omegacdmh2 physicalc physicalcdm",
@@ -49,7 +51,20 @@ _LABELS = re.compile(
     r"|skip|index|id|row|run|(sim)?name|label|notes?|comment|weight|minuslog(post|prior).*|chi2.*"
 )
 # Words that a table may well use for labels of its own. As keys they need their section.
-_TOO_COMMON = {"alpha", "mass", "haloes", "members", "shuffle", "sources", "footprint", "randoms"}
+_TOO_COMMON = {
+    "alpha",
+    "mass",
+    "haloes",
+    "members",
+    "shuffle",
+    "sources",
+    "footprint",
+    "randoms",
+    "completeness",
+    "pmax",
+    "q",
+    "gamma",
+}
 # What a title in lower case may also mean, and the value between the usual Ω h² and Ω.
 PHYSICAL = {
     "omega_m": ("ommh2", 0.21),

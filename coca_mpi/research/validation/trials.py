@@ -28,7 +28,16 @@ from coca_mpi.simulation.resolve import predictor_for, resolve
 _SMALL_SIDE = 48  # particles, at most, along a test box
 _MOST_REDSHIFTS = 6
 _CONE_REDSHIFTS = 4
-_DROPPED_SECTIONS = ("tiling", "lightcone", "haloes", "galaxies", "survey", "lensing", "checkpoint")
+_DROPPED_SECTIONS = (
+    "tiling",
+    "lightcone",
+    "haloes",
+    "galaxies",
+    "tracers",
+    "survey",
+    "lensing",
+    "checkpoint",
+)
 
 
 def only_snapshots(config: Config) -> Config:

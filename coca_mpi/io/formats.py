@@ -28,6 +28,7 @@ VERSIONS = {
     "shell": 2,
     "snapshot": 1,
     "suite": 2,
+    "summary": 1,
     "survey": 2,
     "table": 1,
     "tile": 1,

@@ -34,6 +34,10 @@ _held: dict[str, "_Claim"] = {}  # by file name
 _watched: list["_Watch"] = []
 
 
+class FolderBusy(InputError):
+    """Another job is writing what this one would."""
+
+
 def overlap(first: Names, second: Names) -> bool:
     """Whether two jobs' names in a folder have any in common."""
     return first is None or second is None or not set(first).isdisjoint(second)
@@ -196,7 +200,7 @@ class _Claim:
             for other in list(others):
                 alive = other.is_alive(first_date + watched, watched)
                 if alive and (other.priority < priority or watched > _WATCH):
-                    raise InputError(
+                    raise FolderBusy(
                         f"{self._path.parent} is being written by another job ({other.job}): "
                         "wait for it to end, or write elsewhere"
                     )

@@ -16,7 +16,14 @@ from coca_mpi.initial.linear_theory import neutrinos_of, spectrum_of
 from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.ownership import unchanged
 from coca_mpi.io.redshift_table import RedshiftTable
-from coca_mpi.output.folder import FOOTPRINT, INPUTS, REPORT, finished_record
+from coca_mpi.output.folder import (
+    FOOTPRINT,
+    INPUTS,
+    PRODUCT_KEYS,
+    REPORT,
+    finished_record,
+    is_simulated,
+)
 from coca_mpi.output.record import INCIDENTAL, RunRecord, first_difference
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.footprint_file import read_footprint, write_footprint
@@ -82,7 +89,10 @@ class FinishedRun:
 
     def check_own(self, path: Path, tables: JsonDict) -> None:
         """Refuse a file in the folder whose recorded config, `tables`, is that of another run."""
-        if change := first_difference(tables, self.tables, (*INCIDENTAL, *_FILE_KEYS)):
+        free = [*INCIDENTAL, *_FILE_KEYS]
+        if is_simulated(path):  # it may be shared with other rows of a suite
+            free += PRODUCT_KEYS
+        if change := first_difference(tables, self.tables, free):
             raise InputError(f"{path} is not of the run in {self.folder}: {change}")
 
     def _inputs(self) -> Archive | None:

@@ -29,6 +29,7 @@ from coca_mpi.parallel.communicator import Communicator
 REPORT = "run.json"
 INPUTS = "run_inputs.npz"
 FOOTPRINT = "run_footprint.fits"
+SUMMARY = "summary.hdf5"  # the arrays of --summary
 SPOOL = ".lightcone_parts"
 CHECKPOINTS = r"checkpoint_\d{5,}"
 CHECKPOINT_MANIFEST = "manifest.npz"
@@ -44,13 +45,19 @@ _PRODUCTS = {
     ),
     "lensing": r"(kappa|shear)_\d{3,}\.fits|lensing_\d{3,}\.(txt|png)",
 }
-_RESULTS = (
-    r"((snapshot|subsample)_\d{3,}|lightcone)(\.\d+)?\.hdf5"
+# The sections and keys on which only those products depend, once a config has its defaults.
+PRODUCT_KEYS = ("galaxies", "tracers", "survey.n_of_z", "survey.randoms", "lensing")
+_SNAPSHOTS = r"snapshot_\d{3,}(\.\d+)?\.hdf5"
+_SIMULATED = (
+    rf"{_SNAPSHOTS}|(subsample_\d{{3,}}|lightcone)(\.\d+)?\.hdf5"
     r"|(power|(halo_)?multipoles|mass_function)_\d{3,}\.txt"
     r"|(haloes_\d{3,}|lightcone_haloes)\.0\.hdf5|density_\d{3,}\.hdf5"
     r"|((density|summary)_\d{3,}|sky)\.png|shell_\d{3,}\.fits"
-    rf"|{re.escape(INPUTS)}|{re.escape(FOOTPRINT)}|{'|'.join(_PRODUCTS.values())}"
 )
+_RESULTS = "|".join(
+    (_SIMULATED, *map(re.escape, (INPUTS, FOOTPRINT, SUMMARY)), *_PRODUCTS.values())
+)
+_GATHERED = rf".*\.txt|lensing_cross\.hdf5|{re.escape(SUMMARY)}"  # results that a suite reads
 _HALF_WRITTEN = (
     rf"\.({_WORKING}|{_RESULTS}|{re.escape(REPORT)}|{re.escape(_MARKER)}){re.escape(PARTIAL)}"
 )
@@ -60,6 +67,31 @@ def matching(folder: Path, pattern: str) -> list[Path]:
     """Return the folder's entries whose whole names match a regular expression, sorted."""
     paths = folder.iterdir() if folder.is_dir() else ()
     return sorted(path for path in paths if re.fullmatch(pattern, path.name))
+
+
+def is_product_key(key: str) -> bool:
+    """Tell whether a "section.key" is among the `PRODUCT_KEYS`."""
+    return key in PRODUCT_KEYS or key.partition(".")[0] in PRODUCT_KEYS
+
+
+def is_simulated(path: Path) -> bool:
+    """Tell whether a result has a name that the `PRODUCT_KEYS` have no effect on."""
+    return re.fullmatch(_SIMULATED, path.name) is not None
+
+
+def simulation_files(folder: Path) -> list[Path]:
+    """List the results that the `PRODUCT_KEYS` have no effect on."""
+    return matching(folder, _SIMULATED)
+
+
+def snapshot_files(folder: Path) -> list[Path]:
+    return matching(folder, _SNAPSHOTS)
+
+
+def bulky_files(folder: Path) -> list[Path]:
+    """List the results that a suite does not gather. The simulation's come first."""
+    paths = [path for path in matching(folder, _RESULTS) if not re.fullmatch(_GATHERED, path.name)]
+    return sorted(paths, key=lambda path: not is_simulated(path))
 
 
 def work_folder(config: Config) -> Path:
@@ -140,6 +172,7 @@ def _own_records(config: Config) -> Iterator[tuple[Path, JsonDict]]:
             yield path, {"config": read_columns_config(path), "checksums": {}}
         elif path.suffix == ".hdf5":
             kinds = {"density": "grid", "haloes": "halo catalogue", "galaxies": "galaxy catalogue"}
+            kinds[SUMMARY] = "summary"
             kind = next((kinds[word] for word in kinds if word in path.name), "snapshot")
             yield path, {"config": read_stamp(kind, path), "checksums": {}}
 

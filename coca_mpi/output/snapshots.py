@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from coca_mpi.catalogues.haloes import Haloes
@@ -14,7 +15,7 @@ from coca_mpi.io.columns import write_columns
 from coca_mpi.io.fields import write_grid
 from coca_mpi.io.gadget import Batch, Header, write_particles
 from coca_mpi.output.folder import REPORT, has_particle_file
-from coca_mpi.output.observer import Pieces
+from coca_mpi.output.observer import Observer, Pieces
 from coca_mpi.output.pictures import draw_pictures
 from coca_mpi.output.results import all_batches, particles_of
 from coca_mpi.output.statistics import Statistics, density_of
@@ -88,6 +89,33 @@ def has_tables(config: Config) -> bool:
     return all(path.exists() for path in paths)
 
 
+def _write_snapshot(
+    comm: Communicator, config: Config, background: Background, number: int, pieces: Pieces
+) -> None:
+    """Write all of an output's particles, unless their file is whole. Collective."""
+    stem = Path(config.output.directory, f"snapshot_{number:03d}")
+    if not comm.on_root(lambda: has_particle_file(stem)):
+        count = sum(block.size for block in pieces.blocks)
+        header = header_for(config, background, pieces.a)
+        batches = all_batches(pieces, config.box)
+        write_particles(comm, stem, header, count, batches, config.output.files)
+
+
+@dataclass
+class SnapshotWriter(Observer):
+    """Writes each output's snapshot, whatever output.particles says."""
+
+    comm: Communicator
+    config: Config
+    background: Background
+
+    def __post_init__(self) -> None:
+        self.times = self.config.output_times
+
+    def observe(self, number: int, pieces: Pieces) -> None:
+        _write_snapshot(self.comm, self.config, self.background, number, pieces)
+
+
 def _write_particles_and_density(
     comm: Communicator, config: Config, background: Background, number: int, pieces: Pieces
 ) -> None:
@@ -99,11 +127,8 @@ def _write_particles_and_density(
     def subsample(share: float) -> Iterator[Batch]:
         return (particles_of(batch, share) for batch in all_batches(pieces, box))
 
-    stem = folder / f"snapshot_{number:03d}"
-    if output.particles and not comm.on_root(lambda: has_particle_file(stem)):
-        count = sum(block.size for block in pieces.blocks)
-        header = header_for(config, background, pieces.a)
-        write_particles(comm, stem, header, count, all_batches(pieces, box), output.files)
+    if output.particles:
+        _write_snapshot(comm, config, background, number, pieces)
     stem = folder / f"subsample_{number:03d}"
     if output.subsample and not comm.on_root(lambda: has_particle_file(stem)):
         count = sum(len(batch.ids) for batch in subsample(output.subsample))

@@ -176,6 +176,25 @@ def _plan_filling(
     return _Filling(config, boxes, cone_haloes, setup.cone, sky.n_of_z, warnings)
 
 
+def fill_stored(
+    maker: GalaxyMaker,
+    boxes: Sequence[StoredCatalogue],
+    cone_haloes: StoredCatalogue | None,
+    cone: Cone | None,
+    n_of_z: RedshiftTable | None,
+) -> None:
+    """Fill the stored haloes of each output, and those of the cone. Collective."""
+    comm = maker.comm
+    config = maker.config
+    for number, stored in enumerate(boxes):
+        maker.fill_box(number, config.output_times[number], Haloes(**stored.read(comm)))
+    if cone and cone_haloes:
+        abundance = None
+        if cone_haloes.abundance:
+            abundance = BoxAbundance.from_arrays(config.box.size**3, cone_haloes.abundance)
+        maker.fill_cone(cone, Haloes(**cone_haloes.read(comm)), n_of_z, abundance)
+
+
 def fill_again(
     comm: Communicator,
     folder: Path,
@@ -191,14 +210,7 @@ def fill_again(
         with owned_for(comm, "galaxies", output, inputs_of(config), overwrite):
             _warn(comm, plan.warnings)
             maker = GalaxyMaker(comm, config, background_of(config), write=True, keep=False)
-            for number, stored in enumerate(plan.boxes):
-                maker.fill_box(number, config.output_times[number], Haloes(**stored.read(comm)))
-            if plan.cone and plan.cone_haloes:
-                stored = plan.cone_haloes
-                abundance = None
-                if stored.abundance:
-                    abundance = BoxAbundance.from_arrays(config.box.size**3, stored.abundance)
-                maker.fill_cone(plan.cone, Haloes(**stored.read(comm)), plan.n_of_z, abundance)
+            fill_stored(maker, plan.boxes, plan.cone_haloes, plan.cone, plan.n_of_z)
             _warn(comm, maker.warnings)
 
 

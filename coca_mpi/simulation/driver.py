@@ -8,9 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from coca_mpi.assembly.job import Job, Outputs
+from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.disk import check_disk, disk_space
 from coca_mpi.checks.memory import check_memory
 from coca_mpi.config.schema import Config
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.emulator.model import Model
 from coca_mpi.errors import InputError
 from coca_mpi.io.files import prepare_folder
@@ -24,6 +26,7 @@ from coca_mpi.output.clock import Clock
 from coca_mpi.output.finished import keep_inputs
 from coca_mpi.output.folder import FIELDS_MANIFEST, work_folder
 from coca_mpi.output.results import Result
+from coca_mpi.output.snapshots import SnapshotWriter
 from coca_mpi.parallel.communicator import Communicator, Traffic
 from coca_mpi.simulation.report import announce, conclude
 from coca_mpi.simulation.resolve import predictor_for, prepare
@@ -51,18 +54,18 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
     return job.comm.on_root(check_and_begin)
 
 
+def complete_folder(setup: Setup, report: JsonDict, keep_tiles: bool = False) -> None:
+    """Write the last files of a run, of which the report marks it as finished."""
+    keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z)
+    write_json("run record", Path(setup.config.output.directory, folder.REPORT), report)
+    folder.tidy(setup.config, keep_tiles)
+
+
 def _finish(job: Job, outputs: Outputs, totals: RunTotals, keep_tiles: bool = False) -> Result:
     """Return the result, and complete the output folder if the job writes files. Collective."""
-    setup = job.setup
     report = conclude(job, totals, outputs)
-
-    def complete_folder() -> None:
-        keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z)
-        write_json("run record", job.folder / folder.REPORT, report)
-        folder.tidy(setup.config, keep_tiles)
-
     if job.write:
-        job.comm.on_root(complete_folder)
+        job.comm.on_root(lambda: complete_folder(job.setup, report, keep_tiles))
     return outputs.result(report)
 
 
@@ -77,6 +80,7 @@ def run(
     model: Model | None = None,
     clock: Clock | None = None,
     signals: list[int] | None = None,
+    snapshots: bool = False,
 ) -> Result:
     """Run a simulation, and return this rank's result. Collective.
 
@@ -84,6 +88,7 @@ def run(
     overwrite, resume: whether to replace, or to go on with, a run that is in the output folder.
     model: this replaces the config's.
     signals: a list to which the caller's handlers add the signals that ask the run to stop.
+    snapshots: whether to write them although output.particles is false.
     """
     clock = clock or Clock()
     signals = [] if signals is None else signals
@@ -102,6 +107,8 @@ def run(
         with mode.scratch(job) as scratch:
             job = replace(job, scratch=scratch)
             outputs = Outputs(job)
+            if snapshots:
+                outputs.observers.append(SnapshotWriter(comm, setup.config, setup.background))
             totals = mode.run(job, outputs.observers, resuming=state == "unfinished")
         return _finish(job, outputs, totals)
 

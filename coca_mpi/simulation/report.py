@@ -1,6 +1,7 @@
 """A run's description: in the log at its start, and in run.json at its end."""
 
 import logging
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from coca_mpi.io.formats import stamp
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.mode import RunTotals
 from coca_mpi.output.clock import peak_memory_mb
+from coca_mpi.output.folder import PRODUCT_KEYS
+from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.simulation import expectations
 from coca_mpi.sky.inputs import has_healpy
 
@@ -129,6 +132,31 @@ def _lensing_entries(setup: Setup) -> JsonDict:
     return {"lensing": each} if each else {}
 
 
+def _gauge_advice(setup: Setup, estimate: JsonDict | None) -> list[str]:
+    """Return a warning if the gauge finds this seed's own errors large."""
+    if estimate and estimate["of_this_seed"] and estimate["warning"]:
+        return [gauge.advice(setup.config.time, estimate)]
+    return []
+
+
+def conclude_from(job: Job, first: JsonDict, galaxies: GalaxyMaker) -> JsonDict:
+    """Return run.json for a run that shares the simulation whose report is `first`. Collective."""
+    comm = job.comm
+    setup = job.setup
+    products = {key.partition(".")[0] for key in PRODUCT_KEYS}  # their entries have these names
+    advice = _gauge_advice(setup, first["error_gauge"]) + galaxies.warnings
+    simulated_in = Path(first["config"]["output"]["directory"]).name
+    return {
+        **{name: entry for name, entry in first.items() if name not in products},
+        **setup.record.card,
+        "simulated_in": first.get("simulated_in", simulated_in),
+        "warnings": warnings_for(setup) + advice,
+        **galaxies.entries,
+        **comm.on_root(lambda: _lensing_entries(setup)),
+        "seconds": job.clock.slowest(comm),
+    }
+
+
 def conclude(job: Job, totals: RunTotals, outputs: Outputs) -> JsonDict:
     """Log the outcome, and return the content of run.json. Collective."""
     comm = job.comm
@@ -139,8 +167,7 @@ def conclude(job: Job, totals: RunTotals, outputs: Outputs) -> JsonDict:
     estimate = gauge_estimate(setup, readings)
     reach = expectations.reach_at(setup, setup.end)
     gauged = estimate if estimate and estimate["of_this_seed"] else None  # others came at the start
-    advice = [gauge.advice(setup.config.time, gauged)] if gauged and gauged["warning"] else []
-    advice += outputs.galaxies.warnings
+    advice = _gauge_advice(setup, estimate) + outputs.galaxies.warnings
     report: JsonDict = {
         **stamp("run record"),
         **setup.record.card,

@@ -12,6 +12,7 @@ from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.emulator.inference import Predictor
 from coca_mpi.io.gadget import Batch
 from coca_mpi.output.clock import Clock
+from coca_mpi.output.context import HeldInputs, Ranks, RunContext
 from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.output.haloes import AbundanceCounter, HaloFinder, HaloSink
 from coca_mpi.output.lensing import make_maps
@@ -28,7 +29,7 @@ from coca_mpi.output.lightcone import (
     write_cone_particles,
 )
 from coca_mpi.output.observer import BlockOutput, Observer, Part, Pieces
-from coca_mpi.output.results import Result, Snapshot
+from coca_mpi.output.results import Result, Snapshot, set_context
 from coca_mpi.output.shells import ShellSink, TileCountSink
 from coca_mpi.output.snapshots import write_output
 from coca_mpi.parallel.communicator import Communicator
@@ -206,18 +207,27 @@ class Outputs:
             job.comm, config, setup.background, job.clock, spill, setup.mass_correction
         )
         self.galaxies = GalaxyMaker(job.comm, config, setup.background, job.write, job.keep)
+        self._job = job
         self._result = Result()
+        self._counter: AbundanceCounter | None = None
         self.observers: list[Observer] = [_BoxOutput(job, finder, self.galaxies, self._result)]
         if setup.cone:
             cone = _ConeOutput(job, setup.cone, finder, self.galaxies, self._result)
             self.observers += [cone.counter, cone]
+            self._counter = cone.counter
 
     def result(self, report: JsonDict) -> Result:
         """Return what the observers have made, once they have finished."""
-        return replace(
+        result = replace(
             self._result,
             report=report,
             lightcone_galaxies=self.galaxies.on_cone,
             survey=self.galaxies.survey,
             randoms=self.galaxies.randoms,
         )
+        setup = self._job.setup
+        abundance = self._counter.abundance() if self._counter else None
+        inputs = HeldInputs(setup.spectrum, setup.sky, abundance)
+        ranks = Ranks(self._job.comm)
+        set_context(result, RunContext(setup.config, setup.checksums, inputs, ranks))
+        return result

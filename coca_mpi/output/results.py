@@ -13,8 +13,10 @@ from coca_mpi.config.syntax import JsonDict
 from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.lightcone import Crossings
 from coca_mpi.dynamics.particles import Particles
+from coca_mpi.errors import InputError
 from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.gadget import Batch, lattice_points, particle_ids, wrapped
+from coca_mpi.output.context import RunContext
 from coca_mpi.output.observer import Pieces
 from coca_mpi.sky.lensing import LensingMaps
 
@@ -57,6 +59,8 @@ class Snapshot:
 
     `haloes` and `galaxies` are this rank's share of those catalogues, or None if not asked for.
     """
+
+    _context: RunContext | None = None
 
     def __init__(
         self,
@@ -124,6 +128,7 @@ class Result:
     survey: np.recarray | None = None
     randoms: np.recarray | None = None
     lensing: list[LensingMaps] = field(default_factory=list)
+    _context: RunContext | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     @property
     def ids(self) -> np.ndarray:
@@ -148,3 +153,19 @@ class Result:
     @property
     def galaxies(self) -> Galaxies | None:
         return self.snapshots[-1].galaxies
+
+
+def context_of(made: Result | Snapshot) -> RunContext:
+    """Return what a result or a snapshot remembers of its run. Not collective."""
+    if made._context is None:
+        raise InputError(
+            f"this {type(made).__name__} does not know its run: take one from `simulate` or `load`"
+        )
+    return made._context
+
+
+def set_context(result: Result, context: RunContext) -> None:
+    """Tell a result and its snapshots of their run."""
+    result._context = context
+    for snapshot in result.snapshots:
+        snapshot._context = context

@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 from coca_mpi.config.reader import Source
 from coca_mpi.config.schema import load_config
-from coca_mpi.output.results import Result
+from coca_mpi.output.context import Ranks
+from coca_mpi.output.results import Result, context_of, set_context
 from coca_mpi.parallel.communicator import joined
+from coca_mpi.parallel.launcher import world
 from coca_mpi.simulation.driver import run
 
 if TYPE_CHECKING:
@@ -28,7 +30,10 @@ def simulate(
     Bad input raises `InputError` on every rank. Any other exception on one of several ranks
     ends the job, since the others would wait for it forever.
     """
+    comm = world() if comm is None else comm
     with joined(comm) as communicator:
         with communicator.sharing_errors():
             checked = load_config(config)
-        return run(communicator, checked, write=write, overwrite=overwrite)
+        result = run(communicator, checked, write=write, overwrite=overwrite)
+        set_context(result, context_of(result).on(Ranks(communicator, comm)))
+        return result

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from coca_mpi.gradients.jax_function import jax_simulate
     from coca_mpi.gradients.torch_function import torch_simulate
     from coca_mpi.output.results import Result, Snapshot
-    from coca_mpi.simulation.api import simulate
+    from coca_mpi.simulation.api import load, simulate
 
 __all__ = [
     "Gradient",
@@ -23,6 +23,7 @@ __all__ = [
     "__version__",
     "differentiate",
     "jax_simulate",
+    "load",
     "rows",
     "simulate",
     "torch_simulate",
@@ -36,6 +37,7 @@ _MODULES = {
     "Snapshot": "output.results",
     "differentiate": "gradients.differentiate",
     "jax_simulate": "gradients.jax_function",
+    "load": "simulation.api",
     "rows": "gradients.differentiate",
     "simulate": "simulation.api",
     "torch_simulate": "gradients.torch_function",

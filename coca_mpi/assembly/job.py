@@ -30,6 +30,7 @@ from coca_mpi.output.lightcone import (
 )
 from coca_mpi.output.observer import BlockOutput, Observer, Part, Pieces
 from coca_mpi.output.results import Result, Snapshot, set_context
+from coca_mpi.output.shell_maps import lasting_masses, shell_maps
 from coca_mpi.output.shells import ShellSink, TileCountSink
 from coca_mpi.output.snapshots import write_output
 from coca_mpi.parallel.communicator import Communicator
@@ -125,7 +126,7 @@ class _ConeOutput(Observer):
         self._live: list[Sink] = []
         self._replayed: list[Sink] = []
         self._shells = self._haloes = None
-        if setup.shells and (job.write or config.lensing.sources):
+        if setup.shells and (job.write or job.keep or config.lensing.sources):
             self._shells = ShellSink(job.comm, config, self.cone, setup.shells, job.write)
             if self._spooled_share == 1 and (job.write or self._tiled):
                 self._replayed.append(self._shells)
@@ -184,6 +185,11 @@ class _ConeOutput(Observer):
                     self.result.lensing = make_maps(
                         setup.lenses, self._shells.mass, job.write, job.keep
                     )
+                if comm.is_root and job.keep:
+                    shells = self._shells.shells
+                    folder = job.folder if job.write else None
+                    masses = lasting_masses(shells, self._shells.mass, folder)
+                    self.result.shells = shell_maps(self.cone, shells, masses)
 
     def _replay(self, spool: Path, parts: list[Part]) -> None:
         """Feed the sinks that waited for all ranks' `parts` in the spool. Collective."""

@@ -1,7 +1,6 @@
 """Checks that the user's field is what its key says, with the stated cosmology's spectrum."""
 
 import math
-import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import background_of, given_field
 from coca_mpi.initial.sampled_modes import Comparison, SampledModes
-from coca_mpi.io.fields import LatticeField
+from coca_mpi.io.fields import LatticeField, planes_checksum
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
 
@@ -67,7 +66,7 @@ def _summarise(comm: Communicator, field: LatticeField, config: Config) -> _Fiel
     modes = SampledModes(field.side)
     with comm.sharing_errors():
         for first, planes in field.finite_batches(*split(field.side, comm.size)[comm.rank]):
-            checksum += sum(zlib.crc32(plane, index) for index, plane in enumerate(planes, first))
+            checksum += planes_checksum(first, planes)
             values = planes.astype(np.float64)
             moments += values.sum(), np.vdot(values, values)
             lowest = min(lowest, float(planes.min()))

@@ -1,5 +1,7 @@
 """From a config to its background, its linear spectrum and its linear field."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from coca_mpi.config.schema import Config
@@ -8,12 +10,14 @@ from coca_mpi.cosmology.boltzmann import camb_theory
 from coca_mpi.cosmology.lattice import Lattice
 from coca_mpi.cosmology.neutrinos import Neutrinos
 from coca_mpi.cosmology.spectrum import LinearSpectrum, fitted_spectrum
+from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_field import LinearField
 from coca_mpi.initial.noise import Noise
 from coca_mpi.initial.passes import MemoryPasses
 from coca_mpi.initial.table_spectrum import box_wavenumbers, table_spectrum
-from coca_mpi.io.fields import LatticeField
+from coca_mpi.io.fields import LatticeField, planes_checksum
 from coca_mpi.mesh.fft import SlabFFT
+from coca_mpi.parallel.communicator import Communicator
 
 
 def background_of(config: Config) -> Background:
@@ -81,3 +85,24 @@ def linear_modes(fft: SlabFFT, config: Config, spectrum: LinearSpectrum) -> np.n
     """Return this rank's rows of the true linear density's Fourier coefficients. Collective."""
     uncorrected = config.changed("initial", lattice_correction=False)
     return linear_field_of(uncorrected, spectrum).modes(MemoryPasses(fft))(*fft.rows)
+
+
+def _check_unchanged(field: LatticeField, checksum: int | None) -> None:
+    batches = field.finite_batches(0, field.side)
+    if sum(planes_checksum(first, planes) for first, planes in batches) != checksum:
+        raise InputError(f"{field.key}: {field.location} has changed since the run: put it back")
+
+
+def linear_contrast(
+    config: Config, spectrum: LinearSpectrum, checksums: Mapping[str, int]
+) -> np.ndarray:
+    """Return a run's whole linear density contrast today, (N, N, N) float32, with a mean of 0.
+
+    A field or noise from the user must still have its checksum among the run's `checksums`.
+    """
+    fft = SlabFFT(Communicator(), config.box.particles)
+    modes = linear_modes(fft, config, spectrum)
+    if field := given_field(config):
+        _check_unchanged(field, checksums.get(field.key))
+    modes[0, 0, 0] = 0
+    return fft.backward(modes)

@@ -207,6 +207,11 @@ class LatticeField:
             yield first, planes
 
 
+def planes_checksum(first: int, planes: np.ndarray) -> int:
+    """Return the term of a field's checksum that is due to some planes, from the index `first`."""
+    return sum(zlib.crc32(plane, index) for index, plane in enumerate(planes, first))
+
+
 def write_grid(
     comm: Communicator, path: Path, slab: np.ndarray, size: float, a: float, config: JsonDict
 ) -> None:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _BLOCK = 2880  # bytes
 _PER_ROW = 1024  # pixels, as healpy has them
+UNSEEN = -1.6375e30  # HEALPix's value for a pixel without data
 
 
 def _card_value(value: object) -> object:
@@ -115,3 +116,16 @@ def read_shell(path: Path) -> tuple[np.ndarray, "Header"]:
         mass = np.ravel(table["MASS"])
     check_version("shell", header.get("FORMATV"), path)
     return mass, header
+
+
+def read_table(kind: str, path: Path, stop: int | None = None) -> tuple[np.ndarray, "Header"]:
+    """Return the rows that `write_table` was given, up to `stop`, and the header."""
+    from astropy.io import fits
+
+    refuse_other_kind(kind, path)
+    with reading(path):
+        table, header = fits.getdata(path, 1, header=True, memmap=True)
+        stored = np.asarray(table)[:stop]
+        rows = stored.astype(np.dtype(stored.dtype.descr).newbyteorder("="))
+    check_version(kind, header.get("FORMATV"), path)
+    return rows, header

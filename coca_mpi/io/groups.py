@@ -20,7 +20,7 @@ from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.io.parallel_hdf5 import write_rows
 from coca_mpi.io.snapshot_headers import MASS_UNIT, SnapshotHeader, neutrino_attributes
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.regions import split
+from coca_mpi.parallel.regions import Share
 
 log = logging.getLogger(__name__)
 _UNITS = {
@@ -214,11 +214,19 @@ class StoredCatalogue:
 
     def read(self, comm: Communicator) -> dict[str, np.ndarray]:
         """Return this rank's even share of the rows, by column. Collective."""
+        with comm.sharing_errors():
+            columns = self.read_share(Share(comm.rank, comm.size))
+        return columns
+
+    def read_share(self, share: Share, members: bool = False) -> dict[str, np.ndarray]:
+        """Return a share of the rows by column, and maybe the haloes' `members` if it has them."""
         columns = {}
-        with comm.sharing_errors(), reading(self.path), open_hdf5(self.path) as file:
-            count = len(file[self.datasets["positions"][0]])
-            start, stop = split(count, comm.size)[comm.rank]
+        with reading(self.path), open_hdf5(self.path) as file:
+            start, stop = share.of(len(file[self.datasets["positions"][0]]))
             for name, (dataset, factor) in self.datasets.items():
                 values = file[dataset][start:stop]
                 columns[name] = values if factor == 1 else values * factor
+            if members and "IDs/ID" in file:
+                first = file["Group/GroupOffset"][start] if stop > start else 0
+                columns["members"] = file["IDs/ID"][first : first + columns["lengths"].sum()]
         return columns

@@ -30,8 +30,12 @@ Names = Collection[str] | None  # of things in a folder; None is all of them
 _RENEWAL = 1.0  # seconds between renewals
 _LAPSE = 30.0  # seconds without a renewal, after which a claim lapses
 _WATCH = 5.0  # seconds for which a claim is watched whatever its date, since clocks may differ
+_WAIT = (
+    "while this command read from {folder}: wait for the job that writes there to end, and try "
+    "again"
+)
 _held: dict[str, "_Claim"] = {}  # by file name
-_watched: list["_Watch"] = []
+_watched: list["Watch"] = []
 
 
 class FolderBusy(InputError):
@@ -257,19 +261,27 @@ def _size_and_date(path: Path) -> tuple[int, int] | None:
     return None
 
 
-class _Watch:
-    """Input files, as they were when a command began to read them."""
+class Watch:
+    """Files as they were when reading began. `advice` ends the message if one of them changes."""
 
-    def __init__(self, paths: Collection[Path]) -> None:
+    def __init__(self, paths: Collection[Path], advice: str = _WAIT) -> None:
+        self._advice = advice
         self._versions = {path: _size_and_date(path) for path in paths}
 
     def confirm(self) -> None:
         for path, version in self._versions.items():
             if _size_and_date(path) != version:
-                raise InputError(
-                    f"{path} was removed or rewritten while this command read from {path.parent}: "
-                    "wait for the job that writes there to end, and try again"
-                )
+                advice = self._advice.format(folder=path.parent)
+                raise InputError(f"{path} was removed or rewritten {advice}")
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Raise InputError if a file has changed before the block, or by its end."""
+        self.confirm()
+        try:
+            yield
+        finally:
+            self.confirm()
 
 
 def confirm_claims() -> None:
@@ -283,7 +295,7 @@ def confirm_claims() -> None:
 @contextmanager
 def unchanged(comm: Communicator, paths: Collection[Path]) -> Iterator[None]:
     """Raise InputError in place of any write, once one of `paths` has changed. Collective."""
-    watch = comm.on_root(lambda: _Watch(paths))
+    watch = comm.on_root(lambda: Watch(paths))
     if comm.is_root:
         _watched.append(watch)
     try:

@@ -13,13 +13,14 @@ import h5py
 import hdf5plugin  # noqa: F401  (registers Blosc and other filters with HDF5)
 import numpy as np
 
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
 from coca_mpi.io.file_kinds import other_snapshot_format, refuse_other_format
 from coca_mpi.io.files import open_hdf5
-from coca_mpi.io.formats import check_version
+from coca_mpi.io.formats import check_version, read_stamp
 from coca_mpi.io.snapshot_headers import SnapshotHeader, read_header, stated
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.parallel.regions import split
+from coca_mpi.parallel.regions import Share, split
 
 log = logging.getLogger(__name__)
 _ALIASES = {"Velocity": "Velocities", "Mass": "Masses"}  # of EAGLE, OWLS and BAHAMAS
@@ -127,6 +128,24 @@ def _contents(path: Path) -> tuple[int, set[str]]:
         return count, set(group)
 
 
+def _read_rows(
+    files: list[Path], counts: list[int], name: str, start: int, values: np.ndarray
+) -> np.ndarray:
+    """Fill and return `values` from a dataset, from row `start` of all the files together."""
+    first = 0
+    for path, count in zip(files, counts, strict=True):
+        lo = max(start, first)
+        hi = min(start + len(values), first + count)
+        if hi > lo:
+            part = values[lo - start : hi - start]
+            with _opened(path) as file:
+                part[...] = _datasets(file)[name][lo - first : hi - first]
+            if not np.isfinite(part).all():
+                raise InputError(f"{name} in {path} holds NaN or infinity")
+        first += count
+    return values
+
+
 @dataclass(frozen=True)
 class StoredSnapshot:
     """A periodic box of particles of one mass, of which `files` hold `counts`.
@@ -221,16 +240,57 @@ class StoredSnapshot:
                 )
 
     def _rows(self, name: str, start: int, values: np.ndarray) -> np.ndarray:
-        """Fill and return `values` from a dataset, from row `start` of all the files together."""
-        first = 0
-        for path, count in zip(self.files, self.counts, strict=True):
-            lo = max(start, first)
-            hi = min(start + len(values), first + count)
-            if hi > lo:
-                part = values[lo - start : hi - start]
-                with _opened(path) as file:
-                    part[...] = _datasets(file)[name][lo - first : hi - first]
-                if not np.isfinite(part).all():
-                    raise InputError(f"{name} in {path} holds NaN or infinity")
-            first += count
-        return values
+        return _read_rows(self.files, self.counts, name, start, values)
+
+
+@dataclass(frozen=True)
+class OwnParticles:
+    """A snapshot, a subsample or a light-cone that a run wrote, to be read one column at a time.
+
+    Each of its `files` holds one of the `counts`, and records one of the `configs`. Nothing here
+    is collective.
+    """
+
+    files: list[Path]
+    counts: list[int]
+    configs: list[JsonDict]
+    a: float
+    on_cone: bool
+
+    @classmethod
+    def open(cls, first: Path) -> "OwnParticles":
+        files = _files(str(first))
+        configs = [read_stamp("snapshot", path) for path in files]
+        _check_one_snapshot(files)
+        counts = []
+        for path in files:
+            with _opened(path) as file:
+                counts.append(len(file["PartType1/ParticleIDs"]))
+        with _opened(first) as file:
+            a = float(file["Header"].attrs["Time"])
+            on_cone = "PartType1/ScaleFactor" in file
+        return cls(files, counts, configs, a, on_cone)
+
+    def _column(self, name: str, share: Share, dtype: type, *shape: int) -> np.ndarray:
+        start, stop = share.of(sum(self.counts))
+        values = np.empty((stop - start, *shape), dtype)
+        return _read_rows(self.files, self.counts, name, start, values)
+
+    def ids(self, share: Share) -> np.ndarray:
+        return self._column("ParticleIDs", share, np.uint64)
+
+    def scale_factors(self, share: Share) -> np.ndarray:
+        """Return when each particle crosses the light-cone, (n,) float32."""
+        return self._column("ScaleFactor", share, np.float32)
+
+    def positions(self, share: Share) -> np.ndarray:
+        """Return the positions, (n, 3) float64, in Mpc/h."""
+        positions = self._column("Coordinates", share, np.float64, 3)
+        positions /= 1000
+        return positions
+
+    def velocities(self, share: Share) -> np.ndarray:
+        """Return the peculiar velocities, (n, 3) float32, in km/s."""
+        velocities = self._column("Velocities", share, np.float32, 3)
+        velocities *= np.sqrt(self.scale_factors(share)[:, None] if self.on_cone else self.a)
+        return velocities

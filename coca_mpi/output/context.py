@@ -13,6 +13,7 @@ from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import background_of
 from coca_mpi.parallel.communicator import Communicator, joined
+from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.inputs import SkyInputs
 
 if TYPE_CHECKING:
@@ -63,6 +64,9 @@ class RunInputs(Protocol):
     def spectrum(self) -> LinearSpectrum: ...
 
     @property
+    def cover(self) -> Footprint | None: ...
+
+    @property
     def sky(self) -> SkyInputs: ...
 
     @property
@@ -79,6 +83,10 @@ class HeldInputs:
     spectrum: LinearSpectrum
     sky: SkyInputs
     abundance: BoxAbundance | None
+
+    @property
+    def cover(self) -> Footprint | None:
+        return self.sky.cover
 
     def confirm(self) -> None:
         """Do nothing, since no folder is read."""
@@ -117,7 +125,7 @@ class RunContext:
 
     @property
     def cone(self) -> Cone | None:
-        return Cone.of(self.config, self.background, self.sky.cover)
+        return Cone.of(self.config, self.background, self.inputs.cover)
 
     def on(self, ranks: Ranks) -> Self:
         """Return the context of the same run, for rows that are shared among other `ranks`."""

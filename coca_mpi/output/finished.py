@@ -1,19 +1,22 @@
 """A finished run's folder: the inputs that a run keeps there, and how later commands read it."""
 
+import json
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, load_config
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.errors import InputError
-from coca_mpi.initial.linear_theory import neutrinos_of, spectrum_of
+from coca_mpi.initial.linear_theory import background_of, neutrinos_of, spectrum_of
 from coca_mpi.io.archives import Archive, save_archive
+from coca_mpi.io.fits import read_shell
+from coca_mpi.io.groups import CONE_HALOES, StoredCatalogue
 from coca_mpi.io.ownership import unchanged
 from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.output.folder import (
@@ -25,8 +28,12 @@ from coca_mpi.output.folder import (
     is_simulated,
 )
 from coca_mpi.output.record import INCIDENTAL, RunRecord, first_difference
+from coca_mpi.output.shells import shell_path
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.sky.footprint_file import read_footprint, write_footprint
+from coca_mpi.sky.footprint import Footprint
+from coca_mpi.sky.footprint_file import read_footprint, read_mask, write_footprint
+from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
+from coca_mpi.sky.shells import Shells
 
 # Input files may move between two jobs of one run, and sources change no shell or halo.
 _FILE_KEYS = (
@@ -38,6 +45,7 @@ _FILE_KEYS = (
     "survey.n_of_z",
     "lensing",
 )
+SURVEY_FILES = ("footprint", "n_of_z")  # keys of [survey]
 
 
 def keep_inputs(record: RunRecord, spectrum: LinearSpectrum, n_of_z: RedshiftTable | None) -> None:
@@ -86,6 +94,14 @@ class FinishedRun:
             section: {key: _literal(value) for key, value in keys.items()}
             for section, keys in self.tables.items()
         }
+
+    def config(self) -> Config:
+        """Return the run's config, with today's paths of its folder and its footprint's copy."""
+        folder = self.folder.absolute()
+        config = load_config(self.as_defaults()).changed("output", directory=str(folder))
+        if config.survey.footprint and (folder / FOOTPRINT).exists():
+            config = config.changed("survey", footprint=str(folder / FOOTPRINT))
+        return config
 
     def check_own(self, path: Path, tables: JsonDict) -> None:
         """Refuse a file in the folder whose recorded config, `tables`, is that of another run."""
@@ -139,6 +155,69 @@ class FinishedRun:
         if archive is None or not self.tables.get("survey", {}).get("n_of_z"):
             return None
         return RedshiftTable(archive["z"], archive["n_of_z"])
+
+    def survey_inputs(self, config: Config, inherited: Sequence[str]) -> SkyInputs:
+        """Read the survey's files. An `inherited` n(z) is the run's own copy, if it kept one."""
+        n_of_z = self.n_of_z() if "n_of_z" in inherited else None
+        if n_of_z is None:
+            return read_sky_inputs(config, background_of(config))
+        sky = read_sky_inputs(config.changed("survey", n_of_z=None), background_of(config))
+        return sky._replace(n_of_z=n_of_z)
+
+    def changed_files(self, sky: SkyInputs, inherited: Sequence[str]) -> list[str]:
+        """Warn of inherited files that have changed, where the run kept no copy of them."""
+        keys = [f"survey.{key}" for key in inherited]
+        return [
+            f"{key} does not read as it did for the run in {self.folder}, and is used as it is now"
+            for key, checksum in sky.checksums
+            if key in keys and checksum != self.checksums.get(key)
+        ]
+
+    def catalogue(self, name: str, subject: str = "haloes") -> StoredCatalogue:
+        """Open one of the run's catalogues, of "haloes" or of "galaxies"."""
+        path = self.folder / name
+        stored = StoredCatalogue.open(path)
+        if stored is None or stored.subject != subject:
+            raise InputError(f"{path} is missing, or is not a catalogue of {subject}")
+        self.check_own(path, stored.config)
+        return stored
+
+    def cover(self, config: Config) -> Footprint | None:
+        """Return the part of the sky that the run made around its footprint, if it had one."""
+        if "survey.footprint" not in self.checksums:
+            return None
+        nearest = shell_path(self.folder, 0)
+        if nearest.exists() and (cover := read_mask(nearest)):
+            return cover
+        # A shell of format version 1 has no mask.
+        haloes = StoredCatalogue.open(self.folder / CONE_HALOES)
+        if haloes and haloes.cover:
+            self.check_own(haloes.path, haloes.config)
+            return Footprint(**haloes.cover)
+        footprint = self.tables["survey"]["footprint"]
+        config = config.changed("survey", footprint=footprint, n_of_z=None)
+        with suppress(InputError):
+            sky = read_sky_inputs(config.changed("lensing", sources=()), background_of(config))
+            if ("survey.footprint", self.checksums["survey.footprint"]) in sky.checksums:
+                return sky.cover
+        raise InputError(
+            f"the shells in {self.folder} have a part of the sky, and do not say which: put back "
+            f"the run's {CONE_HALOES}, or its survey.footprint at {footprint}"
+        )
+
+    def check_own_fits(self, path: Path, config_card: str) -> None:
+        """Refuse a FITS file whose card CONFIG is that of another run."""
+        with suppress(json.JSONDecodeError):  # a quote in a path could spoil a version 1 header
+            self.check_own(path, json.loads(config_card))
+
+    def shell_mass(self, shells: Shells, shell: int) -> np.ndarray:
+        """Open one of the run's shells, a RING map in 10¹⁰ M☉/h a pixel, and refuse another's."""
+        path = shell_path(self.folder, shell)
+        mass, header = read_shell(path)
+        if len(mass) != shells.pixels or not np.isclose(header["CHI_MAX"], shells.edges[shell + 1]):
+            raise InputError(f"{path} is not of the run in {self.folder}")
+        self.check_own_fits(path, header["CONFIG"])
+        return mass
 
 
 def spectrum_checksum(spectrum: LinearSpectrum) -> int:

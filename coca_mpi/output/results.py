@@ -1,4 +1,4 @@
-"""What `simulate` returns, and the conversion from lattice units to physical ones."""
+"""What `simulate` and `load` return, and the conversion from lattice units to physical ones."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -14,6 +14,7 @@ from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.lightcone import Crossings
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.errors import InputError
+from coca_mpi.initial.linear_theory import linear_contrast
 from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.gadget import Batch, lattice_points, particle_ids, wrapped
 from coca_mpi.output.context import RunContext
@@ -105,10 +106,43 @@ class Snapshot:
         parts = [np.empty((0, 3), np.float32), *(piece.x.T for piece in self._pieces)]
         return np.ascontiguousarray(np.concatenate(parts) * np.float32(self._box.cell))
 
+    @cached_property
+    def subsample(self) -> Batch | None:
+        """The `ids`, `positions` and `velocities` of the particles that output.subsample takes."""
+        share = self._context.config.output.subsample if self._context else None
+        if share is None:
+            return None
+        return particles_of(Batch(self.ids, self.positions, self.velocities), share)
+
 
 def pieces_of(snapshot: Snapshot) -> Pieces:
     """Return a snapshot's particles in lattice units, for the package's own workflows."""
     return snapshot._pieces
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """The matter between two redshifts on a light-cone. Its maps are made when first read."""
+
+    z_near: float
+    z_far: float
+    chi_near: float  # comoving Mpc/h
+    chi_far: float
+    _mask: Callable[[], np.ndarray] = field(repr=False)
+    _delta: Callable[[], np.ndarray] = field(repr=False)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """A RING map, (12 nside²,) bool, of the pixels that are wholly inside the cone."""
+        return self._mask()
+
+    @cached_property
+    def delta(self) -> np.ndarray:
+        """The particles' ρ/ρ̄ - 1 as a RING map, (12 nside²,) float32, and NaN outside the mask.
+
+        ρ̄ is the universe's mean, and not the shell's own.
+        """
+        return self._delta()
 
 
 @dataclass
@@ -116,8 +150,9 @@ class Result:
     """What a run made. `snapshots` are in order of time, and the arrays here are the last one's.
 
     `report` is what run.json holds. `lightcone`, if one was asked for, has this rank's `ids`,
-    `positions` (not wrapped), `velocities` and `scale_factors`. The `survey`, its `randoms` and
-    the `lensing` maps of each source are whole on the first rank, and empty on the others.
+    `positions` (not wrapped), `velocities` and `scale_factors`. The `survey`, its `randoms`, the
+    `lensing` maps of each source and the `shells`, nearest first, are whole on the first rank, and
+    empty on the others.
     """
 
     snapshots: list[Snapshot] = field(default_factory=list)
@@ -128,6 +163,7 @@ class Result:
     survey: np.recarray | None = None
     randoms: np.recarray | None = None
     lensing: list[LensingMaps] = field(default_factory=list)
+    shells: list[Shell] = field(default_factory=list)
     _context: RunContext | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     @property
@@ -153,6 +189,16 @@ class Result:
     @property
     def galaxies(self) -> Galaxies | None:
         return self.snapshots[-1].galaxies
+
+    def linear_field(self) -> np.ndarray:
+        """Return the linear density contrast today, (N, N, N) float32, on any rank that calls.
+
+        [i, j, k] is at (i, j, k) size / N, so `.ravel()[ids - 1]` gives each particle's value. The
+        field has any f_NL, no lattice correction, and a mean of 0. It is made anew, by this rank
+        alone. A user's field or noise is read again, and refused if it has changed.
+        """
+        context = context_of(self)
+        return linear_contrast(context.config, context.spectrum, context.checksums)
 
 
 def context_of(made: Result | Snapshot) -> RunContext:

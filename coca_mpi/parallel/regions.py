@@ -105,6 +105,17 @@ def split(length: int, parts: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(edges))
 
 
+class Share(NamedTuple):
+    """One rank of so many, among which rows are `split`."""
+
+    rank: int
+    ranks: int
+
+    def of(self, length: int) -> tuple[int, int]:
+        """Return where this rank's rows start and stop, among `length` rows."""
+        return split(length, self.ranks)[self.rank]
+
+
 @lru_cache(maxsize=64)
 def cut(side: int, grid: tuple[int, ...]) -> Layout:
     """Cut a cube of `side`³ points into grid[0] × grid[1] × grid[2] regions, in C order."""

@@ -1,9 +1,7 @@
 """More galaxies, or more lensing maps, from what a finished run has stored."""
 
-import json
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,18 +20,16 @@ from coca_mpi.config.schema import Config, checked, load_config
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import background_of
-from coca_mpi.io.fits import read_shell
 from coca_mpi.io.groups import CONE_HALOES, StoredCatalogue, catalogue_name
 from coca_mpi.io.redshift_table import RedshiftTable
-from coca_mpi.output.finished import FinishedRun, reading_run
+from coca_mpi.output.finished import SURVEY_FILES, FinishedRun, reading_run
 from coca_mpi.output.folder import FOOTPRINT, inputs_of, owned_for
 from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.output.lensing import LENSING_BYTES, make_maps
 from coca_mpi.output.record import first_difference
-from coca_mpi.output.shells import read_shell_mass, shell_path
+from coca_mpi.output.shells import read_shell_mass
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.footprint import Footprint
-from coca_mpi.sky.footprint_file import read_mask
 from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
 
 log = logging.getLogger(__name__)
@@ -50,7 +46,6 @@ _FREE = (
     "emulator",
     "initial.power_spectrum",
 )
-_SURVEY_FILES = ("footprint", "n_of_z")  # keys of [survey]
 
 
 class _Filling(NamedTuple):
@@ -89,7 +84,7 @@ def _galaxy_config(
     for section in titles & {"galaxies", "survey"}:
         defaults[section] = {}
     files = []
-    for key in _SURVEY_FILES:  # they are put back below, unless the user names others
+    for key in SURVEY_FILES:  # they are put back below, unless the user names others
         if defaults.get("survey", {}).pop(key, None):
             files.append(key)
     config = read_sections(Config, source, overrides, defaults)
@@ -113,37 +108,14 @@ def _galaxy_config(
 
 def _catalogue(run: FinishedRun, name: str, config: Config) -> StoredCatalogue:
     """Open one of the run's halo catalogues, which must have the mass that the galaxies use."""
-    path = run.folder / name
-    stored = StoredCatalogue.open(path)
-    if stored is None:
-        raise InputError(f"{path} is missing, or is not a catalogue of haloes")
-    run.check_own(path, stored.config)
+    stored = run.catalogue(name)
     if config.galaxies.mass != "fof" and f"m{config.galaxies.mass}" not in stored.datasets:
         spheres = [name[1:] for name in stored.datasets if name[0] == "m" and name != "masses"]
         raise InputError(
-            f'galaxies.mass is "{config.galaxies.mass}", but {path} has only '
+            f'galaxies.mass is "{config.galaxies.mass}", but {stored.path} has only '
             + " and ".join(f'"{name}"' for name in ("fof", *spheres))
         )
     return stored
-
-
-def _survey_inputs(run: FinishedRun, config: Config, inherited: Sequence[str]) -> SkyInputs:
-    """Read the survey's files. An `inherited` n(z) is the run's own copy, if it kept one."""
-    n_of_z = run.n_of_z() if "n_of_z" in inherited else None
-    if n_of_z is None:
-        return read_sky_inputs(config, background_of(config))
-    sky = read_sky_inputs(config.changed("survey", n_of_z=None), background_of(config))
-    return sky._replace(n_of_z=n_of_z)
-
-
-def _changed_files(run: FinishedRun, sky: SkyInputs, inherited: Sequence[str]) -> list[str]:
-    """Warn of inherited files that have changed, where the run kept no copy of them."""
-    keys = [f"survey.{key}" for key in inherited]
-    return [
-        f"{key} does not read as it did for the run in {run.folder}, and is used as it is now"
-        for key, checksum in sky.checksums
-        if key in keys and checksum != run.checksums.get(key)
-    ]
 
 
 def _check_footprint(setup: Setup) -> None:
@@ -169,10 +141,10 @@ def _plan_filling(
     elif not boxes:
         raise InputError(f"the run in {run.folder} has no haloes")
     cover = Footprint(**cone_haloes.cover) if cone_haloes and cone_haloes.cover else None
-    sky = _survey_inputs(run, config, inherited)._replace(cover=cover)
+    sky = run.survey_inputs(config, inherited)._replace(cover=cover)
     setup = _setup(run, config, sky)
     _check_footprint(setup)
-    warnings = [*setup.warnings, *_changed_files(run, sky, inherited)]
+    warnings = [*setup.warnings, *run.changed_files(sky, inherited)]
     return _Filling(config, boxes, cone_haloes, setup.cone, sky.n_of_z, warnings)
 
 
@@ -214,40 +186,6 @@ def fill_again(
             _warn(comm, maker.warnings)
 
 
-def _cover_of_shells(run: FinishedRun, config: Config) -> Footprint | None:
-    """Return the part of the sky that the run made around its footprint, if it had one."""
-    if "survey.footprint" not in run.checksums:
-        return None
-    if cover := read_mask(shell_path(run.folder, 0)):
-        return cover
-    # A shell of format version 1 has no mask.
-    haloes = StoredCatalogue.open(run.folder / CONE_HALOES)
-    if haloes and haloes.cover:
-        run.check_own(haloes.path, haloes.config)
-        return Footprint(**haloes.cover)
-    footprint = run.tables["survey"]["footprint"]
-    with suppress(InputError):
-        sky = read_sky_inputs(config.changed("survey", footprint=footprint), background_of(config))
-        if ("survey.footprint", run.checksums["survey.footprint"]) in sky.checksums:
-            return sky.cover
-    raise InputError(
-        f"the shells in {run.folder} have a part of the sky, and do not say which: put back the "
-        f"run's {CONE_HALOES}, or its survey.footprint at {footprint}"
-    )
-
-
-def _check_shells(run: FinishedRun, setup: Setup) -> None:
-    """Refuse shells in the run's folder that another run made."""
-    assert setup.shells is not None
-    for shell, far in enumerate(setup.shells.edges[1:]):
-        path = shell_path(run.folder, shell)
-        mass, header = read_shell(path)
-        if len(mass) != setup.shells.pixels or not np.isclose(header["CHI_MAX"], far):
-            raise InputError(f"{path} is not of the run in {run.folder}")
-        with suppress(json.JSONDecodeError):  # a quote in a path could spoil a version 1 header
-            run.check_own(path, json.loads(header["CONFIG"]))
-
-
 def _lensing_setup(
     run: FinishedRun, sources: Sequence[str], beyond: str | None, output: Path
 ) -> Setup:
@@ -259,7 +197,7 @@ def _lensing_setup(
         lensing["beyond"] = beyond
     config = load_config(tables).changed("output", directory=str(output))
     sky = read_sky_inputs(config, background_of(config))
-    return _setup(run, config, sky._replace(cover=_cover_of_shells(run, config)))
+    return _setup(run, config, sky._replace(cover=run.cover(config)))
 
 
 def lens_again(
@@ -278,7 +216,9 @@ def lens_again(
     def work(alone: Communicator) -> None:
         with reading_run(alone, folder) as run:
             setup = _lensing_setup(run, sources, beyond, output)
-            _check_shells(run, setup)
+            assert setup.shells is not None
+            for shell in range(setup.shells.number):
+                run.shell_mass(setup.shells, shell)  # which refuses another run's
             needed = LENSING_BYTES * setup.lenses[0].shells.pixels
             remedy = "use a node with more memory"
             require_memory(alone, needed, "lensing with these shells", remedy)

@@ -1,14 +1,19 @@
-"""The entry point for Python users."""
+"""The entry points for Python users."""
 
+import os
+import reprlib
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from coca_mpi.config.reader import Source
 from coca_mpi.config.schema import load_config
+from coca_mpi.errors import InputError
 from coca_mpi.output.context import Ranks
 from coca_mpi.output.results import Result, context_of, set_context
 from coca_mpi.parallel.communicator import joined
 from coca_mpi.parallel.launcher import world
 from coca_mpi.simulation.driver import run
+from coca_mpi.simulation.loading import load_run
 
 if TYPE_CHECKING:
     from coca_mpi.parallel.communicator import MPI
@@ -37,3 +42,21 @@ def simulate(
         result = run(communicator, checked, write=write, overwrite=overwrite)
         set_context(result, context_of(result).on(Ranks(communicator, comm)))
         return result
+
+
+def load(folder: str | os.PathLike[str], comm: "MPI.Intracomm | None" = None) -> Result:
+    """Return the result of the run that has finished in a folder, as `simulate` would.
+
+    comm: an mpi4py communicator, by default the world. Every rank of it must make the call, and
+        gets an even share of the particles, haloes and galaxies.
+
+    Each part is read when it is first used, and for that a rank needs no other. A part that the
+    run made but did not store raises `InputError`, as does any part once the folder has been
+    rewritten.
+    """
+    comm = world() if comm is None else comm
+    with joined(comm) as communicator:
+        with communicator.sharing_errors():
+            if not isinstance(folder, str | os.PathLike):
+                raise InputError(f"load takes a run's folder, not {reprlib.repr(folder)}")
+        return load_run(communicator, Path(folder), Ranks(communicator, comm))

@@ -294,6 +294,29 @@ def test_a_tolerance_says_when_the_cells_are_the_limit(cli, few_steps):
     assert "the cells are the limit" not in cli(*words, "--set=initial.lattice_correction=true")[2]
 
 
+def test_a_tolerance_is_judged_up_to_k_max(cli, few_steps):
+    def errors(k_max):
+        cli(
+            "validate",
+            "--tolerance",
+            0.5,
+            "--k-max",
+            k_max,
+            "--seeds",
+            1,
+            "--overwrite",
+            *few_steps,
+        )
+        record = json.loads(Path("validation/tolerance.json").read_text())
+        assert record["k_max"] == k_max
+        steps = record["errors_and_noise"]["4"]["2"]["P(k)"][0]
+        return np.abs([steps, record["resolution_error_and_noise"]["2"][0]])
+
+    assert (errors(0.7) > 2 * errors(0.25)).all()
+    assert "measures only from" in cli("validate", "--tolerance", 0.1, "--k-max", 9, *few_steps)[2]
+    assert "give that too" in cli("validate", "--k-max", 1)[2]
+
+
 class LinearEmulator:
     """Stands in for Dark Emulator 2, with its interface. It predicts 1.25 times linear growth."""
 

@@ -158,6 +158,12 @@ def _add_validate(parser: argparse.ArgumentParser) -> None:
         help="find the fewest forces that keep this config's P(k) within that share",
     )
     add(
+        "--k-max",
+        type=_of_kind(number(0.01, 100)),
+        metavar="K",
+        help="with --tolerance: judge P(k) up to this k in h/Mpc (by default at most 1)",
+    )
+    add(
         "--resolution",
         action="store_true",
         help="compare this config's cells with runs of twice the particles per side (4 seeds)",

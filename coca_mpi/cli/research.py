@@ -67,7 +67,9 @@ def _of_one_config(comm: Communicator, config: Config, arguments: Namespace) -> 
         from coca_mpi.research.validation.tolerance import validate_tolerance
 
         seeds = arguments.seeds or (2 if arguments.quick else None)
-        validate_tolerance(comm, config, arguments.tolerance, seeds, arguments.overwrite)
+        validate_tolerance(
+            comm, config, arguments.tolerance, arguments.k_max, seeds, arguments.overwrite
+        )
     elif arguments.resolution:
         from coca_mpi.research.validation.resolution import validate_resolution
 
@@ -84,6 +86,8 @@ def validate(comm: Communicator, arguments: Namespace) -> None:
     kinds = [name for name in _VALIDATIONS if getattr(arguments, name)]
     if len(kinds) > 1:
         raise InputError(f"--{kinds[0]} and --{kinds[1]} are separate checks: give one of them")
+    if arguments.k_max and not arguments.tolerance:
+        raise InputError("--k-max sets the range of --tolerance: give that too")
     if arguments.reference:
         _against_files(comm, arguments)
         return

@@ -81,18 +81,25 @@ def _clustering(fields: TrialFields, number: int) -> Clustering:
 
 
 def outcomes(
-    trial: Trial, *, poles: bool = False, haloes: bool = False, clustering: bool = False
+    trial: Trial,
+    *,
+    poles: bool = False,
+    haloes: bool = False,
+    clustering: bool = False,
+    k_max: float | None = None,
 ) -> list[Outcome]:
     """Measure a run's density at each time, and whatever else is asked for. Collective.
 
     `clustering` needs `haloes`. The gauge reads the whole run, so only the last time has one.
+    `k_max`, in h/Mpc, replaces the usual end of the judged density spectra.
     """
     found = []
-    k_max = min(_LENSING_K, np.pi / trial.setup.config.box.cell)
+    lensing_k = min(_LENSING_K, np.pi / trial.setup.config.box.cell)
     for ours, reference in zip(trial.fields, trial.references, strict=True):
         both = ours, reference
-        beyond = ours.against(reference, k_max=k_max)
-        outcome = Outcome(1 / ours.a - 1, trial.solves, beyond.up_to(ours.k_max), beyond=beyond)
+        whole = ours.against(reference, k_max=np.inf)
+        judged = whole.up_to(k_max or ours.k_max)
+        outcome = Outcome(1 / ours.a - 1, trial.solves, judged, beyond=whole.up_to(lensing_k))
         if poles:
             outcome.poles = ours.poles, reference.poles
         if haloes:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, REFERENCE, converged_steps
+from coca_mpi.analysis.accuracy import N_BODY_REFERENCE, REFERENCE, REFINEMENT, converged_steps
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import DEFAULT_STEPS, Config
-from coca_mpi.errors import RunError
+from coca_mpi.errors import InputError, RunError
 from coca_mpi.io.formats import write_json
 from coca_mpi.io.ownership import owning_files
 from coca_mpi.parallel.communicator import Communicator
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _FORCE_COUNTS = (4, 6, 8, 10, 12, 16, 20, 28, 40, 56, 80, 112)
 _POWER_BINS = 4  # of equal width, in which the cells' error is judged
+_FEWEST_SHELLS = 2  # in k, that --k-max must take in
 _SEEDS_PER_FINER_RUN = 8  # since a finer run costs as much as so many references
 _JUDGED_QUANTITIES = ("P(k)", "monopole")
 _ByRedshift = dict[str, dict[str, Deviation]]  # and then by quantity
@@ -50,6 +51,18 @@ def _usual_seeds(config: Config, ranks: int) -> int:
     return min(max(per_rank * ranks, 4), max(64, ranks))
 
 
+def _check_k_max(config: Config, k_max: float) -> None:
+    """Refuse a `k_max` in h/Mpc that the test box cannot measure."""
+    box = config.box
+    lowest = 2 * np.pi / box.size * _FEWEST_SHELLS
+    highest = np.pi / box.cell * (REFINEMENT if config.gravity.short_range else 1)
+    if not lowest <= k_max <= highest:
+        raise InputError(
+            f"--k-max is {k_max:g} h/Mpc, but a test box with cells of {box.cell:.3g} Mpc/h "
+            f"measures only from {lowest:.3g} to {highest:.3g}: change it, or the cells"
+        )
+
+
 def _time_keys(config: Config, forces: int) -> dict[str, int]:
     """Return the [time] keys for so many forces. A plain integrator has one at every step."""
     steps = max(forces, DEFAULT_STEPS) if config.time.method == "coca" else forces
@@ -60,7 +73,9 @@ def _judged(found: _ByRedshift) -> list[Deviation]:
     return [quantities[name] for quantities in found.values() for name in _JUDGED_QUANTITIES]
 
 
-def _fewest_forces(panel: Panel, tolerance: float) -> tuple[int | None, dict[int, _ByRedshift]]:
+def _fewest_forces(
+    panel: Panel, tolerance: float, k_max: float | None
+) -> tuple[int | None, dict[int, _ByRedshift]]:
     """Return the fewest forces that meet the tolerance, and the errors of all tried. Collective.
 
     The next count must meet it too, since an error may pass through zero as it changes sign.
@@ -72,7 +87,7 @@ def _fewest_forces(panel: Panel, tolerance: float) -> tuple[int | None, dict[int
         if forces >= converged_steps(config):
             break
         candidate = config.changed("time", **_time_keys(config, forces))
-        by_time = panel.judge(candidate, partial(outcomes, poles=True))
+        by_time = panel.judge(candidate, partial(outcomes, poles=True, k_max=k_max))
         pairs = zip(config.output.redshifts, by_time, strict=True)
         found[forces] = {f"{z:g}": deviations(seeds) for z, seeds in pairs}
         if panel.comm.is_root:
@@ -87,11 +102,13 @@ def _fewest_forces(panel: Panel, tolerance: float) -> tuple[int | None, dict[int
     return fewest, found
 
 
-def _resolution_errors(comm: Communicator, config: Config, seeds: int) -> dict[str, Deviation]:
+def _resolution_errors(
+    comm: Communicator, config: Config, k_max: float | None, seeds: int
+) -> dict[str, Deviation]:
     """Return, by redshift, the error in P(k) that the cells leave with converged steps."""
 
     def power(setup: Setup, fields: TrialFields, reference: TrialFields) -> Measured:
-        edges = np.linspace(0, fields.k_max, _POWER_BINS + 1)
+        edges = np.linspace(0, k_max or fields.k_max, _POWER_BINS + 1)
         return {"P(k)": binned_power(fields, edges, redshift_space=False)}
 
     (findings,) = against_finer(comm, config, {"": many_steps(config)}, seeds, power).values()
@@ -130,10 +147,20 @@ def _advise(config: Config, forces: int, found: _ByRedshift, tolerance: float) -
 
 
 def validate_tolerance(
-    comm: Communicator, given: Config, tolerance: float, seeds: int | None, overwrite: bool
+    comm: Communicator,
+    given: Config,
+    tolerance: float,
+    k_max: float | None,
+    seeds: int | None,
+    overwrite: bool,
 ) -> None:
-    """Find the fewest forces that meet the tolerance, and write tolerance.json. Collective."""
+    """Find the fewest forces that meet the tolerance, and write tolerance.json. Collective.
+
+    P(k) is judged up to `k_max` in h/Mpc, or else up to the usual k for the config's cells.
+    """
     config = small_box(given)
+    if k_max:
+        _check_k_max(config, k_max)
     path = Path(given.output.directory, "tolerance.json")
     setup = prepare(comm, config)
     predictor_for(comm, setup)  # a network that cannot run is refused before any work
@@ -152,15 +179,16 @@ def validate_tolerance(
                 reference,
             )
         panel = Panel(comm, config, range(TEST_SEEDS, TEST_SEEDS + seeds), config.output_times)
-        forces, found = _fewest_forces(panel, tolerance)
+        forces, found = _fewest_forces(panel, tolerance, k_max)
         del panel
         finer_seeds = max(seeds // _SEEDS_PER_FINER_RUN, min(comm.size, seeds))
-        resolution = _resolution_errors(comm, config, finer_seeds)
+        resolution = _resolution_errors(comm, config, k_max, finer_seeds)
         record = {
             "config": as_tables(config),
             "reference": reference,
             "seeds": seeds,
             "tolerance": tolerance,
+            "k_max": k_max,
             "forces": forces,
             "errors_and_noise": found,
             "resolution_reference": FINER_REFERENCE,

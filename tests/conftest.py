@@ -49,6 +49,11 @@ def pytest_configure():
         share_camb_results(folder)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not pytest.importorskip("torch").cuda.is_available():
+        pytest.skip("needs a GPU")
+
+
 def pytest_collection_finish():
     """Keep later garbage collections from searching all that torch, JAX and the rest have made."""
     gc.freeze()

@@ -1,4 +1,4 @@
-"""The lowest versions that pyproject.toml allows, and what launch/test.sh installs."""
+"""The lowest versions that pyproject.toml allows, and what the scripts in launch/ run."""
 
 import os
 import shutil
@@ -11,17 +11,17 @@ from packaging.requirements import Requirement
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
-# It notes each call, and does nothing. The installation of halotools ends with $HALOTOOLS.
+# It notes each call, and does nothing. A call that holds the text $FAILING fails.
 STAND_IN = """#!/bin/sh
 echo "$*" >>"$CALLS"
-case "$*" in *halotools==*) exit "$HALOTOOLS" ;; esac
+case "$*" in *"$FAILING"*) exit 1 ;; esac
 """
 
 
 def floors():
     """The name and lowest version of each requirement, as often as it is listed."""
     lines = list(PROJECT["dependencies"])
-    for extra in ("test", "sky", "camb", "jax", "fftw"):
+    for extra in ("test", "sky", "camb", "jax", "fftw", "emulator"):
         lines += EXTRAS[extra]
     for requirement in map(Requirement, lines):
         lowest = [each.version for each in requirement.specifier if each.operator == ">="]
@@ -40,43 +40,70 @@ def test_no_jax_is_allowed_that_may_hang_on_one_core(extra):
     assert not list(jax.specifier.filter(["0.4.38", "0.5.0", "0.5.3", "0.6.1"]))
 
 
-def run_test_script(folder, environment, *arguments, halotools_status=0):
-    """Runs a copy of launch/test.sh with stand-ins for programs. Returns its warnings and calls."""
+def run_script(folder, script, *arguments, environment=".venv", failing="nothing at all"):
+    """Runs a copy of a script with stand-ins for programs. Returns how it ended, and its calls."""
     shutil.copytree(ROOT / "launch", folder / "launch")
     shutil.copy(ROOT / "pyproject.toml", folder)
     programs = folder / environment / "bin"
     programs.mkdir(parents=True)
-    for name in ("python", "pip", "mpirun"):
+    for name in ("python", "pip", "mpirun", "nvidia-smi"):
         (programs / name).write_text(STAND_IN)
         (programs / name).chmod(0o755)
-    variables = {"CALLS": str(folder / "calls"), "HALOTOOLS": str(halotools_status)}
+    variables = {
+        "CALLS": str(folder / "calls"),
+        "FAILING": failing,
+        "PATH": f"{programs}:{os.environ['PATH']}",
+    }
     done = subprocess.run(
-        [folder / "launch/test.sh", *arguments],
+        [folder / "launch" / script, *arguments],
+        cwd=folder,
         env=os.environ | variables,
         capture_output=True,
         text=True,
-        check=True,
     )
-    return done.stderr, (folder / "calls").read_text()
+    return done, (folder / "calls").read_text()
 
 
-@pytest.mark.parametrize("status", [0, 1])
-def test_the_test_script_says_if_halotools_is_missing(tmp_path, status):
-    warned, calls = run_test_script(tmp_path, ".venv", halotools_status=status)
-    assert "-m pytest" in calls
-    assert ("halotools could not be installed" in warned) == (status != 0)
+@pytest.mark.parametrize("failing", ["nothing at all", "halotools=="])
+def test_the_test_script_says_if_halotools_is_missing(tmp_path, failing):
+    done, calls = run_script(tmp_path, "test.sh", failing=failing)
+    assert done.returncode == 0 and "-m pytest" in calls
+    assert ("halotools could not be installed" in done.stderr) == (failing == "halotools==")
 
 
 def test_the_test_script_can_lint_before_it_tests(tmp_path):
-    _, calls = run_test_script(tmp_path, ".venv", "--lint")
+    done, calls = run_script(tmp_path, "test.sh", "--lint")
     steps = ["-m ruff check", "-m ruff format --check", "-m mypy", "-m pytest -q"]
-    assert sorted(steps, key=calls.index) == steps
+    assert done.returncode == 0 and sorted(steps, key=calls.index) == steps
 
 
 def test_the_test_script_can_pin_every_dependency_to_its_floor(tmp_path):
-    _, calls = run_test_script(tmp_path, "build/lowest", "--lowest")
+    done, calls = run_script(tmp_path, "test.sh", "--lowest", environment="build/lowest")
     pins = tmp_path / "build/lowest/floors.txt"
     assert set(pins.read_text().split()) == {f"{name}=={version}" for name, version in floors()}
     assert f"--constraint {pins} --editable" in calls
-    assert "-m pytest" in calls
+    assert done.returncode == 0 and "-m pytest" in calls
     assert not (tmp_path / ".venv").exists()
+
+
+@pytest.mark.skipif(os.path.exists("/dev/kfd"), reason="this machine has an AMD GPU")
+def test_the_gpu_script_says_at_once_if_there_is_no_gpu(tmp_path):
+    done, calls = run_script(tmp_path, "gpu.sh", failing="-L")
+    assert done.returncode == 1 and "has no GPU" in done.stderr
+    assert calls == "-L\n" and not (tmp_path / "gpu-report.txt").exists()
+
+
+@pytest.mark.parametrize(
+    ("failing", "verdict"),
+    [
+        ("nothing at all", "All passed."),
+        ("get_device_properties", "FAILED: GPU"),
+        ("-m gpu", "FAILED: tests"),
+        ("--only network", "FAILED: times"),
+    ],
+)
+def test_the_gpu_report_ends_with_what_failed(tmp_path, failing, verdict):
+    done, calls = run_script(tmp_path, "gpu.sh", failing=failing)
+    assert (tmp_path / "gpu-report.txt").read_text().splitlines()[-1] == verdict
+    assert (done.returncode == 0) == (verdict == "All passed.")
+    assert ("--only network" in calls) == (verdict != "FAILED: GPU")

@@ -1,6 +1,8 @@
 """Device logic, with stand-ins and torch's fake tensors. None of it has run on a GPU."""
 
+import json
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -145,6 +147,14 @@ def test_a_gpu_that_gives_wrong_numbers_stops_the_run(node, cli, tmp_path, preci
     code, _, error = cli(*options(config))
     assert code == 1 and "GPU 0 differs from the CPU's" in error and not list(tmp_path.iterdir())
     assert cli(*options(config), "--set", "emulator.device=cpu")[0] == 0
+
+
+def test_the_network_is_timed_on_the_gpu_beside_the_cpu(node, cli):
+    assert cli("bench", "--quick", "--only", "network", *options(settings(16, "coca")))[0] == 0
+    rows = json.loads(Path("benchmark/network.json").read_text())["devices"]
+    shifts = {name: row["median_shift_in_cells"] for name, row in rows.items()}
+    assert shifts["cpu, float32"] == 0 and ("copy", 0) in node.calls
+    assert shifts["cuda, float32"] < 1e-5 < shifts["cuda, bfloat16"] < 0.03
 
 
 def test_training_makes_its_gpu_current_before_it_builds_the_network(node, monkeypatch, tmp_path):

@@ -24,7 +24,6 @@ from coca_mpi.parallel.regions import cube
 
 EXACT = {"precision": "float32", "device": "cpu"}
 CPU = devices.Device("float32")
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 @pytest.mark.parametrize(
@@ -222,7 +221,7 @@ def test_out_of_memory_halves_the_tile_and_goes_on(caplog):
         predict(network, inputs, "auto")
 
 
-@needs_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize("tile", ["auto", 8])
 def test_a_gpu_gives_what_the_cpu_gives(tile):
     cpu = alone(settings(32, "coca", emulator=EXACT))
@@ -230,7 +229,7 @@ def test_a_gpu_gives_what_the_cpu_gives(tile):
     assert gpu.report["device"] == "cuda" and rms(gpu.displacements - cpu.displacements) < 1e-3
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_gpu)])
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def test_bfloat16_changes_little(device):
     exact = alone(settings(16, "coca", emulator=EXACT))
     narrow = alone(settings(16, "coca", emulator={"precision": "bfloat16", "device": device}))

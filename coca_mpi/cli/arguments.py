@@ -38,6 +38,7 @@ COMMANDS = {
 }
 BENCHMARKS = (
     "stages",
+    "network",
     "race",
     "peers",
     "scaling",

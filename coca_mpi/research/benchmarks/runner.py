@@ -19,6 +19,7 @@ from coca_mpi.research.benchmarks.catalogues import galaxies, haloes
 from coca_mpi.research.benchmarks.charts import plot
 from coca_mpi.research.benchmarks.commands import lightcone, plans, startup, suites
 from coca_mpi.research.benchmarks.gradients import gradients
+from coca_mpi.research.benchmarks.network import network
 from coca_mpi.research.benchmarks.pairs import pairs
 from coca_mpi.research.benchmarks.peers import peers
 from coca_mpi.research.benchmarks.race import race
@@ -29,7 +30,8 @@ from coca_mpi.research.benchmarks.timing import Benchmark
 
 log = logging.getLogger(__name__)
 
-_ON_ONE_RANK = (stages, pairs, haloes, galaxies, suites, plans)  # the other ranks sleep meanwhile
+# While one of these runs, the other ranks sleep.
+_ON_ONE_RANK = (stages, network, pairs, haloes, galaxies, suites, plans)
 _ON_ALL_RANKS = (peers, scaling, memory, volume, traffic, scola, gradients, startup, lightcone)
 _PARTS = {part.__name__: part for part in (*_ON_ONE_RANK, *_ON_ALL_RANKS)}
 

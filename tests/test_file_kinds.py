@@ -49,10 +49,10 @@ def test_each_reader_names_each_other_kind(wanted):
             assert "upgrade" not in str(refusal.value)
 
 
-def test_spectra_of_a_snapshot_against_a_catalogue(cli):
-    code, _, error = cli("spectra", released("snapshot_000*.hdf5"), released("haloes_000.0.hdf5"))
+def test_spectra_of_a_snapshot_against_a_survey(cli):
+    code, _, error = cli("spectra", released("snapshot_000*.hdf5"), released("survey.fits"))
     assert code == 2
-    assert "haloes_000.0.hdf5 is a halo catalogue, not a snapshot" in error
+    assert "survey.fits is a survey, not a snapshot" in error
 
 
 def test_a_suite_names_a_catalogue_in_the_place_of_its_arrays(tmp_path):

@@ -97,11 +97,18 @@ def spectra(
     return Spectra(2 * np.pi / size * radius / modes, modes, *(size**3 * p / modes for p in powers))
 
 
-def estimator_notes(side: int, size: float, particles: float, interlaced: bool) -> list[str]:
+def estimator_note(side: int, size: float, interlaced: bool) -> str:
     """Describe the estimator, so that a reader can compare a spectrum with another code's."""
-    return [
+    return (
         f"Cloud-in-cell on {side}^3, {'interlaced' if interlaced else 'not interlaced'}, divided "
-        f"by its window; Nyquist k = {np.pi * side / size:.6g} h/Mpc",
+        f"by its window; Nyquist k = {np.pi * side / size:.6g} h/Mpc"
+    )
+
+
+def estimator_notes(side: int, size: float, particles: float, interlaced: bool) -> list[str]:
+    """Describe the estimator, and the shot noise of `particles`³ points."""
+    return [
+        estimator_note(side, size, interlaced),
         "Shot noise is not subtracted (a Poisson sample would have "
         f"{(size / particles) ** 3:.6g} (Mpc/h)^3)",
     ]

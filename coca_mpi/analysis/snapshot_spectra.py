@@ -88,7 +88,7 @@ def _onto_lattice(
     return slab, x, v
 
 
-def _fields(
+def snapshot_modes(
     fft: SlabFFT, snapshot: StoredSnapshot, interlace: bool, velocity: bool
 ) -> dict[str, np.ndarray]:
     """Return the Fourier coefficients of δ, and of ∇·v if asked, by their table's name."""
@@ -128,17 +128,21 @@ def measuring_bytes(
     return max(particle * share + (node + earlier) * nodes for particle, node in stages)
 
 
+def check_same_box(size: float, other_size: float) -> None:
+    if not np.isclose(other_size, size):
+        raise InputError(f"the boxes differ: {size:g} and {other_size:g} Mpc/h")
+
+
 def measure_snapshots(
     fft: SlabFFT, snapshots: list[StoredSnapshot], interlace: bool, velocity: bool, bispectrum: bool
 ) -> dict[str, NotedColumns]:
     """Return tables of statistics by name. A second snapshot is the reference. Collective."""
-    size, other_size = snapshots[0].header.size, snapshots[-1].header.size
-    if not np.isclose(other_size, size):
-        raise InputError(f"the boxes differ: {size:g} and {other_size:g} Mpc/h")
+    size = snapshots[0].header.size
+    check_same_box(size, snapshots[-1].header.size)
     if velocity:
         for snapshot in snapshots:
             _check_lattice(snapshot)
-    fields = [_fields(fft, snapshot, interlace, velocity) for snapshot in snapshots]
+    fields = [snapshot_modes(fft, snapshot, interlace, velocity) for snapshot in snapshots]
     about = [" against ".join(str(snapshot.files[0]) for snapshot in snapshots)]
     notes = {
         "power": [

@@ -21,7 +21,7 @@ COMMANDS = {
     "prepare": ("scola:execute", "sCOLA in separate jobs, step 1: make the global fields"),
     "tiles": ("scola:execute", "step 2: evolve some or all of the tiles"),
     "stitch": ("scola:execute", "step 3: join the tiles into the outputs"),
-    "spectra": ("spectra:execute", "measure snapshots, or the multipoles of haloes or galaxies"),
+    "spectra": ("spectra:execute", "measure or cross snapshots, haloes and galaxies"),
     "haloes": ("haloes:execute", "find the friends-of-friends haloes of a snapshot"),
     "galaxies": ("afterwards:execute", "fill a finished run's haloes anew, and survey them"),
     "lensing": ("afterwards:execute", "make lensing maps from a finished run's shells"),
@@ -195,7 +195,7 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
 def _add_spectra(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("snapshot", help="one of a snapshot's files, or a catalogue")
-    add("reference", nargs="?", help="a second snapshot, for cross spectra and r^2")
+    add("reference", nargs="?", help="a second one, for cross-spectra, r^2 and bias")
     add("--mesh", type=_count(2, limits.MESH), metavar="N", help="per side; by default the lattice")
     add("--velocity", action="store_true", help="also the velocity divergence")
     add("--bispectrum", action="store_true", help="also the paper's two reduced bispectra")

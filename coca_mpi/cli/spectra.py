@@ -1,4 +1,4 @@
-"""The command `spectra`, which measures snapshots, or catalogues of haloes or galaxies."""
+"""The command `spectra`, which measures one or two snapshots, or catalogues of a box."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from coca_mpi.analysis.cross_spectra import Stored, measure_cross
 from coca_mpi.analysis.redshift_space import shift_per_velocity
 from coca_mpi.analysis.snapshot_spectra import measure_snapshots, measuring_bytes
 from coca_mpi.catalogues.columns import Catalogue
@@ -25,8 +26,28 @@ from coca_mpi.output.statistics import tracer_multipoles
 from coca_mpi.parallel.communicator import Communicator
 
 _USUAL_MESH = 256
+_MODE_BYTES = 4  # for each node, of the first sample's modes while the second's are made
 _SMALLER = "use a smaller --mesh, or more ranks on more nodes"
 _Tables = dict[str, NotedColumns]
+
+
+def _open(name: str, arguments: Namespace) -> Stored:
+    """Read the header of a catalogue or a snapshot, and refuse what cannot be measured of it."""
+    stored = StoredCatalogue.open(Path(name))
+    if stored is None:
+        return StoredSnapshot.open(name)
+    if arguments.velocity or arguments.bispectrum:
+        raise InputError(f"{name} is a catalogue, and --velocity and --bispectrum need snapshots")
+    if "ra" in stored.datasets:
+        raise InputError(f"{name} is a light-cone, not a periodic box at one time")
+    return stored
+
+
+def _lattice_side(stored: Stored) -> int:
+    """Return the particles along a side of the box, or 0 if a catalogue does not say."""
+    if isinstance(stored, StoredSnapshot):
+        return max(stored.side, 2)
+    return stored.config.get("box", {}).get("particles", 0)
 
 
 def _plan_catalogue(
@@ -36,13 +57,9 @@ def _plan_catalogue(
 
     They are measured in real space, and also in redshift space if the file allows it.
     """
-    if arguments.reference or arguments.velocity or arguments.bispectrum:
-        raise InputError(f"{stored.path} is a catalogue, of which only multipoles are measured")
-    if "ra" in stored.datasets:
-        raise InputError(f"{stored.path} is a light-cone, not a periodic box at one time")
     header = stored.header
     config = stored.config
-    side = arguments.mesh or config.get("box", {}).get("particles", _USUAL_MESH)
+    side = arguments.mesh or _lattice_side(stored) or _USUAL_MESH
     require_memory(comm, POWER_BYTES * side**3 / comm.size, f"a mesh of {side}³", _SMALLER)
     a = header["Time"]
     shifts = {"power": 0.0}
@@ -67,11 +84,11 @@ def _plan_catalogue(
     return side, measure
 
 
-def _plan_snapshots(comm: Communicator, arguments: Namespace) -> tuple[int, Callable[[], _Tables]]:
+def _plan_snapshots(
+    comm: Communicator, snapshots: list[StoredSnapshot], arguments: Namespace
+) -> tuple[int, Callable[[], _Tables]]:
     """Return the mesh's side, and a function that measures a snapshot and its reference."""
-    names = [name for name in (arguments.snapshot, arguments.reference) if name]
-    snapshots = comm.on_root(lambda: [StoredSnapshot.open(name) for name in names])
-    side = arguments.mesh or max(snapshots[0].side, 2)
+    side = arguments.mesh or _lattice_side(snapshots[0])
     options = not arguments.no_interlace, arguments.velocity, arguments.bispectrum
     require_memory(
         comm,
@@ -82,15 +99,35 @@ def _plan_snapshots(comm: Communicator, arguments: Namespace) -> tuple[int, Call
     return side, lambda: measure_snapshots(SlabFFT(comm, side), snapshots, *options)
 
 
+def _plan_cross(
+    comm: Communicator, first: Stored, second: Stored, arguments: Namespace
+) -> tuple[int, Callable[[], _Tables]]:
+    """Return the mesh's side, and a function that measures a catalogue against anything."""
+    side = arguments.mesh or max(_lattice_side(first), _lattice_side(second)) or _USUAL_MESH
+    interlace = not arguments.no_interlace
+    nodes = side**3 / comm.size
+    needed = POWER_BYTES * nodes
+    for stored in (first, second):
+        if isinstance(stored, StoredSnapshot):
+            needed = max(needed, measuring_bytes(comm, side, [stored], interlace, False, False))
+    require_memory(comm, needed + _MODE_BYTES * nodes, f"a mesh of {side}³", _SMALLER)
+    return side, lambda: {"power": measure_cross(SlabFFT(comm, side), first, second, interlace)}
+
+
 def execute(comm: Communicator, arguments: Namespace) -> None:
-    stored = comm.on_root(lambda: StoredCatalogue.open(Path(arguments.snapshot)))
+    given = [name for name in (arguments.snapshot, arguments.reference) if name is not None]
+    samples = comm.on_root(lambda: [_open(name, arguments) for name in given])
+    snapshots = [each for each in samples if isinstance(each, StoredSnapshot)]
+    first = samples[0]
     names = ["power"]
-    if stored:
-        side, measure = _plan_catalogue(comm, stored, arguments)
+    if len(snapshots) == len(samples):
+        side, measure = _plan_snapshots(comm, snapshots, arguments)
+        names += [name for name in ("velocity", "bispectrum") if getattr(arguments, name)]
+    elif len(samples) == 1 and isinstance(first, StoredCatalogue):
+        side, measure = _plan_catalogue(comm, first, arguments)
         names.append("multipoles")
     else:
-        side, measure = _plan_snapshots(comm, arguments)
-        names += [name for name in ("velocity", "bispectrum") if getattr(arguments, name)]
+        side, measure = _plan_cross(comm, first, samples[1], arguments)
     paths = {name: Path(arguments.output or ".", f"{name}.txt") for name in names}
 
     def write(tables: _Tables) -> None:

@@ -112,3 +112,38 @@ def numpy_errors(result, reference, size, side, k_max=1.0):
         np.bincount(shell, (u * v.conj()).real.ravel())[kept] for u, v in ((a, a), (b, b), (a, b))
     )
     return aa / bb - 1, 1 - ab**2 / (aa * bb)
+
+
+def stored_numbers(path):
+    """The arrays of a table, a FITS file or an HDF5 file, without its record of the config."""
+    if path.suffix == ".txt":
+        return np.loadtxt(path)
+    if path.suffix == ".fits":
+        from astropy.io import fits
+
+        return fits.getdata(path, memmap=False).tobytes()
+    arrays = {}
+    with h5py.File(path) as file:
+        file.visititems(lambda name, each: arrays.update({name: each}))
+        return {
+            name: each[()]
+            for name, each in arrays.items()
+            if isinstance(each, h5py.Dataset) and name != "coca_mpi/config"
+        }
+
+
+def assert_same_results(ours, theirs):
+    """Two runs' folders have the same files, numbers and reports, whatever they cost to make."""
+    names = sorted(path.name for path in theirs.iterdir())
+    assert sorted(path.name for path in ours.iterdir()) == names
+    for name in names:
+        if name.endswith((".txt", ".fits", ".hdf5")):
+            np.testing.assert_equal(
+                stored_numbers(ours / name), stored_numbers(theirs / name), name
+            )
+    reports = [json.loads((folder / "run.json").read_text()) for folder in (ours, theirs)]
+    for report in reports:
+        del report["config"]["output"]["directory"]
+        for name in ("seconds", "peak_rss_mb", "sent", "simulated_in"):
+            report.pop(name, None)
+    assert reports[0] == reports[1]

@@ -14,7 +14,7 @@ from coca_mpi.io.fits import read_shell
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.io.snapshots import StoredSnapshot
 from coca_mpi.sky.footprint_file import read_footprint
-from coca_mpi.suites.files import StoredSuite
+from coca_mpi.suites.stored import StoredSuite
 from coca_mpi.suites.table import read_parameters
 
 RELEASED = ROOT / "tests/data/released_3"

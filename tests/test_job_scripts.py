@@ -157,6 +157,20 @@ def test_a_suites_array_shares_out_its_runs_and_then_gathers_them(script, start,
     assert "-J 0-2 -v STEP=runs" in start(script("pbs", *words))[1]
 
 
+def test_a_summary_is_passed_on_as_text_to_the_steps_that_take_it(script, start, tmp_path):
+    (tmp_path / "my $(date).py").write_text("def f(result): ...")
+    summary = "--summary", "my $(date).py:f", "--summary-only"
+    passed = f"--summary={tmp_path}/my $(date).py:f --summary-only --resume"
+    (tmp_path / "table.csv").write_text("galaxies.alpha,seed\n1,1\n1.1,1\n1,2\n1.1,2\n")
+    words = *options(settings(8, haloes={"find": True})), "--parameters", "table.csv"
+    text = script("slurm", *words, *summary)
+    assert "--array=0-1 job.sh runs 2" in start(text)[1]  # one task for each simulation
+    assert f"{passed} --part 1/2" in start(text, "runs", "2", SLURM_ARRAY_TASK_ID="1")[1]
+    assert passed in start(text, "gather")[1]
+    text = script("slurm", *SCOLA, *summary)
+    assert "--summary" not in start(text)[1] and passed in start(text, "stitch")[1]
+
+
 def test_a_suites_script_keeps_other_columns_if_asked(script, start, tmp_path):
     (tmp_path / "table.csv").write_text("omega_m,A_SN1\n0.3,1\n0.2,2\n")
     words = *options(settings(8)), "--parameters", "table.csv", "--array", 0

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coca_mpi import InputError
-from coca_mpi.suites import files as suite_files
 from coca_mpi.suites import runs as runs_module
+from coca_mpi.suites import stored as stored_module
 from coca_mpi.suites.table import read_parameters
 
 SMALL = settings(8, time={"steps": 2})
@@ -232,8 +232,8 @@ def test_a_stopped_overwrite_resumes_and_leaves_nothing_stale(suite, monkeypatch
 
 def test_a_part_goes_on_if_another_removes_the_old_summaries_under_it(suite, monkeypatch):
     assert suite(SEEDS)[0] == 0
-    opened = suite_files.open_hdf5
-    monkeypatch.setattr(suite_files, "open_hdf5", lambda path: path.unlink() or opened(path))
+    opened = stored_module.open_hdf5
+    monkeypatch.setattr(stored_module, "open_hdf5", lambda path: path.unlink() or opened(path))
     assert suite(SEEDS, "--part", "0/2", "--overwrite", "--set", "time.steps=3")[0] == 0
 
 
@@ -304,6 +304,7 @@ def test_a_suite_keeps_the_galaxy_model_as_it_was_run(suite, monkeypatch):
         raise InputError("this run cannot be made again")
 
     monkeypatch.setattr(runs_module, "run", fail)
+    monkeypatch.setattr(runs_module, "run_from", fail)
     shutil.rmtree("output/row_0001")
     np.testing.assert_equal(models(1, "--resume"), first)
 

@@ -133,6 +133,17 @@ def _add_suite(parser: argparse.ArgumentParser) -> None:
         help="keep a table's unknown columns, as labels in the suite's files",
     )
     add("--groups", type=_count(1), metavar="N", help="groups of ranks that share those runs")
+    add(
+        "--summary",
+        metavar="FILE.py:FUNCTION",
+        help="call it with each run's Result, and gather the dict of arrays that it returns",
+    )
+    add("--summary-only", action="store_true", help="then keep only each run's tables and summary")
+    add(
+        "--replace-summaries",
+        action="store_true",
+        help="with --resume, redo the summaries that other code made",
+    )
 
 
 def _add_job(parser: argparse.ArgumentParser) -> None:
@@ -279,7 +290,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--part",
         type=_part,
         metavar="I/N",
-        help="every Nth run of a suite, from the Ith (0 first)",
+        help="every Nth simulation of a suite, from the Ith (0 first)",
     )
     add = commands["tiles"].add_argument
     add("--select", type=_numbers, metavar="0-9,12", help="tile numbers; by default all")

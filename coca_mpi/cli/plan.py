@@ -3,6 +3,7 @@
 import logging
 import math
 from argparse import Namespace
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from coca_mpi.checks.memory import (
     memory_refusal,
     ulimit_for,
 )
-from coca_mpi.cli.configs import config_of, suite_of
+from coca_mpi.cli.configs import config_of, suite_of, summary_of
 from coca_mpi.config.schema import Config
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
@@ -26,8 +27,9 @@ from coca_mpi.parallel.launcher import usable_cores
 from coca_mpi.planning.batch import Request, batch_script
 from coca_mpi.planning.plan import make_plan
 from coca_mpi.simulation.resolve import prepare
-from coca_mpi.suites.checks import for_rows, row_setup
+from coca_mpi.suites.checks import for_rows, row_setup, run_bytes
 from coca_mpi.suites.suite import Suite
+from coca_mpi.suites.summary import Summary
 
 log = logging.getLogger(__name__)
 _RANKS_PER_NODE = 32
@@ -98,22 +100,37 @@ def _run_words(config: Config, suite: Suite | None, arguments: Namespace) -> lis
     return words
 
 
-def _size_suite(comm: Communicator, suite: Suite) -> tuple[int, Disk]:
+def _summary_words(summary: Summary | None) -> list[str]:
+    if summary is None:
+        return []
+    words = [f"--summary={summary.path}:{summary.name}"]
+    if summary.only:
+        words.append("--summary-only")
+    if summary.replace:
+        words.append("--replace-summaries")
+    return words
+
+
+def _size_suite(comm: Communicator, suite: Suite, summary: Summary | None) -> tuple[int, Disk]:
     """Check every row, and return the one that needs most memory, and the disk space. Collective.
 
     The space is that of all runs' results, and of the largest run's working files.
     """
+    simulated = comm.on_root(lambda: Counter(suite.row_of(runs[0]) for runs in suite.simulations()))
 
     def sizes(row: int) -> tuple[float, Disk]:
         setup = row_setup(comm, suite, row)
-        return memory_per_rank(setup, 1), disk_space(setup, requeued=True)
+        size = run_bytes(setup, summary)
+        results = simulated[row] * size.first + (suite.runs_per_row - simulated[row]) * size.later
+        working = disk_space(setup, requeued=True).working + size.passing
+        return memory_per_rank(setup, 1), Disk(results, working)
 
     largest = (0.0, 0)  # bytes of memory, and the row
     results = working = 0.0
     rows = range(suite.row_of(len(suite)))
     for row, (memory, disk) in for_rows(comm, suite, rows, sizes).items():
         largest = max(largest, (memory, row))
-        results += suite.runs_per_row * disk.results
+        results += disk.results
         working = max(working, disk.working)
     _, row = comm.allreduce(largest, max)
     return row, Disk(float(comm.sum(results)), comm.allreduce(working, max))
@@ -144,7 +161,9 @@ def _choose_ranks(setup: Setup, arguments: Namespace, groups: int) -> tuple[int,
     return ranks, per_node
 
 
-def _print_script(setup: Setup, arguments: Namespace, suite: Suite | None, disk: Disk) -> None:
+def _print_script(
+    setup: Setup, arguments: Namespace, suite: Suite | None, summary: Summary | None, disk: Disk
+) -> None:
     """Print the batch script. A suite's is sized for the run of `setup` on each group of ranks."""
     groups = arguments.groups or 1
     ranks, per_node = _choose_ranks(setup, arguments, groups)
@@ -152,15 +171,19 @@ def _print_script(setup: Setup, arguments: Namespace, suite: Suite | None, disk:
     array = arguments.array
     at_once = 1  # runs
     if suite:
-        array = min(_ARRAY_JOBS if array is None else array, math.ceil(len(suite) / groups))
-        at_once = min(groups * max(array, 1), len(suite))
-        turns = math.ceil(len(suite) / at_once)
-        forecast = forecast._replace(seconds=turns * (forecast.seconds + _SECONDS_BESIDES))
+        simulations = len(suite.simulations())
+        array = min(_ARRAY_JOBS if array is None else array, math.ceil(simulations / groups))
+        all_groups = groups * max(array, 1)
+        at_once = min(all_groups, simulations)
+        simulating = math.ceil(simulations / all_groups) * forecast.seconds
+        besides = math.ceil(len(suite) / all_groups) * _SECONDS_BESIDES
+        forecast = forecast._replace(seconds=simulating + besides)
     elif array is None:
         array = min(_ARRAY_JOBS, mode_of(setup.config).tiles)
     request = Request(
         scheduler=arguments.scheduler,
         words=_run_words(setup.config, suite, arguments),
+        summary_words=_summary_words(summary),
         ranks=ranks,
         per_node=per_node,
         threads=arguments.threads,
@@ -185,8 +208,11 @@ def _print_script(setup: Setup, arguments: Namespace, suite: Suite | None, disk:
 
 def job(comm: Communicator, arguments: Namespace) -> None:
     suite = suite_of(comm, arguments)
+    summary = summary_of(comm, arguments)
+    if summary:
+        comm.on_root(summary.load)
     if suite:
-        row, disk = _size_suite(comm, suite)
+        row, disk = _size_suite(comm, suite, summary)
         config = suite.row_config(row)
     else:
         config = config_of(comm, arguments)
@@ -197,4 +223,4 @@ def job(comm: Communicator, arguments: Namespace) -> None:
     setup = prepare(comm, config)
     if not suite:
         disk = comm.on_root(lambda: disk_space(setup, requeued=True))
-    comm.on_root(lambda: _print_script(setup, arguments, suite, disk))
+    comm.on_root(lambda: _print_script(setup, arguments, suite, summary, disk))

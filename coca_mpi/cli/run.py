@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from coca_mpi.cli.configs import config_of, suite_of
+from coca_mpi.cli.configs import config_of, suite_of, summary_of
 from coca_mpi.cli.signals import stop_signals
 from coca_mpi.parallel.communicator import Communicator
 
@@ -14,10 +14,18 @@ def execute(comm: Communicator, arguments: Namespace) -> None:
     signals = stop_signals(terminate_too=checkpointing or arguments.resume)
     options = {"overwrite": arguments.overwrite, "resume": arguments.resume, "signals": signals}
     # These imports take long, so they wait until the config is checked and signals are caught.
+    summary = summary_of(comm, arguments)
     if suite:
         from coca_mpi.suites.runs import run_suite
 
-        run_suite(comm, suite, arguments.groups or 1, arguments.part, arguments.started, **options)
+        groups = arguments.groups or 1
+        run_suite(
+            comm, suite, groups, arguments.part, arguments.started, summary=summary, **options
+        )
+    elif summary:
+        from coca_mpi.suites.runs import run_and_summarise
+
+        run_and_summarise(comm, config, summary, arguments.started, **options)
     else:
         from coca_mpi.output.clock import Clock
         from coca_mpi.simulation.driver import run

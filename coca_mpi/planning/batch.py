@@ -79,6 +79,7 @@ class Request:
 
     scheduler: str  # "slurm" or "pbs"
     words: list[str]  # the config and its options, as on a command line
+    summary_words: list[str]  # the options of --summary, which only `run` takes
     ranks: int
     per_node: int
     threads: int  # cores for each rank
@@ -100,7 +101,7 @@ class Request:
                 raise InputError(
                     f"--{option} may hold only letters, digits and _.@,+- (not {value!r})"
                 )
-        for text in (*self.words, self.launcher or "", str(Path.cwd())):
+        for text in (*self.words, *self.summary_words, self.launcher or "", str(Path.cwd())):
             if not text.isprintable():
                 raise InputError(f"{text!r} has a control character, which no job script may hold")
 
@@ -237,6 +238,10 @@ def _command(launch: str, name: str, *options: str) -> str:
     return " ".join([launch, '"${coca[@]}"', name, '"${settings[@]}"', *options]).strip()
 
 
+def _run_command(request: Request, launch: str, *options: str) -> str:
+    return _command(launch, "run", *map(shlex.quote, request.summary_words), "--resume", *options)
+
+
 def _resubmit(request: Request, step: str | None = None) -> str:
     """Return the line by which a job that is no part of an array goes on when it is out of time."""
     if request.scheduler == "slurm":
@@ -315,15 +320,19 @@ def _array(request: Request, launch: str, rank_mb: int) -> list[str]:
     if request.suite:
         steps = {
             "prepare": code.check + code.submit,
-            "runs": _resumable(_command(launch, "run", "--resume", part), code.again),
-            "gather": _resumable(_command(launch, "run", "--resume"), _resubmit(request, "gather")),
+            "runs": _resumable(_run_command(request, launch, part), code.again),
+            "gather": _resumable(_run_command(request, launch), _resubmit(request, "gather")),
         }
     else:
         prepare = _command(launch, "prepare", "--resume")
+        # `run` stitches finished tiles too, and can then summarise.
+        stitch = (
+            _run_command(request, launch) if request.summary_words else _command(launch, "stitch")
+        )
         steps = {
             "prepare": code.check + _resumable(prepare, _resubmit(request), code.submit),
             "tiles": _resumable(_command("", "tiles", part), code.again),
-            "stitch": [_command(launch, "stitch")],
+            "stitch": [stitch],
         }
     lines = [f'case "{code.step}" in']
     for name, body in steps.items():
@@ -352,7 +361,7 @@ def batch_script(setup: Setup, plan: Plan, disk: Disk, request: Request) -> str:
     if request.array:
         body = _array(request, launch, rank_mb)
     else:
-        body = _resumable(_command(launch, "run", "--resume"), _resubmit(request))
+        body = _resumable(_run_command(request, launch), _resubmit(request))
     lines = [
         "#!/usr/bin/env bash",
         *directives,

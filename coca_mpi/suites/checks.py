@@ -3,11 +3,12 @@
 import operator
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.checks.disk import check_disk, disk_space
+from coca_mpi.checks.disk import check_disk, file_sizes
 from coca_mpi.checks.memory import check_memory
 from coca_mpi.config.schema import DEFAULT_SIGMA_8, Config
 from coca_mpi.cosmology.boltzmann import camb_parameters
@@ -23,6 +24,7 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import split
 from coca_mpi.simulation.resolve import predictor_for, prepare
 from coca_mpi.suites.suite import Suite
+from coca_mpi.suites.summary import Summary
 
 T = TypeVar("T")
 _USUAL_A_S = 2.1e-9  # gives about the default σ8
@@ -32,9 +34,30 @@ _SILENT_ROWS = 200  # so few are checked in seconds
 class SuitePlan(NamedTuple):
     """What the checks found out about a suite that may go ahead."""
 
-    finished: set[int]  # the runs that need not be made again
+    finished: set[int]  # the runs that need not be simulated again
     models: dict[int, str]  # by row
     forces: set[int]  # every number of forces that "auto" gave
+
+
+class RunBytes(NamedTuple):
+    """The disk space of one of a suite's runs."""
+
+    first: float  # that stays, if it is the first run of its simulation
+    later: float  # that stays, if it shares an earlier run's
+    passing: float  # more, until it has its summary
+
+
+def run_bytes(setup: Setup, summary: Summary | None) -> RunBytes:
+    sizes = file_sizes(setup)
+    written = sum(sizes.values())
+    first = written
+    later = sum(sizes.get(kind, 0) for kind in ("galaxies", "survey", "lensing", "tables"))
+    if summary and summary.needs_snapshots(setup.config):
+        with_particles = replace(setup, config=setup.config.changed("output", particles=True))
+        written = sum(file_sizes(with_particles).values())
+    if summary and summary.only:
+        first = later = sizes["tables"]
+    return RunBytes(first, later, written - first)
 
 
 def _approximate_spectrum(config: Config) -> LinearSpectrum:
@@ -81,23 +104,25 @@ def for_rows(
 def check_suite(
     comm: Communicator,
     suite: Suite,
-    runs: Sequence[int],
+    simulations: Sequence[Sequence[int]],
     groups: int,
     overwrite: bool,
     resume: bool,
     gathered: Collection[str],
+    summary: Summary | None,
 ) -> SuitePlan:
-    """Check these `runs`, which are to be shared among so many `groups` of ranks. Collective.
+    """Check the runs of these `simulations`, which so many `groups` of ranks share. Collective.
 
-    A table's run that has lost a summary is made again, unless suite.hdf5 has `gathered` it.
+    A run that has lost a table is made again, unless suite.hdf5 has `gathered` it.
     """
     by_row: dict[int, list[int]] = {}
-    for run in runs:
+    first_runs = {runs[0] for runs in simulations}
+    for run in sorted(chain(*simulations)):
         by_row.setdefault(suite.row_of(run), []).append(run)
     directory = suite.row_config(0).output.directory
     forces = set()
 
-    def check(row: int) -> tuple[RunRecord, float]:
+    def check(row: int) -> tuple[RunRecord, RunBytes]:
         resumed = [str(Path(directory, suite.folder_name(run))) for run in by_row[row] if resume]
         setup = row_setup(comm, suite, row, resumed)
         given = suite.row_config(row)
@@ -108,11 +133,12 @@ def check_suite(
         config = setup.config
         if needs_camb(given):  # the true spectrum may lead "auto" to another number
             config = config.changed("time", forces=given.time.forces)
-        return RunRecord(config, setup.checksums), disk_space(setup).results
+        return RunRecord(config, setup.checksums), run_bytes(setup, summary)
 
     rows = for_rows(comm, suite, list(by_row), check)
     finished = set()
     more_disk = 0.0
+    passing = 0.0
     incomplete = set()
     with comm.sharing_errors():
         first = row_setup(comm, suite, next(iter(by_row)))
@@ -126,14 +152,15 @@ def check_suite(
                     if state == "finished":
                         folder.tidy(config, keep_tiles=True)
                 if state == "finished":
-                    kept = suite.table is None or suite.folder_name(run) in gathered
-                    if kept or has_tables(config):
+                    if suite.folder_name(run) in gathered or has_tables(config):
                         finished.add(run)
                     else:
                         incomplete.add(run)
                 elif state == "new":
-                    more_disk += disk - folder.size_of_output(config)
-    more_disk = float(comm.sum(more_disk))
+                    more_disk += disk.first if run in first_runs else disk.later
+                    more_disk -= folder.size_of_output(config)
+                    passing = max(passing, disk.passing)
+    more_disk = float(comm.sum(more_disk)) + groups * comm.allreduce(passing, max)
     comm.on_root(lambda: check_disk(first, more_disk))
     with comm.sharing_errors():
         for run in incomplete:

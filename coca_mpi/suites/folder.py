@@ -1,115 +1,197 @@
 """What a suite may keep, and what it must remove, of the work that is already in its folder."""
 
 import logging
-from collections.abc import Sequence
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
+from coca_mpi.config.reader import as_tables
 from coca_mpi.errors import InputError
 from coca_mpi.io.archives import Damaged
-from coca_mpi.io.ownership import Names, owning
+from coca_mpi.io.ownership import FolderBusy, Names, owning
 from coca_mpi.io.removal import finish_removing, remove_all, set_aside, spare_inputs
 from coca_mpi.output import folder
 from coca_mpi.output.snapshots import has_tables
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.suites.files import ARRAYS, LIST, StoredSuite
+from coca_mpi.suites.files import RunEntry, write_suite_files
+from coca_mpi.suites.gathering import entries_of, summary_records
+from coca_mpi.suites.stored import ARRAYS, LIST, StoredSuite
 from coca_mpi.suites.suite import Suite
+from coca_mpi.suites.summary import Summary, misfits
 
 log = logging.getLogger(__name__)
-_ROW = r"row_\d{4,}(_seed_\d{4,})?"
+ROW_FOLDERS = r"row_\d{4,}(_seed_\d{4,})?"
+SEED_FOLDERS = r"seed_\d{4,}"
+_LONGEST_WAIT = 600.0  # seconds, for jobs with other seeds to write the suite's files
 
 
 class SuiteFolder:
     """The suite's folder, as one job sees it that does these `runs`.
 
-    Only a job that runs the whole of a table `writes_files`: suite.csv and suite.hdf5.
+    Only a job that is no `part` `writes_files`: suite.csv and suite.hdf5. Jobs with no table may
+    work side by side on different seeds, and each adds its own to those files.
     """
 
-    def __init__(self, suite: Suite, runs: Sequence[int], part: tuple[int, int] | None) -> None:
+    def __init__(
+        self,
+        suite: Suite,
+        runs: Sequence[int],
+        part: tuple[int, int] | None,
+        summary: Summary | None,
+    ) -> None:
         self._suite = suite
         self._runs = runs
+        self._summary = summary
         self._first = suite.row_config(0)
         self.path = Path(self._first.output.directory)
-        self.writes_files = bool(suite.table) and not part
+        self.writes_files = not part
+        self._owns_all = self.writes_files and suite.table is not None
         self._inputs = folder.inputs_of(self._first)
         self._inputs["--parameters"] = str(suite.table.path) if suite.table else None
         self._leftovers: list[Path] = []  # rows of an earlier table that this one lacks
         if suite.table and (part is None or part[0] == 0):
             names = set(map(suite.folder_name, range(len(suite))))
-            self._leftovers = [p for p in folder.matching(self.path, _ROW) if p.name not in names]
+            rows = folder.matching(self.path, ROW_FOLDERS)
+            self._leftovers = [path for path in rows if path.name not in names]
 
     @property
     def names(self) -> Names:
-        """The names in the folder that this job writes or removes, or None for all of them."""
+        """The names in the folder that this job holds throughout, or None for all of them."""
         own = chain(map(self._suite.folder_name, self._runs), (p.name for p in self._leftovers))
-        return None if self.writes_files else list(own)
+        return None if self._owns_all else list(own)
+
+    @contextmanager
+    def _owning_files(self) -> Iterator[None]:
+        """Be the one writer of the suite's files, after any job that is writing them now."""
+        deadline = time.monotonic() + _LONGEST_WAIT
+        with ExitStack() as claims:
+            while self.writes_files and not self._owns_all:
+                try:
+                    claims.enter_context(owning(Communicator(), self.path, [LIST, ARRAYS]))
+                    break
+                except FolderBusy:
+                    if time.monotonic() > deadline:
+                        raise
+                    time.sleep(0.2)
+            yield
 
     def _stored(self) -> StoredSuite:
         """Read suite.hdf5. A damaged one is set aside, and counts as empty."""
         try:
-            return StoredSuite(self.path)
+            stored = StoredSuite(self.path)
         except (Damaged, InputError) as error:
             if (self.path / ARRAYS).exists():  # or else another part has just removed it
                 if not isinstance(error, Damaged):
                     raise
                 log.warning("%s; kept as %s", error, set_aside(self.path / ARRAYS).name)
-            return StoredSuite(self.path)
+            stored = StoredSuite(self.path)
+        if stored.command != "run":
+            raise InputError(
+                f"{self.path} holds what the command `{stored.command}` made of a suite: choose "
+                "another output.directory"
+            )
+        return stored
+
+    def _gathered_suite(self, stored: StoredSuite) -> Suite:
+        """Return the suite that the files list. With no table, they keep their other seeds."""
+        suite = self._suite
+        others = {stored.seeds[index] for index in stored.finished.values()} - set(suite.seeds)
+        if suite.table or not others:
+            return suite
+        return replace(suite, seeds=sorted({*suite.seeds, *others}))
 
     def _loss(self, stored: StoredSuite, trust_folders: bool) -> str | None:
         """Say what a rewritten suite.hdf5 would lose, if anything.
 
-        With `trust_folders`, a run whose folder is whole is left to be judged by that.
+        With `trust_folders`, a run of this job whose folder is whole is left to be judged by that.
         """
-        suite = self._suite
-        assert suite.table is not None
+        suite = self._gathered_suite(stored)
         numbers = {suite.folder_name(run): run for run in range(len(suite))}
         if lacking := sorted(stored.finished.keys() - numbers.keys()):
             return f"it holds the finished run {lacking[0]}, which this suite lacks"
-        for run in self._runs:
-            if suite.folder_name(run) in stored.finished:
+        own = set(map(self._suite.folder_name, self._runs))
+        for name, run in numbers.items():
+            if name in stored.finished and (name in own or suite.table is None):
                 config = suite.run_config(run)
                 whole = Path(config.output.directory, folder.REPORT).exists() and has_tables(config)
-                change = stored.difference(config, self._first, suite.table.keys)
-                if change and not (trust_folders and whole):
+                change = stored.difference(config, self._first, suite.keys)
+                if change and not (trust_folders and whole and name in own):
                     return f"in {suite.label(run)}, {change}"
         return None
 
-    def check(self, overwrite: bool, resume: bool) -> set[str]:
-        """Refuse to replace the suite's files by less, and return the runs that they hold."""
-        finish_removing(self.path, self._inputs, self.names)
-        if self._suite.table is None:
-            return set()
-        files = [self.path / name for name in (LIST, ARRAYS)]
-        spare_inputs(files, self._inputs)
-        found = next((path for path in files if path.exists()), None)
-        if found and self.writes_files and not (overwrite or resume):
-            raise InputError(
-                f"{self.path} already holds a suite ({found.name}): pass --resume to go on with "
-                "it, --overwrite to replace it, or choose another output.directory"
-            )
-        if overwrite and not resume:
-            return set()
+    def _compatible_stored(self) -> StoredSuite:
+        """Read suite.hdf5, and refuse one whose results this job could not carry over."""
         stored = self._stored()
         if loss := self._loss(stored, trust_folders=True):
             raise InputError(
                 f"cannot go on from {self.path / ARRAYS}: {loss}. Choose another "
                 "output.directory, or replace that suite with --overwrite and no --resume"
             )
+        if self._summary:
+            records = filter(None, map(stored.summary_record, stored.finished))
+            self._summary.refuse_others(records, self.path)
+        return stored
+
+    def check(self, overwrite: bool, resume: bool) -> set[str]:
+        """Refuse to replace the suite's files by less, and return the runs that they hold."""
+        finish_removing(self.path, self._inputs, self.names)
+        files = [self.path / name for name in (LIST, ARRAYS)]
+        spare_inputs(files, self._inputs)
+        found = next((path for path in files if path.exists()), None)
+        if found and self._owns_all and not (overwrite or resume):
+            raise InputError(
+                f"{self.path} already holds a suite ({found.name}): pass --resume to go on with "
+                "it, --overwrite to replace it, or choose another output.directory"
+            )
+        if overwrite and not resume:
+            return set()
+        stored = self._compatible_stored()
+        if self._summary and resume:
+            records = summary_records(self._suite, self._runs, stored)
+            self._summary.refuse_others(records.values(), self.path)
         return set(stored.finished)
+
+    def summarised(self, simulated: Collection[int]) -> set[int]:
+        """Return those of the `simulated` runs that need no new summary."""
+        if self._summary is None:
+            return set(simulated)
+        records = summary_records(self._suite, simulated, self._stored(), self._summary)
+        odd = misfits(records) if self.writes_files else {}  # a part sees too few runs to judge
+        return records.keys() - odd.keys()
 
     def clear(self, comm: Communicator) -> None:
         """Remove all the old work before an --overwrite begins, so that --resume finds none of it.
 
         A part of a suite leaves the suite's files only if they are still true.
         """
-        stale = self.writes_files or (
-            self._suite.table and self._loss(self._stored(), trust_folders=False)
-        )
-        stale_files = folder.matching(self.path, f"{ARRAYS}|{LIST}") if stale else []
-        for path in self._leftovers:
-            with owning(comm, path):
-                stale_files += folder.files_of(self._first.changed("output", directory=str(path)))
-        for run in self._runs:
-            stale_files += folder.files_of(self._suite.run_config(run))
-        spare_inputs(stale_files, self._inputs)
-        remove_all(self.path, stale_files, self.names)
+        with self._owning_files():
+            stale = self.writes_files or self._loss(self._stored(), trust_folders=False)
+            stale_files = folder.matching(self.path, f"{ARRAYS}|{LIST}") if stale else []
+            for path in self._leftovers:
+                with owning(comm, path):
+                    old_run = self._first.changed("output", directory=str(path))
+                    stale_files += folder.files_of(old_run)
+            for run in self._runs:
+                stale_files += folder.files_of(self._suite.run_config(run))
+            spare_inputs(stale_files, self._inputs)
+            remove_all(self.path, stale_files, self.names)
+
+    def gather(self, simulated: Collection[int], errors: Mapping[int, str]) -> list[RunEntry]:
+        """Write the suite's files, and return what they say of each of this job's runs."""
+        with self._owning_files():
+            stored = self._stored() if self._owns_all else self._compatible_stored()
+            suite = self._gathered_suite(stored)
+            numbers = {suite.folder_name(run): run for run in range(len(suite))}
+            places = [numbers[self._suite.folder_name(run)] for run in self._runs]
+            entries = entries_of(
+                suite,
+                {places[run] for run in simulated},
+                {places[run]: error for run, error in errors.items()},
+                self._summary,
+                stored,
+            )
+            write_suite_files(self.path, entries, as_tables(self._first))
+        return [entries[place] for place in places]

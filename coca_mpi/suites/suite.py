@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from coca_mpi.config import limits
-from coca_mpi.config.reader import ConfigLayer, Source, filled, layers_of
+from coca_mpi.config.reader import ConfigLayer, Source, as_tables, filled, layers_of
 from coca_mpi.config.schema import Config, Initial, check_seed, checked
+from coca_mpi.config.tracers import section_of
 from coca_mpi.errors import InputError
+from coca_mpi.output.folder import is_product_key
 from coca_mpi.suites.table import ParameterTable, read_parameters
 from coca_mpi.suites.table_cells import listing
 
-_MASSES = ("galaxies.log_m_min", "galaxies.log_m0", "galaxies.log_m1")
+_MASSES = ("log_m_min", "log_m0", "log_m1")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,11 @@ class Suite:
 
     def __len__(self) -> int:
         return (len(self.table.rows) if self.table else 1) * self.runs_per_row
+
+    @property
+    def keys(self) -> list[str]:
+        """The config keys of the table's columns."""
+        return self.table.keys if self.table else []
 
     def row_of(self, run: int) -> int:
         return run // self.runs_per_row
@@ -73,7 +80,7 @@ class Suite:
 
     @property
     def varies_phases(self) -> bool:
-        has_column = self.table is not None and "initial.seed" in self.table.keys
+        has_column = "initial.seed" in self.keys
         return bool(self.seeds or has_column or self.row_config(0).initial.seed_step)
 
     def label(self, run: int) -> str:
@@ -87,22 +94,52 @@ class Suite:
         highest = max(self.seeds, default=initial.seed) + initial.seed_step * row
         check_seed(initial.generator, highest)
 
+    def _seed(self, run: int, row_config: Config) -> int:
+        initial = row_config.initial
+        return self._parts(run).get("seed", initial.seed) + initial.seed_step * self.row_of(run)
+
     def run_config(self, run: int, row_config: Config | None = None) -> Config:
         """Return a run's config: its row's, with its own seed and folder."""
-        row = self.row_of(run)
-        config = row_config or self.row_config(row)
+        config = row_config or self.row_config(self.row_of(run))
         directory = str(Path(config.output.directory, self.folder_name(run)))
-        seed = self._parts(run).get("seed", config.initial.seed) + config.initial.seed_step * row
+        seed = self._seed(run, config)
         return config.changed("initial", seed=seed).changed("output", directory=directory)
 
+    def simulations(self) -> list[list[int]]:
+        """Return the runs that share each simulation, in the order of the first of each."""
+        if not any(map(is_product_key, self.keys)):
+            return [[run] for run in range(len(self))]
+        by_simulation: dict[tuple[str, int], list[int]] = {}
+        for row in range(self.row_of(len(self))):
+            config = self.row_config(row)
+            keys = _simulation_keys(config)
+            for run in range(row * self.runs_per_row, (row + 1) * self.runs_per_row):
+                by_simulation.setdefault((keys, self._seed(run, config)), []).append(run)
+        return list(by_simulation.values())
 
-def _warn_of_undone_shifts(suite: Suite, table: ParameterTable) -> None:
+
+def _simulation_keys(config: Config) -> str:
+    """Return as text all that a run's particles, shells and haloes depend on.
+
+    The galaxies' masses count through haloes.overdensities, and a survey through its footprint.
+    """
+    values = {
+        f"{section}.{key}": value
+        for section, keys in as_tables(config).items()
+        for key, value in keys.items()
+        if not is_product_key(f"{section}.{key}")
+    }
+    return repr((values, config.counts_box_haloes))
+
+
+def _warn_of_undone_shifts(suite: Suite, table: ParameterTable, tracer: str) -> None:
     """Warn of the rows whose three masses differ by one shift, which number_density undoes."""
-    if not all(key in table.keys for key in _MASSES):
+    section = section_of(tracer)
+    if not all(f"{section}.{key}" in table.keys for key in _MASSES):
         return
     by_gaps: dict[tuple[float, float], dict[int, float]] = {}
     for row in range(len(table.rows)):
-        model = suite.row_config(row).galaxies
+        model = suite.row_config(row).all_tracers[tracer]
         if model.number_density is not None:
             gap_0 = round(model.log_m0 - model.log_m_min, 6)
             gap_1 = round(model.log_m1 - model.log_m_min, 6)
@@ -111,7 +148,7 @@ def _warn_of_undone_shifts(suite: Suite, table: ParameterTable) -> None:
     if alike:
         table.warnings.append(
             f"in {listing('row', sorted(alike))}, log_m_min, log_m0 and log_m1 differ only by a "
-            "shift that galaxies.number_density undoes: theta differs, but the shift has no "
+            f"shift that {section}.number_density undoes: theta differs, but the shift has no "
             "effect. Hold one of the masses fixed. suite.hdf5 has the masses as they were run"
         )
 
@@ -140,5 +177,6 @@ def load_suite(
         raise InputError(f"{table.path} has a column of seeds, so --seeds cannot apply")
     if len(suite) > limits.SUITE_RUNS:
         raise InputError(f"this suite has more than the limit of {limits.SUITE_RUNS} runs")
-    _warn_of_undone_shifts(suite, table)
+    for tracer in suite.row_config(0).all_tracers:
+        _warn_of_undone_shifts(suite, table, tracer)
     return suite

@@ -24,6 +24,7 @@ from coca_mpi.suites.suite import load_suite
 
 _IMPORTS = "import numba, scipy.fft, h5py, matplotlib.figure, mpi4py.MPI"
 _SMALL_SIDE = 16  # particles, in the suite that looks for leaks
+_GALAXY_MODELS = 20  # in the suite that shares one simulation
 _CONE_CELL = 4.0  # Mpc/h
 _CONE_DEPTHS = (0.5, 1.0)  # in redshift, for 128³ particles
 _SHELL_WIDTH = 1 / 32  # likewise
@@ -193,8 +194,36 @@ def _time_suite(comm: Communicator, config: Config, runs: int, seed: int) -> Jso
     return {"runs": runs, "seconds": wall / runs, "ratio": wall / work, **held}
 
 
+def _time_galaxy_models(comm: Communicator, config: Config) -> JsonDict:
+    """Return the CPU seconds of one N-body run with galaxies, and of a suite of many models.
+
+    Both write spectra in redshift space and catalogues, but neither a snapshot nor pictures.
+    """
+    config = default_coca(config.resized(config.box.particles, 2))
+    config = config.changed("gravity", short_range=True).changed("haloes", find=True)
+    config = config.changed("output", particles=False, pictures=False, redshift_space=True)
+
+    def cpu_seconds(config: Config, models: int) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            table = Path(folder, "table.txt")
+            np.savetxt(table, np.linspace(12.8, 13.4, models))
+            tables = as_tables(config.changed("output", directory=folder))
+            started = time.process_time()
+            suite = load_suite(tables, (), table, ["galaxies.log_m_min"], None)
+            run_suite(
+                comm, suite, 1, None, time.monotonic(), overwrite=False, resume=False, signals=[]
+            )
+            return time.process_time() - started
+
+    cpu_seconds(config.resized(_SMALL_SIDE), 2)  # loads the kernels
+    one = cpu_seconds(config, 1)
+    many = cpu_seconds(config, _GALAXY_MODELS)
+    return {"models": _GALAXY_MODELS, "one_run": one, "suite": many, "ratio": many / one}
+
+
 def suites(comm: Communicator, config: Config, repeats: int) -> Benchmark:
-    """Measure what a suite costs besides its runs' own work, and whether it leaks."""
+    """Measure a suite's overhead, whether it leaks, and what sharing a simulation saves."""
+    shared = _time_galaxy_models(comm, config)
     config = default_coca(config).changed("time", forces=5)
     small_box = config.resized(_SMALL_SIDE)
     small = [_time_suite(comm, small_box, 10 * repeats**2, seed) for seed in range(repeats)]
@@ -210,5 +239,7 @@ def suites(comm: Communicator, config: Config, repeats: int) -> Benchmark:
         f"over {counts[-1] - counts[0]} more runs of {_SMALL_SIDE}^3, memory went from "
         f"{first['mb']:.0f} to {last['mb']:.0f} MB, and open files from {first['files']} to "
         f"{last['files']}",
+        f"{shared['models']} galaxy models in one cosmology take {shared['suite']:.1f} CPU-s, or "
+        f"{shared['ratio']:.2f} x one N-body run of {config.box.particles}^3",
     ]
-    return Benchmark({"small": small, "large": large}, charts, lines)
+    return Benchmark({"small": small, "large": large, "shared": shared}, charts, lines)

@@ -1,6 +1,7 @@
 """The kernels that find a block's crossings of a light-cone between two times, and place them.
 
-Lengths are in lattice cells, from the observer, along the box's axes.
+Lengths are in lattice cells, from the observer, along the box's axes. The functions of one particle
+state the physics, in the precision of their arguments. `crossing_positions.py` uses them too.
 """
 
 import math
@@ -13,6 +14,9 @@ from coca_mpi.kernels.jit import exact_kernel, inline, kernel
 DEGREE = 7  # of the polynomials of an `Interval`
 _RUN = 32  # particles along z that are first tested as one
 _BATCH = 256  # crossings that are placed at once, in the first-level cache
+# Python's own numbers would turn float32 into float64.
+_ZERO = np.float32(0)
+_ONE = np.float32(1)
 
 
 class Interval(NamedTuple):
@@ -34,12 +38,58 @@ class Interval(NamedTuple):
 
 
 @inline
-def _is_outside(x: float, y: float, z: float, radius: float, cone: Interval) -> bool:
+def is_outside(x: float, y: float, z: float, radius: float, cone: Interval) -> bool:
     """Tell whether a ball about (x, y, z) misses this part of the cone."""
     distance = math.sqrt(x * x + y * y + z * z)
     along = x * cone.axis[0] + y * cone.axis[1] + z * cone.axis[2]
     aside = along + 2 * radius < distance * cone.cosine
     return aside or distance - radius > cone.far or distance + radius < cone.near
+
+
+@inline
+def crosses(
+    point: tuple[float, ...],
+    start: tuple[float, ...],
+    end: tuple[float, ...],
+    far: float,
+    near: float,
+) -> bool:
+    """Tell whether a particle was inside the cone's squared radius, and no longer is.
+
+    It moves from `start` to `end`, counted from its lattice `point`. An `exact_kernel` repeats the
+    test bit for bit in the next interval, so no particle can be taken twice or not at all.
+    """
+    x, y, z = point
+    early = (x + start[0]) ** 2 + (y + start[1]) ** 2 + (z + start[2]) ** 2
+    late = (x + end[0]) ** 2 + (y + end[1]) ** 2 + (z + end[2]) ** 2
+    return (early < far) & (late >= near)
+
+
+@inline
+def covered(x: float, y: float, z: float, far: float, per_length: float) -> float:
+    """Return the fraction of an interval's depth that the cone has covered at a position."""
+    return min(max((far - math.sqrt(x * x + y * y + z * z)) * per_length, _ZERO), _ONE)
+
+
+@inline
+def polynomial(terms: tuple[float, ...], u: float) -> float:
+    """Evaluate a polynomial of the `DEGREE`, written out so that loops are vectorised."""
+    a, b, c, d, e, f, g, h = terms
+    return ((((((a * u + b) * u + c) * u + d) * u + e) * u + f) * u + g) * u + h
+
+
+@inline
+def hermite(start: float, change: float, early: float, late: float, s: float) -> float:
+    """Evaluate the cubic that makes a `change` from s = 0 to 1, with these slopes at its ends."""
+    bend = (_ONE - s) * (early - change) - s * (late - change)
+    return start + s * change + s * (_ONE - s) * bend
+
+
+@inline
+def inside_cap(x: float, y: float, z: float, cone: Interval) -> float:
+    """Return a number that is below 0 if a position is outside the half angle."""
+    ux, uy, uz = cone.axis
+    return x * ux + y * uy + z * uz - cone.cosine * math.sqrt(x * x + y * y + z * z)
 
 
 @exact_kernel
@@ -57,9 +107,6 @@ def find_crossings(
 
     x0 and x1, (3, particles), are the displacements at the two times, and lie within `span`. The
     search starts at a `row` along z. Returns how many were found, and the row to go on from.
-
-    A particle crosses if it was inside the cone's radius and no longer is. Each test is repeated
-    bit for bit in the next interval, so no particle can be taken twice or not at all.
     """
     middle = origin + (span[0] + span[1]) / 2
     half = (span[1] - span[0]) / 2 + 1
@@ -67,7 +114,7 @@ def find_crossings(
     far = cone.far**2
     near = cone.near**2
     total = 0
-    crosses = np.empty(_RUN, np.int64)
+    taken = np.empty(_RUN, np.int64)
     while row < shape[0] * shape[1] and total + shape[2] < points.shape[1]:
         i, j = divmod(row, shape[1])
         qx = origin[0] + i
@@ -75,20 +122,18 @@ def find_crossings(
         qz = origin[2]
         before = total
         for k in range(0, shape[2], _RUN):
-            if _is_outside(middle[0] + i, middle[1] + j, middle[2] + k + _RUN / 2, radius, cone):
+            if is_outside(middle[0] + i, middle[1] + j, middle[2] + k + _RUN / 2, radius, cone):
                 continue
             n = row * shape[2] + k
             count = min(_RUN, shape[2] - k)
             ax, ay, az = x0[0, n:], x0[1, n:], x0[2, n:]
             bx, by, bz = x1[0, n:], x1[1, n:], x1[2, n:]
             for m in range(count):
-                q = qz + (k + m)
-                early = (qx + ax[m]) ** 2 + (qy + ay[m]) ** 2 + (q + az[m]) ** 2
-                late = (qx + bx[m]) ** 2 + (qy + by[m]) ** 2 + (q + bz[m]) ** 2
-                crosses[m] = (early < far) & (late >= near)
+                point = qx, qy, qz + (k + m)
+                taken[m] = crosses(point, (ax[m], ay[m], az[m]), (bx[m], by[m], bz[m]), far, near)
             for m in range(count):
                 points[2, np.uint64(total)] = k + m
-                total += crosses[m]
+                total += taken[m]
         points[0, before:total] = i
         points[1, before:total] = j
         row += 1
@@ -97,24 +142,19 @@ def find_crossings(
 
 @inline
 def _evaluate(terms: tuple[float, ...], x: np.ndarray, count: int, out: np.ndarray) -> None:
-    """Evaluate a polynomial of the `DEGREE`, written out so that the loop is vectorised."""
-    a, b, c, d, e, f, g, h = terms
     for m in range(count):
-        u = x[m]
-        out[m] = ((((((a * u + b) * u + c) * u + d) * u + e) * u + f) * u + g) * u + h
+        out[m] = polynomial(terms, x[m])
 
 
 @inline
-def _hermite(ends: np.ndarray, progress: np.ndarray, count: int, out: np.ndarray) -> None:
+def _interpolate(ends: np.ndarray, progress: np.ndarray, count: int, out: np.ndarray) -> None:
     """Evaluate the cubic through both ends' positions and velocities, along one axis."""
     start = ends[0]
     change = ends[1]
     early = ends[2]
     late = ends[3]
     for m in range(count):
-        s = progress[m]
-        bend = (1 - s) * (early[m] - change[m]) - s * (late[m] - change[m])
-        out[m] = start[m] + s * change[m] + s * (1 - s) * bend
+        out[m] = hermite(start[m], change[m], early[m], late[m], progress[m])
 
 
 @kernel
@@ -132,18 +172,16 @@ def _meet(ends: np.ndarray, count: int, cone: Interval, found: np.ndarray) -> No
     s = found[9]
     unit = found[10]
     per_length = 1 / (cone.far - cone.near)
-    ux, uy, uz = cone.axis
     for m in range(count):
         x[m], y[m], z[m] = ends[0, 0, m], ends[1, 0, m], ends[2, 0, m]
     # Each iteration moves a particle to where it is when the cone passes its last position, which
     # shrinks the error by v/c.
     for _ in range(3):
         for m in range(count):
-            share = (cone.far - math.sqrt(x[m] * x[m] + y[m] * y[m] + z[m] * z[m])) * per_length
-            fraction[m] = min(max(share, 0.0), 1.0)
+            fraction[m] = covered(x[m], y[m], z[m], cone.far, per_length)
         _evaluate(cone.progress, fraction, count, s)
         for axis in range(3):
-            _hermite(ends[axis], s, count, found[axis])
+            _interpolate(ends[axis], s, count, found[axis])
     _evaluate(cone.scale_factor, fraction, count, found[6])
     _evaluate(cone.km_per_s, fraction, count, unit)
     for axis in range(3):
@@ -153,8 +191,7 @@ def _meet(ends: np.ndarray, count: int, cone: Interval, found: np.ndarray) -> No
         for m in range(count):
             velocity[m] = (early[m] + s[m] * (late[m] - early[m])) * unit[m]
     for m in range(count):
-        distance = math.sqrt(x[m] * x[m] + y[m] * y[m] + z[m] * z[m])
-        inside[m] = x[m] * ux + y[m] * uy + z[m] * uz - cone.cosine * distance
+        inside[m] = inside_cap(x[m], y[m], z[m], cone)
 
 
 @kernel

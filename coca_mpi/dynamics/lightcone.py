@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -14,6 +15,15 @@ from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.units import km_per_s
 from coca_mpi.dynamics.crossing import DEGREE, Interval, find_crossings, place_crossings
+from coca_mpi.dynamics.crossing_positions import (
+    BRICK,
+    Timing,
+    brick_corners,
+    empty_brick,
+    fill_brick,
+    origins_met,
+    place_brick,
+)
 from coca_mpi.dynamics.particles import Particles
 from coca_mpi.initial.noise import stream_keys, uniform_by_id
 from coca_mpi.io.gadget import particle_ids
@@ -22,6 +32,7 @@ from coca_mpi.sky.footprint import Footprint
 
 SLACK = 0.05  # Mpc/h by which rounding may put a crossing outside the radii of its two times
 _CHUNK = (1 << 15) + 16  # crossings in a batch; its rows then share no cache sets
+_REPLICAS = 8  # of a brick, whose positions are placed in one call
 _SHORTEST = 1e-6  # in a; times this close together give no interval of their own
 _SHUFFLING = 3  # a stream of random numbers
 
@@ -44,6 +55,16 @@ class Crossings:
     def ids(self) -> np.ndarray:
         """The IDs, (n,) uint64. They are made on demand, since maps need none."""
         return particle_ids(self.points.astype(np.int64), self.side)
+
+
+class _Search(NamedTuple):
+    """What the kernels need to search a block for its crossings between two times."""
+
+    interval: Interval
+    shape: tuple[int, ...]
+    span: np.ndarray  # (2, 3), bounds the displacements at both times
+    origins: np.ndarray  # (replicas, 3), the block's first lattice point from the observer
+    to_sky: np.ndarray  # (6, 4), as `place_crossings` takes it
 
 
 @dataclass(frozen=True)
@@ -223,6 +244,20 @@ class Cone:
             unit,
         )
 
+    def _search(self, early: float, before: Particles, late: float, after: Particles) -> _Search:
+        block = after.block
+        rotation, observer = self._view_between(early, late)
+        to_sky = np.block(
+            [[rotation * self.cell, np.c_[list(self.observer)]], [rotation, np.zeros((3, 1))]]
+        )
+        lowest = np.minimum(before.span[0], after.span[0])
+        highest = np.maximum(before.span[1], after.span[1])
+        span = np.array([lowest, highest], float)
+        shifts = self.replicas(block, span, early, late)
+        origins = block.lo + shifts * self.side - observer / self.cell
+        shape = tuple(map(int, block.shape))
+        return _Search(self._interval(early, late, rotation), shape, span, origins, to_sky)
+
     def crossings(
         self, early: float, before: Particles, late: float, after: Particles
     ) -> Iterator[Crossings]:
@@ -230,21 +265,12 @@ class Cone:
         block = after.block
         if not block.size:
             return
-        rotation, observer = self._view_between(early, late)
-        interval = self._interval(early, late, rotation)
-        shape = tuple(map(int, block.shape))
-        to_sky = np.block(
-            [[rotation * self.cell, np.c_[list(self.observer)]], [rotation, np.zeros((3, 1))]]
-        )
-        lowest = np.minimum(before.span[0], after.span[0])
-        highest = np.maximum(before.span[1], after.span[1])
-        span = np.array([lowest, highest], float)
+        interval, shape, span, origins, to_sky = self._search(early, before, late, after)
         points = np.empty((3, _CHUNK), np.int32)
         out = np.empty((8, _CHUNK), np.float32)
         states = (before.x, before.p, after.x, after.p)
         corner = np.c_[list(block.lo)].astype(np.int32)
-        for shift in self.replicas(block, span, early, late):
-            origin = block.lo + shift * self.side - observer / self.cell
+        for origin in origins:
             row = 0
             while row < shape[0] * shape[1]:
                 count, row = find_crossings(
@@ -262,3 +288,38 @@ class Cone:
                 lattice += corner
                 times = values[6].copy()
                 yield Crossings(self.side, lattice.T, values[:3].T, values[3:6].T, times)
+
+    def positions(
+        self, early: float, before: Particles, late: float, after: Particles
+    ) -> Iterator[np.ndarray]:
+        """Yield only the positions of the `crossings`, several times as fast and in another order.
+
+        Each batch is an (n, 3) view in Mpc/h, which the next overwrites.
+        """
+        if not after.block.size:
+            return
+        interval, shape, span, origins, to_sky = self._search(early, before, late, after)
+        timing = Timing.of(interval)
+        weights = tuple(map(tuple, to_sky[:3].tolist()))
+        states = (before.x, before.p, after.x, after.p)
+        brick = empty_brick()
+        out = np.empty((3, _CHUNK + _REPLICAS * BRICK), np.float32)
+        count = 0
+        for corner in brick_corners(shape):
+            met = origins_met(corner, span, origins, interval)
+            if not len(met):
+                continue
+            groups = brick[: fill_brick(*states, shape, corner, interval, brick)]
+            for first in range(0, len(met), _REPLICAS):
+                some = met[first : first + _REPLICAS]
+                count = place_brick(groups, some, interval, timing, weights, out, count)
+                if count >= _CHUNK:
+                    yield self._in_cover(out[:, :count]).T
+                    count = 0
+        yield self._in_cover(out[:, :count]).T
+
+    def _in_cover(self, positions: np.ndarray) -> np.ndarray:
+        """Return those of the `positions`, (3, n) in Mpc/h, that are in the cover, if any."""
+        if not self.cover:
+            return positions
+        return positions.compress(self.sees(positions.T - self.observer), 1)

@@ -52,13 +52,22 @@ class Sink:
 
     For each segment, it gets `begin`, then rounds of any number of `add` and one `flush`, and then
     `end`. All ranks call `begin`, `flush` and `end` together, so those may be collective.
+
+    A sink that is `positions_only` overrides `add_positions` in place of `add`. If all the sinks
+    are, nothing else of a crossing is computed.
     """
+
+    positions_only = False
 
     def begin(self, segment: Segment) -> None:
         """Prepare for a segment's crossings."""
 
     def add(self, crossings: CrossingBatch) -> None:
         """Receive some of this rank's crossings. Pass them through `particles_of` to keep them."""
+        self.add_positions(crossings.positions)
+
+    def add_positions(self, positions: np.ndarray) -> None:
+        """Receive the positions of some of this rank's crossings, (n, 3) in Mpc/h."""
 
     def flush(self, segment: Segment) -> None:
         """Pass on what has been added, so that memory stays bounded."""
@@ -74,13 +83,27 @@ class Sink:
         """Take its state out of a checkpoint's `rows`, of which any rank may get any."""
 
 
+def _add(sinks: Sequence[Sink], batch: CrossingBatch | np.ndarray) -> int:
+    """Give a batch to the sinks, and return its length."""
+    if isinstance(batch, np.ndarray):
+        for sink in sinks:
+            sink.add_positions(batch)
+        return len(batch)
+    for sink in sinks:
+        sink.add(batch)
+    return len(batch.positions)
+
+
 def feed(
     comm: Communicator,
     sinks: Sequence[Sink],
     segment: Segment,
-    batches: Iterator[CrossingBatch],
+    batches: Iterator[CrossingBatch | np.ndarray],
 ) -> None:
-    """Give a segment's crossings to the sinks. Ranks may have any number of them. Collective."""
+    """Give the sinks a segment's crossings, or only their positions. Collective.
+
+    Ranks may have any number of batches.
+    """
     for sink in sinks:
         sink.begin(segment)
     more = True
@@ -88,9 +111,7 @@ def feed(
         count = 0
         with comm.sharing_errors():
             for batch in batches:
-                for sink in sinks:
-                    sink.add(batch)
-                count += len(batch.positions)
+                count += _add(sinks, batch)
                 if count >= _PER_ROUND:
                     break
         for sink in sinks:
@@ -120,8 +141,10 @@ class CrossingFinder(Observer):
         previous = self.block_output.held.pop("cone", None)
         if previous is not None:
             segment = self.segments[number - 1]
-            crossings = self.cone.crossings(segment.early, previous, segment.late, particles)
-            feed(self.block_output.comm, self.sinks, segment, crossings)
+            positions_only = all(sink.positions_only for sink in self.sinks)
+            find = self.cone.positions if positions_only else self.cone.crossings
+            batches = find(segment.early, previous, segment.late, particles)
+            feed(self.block_output.comm, self.sinks, segment, batches)
         if number < len(self.segments):
             self.block_output.held["cone"] = particles
 

@@ -12,14 +12,14 @@ from coca_mpi.config.schema import Config
 from coca_mpi.dynamics.lightcone import SLACK, Cone
 from coca_mpi.io.archives import Archive
 from coca_mpi.io.fits import read_shell, write_map
-from coca_mpi.output.lightcone import PER_PART, CrossingBatch, Segment, Sink, parts_in, spool_part
+from coca_mpi.output.lightcone import PER_PART, Segment, Sink, parts_in, spool_part
 from coca_mpi.output.observer import BlockOutput, Part
 from coca_mpi.output.snapshots import header_for
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.routing import in_rounds
 from coca_mpi.sky.footprint_file import mask_table
 from coca_mpi.sky.inputs import has_healpy
-from coca_mpi.sky.shells import ShellCounts, Shells
+from coca_mpi.sky.shells import ShellCounts, Shells, Tally
 
 SHELL_BYTES = 8  # for each pixel, on disk
 _AUTO_NSIDE = 4, 1024  # the least and the most that "auto" gives
@@ -55,10 +55,11 @@ def read_shell_mass(folder: Path, shell: int) -> np.ndarray:
 class _PixelSink(Sink):
     """Reduces each crossing to the index of its shell and pixel."""
 
+    positions_only = True
+
     def __init__(self, cone: Cone, shells: Shells) -> None:
         self.cone = cone
         self.shells = shells
-        self._waiting = [_EMPTY]
 
     def _shells_between(self, early: float, late: float) -> range:
         return self.shells.between(self.cone.radius(late) - SLACK, self.cone.radius(early) + SLACK)
@@ -66,15 +67,8 @@ class _PixelSink(Sink):
     def begin(self, segment: Segment) -> None:
         self._met = self._shells_between(segment.early, segment.late)
 
-    def add(self, crossings: CrossingBatch) -> None:
-        self._waiting.append(
-            self.shells.indices(crossings.positions, self.cone.observer, self._met)
-        )
-
-    def _take_indices(self) -> np.ndarray:
-        indices = np.concatenate(self._waiting)
-        self._waiting = [_EMPTY]
-        return indices
+    def _indices(self, positions: np.ndarray) -> np.ndarray:
+        return self.shells.indices(positions, self.cone.observer, self._met)
 
 
 class TileCountSink(_PixelSink):
@@ -83,20 +77,22 @@ class TileCountSink(_PixelSink):
     def __init__(self, cone: Cone, shells: Shells, block_output: BlockOutput) -> None:
         super().__init__(cone, shells)
         self._block_output = block_output
-        self._indices = self._counts = _EMPTY
+        self._tally = Tally()
+
+    def add_positions(self, positions: np.ndarray) -> None:
+        self._tally.add(self._indices(positions))
 
     def flush(self, segment: Segment) -> None:
-        indices, counts = np.unique(self._take_indices(), return_counts=True)
-        self._indices, inverse = np.unique(np.append(self._indices, indices), return_inverse=True)
-        self._counts = np.bincount(inverse, np.append(self._counts, counts)).astype(np.int64)
-        if len(self._indices) >= PER_PART:
+        if len(self._tally) >= PER_PART:
             self.end(segment)
 
     def end(self, segment: Segment) -> None:
-        if len(self._indices):
-            arrays = {"pixels": self._indices, "counts": self._counts}
+        rows = self._tally.take()
+        if len(rows):
+            indices, inverse = np.unique(rows[:, 0], return_inverse=True)
+            counts = np.bincount(inverse, rows[:, 1]).astype(np.int64)
+            arrays = {"pixels": indices, "counts": counts}
             spool_part(self._block_output, segment, _COUNTS, 0, arrays)
-        self._indices = self._counts = _EMPTY
 
 
 class ShellSink(_PixelSink):
@@ -130,8 +126,11 @@ class ShellSink(_PixelSink):
         if "shell pixels" in rows:
             self._counts.add_rows(rows.pop("shell pixels"), rows.pop("shell counts"))
 
+    def add_positions(self, positions: np.ndarray) -> None:
+        self._counts.add(self._indices(positions))
+
     def flush(self, segment: Segment) -> None:
-        self._counts.add(self._take_indices())
+        self._counts.exchange()
 
     def end(self, segment: Segment) -> None:
         held = self._counts.held

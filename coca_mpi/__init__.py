@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from coca_mpi.gradients.torch_function import torch_simulate
     from coca_mpi.output.results import Result, Snapshot
     from coca_mpi.simulation.api import load, simulate
+    from coca_mpi.simulation.observing import observe
+    from coca_mpi.simulation.populating import populate
 
 __all__ = [
     "Gradient",
@@ -24,6 +26,8 @@ __all__ = [
     "differentiate",
     "jax_simulate",
     "load",
+    "observe",
+    "populate",
     "rows",
     "simulate",
     "torch_simulate",
@@ -38,6 +42,8 @@ _MODULES = {
     "differentiate": "gradients.differentiate",
     "jax_simulate": "gradients.jax_function",
     "load": "simulation.api",
+    "observe": "simulation.observing",
+    "populate": "simulation.populating",
     "rows": "gradients.differentiate",
     "simulate": "simulation.api",
     "torch_simulate": "gradients.torch_function",

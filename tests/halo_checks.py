@@ -6,6 +6,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
+from coca_mpi.catalogues.galaxies import Galaxies, draw_hosts, place_galaxies
 from coca_mpi.catalogues.haloes import Haloes
 
 SIZE = 50.0
@@ -49,6 +50,12 @@ def haloes_with(positions, velocities=None, **columns):
     """A catalogue whose other required columns are zeros."""
     zeros = dict.fromkeys(("ids", "lengths", "masses", "dispersions"), np.zeros(len(positions)))
     return Haloes(positions, 0 * positions if velocities is None else velocities, **zeros | columns)
+
+
+def galaxies_in(haloes, a, background, tracer, size, first_row=0):
+    """A tracer's galaxies, whose positions are not wrapped."""
+    chunks = draw_hosts(haloes, a, tracer, size, first_row)
+    return Galaxies.stacked([place_galaxies(each, background, tracer.options) for each in chunks])
 
 
 def assert_identical(first, second):

@@ -48,6 +48,6 @@ def assert_same_array(found, wanted, name=""):
 def assert_same_columns(found, wanted):
     """Of two catalogues. Files do not hold the galaxies' streams of random numbers."""
     assert type(found) is type(wanted)
-    assert vars(found).keys() == vars(wanted).keys() - {"keys"}
+    assert vars(found).keys() == vars(wanted).keys()
     for name, values in vars(found).items():
         assert_same_array(values, getattr(wanted, name), name)

@@ -92,7 +92,8 @@ def test_startup_times_the_default_command_first_on_an_empty_cache(bench, cli, m
 
 def test_spheres_and_galaxies_are_timed_at_two_sizes(bench):
     small, large = bench("galaxies", settings(20))["sizes"]
-    assert large["galaxies"] == pytest.approx(10.6 * small["galaxies"], rel=0.1)
+    for name, model in large["models"].items():
+        assert model["galaxies"] == pytest.approx(10 * small["models"][name]["galaxies"], rel=0.1)
 
 
 def test_cones_of_maps_are_timed_at_two_depths(bench, cli, monkeypatch):

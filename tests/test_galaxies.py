@@ -14,15 +14,16 @@ import pytest
 from colossus.cosmology import cosmology as colossus
 from colossus.halo import concentration as fits
 from colossus.halo import mass_defs, mass_so
-from halo_checks import assert_identical, haloes_with
+from halo_checks import assert_identical, galaxies_in, haloes_with
 from helpers import ROOT, alone, options, periodic, settings
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 from scipy.stats import ks_2samp, poisson
 
-from coca_mpi.catalogues.galaxies import Galaxies, populate
+from coca_mpi.catalogues.galaxies import Galaxies
 from coca_mpi.catalogues.nfw import concentration
+from coca_mpi.catalogues.occupation import Tracer
 from coca_mpi.config.schema import load_config
 from coca_mpi.cosmology.background import Background
 
@@ -49,9 +50,8 @@ def made_up(count, seed=0):
 
 def filled(haloes, seed=1, first_row=0, **keys):
     config = load_config({"haloes": {"find": True}, "galaxies": MODEL | {"mass": "vir"} | keys})
-    return populate(
-        haloes, 1 / (1 + Z), Background(0.3111), config.galaxies, seed, SIZE, 0.0, first_row
-    )
+    tracer = Tracer("", config.galaxies, seed)
+    return galaxies_in(haloes, 1 / (1 + Z), Background(0.3111), tracer, SIZE, first_row)
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import erfc
 
 from coca_mpi import InputError
-from coca_mpi.catalogues.galaxies import mean_occupation
+from coca_mpi.catalogues.occupation import mean_occupation
 from coca_mpi.cli.arguments import parse
 from coca_mpi.cli.configs import suite_of
 from coca_mpi.cosmology.boltzmann import camb_parameters

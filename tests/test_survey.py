@@ -17,13 +17,17 @@ from hypothesis import strategies as st
 from scipy.stats import ks_2samp
 
 from coca_mpi.catalogues.galaxies import Galaxies
+from coca_mpi.catalogues.occupation import Tracer
 from coca_mpi.catalogues.survey import Selection, box_repeats
 from coca_mpi.config.schema import load_config
+from coca_mpi.config.tracers import GalaxyOptions
 from coca_mpi.errors import InputError
 from coca_mpi.io.redshift_table import RedshiftTable, read_redshift_table
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.resolve import resolve
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.footprint_file import read_footprint
+from coca_mpi.sky.shared_footprint import SharedFootprint
 
 NSIDE = 16
 LON, LAT = healpy.pix2ang(NSIDE, np.arange(12 * NSIDE**2), lonlat=True)
@@ -153,8 +157,11 @@ def test_galaxies_and_randoms_follow_the_footprint_and_what_there_is_of_n_of_z()
         distances = cone.background.comoving_distance(1 / (1 + z))
         return 700_000 / (1400 * 1800 * 900) * np.exp(-distances / 1000)
 
-    selection = Selection(cone, footprint, table, galaxies, 1, mean_density)
-    rows, (randoms,) = selection.survey, selection.randoms(200_000)
+    comm = Communicator()
+    tracer = Tracer("", GalaxyOptions().completed(), seed=1)
+    shared = SharedFootprint(comm, footprint)
+    selection = Selection(comm, cone, shared, table, galaxies, tracer, mean_density)
+    rows, randoms = selection.gathered(200_000)
 
     z = np.linspace(0.25, 0.45, 400)
     distances = cone.background.comoving_distance(1 / (1 + z))

@@ -5,20 +5,21 @@ import logging
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
 from astropy.io import fits
-from halo_checks import haloes_with
+from halo_checks import galaxies_in, haloes_with
 from helpers import alone, options, settings
 from mpi4py import MPI
 from scipy.stats import kstest
 
-from coca_mpi.catalogues.galaxies import mean_occupation, populate
 from coca_mpi.catalogues.mass_function import fitted_abundance
 from coca_mpi.catalogues.mean_density import BoxAbundance, abundance_times, fitted_density
+from coca_mpi.catalogues.occupation import Tracer, mean_occupation
 from coca_mpi.catalogues.survey import Selection, survey_footprint
 from coca_mpi.config.schema import load_config
 from coca_mpi.errors import Stopped
@@ -28,6 +29,8 @@ from coca_mpi.output import checkpoints
 from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.resolve import resolve
+from coca_mpi.sky.inputs import SkyInputs
+from coca_mpi.sky.shared_footprint import SharedFootprint
 
 DISTANCE = FlatLambdaCDM(H0=100, Om0=0.3111).comoving_distance
 MODEL = {"mass": "fof", "log_m_min": 12.0, "log_m0": 12.0, "log_m1": 14.0, "sigma_log_m": 0.1}
@@ -81,14 +84,21 @@ def made_up_haloes(cone, seed, contrast=CONTRAST, speed=0.0):
 
 def filled(config, cone, haloes, seed=1, shift=0.0):
     a = 1 / (1 + haloes.z_cosmo)
-    galaxies = populate(haloes, a, cone.background, config.galaxies, seed, cone.size, shift)
+    tracer = Tracer("", config.galaxies, seed, shift)
+    galaxies = galaxies_in(haloes, a, cone.background, tracer, cone.size)
     return galaxies.on_the_sky(cone.background, (0, 0, 0))
 
 
 def surveyed(config, cone, haloes, table, box):
     maker = GalaxyMaker(Communicator(MPI.COMM_SELF), config, cone.background, False, True)
-    maker.fill_cone(cone, haloes, table, box)
-    return maker
+    maker.fill_cone(cone, haloes, SkyInputs(n_of_z_tables=(("survey.n_of_z", table),)), box)
+    return SimpleNamespace(
+        **vars(maker.on_cone[""]), warnings=maker.warnings, entries=maker.entries
+    )
+
+
+def fitted_to(cone, haloes):
+    return fitted_density(Communicator(), cone, haloes.positions, cone.sky_share)
 
 
 def flat(z_min, z_max, density=3e-4):
@@ -99,17 +109,20 @@ def flat(z_min, z_max, density=3e-4):
 def test_counts_randoms_and_nz_are_right_over_many_seeds(half_angle):
     z_min, z_max, depth = (0.05, 0.28, 0.3) if half_angle < 1 else (0.01, 0.03, 0.04)
     config, cone, footprint, box = field(half_angle, 0, depth)
-    mean_density = partial(box.galaxy_density, config.galaxies, 0.0)
+    mean_density = partial(box.galaxy_density, Tracer("", config.galaxies, 1))
+    shared = SharedFootprint(Communicator(), footprint)
+    table = flat(z_min, z_max)
     near, far = DISTANCE([z_min, z_max]).value
     counts, fixed_thinning = [], []
     for seed in range(40):
         galaxies = filled(config, cone, made_up_haloes(cone, seed), seed)
-        selection = Selection(cone, footprint, flat(z_min, z_max), galaxies, seed, mean_density)
+        tracer = Tracer("", config.galaxies, seed)
+        selection = Selection(Communicator(), cone, shared, table, galaxies, tracer, mean_density)
         (randoms,) = selection.randoms(2000)
-        np.testing.assert_allclose(np.append(selection.survey.NZ, randoms.NZ), 3e-4)
+        np.testing.assert_allclose(np.append(selection.rows.NZ, randoms.NZ), 3e-4)
         z = galaxies.z_obs[footprint.at(galaxies.positions) > 0]
         z = z[(z > z_min) & (z < z_max)]
-        counts.append(len(selection.survey))
+        counts.append(len(selection.rows))
         fixed_thinning.append(np.sum(3e-4 / (PER_HALO * halo_density(z))))
     volumes = (DISTANCE(randoms.Z).value ** 3 - near**3) / (far**3 - near**3)
     assert kstest(volumes, "uniform").pvalue > 0.003
@@ -130,8 +143,10 @@ def test_a_number_density_leaves_a_patch_its_sample_variance():
     usual, void = (
         surveyed(config, cone, each, flat(0.21, 0.29), box) for each in (haloes, sparser)
     )
-    assert len(usual.on_cone) == pytest.approx(8e-4 * cone.volume, rel=0.08)
-    assert len(void.on_cone) / len(usual.on_cone) == pytest.approx(0.5, abs=0.04)
+    assert len(usual.lightcone_galaxies) == pytest.approx(8e-4 * cone.volume, rel=0.08)
+    assert len(void.lightcone_galaxies) / len(usual.lightcone_galaxies) == pytest.approx(
+        0.5, abs=0.04
+    )
     assert len(void.survey) / len(usual.survey) == pytest.approx(0.5, abs=0.07)
     assert void.entries["galaxies"] == usual.entries["galaxies"] and not void.warnings
 
@@ -164,17 +179,18 @@ def test_a_few_times_give_the_density_at_all_redshifts(z_min, z_max):
     times = np.array(abundance_times(setup.config, setup.cone_nodes))
     box = BoxAbundance(1e9, times, masses, {"fof": 1e9 * haloes(times)})
     exact = haloes(1 / (1 + z)) @ mean_occupation(setup.config.galaxies, masses).sum(0)
-    np.testing.assert_allclose(box.galaxy_density(setup.config.galaxies, 0, z), exact, 0.005)
+    tracer = Tracer("", setup.config.galaxies, 1)
+    np.testing.assert_allclose(box.galaxy_density(tracer, z), exact, 0.005)
     assert len(times) <= 6 and set(times) <= set(setup.cone_nodes)
 
 
 def test_without_the_box_the_fit_is_unbiased_in_a_small_field_and_close_in_a_wide_one():
     cone, z = field(0.8, 0, 0.3)[1], np.array([0.15, 0.25])
-    fits_ = [fitted_density(cone, made_up_haloes(cone, seed, 0).positions)(z) for seed in range(40)]
+    fits_ = [fitted_to(cone, made_up_haloes(cone, seed, 0))(z) for seed in range(40)]
     np.testing.assert_allclose(np.mean(fits_, axis=0), halo_density(z), 0.15)
     assert np.min(fits_ / halo_density(z)) > 0.5
     cone, z = field(3, 0.1, 1.0)[1], np.linspace(0.3, 1, 8)
-    fitted = fitted_density(cone, made_up_haloes(cone, 0, 0).positions)
+    fitted = fitted_to(cone, made_up_haloes(cone, 0, 0))
     np.testing.assert_allclose(fitted(z), halo_density(z), 0.06)
 
 

@@ -29,7 +29,7 @@ from coca_mpi.output.lightcone import (
     write_cone_particles,
 )
 from coca_mpi.output.observer import BlockOutput, Observer, Part, Pieces
-from coca_mpi.output.results import Result, Snapshot, set_context
+from coca_mpi.output.results import Result, Snapshot, TracerResult, set_context
 from coca_mpi.output.shell_maps import lasting_masses, shell_maps
 from coca_mpi.output.shells import ShellSink, TileCountSink
 from coca_mpi.output.snapshots import write_output
@@ -78,22 +78,24 @@ class _BoxOutput(Observer):
         setup = self.job.setup
         config = setup.config
         write = self.job.write and bool(config.output_times)
-        haloes = galaxies = None
+        haloes = None
+        tracers = {}
         if config.haloes.find:
             haloes = self.finder.output(number, pieces, write)
-            if config.galaxies:
-                galaxies = self.galaxies.fill_box(number, pieces.a, haloes)
+            if config.all_tracers:
+                tracers = self.galaxies.fill_box(number, pieces.a, haloes)
         if write:
             write_output(
                 self.job.comm, config, setup.background, setup.spectrum, number, pieces, haloes
             )
         if self.job.keep:
             in_memory = Pieces.of(pieces.a, list(pieces))
-            self.result.snapshots.append(Snapshot(config.box, in_memory, haloes, galaxies))
+            galaxies = tracers.pop("", None)
+            self.result.snapshots.append(Snapshot(config.box, in_memory, haloes, galaxies, tracers))
 
     def finish(self, block_output: BlockOutput) -> None:
         config = self.job.setup.config
-        if config.haloes.find and config.galaxies:
+        if config.haloes.find and config.all_tracers:
             self.galaxies.recover_shifts(len(self.times))
 
 
@@ -175,8 +177,8 @@ class _ConeOutput(Observer):
             abundance = self.counter.abundance()
             haloes = self._haloes.output(abundance, job.write)
             self.result.lightcone_haloes = haloes
-            if setup.config.galaxies:
-                self.galaxies.fill_cone(self.cone, haloes, setup.sky.n_of_z, abundance)
+            if setup.config.all_tracers:
+                self.galaxies.fill_cone(self.cone, haloes, setup.sky, abundance)
         if self._shells:
             if job.write:
                 comm.on_root(self._shells.draw)
@@ -224,12 +226,21 @@ class Outputs:
 
     def result(self, report: JsonDict) -> Result:
         """Return what the observers have made, once they have finished."""
+        on_cone = self.galaxies.on_cone
+        snapshots = self._result.snapshots
+        in_last_box = snapshots[-1].tracers if snapshots else {}
+        tracers = {
+            name: replace(on_cone.get(name, TracerResult()), galaxies=in_last_box.get(name))
+            for name in self._job.setup.config.tracers
+        }
+        unnamed = on_cone.get("", TracerResult())
         result = replace(
             self._result,
             report=report,
-            lightcone_galaxies=self.galaxies.on_cone,
-            survey=self.galaxies.survey,
-            randoms=self.galaxies.randoms,
+            lightcone_galaxies=unnamed.lightcone_galaxies,
+            survey=unnamed.survey,
+            randoms=unnamed.randoms,
+            tracers=tracers,
         )
         setup = self._job.setup
         abundance = self._counter.abundance() if self._counter else None

@@ -16,10 +16,11 @@ from scipy.optimize import minimize
 from scipy.special import xlogy
 
 from coca_mpi.catalogues.columns import Columns
-from coca_mpi.catalogues.galaxies import BIN_MASSES, mean_occupation, shift_reaching
-from coca_mpi.config.schema import Config, GalaxyOptions
+from coca_mpi.catalogues.occupation import BIN_MASSES, Tracer, TracerDensity
+from coca_mpi.config.schema import Config
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.io.archives import under_prefix
+from coca_mpi.parallel.communicator import Communicator
 
 _SPACING = 0.1  # in ln a, between two measurements
 _MOST_TIMES = 6
@@ -69,25 +70,21 @@ class BoxAbundance:
         counts = {f"counts_{name}": values for name, values in self.counts.items()}
         return {"scale_factors": self.scale_factors, "masses": self.masses, **counts}
 
-    def galaxy_density(self, options: GalaxyOptions, shift: float, z: np.ndarray) -> np.ndarray:
-        """Return the mean density in (h/Mpc)³ at redshifts `z`, for masses `shift` dex higher."""
-        occupation = mean_occupation(options, self.masses, shift).sum(axis=0)
-        in_box = (self.counts[options.mass] @ occupation)[::-1]
+    def galaxy_density(self, tracer: Tracer, z: np.ndarray) -> np.ndarray:
+        """Return a tracer's mean density in (h/Mpc)³ at redshifts `z`."""
+        occupation = tracer.occupation(self.masses).sum(axis=0)
+        in_box = (self.counts[tracer.options.mass] @ occupation)[::-1]
         measured = 1 / self.scale_factors[::-1] - 1
         # The logarithm is smooth in redshift, and the added 1 allows for a box with no galaxies.
         curve = PchipInterpolator(measured, np.log1p(in_box))
         return np.expm1(curve(np.clip(z, measured[0], measured[-1]))).clip(0) / self.volume
 
-    def shift_on(self, cone: Cone, options: GalaxyOptions) -> float:
-        """Return the shift in dex at which the cone's expected density is the one asked for."""
+    def density_on(self, cone: Cone) -> TracerDensity:
+        """Return the density that a tracer is expected to have, as a mean over the cone."""
         edges = np.linspace(cone.near, cone.far, _SLICES + 1)
         z = cone.redshift_at((edges[:-1] + edges[1:]) / 2)
         volumes = np.diff(edges**3)
-
-        def density(shift: float) -> float:
-            return float(np.average(self.galaxy_density(options, shift, z), weights=volumes))
-
-        return shift_reaching(options, density)
+        return lambda tracer: float(np.average(self.galaxy_density(tracer, z), weights=volumes))
 
 
 def _regression(
@@ -110,17 +107,20 @@ def _regression(
     return terms, 2 * float(np.sum(xlogy(counts, counts / means) - counts + means))
 
 
-def fitted_density(cone: Cone, positions: np.ndarray) -> MeanDensity:
-    """Fit the density in (h/Mpc)³ as a function of redshift to `positions`, (n, 3) in Mpc/h.
+def fitted_density(
+    comm: Communicator, cone: Cone, positions: np.ndarray, sky_share: float
+) -> MeanDensity:
+    """Fit the density in (h/Mpc)³ as a function of redshift to all ranks' points. Collective.
 
-    Its logarithm is a polynomial in redshift, with only the terms that stand out from the scatter
+    Their `positions`, (n, 3) in Mpc/h, fill the cone's depth in this share of the sky.
+    The logarithm is a polynomial in redshift, with only the terms that stand out from the scatter
     between bins. Clustering along the line of sight is thus not taken for the mean.
     """
     edges = np.linspace(cone.near, cone.far, _BINS + 1)
-    counts = np.histogram(np.linalg.norm(positions - cone.observer, axis=1), edges)[0]
+    counts = comm.sum(np.histogram(np.linalg.norm(positions - cone.observer, axis=1), edges)[0])
     if not counts.any():
         return np.zeros_like
-    volumes = 4 * np.pi / 3 * cone.sky_share * np.diff(edges**3)
+    volumes = 4 * np.pi / 3 * sky_share * np.diff(edges**3)
     ends = [1 / cone.a_near - 1, 1 / cone.a_far - 1]
     middles = cone.redshift_at((edges[:-1] + edges[1:]) / 2)
     x = np.interp(middles, ends, [-1, 1])

@@ -1,92 +1,104 @@
-"""Fills haloes with galaxies, and selects a survey from a cone's galaxies, as a config asks.
+"""Fills haloes with a tracer's galaxies, and selects a survey from those of a cone.
 
-These functions neither write nor log. A run and the command `galaxies` both call them.
+These functions neither write nor log. A run, the command `galaxies`, `populate` and `observe` all
+call them. Where they take `means`, (2, n), those of centrals and satellites replace the model's.
 """
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
-from coca_mpi.catalogues.galaxies import Galaxies, measured_shift, populate
+import numpy as np
+
+from coca_mpi.catalogues.galaxies import Galaxies, Hosts, chunks_of, draw_hosts, place_galaxies
 from coca_mpi.catalogues.haloes import Haloes, first_row
 from coca_mpi.catalogues.mean_density import BoxAbundance, MeanDensity, fitted_density
-from coca_mpi.catalogues.survey import Selection, survey_footprint
-from coca_mpi.config.schema import Config, GalaxyOptions
+from coca_mpi.catalogues.occupation import Tracer, density_in, tracers_of
+from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.io.gadget import wrapped
-from coca_mpi.io.redshift_table import RedshiftTable
 from coca_mpi.parallel.communicator import Communicator
 
 
-class Mock(NamedTuple):
-    """This rank's galaxies, and the dex by which the model's masses were raised for them."""
-
-    galaxies: Galaxies
-    shift: float
+def box_tracers(comm: Communicator, config: Config, haloes: Haloes) -> dict[str, Tracer]:
+    """Return the tracers for all ranks' haloes of a periodic box. Collective."""
+    return tracers_of(config, density_in(comm, haloes, config.box.size**3))
 
 
-def _seed(config: Config) -> int:
-    return config.initial.seed if config.galaxies.seed is None else config.galaxies.seed
+def cone_tracers(
+    comm: Communicator, config: Config, cone: Cone, haloes: Haloes, abundance: BoxAbundance | None
+) -> dict[str, Tracer]:
+    """Return the tracers for all ranks' haloes of a cone. Collective.
 
-
-def model_as_run(config: Config, shift: float) -> GalaxyOptions:
-    """Return the model with its three masses raised by `shift` dex, and the seed that it took."""
-    options = config.galaxies
-    return replace(
-        options,
-        log_m_min=options.log_m_min + shift,
-        log_m0=options.log_m0 + shift,
-        log_m1=options.log_m1 + shift,
-        seed=_seed(config),
-    )
+    A number_density is met in the mean by the box's `abundance`, or else in the cone itself.
+    """
+    density = abundance.density_on(cone) if abundance else density_in(comm, haloes, cone.volume)
+    return tracers_of(config, density)
 
 
 def populate_box(
-    comm: Communicator, config: Config, background: Background, haloes: Haloes, a: float
-) -> Mock:
-    """Fill this rank's haloes of a periodic box at the scale factor `a`. Collective."""
-    size = config.box.size
-    shift = measured_shift(comm, haloes, config.galaxies, size**3)
-    galaxies = populate(haloes, a, background, config.galaxies, _seed(config), size, shift)
-    positions = wrapped(galaxies.positions, size)
-    return Mock(replace(galaxies, positions=positions, halo_rows=None, keys=None), shift)
+    background: Background,
+    size: float,
+    a: float,
+    haloes: Haloes,
+    tracer: Tracer,
+    means: np.ndarray | None = None,
+) -> Galaxies:
+    """Fill this rank's haloes of a periodic box of `size` Mpc/h, at the scale factor `a`."""
+    parts = []
+    for hosts in draw_hosts(haloes, a, tracer, size, means=means):
+        galaxies = place_galaxies(hosts, background, tracer.options)
+        positions = wrapped(galaxies.positions, size)
+        parts.append(replace(galaxies, positions=positions, halo_rows=None, keys=None))
+    return Galaxies.stacked(parts)
+
+
+def _evened_out(comm: Communicator, hosts: Hosts) -> Hosts:
+    """Share the hosts out, in the same order, so that the ranks have as many galaxies. Collective.
+
+    The first rank has the heaviest haloes, and would otherwise have most of the galaxies.
+    """
+    totals = comm.allgather(int(hosts.counts.sum()))
+    earlier = sum(totals[: comm.rank]) + np.cumsum(hosts.counts) - hosts.counts
+    return hosts.routed(comm, earlier * comm.size // max(sum(totals), 1))
 
 
 def populate_cone(
-    comm: Communicator, config: Config, cone: Cone, haloes: Haloes, abundance: BoxAbundance | None
-) -> Mock:
-    """Fill this rank's haloes of a cone, each at its own time. Collective.
+    comm: Communicator,
+    cone: Cone,
+    haloes: Haloes,
+    tracer: Tracer,
+    means: np.ndarray | None = None,
+    evenly: bool = False,
+) -> Galaxies:
+    """Fill all ranks' haloes of a cone, each at its own time. Collective.
 
-    galaxies.number_density is met in the mean by the box's `abundance`, or else in the cone itself.
+    A rank gets the galaxies of its own haloes, or with `evenly` an even share of them all.
     """
-    options = config.galaxies
-    if abundance:
-        shift = abundance.shift_on(cone, options)
-    else:
-        shift = measured_shift(comm, haloes, options, cone.volume)
     assert haloes.z_cosmo is not None
     a = 1 / (1 + haloes.z_cosmo)
     start = first_row(comm, haloes)
-    galaxies = populate(haloes, a, cone.background, options, _seed(config), cone.size, shift, start)
-    return Mock(galaxies.on_the_sky(cone.background, cone.observer), shift)
+    hosts = Hosts.stacked(list(draw_hosts(haloes, a, tracer, cone.size, start, means)))
+    if evenly:
+        hosts = _evened_out(comm, hosts)
+    parts = []
+    for chunk in chunks_of(len(hosts.counts)):
+        galaxies = place_galaxies(hosts.taken(chunk), cone.background, tracer.options)
+        parts.append(galaxies.on_the_sky(cone.background, cone.observer))
+    return Galaxies.stacked(parts)
 
 
-def select_survey(
-    config: Config,
+def mean_density_of(
+    comm: Communicator,
     cone: Cone,
-    mock: Mock,
-    n_of_z: RedshiftTable | None,
+    galaxies: Galaxies,
+    tracer: Tracer,
     abundance: BoxAbundance | None,
-) -> Selection:
-    """Return the survey's selection from a mock that holds all of a cone's galaxies.
+) -> MeanDensity:
+    """Return the mean density of all ranks' galaxies of a cone. Collective.
 
-    Their mean density follows from the box's `abundance`, or else is fitted to them.
+    It follows from their model and the box's `abundance`, or else is fitted to them.
     """
-    mean_density: MeanDensity
     if abundance:
-        mean_density = partial(abundance.galaxy_density, config.galaxies, mock.shift)
-    else:
-        mean_density = fitted_density(cone, mock.galaxies.positions)
-    footprint = survey_footprint(config, cone)
-    return Selection(cone, footprint, n_of_z, mock.galaxies, _seed(config), mean_density)
+        return partial(abundance.galaxy_density, tracer)
+    return fitted_density(comm, cone, galaxies.positions, cone.sky_share)

@@ -25,13 +25,13 @@ from coca_mpi.output.snapshots import power_mesh
 
 # Sizes in bytes.
 _PARTICLE = 32  # in a snapshot
-_HALO = 180
+_HALO = 188
 _CORE = 48  # more for each halo, if cores are found
-_SPHERE = 16  # more for each halo and overdensity
+_SPHERE = 24  # more for each halo and overdensity
 _MEMBERS = 850  # more for each halo, if its particles are listed
 _ON_THE_SKY = 32  # more for each halo on a light-cone
 _BOX_GALAXY = 53
-_CONE_GALAXY = 97
+_CONE_GALAXY = 105
 _HEADER = 12_000  # of an HDF5 file or a FITS table, with the config
 _MAP_HEADER = 10_000  # with the padding of FITS
 _TABLE = 3000  # a short text table, or the run's report
@@ -75,12 +75,14 @@ def _catalogue_sizes(setup: Setup) -> dict[str, float]:
         halo_files += 1
         halo_bytes += _ON_THE_SKY
         galaxy_bytes = _CONE_GALAXY
-    galaxies = [census.galaxies for census in galaxy_censuses(setup)]
+    censuses = galaxy_censuses(setup)
+    galaxies = [census.galaxies for census in censuses]
+    surveyed = [census.galaxies for census in censuses if census.on_cone and config.survey]
     surveyed_bytes = GALAXY.itemsize + RANDOM.itemsize * (config.survey.randoms or 0)
     return {
         "haloes": halo_bytes * _halo_count(setup) + halo_files * _HEADER,
         "galaxies": galaxy_bytes * sum(galaxies) + len(galaxies) * _HEADER,
-        "survey": surveyed_bytes * galaxies[-1] + 2 * _HEADER if config.survey else 0,
+        "survey": surveyed_bytes * sum(surveyed) + 2 * len(surveyed) * _HEADER,
     }
 
 
@@ -90,8 +92,7 @@ def _table_bytes(config: Config) -> float:
     size = 2 * spectrum if config.output.redshift_space else spectrum
     if config.haloes.find:
         size += spectrum + _TABLE
-        if config.galaxies:
-            size += spectrum
+        size += spectrum * len(config.all_tracers)
     return size
 
 
@@ -109,7 +110,7 @@ def file_sizes(setup: Setup) -> dict[str, float]:
     lensing = LENSING_FILE_BYTES * pixels + 2 * _MAP_HEADER + _TABLE_ROW * (pixels / 3) ** 0.5
     pictures = 1 if pixels else 0
     if output.pictures:
-        pictures += 2 * times + sources + bool(config.survey)
+        pictures += 2 * times + sources + (len(config.all_tracers) if config.survey else 0)
     sizes = {
         "snapshots": times * (snapshot + headers) if output.particles else 0,
         "subsamples": times * (snapshot * output.subsample + headers) if output.subsample else 0,

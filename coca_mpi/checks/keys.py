@@ -1,9 +1,10 @@
 """Warns of config keys that have no effect in this run, or that lose accuracy."""
 
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from coca_mpi.config.schema import DEFAULT_STEPS, Config
+from coca_mpi.config.tracers import GalaxyOptions, section_of
 from coca_mpi.initial.linear_theory import needs_camb
 from coca_mpi.io.tables import read_table
 from coca_mpi.modes.choice import mode_of
@@ -80,6 +81,9 @@ def _unused_keys(config: Config) -> Iterator[tuple[str, str, str]]:
             yield "lightcone", "direction", "lightcone.half_angle is 180, the full sky"
         if not cone.shells:
             yield "lightcone", "nside", "lightcone.shells is 0"
+    if not config.survey:
+        for name in config.all_tracers:
+            yield section_of(name), "redshift_error fkp_power", "there is no survey"
     if not config.lensing.sources:
         yield "lensing", "beyond", "lensing.sources is empty"
     if not (config.haloes.find or (cone.haloes and cone.z_max is not None)):
@@ -99,11 +103,13 @@ def _unused_keys(config: Config) -> Iterator[tuple[str, str, str]]:
 
 def idle_keys(config: Config) -> list[str]:
     """Return a warning for each key that is not at its default, and yet changes nothing."""
+    usual = GalaxyOptions().completed()
+    defaults = replace(_DEFAULTS, galaxies=usual, tracers=dict.fromkeys(config.tracers, usual))
     return [
         f"{section}.{key} has no effect, since {reason}"
         for section, keys, reason in _unused_keys(config)
         for key in keys.split()
-        if getattr(getattr(config, section), key) != getattr(getattr(_DEFAULTS, section), key)
+        if config.value(f"{section}.{key}") != defaults.value(f"{section}.{key}")
     ]
 
 

@@ -22,7 +22,7 @@ from coca_mpi.parallel.communicator import Communicator
 
 _INTERPRETER = 260 << 20
 _TORCH = 180 << 20
-_SURVEY_BYTES = 330  # for each galaxy of the cone
+_SURVEY_BYTES = 330  # for each galaxy of the cone, while its tracer is surveyed
 MOST_RANKS = 1 << 16  # that are advised
 _TILE_MARGIN = 2 * (24 + 4)  # particles: the widest padding of a shipped network, and its stride
 
@@ -50,24 +50,31 @@ def _library_bytes(setup: Setup) -> int:
     return _INTERPRETER if setup.model is None else _INTERPRETER + _TORCH
 
 
+def _surveyed_galaxies(setup: Setup) -> list[float]:
+    """Return each tracer's expected galaxies on the cone, if there is a survey."""
+    censuses = galaxy_censuses(setup) if setup.config.survey else []
+    return [census.galaxies for census in censuses if census.on_cone]
+
+
 def _array_bytes(setup: Setup, ranks: int, keep: bool) -> float:
-    """Return the peak of the arrays that every rank holds while the particles evolve."""
+    """Return the peak of every rank's arrays: while the particles evolve, or later in a survey."""
     kept_times = max(1, len(setup.config.output_times)) if keep else 0
     size = mode_of(setup.config).array_bytes(setup, ranks, kept_times) + cone_memory(setup, ranks)
     if keep:
         size += 2 * CROSSING_BYTES * setup.config.lightcone.share * setup.cone_particles / ranks
-    return size + _pinned_bytes(setup, ranks)
+    survey = _SURVEY_BYTES * max(_surveyed_galaxies(setup), default=0) / ranks
+    return max(size, survey) + _pinned_bytes(setup, ranks)
 
 
 def _root_array_bytes(setup: Setup, ranks: int, keep: bool) -> float:
     """Return the peak of the root's arrays.
 
-    The root alone makes the survey and the lensing maps, once the mesh and the particles have gone.
+    The root alone keeps the surveys and makes the lensing maps, once the particles have gone.
     """
     config = setup.config
     peaks = [_array_bytes(setup, ranks, keep)]
-    if config.survey:
-        peaks.append(_SURVEY_BYTES * galaxy_censuses(setup)[-1].galaxies)
+    if keep:
+        peaks.append(_SURVEY_BYTES * sum(_surveyed_galaxies(setup)))
     if setup.shells and setup.sky.sources:
         pixel_bytes = LENSING_BYTES
         if keep:

@@ -6,7 +6,7 @@ it: by `with_defaults`, or in simulation/resolve.py.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 DEFAULT_SIGMA_8 = 0.8102
 DEFAULT_STEPS = 20
+DEFAULT_RANDOMS = 10.0
 KERNEL = choice("finite-difference", "spectral")
 DEVICE = choice("auto", "cpu", "cuda")
 PRECISION = choice("auto", "float32", "bfloat16", "int16")
@@ -248,6 +249,12 @@ class Config:
         """The named tracers, or else the one of [galaxies], whose name is empty."""
         return self.tracers or ({"": self.galaxies} if self.galaxies else {})
 
+    @property
+    def n_of_z_files(self) -> dict[str, str]:
+        """The survey's n(z) and the tracers' own, as far as they are set, by key."""
+        keys = [f"{section}.n_of_z" for section in ("survey", *map(section_of, self.all_tracers))]
+        return {key: str(self.value(key)) for key in keys if self.value(key)}
+
     def n_of_z_key(self, tracer: str) -> str:
         """Return the key that names a tracer's n(z): its own if that is set, or the survey's."""
         own = f"{section_of(tracer)}.n_of_z"
@@ -283,6 +290,14 @@ class Config:
         group, dot, name = section.partition(".")
         changes: JsonDict = {group: {**self.tracers, name: options} if dot else options}
         return replace(self, **changes)
+
+    def with_values(self, values: Mapping[str, object]) -> Self:
+        """Return a copy with some keys replaced, each named as for `value`. It is not checked."""
+        config = self
+        for name, value in values.items():
+            section, _, key = name.rpartition(".")
+            config = config.changed(section, **{key: value})
+        return config
 
     def resized(
         self, particles: int, factor: float | None = None, cell: float | None = None
@@ -387,7 +402,7 @@ def _with_catalogues(config: AnyConfig) -> AnyConfig:
     has_n_of_z = any(each.n_of_z for each in tracers)
     surveyed = config.survey or has_n_of_z or (config.survey.footprint and not only_masks)
     if surveyed and config.survey.randoms is None:
-        config = config.changed("survey", randoms=10.0)
+        config = config.changed("survey", randoms=DEFAULT_RANDOMS)
     wanted = {*config.haloes.overdensities, *(each.mass for each in tracers)}
     return config.changed("haloes", overdensities=tuple(n for n in OVERDENSITIES if n in wanted))
 

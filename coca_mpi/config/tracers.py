@@ -3,6 +3,7 @@
 The one sample of [galaxies] is the tracer whose name is empty.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from coca_mpi.errors import InputError
 
 OVERDENSITIES = ("200m", "vir", "200c", "500c")
 QUENCHING_KEYS = ("p_max", "q", "gamma", "satellite_amplitude")  # only "hmq" has these
-# The keys of the mean occupation, and those that only a survey reads.
+# The keys of the mean occupation.
 OCCUPATION_KEYS = (
     "model",
     "log_m_min",
@@ -23,7 +24,6 @@ OCCUPATION_KEYS = (
     "completeness",
     *QUENCHING_KEYS,
 )
-SURVEY_KEYS = ("n_of_z", "redshift_error", "fkp_power")
 _LOG_MASS = number(8, 17)
 
 
@@ -69,6 +69,12 @@ class GalaxyOptions:
                 f"{section}.p_max ({self.p_max:g}) must be above 1 / {section}.q "
                 f"({1 / self.q:g}), or there are no centrals"
             )
+
+    def check_mass(self, section: str, spheres: Sequence[str], holder: str) -> None:
+        """Refuse a mass that is not among the `spheres` of some haloes, as in "the file has"."""
+        if self.mass not in ("fof", *spheres):
+            stored = " and ".join(f'"{name}"' for name in ("fof", *spheres))
+            raise InputError(f'{section}.mass is "{self.mass}", but {holder} only {stored}')
 
 
 _ZHENG07 = GalaxyOptions(

@@ -212,7 +212,10 @@ def _dots(axes: Axes, ra: np.ndarray, x: np.ndarray, y: np.ndarray, **labels: ob
 
 
 def survey_figure(
-    rows: np.recarray, distances: np.ndarray, curves: Mapping[str, tuple[np.ndarray, np.ndarray]]
+    rows: np.recarray,
+    distances: np.ndarray,
+    curves: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    title: str,
 ) -> Figure:
     """Draw a survey's wedge, its sky and its n(z).
 
@@ -247,7 +250,7 @@ def survey_figure(
         rows["DEC"],
         xlabel="RA [°]",
         ylabel="Dec [°]",
-        title=f"{len(rows):,} galaxies",
+        title=title,
     )
     axes["B"].invert_xaxis()
     styles: list[dict] = [

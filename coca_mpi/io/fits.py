@@ -12,8 +12,10 @@ import numpy as np
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.io.archives import reading
 from coca_mpi.io.file_kinds import refuse_other_kind
-from coca_mpi.io.files import atomic
+from coca_mpi.io.files import atomic, partial_name, sync, writing
 from coca_mpi.io.formats import VERSIONS, check_version
+from coca_mpi.io.parallel_hdf5 import atomic_on_all_ranks, write_in_rank_order
+from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.version import __version__
 
 if TYPE_CHECKING:
@@ -38,6 +40,23 @@ def _card_value(value: object) -> object:
     return re.sub(r"'|[& ]$|:(?= *[-+.\d])", lambda match: f"\\x{ord(match[0]):02x}", text)
 
 
+def _headers(
+    kind: str, row: np.dtype, count: int, cards: Mapping[str, object], config: JsonDict
+) -> bytes:
+    """Return all that comes before the rows of a table."""
+    from astropy.io import fits
+
+    header = fits.BinTableHDU(np.zeros(0, row)).header
+    header.update({name: _card_value(value) for name, value in cards.items()})
+    header.update(NAXIS2=count, FORMATV=VERSIONS[kind], COCAMPI=__version__)
+    header["CONFIG"] = json.dumps(config).replace("\x7f", r"\u007f").replace("'", r"\u0027")
+    return (fits.PrimaryHDU().header.tostring() + header.tostring()).encode()
+
+
+def _big_endian(rows: np.ndarray) -> np.ndarray:
+    return rows.astype(rows.dtype.newbyteorder(">"))
+
+
 def write_table(
     kind: str,
     path: Path,
@@ -49,19 +68,44 @@ def write_table(
     extensions: Sequence["BinTableHDU"] = (),
 ) -> None:
     """Write a table of `count` rows of the type `row`, from `chunks`, and then the `extensions`."""
-    from astropy.io import fits
-
-    header = fits.BinTableHDU(np.zeros(0, row)).header
-    header.update({name: _card_value(value) for name, value in cards.items()})
-    header.update(NAXIS2=count, FORMATV=VERSIONS[kind], COCAMPI=__version__)
-    header["CONFIG"] = json.dumps(config).replace("\x7f", r"\u007f").replace("'", r"\u0027")
     with atomic(path) as file:
-        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
+        file.write(_headers(kind, row, count, cards, config))
         for chunk in chunks:
-            file.write(chunk.astype(chunk.dtype.newbyteorder(">")).data)
+            file.write(_big_endian(chunk).data)
         file.write(bytes(-file.tell() % _BLOCK))
         for extension in extensions:
             file.write(_extension_bytes(extension))
+
+
+def write_shared_table(
+    comm: Communicator,
+    kind: str,
+    path: Path,
+    row: np.dtype,
+    count: int,
+    chunks: Iterable[np.ndarray],
+    cards: Mapping[str, object],
+    config: JsonDict,
+) -> None:
+    """Write a table of `count` rows of the type `row`, from all ranks' `chunks`. Collective.
+
+    Each rank must have as many chunks. All ranks' first ones come first, in rank order.
+    """
+
+    def create() -> int:
+        headers = _headers(kind, row, count, cards, config)
+        size = len(headers) + count * row.itemsize
+        with writing(path), open(partial_name(path), "wb") as file:
+            file.write(headers)
+            file.truncate(size + -size % _BLOCK)
+            sync(file)
+        return len(headers)
+
+    with atomic_on_all_ranks(comm, [path]):
+        offset = comm.on_root(create)
+        for chunk in chunks:
+            write_in_rank_order(comm, path, offset, _big_endian(np.asarray(chunk)))
+            offset += comm.total(chunk.nbytes)
 
 
 def _extension_bytes(extension: "BinTableHDU") -> bytes:

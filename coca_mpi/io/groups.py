@@ -2,7 +2,8 @@
 
 GroupVel is peculiar over √a, as yt assumes, although GADGET's own is peculiar times a.
 Version 1 has no GroupPeculiar… datasets, and no `units` attributes. From version 3, a cone's
-haloes may have the box's abundance. From version 2, galaxies have their model as it was run.
+haloes may have the box's abundance, and all haloes have their masses in M☉/h too. From version 2,
+galaxies have their model as it was run, and on a cone the keys of their random numbers.
 """
 
 import logging
@@ -14,6 +15,7 @@ import h5py
 import numpy as np
 
 from coca_mpi.config.syntax import JsonDict
+from coca_mpi.config.tracers import suffix_of
 from coca_mpi.io.archives import reading
 from coca_mpi.io.files import open_hdf5
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
@@ -31,6 +33,7 @@ _UNITS = {
 _LENGTH = "comoving Mpc/h"
 _MASS = "1e10 Msun/h"
 _SPEED = "km/s"
+_EXACT = "coca_mpi/masses"  # Gadget's unit rounds them, and satellites would move by that much
 _SPHERES = {"200m": "Mean200", "vir": "TopHat200", "200c": "Crit200", "500c": "Crit500"}
 _ON_THE_SKY = {
     "ra": ("RA", "degrees"),
@@ -60,17 +63,29 @@ _LAYOUTS = {
         "halo_ids": ("HaloID", "1"),
         "halo_masses": ("HaloMass", "Msun/h"),
         "halo_rows": ("HaloRow", "1"),
+        "keys": ("RandomKey", "1"),
         **_ON_THE_SKY,
     },
 }
 CONE_HALOES = "lightcone_haloes.0.hdf5"
-CONE_GALAXIES = "lightcone_galaxies.hdf5"
 Datasets = dict[str, tuple[np.ndarray, str]]  # values and their unit, by path
 
 
 def catalogue_name(number: int) -> str:
     """Name the haloes of an output. yt wants the file's own number, even if there is one file."""
     return f"haloes_{number:03d}.0.hdf5"
+
+
+def galaxies_name(number: int | None, tracer: str = "") -> str:
+    """Name a tracer's galaxies of an output, or with no number those of the cone."""
+    if number is None:
+        return f"lightcone_galaxies{suffix_of(tracer)}.hdf5"
+    return f"galaxies{suffix_of(tracer)}_{number:03d}.hdf5"
+
+
+def survey_name(subject: str, tracer: str = "") -> str:
+    """Name a tracer's table, whose `subject` is "survey" or "randoms"."""
+    return f"{subject}{suffix_of(tracer)}.fits"
 
 
 def _attributes(header: SnapshotHeader) -> dict[str, object]:
@@ -131,6 +146,9 @@ def write_groups(
         sqrt_a = np.sqrt(1 / (1 + haloes["z_cosmo"]) if "z_cosmo" in haloes else header.a)
         datasets["Group/GroupVel"] = (haloes["velocities"].T / sqrt_a).T, "sqrt(a) km/s"
         datasets["Group/GroupVelDisp"] = haloes["dispersions"] / sqrt_a, "sqrt(a) km/s"
+    for name, (_, unit) in _LAYOUTS["Group"].items():
+        if unit == _MASS and name in haloes:
+            datasets[f"{_EXACT}/{name}"] = haloes[name], "Msun/h"
     if "members" in haloes:
         offsets = sum(member_counts[: comm.rank]) + np.cumsum(lengths) - lengths
         datasets["Group/GroupOffset"] = offsets, "particles"
@@ -226,6 +244,9 @@ class StoredCatalogue:
             for name, (dataset, factor) in self.datasets.items():
                 values = file[dataset][start:stop]
                 columns[name] = values if factor == 1 else values * factor
+                exact = file.get(f"{_EXACT}/{name}")
+                if exact is not None and np.array_equal(exact[start:stop] / factor, values):
+                    columns[name] = exact[start:stop]  # unless the user has edited the catalogue
             if members and "IDs/ID" in file:
                 first = file["Group/GroupOffset"][start] if stop > start else 0
                 columns["members"] = file["IDs/ID"][first : first + columns["lengths"].sum()]

@@ -104,6 +104,18 @@ def _whole_pages(comm: Communicator, offset: int, data: np.ndarray) -> tuple[int
     return start + head, [data[head:], AllToAll(comm, sent).send(data[:head])]
 
 
+def write_in_rank_order(comm: Communicator, path: Path, offset: int, rows: np.ndarray) -> None:
+    """Write all ranks' `rows` from a byte `offset` of the partial file of `path`. Collective."""
+    data = np.ascontiguousarray(rows).reshape(-1).view(np.uint8)
+    start, (own, received) = _whole_pages(comm, offset, data)
+    with comm.sharing_errors(), writing(path):
+        if own.size:
+            with open(partial_name(path), "r+b") as file:
+                write_at(file, start, own)
+                write_at(file, start + own.size, received)
+                sync(file)
+
+
 @contextmanager
 def atomic_on_all_ranks(comm: Communicator, paths: Sequence[Path]) -> Iterator[None]:
     """Rename the partial files of `paths` once the block has succeeded, or else remove them.
@@ -146,11 +158,4 @@ def write_rows(
 
     with atomic_on_all_ranks(comm, [path]):
         for name, offset in comm.on_root(create).items():
-            data = np.ascontiguousarray(datasets[name]).reshape(-1).view(np.uint8)
-            start, (own, received) = _whole_pages(comm, offset, data)
-            with comm.sharing_errors(), writing(path):
-                if own.size:
-                    with open(partial, "r+b") as file:
-                        write_at(file, start, own)
-                        write_at(file, start + own.size, received)
-                        sync(file)
+            write_in_rank_order(comm, path, offset, datasets[name])

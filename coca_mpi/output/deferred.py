@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Self
 
-from coca_mpi.output.results import Result, Snapshot
+from coca_mpi.output.results import Result, Snapshot, TracerResult
 from coca_mpi.sky.lensing import LensingMaps
 
 Readers = Mapping[str, Callable[[], object]]  # by the name of the attribute that each gives
@@ -41,6 +41,10 @@ class LoadedSnapshot(_Deferred, Snapshot):
 
 class LoadedMaps(_Deferred, LensingMaps):
     """`LensingMaps` whose maps are read when first used."""
+
+
+class LoadedTracer(_Deferred, TracerResult):
+    """A `TracerResult` whose fields are read when first used."""
 
 
 class LoadedResult(_Deferred, Result):

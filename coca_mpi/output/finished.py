@@ -42,13 +42,22 @@ _FILE_KEYS = (
     "initial.white_noise",
     "emulator.model",
     "survey.footprint",
-    "survey.n_of_z",
     "lensing",
 )
-SURVEY_FILES = ("footprint", "n_of_z")  # keys of [survey]
 
 
-def keep_inputs(record: RunRecord, spectrum: LinearSpectrum, n_of_z: RedshiftTable | None) -> None:
+def survey_files(config: Config) -> dict[str, str]:
+    """Return the survey's footprint and each n(z), as far as they are set, by key."""
+    footprint = {"survey.footprint": config.survey.footprint} if config.survey.footprint else {}
+    return footprint | config.n_of_z_files
+
+
+def _array_names(key: str) -> tuple[str, str]:
+    """Name the kept redshifts and densities of the n(z) under a key."""
+    return ("z", "n_of_z") if key == "survey.n_of_z" else (f"{key}.z", key)
+
+
+def keep_inputs(record: RunRecord, spectrum: LinearSpectrum, sky: SkyInputs) -> None:
     """Store in the run's folder what later commands would otherwise read from the user's files."""
     config = record.config
     folder = Path(config.output.directory)
@@ -63,12 +72,11 @@ def keep_inputs(record: RunRecord, spectrum: LinearSpectrum, n_of_z: RedshiftTab
             "a_s": spectrum.a_s,
             "matter_sigma_8": spectrum.matter_sigma_8,
         }
-    if n_of_z is not None:
-        arrays["z"] = n_of_z.redshifts
-        arrays["n_of_z"] = n_of_z.values
+    for key, table in sky.n_of_z_tables:
+        arrays.update(zip(_array_names(key), table, strict=True))
     if arrays:
         save_archive("run record", folder / INPUTS, card, arrays)
-    if config.survey.footprint and config.galaxies:
+    if config.survey.footprint and config.all_tracers:
         footprint = read_footprint(config.survey.footprint)
         write_footprint(folder / FOOTPRINT, footprint, card["config"])
 
@@ -105,7 +113,7 @@ class FinishedRun:
 
     def check_own(self, path: Path, tables: JsonDict) -> None:
         """Refuse a file in the folder whose recorded config, `tables`, is that of another run."""
-        free = [*INCIDENTAL, *_FILE_KEYS]
+        free = [*INCIDENTAL, *_FILE_KEYS, *(f"{section}.n_of_z" for section in self.tables)]
         if is_simulated(path):  # it may be shared with other rows of a suite
             free += PRODUCT_KEYS
         if change := first_difference(tables, self.tables, free):
@@ -149,28 +157,28 @@ class FinishedRun:
             raise InputError(f"{lacking}, but {config.initial.power_spectrum} has changed since")
         return spectrum
 
-    def n_of_z(self) -> RedshiftTable | None:
-        """Return the survey's number density in (h/Mpc)³, if the folder holds it."""
-        archive = self._inputs()
-        if archive is None or not self.tables.get("survey", {}).get("n_of_z"):
-            return None
-        return RedshiftTable(archive["z"], archive["n_of_z"])
+    def _n_of_z_tables(self, keys: Sequence[str]) -> dict[str, RedshiftTable]:
+        """Return the number densities in (h/Mpc)³ that the folder holds under any of the keys."""
+        wanted = [key for key in keys if key.endswith("n_of_z")]
+        archive = self._inputs() if wanted else None
+        if archive is None:
+            return {}
+        return {
+            key: RedshiftTable(*(archive[name] for name in _array_names(key))) for key in wanted
+        }
 
     def survey_inputs(self, config: Config, inherited: Sequence[str]) -> SkyInputs:
-        """Read the survey's files. An `inherited` n(z) is the run's own copy, if it kept one."""
-        n_of_z = self.n_of_z() if "n_of_z" in inherited else None
-        if n_of_z is None:
-            return read_sky_inputs(config, background_of(config))
-        sky = read_sky_inputs(config.changed("survey", n_of_z=None), background_of(config))
-        return sky._replace(n_of_z=n_of_z)
+        """Read the survey's files. An n(z) whose key is `inherited` is the run's copy, if any."""
+        kept = self._n_of_z_tables(inherited)
+        sky = read_sky_inputs(config.with_values(dict.fromkeys(kept)), background_of(config))
+        return sky._replace(n_of_z_tables=(*sky.n_of_z_tables, *kept.items()))
 
     def changed_files(self, sky: SkyInputs, inherited: Sequence[str]) -> list[str]:
         """Warn of inherited files that have changed, where the run kept no copy of them."""
-        keys = [f"survey.{key}" for key in inherited]
         return [
             f"{key} does not read as it did for the run in {self.folder}, and is used as it is now"
             for key, checksum in sky.checksums
-            if key in keys and checksum != self.checksums.get(key)
+            if key in inherited and checksum != self.checksums.get(key)
         ]
 
     def catalogue(self, name: str, subject: str = "haloes") -> StoredCatalogue:
@@ -195,7 +203,8 @@ class FinishedRun:
             self.check_own(haloes.path, haloes.config)
             return Footprint(**haloes.cover)
         footprint = self.tables["survey"]["footprint"]
-        config = config.changed("survey", footprint=footprint, n_of_z=None)
+        config = config.with_values(dict.fromkeys(config.n_of_z_files))
+        config = config.changed("survey", footprint=footprint)
         with suppress(InputError):
             sky = read_sky_inputs(config.changed("lensing", sources=()), background_of(config))
             if ("survey.footprint", self.checksums["survey.footprint"]) in sky.checksums:

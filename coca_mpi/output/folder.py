@@ -15,6 +15,7 @@ from pathlib import Path
 from coca_mpi.config.paths import split_column
 from coca_mpi.config.schema import Config
 from coca_mpi.config.syntax import JsonDict
+from coca_mpi.config.tracers import section_of, suffix_of
 from coca_mpi.errors import InputError
 from coca_mpi.io.archives import Archive, Damaged, reading
 from coca_mpi.io.columns import read_columns_config
@@ -37,14 +38,17 @@ FIELDS_MANIFEST = "fields.npz"
 _TILES = "scola_tiles"
 _MARKER = ".unfinished.json"
 _WORKING = rf"{CHECKPOINTS}|{re.escape(SPOOL)}|{_TILES}"
-# The results that a command of that name can also make from a finished run.
+# The results that a command of that name can also make from a finished run. `_with_tracers` puts
+# the tracers' names in place of _NAME.
+_NAME = "<name>"
 _PRODUCTS = {
     "galaxies": (
-        r"(galaxies_\d{3,}|lightcone_galaxies)\.hdf5|galaxy_multipoles_\d{3,}\.txt"
-        r"|(survey|randoms)\.fits|survey\.png"
+        rf"(galaxies{_NAME}_\d{{3,}}|lightcone_galaxies{_NAME})\.hdf5"
+        rf"|galaxy_multipoles{_NAME}_\d{{3,}}\.txt|(survey|randoms){_NAME}\.fits|survey{_NAME}\.png"
     ),
     "lensing": r"(kappa|shear)_\d{3,}\.fits|lensing_\d{3,}\.(txt|png)",
 }
+_TRACERS_GALAXIES = r"galaxies_([\w-]+)_\d{3,}\.hdf5|lightcone_galaxies_([\w-]+)\.hdf5"
 # The sections and keys on which only those products depend, once a config has its defaults.
 PRODUCT_KEYS = ("galaxies", "tracers", "survey.n_of_z", "survey.randoms", "lensing")
 _SNAPSHOTS = r"snapshot_\d{3,}(\.\d+)?\.hdf5"
@@ -69,6 +73,26 @@ def matching(folder: Path, pattern: str) -> list[Path]:
     return sorted(path for path in paths if re.fullmatch(pattern, path.name))
 
 
+def _stored_tracers(folder: Path) -> set[str]:
+    """Return the names of the tracers that a folder's records, or its files of galaxies, are of."""
+    sections = {section for record in _records_in(folder) for section in record["config"]}
+    for path in matching(folder, _TRACERS_GALAXIES):
+        name = re.sub(_TRACERS_GALAXIES, r"\1\2", path.name)
+        if section_of(name) not in sections:
+            with suppress(InputError, Damaged), reading(path):
+                sections |= {section_of(name)} & read_stamp("galaxy catalogue", path).keys()
+    return {section.partition(".")[2] for section in sections if section.startswith("tracers.")}
+
+
+def _with_tracers(pattern: str, folder: Path, tracers: Iterable[str] = ()) -> str:
+    """Complete a pattern with the names of these `tracers`, and of those in the folder.
+
+    Any name would not do, since survey_north.fits may well be the user's own file.
+    """
+    names = sorted({"", *tracers, *_stored_tracers(folder)})
+    return pattern.replace(_NAME, f"({'|'.join(re.escape(suffix_of(name)) for name in names)})")
+
+
 def is_product_key(key: str) -> bool:
     """Tell whether a "section.key" is among the `PRODUCT_KEYS`."""
     return key in PRODUCT_KEYS or key.partition(".")[0] in PRODUCT_KEYS
@@ -90,7 +114,8 @@ def snapshot_files(folder: Path) -> list[Path]:
 
 def bulky_files(folder: Path) -> list[Path]:
     """List the results that a suite does not gather. The simulation's come first."""
-    paths = [path for path in matching(folder, _RESULTS) if not re.fullmatch(_GATHERED, path.name)]
+    results = matching(folder, _with_tracers(_RESULTS, folder))
+    paths = [path for path in results if not re.fullmatch(_GATHERED, path.name)]
     return sorted(paths, key=lambda path: not is_simulated(path))
 
 
@@ -113,7 +138,8 @@ def _working(config: Config) -> list[Path]:
 def _everything(config: Config) -> list[Path]:
     """List a run's files. The report is first, since a run that has lost any is not finished."""
     folder = Path(config.output.directory)
-    return [*matching(folder, re.escape(REPORT)), *matching(folder, _RESULTS), *_working(config)]
+    results = matching(folder, _with_tracers(_RESULTS, folder, config.tracers))
+    return [*matching(folder, re.escape(REPORT)), *results, *_working(config)]
 
 
 def files_of(config: Config) -> list[Path]:
@@ -171,7 +197,7 @@ def _own_records(config: Config) -> Iterator[tuple[Path, JsonDict]]:
         if path.suffix == ".txt":
             yield path, {"config": read_columns_config(path), "checksums": {}}
         elif path.suffix == ".hdf5":
-            kinds = {"density": "grid", "haloes": "halo catalogue", "galaxies": "galaxy catalogue"}
+            kinds = {"galaxies": "galaxy catalogue", "density": "grid", "haloes": "halo catalogue"}
             kinds[SUMMARY] = "summary"
             kind = next((kinds[word] for word in kinds if word in path.name), "snapshot")
             yield path, {"config": read_stamp(kind, path), "checksums": {}}
@@ -205,7 +231,7 @@ def inputs_of(config: Config) -> dict[str, str | None]:
         "initial.white_noise": config.initial.white_noise,
         "emulator.model": config.emulator.model,
         "survey.footprint": config.survey.footprint,
-        "survey.n_of_z": config.survey.n_of_z,
+        **config.n_of_z_files,
     }
     tables = (each for each in config.lensing.sources if isinstance(each, str))
     for number, name in enumerate(tables, 1):
@@ -247,17 +273,19 @@ def owned_for(
     folder: Path,
     inputs: Mapping[str, str | None],
     overwrite: bool,
+    tracers: Iterable[str] = (),
 ) -> Iterator[None]:
     """Be the one writer of what `galaxies` or `lensing` makes in a folder. Collective.
 
     With `overwrite`, all that the command made there before goes first, so old and new never mix.
+    `tracers` are the names of those that it is about to write.
     """
     names = [command]
-    pattern = _PRODUCTS[command]
 
     def clear() -> None:
         _refuse_a_run(folder)
         finish_removing(folder, inputs, names)
+        pattern = _with_tracers(_PRODUCTS[command], folder, tracers)
         existing = matching(folder, pattern)
         spare_inputs(existing, inputs)
         refuse_existing(existing, overwrite)
@@ -301,9 +329,10 @@ def begin(run: RunRecord, state: str) -> None:
     """Make the folder ready for a run in the `state` that `inspect` has allowed."""
     config = run.config
     folder = Path(config.output.directory)
+    half_written = _with_tracers(_HALF_WRITTEN, folder, config.tracers)
     if state == "new":
         remove_all(folder, files_of(config))
-    for path in (*matching(folder, _HALF_WRITTEN), partial_name(work_folder(config))):
+    for path in (*matching(folder, half_written), partial_name(work_folder(config))):
         remove(path)
     if state != "finished" and not _unfinished(folder):
         write_json("run record", folder / _MARKER, run.card)

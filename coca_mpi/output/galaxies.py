@@ -1,33 +1,39 @@
-"""The files, log lines and warnings for galaxies and surveys. A run and `galaxies` share them."""
+"""The files, log lines and warnings for galaxies. A run and the command `galaxies` share them."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from coca_mpi.catalogues.galaxies import Galaxies, measured_shift
+from coca_mpi.catalogues.galaxies import Galaxies
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.mean_density import BoxAbundance
-from coca_mpi.catalogues.mocks import Mock, model_as_run, populate_box, populate_cone, select_survey
-from coca_mpi.catalogues.survey import GALAXY, RANDOM, Selection, box_repeats
+from coca_mpi.catalogues.mocks import (
+    box_tracers,
+    cone_tracers,
+    mean_density_of,
+    populate_box,
+    populate_cone,
+)
+from coca_mpi.catalogues.occupation import Tracer, tracers_of
+from coca_mpi.catalogues.survey import Selection, box_repeats, shared_footprint, survey_footprint
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.config.syntax import JsonDict
+from coca_mpi.config.tracers import section_of, suffix_of
 from coca_mpi.cosmology.background import Background
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.io.columns import write_columns
-from coca_mpi.io.fits import write_table
-from coca_mpi.io.groups import CONE_GALAXIES, StoredCatalogue, catalogue_name, write_galaxies
-from coca_mpi.io.redshift_table import RedshiftTable
+from coca_mpi.io.groups import StoredCatalogue, catalogue_name, galaxies_name, write_galaxies
 from coca_mpi.output.haloes import catalogue_header
+from coca_mpi.output.results import TracerResult
 from coca_mpi.output.snapshots import power_mesh, table_files
 from coca_mpi.output.statistics import run_multipoles
+from coca_mpi.output.survey import square_degrees, survey_warnings, write_survey
 from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.sky.inputs import SkyInputs
 
 log = logging.getLogger(__name__)
-_SHORTFALL = 0.01  # of the galaxies that n(z) asks for, that goes without a warning
 _NO_ABUNDANCE = (
     "the run did not count the whole box's haloes across its cone, so the mean density is fitted "
     "to the cone's own galaxies. In a small field, counts then scatter too little between seeds. "
@@ -39,8 +45,7 @@ _NO_ABUNDANCE = (
 class GalaxyMaker:
     """Calls the functions of `catalogues.mocks`, and may `write` or `keep` what they make.
 
-    `entries` and `warnings` are for the report. The `survey` and its `randoms` are empty off the
-    root.
+    `entries` and `warnings` are for the report. `on_cone` has what is kept of each tracer's cone.
     """
 
     comm: Communicator
@@ -51,200 +56,162 @@ class GalaxyMaker:
 
     def __post_init__(self) -> None:
         self._folder = Path(self.config.output.directory)
-        self.on_cone: Galaxies | None = None
-        self.survey: np.recarray | None = None
-        self.randoms: np.recarray | None = None
+        self.on_cone: dict[str, TracerResult] = {}
         self.warnings: list[str] = []
-        self._box_shifts: dict[int, float | None] = {}  # dex, by output number
-        self._cone_shift: float | None = None
-        self._survey_entries: JsonDict = {}
+        # The tracers as they were run. An output's are empty if they can no longer be known.
+        self._in_boxes: dict[int, dict[str, Tracer]] = {}
+        self._on_cone: dict[str, Tracer] = {}
+        self._surveys: dict[str, JsonDict] = {}
 
     @property
     def entries(self) -> JsonDict:
-        """The models as they were run, and the survey's size."""
+        """The models as they were run, and the surveys' sizes."""
+        if self.config.tracers:
+            return {"tracers": {name: self._entry(name) for name in self.config.tracers}}
         if not self.config.galaxies:
             return {}
+        models = self._entry("")
+        survey = models.pop("survey", None)
+        return {"galaxies": models, "survey": survey} if survey else {"galaxies": models}
 
-        def model(shift: float | None) -> JsonDict | None:
-            return None if shift is None else asdict(model_as_run(self.config, shift))
+    def _entry(self, name: str) -> JsonDict:
+        def model(tracers: dict[str, Tracer]) -> JsonDict | None:
+            return {"number_density": None, **tracers[name].stored_keys} if tracers else None
 
-        boxes = [model(shift) for _, shift in sorted(self._box_shifts.items())]
-        return {
-            "galaxies": {"boxes": boxes, "cone": model(self._cone_shift)},
-            **self._survey_entries,
-        }
+        boxes = [model(self._in_boxes[number]) for number in sorted(self._in_boxes)]
+        entry: JsonDict = {"boxes": boxes, "cone": model(self._on_cone)}
+        if name in self._surveys:
+            entry["survey"] = self._surveys[name]
+        return entry
 
-    def fill_box(self, number: int, a: float, haloes: Haloes) -> Galaxies:
-        """Fill this rank's haloes of an output, and write its galaxies' files. Collective."""
-        comm = self.comm
+    def fill_box(self, number: int, a: float, haloes: Haloes) -> dict[str, Galaxies]:
+        """Fill this rank's haloes of an output, and write its galaxies' files. Collective.
+
+        Return each tracer's galaxies by its name, if they are kept.
+        """
         config = self.config
-        mock = populate_box(comm, config, self.background, haloes, a)
-        self._box_shifts[number] = mock.shift
-        self._announce(mock, config.box.size**3, f"at z = {1 / a - 1:.4g}")
-        if self.write and config.output_times:
-            self._write_galaxies(f"galaxies_{number:03d}.hdf5", mock, a)
-            side = power_mesh(config)
-            path = table_files(config, number)["galaxy_multipoles"]
-            table = run_multipoles(
-                comm, config, self.background, side, a, mock.galaxies, "galaxies"
-            )
-            comm.on_root(lambda: write_columns(path, *table, as_tables(config)))
-        return mock.galaxies
+        size = config.box.size
+        self._in_boxes[number] = box_tracers(self.comm, config, haloes)
+        kept = {}
+        for name in config.all_tracers:
+            tracer = self._in_boxes[number][name]
+            galaxies = populate_box(self.background, size, a, haloes, tracer)
+            self._announce(galaxies, tracer, size**3, f"at z = {1 / a - 1:.4g}")
+            if self.write and config.output_times:
+                self._write_galaxies(number, galaxies, tracer, a)
+                self._write_multipoles(number, galaxies, tracer, a)
+            if self.keep:
+                kept[name] = galaxies
+        return kept
 
     def recover_shifts(self, outputs: int) -> None:
         """Work out the shifts of the outputs that were written before a checkpoint. Collective."""
         comm = self.comm
-        options = self.config.galaxies
-        for number in sorted(set(range(outputs)) - self._box_shifts.keys()):
+        config = self.config
+        for number in sorted(set(range(outputs)) - self._in_boxes.keys()):
             path = self._folder / catalogue_name(number)
-            shift = None
-            if options.number_density is None:
-                shift = 0.0
+            tracers = {}
+            if not any(each.number_density for each in config.all_tracers.values()):
+                tracers = tracers_of(config, lambda tracer: 0.0)
             elif stored := comm.on_root(partial(StoredCatalogue.open, path)):
-                haloes = Haloes(**stored.read(comm))
-                shift = measured_shift(comm, haloes, options, self.config.box.size**3)
-            self._box_shifts[number] = shift
+                tracers = box_tracers(comm, config, Haloes(**stored.read(comm)))
+            self._in_boxes[number] = tracers
 
     def fill_cone(
-        self,
-        cone: Cone,
-        haloes: Haloes,
-        n_of_z: RedshiftTable | None,
-        abundance: BoxAbundance | None,
+        self, cone: Cone, haloes: Haloes, sky: SkyInputs, abundance: BoxAbundance | None
     ) -> None:
-        """Fill this rank's haloes of a cone, and select the survey if there is one. Collective."""
+        """Fill this rank's haloes of a cone, and select the surveys if asked to. Collective."""
         comm = self.comm
         config = self.config
-        if not abundance and (config.survey or config.galaxies.number_density):
+        has_density = any(each.number_density for each in config.all_tracers.values())
+        if not abundance and (config.survey or has_density):
             self.warnings.append(_NO_ABUNDANCE)
-        mock = populate_cone(comm, config, cone, haloes, abundance)
-        self.on_cone, self._cone_shift = mock
-        self._announce(mock, cone.volume, "on the light-cone")
-        if self.write:
-            self._write_galaxies(CONE_GALAXIES, mock, cone.a_near)
-        if not config.survey:
-            return
-        self.survey = np.recarray(0, GALAXY)
-        self.randoms = np.recarray(0, RANDOM)
-        gathered = mock.galaxies.routed(comm, np.zeros(len(mock.galaxies), np.int64))
+        self._on_cone = cone_tracers(comm, config, cone, haloes, abundance)
+        footprint = None
+        if config.survey:
+            footprint = shared_footprint(comm, partial(survey_footprint, config, cone))
+        for name in config.all_tracers:
+            tracer = self._on_cone[name]
+            # Galaxies that are kept stay on the ranks of their haloes.
+            galaxies = populate_cone(comm, cone, haloes, tracer, evenly=not self.keep)
+            self._announce(galaxies, tracer, cone.volume, "on the light-cone")
+            if self.write:
+                self._write_galaxies(None, galaxies, tracer, cone.a_near)
+            if self.keep:
+                self.on_cone[name] = TracerResult(lightcone_galaxies=galaxies)
+            if footprint:
+                density = mean_density_of(comm, cone, galaxies, tracer, abundance)
+                n_of_z = sky.n_of_z_of(name)
+                self._survey(Selection(comm, cone, footprint, n_of_z, galaxies, tracer, density))
 
-        def on_root() -> tuple[JsonDict, list[str]]:
-            selection = select_survey(config, cone, Mock(gathered, mock.shift), n_of_z, abundance)
-            return self._store_survey(selection, mock.shift), _survey_warnings(selection)
-
-        self._survey_entries["survey"], warnings = comm.on_root(on_root)
-        self.warnings += warnings
-
-    def _announce(self, mock: Mock, volume: float, where: str) -> None:
+    def _announce(self, galaxies: Galaxies, tracer: Tracer, volume: float, where: str) -> None:
         """Log the number of galaxies in a `volume` in (Mpc/h)³, or warn of none. Collective."""
-        count, centrals = self.comm.sum([len(mock.galaxies), mock.galaxies.is_central.sum()])
+        count, centrals = self.comm.sum([len(galaxies), galaxies.is_central.sum()])
         if not count:
             self.warnings.append(
-                f"there are no galaxies {where}: lower galaxies.log_m_min, or take a larger "
-                "volume or smaller cells, for more haloes"
+                f"there are no {tracer.label} {where}: lower {section_of(tracer.name)}.log_m_min, "
+                "or take a larger volume or smaller cells, for more haloes"
             )
         elif self.comm.is_root:
             log.info(
-                "%d galaxies %s: %.3g (h/Mpc)^3, %.0f%% satellites%s",
+                "%d %s %s: %.3g (h/Mpc)^3, %.0f%% satellites%s",
                 count,
+                tracer.label,
                 where,
                 count / volume,
                 100 - 100 * centrals / count,
-                f", masses shifted by {mock.shift:+.3f} dex" if mock.shift else "",
+                f", masses shifted by {tracer.shift:+.3f} dex" if tracer.shift else "",
             )
 
-    def _stored_model(self, shift: float) -> dict[str, float | str]:
-        """Return the keys of [galaxies] that have a value, as they were run."""
-        model = asdict(model_as_run(self.config, shift))
-        return {name: value for name, value in model.items() if value is not None}
-
-    def _write_galaxies(self, name: str, mock: Mock, a: float) -> None:
-        """Write all ranks' galaxies to one file in the run's folder. Collective."""
+    def _write_galaxies(
+        self, number: int | None, galaxies: Galaxies, tracer: Tracer, a: float
+    ) -> None:
+        """Write all ranks' galaxies of an output, or else of the cone, to one file. Collective."""
         write_galaxies(
             self.comm,
-            self._folder / name,
+            self._folder / galaxies_name(number, tracer.name),
             catalogue_header(self.config, self.background, a),
-            mock.galaxies.columns(),
+            galaxies.columns(),
             as_tables(self.config),
-            self._stored_model(mock.shift),
+            tracer.stored_keys,
         )
 
-    def _store_survey(self, selection: Selection, shift: float) -> JsonDict:
-        """Keep or write the survey and its randoms, and return the report's entry."""
+    def _write_multipoles(self, number: int, galaxies: Galaxies, tracer: Tracer, a: float) -> None:
         config = self.config
-        folder = self._folder
-        rows = selection.survey
-        area = selection.footprint.effective_area * (180 / np.pi) ** 2
-        count = round(config.survey.randoms * len(rows))
+        path = table_files(config, number)[f"galaxy_multipoles{suffix_of(tracer.name)}"]
+        side = power_mesh(config)
+        table = run_multipoles(self.comm, config, self.background, side, a, galaxies, tracer.label)
+        self.comm.on_root(lambda: write_columns(path, *table, as_tables(config)))
+
+    def _survey(self, selection: Selection) -> None:
+        """Keep or write a survey and its randoms, and note it for the report. Collective."""
+        config = self.config
+        tracer = selection.tracer
+        random_count = round(config.survey.randoms * selection.count)
         if self.keep:
-            self.survey = rows
-            chunks = [np.recarray(0, RANDOM), *selection.randoms(count)]
-            self.randoms = np.concatenate(chunks).view(np.recarray)
-            del chunks
+            kept = self.on_cone[tracer.name]
+            kept.survey, kept.randoms = selection.gathered(random_count)
         if self.write:
-            tables = as_tables(config)
-            cards = {"AREA": area, "TUNIT1": "deg", "TUNIT2": "deg"}
-            for name, value in self._stored_model(shift).items():
-                cards[f"HIERARCH {name.upper()}"] = value
-            randoms = selection.randoms(count)
-            write_table("survey", folder / "survey.fits", GALAXY, len(rows), [rows], cards, tables)
-            write_table("survey", folder / "randoms.fits", RANDOM, count, randoms, cards, tables)
-            if config.output.pictures:
-                _draw(selection, folder / "survey.png", tables)
-        log.info(
-            "the survey has %d galaxies and %d randoms, in %.5g square degrees",
-            len(rows),
-            count,
-            area,
-        )
-        repeats = box_repeats(selection.cone, selection.footprint, selection.table)
-        return {"galaxies": len(rows), "randoms": count, "area": area, "box_repeats": repeats}
+            write_survey(config, selection, random_count)
+        self.warnings += survey_warnings(selection, config.n_of_z_key(tracer.name))
 
+        def summarise() -> JsonDict:
+            area = square_degrees(selection)
+            log.info(
+                "the survey has %d %s and %d randoms, in %.5g square degrees",
+                selection.count,
+                tracer.label,
+                random_count,
+                area,
+            )
+            assert selection.footprint.whole is not None
+            return {
+                "galaxies": selection.count,
+                "randoms": random_count,
+                "area": area,
+                "box_repeats": box_repeats(
+                    selection.cone, selection.footprint.whole, selection.table
+                ),
+            }
 
-def _survey_warnings(selection: Selection) -> list[str]:
-    if not len(selection.galaxies):
-        return []  # the cone has had its own warning
-    warnings = _shortfall(selection)
-    if not len(selection.survey):
-        warnings.append(
-            f"the survey has no galaxies, of the cone's {len(selection.galaxies)}. "
-            "Widen survey.footprint, or raise survey.n_of_z"
-        )
-    return warnings
-
-
-def _shortfall(selection: Selection) -> list[str]:
-    """Return a warning if the run has too few galaxies for survey.n_of_z."""
-    z = selection.redshifts
-    volumes = selection.distances**2
-    wanted = selection.wanted(z)
-    reached = selection.density(z)
-    if (wanted - reached) @ volumes <= _SHORTFALL * (wanted @ volumes):
-        return []
-    short = z[reached < wanted]
-    worst = (reached[wanted > 0] / wanted[wanted > 0]).min()
-    if np.all(wanted <= selection.mean_density(z)):
-        remedy = "Velocities carry galaxies out of the cone's ends: widen it by 0.01 in redshift"
-    else:
-        remedy = "Lower galaxies.log_m_min, or raise galaxies.number_density"
-    return [
-        f"between z = {short[0]:.3g} and {short[-1]:.3g} the run has fewer galaxies than "
-        f"survey.n_of_z asks, and at worst {worst:.0%} of them. NZ and the randoms follow what it "
-        f"has. {remedy}"
-    ]
-
-
-def _draw(selection: Selection, path: Path, tables: JsonDict) -> None:
-    from coca_mpi.io.figures import save_figure, survey_figure
-
-    rows = selection.survey
-    z = selection.redshifts
-    distances = selection.distances
-    edges = z[::100]
-    volumes = selection.footprint.effective_area / 3 * np.diff(distances[::100] ** 3)
-    curves = {
-        "The survey": ((edges[:-1] + edges[1:]) / 2, np.histogram(rows["Z"], edges)[0] / volumes),
-        "All the run's galaxies": (z, selection.available),
-        "Asked for": (z, selection.wanted(z)),
-    }
-    save_figure(survey_figure(rows, np.interp(rows["Z"], z, distances), curves), path, tables)
+        self._surveys[tracer.name] = self.comm.on_root(summarise)

@@ -10,10 +10,10 @@ import numpy as np
 from coca_mpi.catalogues.columns import Columns
 from coca_mpi.catalogues.cone_haloes import ConeLinker
 from coca_mpi.catalogues.friends import Spill, details_at, find_haloes
-from coca_mpi.catalogues.galaxies import BIN_MASSES, binned_masses
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.mass_correction import MassCorrection
 from coca_mpi.catalogues.mean_density import BoxAbundance
+from coca_mpi.catalogues.occupation import BIN_MASSES, binned_masses
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import Background

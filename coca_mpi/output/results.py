@@ -1,8 +1,9 @@
 """What `simulate` and `load` return, and the conversion from lattice units to physical ones."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -59,9 +60,11 @@ class Snapshot:
     """This rank's particles at the scale factor `a`. Arrays are made when first read.
 
     `haloes` and `galaxies` are this rank's share of those catalogues, or None if not asked for.
+    `tracers` has the galaxies of each named tracer.
     """
 
     _context: RunContext | None = None
+    tracers: Mapping[str, Galaxies] = MappingProxyType({})
 
     def __init__(
         self,
@@ -69,8 +72,10 @@ class Snapshot:
         pieces: Pieces,
         haloes: Haloes | None = None,
         galaxies: Galaxies | None = None,
+        tracers: Mapping[str, Galaxies] | None = None,
     ) -> None:
         self.galaxies = galaxies
+        self.tracers = tracers or {}
         self.a = pieces.a
         self.haloes = haloes
         self._box = box
@@ -146,13 +151,23 @@ class Shell:
 
 
 @dataclass
+class TracerResult:
+    """What a run made of one named tracer. Each field is as the `Result`'s is for [galaxies]."""
+
+    galaxies: Galaxies | None = None
+    lightcone_galaxies: Galaxies | None = None
+    survey: np.recarray | None = None
+    randoms: np.recarray | None = None
+
+
+@dataclass
 class Result:
     """What a run made. `snapshots` are in order of time, and the arrays here are the last one's.
 
     `report` is what run.json holds. `lightcone`, if one was asked for, has this rank's `ids`,
     `positions` (not wrapped), `velocities` and `scale_factors`. The `survey`, its `randoms`, the
     `lensing` maps of each source and the `shells`, nearest first, are whole on the first rank, and
-    empty on the others.
+    empty on the others. `tracers` has what was made of each named tracer.
     """
 
     snapshots: list[Snapshot] = field(default_factory=list)
@@ -164,6 +179,7 @@ class Result:
     randoms: np.recarray | None = None
     lensing: list[LensingMaps] = field(default_factory=list)
     shells: list[Shell] = field(default_factory=list)
+    tracers: dict[str, TracerResult] = field(default_factory=dict)
     _context: RunContext | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     @property

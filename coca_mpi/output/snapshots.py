@@ -9,6 +9,7 @@ from pathlib import Path
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
+from coca_mpi.config.tracers import suffix_of
 from coca_mpi.cosmology.background import Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.io.columns import write_columns
@@ -60,8 +61,7 @@ def table_files(config: Config, number: int) -> dict[str, Path]:
         names.append("multipoles")
     if config.haloes.find:
         names += ["halo_multipoles", "mass_function"]
-        if config.galaxies:
-            names.append("galaxy_multipoles")
+        names += [f"galaxy_multipoles{suffix_of(name)}" for name in config.all_tracers]
     return {name: Path(config.output.directory, f"{name}_{number:03d}.txt") for name in names}
 
 

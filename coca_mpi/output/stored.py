@@ -22,7 +22,7 @@ from coca_mpi.io.gadget import Batch, file_names, wrapped
 from coca_mpi.io.groups import CONE_HALOES
 from coca_mpi.io.ownership import Watch
 from coca_mpi.io.snapshots import OwnParticles
-from coca_mpi.output.finished import SURVEY_FILES, FinishedRun
+from coca_mpi.output.finished import FinishedRun, survey_files
 from coca_mpi.parallel.regions import Share
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.inputs import SkyInputs
@@ -75,7 +75,7 @@ class StoredRun:
     @_guarded
     def sky(self) -> SkyInputs:
         config = self.config.changed("lensing", sources=())
-        inherited = [key for key in SURVEY_FILES if getattr(config.survey, key)]
+        inherited = list(survey_files(config))
         sky = self.run.survey_inputs(config, inherited)
         if self.share.rank == 0:
             for warning in self.run.changed_files(sky, inherited):

@@ -62,6 +62,13 @@ def route(comm: Communicator, owners: np.ndarray, *arrays: np.ndarray) -> list[n
     return [all_to_all.send(array[order]) for array in arrays]
 
 
+def on_the_root(comm: Communicator, rows: np.ndarray) -> np.ndarray:
+    """Return all ranks' rows in rank order on the root, and none elsewhere. Collective."""
+    sent = np.zeros(comm.size, np.int64)
+    sent[0] = len(rows)
+    return AllToAll(comm, sent).send(rows)
+
+
 def in_rounds(comm: Communicator, items: Iterable[T], filler: T) -> Iterator[T]:
     """Yield this rank's items, and then `filler` until every rank has run out. Collective.
 

@@ -7,26 +7,25 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.mean_density import BoxAbundance
-from coca_mpi.catalogues.survey import survey_footprint
+from coca_mpi.catalogues.survey import refuse_outside, survey_footprint
 from coca_mpi.checks.machine import require_memory
 from coca_mpi.checks.observables import check_observables
-from coca_mpi.config.reader import Source, as_tables, layers_of, read_sections
+from coca_mpi.config.inheritance import inherited_tables
+from coca_mpi.config.reader import ConfigLayer, Source, as_tables, filled, layers_of
 from coca_mpi.config.schema import Config, checked, load_config
+from coca_mpi.config.tracers import OVERDENSITIES, section_of
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import background_of
 from coca_mpi.io.groups import CONE_HALOES, StoredCatalogue, catalogue_name
-from coca_mpi.io.redshift_table import RedshiftTable
-from coca_mpi.output.finished import SURVEY_FILES, FinishedRun, reading_run
+from coca_mpi.output.finished import FinishedRun, reading_run, survey_files
 from coca_mpi.output.folder import FOOTPRINT, inputs_of, owned_for
 from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.output.lensing import LENSING_BYTES, make_maps
-from coca_mpi.output.record import first_difference
+from coca_mpi.output.record import first_difference, sections_without
 from coca_mpi.output.shells import read_shell_mass
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.sky.footprint import Footprint
@@ -36,6 +35,7 @@ log = logging.getLogger(__name__)
 # What may differ from the finished run. The last three may be "auto" in its own config file.
 _FREE = (
     "galaxies",
+    "tracers",
     "survey",
     "lensing",
     "output",
@@ -55,7 +55,7 @@ class _Filling(NamedTuple):
     boxes: list[StoredCatalogue]
     cone_haloes: StoredCatalogue | None
     cone: Cone | None
-    n_of_z: RedshiftTable | None
+    sky: SkyInputs
     warnings: list[str]
 
 
@@ -74,29 +74,35 @@ def _warn(comm: Communicator, warnings: Sequence[str]) -> None:
 def _galaxy_config(
     run: FinishedRun, source: Source, overrides: Sequence[str], output: Path
 ) -> tuple[Config, list[str]]:
-    """Return the config, and the keys of [survey] whose files are the run's own.
+    """Return the config, and the keys whose files are the run's own.
 
-    A file's [galaxies] or [survey] replaces the run's whole section; --set changes one key.
+    A file's [survey] replaces the run's whole section, and its [galaxies] or [tracers] all the
+    run's galaxies. --set changes one key.
     """
-    defaults = run.as_defaults()
-    defaults["lensing"] = {}
-    titles = {str(title).lower() for title in layers_of(Config, source, (), None)[-1].tables}
-    for section in titles & {"galaxies", "survey"}:
-        defaults[section] = {}
-    files = []
-    for key in SURVEY_FILES:  # they are put back below, unless the user names others
-        if defaults.get("survey", {}).pop(key, None):
-            files.append(key)
-    config = read_sections(Config, source, overrides, defaults)
-    inherited = [key for key in files if getattr(config.survey, key) is None]
-    config = config.changed("survey", **{key: run.tables["survey"][key] for key in inherited})
-    if "footprint" in inherited and (run.folder / FOOTPRINT).exists():
+    layers = layers_of(Config, source, overrides, None)
+    in_file = layers[1].tables if source is not None else ()
+    titles = {str(title).lower().partition(".")[0] for title in in_file}
+    before = load_config(run.as_defaults())
+    defaults = sections_without(run.as_defaults(), ("lensing", "galaxies", "tracers"))
+    if "survey" in titles:
+        defaults["survey"] = {}
+    if not titles & {"galaxies", "tracers"}:
+        defaults.update(inherited_tables(before.all_tracers, layers))
+    files = {}
+    for name, path in survey_files(before).items():  # put back below, unless the user names others
+        section, _, key = name.rpartition(".")
+        if defaults.get(section, {}).pop(key, None):
+            files[name] = path
+    config = filled(Config, [ConfigLayer(defaults, Path.cwd()), *layers])
+    inherited = [name for name in files if config.value(name) is None]
+    config = config.with_values({name: files[name] for name in inherited})
+    if "survey.footprint" in inherited and (run.folder / FOOTPRINT).exists():
         config = config.changed("survey", footprint=str(run.folder.absolute() / FOOTPRINT))
 
     redshifts = tuple(run.tables["output"]["redshifts"])
     config = config.changed("output", directory=str(output), redshifts=redshifts)
     config = config.changed("parallel", fft_engine="auto").changed("lensing", sources=())
-    if not config.galaxies:
+    if not config.all_tracers:
         raise InputError(
             "the run had no galaxies: give a config with [galaxies], or --set its keys"
         )
@@ -109,23 +115,10 @@ def _galaxy_config(
 def _catalogue(run: FinishedRun, name: str, config: Config) -> StoredCatalogue:
     """Open one of the run's halo catalogues, which must have the mass that the galaxies use."""
     stored = run.catalogue(name)
-    if config.galaxies.mass != "fof" and f"m{config.galaxies.mass}" not in stored.datasets:
-        spheres = [name[1:] for name in stored.datasets if name[0] == "m" and name != "masses"]
-        raise InputError(
-            f'galaxies.mass is "{config.galaxies.mass}", but {stored.path} has only '
-            + " and ".join(f'"{name}"' for name in ("fof", *spheres))
-        )
+    spheres = [each for each in OVERDENSITIES if f"m{each}" in stored.datasets]
+    for tracer, options in config.all_tracers.items():
+        options.check_mass(section_of(tracer), spheres, f"{stored.path} has")
     return stored
-
-
-def _check_footprint(setup: Setup) -> None:
-    """Refuse a footprint that reaches outside the run's cone."""
-    if setup.cone and setup.config.survey:
-        draws = np.random.default_rng(0).random((2, 1 << 18))
-        directions, _ = survey_footprint(setup.config, setup.cone).drawn(*draws)
-        outside = 1 - setup.cone.sees(directions).mean()
-        if outside:
-            raise InputError(f"{100 * outside:.3g}% of survey.footprint is outside the run's cone")
 
 
 def _plan_filling(
@@ -143,9 +136,10 @@ def _plan_filling(
     cover = Footprint(**cone_haloes.cover) if cone_haloes and cone_haloes.cover else None
     sky = run.survey_inputs(config, inherited)._replace(cover=cover)
     setup = _setup(run, config, sky)
-    _check_footprint(setup)
+    if setup.cone and config.survey:
+        refuse_outside(setup.cone, survey_footprint(config, setup.cone))
     warnings = [*setup.warnings, *run.changed_files(sky, inherited)]
-    return _Filling(config, boxes, cone_haloes, setup.cone, sky.n_of_z, warnings)
+    return _Filling(config, boxes, cone_haloes, setup.cone, sky, warnings)
 
 
 def fill_stored(
@@ -153,7 +147,7 @@ def fill_stored(
     boxes: Sequence[StoredCatalogue],
     cone_haloes: StoredCatalogue | None,
     cone: Cone | None,
-    n_of_z: RedshiftTable | None,
+    sky: SkyInputs,
 ) -> None:
     """Fill the stored haloes of each output, and those of the cone. Collective."""
     comm = maker.comm
@@ -164,7 +158,7 @@ def fill_stored(
         abundance = None
         if cone_haloes.abundance:
             abundance = BoxAbundance.from_arrays(config.box.size**3, cone_haloes.abundance)
-        maker.fill_cone(cone, Haloes(**cone_haloes.read(comm)), n_of_z, abundance)
+        maker.fill_cone(cone, Haloes(**cone_haloes.read(comm)), sky, abundance)
 
 
 def fill_again(
@@ -179,18 +173,17 @@ def fill_again(
     with reading_run(comm, folder) as run:
         plan = comm.on_root(lambda: _plan_filling(run, source, overrides, output))
         config = plan.config
-        with owned_for(comm, "galaxies", output, inputs_of(config), overwrite):
+        with owned_for(comm, "galaxies", output, inputs_of(config), overwrite, config.tracers):
             _warn(comm, plan.warnings)
             maker = GalaxyMaker(comm, config, background_of(config), write=True, keep=False)
-            fill_stored(maker, plan.boxes, plan.cone_haloes, plan.cone, plan.n_of_z)
+            fill_stored(maker, plan.boxes, plan.cone_haloes, plan.cone, plan.sky)
             _warn(comm, maker.warnings)
 
 
 def _lensing_setup(
     run: FinishedRun, sources: Sequence[str], beyond: str | None, output: Path
 ) -> Setup:
-    tables = run.as_defaults()
-    tables.update(galaxies={}, survey={})
+    tables = sections_without(run.as_defaults(), ("galaxies", "tracers", "survey"))
     lensing = tables.setdefault("lensing", {})
     lensing["sources"] = sources
     if beyond:

@@ -56,7 +56,7 @@ def _open_folder(job: Job, overwrite: bool, resume: bool) -> str:
 
 def complete_folder(setup: Setup, report: JsonDict, keep_tiles: bool = False) -> None:
     """Write the last files of a run, of which the report marks it as finished."""
-    keep_inputs(setup.record, setup.spectrum, setup.sky.n_of_z)
+    keep_inputs(setup.record, setup.spectrum, setup.sky)
     write_json("run record", Path(setup.config.output.directory, folder.REPORT), report)
     folder.tidy(setup.config, keep_tiles)
 

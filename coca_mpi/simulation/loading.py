@@ -5,13 +5,14 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from coca_mpi.catalogues.galaxies import Galaxies
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
 from coca_mpi.io.archives import reading
-from coca_mpi.io.groups import CONE_GALAXIES, CONE_HALOES, catalogue_name
+from coca_mpi.io.groups import CONE_HALOES, catalogue_name, galaxies_name, survey_name
 from coca_mpi.io.ownership import Watch
 from coca_mpi.output.context import Ranks, RunContext
-from coca_mpi.output.deferred import LoadedMaps, LoadedResult, LoadedSnapshot
+from coca_mpi.output.deferred import LoadedMaps, LoadedResult, LoadedSnapshot, LoadedTracer
 from coca_mpi.output.finished import FinishedRun
 from coca_mpi.output.folder import REPORT, finished_record
 from coca_mpi.output.results import Result, Shell, Snapshot
@@ -41,6 +42,11 @@ def _open(folder: Path) -> tuple[FinishedRun, Watch, JsonDict]:
     return FinishedRun(folder, record["config"], record["checksums"]), watch, report
 
 
+def _box_tracers(stored: StoredRun, number: int) -> dict[str, Galaxies]:
+    names = stored.config.tracers
+    return {name: stored.galaxies(galaxies_name(number, name), number) for name in names}
+
+
 def _snapshot(stored: StoredRun, context: RunContext, number: int) -> Snapshot:
     config = stored.config
     readers: _Readers = {
@@ -54,7 +60,9 @@ def _snapshot(stored: StoredRun, context: RunContext, number: int) -> Snapshot:
     if config.haloes.find:
         readers["haloes"] = partial(stored.haloes, catalogue_name(number), number)
         if config.galaxies:
-            readers["galaxies"] = partial(stored.galaxies, f"galaxies_{number:03d}.hdf5", number)
+            readers["galaxies"] = partial(stored.galaxies, galaxies_name(number), number)
+        if config.tracers:
+            readers["tracers"] = partial(_box_tracers, stored, number)
     if not config.output_times:
         readers = {name: partial(stored.unwritten, name) for name in readers}
     a = config.output_times[number] if config.output_times else 1.0
@@ -81,6 +89,29 @@ def _lensing_maps(stored: StoredRun, source: int, trusted_ell: int) -> LensingMa
     return LoadedMaps.of(readers, trusted_ell=trusted_ell)
 
 
+def _survey_readers(stored: StoredRun, tracer: str) -> _Readers:
+    """Return readers for a tracer's galaxies on the cone and its survey, if the run made them."""
+    config = stored.config
+    readers: _Readers = {}
+    if config.lightcone.haloes and config.lightcone.z_max:
+        readers["lightcone_galaxies"] = partial(stored.galaxies, galaxies_name(None, tracer))
+    if config.survey:
+        readers["survey"] = partial(stored.survey, survey_name("survey", tracer))
+        readers["randoms"] = partial(stored.survey, survey_name("randoms", tracer))
+    return readers
+
+
+def _tracer(stored: StoredRun, snapshots: list[Snapshot], name: str) -> LoadedTracer:
+    readers = _survey_readers(stored, name)
+    if snapshots:
+        readers["galaxies"] = partial(_galaxies_in, snapshots[-1], name)
+    return LoadedTracer.of(readers)
+
+
+def _galaxies_in(snapshot: Snapshot, tracer: str) -> Galaxies | None:
+    return snapshot.tracers.get(tracer)
+
+
 def _cone_readers(stored: StoredRun, context: RunContext) -> _Readers:
     """Return readers for what the run made of its cone. Its other fields keep their defaults."""
     config = stored.config
@@ -94,11 +125,8 @@ def _cone_readers(stored: StoredRun, context: RunContext) -> _Readers:
         readers["shells"] = partial(_shells, stored, context)
     if options.haloes:
         readers["lightcone_haloes"] = partial(stored.haloes, CONE_HALOES)
-    if options.haloes and config.galaxies:
-        readers["lightcone_galaxies"] = partial(stored.galaxies, CONE_GALAXIES)
-    if config.survey:
-        readers["survey"] = partial(stored.survey, "survey.fits")
-        readers["randoms"] = partial(stored.survey, "randoms.fits")
+    if config.galaxies:
+        readers.update(_survey_readers(stored, ""))
     return readers
 
 
@@ -122,6 +150,12 @@ def load_run(comm: Communicator, folder: Path, ranks: Ranks | None = None) -> Re
         for source, entry in enumerate(report.get("lensing", ())):
             lensing.append(_lensing_maps(stored, source, entry["trusted_l"]))
     readers = _cone_readers(stored, context)
+    tracers = {name: _tracer(stored, snapshots, name) for name in config.tracers}
     return LoadedResult.of(
-        readers, snapshots=snapshots, report=report, lensing=lensing, _context=context
+        readers,
+        snapshots=snapshots,
+        report=report,
+        lensing=lensing,
+        tracers=tracers,
+        _context=context,
     )

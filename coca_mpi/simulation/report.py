@@ -7,7 +7,7 @@ import numpy as np
 
 from coca_mpi.assembly.job import Job, Outputs
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.catalogues.survey import box_repeats, survey_footprint
+from coca_mpi.checks.observables import most_box_repeats
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.dynamics.state import total_moments
 from coca_mpi.emulator import gauge
@@ -64,7 +64,7 @@ def describe(setup: Setup, ranks: int) -> list[str]:
             f"particles are cold matter and baryons, with sigma_8 = {setup.spectrum.sigma_8:.4g}"
         )
     if config.survey and setup.cone:
-        repeats = box_repeats(setup.cone, survey_footprint(config, setup.cone), setup.sky.n_of_z)
+        repeats = most_box_repeats(setup)
         lines.append(f"survey: it sees each part of the box that it meets {repeats:.1f} times")
     lines += [
         f"lensing: C_l for {lens.source.name} can be trusted up to l = {lens.trusted_ell}"

@@ -129,9 +129,9 @@ def _make_products(job: Job) -> GalaxyMaker:
     comm = job.comm
     setup = job.setup
     galaxies = GalaxyMaker(comm, setup.config, setup.background, write=True, keep=False)
-    if setup.config.galaxies:
+    if setup.config.all_tracers:
         boxes, cone_haloes = comm.on_root(lambda: _halo_catalogues(setup))
-        fill_stored(galaxies, boxes, cone_haloes, setup.cone, setup.sky.n_of_z)
+        fill_stored(galaxies, boxes, cone_haloes, setup.cone, setup.sky)
     mass_of = partial(read_shell_mass, job.folder)
     comm.on_root(lambda: make_maps(setup.lenses, mass_of, write=True, keep=False))
     return galaxies

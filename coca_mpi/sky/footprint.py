@@ -59,9 +59,16 @@ class Footprint:
 
     def at(self, directions: np.ndarray) -> np.ndarray:
         """Return the completeness along equatorial vectors, (n, 3), of any length."""
+        return self.at_pixels(self.pixels_along(directions))
+
+    def pixels_along(self, directions: np.ndarray) -> np.ndarray:
+        """Return the map's pixels along equatorial vectors, (n, 3), of any length."""
         import healpy
 
-        pixels = healpy.vec2pix(self.nside, *self.frame @ directions.T, nest=True)
+        return healpy.vec2pix(self.nside, *self.frame @ directions.T, nest=True)
+
+    def at_pixels(self, pixels: np.ndarray) -> np.ndarray:
+        """Return the completeness in any of the map's pixels."""
         if self.nside <= _DENSE:
             return self._map[pixels]
         rows = np.minimum(np.searchsorted(self.pixels, pixels), len(self.pixels) - 1)
@@ -73,7 +80,8 @@ class Footprint:
         return np.transpose(healpy.pix2vec(nside, pixels, nest=True)) @ self.frame
 
     @cached_property
-    def _cumulative(self) -> np.ndarray:
+    def cumulative(self) -> np.ndarray:
+        """The sum of the completeness up to and with each pixel."""
         return np.cumsum(self.completeness, dtype=float)
 
     def drawn(
@@ -83,10 +91,13 @@ class Footprint:
 
         The draws are uniform in [0, 1). The first choose pixels, and the second points in them.
         """
-        rows = np.searchsorted(self._cumulative[:-1], pixel_draws * self._cumulative[-1], "right")
+        rows = np.searchsorted(self.cumulative[:-1], pixel_draws * self.cumulative[-1], "right")
+        return self.points_in(self.pixels[rows], offset_draws), self.completeness[rows]
+
+    def points_in(self, pixels: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """Return a unit vector in each of the `pixels`, (n, 3), for `draws` uniform in [0, 1)."""
         inner = (_FINEST // self.nside) ** 2
-        finest = self.pixels[rows] * inner + (offset_draws * inner).astype(np.int64)
-        return self._vectors(_FINEST, finest), self.completeness[rows]
+        return self._vectors(_FINEST, pixels * inner + (draws * inner).astype(np.int64))
 
     def at_nside(self, nside: int) -> "Footprint":
         """Return the pixels of another `nside` that meet it, with a completeness of 1."""

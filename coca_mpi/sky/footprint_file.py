@@ -241,6 +241,17 @@ def _footprint(stored: _StoredMap) -> Footprint:
     return Footprint(nside, pixels[order], completeness, _rotation_to(system))
 
 
+def footprint_of_map(values: object) -> Footprint:
+    """Return the footprint of an equatorial RING map, as `read_footprint` would from its file."""
+    try:
+        array = np.ma.filled(np.ma.asarray(values, float), 0)
+        if array.ndim != 1:
+            raise ValueError(f"it has the shape {array.shape}")
+        return _footprint(_StoredMap(_MapHeader([{"ORDERING": "RING"}]), array))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"cannot use the footprint as a HEALPix map: {error}") from None
+
+
 def _avoids_its_equator(footprint: Footprint) -> bool:
     """Tell whether it is open around both poles and closed between them, as a Galactic cut is."""
     import healpy

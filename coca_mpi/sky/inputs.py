@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.config import limits
-from coca_mpi.config.schema import Config
+from coca_mpi.config.schema import Config, Lightcone
+from coca_mpi.config.tracers import section_of
 from coca_mpi.cosmology.background import Background
 from coca_mpi.errors import InputError
 from coca_mpi.io.redshift_table import RedshiftTable, read_redshift_tables
@@ -30,9 +31,14 @@ class SkyInputs(NamedTuple):
     """
 
     cover: Footprint | None = None
-    n_of_z: RedshiftTable | None = None
+    n_of_z_tables: tuple[tuple[str, RedshiftTable], ...] = ()  # by config key
     sources: tuple[Source, ...] = ()
     checksums: tuple[tuple[str, int], ...] = ()  # by config key
+
+    def n_of_z_of(self, tracer: str) -> RedshiftTable | None:
+        """Return a tracer's own n(z) in (h/Mpc)³, or else the survey's if that has one."""
+        tables = dict(self.n_of_z_tables)
+        return tables.get(f"{section_of(tracer)}.n_of_z", tables.get("survey.n_of_z"))
 
 
 def has_healpy() -> bool:
@@ -112,6 +118,24 @@ def _cover(footprint: Footprint, config: Config, background: Background) -> Foot
     return footprint.at_nside(min(footprint.nside, _FINEST_MASK))
 
 
+def check_n_of_z(key: str, table: RedshiftTable, cone: Lightcone) -> None:
+    """Refuse an n(z) that the cone has none of."""
+    low, high = table.span
+    if low >= (cone.z_max or 0) or high <= cone.z_min:
+        raise InputError(
+            f"{key} is from z = {low:g} to {high:g}, which is outside the cone: change "
+            "lightcone.z_min and lightcone.z_max"
+        )
+
+
+def read_n_of_z(key: str, path: str, cone: Lightcone) -> tuple[RedshiftTable, int]:
+    """Read and check the n(z) that a key names, and return it with its checksum."""
+    (reading,) = read_redshift_tables(key, path, density=True)
+    log.info("%s: %s has %s", key, reading.name, reading.account)
+    check_n_of_z(key, reading.table, cone)
+    return reading.table, _checksum(*reading.rows)
+
+
 def read_sky_inputs(config: Config, background: Background) -> SkyInputs:
     """Read and check the files, and say in the log how each table was read."""
     survey = config.survey
@@ -122,27 +146,18 @@ def read_sky_inputs(config: Config, background: Background) -> SkyInputs:
     if not has_healpy():
         raise InputError(f"[{'survey' if survey else 'lensing'}] needs `pip install healpy`")
     cover = None
-    table = None
+    tables = {}
     checksums = {}
     if survey.footprint:
         footprint = read_footprint(survey.footprint)
         cover = _cover(footprint, config, background)
         frame = np.rint(10 * footprint.frame) + 0.0  # which turns -0 into 0
         checksums["survey.footprint"] = _checksum(footprint.pixels, footprint.completeness, frame)
-    if survey.n_of_z:
-        (reading,) = read_redshift_tables("survey.n_of_z", survey.n_of_z, density=True)
-        log.info("survey.n_of_z: %s has %s", reading.name, reading.account)
-        table = reading.table
-        checksums["survey.n_of_z"] = _checksum(*reading.rows)
-        low, high = table.span
-        if low >= cone.z_max or high <= cone.z_min:
-            raise InputError(
-                f"survey.n_of_z is from z = {low:g} to {high:g}, which is outside the cone: change "
-                "lightcone.z_min and lightcone.z_max"
-            )
+    for key, path in config.n_of_z_files.items():
+        tables[key], checksums[key] = read_n_of_z(key, path, cone)
     sources, checksum = _sources(entries)
     if config.lensing.beyond == "refuse":
         _refuse_beyond(sources, config, background)
     if any(isinstance(each, str) for each in entries):
         checksums["lensing.sources"] = checksum
-    return SkyInputs(cover, table, tuple(sources), tuple(checksums.items()))
+    return SkyInputs(cover, tuple(tables.items()), tuple(sources), tuple(checksums.items()))

@@ -2,6 +2,7 @@
 
 import importlib.util
 import time
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -11,19 +12,22 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from coca_mpi.catalogues.friends import details_at, find_haloes
-from coca_mpi.catalogues.galaxies import mean_occupation, populate
 from coca_mpi.config.schema import OVERDENSITIES, Config, checked, with_method
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.initial.linear_theory import background_of
+from coca_mpi.output.results import Snapshot
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.research.benchmarks.charts import Bars
 from coca_mpi.research.benchmarks.timing import Benchmark, default_coca, shortest
 from coca_mpi.simulation.driver import run
+from coca_mpi.simulation.populating import populate
 
 _STEPS = 20
 _PERCOLATING = 0.9  # mean spacings; random points percolate from 0.87
-_GALAXIES_PER_PARTICLE = 0.5  # a million for 128³
-_OCCUPATION = {"log_m_min": 13.5, "log_m0": 13.5, "log_m1": 14.3}  # about two haloes to a galaxy
+_HALOES = 1_000_000  # that are filled, for a config of the usual side
+_USUAL_SIDE = 128
+_MODELS: dict[str, JsonDict] = {"zheng07": {"model": "zheng07"}, "hmq": {"model": "hmq"}}
+_UNUSED_COLUMNS = [f"{kind}{name}" for kind in "mr" for name in OVERDENSITIES[1:]]  # to save memory
 
 
 def _scipy_groups(positions: np.ndarray, size: float, length: float) -> np.ndarray:
@@ -85,49 +89,58 @@ def haloes(comm: Communicator, config: Config, repeats: int) -> Benchmark:
     return Benchmark(numbers, charts, lines)
 
 
-def _time_galaxies(comm: Communicator, config: Config, repeats: int) -> JsonDict:
-    box = config.box
-    background = background_of(config)
-    result = run(comm, config)
-    assert result.haloes is not None
-    batch = (result.ids, result.positions, result.velocities)
-    seconds = result.report["seconds"]
-    find = partial(find_haloes, comm, [batch], box.size, box.particles**3, 1.0)
-    details = details_at(config.haloes, background, 1.0)
-    spheres = shortest(partial(find, details=details), repeats) - shortest(find, repeats)
+def _copies(snapshot: Snapshot, count: int) -> Snapshot:
+    """Return the snapshot with `count` haloes, which repeat its own in order under new IDs."""
+    assert snapshot.haloes is not None
+    rows = np.arange(count) * len(snapshot.haloes) // count
+    haloes = replace(snapshot.haloes, **dict.fromkeys(_UNUSED_COLUMNS))
+    larger = copy(snapshot)
+    larger.haloes = replace(haloes.taken(rows), ids=np.arange(count, dtype=np.uint64))
+    return larger
 
-    per_halo = mean_occupation(config.galaxies, result.haloes.masses_by("200m")).sum(0).mean()
-    rows = np.arange(round(_GALAXIES_PER_PARTICLE * box.particles**3 / per_halo))
-    haloes = replace(result.haloes.taken(rows % len(result.haloes)), ids=rows.astype(np.uint64))
-    fill = partial(populate, haloes, 1.0, background, config.galaxies, 1, box.size)
-    count = len(fill())
-    return {
-        "particles": box.particles,
-        "spheres_in_solves": spheres * result.report["force_solves"] / seconds["forces"],
-        "spheres_ns": 1e9 * spheres / box.particles**3,
-        "haloes": len(haloes),
-        "galaxies": count,
-        "seconds_a_million": 1e6 * shortest(fill, repeats) / count,
-    }
+
+def _time_populate(snapshot: Snapshot, count: int, repeats: int) -> JsonDict:
+    """Time the public `populate` on so many haloes, for each of the `_MODELS`."""
+    larger = _copies(snapshot, count)
+    models = {}
+    for name, keys in _MODELS.items():
+        fill = partial(populate, larger, **keys)
+        models[name] = {
+            "galaxies": len(fill()),
+            "seconds_a_million": 1e6 * shortest(fill, repeats) / count,
+        }
+    return {"haloes": count, "models": models}
 
 
 def galaxies(comm: Communicator, config: Config, repeats: int) -> Benchmark:
-    """Time spherical masses and galaxies, at the config's size and at ten times its volume.
-
-    The galaxies fill many copies of a run's haloes.
-    """
+    """Time spherical masses in a run, and `populate` on copies of its haloes, at two sizes."""
     config = default_coca(config.resized(config.box.particles, 2))
-    config = config.changed("gravity", short_range=True).changed("galaxies", **_OCCUPATION)
+    config = config.changed("gravity", short_range=True)
     config = checked(config.changed("haloes", find=True, overdensities=OVERDENSITIES))
-    sides = config.box.particles, 4 * round(config.box.particles * 10 ** (1 / 3) / 4)
-    rows = [_time_galaxies(comm, config.resized(side), repeats=2) for side in sides]
+    box = config.box
+    result = run(comm, config)
+    batch = (result.ids, result.positions, result.velocities)
+    find = partial(find_haloes, comm, [batch], box.size, box.particles**3, 1.0)
+    details = details_at(config.haloes, background_of(config), 1.0)
+    seconds = shortest(partial(find, details=details), repeats) - shortest(find, repeats)
+    spheres = {
+        "in_solves": seconds * result.report["force_solves"] / result.report["seconds"]["forces"],
+        "ns": 1e9 * seconds / box.particles**3,
+    }
     lines = [
-        f"{row['particles']}^3: cores and four spherical masses take {row['spheres_ns']:.0f} ns a "
-        f"particle, or {row['spheres_in_solves']:.2f} solves; {row['galaxies']} galaxies in "
-        f"{row['haloes']} haloes take {row['seconds_a_million']:.2f} s a million"
-        for row in rows
+        f"{box.particles}^3: cores and four spherical masses take {spheres['ns']:.0f} ns a "
+        f"particle, or {spheres['in_solves']:.2f} solves"
     ]
-    spheres = {f"{row['particles']}³": row["spheres_in_solves"] for row in rows}
-    filling = {f"{row['particles']}³": row["seconds_a_million"] for row in rows}
-    charts = [Bars("spheres in solves", spheres), Bars("seconds a million galaxies", filling)]
-    return Benchmark({"sizes": rows}, charts, lines)
+
+    count = round(_HALOES * (box.particles / _USUAL_SIDE) ** 3)
+    rows = [_time_populate(result.snapshots[-1], each, repeats) for each in (count, 10 * count)]
+    bars = {}
+    for row in rows:
+        for name, model in row["models"].items():
+            bars[f"{name}, {row['haloes']} haloes"] = model["seconds_a_million"]
+            lines.append(
+                f"populate, {name}: {model['galaxies']} galaxies in {row['haloes']} haloes take "
+                f"{model['seconds_a_million']:.2f} s a million haloes"
+            )
+    numbers = {"particles": box.particles, "spheres": spheres, "sizes": rows}
+    return Benchmark(numbers, [Bars("seconds a million haloes", bars)], lines)

@@ -2,7 +2,9 @@
 
 import copy
 import dataclasses
+import inspect
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import healpy
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import alone, settings
+from helpers import ROOT, alone, settings
 from hypothesis import given
 from hypothesis import strategies as st
 from loaded_runs import SIZE, assert_same_array, assert_same_columns, everything
@@ -21,7 +23,7 @@ import coca_mpi
 from coca_mpi import InputError, load
 from coca_mpi.io.groups import StoredCatalogue
 from coca_mpi.output import shell_maps
-from coca_mpi.output.results import context_of
+from coca_mpi.output.results import Shell, context_of
 from coca_mpi.parallel.regions import Share
 
 PARTICLES = ("ids", "positions", "velocities", "displacements")
@@ -346,3 +348,15 @@ def test_a_users_field_is_read_again_and_must_not_change(tmp_path, key):
     for each in (result, load(tmp_path / "run")):
         with pytest.raises(InputError, match=f"initial.{key}: .* has changed since the run"):
             each.linear_field()
+
+
+def test_the_reference_page_has_every_public_name():
+    quoted = re.findall(r"`([^`]+)`", (ROOT / "docs/python.md").read_text().split("```")[-1])
+    words = set(re.findall(r"\w+", " ".join(quoted)))
+    names = {*coca_mpi.__all__, *dir(coca_mpi.Snapshot), *dir(coca_mpi.Result)}
+    for kind in (coca_mpi.Result, Shell):
+        names |= {field.name for field in dataclasses.fields(kind)}
+    for function in (coca_mpi.simulate, load, coca_mpi.populate, coca_mpi.observe):
+        names |= set(inspect.signature(function).parameters)
+    assert {name for name in names - words if name[0] != "_"} == set()
+    assert "__version__" in words

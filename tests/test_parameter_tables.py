@@ -251,6 +251,24 @@ def test_abacus_hod_s_columns_set_the_same_occupation(load, caplog, words):
     np.testing.assert_allclose(mean_occupation(model, masses), [centrals, satellites], 1e-8)
 
 
+def test_columns_name_tracers_by_our_keys_or_abacus_hod_s(load):
+    text = (
+        "tracers.lrg.alpha,tracers.elg.logM_cut,tracers.elg.kappa,tracers.elg.ic\n0.8,12,10,0.5\n"
+    )
+    suite = load(text, *HALOES, "--set=tracers.ELG.model=hmq")
+    values = {key: suite.row_config(0).value(key) for key in suite.keys}
+    assert values == {
+        "tracers.lrg.alpha": 0.8,
+        "tracers.ELG.log_m_min": 12,
+        "tracers.ELG.log_m0": 13,
+        "tracers.ELG.completeness": 0.5,
+    }
+    text = "logM_cut,p_max,Q,gamma,A_s,ic\n12,0.4,50,3,0.7,0.9\n"
+    model = load(text, *HALOES, "--set=galaxies.model=hmq").row_config(0).galaxies
+    assert (model.p_max, model.q, model.gamma) == (0.4, 50, 3)
+    assert (model.satellite_amplitude, model.completeness) == (0.7, 0.9)
+
+
 def test_a_sigma_that_may_be_a_logarithm_is_refused_until_it_is_renamed(load):
     text = "logM_cut,sigma,kappa\n13,0.1,0\n13.2,-1,1\n"
     with pytest.raises(InputError, match="row 2.*log10 σ.*logsigma"):
@@ -268,6 +286,9 @@ def test_a_sigma_that_may_be_a_logarithm_is_refused_until_it_is_renamed(load):
         ("logM_cut,kappa\n13,-1\n", "kappa must be 0 or more"),
         ("logM_cut,kappa\n13,x\n", "no value for kappa"),
         ("logM_cut,B_cen\n13,0\n13,0.2\n", "assembly bias, in row 2"),
+        ("tracers.a.kappa\n1\n", "kappa needs logM_cut"),
+        ("tracers.a.alpha,tracers.a.Acent\n1,0.1\n", "assembly bias"),
+        ("tracers.a.alhpa\n1\n", "names no one config key"),
         ("logM_cut,p_max\n13,0.3\n", "emission-line"),
         ("logM_cut,alpha_s\n13,0.02\n", "running spectral index"),
         ("logM_cut,alpha_s,alpha_c,alpha_s\n13,0.02,0,1\n", "running spectral index"),

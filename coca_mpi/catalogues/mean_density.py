@@ -73,7 +73,8 @@ class BoxAbundance:
     def galaxy_density(self, tracer: Tracer, z: np.ndarray) -> np.ndarray:
         """Return a tracer's mean density in (h/Mpc)³ at redshifts `z`."""
         occupation = tracer.occupation(self.masses).sum(axis=0)
-        in_box = (self.counts[tracer.options.mass] @ occupation)[::-1]
+        # The sum rounds by the order in memory, which a stored copy would otherwise change.
+        in_box = (np.asfortranarray(self.counts[tracer.options.mass]) @ occupation)[::-1]
         measured = 1 / self.scale_factors[::-1] - 1
         # The logarithm is smooth in redshift, and the added 1 allows for a box with no galaxies.
         curve = PchipInterpolator(measured, np.log1p(in_box))

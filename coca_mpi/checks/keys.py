@@ -1,7 +1,7 @@
 """Warns of config keys that have no effect in this run, or that lose accuracy."""
 
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import fields
 
 from coca_mpi.config.schema import DEFAULT_STEPS, Config
 from coca_mpi.config.tracers import GalaxyOptions, section_of
@@ -101,15 +101,20 @@ def _unused_keys(config: Config) -> Iterator[tuple[str, str, str]]:
         yield "output", "files", "no particles are written"
 
 
+def default_of(key: str) -> object:
+    """Return the value that a "section.key" has if it is not given."""
+    if key.startswith(("galaxies.", "tracers.")):
+        return getattr(GalaxyOptions().completed(), key.rpartition(".")[2])
+    return _DEFAULTS.value(key)
+
+
 def idle_keys(config: Config) -> list[str]:
     """Return a warning for each key that is not at its default, and yet changes nothing."""
-    usual = GalaxyOptions().completed()
-    defaults = replace(_DEFAULTS, galaxies=usual, tracers=dict.fromkeys(config.tracers, usual))
     return [
         f"{section}.{key} has no effect, since {reason}"
         for section, keys, reason in _unused_keys(config)
         for key in keys.split()
-        if config.value(f"{section}.{key}") != defaults.value(f"{section}.{key}")
+        if config.value(f"{section}.{key}") != default_of(f"{section}.{key}")
     ]
 
 

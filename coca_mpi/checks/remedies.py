@@ -22,10 +22,7 @@ _FAST_FFT_SIDES = sorted(
 
 def _changed(setup: Setup, change: Change) -> Setup | None:
     """Return the setup with a changed config, or None if that config would be refused."""
-    config = setup.config
-    for name, value in change.items():
-        section, key = name.split(".")
-        config = config.changed(section, **{key: value})
+    config = setup.config.with_values(change)
     try:
         other = replace(setup, config=checked(config))
         check_physics(other)

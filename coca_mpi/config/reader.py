@@ -38,7 +38,7 @@ class ConfigLayer(NamedTuple):
         found = [
             f" (line {number}: {line.strip()[:100]!r})"
             for number, line in enumerate(self.lines, 1)
-            if _canonical(line.partition("=")[0]) == key and str(value) in line
+            if canonical(line.partition("=")[0]) == key and str(value) in line
         ]
         return found[0] if len(found) == 1 else ""
 
@@ -67,10 +67,10 @@ def _read_file(path: Path) -> ConfigLayer:
 def _read_override(option: str, known: list[str]) -> ConfigLayer:
     name, equals, text = option.partition("=")
     section, dot, key = name.strip().partition(".")
-    if _canonical(section) == _TRACERS:
+    if canonical(section) == _TRACERS:
         section, dot, key = name.strip().rpartition(".")
     if not (equals and dot):
-        hint = f"; {hints.for_key(_canonical(name), text, known)}" if equals else ""
+        hint = f"; {hints.for_key(canonical(name), text, known)}" if equals else ""
         raise InputError(f"--set takes section.key=VALUE, not {option!r}{hint}")
     return ConfigLayer({section: {key: unquoted(text)}}, Path.cwd())
 
@@ -95,7 +95,8 @@ def _converted(name: str, kind: Kind, value: object, layer: ConfigLayer) -> obje
     return converted
 
 
-def _canonical(name: object) -> str:
+def canonical(name: object) -> str:
+    """Return the one spelling of a section, a key or a tracer's name."""
     return str(name).strip().lower().replace("-", "_")
 
 
@@ -161,15 +162,15 @@ def _tracer_section(name: object, keys: object, spellings: dict[str, str]) -> st
             f"{name[:100]!r} cannot name a tracer's files: use up to 32 letters, digits, _ and -, "
             "starting with a letter"
         )
-    return f"{_TRACERS}.{spellings.setdefault(_canonical(name), name)}"
+    return f"{_TRACERS}.{spellings.setdefault(canonical(name), name)}"
 
 
 def _tables_in(layer: ConfigLayer, spellings: dict[str, str]) -> Iterator[tuple[str, object]]:
     """Yield each section's name and its table. Each tracer is a section, called tracers.NAME."""
     for title, table in layer.tables.items():
         group, dot, name = str(title).partition(".")
-        if _canonical(group) != _TRACERS:
-            yield _canonical(title), table
+        if canonical(group) != _TRACERS:
+            yield canonical(title), table
         elif dot:
             yield _tracer_section(name, table, spellings), table
         elif isinstance(table, Mapping):
@@ -194,7 +195,7 @@ def _keys_in(
 ) -> Iterator[tuple[str, _Given]]:
     """Yield each section.key of a table, and its value. A tracer's may have AbacusHOD's names."""
     for typed, value in table.items():
-        key = _canonical(typed)
+        key = canonical(typed)
         if of_tracer and (parameter := abacus_hod.parameter_named(key)):
             yield (
                 f"{section}.{abacus_hod.PARAMETERS[parameter][0]}",

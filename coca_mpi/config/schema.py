@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from coca_mpi.config import limits
-from coca_mpi.config.reader import Source, read_sections
+from coca_mpi.config.reader import Source, canonical, read_sections
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.config.tracers import OVERDENSITIES, GalaxyOptions, section_of
 from coca_mpi.config.values import (
@@ -254,6 +254,10 @@ class Config:
         """The survey's n(z) and the tracers' own, as far as they are set, by key."""
         keys = [f"{section}.n_of_z" for section in ("survey", *map(section_of, self.all_tracers))]
         return {key: str(self.value(key)) for key in keys if self.value(key)}
+
+    def tracer_named(self, name: object) -> str | None:
+        """Return the name of one of `all_tracers`, given in any case, or None if there is none."""
+        return {canonical(each): each for each in self.all_tracers}.get(canonical(name))
 
     def n_of_z_key(self, tracer: str) -> str:
         """Return the key that names a tracer's n(z): its own if that is set, or the survey's."""

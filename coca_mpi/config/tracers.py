@@ -63,7 +63,9 @@ class GalaxyOptions:
         """Refuse completed keys that conflict. `section` names them in the message."""
         for name in QUENCHING_KEYS:
             if self.model != "hmq" and getattr(self, name) is not None:
-                raise InputError(f'{section}.{name} needs {section}.model = "hmq"')
+                raise InputError(
+                    f'{section}.{name} needs {section}.model = "hmq", for emission-line galaxies'
+                )
         if self.p_max and self.q and self.p_max <= 1 / self.q:
             raise InputError(
                 f"{section}.p_max ({self.p_max:g}) must be above 1 / {section}.q "

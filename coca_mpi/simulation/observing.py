@@ -31,7 +31,7 @@ from coca_mpi.output.context import RunContext
 from coca_mpi.output.results import Result, context_of
 from coca_mpi.output.survey import survey_warnings
 from coca_mpi.parallel.communicator import Communicator
-from coca_mpi.simulation.populating import Origin, haloes_of, tracer_name, which_tracer
+from coca_mpi.simulation.populating import Origin, haloes_of, which_tracer
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.footprint_file import footprint_of_map
 from coca_mpi.sky.inputs import check_n_of_z, has_healpy, read_n_of_z
@@ -125,7 +125,7 @@ def _own_name(comm: Communicator, result: Result, galaxies: object, name: str | 
     if galaxies is None:
         if not run.all_tracers:
             raise InputError("the run has no galaxies: give some, from `populate` or your own")
-        if (found := tracer_name(run, name or "")) is None:
+        if (found := run.tracer_named(name or "")) is None:
             raise which_tracer(run, name)
         return found
     for each in run.all_tracers if comm.any(isinstance(galaxies, Galaxies)) else ():
@@ -148,7 +148,7 @@ def _identified(
         return galaxies, origin
     own = _own_name(comm, result, galaxies, name)
     if own is None:
-        known = tracer_name(run, name or "")
+        known = run.tracer_named(name or "")
         options = GalaxyOptions().completed() if known is None else run.all_tracers[known]
         seed = run.initial.seed if options.seed is None else options.seed
         tracer = Tracer(known or str(name or ""), options, seed)

@@ -47,12 +47,6 @@ class DrawnGalaxies(Galaxies):
     origin: Origin
 
 
-def tracer_name(config: Config, name: object) -> str | None:
-    """Return the name of one of a config's tracers as it is spelt there, or None if it has none."""
-    spellings = {each.lower().replace("-", "_"): each for each in config.all_tracers}
-    return spellings.get(str(name).lower().replace("-", "_"))
-
-
 def which_tracer(config: Config, name: str | None) -> InputError:
     """Word the refusal of a call that names none of a config's tracers."""
     names = " or ".join(map(repr, config.tracers))
@@ -194,13 +188,13 @@ def populate(
     with context.joined() as comm:
         with comm.sharing_errors():
             haloes = haloes_of(source)
-            is_new = tracer is not None and tracer_name(run, tracer) is None
+            is_new = tracer is not None and run.tracer_named(tracer) is None
             if tracer is None and tracers:
                 raise InputError("with `tracers`, say which one to return: give tracer=NAME")
             if (is_new or (tracer is None and run.tracers)) and not (keys or tracers or occupation):
                 raise which_tracer(run, tracer)
             config = _with_keys(run, haloes, tracer, tracers or {}, keys)
-            name = tracer_name(config, tracer or "")
+            name = config.tracer_named(tracer or "")
             assert name is not None
             means = None
             if occupation is not None:

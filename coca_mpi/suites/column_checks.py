@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from coca_mpi.checks.keys import idle_keys, replaced_by_file
+from coca_mpi.checks.keys import default_of, idle_keys, replaced_by_file
 from coca_mpi.config.reader import kinds_of
 from coca_mpi.config.schema import Config, Cosmology
 from coca_mpi.cosmology.boltzmann import camb_theory
@@ -24,8 +24,7 @@ def _why_idle(config: Config, key: str, unusual: object) -> str | None:
 
     `idle_keys` passes over defaults, so it is asked about an `unusual` value.
     """
-    section, name = key.split(".")
-    warnings = idle_keys(config.changed(section, **{name: unusual}))
+    warnings = idle_keys(config.with_values({key: unusual}))
     reasons = (each.partition("since ")[2] for each in warnings if each.startswith(f"{key} "))
     return next(reasons, None)
 
@@ -44,7 +43,7 @@ def refuse_idle_columns(suite: Suite) -> None:
         second = next((value for value in values if value != first), first)
         if second == first:
             continue
-        unusual = second if first == Config().value(key) else first
+        unusual = second if first == default_of(key) else first
         # Each file may have been made for its own row's parameters.
         names_files = files and len(set(zip(files, texts, strict=True))) == len(set(files))
         for row in range(len(texts)):

@@ -1,9 +1,4 @@
-"""Converts the parameters of CAMB, CLASS, cobaya and AbacusHOD to config keys.
-
-In AbacusHOD's model of luminous red galaxies, centrals follow erfc[(log M_cut - log M) / (√2 σ)]
-/ 2, and satellites start at κ M_cut (Yuan et al. 2022, MNRAS 510, 3301). That is the model of
-Zheng et al., with other parameters.
-"""
+"""Converts a table's columns from the parameters of CAMB, CLASS, cobaya and AbacusHOD to keys."""
 
 import math
 import re
@@ -12,6 +7,7 @@ from functools import partial
 from operator import itemgetter
 from typing import TypeVar
 
+from coca_mpi.config import abacus_hod
 from coca_mpi.config.schema import Cosmology
 from coca_mpi.config.syntax import parse_value
 from coca_mpi.errors import InputError
@@ -22,7 +18,6 @@ _N_EFF_PER_NCDM = 1.0132  # what each of CLASS's massive species adds, at its de
 # Relative differences between two columns for one key: warned of, and refused.
 _ROUNDING = 0.002
 _CONTRADICTION = 0.02
-_LEAST_LOG_MASS = 8.0  # the lowest that galaxies.log_m0 takes, far below any halo
 
 
 class _Row:
@@ -89,15 +84,6 @@ _CONVERSIONS: dict[str, dict[str, Callable[[_Row], float]]] = {
     },
 }
 _TARGETS = {quantity: key for key, sources in _CONVERSIONS.items() for quantity in sources}
-# For each of AbacusHOD's quantities, the key that it gives, and its formula for the log.
-_OCCUPATION = {
-    "logM_cut": ("galaxies.log_m_min", "logM_cut"),
-    "sigma": ("galaxies.sigma_log_m", "√2 σ"),
-    "logsigma": ("galaxies.sigma_log_m", "√2 × 10^logsigma"),
-    "kappa": ("galaxies.log_m0", "logM_cut + log10 κ"),
-    "alpha_c": ("galaxies.central_velocity_bias", "alpha_c"),
-    "alpha_s": ("galaxies.satellite_velocity_bias", "alpha_s"),
-}
 # What a run lacks, with the value at which it changes nothing. Titles are as `plain` leaves them.
 NOT_SIMULATED = {
     r"alphas|betas|(scalar)?nrun(run)?|running": ("a running spectral index", 0.0),
@@ -108,12 +94,7 @@ NOT_SIMULATED = {
     r"(1/)?mwdm|wdmmass|meffsterile|fede|omegadcdm": ("another dark component", 0.0),
     r"degncdm": ("CLASS's degeneracy of species; give their total mass as m_nu", 1.0),
 }
-NOT_SIMULATED_OF_ABACUS_HOD = {
-    r"[abc](cent?|sat)": ("assembly bias", 0.0),
-    r"s[vpr]?": ("another profile of satellites", 0.0),
-    r"f?ic": ("an incomplete sample", 1.0),
-    r"pmax|q|gamma": ("AbacusHOD's model of emission-line galaxies or quasars", math.nan),
-}
+NOT_SIMULATED_OF_ABACUS_HOD = {name: (what, 0.0) for name, what in abacus_hod.LACKING.items()}
 # What sets a key in other codes, but cannot be converted. One of the keys must be in the table.
 STAND_INS = {
     r"(100|cosmomc)?theta(s|star|mc)?(100)?": ("cosmology.h",),
@@ -131,24 +112,24 @@ def look_up(patterns: Mapping[str, T], name: str) -> T | None:
     return next((entry for pattern, entry in patterns.items() if re.fullmatch(pattern, name)), None)
 
 
+def _occupation_key(quantity: str) -> str:
+    """Return the key that one of AbacusHOD's quantities gives, or any other quantity as it is.
+
+    Such a quantity is for [galaxies], unless it starts with a tracer's section.
+    """
+    section, _, parameter = quantity.rpartition(".")
+    if parameter not in abacus_hod.PARAMETERS:
+        return quantity
+    return f"{section or 'galaxies'}.{abacus_hod.PARAMETERS[parameter][0]}"
+
+
 def _occupation_value(quantity: str, row: _Row) -> float:
     """Return the value of the key that one of AbacusHOD's quantities gives."""
+    section, dot, parameter = quantity.rpartition(".")
     (value,) = row.parts(quantity, limit=100)
-    if quantity == "sigma":
-        if value <= 0:
-            raise InputError(
-                f"sigma is {value:g}, so the column may hold log10 σ. If it does, title it "
-                "logsigma, in the table or by --columns"
-            )
-        return math.sqrt(2) * value
-    if quantity == "logsigma":
-        return math.sqrt(2) * 10**value
-    if quantity == "kappa":
-        if value < 0:
-            raise InputError(f"kappa must be 0 or more, not {value:g}")
-        log_kappa = math.log10(value) if value else -math.inf
-        return max(_occupation_value("logM_cut", row) + log_kappa, _LEAST_LOG_MASS)
-    return value
+    cut = f"{section}{dot}logM_cut"
+    log_m_cut = row.parts(cut, limit=100)[0] if cut in row.cells else None
+    return abacus_hod.key_value(parameter, value, log_m_cut)
 
 
 class Conversion:
@@ -198,9 +179,7 @@ class Conversion:
 
     def _convert_occupation(self) -> list[str]:
         """Convert AbacusHOD's quantities, and return all quantities with keys in place of those."""
-        keys = {
-            each: _OCCUPATION[each][0] if each in _OCCUPATION else each for each in self._titles
-        }
+        keys = {each: _occupation_key(each) for each in self._titles}
         seen = []
         made = []
         for quantity, key in keys.items():
@@ -211,9 +190,10 @@ class Conversion:
                     "leave it out as `skip`"
                 )
             seen.append(key)
-            if quantity in _OCCUPATION:
+            if quantity != key:
                 self._set(key, partial(_occupation_value, quantity))
-                made.append(" = ".join(_OCCUPATION[quantity]))
+                _, formula = abacus_hod.PARAMETERS[quantity.rpartition(".")[2]]
+                made.append(f"{key} = {formula}")
         if made:
             self.notes.append(f"read as AbacusHOD's parameters: {', '.join(made)}")
         return seen

@@ -58,7 +58,7 @@ class Suite:
         if {"cosmology.sigma_8", "cosmology.a_s"} & set(self.table.keys):
             tables["cosmology"] = {"sigma_8": None, "a_s": None}  # either replaces both
         for name, text in zip(self.table.keys, self.table.rows[row], strict=True):
-            section, _, key = name.partition(".")
+            section, _, key = name.rpartition(".")
             tables.setdefault(section, {})[key] = text
         with self.naming(row):
             row_layer = ConfigLayer(tables, self.table.path.absolute().parent)
@@ -132,6 +132,12 @@ def _simulation_keys(config: Config) -> str:
     return repr((values, config.counts_box_haloes))
 
 
+def _respelt(key: str, config: Config) -> str:
+    """Return a key with its tracer's name, if it has one, as the config spells that."""
+    group, *inner, name = key.split(".")
+    return f"{group}.{config.tracer_named(inner[0])}.{name}" if inner else key
+
+
 def _warn_of_undone_shifts(suite: Suite, table: ParameterTable, tracer: str) -> None:
     """Warn of the rows whose three masses differ by one shift, which number_density undoes."""
     section = section_of(tracer)
@@ -177,6 +183,8 @@ def load_suite(
         raise InputError(f"{table.path} has a column of seeds, so --seeds cannot apply")
     if len(suite) > limits.SUITE_RUNS:
         raise InputError(f"this suite has more than the limit of {limits.SUITE_RUNS} runs")
-    for tracer in suite.row_config(0).all_tracers:
+    first = suite.row_config(0)
+    table.keys = [_respelt(key, first) for key in table.keys]
+    for tracer in first.all_tracers:
         _warn_of_undone_shifts(suite, table, tracer)
     return suite

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from coca_mpi.config import hints
-from coca_mpi.config.reader import kinds_of
+from coca_mpi.config.reader import kind_of, kinds_of
 from coca_mpi.config.schema import Config, Cosmology
 from coca_mpi.errors import InputError
 from coca_mpi.io.cells import NUMBER, parse_number
@@ -76,7 +76,7 @@ def _are_values(names: Sequence[str], cells: Sequence[str]) -> bool:
     try:
         for key, cell in zip(keys, cells, strict=True):
             if is_parameter(key):
-                kinds_of(Config)[str(key)].convert(cell, Path())
+                kind_of(Config, str(key)).convert(cell, Path())
     except (ValueError, KeyError, InputError):
         return False
     return True
@@ -157,8 +157,8 @@ def _check_other(table: ParameterTable, column: _Column, keys: Collection[str], 
     name = plain(column.title)
 
     lacking = look_up(NOT_SIMULATED, name)
-    if not lacking and "logM_cut" in keys:
-        lacking = look_up(NOT_SIMULATED_OF_ABACUS_HOD, name)
+    if not lacking and ("logM_cut" in keys or name.startswith("tracers.")):
+        lacking = look_up(NOT_SIMULATED_OF_ABACUS_HOD, name.rpartition(".")[2])
     if lacking:
         physics, off = lacking
         values = enumerate(map(_number, column.cells), 1)

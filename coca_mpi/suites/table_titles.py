@@ -5,8 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from statistics import median
 
+from coca_mpi.config import abacus_hod
 from coca_mpi.config.reader import kinds_of
 from coca_mpi.config.schema import Config
+from coca_mpi.config.tracers import GalaxyOptions
 
 IGNORED = "-"  # the quantity of a column that is known to set nothing, such as "name"
 CUT_MASS_TITLES = ("logmcut", "log10mcut")  # as `plain` leaves them; they mark AbacusHOD's tables
@@ -50,9 +52,11 @@ _QUANTITIES = {name: quantity for quantity, names in _NAMES.items() for name in 
 _LABELS = re.compile(
     r"|skip|index|id|row|run|(sim)?name|label|notes?|comment|weight|minuslog(post|prior).*|chi2.*"
 )
-# Words that a table may well use for labels of its own. As keys they need their section.
+# Words that a table may well use for labels of its own. As keys they need their section, or for
+# the first few, another column for [galaxies].
+_BESIDE_GALAXIES = ("alpha", "completeness", "pmax", "q", "gamma")
 _TOO_COMMON = {
-    "alpha",
+    *_BESIDE_GALAXIES,
     "mass",
     "haloes",
     "members",
@@ -60,10 +64,6 @@ _TOO_COMMON = {
     "sources",
     "footprint",
     "randoms",
-    "completeness",
-    "pmax",
-    "q",
-    "gamma",
 }
 # What a title in lower case may also mean, and the value between the usual Ω h² and Ω.
 PHYSICAL = {
@@ -83,6 +83,11 @@ _BESIDE_CUT_MASS = {
     "logsigma": "logsigma",
     "log10sigma": "logsigma",
     "kappa": "kappa",
+    "ic": "ic",
+    "fic": "ic",
+    "pmax": "galaxies.p_max",
+    "q": "galaxies.q",
+    "gamma": "galaxies.gamma",
 }
 _LARGEST_RUNNING = 0.1  # AbacusSummit's cosmologies also have an alpha_s, the running of n_s
 
@@ -93,9 +98,18 @@ def plain(title: str) -> str:
     return re.sub(r"\\(rm|mathrm)|[-_\s${}\\^*()]", "", title.translate(_GREEK).lower())
 
 
+def _in_tracer(name: str) -> str | None:
+    """Return the tracer's key, or else AbacusHOD's parameter, that a plain name spells."""
+    names = (*vars(GalaxyOptions()), *abacus_hod.PARAMETERS)
+    return next((each for each in names if plain(each) == name), None)
+
+
 @lru_cache(maxsize=1024)
 def quantity_of(title: str) -> str | None:
     """Return what a title stands for when it is read alone, or None if that is not one thing."""
+    if match := re.fullmatch(r"(?i)tracers\.([\w-]+)\.(.+)", title.strip()):
+        own = _in_tracer(plain(match[2]))
+        return own and f"tracers.{match[1]}.{own}"
     name = plain(title)
     if _LABELS.fullmatch(name):
         return IGNORED
@@ -145,6 +159,7 @@ def quantities_of(
                 densities[name] = values
     physical = _physical(titles, densities)
     small_baryons = medians.get("cosmology.omega_b", 1) < PHYSICAL["omega_b"][1]
+    has_galaxies = any(str(each).startswith("galaxies.") for each in alone)
 
     quantities = []
     warnings = []
@@ -170,10 +185,12 @@ def quantities_of(
                 f"{title} and the baryons are read as Ω itself, though they are as small as Ω h². "
                 "If they are that, title them omch2 and ombh2"
             )
+        elif quantity == "cosmology.a_s" and usual > 1e-3 and "pmax" in map(plain, titles):
+            quantity = "A_s"  # the satellites' amplitude, in AbacusHOD's emission-line galaxies
         elif quantity == "cosmology.a_s" and usual > 0.1 and "cosmology.sigma_8" in alone:
             quantity = "1e9As"  # which σ8 will bear out, or not
-        elif plain(title) == "alpha" and any(str(each).startswith("galaxies.") for each in alone):
-            quantity = "galaxies.alpha"
+        elif plain(title) in _BESIDE_GALAXIES and has_galaxies:
+            quantity = f"galaxies.{_in_tracer(plain(title))}"
         elif plain(title) == "hubble" and usual > 2:  # as in CAMB's files
             quantity = "H0"
         quantities.append(quantity)

@@ -222,7 +222,7 @@ def products(folder, name):
         elif path.suffix == ".hdf5":
             with h5py.File(path) as file:
                 config = json.loads(file["coca_mpi/config"][()])
-                numbers = file["Galaxies/Position"][:]
+                numbers = file["C_l" if name == "lensing" else "Galaxies/Position"][:]
         else:
             config, numbers = read_columns_config(path), np.loadtxt(path)
         found[path.name] = config["initial"]["seed"], numbers.tobytes()

@@ -280,7 +280,7 @@ def test_overwrite_leaves_nothing_stale_and_spares_the_rest(cli, run):
     ]
 
 
-@pytest.mark.parametrize("after", [1, 4, 10])
+@pytest.mark.parametrize("after", [1, 4, 11])
 def test_a_killed_overwrite_never_leaves_old_maps_beside_new(cli, run, after):
     assert cli("lensing", "run", "--sources", 0.03, 0.03, "--output=new")[0] == 0
     words = [*LENS, "--output=new", "--overwrite"]

@@ -20,7 +20,7 @@ from coca_mpi.cosmology.boltzmann import camb_parameters
 from coca_mpi.output.record import first_difference
 from coca_mpi.output.snapshots import has_tables
 from coca_mpi.simulation.resolve import resolve
-from coca_mpi.sky.lensing import pixel_window, shear_of
+from coca_mpi.sky.lensing import convergences, pixel_window, shear_of
 
 NSIDE = 32
 CONE = {"z_max": 0.6, "shells": 24, "nside": NSIDE, "particles": False, "shuffle": True}
@@ -41,6 +41,12 @@ def changed(section, config=RUN, **keys):
 @pytest.fixture(autouse=True)
 def in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def kappa_of(lens, mass_of):
+    """The full sky's map, from masses other than a run's."""
+    (kappa,) = convergences([lens.limber], mass_of, lens.shells.number)
+    return lens.maps(kappa, np.ones(len(kappa), bool))[0].kappa
 
 
 def banded(power):
@@ -149,7 +155,7 @@ def test_neutrinos_lens_where_they_cluster():
     ripple[[3, 120]] = 0.01
     contrast = healpy.alm2map(ripple, 64)
     means = 27.7536627 * background.omega_cb * 4 * np.pi / 3 * np.diff(edges**3) / len(contrast)
-    kappa = lens.maps(lambda shell: means[shell] * (1 + contrast)).kappa
+    kappa = kappa_of(lens, lambda shell: means[shell] * (1 + contrast))
     chi = np.linspace(0, edges[-1], 500)
     total = np.trapezoid(chi * (1 - chi / chi[-1]) / background.scale_factor_at_distance(chi), chi)
     large, small = healpy.map2alm(kappa)[[3, 120]].real / (0.015 * 0.3111 / 2997.92**2 * total)
@@ -242,7 +248,7 @@ def test_omitting_the_matter_behind_the_cone_is_a_deep_run_without_its_far_shell
         mean = 27.7536627 * 0.3111 * 4 * np.pi / 3 * np.diff(edges**3) / len(mass)
         return mass if shell < 4 else np.full(len(mass), mean)
 
-    expected = setup.lenses[0].maps(near_half_only).kappa
+    expected = kappa_of(setup.lenses[0], near_half_only)
     kappa, cards = healpy.read_map("output/kappa_000.fits", h=True)
     assert np.std(kappa - expected) < 0.02 * np.std(expected)
     loss = f"{dict(cards)['LOST100']:.1%} at l = 100"

@@ -15,7 +15,7 @@ from coca_mpi.output.clock import Clock
 from coca_mpi.output.context import HeldInputs, Ranks, RunContext
 from coca_mpi.output.galaxies import GalaxyMaker
 from coca_mpi.output.haloes import AbundanceCounter, HaloFinder, HaloSink
-from coca_mpi.output.lensing import make_maps
+from coca_mpi.output.lensing_ranks import make_maps
 from coca_mpi.output.lightcone import (
     CrossingFinder,
     ParticleSink,
@@ -41,7 +41,8 @@ class Job:
     """A run to be made. `write` asks for files, and `keep` for a result that holds the particles.
 
     `signals` collects the signals that ask it to stop. `scratch` is the folder, which only a run
-    in tiles has, for what does not fit in memory.
+    in tiles has, for what does not fit in memory. `free_bytes` is this rank's share of its node's
+    free memory at the start.
     """
 
     comm: Communicator
@@ -51,6 +52,7 @@ class Job:
     write: bool
     keep: bool
     signals: list[int]
+    free_bytes: int
     scratch: Path | None = None
 
     @property
@@ -182,11 +184,10 @@ class _ConeOutput(Observer):
         if self._shells:
             if job.write:
                 comm.on_root(self._shells.draw)
+            self.result.lensing, self.result.lensing_cross = make_maps(
+                comm, setup.lenses, self._shells.mass, job.free_bytes, job.write, job.keep
+            )
             with comm.sharing_errors():
-                if comm.is_root:
-                    self.result.lensing = make_maps(
-                        setup.lenses, self._shells.mass, job.write, job.keep
-                    )
                 if comm.is_root and job.keep:
                     shells = self._shells.shells
                     folder = job.folder if job.write else None

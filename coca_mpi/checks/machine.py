@@ -79,11 +79,16 @@ def free_memory(sharers: int = 1) -> int:
     return int(min(on_node / sharers, tightest_ulimit().bytes_left))
 
 
+def free_share(comm: Communicator) -> int:
+    """Return the bytes that this rank could still take, if all on its node do. Not collective."""
+    _, per_node = comm.local_rank()
+    return free_memory(per_node)
+
+
 def require_memory(comm: Communicator, bytes_per_rank: float, what: str, advice: str) -> None:
     """Refuse `what` unless each rank can take so many bytes more than it has. Collective."""
     ulimit = tightest_ulimit()
-    _, per_node = comm.local_rank()
-    free = free_memory(per_node)
+    free = free_share(comm)
     with comm.sharing_errors():
         if bytes_per_rank > free:
             shortage = f"{format_bytes(free)} is free:"

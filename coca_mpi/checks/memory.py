@@ -16,7 +16,8 @@ from coca_mpi.emulator.tiles import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_b
 from coca_mpi.errors import InputError
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.sizes import cone_memory, format_bytes, network_channels
-from coca_mpi.output.lensing import LENSING_BYTES, LENSING_FILE_BYTES
+from coca_mpi.output.lensing import LENSING_FILE_BYTES
+from coca_mpi.output.lensing_ranks import least_lensing_bytes
 from coca_mpi.output.lightcone import CROSSING_BYTES
 from coca_mpi.parallel.communicator import Communicator
 
@@ -69,17 +70,20 @@ def _array_bytes(setup: Setup, ranks: int, keep: bool) -> float:
 def _root_array_bytes(setup: Setup, ranks: int, keep: bool) -> float:
     """Return the peak of the root's arrays.
 
-    The root alone keeps the surveys and makes the lensing maps, once the particles have gone.
+    The root alone keeps the surveys, once the particles have gone. It must be able to make the
+    lensing maps alone too: other ranks help only if their node has memory to spare.
     """
     config = setup.config
     peaks = [_array_bytes(setup, ranks, keep)]
     if keep:
         peaks.append(_SURVEY_BYTES * sum(_surveyed_galaxies(setup)))
     if setup.shells and setup.sky.sources:
-        pixel_bytes = LENSING_BYTES
+        pixels = setup.shells.pixels
+        sources = len(setup.sky.sources)
+        size = least_lensing_bytes(pixels, sources)
         if keep:
-            pixel_bytes += 4 * config.lightcone.shells + LENSING_FILE_BYTES * len(setup.sky.sources)
-        peaks.append(pixel_bytes * setup.shells.pixels)
+            size += pixels * (4 * config.lightcone.shells + LENSING_FILE_BYTES * sources)
+        peaks.append(size)
     return max(peaks)
 
 

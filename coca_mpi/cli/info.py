@@ -12,7 +12,18 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.launcher import mpi_library, usable_cores
 from coca_mpi.version import __version__
 
-_PACKAGES = ("numpy", "scipy", "numba", "torch", "h5py", "mpi4py", "mpi4py-fft", "camb", "healpy")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "torch",
+    "h5py",
+    "mpi4py",
+    "mpi4py-fft",
+    "camb",
+    "healpy",
+    "ducc0",
+)
 
 
 def _version(package: str) -> str:

@@ -30,6 +30,7 @@ _BY_GROUP = {
     "PartType1": "snapshot",
     "scalars/field": "grid",
     "theta": "suite",
+    "C_l": "table of cross-spectra",
 }
 _BY_COLUMN = {"MASS": "shell", "KAPPA": "lensing map", "GAMMA1": "lensing map", "RA": "survey"}
 

@@ -31,6 +31,7 @@ VERSIONS = {
     "summary": 1,
     "survey": 2,
     "table": 1,
+    "table of cross-spectra": 1,
     "tile": 1,
     "training set": 1,
     "training state": 1,

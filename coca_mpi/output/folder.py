@@ -46,7 +46,7 @@ _PRODUCTS = {
         rf"(galaxies{_NAME}_\d{{3,}}|lightcone_galaxies{_NAME})\.hdf5"
         rf"|galaxy_multipoles{_NAME}_\d{{3,}}\.txt|(survey|randoms){_NAME}\.fits|survey{_NAME}\.png"
     ),
-    "lensing": r"(kappa|shear)_\d{3,}\.fits|lensing_\d{3,}\.(txt|png)",
+    "lensing": r"(kappa|shear)_\d{3,}\.fits|lensing_\d{3,}\.(txt|png)|lensing_cross\.hdf5",
 }
 _TRACERS_GALAXIES = r"galaxies_([\w-]+)_\d{3,}\.hdf5|lightcone_galaxies_([\w-]+)\.hdf5"
 # The sections and keys on which only those products depend, once a config has its defaults.
@@ -199,6 +199,7 @@ def _own_records(config: Config) -> Iterator[tuple[Path, JsonDict]]:
         elif path.suffix == ".hdf5":
             kinds = {"galaxies": "galaxy catalogue", "density": "grid", "haloes": "halo catalogue"}
             kinds[SUMMARY] = "summary"
+            kinds["lensing"] = "table of cross-spectra"
             kind = next((kinds[word] for word in kinds if word in path.name), "snapshot")
             yield path, {"config": read_stamp(kind, path), "checksums": {}}
 

@@ -1,11 +1,11 @@
 """A run's lensing sources: their checks, masks and files. A run and `lensing` share them."""
 
-import logging
+import io
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from coca_mpi.analysis.mesh_reach import trusted_k
@@ -16,24 +16,27 @@ from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import lattice_of
-from coca_mpi.io.columns import write_columns
+from coca_mpi.io.archives import reading
+from coca_mpi.io.columns import read_columns, write_columns
+from coca_mpi.io.files import atomic, open_hdf5
 from coca_mpi.io.fits import write_map
+from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.output.snapshots import lensing_table
 from coca_mpi.sky.lensing import (
     NEGLIGIBLE_SHARE,
     PIXEL_CHUNK,
+    CrossSpectra,
     LensingMaps,
     Limber,
-    ShellMasses,
     Source,
     lensing_maps,
     pixel_window,
 )
 from coca_mpi.sky.shells import Shells
 
-log = logging.getLogger(__name__)
-LENSING_BYTES = 56  # of memory on the root, for each pixel
-LENSING_FILE_BYTES = 12
+LENSING_FILE_BYTES = 12  # for each pixel
+CROSS_SPECTRA = "lensing_cross.hdf5"
+_SPECTRA = ("C_l", "C_l_theory", "shot_noise")  # the titles of `CrossSpectra`'s arrays, in order
 _UNSEEN = -1.6375e30  # HEALPix's value for a pixel without data
 _LOWEST_ELL = 50  # from which the box and the shells are judged
 _TOLERANCE = 0.03  # of C_ℓ
@@ -176,10 +179,12 @@ class Lens:
             )
         return found
 
-    def maps(self, mass_of: ShellMasses) -> LensingMaps:
-        """Return the source's maps and spectra, from the masses in the run's shells."""
-        mask = cone_mask(self.cone, self.shells.nside)
-        return lensing_maps(self.limber, mass_of, mask, self.config.box.cell, self.trusted_ell)
+    def maps(self, kappa: np.ndarray, mask: np.ndarray) -> tuple[LensingMaps, np.ndarray]:
+        """Return what `lensing_maps` does, given the particles' κ and the `cone_mask`."""
+        return lensing_maps(self.limber, kappa, mask, self.config.box.cell, self.trusted_ell)
+
+    def kappa_path(self, number: int) -> Path:
+        return Path(self.config.output.directory, f"kappa_{number:03d}.fits")
 
     def write(self, number: int, maps: LensingMaps) -> None:
         """Write the convergence, the shear, a picture and the spectra of the source `number`."""
@@ -201,8 +206,7 @@ class Lens:
             chunks = (np.where(np.isnan(part), np.float32(_UNSEEN), part).ravel() for part in parts)
             write_map("lensing map", path, nside, row, chunks, cards, tables)
 
-        kappa = folder / f"kappa_{number:03d}.fits"
-        write_fits(kappa, ["KAPPA"], maps.kappa[None])
+        write_fits(self.kappa_path(number), ["KAPPA"], maps.kappa[None])
         write_fits(folder / f"shear_{number:03d}.fits", ["GAMMA1", "GAMMA2"], maps.shear)
         if self.config.output.pictures:
             from coca_mpi.io.figures import lensing_figure, save_figure
@@ -229,19 +233,38 @@ class Lens:
             "pixel_window": pixel_window(nside, maps.ell),
         }
         write_columns(lensing_table(self.config, number), notes, columns, tables)
-        log.info("wrote %s, for %s; it can be trusted up to l = %d", kappa, name, maps.trusted_ell)
 
 
-def make_maps(
-    lenses: Sequence[Lens], mass_of: ShellMasses, write: bool, keep: bool
-) -> list[LensingMaps]:
-    """Make each source's maps in turn, and maybe `write` them. Return them if told to `keep`."""
-    kept = []
-    for number, lens in enumerate(lenses):
-        maps = lens.maps(mass_of)
-        if write:
-            lens.write(number, maps)
-        if keep:
-            kept.append(maps)
-        del maps  # before the next source's are made
-    return kept
+def write_cross_spectra(config: Config, spectra: CrossSpectra) -> None:
+    """Write the spectra between all sources to the config's folder."""
+    arrays = spectra.c_ell, spectra.theory, spectra.shot_noise
+    image = io.BytesIO()  # HDF5 does not recover from a full disk
+    with h5py.File(image, "w") as file:
+        stamp_hdf5("table of cross-spectra", file, as_tables(config))
+        file["l"] = spectra.ell
+        file.update(zip(_SPECTRA, arrays, strict=True))
+    with atomic(Path(config.output.directory, CROSS_SPECTRA)) as stored:
+        stored.write(image.getbuffer())
+
+
+def read_cross_spectra(folder: Path, sources: int) -> CrossSpectra:
+    """Read the spectra between a folder's `sources`.
+
+    One source has no file of them, and nor have earlier releases. The diagonal then comes from each
+    source's table, and the rest is NaN.
+    """
+    path = folder / CROSS_SPECTRA
+    if path.exists():
+        read_stamp("table of cross-spectra", path)
+        with open_hdf5(path) as file, reading(path):
+            return CrossSpectra(*(file[title][:] for title in ("l", *_SPECTRA)))
+    diagonal = []
+    for number in range(sources):
+        path = folder / f"lensing_{number:03d}.txt"
+        with reading(path):
+            columns = read_columns(path)
+            diagonal.append([columns[title] for title in _SPECTRA])
+    ell = columns["l"].astype(int)
+    spectra = np.full((len(_SPECTRA), sources, sources, len(ell)), np.nan)
+    spectra[:, range(sources), range(sources)] = np.swapaxes(diagonal, 0, 1)
+    return CrossSpectra(ell, *spectra)

@@ -20,7 +20,7 @@ from coca_mpi.initial.noise import uniform_by_id
 from coca_mpi.io.gadget import Batch, lattice_points, particle_ids, wrapped
 from coca_mpi.output.context import RunContext
 from coca_mpi.output.observer import Pieces
-from coca_mpi.sky.lensing import LensingMaps
+from coca_mpi.sky.lensing import CrossSpectra, LensingMaps
 
 _BATCH = 1 << 17
 
@@ -167,7 +167,8 @@ class Result:
     `report` is what run.json holds. `lightcone`, if one was asked for, has this rank's `ids`,
     `positions` (not wrapped), `velocities` and `scale_factors`. The `survey`, its `randoms`, the
     `lensing` maps of each source and the `shells`, nearest first, are whole on the first rank, and
-    empty on the others. `tracers` has what was made of each named tracer.
+    empty on the others. `lensing_cross` has the spectra between all sources there, and is None on
+    the others. `tracers` has what was made of each named tracer.
     """
 
     snapshots: list[Snapshot] = field(default_factory=list)
@@ -180,6 +181,7 @@ class Result:
     lensing: list[LensingMaps] = field(default_factory=list)
     shells: list[Shell] = field(default_factory=list)
     tracers: dict[str, TracerResult] = field(default_factory=dict)
+    lensing_cross: CrossSpectra | None = None
     _context: RunContext | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     @property

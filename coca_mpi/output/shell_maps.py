@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from coca_mpi.cosmology.background import CRITICAL_DENSITY
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.io.ownership import Watch
 from coca_mpi.output.lensing import cone_mask
 from coca_mpi.output.results import Shell
 from coca_mpi.output.shells import read_shell_mass, shell_path
-from coca_mpi.sky.lensing import ShellMasses
+from coca_mpi.sky.lensing import ShellMasses, mean_masses
 from coca_mpi.sky.shells import Shells
 
 _MOST_HELD = 1 << 30  # bytes of shells that a result holds, if they are in files too
@@ -39,9 +38,7 @@ class _Contrasts:
         return self._mask
 
     def delta(self, shell: int) -> np.ndarray:
-        near, far = self.shells.edges[shell : shell + 2]
-        volume = 4 * np.pi / 3 * (far**3 - near**3) / self.shells.pixels
-        mean = CRITICAL_DENSITY * self.cone.background.omega_cb * volume
+        mean = mean_masses(self.cone.background, self.shells)[shell]
         delta = self.mass_of(shell).astype(np.float32)
         delta /= np.float32(mean)
         delta -= 1

@@ -18,14 +18,17 @@ from coca_mpi.errors import InputError
 from coca_mpi.io.archives import reading
 from coca_mpi.io.columns import read_columns, read_columns_config
 from coca_mpi.io.fits import UNSEEN, read_table
+from coca_mpi.io.formats import read_stamp
 from coca_mpi.io.gadget import Batch, file_names, wrapped
 from coca_mpi.io.groups import CONE_HALOES
 from coca_mpi.io.ownership import Watch
 from coca_mpi.io.snapshots import OwnParticles
 from coca_mpi.output.finished import FinishedRun, survey_files
+from coca_mpi.output.lensing import CROSS_SPECTRA, read_cross_spectra
 from coca_mpi.parallel.regions import Share
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.inputs import SkyInputs
+from coca_mpi.sky.lensing import CrossSpectra
 from coca_mpi.sky.shells import Shells
 
 log = logging.getLogger(__name__)
@@ -219,6 +222,13 @@ class StoredRun:
 
     def lensing_mask(self, source: int) -> np.ndarray:
         return ~np.isnan(self.kappa(source))
+
+    @_guarded
+    def lensing_cross(self, sources: int) -> CrossSpectra:
+        path = self.run.folder / CROSS_SPECTRA
+        if path.exists():
+            self.run.check_own(path, read_stamp("table of cross-spectra", path))
+        return read_cross_spectra(self.run.folder, sources)
 
     @_guarded
     def lensing_column(self, source: int, title: str) -> np.ndarray:

@@ -158,6 +158,17 @@ class Communicator:
         """Return the root's small Python value on every rank."""
         return value if self.size == 1 else self.mpi_comm.bcast(value)
 
+    def bcast_array(self, array: np.ndarray, sender: int = 0) -> np.ndarray:
+        """Return the `sender`'s contiguous array on every rank. The others' arrays are not read."""
+        if self.size == 1:
+            return array
+        shape, kind = self.mpi_comm.bcast((array.shape, array.dtype), sender)
+        if self.rank != sender:
+            array = np.empty(shape, kind)
+        for part in _parts_of([(sender, array)], self.round_bytes):
+            self.mpi_comm.Bcast(part.data, sender)
+        return array
+
     def sum(self, values: ArrayLike) -> np.ndarray:
         """Sum an array over the ranks, in float64."""
         total = np.array(values, dtype=np.float64, order="C")
@@ -179,13 +190,20 @@ class Communicator:
 
     def on_first(self, count: int, work: Callable[[Communicator], T]) -> T:
         """Call `work` with a communicator of the first `count` ranks; return the root's result."""
+        return self.on_ranks(range(count), work)
+
+    def on_ranks(self, ranks: Sequence[int], work: Callable[[Communicator], T]) -> T:
+        """Call `work` with a communicator of these `ranks`; return the root's result.
+
+        The root must be among them. The other ranks sleep.
+        """
         result = None
         mpi_comm = None
         if self.size > 1:
-            mpi_comm = self.mpi_comm.Split(int(self.rank >= count), self.rank)
+            mpi_comm = self.mpi_comm.Split(int(self.rank not in ranks), self.rank)
         with self.sharing_errors():
             try:
-                if self.rank < count:
+                if self.rank in ranks:
                     result = work(self._child(mpi_comm))
             except SharedError:
                 self.sleeping_barrier()

@@ -11,7 +11,7 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.mean_density import BoxAbundance
 from coca_mpi.catalogues.survey import refuse_outside, survey_footprint
-from coca_mpi.checks.machine import require_memory
+from coca_mpi.checks.machine import free_share, require_memory
 from coca_mpi.checks.observables import check_observables
 from coca_mpi.config.inheritance import inherited_tables
 from coca_mpi.config.reader import ConfigLayer, Source, as_tables, filled, layers_of
@@ -24,7 +24,7 @@ from coca_mpi.io.groups import CONE_HALOES, StoredCatalogue, catalogue_name
 from coca_mpi.output.finished import FinishedRun, reading_run, survey_files
 from coca_mpi.output.folder import FOOTPRINT, inputs_of, owned_for
 from coca_mpi.output.galaxies import GalaxyMaker
-from coca_mpi.output.lensing import LENSING_BYTES, make_maps
+from coca_mpi.output.lensing_ranks import least_lensing_bytes, make_maps
 from coca_mpi.output.record import first_difference, sections_without
 from coca_mpi.output.shells import read_shell_mass
 from coca_mpi.parallel.communicator import Communicator
@@ -201,22 +201,24 @@ def lens_again(
     output: Path,
     overwrite: bool,
 ) -> None:
-    """Make lensing maps from the shells of the run in `folder`, and write to `output`. Collective.
+    """Make lensing maps from the shells of the run in `folder`, and write to `output`.
 
-    One rank does the work, on its threads.
+    Collective.
     """
 
-    def work(alone: Communicator) -> None:
-        with reading_run(alone, folder) as run:
-            setup = _lensing_setup(run, sources, beyond, output)
-            assert setup.shells is not None
-            for shell in range(setup.shells.number):
-                run.shell_mass(setup.shells, shell)  # which refuses another run's
-            needed = LENSING_BYTES * setup.lenses[0].shells.pixels
-            remedy = "use a node with more memory"
-            require_memory(alone, needed, "lensing with these shells", remedy)
-            with owned_for(alone, "lensing", output, inputs_of(setup.config), overwrite):
-                _warn(alone, setup.warnings)
-                make_maps(setup.lenses, partial(read_shell_mass, folder), write=True, keep=False)
+    def checked_setup(run: FinishedRun) -> Setup:
+        setup = _lensing_setup(run, sources, beyond, output)
+        assert setup.shells is not None
+        for shell in range(setup.shells.number):
+            run.shell_mass(setup.shells, shell)  # which refuses another run's
+        needed = least_lensing_bytes(setup.shells.pixels, len(setup.sky.sources))
+        remedy = "use a node with more memory"
+        require_memory(comm.alone(), needed, "lensing with these shells", remedy)
+        return setup
 
-    comm.on_first(1, work)
+    with reading_run(comm, folder) as run:
+        setup = comm.on_root(lambda: checked_setup(run))
+        with owned_for(comm, "lensing", output, inputs_of(setup.config), overwrite):
+            _warn(comm, setup.warnings)
+            mass_of = partial(read_shell_mass, folder)
+            make_maps(comm, setup.lenses, mass_of, free_share(comm), write=True, keep=False)

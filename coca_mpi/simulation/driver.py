@@ -10,6 +10,7 @@ from pathlib import Path
 from coca_mpi.assembly.job import Job, Outputs
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.disk import check_disk, disk_space
+from coca_mpi.checks.machine import free_share
 from coca_mpi.checks.memory import check_memory
 from coca_mpi.config.schema import Config
 from coca_mpi.config.syntax import JsonDict
@@ -97,7 +98,8 @@ def run(
         setup = prepare(comm, config, model, resumed)
         check_memory(comm, setup, keep)
         comm.traffic = Traffic()
-        job = Job(comm, setup, predictor_for(comm, setup), clock, write, keep, signals)
+        predictor = predictor_for(comm, setup)
+        job = Job(comm, setup, predictor, clock, write, keep, signals, free_share(comm))
         state = _open_folder(job, overwrite, resume) if write else "new"
         if state == "finished":
             return _already_finished(job)
@@ -137,6 +139,7 @@ def _scola_job(
         write=True,
         keep=False,
         signals=signals,
+        free_bytes=free_share(comm),
         scratch=work_folder(config),
     )
 

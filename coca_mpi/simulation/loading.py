@@ -150,6 +150,8 @@ def load_run(comm: Communicator, folder: Path, ranks: Ranks | None = None) -> Re
         for source, entry in enumerate(report.get("lensing", ())):
             lensing.append(_lensing_maps(stored, source, entry["trusted_l"]))
     readers = _cone_readers(stored, context)
+    if lensing:
+        readers["lensing_cross"] = partial(stored.lensing_cross, len(lensing))
     tracers = {name: _tracer(stored, snapshots, name) for name in config.tracers}
     return LoadedResult.of(
         readers,

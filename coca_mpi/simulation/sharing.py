@@ -8,6 +8,7 @@ from pathlib import Path
 
 from coca_mpi.assembly.job import Job
 from coca_mpi.assembly.setup import Setup
+from coca_mpi.checks.machine import free_share
 from coca_mpi.config.schema import Config
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
@@ -20,7 +21,7 @@ from coca_mpi.output import folder
 from coca_mpi.output.clock import Clock
 from coca_mpi.output.finished import FinishedRun, reading_run
 from coca_mpi.output.galaxies import GalaxyMaker
-from coca_mpi.output.lensing import make_maps
+from coca_mpi.output.lensing_ranks import make_maps
 from coca_mpi.output.record import INCIDENTAL, first_difference
 from coca_mpi.output.shells import read_shell_mass, shell_path
 from coca_mpi.output.snapshots import table_files
@@ -133,7 +134,7 @@ def _make_products(job: Job) -> GalaxyMaker:
         boxes, cone_haloes = comm.on_root(lambda: _halo_catalogues(setup))
         fill_stored(galaxies, boxes, cone_haloes, setup.cone, setup.sky)
     mass_of = partial(read_shell_mass, job.folder)
-    comm.on_root(lambda: make_maps(setup.lenses, mass_of, write=True, keep=False))
+    make_maps(comm, setup.lenses, mass_of, job.free_bytes, write=True, keep=False)
     return galaxies
 
 
@@ -156,7 +157,16 @@ def run_from(
         first_report = comm.on_root(lambda: _shared_report(finished, setup))
         if first_report is None or state == "finished":
             return None
-        job = Job(comm, setup, None, clock, write=True, keep=False, signals=[])
+        job = Job(
+            comm,
+            setup,
+            None,
+            clock,
+            write=True,
+            keep=False,
+            signals=[],
+            free_bytes=free_share(comm),
+        )
         clock.switch("output")
         comm.on_root(lambda: _take_simulation(setup, source, state, snapshots))
         galaxies = _make_products(job)

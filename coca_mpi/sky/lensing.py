@@ -3,8 +3,9 @@
 Limber's integral says what their C_ℓ should be, and up to which ℓ it can be trusted.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,14 @@ from coca_mpi.cosmology.background import CRITICAL_DENSITY, HUBBLE_DISTANCE, Bac
 from coca_mpi.cosmology.halofit import non_linear_power
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.io.redshift_table import RedshiftTable
+from coca_mpi.sky.harmonics import analysis, highest_mode, spin_2_synthesis, synthesis
 from coca_mpi.sky.shells import Shells
 
 _SAMPLES = 32  # of a shell's depth
 _SOURCE_PLANES = 500
 NEGLIGIBLE_SHARE = 1e-3  # of the sources, that may be behind the cone without a warning
 PIXEL_CHUNK = 1 << 20  # pixels that are worked on at once, to bound temporary arrays
+_CACHED_PIXELS = 1 << 15  # of a shell, which stay in the cache while each source takes them
 # The sizes of the tables for Limber's integral.
 _DEPTHS = 2000
 _MULTIPOLES = 48
@@ -43,6 +46,25 @@ class LensingMaps:
     theory: np.ndarray
     shot_noise: np.ndarray
     trusted_ell: int
+
+
+@dataclass(frozen=True)
+class CrossSpectra:
+    """The spectra of κ between all sources, each (sources, sources, ℓ), at the multipoles `ell`.
+
+    They are symmetric, and their diagonals are the spectra of each source's `LensingMaps`. Sources
+    are lensed by the same particles, so there is shot noise between them too.
+    """
+
+    ell: np.ndarray
+    c_ell: np.ndarray
+    theory: np.ndarray
+    shot_noise: np.ndarray
+
+    @property
+    def pixel_window(self) -> np.ndarray:
+        """The factor by which the pixels lower C_ℓ, (ℓ,). Both `c_ell` and `theory` have it."""
+        return pixel_window(self.ell[-1] // 2, self.ell)
 
 
 class Source(NamedTuple):
@@ -87,11 +109,22 @@ class Source(NamedTuple):
         return scale * distances * (count - distances * inverse)
 
 
+def mean_masses(background: Background, shells: Shells) -> np.ndarray:
+    """Return the particles' mean mass in a pixel of each shell, in 10¹⁰ M☉/h."""
+    density = CRITICAL_DENSITY * background.omega_cb
+    return density * 4 * np.pi / 3 * np.diff(shells.edges**3) / shells.pixels
+
+
 def shell_weights(background: Background, source: Source, edges: np.ndarray) -> np.ndarray:
     """Return the convergence from a unit contrast in each shell between `edges` in Mpc/h."""
     depths = np.diff(edges)
     distances = edges[:-1, None] + np.outer(depths, np.arange(0.5, _SAMPLES)) / _SAMPLES
     return source.efficiency(background, distances).mean(axis=1) * depths
+
+
+def measured_ell(nside: int) -> np.ndarray:
+    """Return the multipoles at which spectra are given."""
+    return np.arange(2, 2 * nside + 1)
 
 
 def pixel_window(nside: int, ell: np.ndarray) -> np.ndarray:
@@ -111,10 +144,9 @@ def shear_of(modes: np.ndarray, nside: int) -> np.ndarray:
     """
     import healpy
 
-    ell = np.arange(healpy.Alm.getlmax(len(modes)) + 1)
+    ell = np.arange(highest_mode(nside) + 1)
     factors = -np.sqrt(np.maximum((ell + 2) * (ell - 1), 0) / np.maximum(ell * (ell + 1), 1))
-    e_modes = healpy.almxfl(modes, factors)
-    return np.array(healpy.alm2map_spin([e_modes, np.zeros_like(modes)], nside, 2, ell[-1]))
+    return spin_2_synthesis(healpy.almxfl(modes, factors), nside)
 
 
 class Limber:
@@ -153,6 +185,7 @@ class Limber:
             self._all = self._cold * table(spectrum.neutrinos.all_matter) ** 2
         self._efficiency = source.efficiency(background, self._distances)
         self.power = self._integral(self._all)
+        self.weights = shell_weights(background, source, shells.edges)
 
     def _integral(self, power: np.ndarray, efficiency: np.ndarray | None = None) -> np.ndarray:
         efficiency = self._efficiency if efficiency is None else efficiency
@@ -162,16 +195,26 @@ class Limber:
         """Interpolate positive `values` from the theory's own multipoles to `ell`."""
         return np.exp(np.interp(np.log(np.maximum(ell, 1)), np.log(self.ell), np.log(values)))
 
-    @property
+    @cached_property
     def all_over_cold(self) -> np.ndarray:
         """The factor in a_ℓm that adds the neutrinos to a map of the particles."""
         return np.sqrt(self.power / self._integral(self._cold))
 
-    def shot_noise(self, cell: float) -> float:
-        """Return the C_ℓ of Poisson particles `cell` Mpc/h apart. Those of a lattice have less."""
-        edges = self.shells.edges
-        weights = shell_weights(self.background, self.source, edges)
-        return float(np.sum(weights**2 * 3 * cell**3 / np.diff(edges**3)))
+    def correlation(self, other: "Limber") -> np.ndarray:
+        """Return the correlation coefficient with another source's κ, behind the same shells."""
+        if other._step < self._step:  # only the matter in front of the nearer source is shared
+            return other.correlation(self)
+        efficiency = other.source.efficiency(other.background, self._distances)
+        cross = self._efficiency * efficiency / self._distances**2 @ self._all * self._step
+        return cross / np.sqrt(self.power * other.power)
+
+    def shot_noise(self, other: "Limber", cell: float) -> float:
+        """Return the C_ℓ of Poisson particles `cell` Mpc/h apart, between two sources' κ.
+
+        Particles from a lattice have less.
+        """
+        volumes = np.diff(self.shells.edges**3)
+        return float(np.sum(self.weights * other.weights * 3 * cell**3 / volumes))
 
     def share_below(self, k: float) -> np.ndarray:
         """Return the share of C_ℓ that comes from wavenumbers below `k` in h/Mpc."""
@@ -197,53 +240,76 @@ class Limber:
     def highest_ell(self, k_max: float, cell: float) -> int:
         """Return the ℓ up to which the map can be trusted, if P(k) can up to `k_max` in h/Mpc."""
         unresolved = (1 - self.share_below(k_max)) / _UNRESOLVED
-        excess = np.maximum(unresolved, self.shot_noise(cell) / self.power / _NOISE)
+        excess = np.maximum(unresolved, self.shot_noise(self, cell) / self.power / _NOISE)
         limit = np.interp(1, np.maximum.accumulate(excess), self.ell)
         return int(min(limit, self.shells.nside))
 
 
-def convergence(
-    background: Background, source: Source, shells: Shells, mass_of: ShellMasses
-) -> np.ndarray:
-    """Return the RING map of κ that the particles cause. One shell is read at a time."""
-    edges = shells.edges
-    pixels = shells.pixels
-    weights = shell_weights(background, source, edges)
-    means = CRITICAL_DENSITY * background.omega_cb * 4 * np.pi / 3 * np.diff(edges**3) / pixels
-    kappa = np.full(pixels, -weights.sum())
-    for shell in np.flatnonzero(weights).tolist():
+def expected_spectra(first: Limber, second: Limber, cell: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the theory and the shot noise of the spectrum between two maps, at `measured_ell`.
+
+    The theory has the pixel window. `cell` is the particles' spacing in Mpc/h.
+    """
+    nside = first.shells.nside
+    ell = measured_ell(nside)
+    power = first.at(first.power, ell)
+    if second is not first:
+        correlation = np.interp(np.log(ell), np.log(first.ell), first.correlation(second))
+        power = correlation * np.sqrt(power * second.at(second.power, ell))
+    factors = first.at(first.all_over_cold, ell) * second.at(second.all_over_cold, ell)
+    return power * pixel_window(nside, ell), first.shot_noise(second, cell) * factors
+
+
+def convergences(limbers: Sequence[Limber], mass_of: ShellMasses, shells: int) -> list[np.ndarray]:
+    """Return the RING maps of κ that the particles cause, for sources behind the same shells.
+
+    The nearest `shells` are read, each once, one at a time. They must hold all that lens a source.
+    """
+    kappas = [np.full(each.shells.pixels, -each.weights.sum()) for each in limbers]
+    per_mass = [each.weights / mean_masses(each.background, each.shells) for each in limbers]
+    for shell in range(shells):
         mass = mass_of(shell)
-        for first in range(0, pixels, PIXEL_CHUNK):
-            part = slice(first, first + PIXEL_CHUNK)
-            kappa[part] += weights[shell] / means[shell] * mass[part]
-    return kappa
+        for first in range(0, len(mass), _CACHED_PIXELS):
+            part = slice(first, first + _CACHED_PIXELS)
+            masses = mass[part].astype(float)
+            for kappa, factors in zip(kappas, per_mass, strict=True):
+                if factors[shell]:
+                    kappa[part] += factors[shell] * masses
+    return kappas
 
 
 def lensing_maps(
-    limber: Limber, mass_of: ShellMasses, mask: np.ndarray, cell: float, trusted_ell: int
-) -> LensingMaps:
-    """Return the maps and spectra for the source and the shells of `limber`.
+    limber: Limber, kappa: np.ndarray, mask: np.ndarray, cell: float, trusted_ell: int
+) -> tuple[LensingMaps, np.ndarray]:
+    """Return a source's maps and spectra, and the a_ℓm of its masked κ up to the last `ell`.
 
-    `mask` marks the RING pixels that have data, and `cell` is the particles' spacing in Mpc/h.
+    `kappa` is from `convergences`, and is overwritten. `mask` marks the RING pixels that have data,
+    and `cell` is the particles' spacing in Mpc/h.
     """
     import healpy
 
     nside = limber.shells.nside
-    kappa = convergence(limber.background, limber.source, limber.shells, mass_of)
-    ell = np.arange(3 * nside)
-    factors = limber.at(limber.all_over_cold, ell)
+    highest = highest_mode(nside)
+    factors = limber.at(limber.all_over_cold, np.arange(highest + 1))
     contrast = np.where(mask, kappa - kappa.mean(where=mask), 0)
-    modes = healpy.map2alm(contrast, iter=1)
+    modes = analysis(contrast, nside)
     del contrast
     if np.any(factors != 1):  # there are massive neutrinos
         kappa *= factors[-1]
-        kappa += healpy.alm2map(healpy.almxfl(modes, factors - factors[-1]), nside)
+        kappa += synthesis(healpy.almxfl(modes, factors - factors[-1]), nside)
         modes = healpy.almxfl(modes, factors)
     kappa = kappa.astype(np.float32)
     shear = shear_of(modes, nside).astype(np.float32)
     kappa[~mask] = shear[:, ~mask] = np.nan
-    ell = ell[2 : 2 * nside + 1]
-    theory = limber.at(limber.power, ell) * pixel_window(nside, ell)
-    noise = limber.shot_noise(cell) * factors[ell] ** 2
-    measured = healpy.alm2cl(modes)[ell] / mask.mean()
-    return LensingMaps(kappa, shear, mask, ell, measured, theory, noise, trusted_ell)
+    ell = measured_ell(nside)
+    modes = healpy.resize_alm(modes, highest, highest, ell[-1], ell[-1])
+    measured = measured_spectrum(modes, modes, mask.mean())
+    theory, noise = expected_spectra(limber, limber, cell)
+    return LensingMaps(kappa, shear, mask, ell, measured, theory, noise, trusted_ell), modes
+
+
+def measured_spectrum(first: np.ndarray, second: np.ndarray, sky_share: float) -> np.ndarray:
+    """Return the C_ℓ from ℓ = 2 between two sets of a_ℓm, of maps on a share of the sky."""
+    import healpy
+
+    return healpy.alm2cl(first, second)[2:] / sky_share

@@ -37,6 +37,7 @@ _EARLY = 9 * _GROUP
 _LATE = 12 * _GROUP
 _BALL = 15 * _GROUP  # the centre and radius of a ball that holds the group at both times
 _GROUP_LENGTH = _BALL + 16  # in whole cache lines
+_MISSING = np.float32(np.nan)
 _CACHE_LINE = 64  # bytes
 _ROUNDING = 0.01  # cells; far more than float32 loses in a ball
 
@@ -85,9 +86,22 @@ def origins_met(
     return origins[met]
 
 
+@inline
+def _slot(i: int, j: int, k: int) -> tuple[int, int]:
+    """Return the group of a brick's lattice point, and the point's number within it."""
+    a, i = divmod(i, _GROUP_SIDE)
+    b, j = divmod(j, _GROUP_SIDE)
+    c, k = divmod(k, _GROUP_SIDE)
+    return (a * _GROUPS_A_SIDE + b) * _GROUPS_A_SIDE + c, (i * _GROUP_SIDE + j) * _GROUP_SIDE + k
+
+
 @kernel
 def _enclose(group: np.ndarray) -> None:
     """Set a group's ball. Its centre is NaN if a point is missing, so that it settles nothing."""
+    if math.isnan(group[_START]):  # all its points are missing, so the ball is outside any cone
+        group[_BALL : _BALL + 3] = 0
+        group[_BALL + 3] = -np.inf
+        return
     squares = np.zeros((2, _GROUP), np.float32)
     for axis in range(3):
         first = axis * _GROUP
@@ -103,6 +117,31 @@ def _enclose(group: np.ndarray) -> None:
 
 
 @kernel
+def _copy(
+    source: np.ndarray,
+    shape: tuple[int, ...],
+    corner: np.ndarray,
+    factor: float,
+    first: int,
+    brick: np.ndarray,
+) -> None:
+    """Copy a block's vectors, (3, particles), times a `factor`, to the columns from `first` on.
+
+    One array is read at a time, since those of a block often compete for the same cache sets.
+    """
+    lengths = np.minimum(np.array(shape) - corner, _BRICK_SIDE)
+    for axis in range(3):
+        for i in range(lengths[0]):
+            for j in range(lengths[1]):
+                row = ((corner[0] + i) * shape[1] + corner[1] + j) * shape[2] + corner[2]
+                group, m = _slot(i, j, 0)
+                for k in range(_BRICK_SIDE):
+                    value = source[axis, np.uint64(row + k)] if k < lengths[2] else _MISSING
+                    column = np.uint64(first + axis * _GROUP + m + k % _GROUP_SIDE)
+                    brick[np.uint64(group + k // _GROUP_SIDE), column] = factor * value
+
+
+@kernel
 def fill_brick(
     x0: np.ndarray,
     p0: np.ndarray,
@@ -112,32 +151,24 @@ def fill_brick(
     corner: np.ndarray,
     cone: Interval,
     brick: np.ndarray,
-) -> int:
-    """Copy the particles from a `corner` of the block on, and return the number of groups.
+) -> None:
+    """Copy the particles from a `corner` of the block on, given at the interval's two times.
 
-    Points beyond the block get NaN for a displacement, so that they never cross.
+    Points beyond the block are NaN, so they never cross.
     """
-    groups = 0
-    for a, b, c in np.ndindex(_GROUPS_A_SIDE, _GROUPS_A_SIDE, _GROUPS_A_SIDE):
-        group = brick[groups]
-        filled = False
-        for m, (i, j, k) in enumerate(np.ndindex(_GROUP_SIDE, _GROUP_SIDE, _GROUP_SIDE)):
-            i += corner[0] + a * _GROUP_SIDE
-            j += corner[1] + b * _GROUP_SIDE
-            k += corner[2] + c * _GROUP_SIDE
-            in_block = i < shape[0] and j < shape[1] and k < shape[2]
-            n = (i * shape[1] + j) * shape[2] + k if in_block else 0
-            filled |= in_block
-            for axis, q in enumerate((i, j, k)):
-                column = axis * _GROUP + m
-                group[_LATTICE + column] = q
-                group[_START + column] = x0[axis, n] if in_block else np.nan
-                group[_END + column] = x1[axis, n]
-                group[_EARLY + column] = p0[axis, n] * cone.early_slope
-                group[_LATE + column] = p1[axis, n] * cone.late_slope
-        _enclose(group)
-        groups += filled
-    return groups
+    if (corner + _BRICK_SIDE > np.array(shape)).any():
+        brick[:] = _MISSING
+    for i, j, k in np.ndindex(_BRICK_SIDE, _BRICK_SIDE, _BRICK_SIDE):
+        group, m = _slot(i, j, k)
+        brick[group, _LATTICE + m] = corner[0] + i
+        brick[group, _LATTICE + _GROUP + m] = corner[1] + j
+        brick[group, _LATTICE + 2 * _GROUP + m] = corner[2] + k
+    _copy(x0, shape, corner, 1.0, _START, brick)
+    _copy(x1, shape, corner, 1.0, _END, brick)
+    _copy(p0, shape, corner, cone.early_slope, _EARLY, brick)
+    _copy(p1, shape, corner, cone.late_slope, _LATE, brick)
+    for group in range(len(brick)):
+        _enclose(brick[group])
 
 
 # The functions below take a group by its number, since a view of it would be reference-counted.

@@ -29,6 +29,7 @@ from coca_mpi.initial.noise import stream_keys, uniform_by_id
 from coca_mpi.io.gadget import particle_ids
 from coca_mpi.parallel.regions import Region
 from coca_mpi.sky.footprint import Footprint
+from coca_mpi.sky.shells import ring_pixels
 
 SLACK = 0.05  # Mpc/h by which rounding may put a crossing outside the radii of its two times
 _CHUNK = (1 << 15) + 16  # crossings in a batch; its rows then share no cache sets
@@ -309,10 +310,10 @@ class Cone:
             met = origins_met(corner, span, origins, interval)
             if not len(met):
                 continue
-            groups = brick[: fill_brick(*states, shape, corner, interval, brick)]
+            fill_brick(*states, shape, corner, interval, brick)
             for first in range(0, len(met), _REPLICAS):
                 some = met[first : first + _REPLICAS]
-                count = place_brick(groups, some, interval, timing, weights, out, count)
+                count = place_brick(brick, some, interval, timing, weights, out, count)
                 if count >= _CHUNK:
                     yield self._in_cover(out[:, :count]).T
                     count = 0
@@ -322,4 +323,15 @@ class Cone:
         """Return those of the `positions`, (3, n) in Mpc/h, that are in the cover, if any."""
         if not self.cover:
             return positions
-        return positions.compress(self.sees(positions.T - self.observer), 1)
+        vectors = self.cover.frame @ (positions - np.c_[list(self.observer)])
+        return positions.compress(self._cover_map[ring_pixels(self.cover.nside, vectors)], 1)
+
+    @cached_property
+    def _cover_map(self) -> np.ndarray:
+        """A RING map that is True in the cover, in the cover's own frame."""
+        import healpy
+
+        assert self.cover is not None
+        inside = np.zeros(12 * self.cover.nside**2, bool)
+        inside[self.cover.pixels] = True
+        return healpy.reorder(inside, n2r=True)

@@ -19,7 +19,7 @@ from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.routing import in_rounds
 from coca_mpi.sky.footprint_file import mask_table
 from coca_mpi.sky.inputs import has_healpy
-from coca_mpi.sky.shells import ShellCounts, Shells, Tally
+from coca_mpi.sky.shells import ShellCounts, Shells, Tally, ring_pixels
 
 SHELL_BYTES = 8  # for each pixel, on disk
 _AUTO_NSIDE = 4, 1024  # the least and the most that "auto" gives
@@ -196,7 +196,7 @@ class ShellSink(_PixelSink):
         shells = self.shells
         shown = np.isfinite(directions[..., 0])
         total = np.full(directions.shape[:2], np.nan)
-        pixels = shells.indices(directions[shown].astype(np.float32), (0.0, 0.0, 0.0), range(1))
+        pixels = ring_pixels(shells.nside, directions[shown].T.astype(np.float32))
         total[shown] = sum(self.mass(shell)[pixels] for shell in range(shells.number))
         figure = sky_figure(total, f"Mass from z = {options.z_min:g} to {options.z_max:g}")
         save_figure(figure, self._folder / "sky.png", as_tables(self.config))

@@ -127,6 +127,12 @@ def _shell_pixels(
     return found
 
 
+def ring_pixels(nside: int, vectors: np.ndarray) -> np.ndarray:
+    """Return the RING pixels of `vectors`, (3, n), several times as fast as healpy does."""
+    x, y, z = np.ascontiguousarray(vectors)
+    return _shell_pixels(x, y, z, (0.0, 0.0, 0.0), float(nside), 0.0, 1.0, (0, 1))
+
+
 class Shells(NamedTuple):
     """Shells of equal thickness between two distances in Mpc/h, numbered from the nearest."""
 
@@ -156,6 +162,21 @@ class Shells(NamedTuple):
         return _shell_pixels(x, y, z, observer, float(self.nside), self.nearest, thickness, limits)
 
 
+@inline
+def _spread(indices: np.ndarray) -> np.ndarray:
+    """Return the indices with their quarters interleaved.
+
+    Neighbours often have one pixel, and each addition to its count would wait for the last.
+    """
+    quarter = len(indices) // 4
+    spread = np.empty_like(indices)
+    for n in range(quarter):
+        for part in range(4):
+            spread[np.uint64(4 * n + part)] = indices[np.uint64(part * quarter + n)]
+    spread[4 * quarter :] = indices[4 * quarter :]
+    return spread
+
+
 @kernel
 def _tally(indices: np.ndarray) -> np.ndarray:
     """Return rows of an index and its count. An index may have several rows.
@@ -166,7 +187,7 @@ def _tally(indices: np.ndarray) -> np.ndarray:
     recent = np.zeros(1 << _RECENT_BITS, np.int64)
     finished = np.empty(len(indices) + 1, np.int64)
     total = 0
-    for index in indices:
+    for index in _spread(indices):
         slot = np.uint64(index) * _GOLDEN >> np.uint64(64 - _RECENT_BITS)
         entry = recent[slot]
         is_other = entry & _INDEX != index
@@ -222,7 +243,7 @@ def _by_owner(rows: np.ndarray, ranks: int) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _add(indices: np.ndarray, first: int, counts: np.ndarray) -> None:
     """Add 1 for each index to `counts`, (shells, pixels), whose shells begin with `first`."""
-    for index in indices:
+    for index in _spread(indices):
         counts[np.uint64((index >> _PIXEL_BITS) - first), np.uint64(index & _PIXEL)] += 1
 
 

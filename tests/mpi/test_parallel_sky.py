@@ -113,3 +113,16 @@ def test_a_cone_of_maps_and_haloes_resumes_on_other_ranks(comm, folder, monkeypa
     whole, cut = (stored_abundance(folder / name) for name in ("whole", "cut"))
     masses = [each["counts_fof"] @ each["masses"] for each in (whole, cut)]
     np.testing.assert_allclose(*masses, rtol=5e-3)
+
+
+@pytest.mark.parametrize("tiling", [{}, {"mode": "scola", "tile": 14.0, "buffer": 4.0}])
+def test_maps_alone_count_each_particle_of_the_cone(comm, folder, tiling, monkeypatch):
+    monkeypatch.setattr("coca_mpi.output.shells.ShellSink.draw", lambda self: None)
+    monkeypatch.setattr("coca_mpi.output.lightcone._PER_ROUND", 5000)
+    config = config_in(folder, tiling, haloes=False) | {"galaxies": {}, "survey": {}, "lensing": {}}
+    cone = gathered(comm, coca_mpi.simulate(config, comm.mpi_comm).lightcone._asdict())
+    config["lightcone"]["particles"] = False
+    coca_mpi.simulate(config, comm.mpi_comm, write=True)
+    total = sum(healpy.read_map(folder / f"shell_00{n}.fits") for n in range(3))
+    counts = np.bincount(healpy.vec2pix(32, *cone["positions"].T.astype(float)), minlength=12288)
+    np.testing.assert_allclose(total, 27.7536627 * 0.3111 * 8 * counts)

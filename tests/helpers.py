@@ -144,6 +144,7 @@ def assert_same_results(ours, theirs):
     reports = [json.loads((folder / "run.json").read_text()) for folder in (ours, theirs)]
     for report in reports:
         del report["config"]["output"]["directory"]
+        report.get("tiles", {}).pop("seconds", None)
         for name in ("seconds", "peak_rss_mb", "sent", "simulated_in"):
             report.pop(name, None)
     assert reports[0] == reports[1]

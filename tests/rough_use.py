@@ -31,12 +31,19 @@ SMALL = settings(
     8, time={"steps": 3}, checkpoint={"every": 1}, output={"redshifts": [1, 0], "pictures": False}
 )
 TILED = ["--set", "tiling.mode=scola", "--set", "tiling.tile=8", "--set", "tiling.buffer=4"]
+SUMMARISED = [
+    *options({"haloes": {"find": True, "linking_length": 0.5, "min_particles": 2}}),
+    *options({"galaxies": {"mass": "fof", "log_m_min": 12.5}}),
+    "--summary=summary.py:lowest",
+]
+SUMMARY = "def lowest(result):\n    return {'x': result.positions.min(axis=0)}"
 KINDS = {
     "global": ([], ["run"]),
     "scola": (TILED, ["run", "prepare", "tiles", "tiles --part 0/2", "tiles --part 1/2", "stitch"]),
-    "suite": ([], ["run", "run", "run --part 0/2", "run --part 1/2"]),
+    "suite": (SUMMARISED, ["run", "run", "run --part 0/2", "run --part 1/2"]),
 }
-TABLES = {1: [1, 2, 3], 2: [2, 1]}  # each row's seed, for each version of the work
+# Each row's seed, for each version of the work. Rows with one seed share their simulation.
+TABLES = {1: [1, 2, 1], 2: [2, 1]}
 KILLED = -signal.SIGKILL
 WITH_A_CONE = settings(
     8,
@@ -142,6 +149,8 @@ def finished_work():
             for run in np.flatnonzero(file["finished"]):
                 found[f"summary {run}"] = seed = file["seed"][run]
                 np.testing.assert_array_equal(file["power/P"][run], expected(False, seed)[2])
+                lowest_kpc = expected(False, seed)[1].min(axis=0)
+                np.testing.assert_allclose(1000 * file["summaries/x"][run], lowest_kpc, 1e-6)
     return found
 
 
@@ -281,17 +290,56 @@ def sequence_on_a_finished_run(seed, right, tally):
         step_on_a_finished_run(rng, event, right, tally)
 
 
+def write_suite_inputs():
+    Path("summary.py").write_text(SUMMARY)
+    for version, seeds in TABLES.items():
+        rows = [f"{seed},{1 + row / 10}" for row, seed in enumerate(seeds)]
+        Path(f"{version}.csv").write_text("\n".join(["seed,galaxies.alpha", *rows]))
+
+
+def refill_a_suite(rng, tally):
+    """Kill `galaxies` on a suite, and check that what it leaves is all of one request."""
+
+    def words(mass):
+        return [
+            "galaxies",
+            "output",
+            "--output=made",
+            "--overwrite",
+            f"--set=galaxies.log_m_min={mass}",
+        ]
+
+    def masses():
+        found = set()
+        for path in Path("made").glob("*/galaxy_multipoles_*.txt"):
+            found.add(read_columns_config(path)["galaxies"]["log_m_min"])
+        if Path("made/suite.hdf5").exists():
+            with h5py.File("made/suite.hdf5") as file:
+                found.update(file["galaxies/log_m_min"][:].ravel())
+        return found
+
+    assert Job(Command("suite", "run", "--overwrite", 1).words).end() == 0
+    assert Job(words(12.4)).end() == 0
+    job = Job(words(12.6), rng.randrange(40))
+    if job.halts():
+        assert Job(words(12.7)).end() == 2
+    assert job.end(kill=job.waiting) in (0, KILLED) and len(masses()) <= 1
+    assert Job(words(12.7)).end() == 0 and masses() == {12.7}
+    tally["galaxies of a suite"] += 1
+
+
 def one_sequence(seed, kind, tally):
     rng, own = random.Random(seed), Path("output/notes.txt")
     own.parent.mkdir()
     own.write_text("mine")
-    for version, seeds in TABLES.items():
-        Path(f"{version}.csv").write_text("\n".join(map(str, ["seed", *seeds])))
+    write_suite_inputs()
     for _ in range(6):
         one_step(rng, kind, tally)
         if kind == "suite" and rng.random() < 0.2 and Path("output/suite.hdf5").exists():
             for path in Path("output").glob("row_0001/*"):  # as a purge of scratch would
                 remove(path)
+    if kind == "suite":
+        refill_a_suite(rng, tally)
     assert own.read_text() == "mine"
 
 
@@ -302,7 +350,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as top:
         os.chdir(top)
         for kind in KINDS:  # so that every job starts with its modules and kernels loaded
-            Path("1.csv").write_text("seed\n1")
+            write_suite_inputs()
             words = [*Command(kind, "run", "", 1).words, "--set", f"output.directory={kind}"]
             assert main(words) == 0
         right = undisturbed_products()

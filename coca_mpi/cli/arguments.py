@@ -250,15 +250,20 @@ def build_parser() -> argparse.ArgumentParser:
         for name, (_, text) in COMMANDS.items()
     }
     for name in ("galaxies", "lensing"):
-        commands[name].add_argument("folder", type=Path, help="of the finished run")
+        commands[name].add_argument("folder", type=Path, help="of a finished run, or of a suite")
         commands[name].add_argument("--output", type=Path, metavar="FOLDER", required=True)
+        commands[name].add_argument(
+            "--groups",
+            type=_count(1),
+            metavar="N",
+            help="groups of ranks that share a suite's runs",
+        )
     add = commands["lensing"].add_argument
     add(
         "--sources",
         nargs="+",
-        required=True,
         metavar="Z",
-        help="redshifts, or tables of dN/dz as FILE or FILE:COLUMN",
+        help="redshifts, or tables of dN/dz as FILE or FILE:COLUMN; by default the run's",
     )
     add(
         "--beyond",
@@ -267,6 +272,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     for name in COMMANDS.keys() - {"spectra", "haloes", "lensing", "info"}:
         commands[name].add_argument("config", nargs="?", metavar="CONFIG", help="a TOML file")
+    for name in COMMANDS.keys() - {"spectra", "haloes", "info"}:
         commands[name].add_argument(
             "--set",
             action="append",

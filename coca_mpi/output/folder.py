@@ -112,6 +112,11 @@ def snapshot_files(folder: Path) -> list[Path]:
     return matching(folder, _SNAPSHOTS)
 
 
+def product_files(command: str, folder: Path) -> list[Path]:
+    """List what `galaxies` or `lensing` has made in a folder."""
+    return matching(folder, _with_tracers(_PRODUCTS[command], folder))
+
+
 def bulky_files(folder: Path) -> list[Path]:
     """List the results that a suite does not gather. The simulation's come first."""
     results = matching(folder, _with_tracers(_RESULTS, folder))
@@ -254,7 +259,8 @@ def owned(comm: Communicator, config: Config, names: Names = None) -> Iterator[N
         yield
 
 
-def _refuse_a_run(folder: Path) -> None:
+def refuse_a_run(folder: Path) -> None:
+    """Refuse to put a command's products among a run's files."""
     if (folder / REPORT).exists():
         raise InputError(
             f"{folder} holds a run, whose files must stay as its {REPORT} says: "
@@ -284,7 +290,7 @@ def owned_for(
     names = [command]
 
     def clear() -> None:
-        _refuse_a_run(folder)
+        refuse_a_run(folder)
         finish_removing(folder, inputs, names)
         pattern = _with_tracers(_PRODUCTS[command], folder, tracers)
         existing = matching(folder, pattern)

@@ -14,8 +14,9 @@ from coca_mpi.catalogues.survey import refuse_outside, survey_footprint
 from coca_mpi.checks.machine import free_share, require_memory
 from coca_mpi.checks.observables import check_observables
 from coca_mpi.config.inheritance import inherited_tables
-from coca_mpi.config.reader import ConfigLayer, Source, as_tables, filled, layers_of
+from coca_mpi.config.reader import ConfigLayer, Source, as_tables, filled, layers_of, read_sections
 from coca_mpi.config.schema import Config, checked, load_config
+from coca_mpi.config.syntax import JsonDict
 from coca_mpi.config.tracers import OVERDENSITIES, section_of
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
@@ -28,6 +29,7 @@ from coca_mpi.output.lensing_ranks import least_lensing_bytes, make_maps
 from coca_mpi.output.record import first_difference, sections_without
 from coca_mpi.output.shells import read_shell_mass
 from coca_mpi.parallel.communicator import Communicator
+from coca_mpi.simulation.report import lensing_entries
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.inputs import SkyInputs, read_sky_inputs
 
@@ -46,6 +48,13 @@ _FREE = (
     "emulator",
     "initial.power_spectrum",
 )
+
+
+class Products(NamedTuple):
+    """The config with which a command ran, and its warnings and entries, as in a run's report."""
+
+    config: Config
+    report: JsonDict
 
 
 class _Filling(NamedTuple):
@@ -142,6 +151,12 @@ def _plan_filling(
     return _Filling(config, boxes, cone_haloes, setup.cone, sky, warnings)
 
 
+def check_filling(folder: Path, source: Source, overrides: Sequence[str], output: Path) -> Config:
+    """Refuse what `fill_again` would, apart from its output folder, and return its config."""
+    with reading_run(Communicator(), folder) as run:
+        return _plan_filling(run, source, overrides, output).config
+
+
 def fill_stored(
     maker: GalaxyMaker,
     boxes: Sequence[StoredCatalogue],
@@ -168,7 +183,7 @@ def fill_again(
     overrides: Sequence[str],
     output: Path,
     overwrite: bool,
-) -> None:
+) -> Products:
     """Fill the haloes of the run in `folder` with galaxies, and write to `output`. Collective."""
     with reading_run(comm, folder) as run:
         plan = comm.on_root(lambda: _plan_filling(run, source, overrides, output))
@@ -178,47 +193,70 @@ def fill_again(
             maker = GalaxyMaker(comm, config, background_of(config), write=True, keep=False)
             fill_stored(maker, plan.boxes, plan.cone_haloes, plan.cone, plan.sky)
             _warn(comm, maker.warnings)
+    return Products(config, {"warnings": [*plan.warnings, *maker.warnings], **maker.entries})
 
 
-def _lensing_setup(
-    run: FinishedRun, sources: Sequence[str], beyond: str | None, output: Path
-) -> Setup:
+def _lensing_config(
+    run: FinishedRun, sources: Sequence[str] | None, beyond: str | None, overrides: Sequence[str]
+) -> Config:
+    """Return the run's config without its galaxies, and with the command's sources."""
     tables = sections_without(run.as_defaults(), ("galaxies", "tracers", "survey"))
     lensing = tables.setdefault("lensing", {})
-    lensing["sources"] = sources
+    if sources:
+        lensing["sources"] = sources
     if beyond:
         lensing["beyond"] = beyond
-    config = load_config(tables).changed("output", directory=str(output))
+    before = read_sections(Config, tables)
+    config = read_sections(Config, tables, overrides)
+    free = ("lensing", "output.pictures")
+    if change := first_difference(as_tables(before), as_tables(config), free):
+        raise InputError(f"`lensing` can set only [lensing] and output.pictures, but {change}")
+    if not config.lensing.sources:
+        raise InputError("there are no sources: give --sources")
+    return checked(config)
+
+
+def _lensing_setup(comm: Communicator, run: FinishedRun, config: Config) -> Setup:
+    """Make every check that needs no claim on the output folder. Not collective."""
     sky = read_sky_inputs(config, background_of(config))
-    return _setup(run, config, sky._replace(cover=run.cover(config)))
+    setup = _setup(run, config, sky._replace(cover=run.cover(config)))
+    assert setup.shells is not None
+    for shell in range(setup.shells.number):
+        run.shell_mass(setup.shells, shell)  # which refuses another run's
+    needed = least_lensing_bytes(setup.shells.pixels, len(setup.sky.sources))
+    remedy = "use a node with more memory"
+    require_memory(comm.alone(), needed, "lensing with these shells", remedy)
+    return setup
+
+
+def check_lensing(
+    folder: Path, sources: Sequence[str] | None, beyond: str | None, overrides: Sequence[str]
+) -> Config:
+    """Refuse what `lens_again` would, apart from its output folder, and return its config."""
+    alone = Communicator()
+    with reading_run(alone, folder) as run:
+        return _lensing_setup(alone, run, _lensing_config(run, sources, beyond, overrides)).config
 
 
 def lens_again(
     comm: Communicator,
     folder: Path,
-    sources: Sequence[str],
+    sources: Sequence[str] | None,
     beyond: str | None,
     output: Path,
     overwrite: bool,
-) -> None:
-    """Make lensing maps from the shells of the run in `folder`, and write to `output`.
+    overrides: Sequence[str] = (),
+) -> Products:
+    """Make lensing maps from the shells of the run in `folder`, and write to `output`. Collective.
 
-    Collective.
+    `sources` and `beyond` are by default the run's own.
     """
-
-    def checked_setup(run: FinishedRun) -> Setup:
-        setup = _lensing_setup(run, sources, beyond, output)
-        assert setup.shells is not None
-        for shell in range(setup.shells.number):
-            run.shell_mass(setup.shells, shell)  # which refuses another run's
-        needed = least_lensing_bytes(setup.shells.pixels, len(setup.sky.sources))
-        remedy = "use a node with more memory"
-        require_memory(comm.alone(), needed, "lensing with these shells", remedy)
-        return setup
-
     with reading_run(comm, folder) as run:
-        setup = comm.on_root(lambda: checked_setup(run))
-        with owned_for(comm, "lensing", output, inputs_of(setup.config), overwrite):
+        config = comm.on_root(lambda: _lensing_config(run, sources, beyond, overrides))
+        config = config.changed("output", directory=str(output))
+        setup = comm.on_root(lambda: _lensing_setup(comm, run, config))
+        with owned_for(comm, "lensing", output, inputs_of(config), overwrite):
             _warn(comm, setup.warnings)
             mass_of = partial(read_shell_mass, folder)
             make_maps(comm, setup.lenses, mass_of, free_share(comm), write=True, keep=False)
+    return Products(config, {"warnings": list(setup.warnings), **lensing_entries(setup)})

@@ -127,7 +127,7 @@ def gauge_estimate(setup: Setup, readings: np.ndarray | None) -> JsonDict | None
     return gauge.estimate(setup.model.gauge, readings, tiled, n_body)
 
 
-def _lensing_entries(setup: Setup) -> JsonDict:
+def lensing_entries(setup: Setup) -> JsonDict:
     each = [{"source": lens.source.name, "trusted_l": lens.trusted_ell} for lens in setup.lenses]
     return {"lensing": each} if each else {}
 
@@ -152,7 +152,7 @@ def conclude_from(job: Job, first: JsonDict, galaxies: GalaxyMaker) -> JsonDict:
         "simulated_in": first.get("simulated_in", simulated_in),
         "warnings": warnings_for(setup) + advice,
         **galaxies.entries,
-        **comm.on_root(lambda: _lensing_entries(setup)),
+        **comm.on_root(lambda: lensing_entries(setup)),
         "seconds": job.clock.slowest(comm),
     }
 
@@ -188,7 +188,7 @@ def conclude(job: Job, totals: RunTotals, outputs: Outputs) -> JsonDict:
         "warnings": warnings_for(setup) + advice,
         **totals.entries,
         **outputs.galaxies.entries,
-        **comm.on_root(lambda: _lensing_entries(setup)),
+        **comm.on_root(lambda: lensing_entries(setup)),
         "seconds": job.clock.slowest(comm),
         "peak_rss_mb": comm.allgather(peak_memory_mb()),
         "sent": comm.allgather(vars(comm.traffic).copy()),

@@ -23,8 +23,16 @@ from coca_mpi.io.archives import reading
 from coca_mpi.io.columns import read_columns
 from coca_mpi.io.files import atomic, write_text
 from coca_mpi.io.formats import VERSIONS, stamp_hdf5
+from coca_mpi.output.lensing import CROSS_SPECTRA, read_cross_spectra
 from coca_mpi.suites.stored import ARRAYS, GALAXY_MODELS, LIST, SIMULATED, StoredSuite, stored_text
 from coca_mpi.suites.summary import GROUP, ORIGIN, SummaryRecord, arrays_in, record_in
+
+# The datasets of cross-spectra, each with the column of its diagonal and its `CrossSpectra` field.
+_CROSS = {
+    "cross": ("C_l", "c_ell"),
+    "cross_theory": ("C_l_theory", "theory"),
+    "cross_shot_noise": ("shot_noise", "shot_noise"),
+}
 
 _Index = tuple[int, ...]  # into an array whose first axis is the run
 
@@ -138,6 +146,8 @@ def _add_tables(
     columns: dict[tuple[str, str], dict[_Index, ArrayLike]] = {}
     outputs = [(run, output) for run, count in enumerate(counts) for output in range(count)]
     for quantity, data in earlier.datasets(name):
+        if quantity in _CROSS:
+            continue
         stored = data[:]
         key = quantity, data.attrs["unit"]
         for run, output in outputs:
@@ -157,6 +167,34 @@ def _add_tables(
             by_run = columns[quantity.replace("_total", ""), unit] | by_run
         array = _stacked(by_run, (len(entries), max(counts)))
         file.create_dataset(f"{name}/{quantity}", data=array).attrs["unit"] = unit
+
+
+def _add_cross_spectra(file: h5py.File, entries: Sequence[RunEntry], earlier: StoredSuite) -> None:
+    """Gather the spectra between sources, (runs, sources, sources, ℓ), once their tables are in.
+
+    A run that never had a file of them, as in earlier releases, gives only the diagonal.
+    """
+    if "lensing/l" not in file:
+        return
+    _, sources, multipoles = file["lensing/l"].shape
+    shape = len(entries), sources, sources, multipoles
+    arrays = {name: np.full(shape, np.nan) for name in _CROSS}
+    for name, (column, _) in _CROSS.items():
+        arrays[name][:, range(sources), range(sources)] = file[f"lensing/{column}"][:]
+    stored = {name: data[:] for name, data in earlier.datasets("lensing") if name in _CROSS}
+    for run, entry in enumerate(entries):
+        index = earlier.finished.get(entry.folder.name)
+        found = {}
+        if entry.sources > 1 and (entry.folder / CROSS_SPECTRA).exists():
+            spectra = read_cross_spectra(entry.folder, entry.sources)
+            found = {name: getattr(spectra, field) for name, (_, field) in _CROSS.items()}
+        elif entry.sources > 1 and index is not None:
+            found = {name: array[index] for name, array in stored.items()}
+        for name, values in found.items():
+            common = tuple(map(slice, np.minimum(values.shape, shape[1:])))
+            arrays[name][run][common] = values[common]
+    for name, array in arrays.items():
+        file.create_dataset(f"lensing/{name}", data=array).attrs["unit"] = ""
 
 
 def _write_group(
@@ -245,6 +283,7 @@ def write_suite_files(
         for name in dict.fromkeys(name for each in entries for name in each.tables):
             _add_tables(file, name, entries, outputs, earlier)
         _add_tables(file, "lensing", entries, [each.sources for each in entries], earlier)
+        _add_cross_spectra(file, entries, earlier)
         _add_models(file, [each.report for each in entries], max(outputs))
         _add_summaries(file, entries, earlier)
     _write_list(folder / LIST, entries)

@@ -28,7 +28,7 @@ from coca_mpi.suites.suite import Suite
 from coca_mpi.suites.summary import Summary, record_in
 
 log = logging.getLogger(__name__)
-_MOST_WARNINGS = 20  # that one group logs; all are in the runs' reports
+MOST_WARNINGS = 20  # that one group logs; all are in the runs' reports
 
 # The index of a simulation, and some of the runs that share it.
 _Task = tuple[int, Sequence[int]]
@@ -102,7 +102,7 @@ class _Worker:
 
     def _warn(self, number: int, report: JsonDict) -> None:
         for warning in report["warnings"] if self.group.is_root else ():
-            if warning not in self.warned and len(self.warned) < _MOST_WARNINGS:
+            if warning not in self.warned and len(self.warned) < MOST_WARNINGS:
                 self.warned.add(warning)
                 log.warning("%s: %s", self.suite.label(number), warning)
 
@@ -221,6 +221,11 @@ def _conclude(
     return {number: entry.error for number, entry in enumerate(entries) if entry.error}
 
 
+def check_groups(comm: Communicator, groups: int) -> None:
+    if groups > comm.size:
+        raise InputError(f"--groups {groups} needs as many ranks, and there are {comm.size}")
+
+
 def run_suite(
     comm: Communicator,
     suite: Suite,
@@ -238,8 +243,7 @@ def run_suite(
     The `part` (i, n) is every nth simulation from the ith, with all the runs that share it. Parts
     may run at once, so none of them writes the suite's files.
     """
-    if groups > comm.size:
-        raise InputError(f"--groups {groups} needs as many ranks, and there are {comm.size}")
+    check_groups(comm, groups)
     simulations = comm.on_root(suite.simulations)
     if part:
         simulations = simulations[part[0] :: part[1]]

@@ -13,7 +13,7 @@ import healpy
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import ROOT, alone, settings
+from helpers import ROOT, alone, options, settings
 from hypothesis import given
 from hypothesis import strategies as st
 from loaded_runs import SIZE, assert_same_array, assert_same_columns, everything
@@ -75,6 +75,8 @@ def test_the_cone_loads_as_it_was_made(made):
         assert 0 < wanted.mask.mean() < 1
         for name, values in vars(wanted).items():
             assert_same_array(np.asarray(getattr(found, name)), np.asarray(values), name)
+    for name, values in vars(result.lensing_cross).items():
+        assert_same_array(getattr(loaded.lensing_cross, name), values, name)
     for found, wanted in zip(loaded.shells, result.shells, strict=True):
         assert (found.z_near, found.z_far) == (wanted.z_near, wanted.z_far)
         np.testing.assert_array_equal(found.mask, result.lensing[0].mask)
@@ -176,6 +178,7 @@ def test_a_rewriting_during_a_read_is_noticed(copied, monkeypatch):
         _ = loaded.haloes
 
 
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 def test_damaged_and_misplaced_files_are_refused(copied):
     shutil.copy(copied / "haloes_001.0.hdf5", copied / "haloes_000.0.hdf5")
     with pytest.raises(InputError, match="is at z = 0, and the run's output 0 at z = 1"):
@@ -206,6 +209,23 @@ def test_what_was_not_stored_names_its_key(tmp_path, monkeypatch, output, key):
             getattr(loaded, name)
     assert loaded.haloes is loaded.galaxies is loaded.lightcone is loaded.survey is None
     assert loaded.shells == loaded.lensing == []
+
+
+def test_the_runs_of_a_suite_load(cli):
+    Path("rows.csv").write_text("galaxies.log_m_min\n12\n12.8\n")
+    Path("summary.py").write_text("def count(result):\n    return {'n': len(result.galaxies)}\n")
+    config = everything("output", lensing={"sources": []})
+    words = ["run", *options(config), "--parameters", "rows.csv"]
+    assert cli(*words)[0] == 0
+    config["galaxies"]["log_m_min"] = 12.8
+    loaded, wanted = load("output/row_0002"), alone(config)
+    assert_same_array(loaded.positions, wanted.positions)
+    assert_same_columns(loaded.galaxies, wanted.galaxies)
+    assert_same_array(loaded.survey, wanted.survey)
+    np.testing.assert_array_equal(loaded.shells[2].delta, wanted.shells[2].delta)
+    assert cli(*words, "--resume", "--summary=summary.py:count", "--summary-only")[0] == 0
+    with pytest.raises(InputError, match="is missing.*--summary-only"):
+        _ = load("output/row_0002").haloes
 
 
 def test_only_a_finished_run_loads(tmp_path):
@@ -302,6 +322,12 @@ def test_large_shells_stay_in_their_files(tmp_path, monkeypatch):
     alone(config, write=True, overwrite=True)
     with pytest.raises(InputError, match="shell_001.fits was removed or rewritten"):
         _ = far.delta
+
+
+def test_shells_that_memory_cannot_hold_are_refused(monkeypatch):
+    monkeypatch.setattr("coca_mpi.checks.memory.free_memory", lambda: 1 << 20)
+    with pytest.raises(InputError, match="shells need 1.5 MB .* write=True"):
+        alone(settings(8, "pm", lightcone={"z_max": 0.01, "nside": 64}))
 
 
 def early(**initial):

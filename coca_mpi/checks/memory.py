@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.checks.machine import UNLIMITED, Ulimit, node_memory, tightest_ulimit
+from coca_mpi.checks.machine import UNLIMITED, Ulimit, free_memory, node_memory, tightest_ulimit
 from coca_mpi.checks.observables import galaxy_censuses
 from coca_mpi.checks.remedies import changes_to_save_memory, remedies
 from coca_mpi.emulator.tiles import AUTO_BUFFER_BYTES, TILES_IN_FLIGHT, buffer_bytes
@@ -19,6 +19,7 @@ from coca_mpi.modes.sizes import cone_memory, format_bytes, network_channels
 from coca_mpi.output.lensing import LENSING_FILE_BYTES
 from coca_mpi.output.lensing_ranks import least_lensing_bytes
 from coca_mpi.output.lightcone import CROSSING_BYTES
+from coca_mpi.output.shell_maps import held_bytes
 from coca_mpi.parallel.communicator import Communicator
 
 _INTERPRETER = 260 << 20
@@ -183,3 +184,14 @@ def check_memory(comm: Communicator, setup: Setup, keep: bool, ranks: int | None
     with comm.sharing_errors():
         if not fits_in_memory(setup, ranks, per_node, allowance, keep, ulimit):
             raise InputError(memory_refusal(setup, ranks, per_node, node_memory(), keep, ulimit))
+
+
+def check_held_shells(setup: Setup) -> None:
+    """Refuse shells that this rank cannot hold, for a result that has no files. Not collective."""
+    needed = held_bytes(setup.shells) if setup.shells else 0
+    if needed and needed > (free := free_memory()):
+        raise InputError(
+            f"the result's shells need {format_bytes(needed)} of memory on the first rank, and "
+            f"{format_bytes(free)} is free: lower lightcone.shells or lightcone.nside, or pass "
+            "write=True"
+        )

@@ -31,7 +31,8 @@ class _Deferred:
 
     def __repr__(self) -> str:
         """Name the parts without reading them, as a dataclass would."""
-        parts = ", ".join(name for name in vars(self).get("_readers", vars(self)) if name[0] != "_")
+        names = {**vars(self), **vars(self).get("_readers", {})}
+        parts = ", ".join(name for name in names if not name.startswith("_"))
         return f"<{type(self).__name__} with {parts}>"
 
 

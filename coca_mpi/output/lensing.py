@@ -19,7 +19,7 @@ from coca_mpi.initial.linear_theory import lattice_of
 from coca_mpi.io.archives import reading
 from coca_mpi.io.columns import read_columns, write_columns
 from coca_mpi.io.files import atomic, open_hdf5
-from coca_mpi.io.fits import write_map
+from coca_mpi.io.fits import UNSEEN, write_map
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.output.snapshots import lensing_table
 from coca_mpi.sky.lensing import (
@@ -37,7 +37,6 @@ from coca_mpi.sky.shells import Shells
 LENSING_FILE_BYTES = 12  # for each pixel
 CROSS_SPECTRA = "lensing_cross.hdf5"
 _SPECTRA = ("C_l", "C_l_theory", "shot_noise")  # the titles of `CrossSpectra`'s arrays, in order
-_UNSEEN = -1.6375e30  # HEALPix's value for a pixel without data
 _LOWEST_ELL = 50  # from which the box and the shells are judged
 _TOLERANCE = 0.03  # of C_ℓ
 _MOST_SHELLS = 1000
@@ -194,7 +193,7 @@ class Lens:
         name = self.source.name
         cards = {
             "FSKY": float(maps.mask.mean()),
-            "BAD_DATA": _UNSEEN,
+            "BAD_DATA": UNSEEN,
             "Z_MEAN": self.source.mean_redshift,
             "LTRUST": maps.trusted_ell,
             **{f"LOST{ell}": share for ell, share in self.lost_shares.items()},
@@ -203,7 +202,7 @@ class Lens:
         def write_fits(path: Path, titles: list[str], values: np.ndarray) -> None:
             row = np.dtype([(title, np.float32) for title in titles])
             parts = np.array_split(values.T, 1 + len(maps.mask) // PIXEL_CHUNK)
-            chunks = (np.where(np.isnan(part), np.float32(_UNSEEN), part).ravel() for part in parts)
+            chunks = (np.where(np.isnan(part), np.float32(UNSEEN), part).ravel() for part in parts)
             write_map("lensing map", path, nside, row, chunks, cards, tables)
 
         write_fits(self.kappa_path(number), ["KAPPA"], maps.kappa[None])

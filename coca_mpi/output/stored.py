@@ -24,6 +24,7 @@ from coca_mpi.io.groups import CONE_HALOES
 from coca_mpi.io.ownership import Watch
 from coca_mpi.io.snapshots import OwnParticles
 from coca_mpi.output.finished import FinishedRun, survey_files
+from coca_mpi.output.folder import SUMMARY, bulky_files
 from coca_mpi.output.lensing import CROSS_SPECTRA, read_cross_spectra
 from coca_mpi.parallel.regions import Share
 from coca_mpi.sky.footprint import Footprint
@@ -43,8 +44,16 @@ def _guarded(
 
     @wraps(read)
     def guarded(stored: "StoredRun", /, *arguments: P.args, **options: P.kwargs) -> T:
+        folder = stored.run.folder
         with stored.watch.guarding():
-            return read(stored, *arguments, **options)
+            try:
+                return read(stored, *arguments, **options)
+            except InputError as error:
+                if (folder / SUMMARY).exists() and not bulky_files(folder):
+                    raise InputError(
+                        f"{error}. With --summary-only, a run keeps no such file"
+                    ) from None
+                raise
 
     return guarded
 

@@ -11,7 +11,7 @@ from coca_mpi.assembly.job import Job, Outputs
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.disk import check_disk, disk_space
 from coca_mpi.checks.machine import free_share
-from coca_mpi.checks.memory import check_memory
+from coca_mpi.checks.memory import check_held_shells, check_memory
 from coca_mpi.config.schema import Config
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.emulator.model import Model
@@ -97,6 +97,8 @@ def run(
         resumed = [config.output.directory] if write and resume else []
         setup = prepare(comm, config, model, resumed)
         check_memory(comm, setup, keep)
+        if keep and not write:
+            comm.on_root(lambda: check_held_shells(setup))
         comm.traffic = Traffic()
         predictor = predictor_for(comm, setup)
         job = Job(comm, setup, predictor, clock, write, keep, signals, free_share(comm))

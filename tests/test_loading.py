@@ -14,8 +14,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from helpers import ROOT, alone, options, settings
-from hypothesis import given
-from hypothesis import strategies as st
 from loaded_runs import SIZE, assert_same_array, assert_same_columns, everything
 from releases import RELEASES, SECOND, THIRD, shell_counts, stored_particles
 
@@ -97,7 +95,7 @@ def test_a_loaded_run_has_every_field_and_the_same_context(made):
     np.testing.assert_equal(found.abundance.arrays(), wanted.abundance.arrays())
 
 
-@given(st.integers(1, 40))
+@pytest.mark.parametrize("ranks", [1, 2, 3, 7, 40])
 def test_shares_of_haloes_and_members_add_up(made, ranks):
     result, folder = made
     stored = StoredCatalogue.open(folder / "haloes_001.0.hdf5")

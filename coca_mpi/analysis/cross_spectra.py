@@ -31,7 +31,7 @@ class _Sample(NamedTuple):
     """
 
     title: str
-    count: int
+    points: int
     modes: np.ndarray
     noise: float
     sites: np.ndarray
@@ -106,7 +106,7 @@ def measure_cross(fft: SlabFFT, first: Stored, second: Stored, interlace: bool) 
     sample = _sample(fft, first, interlace)
     reference = _sample(fft, second, interlace)
     common = count_in_common(fft.comm, sample.sites, reference.sites)
-    cross_noise = size**3 * common / (sample.count * reference.count)
+    cross_noise = size**3 * common / (sample.points * reference.points)
     measured = spectra(fft, size, sample.modes, reference.modes)
 
     signal = _signal(measured, sample.noise, reference.noise, cross_noise)

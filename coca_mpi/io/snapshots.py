@@ -273,7 +273,7 @@ class OwnParticles:
 
     def _column(self, name: str, share: Share, dtype: type, *shape: int) -> np.ndarray:
         start, stop = share.of(sum(self.counts))
-        values = np.empty((stop - start, *shape), dtype)
+        values: np.ndarray = np.empty((stop - start, *shape), dtype)
         return _read_rows(self.files, self.counts, name, start, values)
 
     def ids(self, share: Share) -> np.ndarray:

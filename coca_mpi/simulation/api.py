@@ -35,12 +35,12 @@ def simulate(
     Bad input raises `InputError` on every rank. Any other exception on one of several ranks
     ends the job, since the others would wait for it forever.
     """
-    comm = world() if comm is None else comm
-    with joined(comm) as communicator:
+    mpi_comm = world() if comm is None else comm
+    with joined(mpi_comm) as communicator:
         with communicator.sharing_errors():
             checked = load_config(config)
         result = run(communicator, checked, write=write, overwrite=overwrite)
-        set_context(result, context_of(result).on(Ranks(communicator, comm)))
+        set_context(result, context_of(result).on(Ranks(communicator, mpi_comm)))
         return result
 
 
@@ -54,9 +54,9 @@ def load(folder: str | os.PathLike[str], comm: "MPI.Intracomm | None" = None) ->
     run made but did not store raises `InputError`, as does any part once the folder has been
     rewritten.
     """
-    comm = world() if comm is None else comm
-    with joined(comm) as communicator:
+    mpi_comm = world() if comm is None else comm
+    with joined(mpi_comm) as communicator:
         with communicator.sharing_errors():
             if not isinstance(folder, str | os.PathLike):
                 raise InputError(f"load takes a run's folder, not {reprlib.repr(folder)}")
-        return load_run(communicator, Path(folder), Ranks(communicator, comm))
+        return load_run(communicator, Path(folder), Ranks(communicator, mpi_comm))

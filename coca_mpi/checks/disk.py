@@ -108,6 +108,8 @@ def file_sizes(setup: Setup) -> dict[str, float]:
     snapshot = _PARTICLE * side**3
     crossings = CROSSING_BYTES * config.lightcone.share * setup.cone_particles
     lensing = LENSING_FILE_BYTES * pixels + 2 * _MAP_HEADER + _TABLE_ROW * (pixels / 3) ** 0.5
+    # Three float64 for each pair of sources and each ℓ.
+    cross_spectra = _HEADER + 24 * sources**2 * (pixels / 3) ** 0.5 if sources > 1 else 0
     pictures = 1 if pixels else 0
     if output.pictures:
         pictures += 2 * times + sources + (len(config.all_tracers) if config.survey else 0)
@@ -117,7 +119,7 @@ def file_sizes(setup: Setup) -> dict[str, float]:
         "grids": times * (4 * output.density_grid**3 + _HEADER) if output.density_grid else 0,
         **_catalogue_sizes(setup),
         "light-cone": crossings + headers if crossings else 0,
-        "lensing": sources * lensing,
+        "lensing": sources * lensing + cross_spectra,
         "shells": config.lightcone.shells * (SHELL_BYTES * pixels + _MAP_HEADER) if pixels else 0,
         "pictures": pictures * _PICTURE * min(1, side / 128) ** 0.4,
         "tables": times * _table_bytes(config) + _TABLE,

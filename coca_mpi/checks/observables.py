@@ -178,9 +178,10 @@ def check_observables(setup: Setup) -> list[str]:
             warnings += _tracer_warnings(setup, own)
     warnings += _n_of_z_warnings(setup)
     cone = config.lightcone
-    if setup.cone and cone.shuffle and any(cone.observer):
+    if setup.cone and setup.cone.seed is not None and any(cone.observer):
+        cause = "lightcone.shuffle" if cone.shuffle else "lightcone.seed"
         warnings.append(
-            "with lightcone.shuffle, the observer's place in the box is random: "
+            f"with {cause}, the observer's place in the box is random: "
             "lightcone.observer only shifts the cone's coordinates"
         )
     return warnings + _repeat_warnings(setup)

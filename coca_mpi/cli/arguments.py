@@ -267,7 +267,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add(
         "--beyond",
-        choices=("refuse", "omit"),
+        choices=("refuse", "omit", "gaussian"),
         help="for sources behind the cone; by default the run's lensing.beyond",
     )
     for name in COMMANDS.keys() - {"spectra", "haloes", "lensing", "info"}:

@@ -43,7 +43,7 @@ PRECISION = choice("auto", "float32", "bfloat16", "int16")
 LAYOUTS = ("k-p", "k-delta2", "camb-transfer", "class-transfer", "log-k-log-p", "log-k-log-delta2")
 SPECTRA = ("auto", "eisenstein-hu", "camb")
 METHODS = ("coca", "cola", "pm", "fastpm", "bullfrog")
-BEYOND = ("refuse", "omit")  # what to do with lensing sources behind the cone
+BEYOND = ("refuse", "omit", "gaussian")  # what to do with lensing sources behind the cone
 
 
 @dataclass(frozen=True)
@@ -196,6 +196,7 @@ class Lightcone:
     particles: bool = key(True, FLAG)
     subsample: float | None = key(None, number(1e-12, 1))
     shuffle: bool = key(False, FLAG)
+    seed: int | None = key(None, whole(0, 2**63 - 1))
 
     @property
     def share(self) -> float:
@@ -272,6 +273,11 @@ class Config:
         """
         needed = any(self.survey or each.number_density for each in self.all_tracers.values())
         return self.lightcone.haloes and (self.tiling.mode != "scola" or needed)
+
+    @property
+    def sky_seed(self) -> int:
+        """The seed of the cone's view of the box, and of the Gaussian matter behind it."""
+        return self.initial.seed if self.lightcone.seed is None else self.lightcone.seed
 
     @property
     def output_times(self) -> list[float]:

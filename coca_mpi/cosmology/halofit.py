@@ -3,6 +3,9 @@
 It takes any linear spectrum, where CAMB's takes only its own.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from coca_mpi.cosmology.background import Background
@@ -48,3 +51,32 @@ def non_linear_power(
     two_halo = delta2 * (1 + delta2) ** beta / (1 + alpha * delta2) * np.exp(-y / 4 - y**2 / 8)
     one_halo = a_n * y ** (3 * f1) / (1 + b_n * y**f2 + (c_n * f3 * y) ** (3 - gamma))
     return (two_halo + one_halo / (1 + nu / y**2)) * 2 * np.pi**2 / k**3
+
+
+def power_along_the_cone(
+    spectrum: LinearSpectrum,
+    background: Background,
+    ell: np.ndarray,
+    nodes: np.ndarray,
+    distances: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the non-linear P at k = (ℓ + 1/2) / χ, of the cold matter and of all matter.
+
+    Each is (distances, ℓ), in (Mpc/h)³, at the time that is seen at the distance χ. It is computed
+    at the rising `nodes` in Mpc/h, and interpolated.
+    """
+
+    def table(values: Callable[[np.ndarray, float], np.ndarray]) -> np.ndarray:
+        rows = np.log(
+            [
+                values((ell + 0.5) / node, background.scale_factor_at_distance(node))
+                for node in nodes
+            ]
+        )
+        columns = [np.interp(np.log(distances), np.log(nodes), each) for each in rows.T]
+        return np.exp(np.transpose(columns))
+
+    cold = table(partial(non_linear_power, spectrum, background))
+    if not spectrum.neutrinos:
+        return cold, cold
+    return cold, cold * table(spectrum.neutrinos.all_matter) ** 2

@@ -74,8 +74,8 @@ class Cone:
 
     It lies between the scale factors `a_far` and `a_near`, within `half_angle` radians of the unit
     vector `axis`. With a `cover`, it is only that part of the sky. The box has `side`³ particles in
-    `size` Mpc/h. With a seed to `shuffle` by, it is rotated and shifted anew for each radial layer,
-    which is as thick as the box.
+    `size` Mpc/h. With a `seed`, it is rotated and shifted at random: once, or with `shuffle` anew
+    for each radial layer, which is as thick as the box.
     """
 
     background: Background
@@ -87,7 +87,8 @@ class Cone:
     a_far: float
     a_near: float
     cover: Footprint | None = None
-    shuffle: int | None = None
+    seed: int | None = None
+    shuffle: bool = False
 
     @classmethod
     def of(cls, config: Config, background: Background, cover: Footprint | None) -> "Cone | None":
@@ -101,6 +102,7 @@ class Cone:
         else:
             axis = tuple(component / math.hypot(*cone.direction) for component in cone.direction)
             half_angle = math.radians(cone.half_angle)
+        another_sky = config.sky_seed != config.initial.seed
         return cls(
             background,
             box.size,
@@ -111,7 +113,8 @@ class Cone:
             a_far=max(1 / (1 + cone.z_max), config.initial.a_start),
             a_near=1 / (1 + cone.z_min),
             cover=cover,
-            shuffle=config.initial.seed if cone.shuffle else None,
+            seed=config.sky_seed if cone.shuffle or another_sky else None,
+            shuffle=cone.shuffle,
         )
 
     @property
@@ -168,7 +171,7 @@ class Cone:
         `thickest` Mpc/h apart.
         """
         candidates = list(step_times)
-        if self.shuffle is not None:
+        if self.shuffle:
             edges = np.arange(self.size, self.far, self.size)
             candidates.extend(self.background.scale_factor_at_distance(edges))
         times = [self.a_far]
@@ -188,9 +191,10 @@ class Cone:
 
         The rotation is (3, 3), and the position is in the box, in Mpc/h.
         """
-        if self.shuffle is None:
+        if self.seed is None:
             return np.eye(3), np.array(self.observer)
-        draws = uniform_by_id(stream_keys(self.shuffle, _SHUFFLING, layer, np.arange(7)))
+        view = layer if self.shuffle else 0
+        draws = uniform_by_id(stream_keys(self.seed, _SHUFFLING, view, np.arange(7)))
         return Rotation.from_quat(ndtri(draws[:4])).as_matrix(), self.size * draws[4:]
 
     def _view_between(self, early: float, late: float) -> tuple[np.ndarray, np.ndarray]:

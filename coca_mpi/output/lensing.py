@@ -2,7 +2,7 @@
 
 import io
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -12,7 +12,8 @@ from coca_mpi.analysis.mesh_reach import trusted_k
 from coca_mpi.config import limits
 from coca_mpi.config.reader import as_tables
 from coca_mpi.config.schema import Config
-from coca_mpi.cosmology.spectrum import LinearSpectrum
+from coca_mpi.cosmology.background import background_for
+from coca_mpi.cosmology.spectrum import LinearSpectrum, continued
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
 from coca_mpi.initial.linear_theory import lattice_of
@@ -22,6 +23,7 @@ from coca_mpi.io.files import atomic, open_hdf5
 from coca_mpi.io.fits import UNSEEN, write_map
 from coca_mpi.io.formats import read_stamp, stamp_hdf5
 from coca_mpi.output.snapshots import lensing_table
+from coca_mpi.sky.behind import MatterBehind, SkySeeds
 from coca_mpi.sky.lensing import (
     NEGLIGIBLE_SHARE,
     PIXEL_CHUNK,
@@ -31,6 +33,7 @@ from coca_mpi.sky.lensing import (
     Source,
     lensing_maps,
     pixel_window,
+    theory_ell,
 )
 from coca_mpi.sky.shells import Shells
 
@@ -42,7 +45,7 @@ _TOLERANCE = 0.03  # of C_ℓ
 _MOST_SHELLS = 1000
 _SURE_RADIUS = 2.2  # over nside, in radians: such a cap holds a whole pixel wherever it points
 _TRIED_PIXELS = 256
-_REPORTED_ELL = (10, 100, 1000)  # at which the loss from omitted matter is given
+_REPORTED_ELL = (10, 100, 1000)  # at which the share of the matter behind the cone is given
 
 
 def _per_cent(share: float) -> str:
@@ -109,11 +112,14 @@ class Lens:
     source: Source
 
     def __post_init__(self) -> None:
-        self.limber = Limber(self.spectrum, self.cone.background, self.source, self.shells)
-        background = self.cone.background
+        behind = self._matter_behind()
+        background = behind.background if behind else self.cone.background
+        self.limber = Limber(self.spectrum, background, self.source, self.shells, behind)
         mean_redshift = self.source.redshifts @ self.source.shares
         # The matter halfway to the sources lenses them most.
         halfway = background.comoving_distance(1 / (1 + mean_redshift)) / 2
+        if behind:
+            halfway = min(halfway, self.shells.farthest)
         a = float(background.scale_factor_at_distance(halfway))
         lattice = lattice_of(self.config, self.spectrum)
         k_max = trusted_k(self.config, self.spectrum.sigma_8, lattice, a)
@@ -121,42 +127,68 @@ class Lens:
         if not _has_a_pixel(self.cone, self.shells.nside):
             remedy = _pixel_remedy(self.cone, self.shells.nside)
             raise InputError(f"no pixel is wholly inside the cone: {remedy}")
-        self.lost_shares = self._lost_shares()
+        self.lost_shares = {} if behind else self._shares_behind()
+        self.gaussian_shares = self._shares_behind() if behind else {}
 
-    def _lost_shares(self) -> dict[int, float]:
+    def _matter_behind(self) -> MatterBehind | None:
+        """Return the Gaussian matter behind the cone, if the config asks for it and it lenses."""
+        config = self.config
+        farthest = self.source.redshifts[-1]
+        if config.lensing.beyond != "gaussian" or farthest <= (config.lightcone.z_max or 0.0):
+            return None
+        spectrum = self.spectrum
+        if config.initial.uses_table:  # it may cover little more than the box's wavenumbers
+            spectrum = continued(spectrum, config.cosmology)
+            spectrum.neutrinos = self.spectrum.neutrinos
+        # A run may leave out radiation, but the distance to the CMB may not.
+        background = background_for(replace(config.cosmology, radiation=True))
+        seeds = SkySeeds(config.initial.seed, config.sky_seed, config.initial.invert_phases)
+        ell = theory_ell(self.shells.nside)
+        return MatterBehind(spectrum, background, self.shells.farthest, ell, seeds)
+
+    def _shares_behind(self) -> dict[int, float]:
         """Return, by multipole, the share of C_ℓ that is due to matter behind the cone.
 
         The result is empty if the cone holds the sources.
         """
-        background = self.cone.background
+        limber = self.limber
+        background = limber.background
+        spectrum = limber.behind.spectrum if limber.behind else self.spectrum
         source = self.source
         if source.share_behind(self.config.lightcone.z_max or 0.0) <= NEGLIGIBLE_SHARE:
             return {}
         depth = float(background.comoving_distance(1 / (1 + source.redshifts[-1])))
         to_the_sources = self.shells._replace(farthest=depth, nside=max(_REPORTED_ELL))
-        whole = Limber(self.spectrum, background, source, to_the_sources)
+        whole = Limber(spectrum, background, source, to_the_sources)
         lost = whole.share_behind(self.shells.farthest)
         shares = np.interp(np.log(_REPORTED_ELL), np.log(whole.ell), lost)
         return dict(zip(_REPORTED_ELL, shares.tolist(), strict=True))
 
-    def _omission(self) -> str:
-        """Say what is lost with the matter behind the cone."""
+    def _account_of_matter_behind(self) -> str:
+        """Say what became of the matter behind the cone, and how much of C_ℓ it makes."""
         z_max = self.config.lightcone.z_max or 0.0
-        losses = ", ".join(
-            f"{_per_cent(share)} at l = {ell}" for ell, share in self.lost_shares.items()
-        )
+        shares = self.lost_shares or self.gaussian_shares
+        fate = "is left out. C_l loses" if self.lost_shares else "is Gaussian. Of C_l, it makes"
+        listed = ", ".join(f"{_per_cent(share)} at l = {ell}" for ell, share in shares.items())
         return (
             f"{self.source.share_behind(z_max):.1%} of the sources {self.source.name!r} are beyond "
-            f"the cone, and the matter behind z = {z_max:g} is left out. C_l loses {losses}"
+            f"the cone, and the matter behind z = {z_max:g} {fate} {listed}"
         )
 
     def warnings(self) -> list[str]:
-        """Warn of omitted matter, of shells that are too thick, and of too small a box."""
+        """Warn of omitted or repeated matter, of thick shells, and of too small a box."""
         limber = self.limber
         size = self.config.box.size
         found = []
         if self.lost_shares:
-            found.append(self._omission())
+            found.append(self._account_of_matter_behind())
+        initial = self.config.initial
+        from_a_file = initial.field or initial.white_noise
+        if limber.behind and from_a_file and self.config.lightcone.seed is None:
+            found.append(
+                f"the Gaussian matter that lenses {self.source.name!r} does not follow the initial "
+                "field's file: give each field a lightcone.seed of its own"
+            )
         highest = max(self.trusted_ell, 1.2 * _LOWEST_ELL)
         judged = (limber.ell >= _LOWEST_ELL) & (limber.ell <= highest)
         error = limber.thickness_error(self.shells.number)[judged].max()
@@ -197,6 +229,7 @@ class Lens:
             "Z_MEAN": self.source.mean_redshift,
             "LTRUST": maps.trusted_ell,
             **{f"LOST{ell}": share for ell, share in self.lost_shares.items()},
+            **{f"GAUS{ell}": share for ell, share in self.gaussian_shares.items()},
         }
 
         def write_fits(path: Path, titles: list[str], values: np.ndarray) -> None:
@@ -223,7 +256,10 @@ class Lens:
             "pixel_window is the factor in C_l, so it is the square of healpy's pixwin",
         ]
         if self.lost_shares:
-            notes.append(f"{self._omission()}. The theory leaves that matter out too")
+            account = self._account_of_matter_behind()
+            notes.append(f"{account}. The theory leaves that matter out too")
+        elif self.gaussian_shares:
+            notes.append(self._account_of_matter_behind())
         columns = {
             "l": maps.ell,
             "C_l": maps.c_ell,

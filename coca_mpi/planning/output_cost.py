@@ -1,11 +1,14 @@
 """Models the time that a run takes to measure and write its output."""
 
+import math
+
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.checks.disk import disk_space
 from coca_mpi.config.schema import Config
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.sizes import spooled_bytes, thread_speed_up
 from coca_mpi.output.snapshots import power_mesh
+from coca_mpi.sky.harmonics import has_ducc
 
 # Nanoseconds of a core, from runs of 128³ and 192³.
 _SNAPSHOT = 40.0  # for each particle of the box, as are the next two
@@ -21,7 +24,10 @@ _LINKING = 900.0
 # On the root alone.
 _PIXEL = 8.0  # for each pixel of each shell
 _PICTURES = 1e9  # for the figures of an output
-_TRANSFORMS = 25.0  # for each lensing source, times nside³
+# On one rank for each lensing source.
+_TRANSFORMS = 9.0  # times nside³, with ducc0
+_HEALPY = 3.0  # times as long without it
+_GAUSSIAN = 300.0  # for each pixel, to draw the matter behind the cone
 # For each byte of checkpoints and sCOLA's files, with their checksums.
 _WORKING_BYTE = 1.6
 # Assumed, not measured: bytes a second to or from the disk, for each rank and for the whole job.
@@ -58,21 +64,32 @@ def _snapshot_nanoseconds(config: Config) -> float:
     return work
 
 
+def _lensing_nanoseconds(config: Config, pixels: int) -> float:
+    """Return the work of one source's maps, once its shells are summed."""
+    work = _TRANSFORMS * (pixels / 12) ** 1.5
+    if not has_ducc():
+        work *= _HEALPY
+    if config.lensing.beyond == "gaussian":
+        work += _GAUSSIAN * pixels
+    return work
+
+
 def output_seconds(setup: Setup, ranks: int, stored: float) -> float:
     """Return the time to measure and write the results, and `stored` bytes of working files."""
     config = setup.config
     times = len(config.output.redshifts)
     sources = len(setup.sky.sources)
     per_crossing = _CROSSING + _SPOOLING * config.lightcone.share
-    on_root = _PICTURES * (times + sources) if config.output.pictures else 0.0
+    rounds = math.ceil(sources / ranks)  # in each, the root makes one source's maps
+    on_root = _PICTURES * (times + rounds) if config.output.pictures else 0.0
     spool_passes = 2  # what is spooled is written, and read back for the cone's file
     if config.lightcone.haloes:
         per_crossing += _LINKING
     if setup.shells:
         pixels = setup.shells.pixels
         per_crossing += _MAPPING
-        on_root += _PICTURES + _PIXEL * pixels * config.lightcone.shells * (1 + sources / 2)
-        on_root += _TRANSFORMS * sources * (pixels / 12) ** 1.5
+        on_root += _PICTURES + _PIXEL * pixels * config.lightcone.shells * (1 + rounds / 4)
+        on_root += rounds * _lensing_nanoseconds(config, pixels)
         spool_passes += 1
     shared = times * _snapshot_nanoseconds(config) + setup.cone_particles * per_crossing
     computing = 1e-9 * (shared / ranks + on_root)

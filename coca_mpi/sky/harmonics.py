@@ -7,6 +7,9 @@ from importlib.util import find_spec
 
 import numpy as np
 
+_ALL = slice(None)
+_BANDS = 3  # of latitude; a spin-2 transform of all rings at once would take 32 more bytes a pixel
+
 
 def has_ducc() -> bool:
     return find_spec("ducc0") is not None
@@ -16,11 +19,12 @@ def highest_mode(nside: int) -> int:
     return 3 * nside - 1
 
 
-def _ducc_options(nside: int) -> dict[str, object]:
+def _ducc_options(nside: int, rings: np.ndarray | slice = _ALL) -> dict[str, object]:
     import ducc0
 
-    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-    return {**rings, "lmax": highest_mode(nside), "nthreads": 0}  # 0 follows OMP_NUM_THREADS
+    geometry = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    chosen = {name: values[rings] for name, values in geometry.items()}
+    return {**chosen, "lmax": highest_mode(nside), "nthreads": 0}  # 0 follows OMP_NUM_THREADS
 
 
 def synthesis(modes: np.ndarray, nside: int) -> np.ndarray:
@@ -63,4 +67,10 @@ def spin_2_synthesis(e_modes: np.ndarray, nside: int) -> np.ndarray:
         return np.array(healpy.alm2map_spin(modes, nside, 2, highest_mode(nside)))
     import ducc0
 
-    return ducc0.sht.synthesis(alm=e_modes[None], spin=2, mode="GRAD_ONLY", **_ducc_options(nside))
+    maps = np.empty((2, 12 * nside**2))
+    # Each ring stays beside its mirror image, with which it shares its Legendre functions.
+    from_equator = np.argsort(np.abs(np.arange(4 * nside - 1) - (2 * nside - 1)), kind="stable")
+    for rings in np.array_split(from_equator, _BANDS):
+        options = _ducc_options(nside, rings)
+        ducc0.sht.synthesis(alm=e_modes[None], map=maps, spin=2, mode="GRAD_ONLY", **options)
+    return maps

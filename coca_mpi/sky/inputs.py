@@ -104,8 +104,9 @@ def _refuse_beyond(sources: Sequence[Source], config: Config, background: Backgr
         remedy = f"It needs a run with lightcone.z_max = {depth:g}. Or set"
     raise InputError(
         f"lensing.sources: {source.share_behind(z_max):.1%} of {source.name!r} is beyond the cone, "
-        f'which ends at z = {z_max:g}. {remedy} lensing.beyond = "omit" (for the command '
-        "`lensing`, --beyond omit), which leaves out the matter behind the cone"
+        f'which ends at z = {z_max:g}. {remedy} lensing.beyond = "gaussian", which adds the '
+        'matter behind the cone as Gaussian fields, or lensing.beyond = "omit", which leaves it '
+        "out (for the command `lensing`, --beyond gaussian or --beyond omit)"
     )
 
 

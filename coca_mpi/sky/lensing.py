@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.cosmology.background import CRITICAL_DENSITY, HUBBLE_DISTANCE, Background
-from coca_mpi.cosmology.halofit import non_linear_power
+from coca_mpi.cosmology.halofit import power_along_the_cone
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.io.redshift_table import RedshiftTable
+from coca_mpi.sky.behind import MatterBehind
 from coca_mpi.sky.harmonics import analysis, highest_mode, spin_2_synthesis, synthesis
 from coca_mpi.sky.shells import Shells
 
@@ -127,6 +128,11 @@ def measured_ell(nside: int) -> np.ndarray:
     return np.arange(2, 2 * nside + 1)
 
 
+def theory_ell(nside: int) -> np.ndarray:
+    """Return the multipoles at which Limber's integral is taken."""
+    return np.geomspace(2, max(3 * nside, 100), _MULTIPOLES)
+
+
 def pixel_window(nside: int, ell: np.ndarray) -> np.ndarray:
     """Return the factor by which averaging over HEALPix pixels lowers C_ℓ, by a fit in ℓ / nside.
 
@@ -150,41 +156,38 @@ def shear_of(modes: np.ndarray, nside: int) -> np.ndarray:
 
 
 class Limber:
-    """Limber's integral for a `source` behind the `shells`.
+    """Limber's integral for a `source`, over the `shells` and any Gaussian matter `behind` them.
 
     `power` is the C_ℓ of the convergence. It and the methods' results are at the multipoles `ell`.
     """
 
     def __init__(
-        self, spectrum: LinearSpectrum, background: Background, source: Source, shells: Shells
+        self,
+        spectrum: LinearSpectrum,
+        background: Background,
+        source: Source,
+        shells: Shells,
+        behind: MatterBehind | None = None,
     ) -> None:
         self.background = background
         self.source = source
         self.shells = shells
-        self.ell = np.geomspace(2, max(3 * shells.nside, 100), _MULTIPOLES)
+        self.behind = behind
+        self.ell = theory_ell(shells.nside)
         depth = min(shells.farthest, background.comoving_distance(1 / (1 + source.redshifts[-1])))
         self._step = depth / _DEPTHS
         self._distances = np.arange(0.5, _DEPTHS) * self._step
         self._k = (self.ell + 0.5) / self._distances[:, None]
         nodes = depth * np.linspace(0.5 / _DEPTHS**0.5, 1, _TIMES) ** 2
-
-        def table(values: Callable[[np.ndarray, float], np.ndarray]) -> np.ndarray:
-            """Tabulate a function of k and a by distance and multipole, (_DEPTHS, _MULTIPOLES)."""
-            rows = np.log(
-                [
-                    values((self.ell + 0.5) / d, background.scale_factor_at_distance(d))
-                    for d in nodes
-                ]
-            )
-            columns = [np.interp(np.log(self._distances), np.log(nodes), each) for each in rows.T]
-            return np.exp(np.transpose(columns))
-
-        self._cold = table(lambda k, a: non_linear_power(spectrum, background, k, a))
-        self._all = self._cold
-        if spectrum.neutrinos:
-            self._all = self._cold * table(spectrum.neutrinos.all_matter) ** 2
+        self._cold, self._all = power_along_the_cone(
+            spectrum, background, self.ell, nodes, self._distances
+        )
         self._efficiency = source.efficiency(background, self._distances)
-        self.power = self._integral(self._all)
+        self._in_the_cone = self._integral(self._all)
+        self.power = self._in_the_cone
+        if behind:
+            self._efficiency_behind = source.efficiency(background, behind.distances)
+            self.power = self.power + behind.power(self._efficiency_behind, self._efficiency_behind)
         self.weights = shell_weights(background, source, shells.edges)
 
     def _integral(self, power: np.ndarray, efficiency: np.ndarray | None = None) -> np.ndarray:
@@ -198,7 +201,7 @@ class Limber:
     @cached_property
     def all_over_cold(self) -> np.ndarray:
         """The factor in a_ℓm that adds the neutrinos to a map of the particles."""
-        return np.sqrt(self.power / self._integral(self._cold))
+        return np.sqrt(self._in_the_cone / self._integral(self._cold))
 
     def correlation(self, other: "Limber") -> np.ndarray:
         """Return the correlation coefficient with another source's κ, behind the same shells."""
@@ -206,7 +209,19 @@ class Limber:
             return other.correlation(self)
         efficiency = other.source.efficiency(other.background, self._distances)
         cross = self._efficiency * efficiency / self._distances**2 @ self._all * self._step
+        if self.behind and other.behind:
+            cross += self.behind.power(self._efficiency_behind, other._efficiency_behind)
         return cross / np.sqrt(self.power * other.power)
+
+    def gaussian_modes(self) -> np.ndarray:
+        """Return the a_ℓm of the κ that the matter `behind` causes, with the pixel window."""
+        import healpy
+
+        assert self.behind is not None
+        nside = self.shells.nside
+        highest = highest_mode(nside)
+        modes = self.behind.modes(self._efficiency_behind, highest)
+        return healpy.almxfl(modes, np.sqrt(pixel_window(nside, np.arange(highest + 1))))
 
     def shot_noise(self, other: "Limber", cell: float) -> float:
         """Return the C_ℓ of Poisson particles `cell` Mpc/h apart, between two sources' κ.
@@ -217,7 +232,7 @@ class Limber:
         return float(np.sum(self.weights * other.weights * 3 * cell**3 / volumes))
 
     def share_below(self, k: float) -> np.ndarray:
-        """Return the share of C_ℓ that comes from wavenumbers below `k` in h/Mpc."""
+        """Return the share of C_ℓ that comes from the cone's wavenumbers below `k` in h/Mpc."""
         return self._integral(self._all * (self._k < k)) / self.power
 
     def share_behind(self, distance: float) -> np.ndarray:
@@ -235,11 +250,11 @@ class Limber:
         efficiency = weights[np.searchsorted(edges[1:-1], self._distances)] * self._distances**2
         power = self._integral(self._all, efficiency)
         misfit = self._integral(self._all, efficiency - self._efficiency)
-        return np.maximum(np.abs(power - self.power), misfit) / self.power
+        return np.maximum(np.abs(power - self._in_the_cone), misfit) / self.power
 
     def highest_ell(self, k_max: float, cell: float) -> int:
         """Return the ℓ up to which the map can be trusted, if P(k) can up to `k_max` in h/Mpc."""
-        unresolved = (1 - self.share_below(k_max)) / _UNRESOLVED
+        unresolved = (self._in_the_cone / self.power - self.share_below(k_max)) / _UNRESOLVED
         excess = np.maximum(unresolved, self.shot_noise(self, cell) / self.power / _NOISE)
         limit = np.interp(1, np.maximum.accumulate(excess), self.ell)
         return int(min(limit, self.shells.nside))
@@ -291,6 +306,8 @@ def lensing_maps(
     nside = limber.shells.nside
     highest = highest_mode(nside)
     factors = limber.at(limber.all_over_cold, np.arange(highest + 1))
+    if limber.behind:  # it has its neutrinos already, so the factors are taken out
+        kappa += synthesis(healpy.almxfl(limber.gaussian_modes(), 1 / factors), nside)
     contrast = np.where(mask, kappa - kappa.mean(where=mask), 0)
     modes = analysis(contrast, nside)
     del contrast

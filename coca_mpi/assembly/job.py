@@ -148,7 +148,8 @@ class _ConeOutput(Observer):
         segments = self._segments
         sinks: list[Sink] = []
         if self._spooled_share:
-            sinks.append(ParticleSink(block_output, self._spooled_share, self._kept))
+            written = self.job.setup.config.lightcone.share
+            sinks.append(ParticleSink(block_output, self._spooled_share, written, self._kept))
         sinks += self._live
         if block_output.reach:
             if self._shells and self._spooled_share < 1:

@@ -132,12 +132,17 @@ def _copy(
                     cursors[block] += 1
 
 
+def fixed_velocities(velocities: np.ndarray) -> np.ndarray:
+    """Round velocities in km/s to the finder's own unit, as int32."""
+    return np.rint(velocities * KM_PER_S).clip(-_FASTEST, _FASTEST).astype(np.int32, order="C")
+
+
 def _copies(batch: ParticleArrays, size: float, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
     """Return the copies in order of their block, and how many each block gets."""
     ids, positions, velocities = batch[:3]
     x = np.rint(np.multiply(positions, BOX / size, dtype=np.float64, order="C")).astype(np.int64)
     x &= BOX - 1
-    v = np.rint(velocities * KM_PER_S).clip(-_FASTEST, _FASTEST).astype(np.int32, order="C")
+    v = fixed_velocities(velocities)
     arguments = np.array(ids, np.uint64), x, v, blocks.grid, blocks.margin
     counts = np.zeros(math.prod(blocks.grid), np.int64)
     _copy(*arguments, counts, np.empty(0, COPY))

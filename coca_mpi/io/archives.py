@@ -70,6 +70,10 @@ class Archive:
             self.card: JsonDict = json.loads(archive.read(_CARD))
         check_version(kind, self.card.get("format_version"), path)
 
+    def __contains__(self, name: str) -> bool:
+        with reading(self.path), zipfile.ZipFile(self.path) as archive:
+            return f"{name}.npy" in archive.namelist()
+
     def __getitem__(self, name: str) -> np.ndarray:
         try:
             with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:

@@ -20,7 +20,7 @@ VERSIONS = {
     "grid": 1,
     "halo catalogue": 3,
     "lensing map": 1,
-    "light-cone part": 1,
+    "light-cone part": 2,
     "model": 3,
     "run record": 1,
     "sCOLA fields": 2,

@@ -10,7 +10,7 @@ from coca_mpi.assembly.setup import Setup
 from coca_mpi.catalogues.friends import finder_bytes
 from coca_mpi.catalogues.mean_density import abundance_times
 from coca_mpi.config.schema import Config
-from coca_mpi.output.lightcone import COUNT_BYTES, CROSSING_BYTES, spooled_share
+from coca_mpi.output.lightcone import COUNT_BYTES, CROSSING_BYTES, PACKED_BYTES, spooled_share
 from coca_mpi.parallel.regions import Region, blocks
 
 STATE_BYTES = 24  # for a particle's x and p
@@ -126,7 +126,10 @@ def spooled_bytes(setup: Setup, tiled: bool) -> float:
     """Estimate what a light-cone keeps on disk until the run ends."""
     share = spooled_share(setup.config, tiled)
     shells = setup.shells
-    size = CROSSING_BYTES * share * setup.cone_particles
+    written = setup.config.lightcone.share
+    size = CROSSING_BYTES * written * setup.cone_particles
+    if written < share:
+        size += PACKED_BYTES * setup.cone_particles
     if tiled and shells and setup.cone and share < 1:
         # Tiles also spool counts in pixels. A pixel is in those of about two tiles or times.
         counts = 2 * shells.number * shells.pixels * setup.cone.sky_share

@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.catalogues.columns import Columns
+from coca_mpi.catalogues.halo_blocks import KM_PER_S, fixed_velocities
 from coca_mpi.config.schema import Config
 from coca_mpi.dynamics.lightcone import Cone, Crossings
 from coca_mpi.io.archives import Archive, save_archive
 from coca_mpi.io.files import writing
 from coca_mpi.io.gadget import Batch, write_particles
+from coca_mpi.io.packing import pack, unpack
 from coca_mpi.output.folder import has_particle_file
 from coca_mpi.output.observer import BlockOutput, Observer, Part, Pieces
 from coca_mpi.output.results import particles_of
@@ -27,6 +29,7 @@ from coca_mpi.parallel.regions import split
 
 log = logging.getLogger(__name__)
 CROSSING_BYTES = 36  # in the spool, for a particle
+PACKED_BYTES = 15  # in the spool, for a particle that only haloes need
 COUNT_BYTES = 16  # in the spool, for a pixel's count
 PER_PART = 1 << 20  # rows, after which a part is written to the spool
 _PER_ROUND = 1 << 19  # crossings, after which the sinks are flushed
@@ -152,7 +155,8 @@ class CrossingFinder(Observer):
 def spooled_share(config: Config, tiled: bool) -> float:
     """Return the fraction of the crossings that are spooled to disk as particles.
 
-    A halo may have particles of several tiles, so tiles must spool them all for haloes.
+    A halo may have particles of several tiles, so tiles must spool them all for haloes. No
+    tile can rule out any: it does not know where the other tiles' particles are.
     """
     return 1.0 if tiled and config.lightcone.haloes else config.lightcone.share
 
@@ -183,20 +187,46 @@ def parts_in(comm: Communicator, parts: Sequence[Part], segment: Segment) -> lis
     return inside[comm.rank :: comm.size]
 
 
+def _packed(batch: Batch) -> Columns:
+    """Pack the IDs and positions, and the velocities as the halo finder rounds them."""
+    return {
+        "packed ids": pack(batch.ids.view(np.int64)[None]),
+        "packed positions": pack(batch.positions.view(np.int32).T),
+        "packed velocities": pack(fixed_velocities(batch.velocities).T),
+    }
+
+
+def _unpacked(archive: Archive) -> Batch:
+    (ids,) = unpack(archive["packed ids"], 1, np.int64).view(np.uint64)
+    positions = unpack(archive["packed positions"], 3, np.int32).view(np.float32)
+    velocities = unpack(archive["packed velocities"], 3, np.int32).astype(np.float32) / KM_PER_S
+    return Batch(ids, positions.T, velocities.T)
+
+
 def read_particles(spool: Path, parts: Iterable[Part], share: float = 1.0) -> Iterator[Batch]:
     """Yield a `share` of the particles in each of the parts that have any."""
     for part in parts:
         if part.particles:
             archive = Archive("light-cone part", spool / part.name)
-            yield particles_of(Batch(*(archive[name] for name in Batch._fields)), share)
+            if share == 1 and "packed ids" in archive:
+                yield _unpacked(archive)
+            else:
+                yield particles_of(Batch(*(archive[name] for name in Batch._fields)), share)
 
 
 class ParticleSink(Sink):
-    """Spools a `share` of one block's crossings, or appends them to `kept` if there is no spool."""
+    """Spools a `share` of one block's crossings, or appends them to `kept` if there is no spool.
 
-    def __init__(self, block_output: BlockOutput, share: float, kept: list[Batch]) -> None:
+    If only a smaller share is `written` to the cone's file, the rest serves only haloes and shells,
+    and is packed.
+    """
+
+    def __init__(
+        self, block_output: BlockOutput, share: float, written: float, kept: list[Batch]
+    ) -> None:
         self._block_output = block_output
         self._share = share
+        self._written = written
         self._kept = kept
         self._waiting: list[Batch] = []
 
@@ -217,9 +247,14 @@ class ParticleSink(Sink):
                 batch = joined(self._waiting)
                 self._waiting.clear()
                 if self._block_output.spool:
-                    spool_part(self._block_output, segment, ".npz", count, batch._asdict())
+                    spool_part(self._block_output, segment, ".npz", count, self._arrays(batch))
                 else:
                     self._kept.append(batch)
+
+    def _arrays(self, batch: Batch) -> Columns:
+        if self._written == self._share:
+            return batch._asdict()
+        return particles_of(batch, self._written)._asdict() | _packed(batch)
 
 
 def write_cone_particles(

@@ -1,12 +1,14 @@
 """Clumpy particles, and their haloes found with none of the package's code."""
 
+from dataclasses import replace
+
 import numpy as np
 from helpers import periodic
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from coca_mpi.catalogues.galaxies import Galaxies, draw_hosts, place_galaxies
+from coca_mpi.catalogues.galaxies import draw_hosts, place_galaxies
 from coca_mpi.catalogues.haloes import Haloes
 
 SIZE = 50.0
@@ -54,8 +56,8 @@ def haloes_with(positions, velocities=None, **columns):
 
 def galaxies_in(haloes, a, background, tracer, size, first_row=0):
     """A tracer's galaxies, whose positions are not wrapped."""
-    chunks = draw_hosts(haloes, a, tracer, size, first_row)
-    return Galaxies.stacked([place_galaxies(each, background, tracer.options) for each in chunks])
+    hosts = replace(draw_hosts(haloes, a, tracer, size), rows=first_row + np.arange(len(haloes)))
+    return place_galaxies(hosts, background, tracer.options, lambda galaxies: galaxies)
 
 
 def assert_identical(first, second):

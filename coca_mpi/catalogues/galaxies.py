@@ -3,13 +3,20 @@
 A halo's random numbers follow from the tracer, its ID and its copy of the box, and not its rank.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtri
 
-from coca_mpi.catalogues.columns import Catalogue, ColumnTable, OptionalColumn, indices_within
+from coca_mpi.catalogues.columns import (
+    Catalogue,
+    Columns,
+    ColumnTable,
+    OptionalColumn,
+    indices_within,
+)
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.nfw import concentration, orbits_in
 from coca_mpi.catalogues.occupation import Tracer
@@ -19,7 +26,7 @@ from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background
 from coca_mpi.initial.noise import stream_keys, uniform_by_id
 
 _NEWTON = 4.30092e-9  # G in (km/s)² Mpc / M☉
-_CHUNK = 1 << 15  # haloes, whose arrays stay in the cache
+_CHUNK = 1 << 15  # haloes or galaxies, whose arrays stay in the cache
 # The index of each draw in a stream of random numbers. A halo shares its stream with its central.
 # Directions and velocities take three draws, and Poisson arrivals take all the later ones.
 _OCCUPIED = 0
@@ -43,23 +50,17 @@ class Galaxies(Catalogue):
 
 @dataclass(frozen=True)
 class Hosts(ColumnTable):
-    """The haloes that have galaxies of one tracer."""
+    """Haloes, with the galaxies of one tracer that have been drawn for them."""
 
     centres: np.ndarray  # (n, 3), comoving Mpc/h
     velocities: np.ndarray  # (n, 3), peculiar km/s
     masses: np.ndarray  # (n,), M☉/h by the tracer's definition
     scale_factors: np.ndarray  # (n,)
     ids: np.ndarray  # (n,) uint64
-    rows: np.ndarray  # (n,) int64, in the whole catalogue
     keys: np.ndarray  # (n,) uint64, names the halo's stream of random numbers
     has_central: np.ndarray  # (n,) bool
-    counts: np.ndarray  # (n,) int64, of all its galaxies
-
-
-def chunks_of(count: int) -> Iterator[slice]:
-    """Cut so many haloes into chunks that stay in the cache. No haloes make one empty chunk."""
-    for start in range(0, max(count, 1), _CHUNK):
-        yield slice(start, start + _CHUNK)
+    counts: np.ndarray  # (n,) int32, of all its galaxies, which may be none
+    rows: OptionalColumn = None  # (n,) int64, in the whole catalogue of a cone
 
 
 def uniform(keys: np.ndarray, draw: int) -> np.ndarray:
@@ -70,6 +71,14 @@ def uniform(keys: np.ndarray, draw: int) -> np.ndarray:
 def _normal(keys: np.ndarray, draw: int) -> np.ndarray:
     """Return three Gaussian draws from each stream, (n, 3)."""
     return np.column_stack([ndtri(uniform(keys, draw + axis)) for axis in range(3)])
+
+
+def _add_to_rows(
+    vectors: np.ndarray, rows: np.ndarray, units: np.ndarray, lengths: np.ndarray
+) -> None:
+    """Add `units`, (m, 3), times their `lengths` to some rows of `vectors`, (n, 3), in place."""
+    for axis in range(3):  # NumPy indexes single columns several times as fast
+        vectors[:, axis][rows] += units[:, axis] * lengths
 
 
 def _poisson(keys: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -115,39 +124,40 @@ def draw_hosts(
     a: float | np.ndarray,
     tracer: Tracer,
     size: float,
-    first_row: int = 0,
     means: np.ndarray | None = None,
-) -> Iterator[Hosts]:
-    """Yield, in chunks, the hosts among haloes at the scale factor `a`, or each at its own.
+) -> Hosts:
+    """Draw the numbers of galaxies in haloes at the scale factor `a`, or each at its own.
 
-    The haloes are a catalogue's rows from `first_row` on, from a box of `size` Mpc/h. The `means`
-    of centrals and satellites, (2, n), replace those of the tracer's model.
+    The haloes are from a box of `size` Mpc/h. The `means` of centrals and satellites, (2, n),
+    replace those of the tracer's model.
     """
     haloes = replace(haloes, members=None)
-    scale_factors = np.broadcast_to(a, len(haloes))
-    for chunk in chunks_of(len(haloes)):
+    masses = haloes.masses_by(tracer.options.mass)
+    if means is not None:  # they may fill a group that is too loose to have a spherical mass
+        masses = np.where(masses > 0, masses, haloes.masses)
+    keys = np.empty(len(haloes), np.uint64)
+    has_central = np.empty(len(haloes), bool)
+    counts = np.empty(len(haloes), np.int32)
+    for start in range(0, len(haloes), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
         part = haloes.taken(chunk)
-        masses = part.masses_by(tracer.options.mass)
-        chances, satellites = tracer.occupation_alone(masses) if means is None else means[:, chunk]
-        keys = _halo_keys(part, tracer, size)
-        is_free, free_chances = _free_haloes(part, tracer, size)
-        has_central = is_free & (uniform(keys, _OCCUPIED) * free_chances < chances)
-        counts = has_central + _poisson(keys, satellites)
-        rows = np.flatnonzero(counts)
-        centres = part.positions if part.core_positions is None else part.core_positions
-        # A user's occupation may fill a group that is too loose to have a spherical mass.
-        masses = np.where(masses > 0, masses, part.masses)
-        yield Hosts(
-            centres=centres.take(rows, axis=0),
-            velocities=part.velocities.take(rows, axis=0),
-            masses=masses[rows],
-            scale_factors=scale_factors[chunk][rows],
-            ids=part.ids[rows],
-            rows=first_row + chunk.start + rows,
-            keys=keys[rows],
-            has_central=has_central[rows],
-            counts=counts[rows],
+        chances, satellites = (
+            tracer.occupation_alone(masses[chunk]) if means is None else means[:, chunk]
         )
+        keys[chunk] = _halo_keys(part, tracer, size)
+        is_free, free_chances = _free_haloes(part, tracer, size)
+        has_central[chunk] = is_free & (uniform(keys[chunk], _OCCUPIED) * free_chances < chances)
+        counts[chunk] = has_central[chunk] + _poisson(keys[chunk], satellites)
+    return Hosts(
+        centres=haloes.positions if haloes.core_positions is None else haloes.core_positions,
+        velocities=haloes.velocities,
+        masses=masses,
+        scale_factors=np.broadcast_to(a, len(haloes)),
+        ids=haloes.ids,
+        keys=keys,
+        has_central=has_central,
+        counts=counts,
+    )
 
 
 def _radii_and_speeds(
@@ -160,40 +170,78 @@ def _radii_and_speeds(
     return radii, np.sqrt(_NEWTON * masses / (a * radii))
 
 
-def place_galaxies(hosts: Hosts, background: Background, options: GalaxyOptions) -> Galaxies:
-    """Give the hosts' galaxies their positions, which are not wrapped, and their velocities."""
+def _placed(hosts: Hosts, background: Background, options: GalaxyOptions) -> Galaxies:
     overdensity = "200m" if options.mass == "fof" else options.mass
     parents = np.repeat(np.arange(len(hosts.counts)), hosts.counts)
     numbers = indices_within(hosts.counts) + ~hosts.has_central[parents]  # a central's is 0
     keys = hosts.keys[parents]
-    masses = hosts.masses[parents]
-    a = hosts.scale_factors[parents]
     positions = hosts.centres.take(parents, axis=0)
     velocities = hosts.velocities.take(parents, axis=0)
+
+    # A halo's profile is worked out once for all its satellites.
+    satellite_counts = hosts.counts - hosts.has_central
+    orbited = np.flatnonzero(satellite_counts)
+    masses = hosts.masses[orbited]
+    a = hosts.scale_factors[orbited]
+    radii, speeds = _radii_and_speeds(overdensity, background, masses, a)
+    profiles = np.array([radii, speeds, concentration(overdensity, masses, a)])
+    radii, speeds, concentrations = np.repeat(profiles, satellite_counts[orbited], axis=1)
 
     rows = np.flatnonzero(numbers)
     own_keys = stream_keys(keys[rows], numbers[rows])
     keys[rows] = own_keys
-    radii, speeds = _radii_and_speeds(overdensity, background, masses[rows], a[rows])
-    concentrations = concentration(overdensity, masses[rows], a[rows])
     distances, dispersions = orbits_in(concentrations, uniform(own_keys, _RADIUS))
     directions = _normal(own_keys, _DIRECTION)
     scales = distances * radii / np.linalg.norm(directions, axis=1)
-    positions[rows] += directions * scales[:, None]
+    _add_to_rows(positions, rows, directions, scales)
     spreads = options.satellite_velocity_bias * dispersions * speeds
-    velocities[rows] += _normal(own_keys, _VELOCITY) * spreads[:, None]
+    _add_to_rows(velocities, rows, _normal(own_keys, _VELOCITY), spreads)
 
     if options.central_velocity_bias:
         rows = np.flatnonzero(numbers == 0)
-        _, speeds = _radii_and_speeds(overdensity, background, masses[rows], a[rows])
+        masses = hosts.masses[hosts.has_central]
+        a = hosts.scale_factors[hosts.has_central]
+        _, speeds = _radii_and_speeds(overdensity, background, masses, a)
         spreads = options.central_velocity_bias / np.sqrt(2) * speeds
-        velocities[rows] += _normal(keys[rows], _VELOCITY) * spreads[:, None]
+        _add_to_rows(velocities, rows, _normal(keys[rows], _VELOCITY), spreads)
     return Galaxies(
         positions,
         velocities,
         is_central=numbers == 0,
         halo_ids=hosts.ids[parents],
-        halo_masses=masses,
-        halo_rows=hosts.rows[parents],
+        halo_masses=hosts.masses[parents],
+        halo_rows=None if hosts.rows is None else hosts.rows[parents],
         keys=keys,
     )
+
+
+def _chunks_of(counts: np.ndarray) -> Iterator[slice]:
+    """Cut haloes with these `counts` of galaxies into chunks, at least one, that fit the cache."""
+    for start in range(0, max(len(counts), 1), _CHUNK):
+        totals = np.cumsum(counts[start : start + _CHUNK])
+        cuts = np.flatnonzero(np.diff(totals // _CHUNK)) + 1
+        for first, stop in pairwise([0, *cuts, len(totals)]):
+            yield slice(start + first, start + stop)
+
+
+def place_galaxies(
+    hosts: Hosts,
+    background: Background,
+    options: GalaxyOptions,
+    finish: Callable[[Galaxies], Galaxies],
+) -> Galaxies:
+    """Give the hosts' galaxies their positions, which are not wrapped, and their velocities.
+
+    They are made in chunks, and `finish` turns each chunk into what is returned of it.
+    """
+    count = hosts.counts.sum()
+    columns: Columns = {}
+    start = 0
+    for chunk in _chunks_of(hosts.counts):
+        galaxies = finish(_placed(hosts.taken(chunk), background, options))
+        for name, values in galaxies.columns().items():
+            if name not in columns:
+                columns[name] = np.empty((count, *values.shape[1:]), values.dtype)
+            columns[name][start : start + len(values)] = values
+        start += len(galaxies)
+    return Galaxies(**columns)

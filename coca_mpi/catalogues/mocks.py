@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from coca_mpi.catalogues.galaxies import Galaxies, Hosts, chunks_of, draw_hosts, place_galaxies
+from coca_mpi.catalogues.galaxies import Galaxies, Hosts, draw_hosts, place_galaxies
 from coca_mpi.catalogues.haloes import Haloes, first_row
 from coca_mpi.catalogues.mean_density import BoxAbundance, MeanDensity, fitted_density
 from coca_mpi.catalogues.occupation import Tracer, density_in, tracers_of
@@ -45,12 +45,12 @@ def populate_box(
     means: np.ndarray | None = None,
 ) -> Galaxies:
     """Fill this rank's haloes of a periodic box of `size` Mpc/h, at the scale factor `a`."""
-    parts = []
-    for hosts in draw_hosts(haloes, a, tracer, size, means=means):
-        galaxies = place_galaxies(hosts, background, tracer.options)
-        positions = wrapped(galaxies.positions, size)
-        parts.append(replace(galaxies, positions=positions, halo_rows=None, keys=None))
-    return Galaxies.stacked(parts)
+
+    def in_the_box(galaxies: Galaxies) -> Galaxies:
+        return replace(galaxies, positions=wrapped(galaxies.positions, size), keys=None)
+
+    hosts = draw_hosts(haloes, a, tracer, size, means)
+    return place_galaxies(hosts, background, tracer.options, in_the_box)
 
 
 def _evened_out(comm: Communicator, hosts: Hosts) -> Hosts:
@@ -77,15 +77,12 @@ def populate_cone(
     """
     assert haloes.z_cosmo is not None
     a = 1 / (1 + haloes.z_cosmo)
-    start = first_row(comm, haloes)
-    hosts = Hosts.stacked(list(draw_hosts(haloes, a, tracer, cone.size, start, means)))
-    if evenly:
-        hosts = _evened_out(comm, hosts)
-    parts = []
-    for chunk in chunks_of(len(hosts.counts)):
-        galaxies = place_galaxies(hosts.taken(chunk), cone.background, tracer.options)
-        parts.append(galaxies.on_the_sky(cone.background, cone.observer))
-    return Galaxies.stacked(parts)
+    rows = first_row(comm, haloes) + np.arange(len(haloes))
+    hosts = replace(draw_hosts(haloes, a, tracer, cone.size, means), rows=rows)
+    if evenly and comm.size > 1:
+        hosts = _evened_out(comm, hosts.taken(np.flatnonzero(hosts.counts)))
+    seen = partial(Galaxies.on_the_sky, background=cone.background, observer=cone.observer)
+    return place_galaxies(hosts, cone.background, tracer.options, seen)
 
 
 def mean_density_of(

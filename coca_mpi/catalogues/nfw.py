@@ -15,6 +15,7 @@ _PIVOT = 2e12  # M☉/h
 # R500c / R200c and M500c / M200c, within 5% for c200c from 3 to 6.
 _RADIUS_500 = 0.65
 _MASS_500 = 0.69
+_SORTING_BINS = 200  # for each e-fold of enclosed mass, which is finer than the table
 
 
 def concentration(name: str, masses: np.ndarray, a: float | np.ndarray) -> np.ndarray:
@@ -48,6 +49,13 @@ def orbits_in(concentrations: np.ndarray, shares: np.ndarray) -> tuple[np.ndarra
     """
     log_x, log_mass, variance = _table()
     halo_mass = _enclosed(concentrations)
-    log_radii = np.interp(np.log(shares * halo_mass + 1e-30), log_mass, log_x)
-    dispersions = np.sqrt(np.interp(log_radii, log_x, variance) * concentrations / halo_mass)
+    log_inside = np.log(shares * halo_mass + 1e-30)
+    # np.interp is several times as fast on nearly sorted points, and 16-bit integers sort quickly.
+    order = np.argsort((_SORTING_BINS * log_inside).astype(np.int16), kind="stable")
+    log_radii = np.empty(len(shares))
+    variances = np.empty(len(shares))
+    in_order = np.interp(log_inside[order], log_mass, log_x)
+    log_radii[order] = in_order
+    variances[order] = np.interp(in_order, log_x, variance)
+    dispersions = np.sqrt(variances * concentrations / halo_mass)
     return np.exp(log_radii) / concentrations, dispersions

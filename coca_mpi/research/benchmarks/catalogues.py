@@ -24,7 +24,7 @@ from coca_mpi.simulation.populating import populate
 
 _STEPS = 20
 _PERCOLATING = 0.9  # mean spacings; random points percolate from 0.87
-_HALOES = 1_000_000  # that are filled, for a config of the usual side
+_HALOES = 1_000_000  # that are filled, or fewer for a config below the usual side
 _USUAL_SIDE = 128
 _MODELS: dict[str, JsonDict] = {"zheng07": {"model": "zheng07"}, "hmq": {"model": "hmq"}}
 _UNUSED_COLUMNS = [f"{kind}{name}" for kind in "mr" for name in OVERDENSITIES[1:]]  # to save memory
@@ -132,7 +132,7 @@ def galaxies(comm: Communicator, config: Config, repeats: int) -> Benchmark:
         f"particle, or {spheres['in_solves']:.2f} solves"
     ]
 
-    count = round(_HALOES * (box.particles / _USUAL_SIDE) ** 3)
+    count = round(_HALOES * min(box.particles / _USUAL_SIDE, 1) ** 3)
     rows = [_time_populate(result.snapshots[-1], each, repeats) for each in (count, 10 * count)]
     bars = {}
     for row in rows:

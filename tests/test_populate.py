@@ -183,6 +183,7 @@ def test_the_users_galaxies_follow_the_footprint_and_n_of_z(plain, tmp_path, mea
     [
         ({"log_mmin": 13}, "did you mean 'galaxies.log_m_min'"),
         ({"alpha": "steep"}, "galaxies.alpha must be"),
+        ({"alpha": np.float64(3.5)}, "from 0 to 3, not 3.5$"),
         ({"mass": "vir"}, 'have only "fof" and "200m"'),
         ({"gamma": 1}, "needs galaxies.model"),
         (

@@ -227,3 +227,14 @@ def test_jobs_with_other_seeds_add_to_the_suites_files(cli):
     code, _, error = cli(*changed)
     assert code == 2 and "time.steps was 2" in error
     assert cli(*changed, "--overwrite")[0] == 0 and listed("seed") == ["4"]
+
+
+def test_more_seeds_do_not_repeat_how_a_table_was_read(cli):
+    Path("sources.txt").write_text("0.01 1\n0.02 2\n0.03 1\n")
+    lensing = {"lightcone": {"z_max": 0.03, "nside": 4}, "lensing": {"sources": "sources.txt"}}
+    said = []
+    for seeds in ("1", "2-4"):
+        code, printed, _ = cli(*options(SMALL | lensing), "--seeds", seeds)
+        assert code == 0
+        said.append(printed.count("sources.txt has 3 rows"))
+    assert said[0] == said[1] > 0

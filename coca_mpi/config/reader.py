@@ -87,6 +87,8 @@ def _converted(name: str, kind: Kind, value: object, layer: ConfigLayer) -> obje
     except (ValueError, OverflowError, OSError):
         place = layer.place_of(name.rpartition(".")[2], value)
         meant = as_typed(value)
+        if isinstance(meant, float):
+            meant = float(meant)  # NumPy's would show its type
         shown = reprlib.repr(meant if isinstance(meant, int | float | list) else value)
         hint = hints.for_value(name, meant)
         raise InputError(f"{name} must be {kind.expected}, not {shown}{place}{hint}") from None

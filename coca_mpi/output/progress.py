@@ -63,9 +63,10 @@ def in_terminal() -> bool:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    """Silence the runs inside a workflow."""
-    loggers = [logging.getLogger(f"coca_mpi.{name}") for name in ("simulation", "modes", "output")]
+def quiet(*others: str) -> Iterator[None]:
+    """Silence the runs inside a workflow, and the `others` of our subpackages."""
+    names = ("simulation", "modes", "output", *others)
+    loggers = [logging.getLogger(f"coca_mpi.{name}") for name in names]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.ERROR)

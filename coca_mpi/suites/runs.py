@@ -114,7 +114,7 @@ class _Worker:
         make_run = partial(self._make_run, simulation, number, config)
         began = time.monotonic()
         try:
-            with quiet():
+            with quiet("sky"):  # the check of the rows has said how their tables are read
                 if number not in self.plan.finished:
                     make_run(resume=self.resume)
                 if self.summary:

@@ -105,7 +105,10 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_examples_work(page, cli, tmp_path):
-    """Blocks marked `sh` are run, on one rank. Those marked `bash` take long, and are parsed."""
+    """Blocks marked `sh` are run, on one rank. Those marked `bash` take long, and are parsed.
+
+    A Python block that starts with a file's name, as a comment, is also saved as that file.
+    """
     (tmp_path / "configs").symlink_to(ROOT / "configs")
     for text in blocks(page, "toml"):
         (tmp_path / "example.toml").write_text(text)
@@ -113,6 +116,8 @@ def test_the_manuals_examples_work(page, cli, tmp_path):
     namespace = {}
     for language, text in re.findall(r"```(sh|bash|python)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
+            if named := re.match(r"# (\w+\.py)\n", text):
+                (tmp_path / named[1]).write_text(text)
             exec(text, namespace)
             continue
         for line in text.replace("\\\n", " ").splitlines():

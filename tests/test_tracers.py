@@ -122,6 +122,15 @@ def test_a_number_density_allows_for_the_centrals_that_others_take(keys):
     assert len(faint) == pytest.approx(2500, abs=170) and faint.is_central.mean() > 0.3
 
 
+def test_a_number_density_that_no_shift_reaches_is_reported():
+    keys = {"model": "hmq", "satellite_amplitude": 0, "number_density": len(HALOES) / SIZE**3}
+    config = load_config({"box": {"size": SIZE}, "haloes": {"find": True}, "galaxies": keys})
+    (tracer,) = box_tracers(COMM, config, HALOES).values()
+    galaxies = populate_box(Background(0.3), SIZE, 1.0, HALOES, tracer)
+    assert len(galaxies) / len(HALOES) == pytest.approx(tracer.reached, abs=0.015)
+    assert f"only {tracer.reached:.0%} of galaxies.number_density" in tracer.warnings[0]
+
+
 def test_a_plan_warns_of_lost_centrals_and_refuses_too_many_galaxies(cli):
     config = settings(64, gravity={"short_range": True}, haloes={"find": True})
     twins = [f"--set=tracers.{name}.log_m_min=13.8" for name in "ab"]

@@ -14,7 +14,7 @@ from scipy.special import erf
 
 from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import Config
-from coca_mpi.config.tracers import GalaxyOptions
+from coca_mpi.config.tracers import GalaxyOptions, section_of
 from coca_mpi.initial.noise import stream_keys
 from coca_mpi.parallel.communicator import Communicator
 
@@ -61,6 +61,7 @@ class Tracer:
     seed: int
     shift: float = 0.0
     before: tuple["Tracer", ...] = ()
+    reached: float = 1.0  # the share of its number_density that any shift can give
 
     @cached_property
     def stream(self) -> int:
@@ -71,6 +72,14 @@ class Tracer:
     def label(self) -> str:
         """What messages call its galaxies."""
         return f"{self.name} galaxies".strip()
+
+    @property
+    def warnings(self) -> list[str]:
+        """A warning if no shift reaches its number_density."""
+        if self.reached == 1:
+            return []
+        key = f"{section_of(self.name)}.number_density"
+        return [f"these haloes can give only {self.reached:.0%} of {key}, with this model"]
 
     @property
     def stored_keys(self) -> dict[str, float | str]:
@@ -141,14 +150,14 @@ def _lowest_shift(tracer: Tracer, excess: Callable[[float], float]) -> float:
     return max(excesses, key=lambda shift: excesses[shift])
 
 
-def _shift_for(tracer: Tracer, density: TracerDensity) -> float:
-    """Return the shift in dex at which a tracer comes nearest to its number_density.
+def _shifted(tracer: Tracer, density: TracerDensity) -> Tracer:
+    """Return the tracer with the shift at which it comes nearest to its number_density.
 
-    It is 0 if that key is not set, or if there are no haloes.
+    There is no shift if that key is not set, or if there are no haloes.
     """
     wanted = tracer.options.number_density
     if wanted is None:
-        return 0.0
+        return tracer
 
     def excess(shift: float) -> float:
         return density(replace(tracer, shift=shift)) - wanted
@@ -156,10 +165,10 @@ def _shift_for(tracer: Tracer, density: TracerDensity) -> float:
     lowest = _lowest_shift(tracer, excess)
     most = density(replace(tracer, shift=lowest))
     if most == 0:
-        return 0.0
+        return tracer
     if most < wanted:
-        return lowest
-    return brentq(excess, lowest, 2 * _LARGEST_SHIFT)
+        return replace(tracer, shift=lowest, reached=most / wanted)
+    return replace(tracer, shift=brentq(excess, lowest, 2 * _LARGEST_SHIFT))
 
 
 def _precedence(tracers: dict[str, GalaxyOptions]) -> Iterable[str]:
@@ -178,5 +187,5 @@ def tracers_of(config: Config, density: TracerDensity) -> dict[str, Tracer]:
         options = config.all_tracers[name]
         seed = config.initial.seed if options.seed is None else options.seed
         tracer = Tracer(name, options, seed, before=tuple(tracers.values()))
-        tracers[name] = replace(tracer, shift=_shift_for(tracer, density))
+        tracers[name] = _shifted(tracer, density)
     return tracers

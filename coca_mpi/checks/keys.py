@@ -84,6 +84,8 @@ def _unused_keys(config: Config) -> Iterator[tuple[str, str, str]]:
     if not config.survey:
         for name in config.all_tracers:
             yield section_of(name), "redshift_error fkp_power", "there is no survey"
+    elif all(each.n_of_z for each in config.all_tracers.values()):
+        yield "survey", "n_of_z", "the galaxies have an n_of_z of their own"
     if not config.lensing.sources:
         yield "lensing", "beyond", "lensing.sources is empty"
     if not (config.haloes.find or (cone.haloes and cone.z_max is not None)):

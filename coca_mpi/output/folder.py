@@ -75,7 +75,10 @@ def matching(folder: Path, pattern: str) -> list[Path]:
 
 def _stored_tracers(folder: Path) -> set[str]:
     """Return the names of the tracers that a folder's records, or its files of galaxies, are of."""
-    sections = {section for record in _records_in(folder) for section in record["config"]}
+    sections: set[str] = set()
+    with suppress(InputError):  # a later release's run may still be overwritten
+        for record in _records_in(folder):
+            sections.update(record["config"])
     for path in matching(folder, _TRACERS_GALAXIES):
         name = re.sub(_TRACERS_GALAXIES, r"\1\2", path.name)
         if section_of(name) not in sections:

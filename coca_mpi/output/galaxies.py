@@ -147,6 +147,7 @@ class GalaxyMaker:
     def _announce(self, galaxies: Galaxies, tracer: Tracer, volume: float, where: str) -> None:
         """Log the number of galaxies in a `volume` in (Mpc/h)³, or warn of none. Collective."""
         count, centrals = self.comm.sum([len(galaxies), galaxies.is_central.sum()])
+        self.warnings += [f"{where}, {warning}" for warning in tracer.warnings]
         if not count:
             self.warnings.append(
                 f"there are no {tracer.label} {where}: lower {section_of(tracer.name)}.log_m_min, "

@@ -39,6 +39,7 @@ from coca_mpi.sky.shared_footprint import SharedFootprint
 
 log = logging.getLogger(__name__)
 _SURVEY_KEYS = ("footprint", "n_of_z", "randoms")
+_CONE_SECTIONS = ("box", "cosmology", "initial", "lightcone", "haloes")
 _TRACER_KEYS = ("redshift_error", "fkp_power", "seed")
 # What the user's galaxies may have besides positions and velocities, and its title in the survey.
 _OPTIONAL = {
@@ -145,6 +146,8 @@ def _identified(
     origin = getattr(galaxies, "origin", None)
     if not comm.any(not isinstance(origin, Origin)):
         assert origin is not None
+        if any(getattr(origin.run, name) != getattr(run, name) for name in _CONE_SECTIONS):
+            raise InputError("these galaxies are of another run: `populate` this result")
         return galaxies, origin
     own = _own_name(comm, result, galaxies, name)
     if own is None:
@@ -152,14 +155,14 @@ def _identified(
         options = GalaxyOptions().completed() if known is None else run.all_tracers[known]
         seed = run.initial.seed if options.seed is None else options.seed
         tracer = Tracer(known or str(name or ""), options, seed)
-        return galaxies, Origin(tracer, by_model=False, fills_cone=False)
+        return galaxies, Origin(tracer, run, by_model=False, fills_cone=False)
     with comm.sharing_errors():
         haloes = haloes_of(result)
         abundance = context.abundance
     tracer = cone_tracers(comm, run, cone, haloes, abundance)[own]
     if comm.any(getattr(galaxies, "keys", None) is None):
         galaxies = populate_cone(comm, cone, haloes, tracer)
-    return galaxies, Origin(tracer, by_model=True)
+    return galaxies, Origin(tracer, run, by_model=True)
 
 
 def _is_array(value: object) -> bool:

@@ -33,6 +33,7 @@ class Origin(NamedTuple):
     """What is known of how some galaxies were made."""
 
     tracer: Tracer
+    run: Config
     by_model: bool  # whether the tracer's model gave their numbers
     fills_cone: bool = True  # whether they were drawn in all the cone's haloes
 
@@ -188,10 +189,11 @@ def populate(
     with context.joined() as comm:
         with comm.sharing_errors():
             haloes = haloes_of(source)
+            has_model = bool(keys or tracers) or occupation is not None
             is_new = tracer is not None and run.tracer_named(tracer) is None
             if tracer is None and tracers:
                 raise InputError("with `tracers`, say which one to return: give tracer=NAME")
-            if (is_new or (tracer is None and run.tracers)) and not (keys or tracers or occupation):
+            if (is_new or (tracer is None and run.tracers)) and not has_model:
                 raise which_tracer(run, tracer)
             config = _with_keys(run, haloes, tracer, tracers or {}, keys)
             name = config.tracer_named(tracer or "")
@@ -209,6 +211,8 @@ def populate(
         else:
             drawn = box_tracers(comm, config, haloes)[name]
         _refuse_too_many(comm, config, haloes, drawn, means)
+        for warning in drawn.warnings if comm.is_root else ():
+            log.warning("%s", warning)
         if isinstance(source, Snapshot):
             size = config.box.size
             galaxies = populate_box(context.background, size, source.a, haloes, drawn, means)
@@ -216,5 +220,5 @@ def populate(
             assert cone is not None
             galaxies = populate_cone(comm, cone, haloes, drawn, means)
     known = DrawnGalaxies(**galaxies.columns())
-    known.origin = Origin(drawn, by_model=means is None)
+    known.origin = Origin(drawn, run, by_model=means is None)
     return known

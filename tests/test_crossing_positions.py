@@ -60,8 +60,8 @@ def joined(batches):
     st.sampled_from([None, 5]),
     st.integers(0, 999),
 )
-def test_positions_are_those_of_the_particles(lo, hi, sky, shuffle, seed):
-    cone = replace(CONE, shuffle=shuffle, **sky)
+def test_positions_are_those_of_the_particles(lo, hi, sky, turn, seed):
+    cone = replace(CONE, seed=turn, shuffle=bool(turn), **sky)
     for segment in segments(wandering(Region(lo, hi), seed)):
         exact = joined(batch.positions for batch in cone.crossings(*segment))
         quick = joined(cone.positions(*segment))
@@ -69,6 +69,18 @@ def test_positions_are_those_of_the_particles(lo, hi, sky, shuffle, seed):
         if len(exact):
             errors, matches = KDTree(exact).query(quick)
             assert len(set(matches)) == len(exact) and errors.max() < 1e-4
+
+
+def test_positions_do_not_depend_on_the_blocks():
+    def ordered(*blocks):
+        parts = [[each.within(block) for each in states] for block in blocks]
+        found = [joined(cone.positions(*each)) for part in parts for each in segments(part)]
+        return np.sort(np.concatenate(found), axis=0)
+
+    cone = replace(CONE, seed=5, shuffle=True)
+    states = wandering(cube(SIDE), 2)
+    halves = Region((0, 0, 0), (SIDE, 7, SIDE)), Region((0, 7, 0), (SIDE, SIDE, SIDE))
+    np.testing.assert_array_equal(ordered(*halves), ordered(cube(SIDE)))
 
 
 @pytest.mark.parametrize("node", [1, 2])

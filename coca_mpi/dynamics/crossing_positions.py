@@ -1,8 +1,8 @@
 """The kernels that find only the positions of a block's crossings, which is all that maps need.
 
 They take the particles that `crossing.py` takes, on the same cubic, in another order. The block is
-cut into bricks, and each stays in the cache for all the replicas of the box. Displacements are
-interpolated in float32 and added to the lattice in float64, so a position is nearly always the
+cut into bricks, and each stays in the cache for all the replicas of the box. Movements are
+interpolated in float32 and added to the start in float64, so a position is nearly always the
 very float32 number that the particle would get. Lengths are in lattice cells.
 """
 
@@ -39,7 +39,7 @@ _BALL = 15 * _GROUP  # the centre and radius of a ball that holds the group at b
 _GROUP_LENGTH = _BALL + 16  # in whole cache lines
 _MISSING = np.float32(np.nan)
 _CACHE_LINE = 64  # bytes
-_ROUNDING = 0.01  # cells; far more than float32 loses in a ball
+_ROUNDING = 0.05  # cells; far more than float32 loses in a ball
 
 
 class Timing(NamedTuple):
@@ -56,7 +56,7 @@ class Timing(NamedTuple):
 
 
 def brick_corners(shape: tuple[int, ...]) -> np.ndarray:
-    """Return the first lattice point of each of a block's bricks, (n, 3)."""
+    """Return the first point of each of a block's bricks, (n, 3), counted within the block."""
     counts = [math.ceil(length / _BRICK_SIDE) for length in shape]
     return _BRICK_SIDE * np.ascontiguousarray(np.indices(counts).reshape(3, -1).T)
 
@@ -71,13 +71,13 @@ def empty_brick() -> np.ndarray:
 
 @kernel
 def origins_met(
-    corner: np.ndarray, span: np.ndarray, origins: np.ndarray, cone: Interval
+    first: np.ndarray, span: np.ndarray, origins: np.ndarray, cone: Interval
 ) -> np.ndarray:
     """Return those of the replicas' `origins`, (n, 3), from which a brick may meet the cone.
 
-    The displacements at both times lie within `span`, (2, 3).
+    The brick starts at the lattice point `first`. Its displacements lie within `span`, (2, 3).
     """
-    middle = corner + (_BRICK_SIDE + span[0] + span[1]) / 2
+    middle = first + (_BRICK_SIDE + span[0] + span[1]) / 2
     half = (_BRICK_SIDE + span[1] - span[0]) / 2 + 1
     radius = math.sqrt(half[0] ** 2 + half[1] ** 2 + half[2] ** 2)
     met = np.empty(len(origins), np.bool_)
@@ -122,10 +122,10 @@ def _copy(
     shape: tuple[int, ...],
     corner: np.ndarray,
     factor: float,
-    first: int,
+    start: int,
     brick: np.ndarray,
 ) -> None:
-    """Copy a block's vectors, (3, particles), times a `factor`, to the columns from `first` on.
+    """Copy a block's vectors, (3, particles), times a `factor`, to the columns from `start` on.
 
     One array is read at a time, since those of a block often compete for the same cache sets.
     """
@@ -137,7 +137,7 @@ def _copy(
                 group, m = _slot(i, j, 0)
                 for k in range(_BRICK_SIDE):
                     value = source[axis, np.uint64(row + k)] if k < lengths[2] else _MISSING
-                    column = np.uint64(first + axis * _GROUP + m + k % _GROUP_SIDE)
+                    column = np.uint64(start + axis * _GROUP + m + k % _GROUP_SIDE)
                     brick[np.uint64(group + k // _GROUP_SIDE), column] = factor * value
 
 
@@ -149,20 +149,22 @@ def fill_brick(
     p1: np.ndarray,
     shape: tuple[int, ...],
     corner: np.ndarray,
+    first: np.ndarray,
     cone: Interval,
     brick: np.ndarray,
 ) -> None:
     """Copy the particles from a `corner` of the block on, given at the interval's two times.
 
-    Points beyond the block are NaN, so they never cross.
+    `first` is that corner on the whole lattice, so that no rounding depends on the blocks. Points
+    beyond the block are NaN, and never cross.
     """
     if (corner + _BRICK_SIDE > np.array(shape)).any():
         brick[:] = _MISSING
     for i, j, k in np.ndindex(_BRICK_SIDE, _BRICK_SIDE, _BRICK_SIDE):
         group, m = _slot(i, j, k)
-        brick[group, _LATTICE + m] = corner[0] + i
-        brick[group, _LATTICE + _GROUP + m] = corner[1] + j
-        brick[group, _LATTICE + 2 * _GROUP + m] = corner[2] + k
+        brick[group, _LATTICE + m] = first[0] + i
+        brick[group, _LATTICE + _GROUP + m] = first[1] + j
+        brick[group, _LATTICE + 2 * _GROUP + m] = first[2] + k
     _copy(x0, shape, corner, 1.0, _START, brick)
     _copy(x1, shape, corner, 1.0, _END, brick)
     _copy(p0, shape, corner, cone.early_slope, _EARLY, brick)
@@ -185,10 +187,19 @@ def _point(brick: np.ndarray, group: int, m: int, origin: tuple[float, ...]) -> 
 
 
 @inline
+def _start(brick: np.ndarray, group: int, m: int, origin: tuple[float, ...]) -> tuple[float, ...]:
+    """Return a particle's position at the first time, likewise."""
+    x, y, z = _point(brick, group, m, origin)
+    dx, dy, dz = _vector(brick, group, _START + m)
+    return x + dx, y + dy, z + dz
+
+
+@inline
 def _along_axis(brick: np.ndarray, group: int, column: int, s: float) -> float:
-    start = brick[group, _START + column]
-    change = brick[group, _END + column] - start
-    return hermite(start, change, brick[group, _EARLY + column], brick[group, _LATE + column], s)
+    """Return how far a particle has moved by s, which is small, so float32 loses little of it."""
+    change = brick[group, _END + column] - brick[group, _START + column]
+    early = brick[group, _EARLY + column]
+    return hermite(np.float32(0), change, early, brick[group, _LATE + column], s)
 
 
 @inline
@@ -196,7 +207,7 @@ def _position(
     brick: np.ndarray, group: int, m: int, origin: tuple[float, ...], s: float
 ) -> tuple[float, ...]:
     """Return a particle's position at s from the observer, in the precision of `origin`."""
-    x, y, z = _point(brick, group, m, origin)
+    x, y, z = _start(brick, group, m, origin)
     x += _along_axis(brick, group, m, s)
     y += _along_axis(brick, group, m + _GROUP, s)
     z += _along_axis(brick, group, m + 2 * _GROUP, s)
@@ -248,9 +259,8 @@ def _time_crossings(
     """
     rounded = np.float32(origin[0]), np.float32(origin[1]), np.float32(origin[2])
     for m in range(_GROUP):
-        x, y, z = _point(brick, group, m, rounded)
-        dx, dy, dz = _vector(brick, group, _START + m)
-        s[m] = covered(x + dx, y + dy, z + dz, timing.far, timing.per_length)
+        x, y, z = _start(brick, group, m, rounded)
+        s[m] = covered(x, y, z, timing.far, timing.per_length)
     for m in range(_GROUP):
         s[m] = polynomial(timing.progress, s[m])
     for m in range(_GROUP):

@@ -64,7 +64,8 @@ class _Search(NamedTuple):
     interval: Interval
     shape: tuple[int, ...]
     span: np.ndarray  # (2, 3), bounds the displacements at both times
-    origins: np.ndarray  # (replicas, 3), the block's first lattice point from the observer
+    shifts: np.ndarray  # (replicas, 3), in whole cells
+    observer: np.ndarray  # (3,), in cells
     to_sky: np.ndarray  # (6, 4), as `place_crossings` takes it
 
 
@@ -258,10 +259,10 @@ class Cone:
         lowest = np.minimum(before.span[0], after.span[0])
         highest = np.maximum(before.span[1], after.span[1])
         span = np.array([lowest, highest], float)
-        shifts = self.replicas(block, span, early, late)
-        origins = block.lo + shifts * self.side - observer / self.cell
+        shifts = self.replicas(block, span, early, late) * self.side
+        interval = self._interval(early, late, rotation)
         shape = tuple(map(int, block.shape))
-        return _Search(self._interval(early, late, rotation), shape, span, origins, to_sky)
+        return _Search(interval, shape, span, shifts, observer / self.cell, to_sky)
 
     def crossings(
         self, early: float, before: Particles, late: float, after: Particles
@@ -270,12 +271,12 @@ class Cone:
         block = after.block
         if not block.size:
             return
-        interval, shape, span, origins, to_sky = self._search(early, before, late, after)
+        interval, shape, span, shifts, observer, to_sky = self._search(early, before, late, after)
         points = np.empty((3, _CHUNK), np.int32)
         out = np.empty((8, _CHUNK), np.float32)
         states = (before.x, before.p, after.x, after.p)
         corner = np.c_[list(block.lo)].astype(np.int32)
-        for origin in origins:
+        for origin in block.lo + shifts - observer:
             row = 0
             while row < shape[0] * shape[1]:
                 count, row = find_crossings(
@@ -303,7 +304,8 @@ class Cone:
         """
         if not after.block.size:
             return
-        interval, shape, span, origins, to_sky = self._search(early, before, late, after)
+        interval, shape, span, shifts, observer, to_sky = self._search(early, before, late, after)
+        origins = shifts - observer
         timing = Timing.of(interval)
         weights = tuple(map(tuple, to_sky[:3].tolist()))
         states = (before.x, before.p, after.x, after.p)
@@ -311,10 +313,11 @@ class Cone:
         out = np.empty((3, _CHUNK + _REPLICAS * BRICK), np.float32)
         count = 0
         for corner in brick_corners(shape):
-            met = origins_met(corner, span, origins, interval)
+            point = corner + after.block.lo
+            met = origins_met(point, span, origins, interval)
             if not len(met):
                 continue
-            fill_brick(*states, shape, corner, interval, brick)
+            fill_brick(*states, shape, corner, point, interval, brick)
             for first in range(0, len(met), _REPLICAS):
                 some = met[first : first + _REPLICAS]
                 count = place_brick(brick, some, interval, timing, weights, out, count)

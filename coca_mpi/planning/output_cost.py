@@ -7,6 +7,7 @@ from coca_mpi.checks.disk import disk_space
 from coca_mpi.config.schema import Config
 from coca_mpi.modes.choice import mode_of
 from coca_mpi.modes.sizes import spooled_bytes, thread_speed_up
+from coca_mpi.output.lightcone import spooled_share
 from coca_mpi.output.snapshots import power_mesh
 from coca_mpi.sky.harmonics import has_ducc
 
@@ -16,10 +17,14 @@ _SUBSAMPLE = 35.0
 _HALOES = 250.0
 _SPECTRUM = 30.0  # for each node of a mesh, or each particle if they are more, as is the next
 _GRID = 10.0
-# For each crossing of a light-cone: to find it, and to count it in a shell, write it, or link it.
-_CROSSING = 28.0
-_MAPPING = 22.0
+_NODE = 70.0  # for each particle, at each time between which a light-cone interpolates
+# For each crossing of a light-cone: to find all of it or only its position, and then to count it in
+# a shell, write it, pack and unpack it, or link it.
+_CROSSING = 20.0
+_POSITION = 4.0
+_MAPPING = 4.5
 _SPOOLING = 200.0
+_PACKING = 330.0
 _LINKING = 900.0
 # On the root alone.
 _PIXEL = 8.0  # for each pixel of each shell
@@ -64,6 +69,22 @@ def _snapshot_nanoseconds(config: Config) -> float:
     return work
 
 
+def _cone_nanoseconds(setup: Setup, tiled: bool) -> float:
+    """Return the work of a light-cone's crossings, which the ranks share."""
+    config = setup.config
+    cone = config.lightcone
+    per_crossing = _CROSSING if cone.share or cone.haloes else _POSITION
+    per_crossing += _SPOOLING * cone.share
+    if cone.share < spooled_share(config, tiled):
+        per_crossing += _PACKING
+    if cone.haloes:
+        per_crossing += _LINKING
+    if setup.shells:
+        per_crossing += _MAPPING
+    sampling = _NODE * len(setup.cone_nodes) * config.box.particles**3
+    return sampling / thread_speed_up(config) + per_crossing * setup.cone_particles
+
+
 def _lensing_nanoseconds(config: Config, pixels: int) -> float:
     """Return the work of one source's maps, once its shells are summed."""
     work = _TRANSFORMS * (pixels / 12) ** 1.5
@@ -79,20 +100,17 @@ def output_seconds(setup: Setup, ranks: int, stored: float) -> float:
     config = setup.config
     times = len(config.output.redshifts)
     sources = len(setup.sky.sources)
-    per_crossing = _CROSSING + _SPOOLING * config.lightcone.share
+    tiled = mode_of(config).tiles > 0
     rounds = math.ceil(sources / ranks)  # in each, the root makes one source's maps
     on_root = _PICTURES * (times + rounds) if config.output.pictures else 0.0
     spool_passes = 2  # what is spooled is written, and read back for the cone's file
-    if config.lightcone.haloes:
-        per_crossing += _LINKING
     if setup.shells:
         pixels = setup.shells.pixels
-        per_crossing += _MAPPING
         on_root += _PICTURES + _PIXEL * pixels * config.lightcone.shells * (1 + rounds / 4)
         on_root += rounds * _lensing_nanoseconds(config, pixels)
         spool_passes += 1
-    shared = times * _snapshot_nanoseconds(config) + setup.cone_particles * per_crossing
+    shared = times * _snapshot_nanoseconds(config) + _cone_nanoseconds(setup, tiled)
     computing = 1e-9 * (shared / ranks + on_root)
-    spooled = spooled_bytes(setup, tiled=mode_of(config).tiles > 0)
+    spooled = spooled_bytes(setup, tiled)
     moved = disk_space(setup).results + spool_passes * spooled
     return computing + moved / disk_rate(ranks) + storing_seconds(stored, ranks)

@@ -243,7 +243,7 @@ def _by_owner(rows: np.ndarray, ranks: int) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _add(indices: np.ndarray, first: int, counts: np.ndarray) -> None:
     """Add 1 for each index to `counts`, (shells, pixels), whose shells begin with `first`."""
-    for index in _spread(indices):
+    for index in indices:
         counts[np.uint64((index >> _PIXEL_BITS) - first), np.uint64(index & _PIXEL)] += 1
 
 

@@ -13,7 +13,7 @@ FACTORS = (1, 2, 3)  # mesh cells per lattice cell
 _LARGE_CELLS = (8.0, 16.0)  # measured on 24³ particles, against 40 steps with pair forces
 _AMPLITUDES = (0.493, 0.625, 0.81)  # σ8 at z = 1, 0.5 and 0
 # The reach of 20-step COLA in h/Mpc, by cell, factor and amplitude, as `validate` measures it with
-# gravity.short_range.
+# gravity.short_range. The measurements stop at 1 h/Mpc, or 0.66 for cells of 4 Mpc/h.
 _MEASURED = [
     [[0.53, 0.55, 0.53], [0.99, 0.99, 0.94], [0.99, 0.99, 0.94]],
     [[0.2, 0.22, 0.23], [0.98, 0.98, 0.71], [0.98, 0.98, 0.93]],

@@ -48,7 +48,7 @@ class CalibratedCase(NamedTuple):
     """A setting that was run on validation seeds.
 
     `forces` made the mean over seeds accurate today; `cautious_forces` also at z = 1, and today's
-    P(k) in nine single seeds of ten.
+    P(k) in nine single seeds of ten, if 8 or fewer achieve that.
     `corrections`, by number of forces, are its own changes to the tuning; see `corrected`.
     """
 

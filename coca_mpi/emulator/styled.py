@@ -1,4 +1,16 @@
-"""The paper's V-net: linear density in, the scale factor as a style, one call for each time."""
+"""The paper's V-net: linear density in, the scale factor as a style, one call for each time.
+
+The paper does not fully specify it. Ours matches its number of weights and its padding of 24 cells:
+
+    Res(1→64), Res, Down, Res, Down, Res, Up, join, Res(128→128→64),
+    Up, join, Res(128→128→64), Res(64→64→3)
+
+Res is two 3³ convolutions with a 1³ shortcut. Down and Up are 2³ convolutions of stride 2, and
+"join" concatenates the skip connection. The style acts through a learnt affine map, since
+demodulation would cancel a bare factor of a. In a run, batch normalisation uses stored statistics,
+so that network tiles agree. The output is scaled as in the paper, by a power of a that is fitted to
+our own simulations.
+"""
 
 from collections.abc import Sequence
 

@@ -219,7 +219,9 @@ def differentiate(
     weights: one for each particle, by its lattice site, in the shape of the density. That is then
         the weight in each cell, less 1.
 
-    The pullback takes a loss's derivative by the output, and returns its `Gradient`.
+    The pullback takes a loss's derivative by the output, and returns its `Gradient`. It refuses a
+    gradient that would overflow or underflow float32. With initial.fixed_amplitude it also refuses
+    noise with a mode that is zero, which has no phase: start from random noise, not from zeros.
     """
     request = OutputRequest(output, redshifts, weights is not None)
     selection = 0 if redshifts is None else slice(None)  # on the axis of the redshifts

@@ -1,4 +1,8 @@
-"""A loss's derivatives, from those by a setup's small tables to those by its cosmology."""
+"""A loss's derivatives, from those by a setup's small tables to those by its cosmology.
+
+The cosmology acts only through those tables: the spectrum, each stage's coefficients, and the
+neutrinos' filters. They are differentiated numerically when `Gradient.cosmology` is first read.
+"""
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property, lru_cache
@@ -167,6 +171,10 @@ class Gradient:
     @cached_property
     def cosmology(self) -> Mapping[str, float]:
         """The derivative by each config key that acts, the same on every rank. Not collective.
+
+        It has whichever of `sigma_8` and `a_s` sets the amplitude, `m_nu` only if that is above 0,
+        and no key that a tabulated spectrum overrides. At the edge of the valid cosmologies, such
+        as omega_b = 0, a derivative is one-sided.
 
         It is a dict, unless CAMB is needed: that is called only for the keys that are read.
         """

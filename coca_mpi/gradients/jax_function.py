@@ -138,6 +138,11 @@ def jax_simulate(
         {"omega_m": omega_m}.
     weights: these may have a gradient too.
     Under MPI every rank must make the same calls.
+
+    `jacrev`, `scan`, `checkpoint` and `jax_enable_x64` work too, but no second or forward
+    derivative does. `vmap` runs its batch in sequence. Only the latest run is kept, until its
+    gradient is taken, and any other is made again. An invalid value, such as NaN in the noise,
+    raises JAX's own runtime error, which contains our message.
     """
     try:
         import jax.numpy as jnp

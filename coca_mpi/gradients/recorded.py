@@ -1,4 +1,9 @@
-"""A run from the user's white noise, recorded so that derivatives can be taken back through it."""
+"""A run from the user's white noise, recorded so that derivatives can be taken back through it.
+
+The adjoint pass uses the run's own step, mesh and communication. On a CPU, the forward pass records
+which of the network's ReLUs were active, and the adjoint applies the transposed network. On a GPU,
+and for the paper's network, torch recomputes and differentiates each tile.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple

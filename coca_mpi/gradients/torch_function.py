@@ -149,6 +149,12 @@ def torch_simulate(
         {"omega_m": omega_m}.
     weights: these may have a gradient too.
     Under MPI every rank must call this, and later `backward`.
+
+    These work: `backward`, which frees the recorded run unless given `retain_graph`;
+    `autograd.grad`, `functional.vjp` and `jacobian`; `torch.func.grad`, `vjp`, `jacrev` and `vmap`,
+    which runs its batch in sequence; `checkpoint`, `autocast` and `inference_mode`; and
+    `torch.compile`, with a break in the graph. These raise an error: second and forward derivatives
+    (`hessian`, `hvp`, `jvp`, `jacfwd`), `is_grads_batched` and `vectorize=True`.
     """
     given = cosmology or {}
     noise = noise if torch.is_tensor(noise) else torch.as_tensor(noise)

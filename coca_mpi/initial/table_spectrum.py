@@ -1,4 +1,18 @@
-"""From a user's table to the spectrum today, with a warning for whatever is uncertain."""
+"""From a user's table to the spectrum today, with a warning for whatever is uncertain.
+
+A table is refused, with the key to set, if it:
+
+- has σ8 outside 0.55 to 1.3, or states a z > 0 that matches its amplitude;
+- states units with h for only one of k and P;
+- is a transfer function with no σ8, or does not cover the box's modes.
+
+It runs with a warning if it:
+
+- has σ8 outside 0.74 to 0.92, or a redshift in its file name, unless table_redshift = 0;
+- states another redshift or cosmology than the config, or is grown without radiation;
+- is so short that σ8, or the box's modes, depend on its extrapolation;
+- starts or ends with zeros inside the box's range. Those modes get no power, unless extrapolated.
+"""
 
 import math
 from dataclasses import replace

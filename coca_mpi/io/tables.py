@@ -1,7 +1,16 @@
 """Reads a table of linear theory, and returns its spectrum.
 
 Its layout and units are found from its numbers and from the text around them, which may also state
-a redshift and a cosmology.
+a redshift and a cosmology. It is refused if it could be in more than one layout, has the shape of
+an untitled Δ² or T(k), or states units without h. It gets a warning, with an interpretation that
+fits if there is one, if its ratio to the Eisenstein–Hu fit varies by over 28% from k = 0.003 to
+5 h/Mpc.
+
+It may have title rows, comments, blank rows, tabs, commas, semicolons with decimal commas, quotes,
+Fortran exponents, a row-number column, decreasing k, transposed rows and columns, and any usual
+encoding. Rows at k = 0 are dropped, and rows whose k was rounded to one value are averaged. Any
+other row is refused, as are NaN, negative power, zeros between other values, and thousands
+separators.
 """
 
 import math

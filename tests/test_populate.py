@@ -235,6 +235,7 @@ def test_observe_refuses_bad_input(plain, keys, cause):
 
 
 def test_the_wrong_source_is_refused(plain, named):
+    other = alone(BASE | {"initial": {"seed": 2}, "survey": {}})
     for call, cause in (
         (lambda: populate(plain.haloes), "takes a Snapshot or a Result"),
         (lambda: populate(replace(plain, lightcone_haloes=None)), "result.snapshots"),
@@ -242,6 +243,8 @@ def test_the_wrong_source_is_refused(plain, named):
         (lambda: observe(named), "give tracer='LRG' or 'elg'"),
         (lambda: observe(plain.snapshots[0]), "takes a Result"),
         (lambda: observe(plain, plain.galaxies), "are of a box"),
+        (lambda: observe(other, populate(plain)), "of another run"),
+        (lambda: observe(other), "has no galaxies"),
     ):
         with pytest.raises(InputError, match=cause):
             call()

@@ -267,7 +267,7 @@ def run_suite(
             tasks = [(simulation, each) for simulation, each in enumerate(waiting) if each]
             if comm.is_root:
                 _announce(suite, tasks, len(done), plan.forces)
-            if suite_folder.writes_files and tasks:
+            if suite.table and suite_folder.writes_files and tasks:
                 comm.on_root(lambda: len(suite_folder.gather(plan.finished, {})))
 
             worker = _Worker(

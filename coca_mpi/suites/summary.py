@@ -237,8 +237,8 @@ class Summary:
     def _call(self, alone: Communicator, config: Config) -> str | None:
         """Store the summary of a finished run, or return the function's error."""
         assert self._function is not None
-        result = load_run(alone, Path(config.output.directory).absolute())
         try:
+            result = load_run(alone, Path(config.output.directory))
             with chdir(Path.cwd()):  # the function may leave it
                 arrays = _as_arrays(self._function(result))
         except (Exception, SystemExit) as error:

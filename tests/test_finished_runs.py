@@ -26,6 +26,7 @@ from coca_mpi.output.lensing import Lens
 from coca_mpi.output.record import RunRecord
 from coca_mpi.sky.footprint import Footprint
 from coca_mpi.sky.footprint_file import read_footprint, write_footprint
+from coca_mpi.sky.inputs import SkyInputs
 
 POWER = np.loadtxt(ROOT / "configs/tutorial_power.txt")
 LONGITUDE, LATITUDE = healpy.pix2ang(16, np.arange(3072), lonlat=True)
@@ -169,7 +170,7 @@ def test_a_stored_spectrum_keeps_its_neutrinos(tmp_path):
     config = load_config(settings(cosmology={"m_nu": 0.3}, output={"directory": str(tmp_path)}))
     record = RunRecord(config, {})
     right = spectrum_of(config)
-    keep_inputs(record, right, None)
+    keep_inputs(record, right, SkyInputs())
     found = FinishedRun(tmp_path, record.card["config"], {}).spectrum(config)
     k = np.geomspace(1e-5, 100, 50)
     np.testing.assert_array_equal(found(k), right(k))

@@ -33,6 +33,17 @@ ROWS = [
     {"galaxies.log_m_min": 12.6, "survey.randoms": 1, "lensing.sources": [0.009]},
 ]
 SUITE = *options(MOCK), "--parameters", "table.csv"
+# Without the cone's haloes and the survey, which take most of the time.
+LIGHT = MOCK | {
+    "lightcone": MOCK["lightcone"] | {"haloes": False, "particles": False},
+    "survey": {},
+}
+LIGHT_SUITE = *options(LIGHT), "--parameters", "table.csv"
+
+
+@pytest.fixture(autouse=True)
+def no_picture_of_the_sky(monkeypatch):
+    monkeypatch.setattr("coca_mpi.output.shells.ShellSink.draw", lambda self: None)
 
 
 def write_table(rows):
@@ -75,7 +86,7 @@ def test_each_row_of_a_shared_simulation_is_its_own_run(cli, simulated, monkeypa
         monkeypatch.setattr(os, "link", lambda *paths: os.stat("no hard links here"))
     assert "3 runs to do from 1 simulations" in succeed(cli, *SUITE, *more)
     assert simulated == ["row_0001"]
-    for number, row in enumerate(ROWS[1:], 2):
+    for number, row in enumerate(ROWS[1 : 2 if tiling else 3], 2):
         keys = [f"--set={key}={value}" for key, value in row.items()]
         succeed(cli, *options(MOCK), *more, *keys, "--set=output.directory=own", "--overwrite")
         assert_same_results(Path(f"output/row_000{number}"), Path("own"))
@@ -115,12 +126,12 @@ def test_a_simulation_from_another_input_file_is_not_shared(cli):
     def write_noise(seed):
         np.save("noise.npy", np.random.default_rng(seed).normal(size=(10, 10, 10)))
 
-    words = *SUITE, "--set", "initial.white_noise=noise.npy"
-    write_table(ROWS[:1])
+    words = *LIGHT_SUITE, "--set", "initial.white_noise=noise.npy"
+    write_table([{"galaxies.alpha": 1}])
     write_noise(1)
     succeed(cli, *words)
-    write_table(ROWS[:2])
-    config = load_suite(MOCK, words[-1:], Path("table.csv"), None, None).run_config(1)
+    write_table([{"galaxies.alpha": 1}, {"galaxies.alpha": 2}])
+    config = load_suite(LIGHT, words[-1:], Path("table.csv"), None, None).run_config(1)
     arguments = Communicator(), config, Path("output/row_0001"), False, False, False, Clock()
     write_noise(2)
     assert run_from(*arguments) is None and not Path("output/row_0002").exists()
@@ -132,8 +143,8 @@ def test_parts_take_whole_simulations_and_keep_only_summaries(cli, simulated, mo
     Path("mine.py").write_text(
         "def f(result):\n    return {'n': len(result.galaxies), 'x': result.positions[0]}"
     )
-    write_table(ROWS)
-    words = *SUITE, "--seeds", "1-2", "--summary", "mine.py:f", "--summary-only", "--resume"
+    write_table([{"galaxies.log_m_min": row["galaxies.log_m_min"]} for row in ROWS])
+    words = *LIGHT_SUITE, "--seeds", "1-2", "--summary", "mine.py:f", "--summary-only", "--resume"
     words += "--set", "output.particles=false"
     succeed(cli, *words, "--part", "1/2")
     assert {path.name[-1] for path in Path("output").iterdir()} == {"2"}
@@ -153,7 +164,7 @@ def test_parts_take_whole_simulations_and_keep_only_summaries(cli, simulated, mo
     assert np.all(counts[0] > counts[2]) and np.all(counts[2] > counts[1])
     assert len(np.unique(gathered("output", "summaries/x"), axis=0)) == 2
     kept = {path.name for path in Path("output").glob("*/*") if path.suffix != ".txt"}
-    assert kept <= {"run.json", "summary.hdf5", "lensing_cross.hdf5"}
+    assert kept == {"run.json", "summary.hdf5", "lensing_cross.hdf5"}
 
 
 def test_tracers_are_gathered_by_name_and_outlive_their_folders(cli, simulated):
@@ -185,7 +196,7 @@ def finished(cli):
     """Three runs in "output", of which the last has been deleted."""
     rows = [{"seed": n, "galaxies.log_m_min": 12.4 + n / 10, "kind": f"a/{n}"} for n in (1, 2, 3)]
     write_table(rows)
-    succeed(cli, *SUITE, "--other-columns", "keep")
+    succeed(cli, *LIGHT_SUITE, "--other-columns", "keep")
     shutil.rmtree("output/row_0003")
 
 

@@ -109,6 +109,7 @@ def test_the_benchmarks_of_suites_and_of_many_ranks_report_their_figures(
 ):
     monkeypatch.setattr("coca_mpi.research.benchmarks.scaling._MODELLED_SIDES", (4096,))
     monkeypatch.setattr("coca_mpi.research.benchmarks.scaling._MODELLED_RANKS", (64, 4096))
+    monkeypatch.setattr("coca_mpi.research.benchmarks.commands._GALAXY_MODELS", 3)
     words = options(settings(16, "coca"))
     assert cli("bench", "--quick", *words, "--only", "suites", "traffic", "volume")[0] == 0
     suites, traffic, volume = (
@@ -118,5 +119,6 @@ def test_the_benchmarks_of_suites_and_of_many_ranks_report_their_figures(
     assert (
         suites["small"][0]["files"] == suites["small"][-1]["files"] and suites["large"]["ratio"] > 1
     )
+    assert suites["shared"]["models"] == 3 and suites["shared"]["ratio"] > 0
     assert 1000 < traffic["planning"]["partners"] < 10 * 4096
     assert [run["side"] for run in volume["runs"]] == [32, 64]

@@ -10,8 +10,8 @@ from coca_mpi.gravity.split import CORE_PER_SOFTENING, PairLaw, softening_for
 from coca_mpi.modes.pair_work import mean_pairs_tried
 from coca_mpi.sky.inputs import has_healpy
 
-_USUAL_PAIRS = 140  # for each particle and solve, with cells of 2 Mpc/h
-_SLOW = 3  # times as many pairs bring a warning
+_USUAL_PAIRS = 235  # for each particle and solve, with cells of 2 Mpc/h
+_SLOW = 2  # times as many pairs bring a warning
 _FINEST_CELL = 0.5  # Mpc/h; down to here, the cost is that of an ordinary run
 
 

@@ -72,16 +72,19 @@ class PairAdjoint(NamedTuple):
     law: np.ndarray
 
 
-def _force(pair: Pair) -> list[Vector]:
-    return [pair.strength * offset for offset in pair.offset]
+Term = tuple[Vector, Vector | float]  # two factors, which are multiplied as they are added
 
 
-def _force_and_neighbours(pair: Pair) -> list[Vector]:
-    return [*_force(pair), pair.strength, pair.taper() * pair.taper()]
+def _force(pair: Pair) -> list[Term]:
+    return [(pair.strength, offset) for offset in pair.offset]
 
 
-def _adjoint(pair: Pair) -> list[Vector]:
-    """Each pair is in the sums of both its ends, so nothing has to be added to the source."""
+def _force_and_neighbours(pair: Pair) -> list[Term]:
+    return [*_force(pair), (pair.strength, 1), (pair.taper(), pair.taper())]
+
+
+def _adjoint(pair: Pair) -> list[Term]:
+    """Differentiate the sums of both ends of the pair, by the target's position and by h²."""
     grad_target = pair.target[3:]
     grad_source = pair.source[3:]
     gaps = [grad_source[axis] - grad_target[axis] for axis in range(3)]
@@ -91,13 +94,16 @@ def _adjoint(pair: Pair) -> list[Vector]:
     moves = [
         pair.strength * gap + along * offset for gap, offset in zip(gaps, pair.offset, strict=True)
     ]
-    return [*moves, grad_core * grad_strength * 0.5]
+    return [*((move, 1) for move in moves), (grad_core, grad_strength * 0.5)]
 
 
 class Form(NamedTuple):
-    """An interaction's code, with the columns that it reads and the sums that it makes."""
+    """An interaction's code, with the columns that it reads and the sums that it makes.
 
-    terms: Callable[[Pair], list[Vector]]
+    The `terms` are the target's. The source gets the same, with the first three negated.
+    """
+
+    terms: Callable[[Pair], list[Term]]
     columns: int
     sums: int
 
@@ -111,13 +117,14 @@ FORMS = {
 
 _LEAST = np.float32(2**-4)
 _LEAST_BITS = int(_LEAST.view(np.uint32))
+_MOST = np.uint32(_LEAST_BITS + (0xFFFF << 12)).view(np.float32)
 
 
 @inline
 def _to_16_bits(value: np.float32) -> Any:
     """Round a number from 2⁻⁴ to 2²⁸ to 16 bits, which hold it to one part in 4,000."""
-    bits = np.float32(max(value, _LEAST)).view(np.uint32) - _LEAST_BITS
-    return min((bits + (1 << 11)) >> 12, 0xFFFF)
+    bits = np.float32(min(max(value, _LEAST), _MOST)).view(np.uint32)
+    return np.uint32(bits - _LEAST_BITS + (1 << 11)) >> np.uint32(12)
 
 
 @inline

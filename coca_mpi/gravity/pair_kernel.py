@@ -1,4 +1,7 @@
-"""The innermost loops of the pair force, as explicit vector code."""
+"""The innermost loops of the pair force, as explicit vector code.
+
+A vector pairs some targets with a group of sources. Its lane n has the source n % `GROUP`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +13,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from coca_mpi.gravity.interactions import DEGREE, FORMS, Form, Pair
-from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, dot
+from coca_mpi.kernels.vectors import WIDTH, Arguments, Vector, dot, joined
 
-TARGETS = 4  # particles that share one list of candidates
-SOURCES = WIDTH // TARGETS  # candidates that one vector pairs with those targets
-FAR = -1e3  # a coordinate beyond the reach of every point
+GROUP = 4  # points that share a box, and one list of candidates
+COLUMNS = 5  # in which a group's candidates lie
+_TARGETS = WIDTH // GROUP  # in one vector
+_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 @intrinsic
@@ -50,80 +54,79 @@ def _for_each_interaction(emit: Callable[..., Value]) -> Callable[..., int]:
     return call
 
 
-@_for_each_interaction
-def append(
-    arguments: Arguments,
-    form: Form,
-    points: Value,
-    start: Value,
-    stop: Value,
-    out: Value,
-    count: Value,
-) -> Value:
-    """Append points[:, start:stop] to out[:, :count], and return the new count.
+def _folded(vector: Vector, lanes: int) -> Vector:
+    """Add the vector's halves until so many lanes are left."""
+    while (count := vector.value.type.count) > lanes:
+        vector = vector.pick(list(range(count // 2))) + vector.pick(list(range(count // 2, count)))
+    return vector
 
-    Both arrays need a padding of `WIDTH` columns.
-    """
-    builder = arguments.builder
-    length = builder.sub(stop, start)
 
-    def copy(offset: Value) -> None:
-        for column in range(form.columns):
-            source = arguments.at(points, builder.add(start, offset), column)
-            Vector.load(builder, source, WIDTH).store(
-                arguments.at(out, builder.add(count, offset), column)
-            )
-
-    # Most runs fit in one vector, and copying it even for an empty run spares a branch.
-    copy(start.type(0))
-    width = start.type(WIDTH)
-    with cgutils.for_range_slice(builder, width, length, width) as (offset, _):
-        copy(offset)
-    return builder.add(count, length)
+def _group_numbers(builder: IRBuilder, first: Value) -> Vector:
+    """Return `WIDTH` integers from `first` on, as the bits of floats."""
+    bits = builder.bitcast(first, ir.FloatType())
+    firsts = Vector.filled(builder, bits, WIDTH).value
+    numbers = builder.add(builder.bitcast(firsts, _INDICES), _INDICES(list(range(WIDTH))))
+    return Vector(builder, builder.bitcast(numbers, firsts.type))
 
 
 @_for_each_interaction
-def gather_near(
+def list_near(
     arguments: Arguments,
     form: Form,
-    points: Value,
-    start: Value,
-    stop: Value,
     boxes: Value,
-    box: Value,
+    target: Value,
+    levels: Value,
+    low: Value,
+    high: Value,
     reach: Value,
     found: Value,
     used: Value,
 ) -> Value:
-    """Append the points[:, start:stop] that are near a box to found[:, :used]; return the new end.
+    """Append to found[:used] the later groups that are near the group `target`; return the new end.
 
-    The box's two corners start at boxes.flat[box], and `reach` is a squared distance, in float32.
-    Whole vectors are read, so the points after `stop` must be out of reach. So are the `SOURCES`
-    after those that were found.
+    They are sought from the group levels[n, low] to levels[n, high] in each of the `COLUMNS`. The
+    first is the target's own. `reach` is a squared distance, in float32. Whole vectors of `boxes`
+    are read, so those after a column's last must be out of reach.
     """
     builder = arguments.builder
-    integer = start.type
-    corners = [builder.load(arguments.at(boxes, builder.add(box, integer(n)))) for n in range(6)]
-    corners = [Vector.filled(builder, corner, WIDTH) for corner in corners]
+    integer = target.type
+    own = [builder.load(arguments.at(boxes, target, row)) for row in range(6)]
+    own = [Vector.filled(builder, value, WIDTH) for value in own]
     reach = Vector.filled(builder, reach, WIDTH)
-    total = cgutils.alloca_once_value(builder, used)
-    with cgutils.for_range_slice(builder, start, stop, integer(WIDTH)) as (first, _):
-        values = [
-            Vector.load(builder, arguments.at(points, first, c), WIDTH) for c in range(form.columns)
-        ]
+    length = cgutils.alloca_once_value(builder, used)
+
+    def level(column: int, index: Value) -> Value:
+        return builder.zext(builder.load(arguments.at(levels, index, column)), integer)
+
+    def append(first: Value) -> None:
+        other = [Vector.load(builder, arguments.at(boxes, first, row), WIDTH) for row in range(6)]
         gaps = [
-            values[axis] - values[axis].at_least(corners[axis]).at_most(corners[3 + axis])
+            (other[axis] - own[3 + axis]).at_least(own[axis] - other[3 + axis]).at_least(0)
             for axis in range(3)
         ]
         near = dot(gaps, gaps).below(reach)
-        end = builder.load(total)
-        for column, vector in enumerate(values):
-            vector.compressed(near).store(arguments.at(found, end, column))
+        end = builder.load(length)
+        numbers = _group_numbers(builder, builder.trunc(first, _INDICES.element))
+        numbers.compressed(near).store(arguments.at(found, end))
         count = builder.ctpop(builder.zext(builder.bitcast(near, ir.IntType(WIDTH)), integer))
-        builder.store(builder.add(end, count), total)
-    far = Vector.filled(builder, ir.FloatType()(FAR), SOURCES)
-    far.store(arguments.at(found, builder.load(total)))
-    return builder.load(total)
+        builder.store(builder.add(end, count), length)
+
+    width = integer(WIDTH)
+    for column in range(COLUMNS):
+        start = level(column, low) if column else builder.add(target, integer(1))
+        stop = builder.add(level(column, high), integer(1))
+        # Most runs fit in one vector, and testing it even for an empty run spares a branch.
+        append(start)
+        with cgutils.for_range_slice(builder, builder.add(start, width), stop, width) as (first, _):
+            append(first)
+    return builder.load(length)
+
+
+def _lanes_of(arguments: Arguments, form: Form, sums: Value, group: Value, row: int) -> Value:
+    """Return the address of sums[group, row], in an array of shape (groups, sums, `WIDTH`)."""
+    builder = arguments.builder
+    first = builder.mul(group, group.type(form.sums * WIDTH))
+    return arguments.at(sums, builder.add(first, group.type(row * WIDTH)))
 
 
 @_for_each_interaction
@@ -131,40 +134,67 @@ def attract(
     arguments: Arguments,
     form: Form,
     points: Value,
-    first: Value,
+    target: Value,
     found: Value,
     lo: Value,
     hi: Value,
     packed: Value,
-    out: Value,
-    offset: Value,
+    sums: Value,
 ) -> Value:
-    """Sum the pairs of the `TARGETS` points from `first` on with the sources found[:, lo:hi].
+    """Take the pairs within the group `target`, and those with the groups found[lo:hi].
 
-    The results are added to the (sums, TARGETS) values from out.flat[offset] on, and 0 is returned.
-    `packed` is that of a `PairLaw`. `found` is read in runs of `SOURCES`.
+    Each pair is added to the `sums` of both its groups, and 0 is returned. `packed` is that of a
+    `PairLaw`.
     """
     builder = arguments.builder
-    integer = first.type
+    integer = target.type
+    source_lanes = [lane % GROUP for lane in range(WIDTH)]
 
-    def spread(array: Value, start: Value, length: int, lanes: list[int]) -> list[Vector]:
-        addresses = (arguments.at(array, start, column) for column in range(form.columns))
-        return [Vector.load(builder, address, length).pick(lanes) for address in addresses]
+    def spread(group: Value, lanes: list[int]) -> list[Vector]:
+        first = builder.mul(group, integer(GROUP))
+        addresses = (arguments.at(points, first, column) for column in range(form.columns))
+        return [Vector.load(builder, address, GROUP).pick(lanes) for address in addresses]
+
+    def sum_for(first_target: int) -> list[Vector]:
+        """Pass over the list for as many targets as a vector holds, and return their sums."""
+        targets = spread(target, [first_target + lane // GROUP for lane in range(WIDTH)])
+        within = form.terms(Pair(law, targets, spread(target, source_lanes)))
+        totals = [cgutils.alloca_once_value(builder, (a * b).value) for a, b in within]
+        with cgutils.for_range_slice(builder, lo, hi, integer(1)) as (entry, _):
+            source = builder.zext(builder.load(arguments.at(found, entry)), integer)
+            pair = Pair(law, targets, spread(source, source_lanes))
+            for row, (a, b) in enumerate(form.terms(pair)):
+                total = Vector(builder, builder.load(totals[row]))
+                builder.store(total.plus_product(a, b).value, totals[row])
+                address = _lanes_of(arguments, form, sums, source, row)
+                reaction = a * -1 if row < 3 else a
+                Vector.load(builder, address, WIDTH).plus_product(reaction, b).store(address)
+        return [Vector(builder, builder.load(total)) for total in totals]
 
     law = [builder.load(arguments.at(packed, integer(i))) for i in range(DEGREE + 3)]
     law = [Vector.filled(builder, value, WIDTH) for value in law]
-    targets = spread(points, first, TARGETS, [lane // SOURCES for lane in range(WIDTH)])
-    sums = [cgutils.alloca_once_value(builder, law[0].value.type(None)) for _ in range(form.sums)]
-    with cgutils.for_range_slice(builder, lo, hi, integer(SOURCES)) as (source, _):
-        sources = spread(found, source, SOURCES, [lane % SOURCES for lane in range(WIDTH)])
-        pair = Pair(law, targets, sources)
-        for total, term in zip(sums, form.terms(pair), strict=True):
-            builder.store((Vector(builder, builder.load(total)) + term).value, total)
-    for row, total in enumerate(sums):
-        lanes = Vector(builder, builder.load(total))
-        while lanes.value.type.count > TARGETS:
-            count = lanes.value.type.count
-            lanes = lanes.pick(list(range(0, count, 2))) + lanes.pick(list(range(1, count, 2)))
-        address = arguments.at(out, builder.add(offset, integer(row * TARGETS)))
-        (Vector.load(builder, address, TARGETS) + lanes).store(address)
+    parts = [sum_for(first_target) for first_target in range(0, GROUP, _TARGETS)]
+    # The targets' sums join those that their group has as a source.
+    transposed = [lane % GROUP * GROUP + lane // GROUP for lane in range(GROUP**2)]
+    for row, totals in enumerate(zip(*parts, strict=True)):
+        address = _lanes_of(arguments, form, sums, target, row)
+        as_source = _folded(joined(list(totals)).pick(transposed), WIDTH)
+        (Vector.load(builder, address, WIDTH) + as_source).store(address)
+    return integer(0)
+
+
+@_for_each_interaction
+def drain(
+    arguments: Arguments, form: Form, sums: Value, group: Value, totals: Value, index: Value
+) -> Value:
+    """Add a group's `sums` to totals[index], (sums, `GROUP`), clear them, and return 0."""
+    builder = arguments.builder
+    integer = group.type
+    first = builder.mul(index, integer(form.sums * GROUP))
+    for row in range(form.sums):
+        address = _lanes_of(arguments, form, sums, group, row)
+        lanes = Vector.load(builder, address, WIDTH)
+        Vector(builder, lanes.value.type(None)).store(address)
+        total = arguments.at(totals, builder.add(first, integer(row * GROUP)))
+        (Vector.load(builder, total, GROUP) + _folded(lanes, GROUP)).store(total)
     return integer(0)

@@ -1,7 +1,8 @@
 """Shares the pair sums by their cost, among ranks and among a rank's threads.
 
 A rank with more than the mean lends runs of its sorted points, with the planes of columns around
-them, to ranks with less. A group's sums do not depend on who makes them.
+them, to ranks with less. A group's sums do not depend on who makes them, since a pair
+across a cut is taken on both sides.
 """
 
 import math
@@ -10,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.gravity.interactions import Interaction
-from coca_mpi.gravity.pair_kernel import TARGETS
+from coca_mpi.gravity.pair_kernel import GROUP
 from coca_mpi.gravity.pairs import SAMPLING, sampled_candidates, sum_pairs
 from coca_mpi.gravity.sorting import GHOST, Bins, SortedPoints
 from coca_mpi.kernels.threads import in_parts
-from coca_mpi.kernels.vectors import WIDTH
 from coca_mpi.parallel.communicator import Communicator
 
-_OVERHEAD = 60  # what a point costs besides its candidates, in candidates
+_OVERHEAD = 200  # what a point costs besides its candidates, in candidates
+_GHOST_DISCOUNT = 3  # a ghost's candidates, over those that are paired with it
 _TOLERANCE = 0.03  # of the mean cost; less is not worth lending
 
 
@@ -30,11 +31,12 @@ class Loan(NamedTuple):
     hi: int
 
 
-def cumulative_costs(sorted_points: SortedPoints, interaction: Interaction) -> np.ndarray:
+def cumulative_costs(sorted_points: SortedPoints) -> np.ndarray:
     """Estimate the cost, in candidates, up to every `SAMPLING`th point and up to the end."""
-    samples = sampled_candidates(sorted_points, interaction)
-    samples[samples > 0] += _OVERHEAD
-    return np.cumsum([0, *samples])
+    samples = sampled_candidates(sorted_points)
+    is_ghost = sorted_points.rows[::SAMPLING] == GHOST
+    samples[is_ghost] //= _GHOST_DISCOUNT
+    return np.append(0, np.cumsum(samples + _OVERHEAD))
 
 
 def loans(totals: np.ndarray, rank: int) -> list[Loan]:
@@ -64,14 +66,11 @@ def point_at(sorted_points: SortedPoints, costs: np.ndarray, cost: float) -> int
     point = SAMPLING * (int(np.searchsorted(costs, cost, "right")) - 1)
     columns = sorted_points.starts[:: sorted_points.bins.shape[2]]
     column_start = int(columns[np.searchsorted(columns, point, "right") - 1])
-    return point - (point - column_start) % TARGETS
+    return point - (point - column_start) % GROUP
 
 
 def _message(sorted_points: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
-    """Pack what a borrower needs to sum points `lo` to `hi`: a header, points, rows and starts.
-
-    The points go without their padding, whose width depends on the processor.
-    """
+    """Pack what a borrower needs to sum points `lo` to `hi`: a header, points, rows and starts."""
     length, across, depth = sorted_points.bins.shape
     per_plane = across * depth  # bins
     planes = sorted_points.starts[::per_plane]
@@ -84,39 +83,34 @@ def _message(sorted_points: SortedPoints, lo: int, hi: int) -> list[np.ndarray]:
     is_ghost = sorted_points.rows[lo:hi] == GHOST
     rows[lo - begin : hi - begin] = np.where(is_ghost, GHOST, np.arange(hi - lo))
     starts = sorted_points.starts[first * per_plane : end * per_plane + 1] - np.uint32(begin)
-    header = np.array([end - first, across, depth, stop - begin, hi - lo], np.int64)
+    header = np.array([end - first, across, depth, stop - begin, lo - begin, hi - begin], np.int64)
     return [header, np.ascontiguousarray(sorted_points.points[:, begin:stop]), rows, starts]
 
 
 def _receive_buffers(header: np.ndarray, columns: int, bins: Bins) -> SortedPoints:
     """Allocate arrays for the points, rows and starts that a lender's `header` announces."""
-    *shape, count, _ = header.tolist()
+    *shape, count, _, _ = header.tolist()
     points = np.empty((columns, count), np.float32)
     rows = np.empty(count, np.uint32)
     starts = np.empty(math.prod(shape) + 1, np.uint32)
     return SortedPoints(points, rows, starts, bins._replace(shape=tuple(shape)))
 
 
-def _padded(received: SortedPoints) -> SortedPoints:
-    """Add the padding that this processor's vectors read beyond the last point."""
-    return received._replace(points=np.pad(received.points, ((0, 0), (0, WIDTH))))
-
-
 def _in_threads(
     sorted_points: SortedPoints,
     interaction: Interaction,
-    end: int,
+    lo: int,
+    hi: int,
     out: np.ndarray,
     threads: int,
-    costs: np.ndarray | None = None,
 ) -> int:
-    """Sum the pairs of the points before `end`, and return the number of their candidates."""
-    cuts = [0]
+    """Sum the pairs of the points from `lo` to `hi`, and return the number that were tried."""
+    cuts = [lo]
     if threads > 1:
-        costs = cumulative_costs(sorted_points, interaction) if costs is None else costs
-        shares = costs[-(-end // SAMPLING)] * np.arange(1, threads) / threads
-        cuts += [min(point_at(sorted_points, costs, share), end) for share in shares]
-    cuts.append(end)
+        costs = cumulative_costs(sorted_points)
+        shares = np.linspace(costs[lo // SAMPLING], costs[-(-hi // SAMPLING)], threads + 1)
+        cuts += [min(max(point_at(sorted_points, costs, share), lo), hi) for share in shares[1:-1]]
+    cuts.append(hi)
 
     def work(part: int, _: int) -> int:
         return sum_pairs(sorted_points, interaction, cuts[part], cuts[part + 1], out)
@@ -128,11 +122,12 @@ def shared_sums(
     comm: Communicator, sorted_points: SortedPoints, interaction: Interaction, out: np.ndarray
 ) -> int:
     """Write each point's sums into its row of `out`. Returns this rank's candidates. Collective."""
+    count = len(sorted_points.rows)
     if comm.size == 1:
-        return _in_threads(sorted_points, interaction, len(sorted_points.rows), out, comm.threads)
+        return _in_threads(sorted_points, interaction, 0, count, out, comm.threads)
 
     # Agree on the loans, and send their points.
-    costs = cumulative_costs(sorted_points, interaction)
+    costs = cumulative_costs(sorted_points)
     own_loans = loans(comm.allgather_ints(costs[-1]), comm.rank)
     lent = {
         loan.borrower: (
@@ -144,7 +139,7 @@ def shared_sums(
     }
     messages = {borrower: _message(sorted_points, *run) for borrower, run in lent.items()}
     headers = {
-        loan.lender: np.empty(5, np.int64) for loan in own_loans if loan.borrower == comm.rank
+        loan.lender: np.empty(6, np.int64) for loan in own_loans if loan.borrower == comm.rank
     }
     comm.send_receive(
         [(borrower, message[0]) for borrower, message in messages.items()], list(headers.items())
@@ -158,16 +153,15 @@ def shared_sums(
         [(lender, array) for lender, each in borrowed.items() for array in each[:3]],
     )
     del messages
-    replies = {}
-    for lender, header in headers.items():
-        borrowed[lender] = _padded(borrowed[lender])
-        replies[lender] = np.zeros((header[-1], out.shape[1]), np.float32)
 
     # Sum the points that were kept and those that were borrowed, and return the latter.
-    kept = min((lo for lo, _ in lent.values()), default=len(sorted_points.rows))
-    candidates = _in_threads(sorted_points, interaction, kept, out, comm.threads, costs)
+    kept = min((lo for lo, _ in lent.values()), default=count)
+    candidates = _in_threads(sorted_points, interaction, 0, kept, out, comm.threads)
+    replies = {}
     for lender, each in borrowed.items():
-        candidates += _in_threads(each, interaction, len(each.rows), replies[lender], comm.threads)
+        lo, hi = headers[lender][-2:].tolist()
+        replies[lender] = np.zeros((hi - lo, out.shape[1]), np.float32)
+        candidates += _in_threads(each, interaction, lo, hi, replies[lender], comm.threads)
     returned = {
         borrower: np.empty((hi - lo, out.shape[1]), np.float32)
         for borrower, (lo, hi) in lent.items()

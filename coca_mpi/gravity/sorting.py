@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.kernels.jit import inline, kernel
-from coca_mpi.kernels.vectors import WIDTH
 
 GHOST = np.uint32(2**32 - 1)  # the row of a point that is only a source
 _BINS_PER_CUTOFF = 2  # along z
+_CROWDED = 32  # points in a bin, from which their order is worth improving
+_MOST_SPLITS = 8  # of such a bin along x and along y
+_HEIGHTS = 4  # its parts along z
 
 
 class LocalParticles(NamedTuple):
@@ -35,7 +37,7 @@ class Bins(NamedTuple):
 class SortedPoints(NamedTuple):
     """The points of `LocalParticles`, in the order of their bins."""
 
-    points: np.ndarray  # (3 + C, n + WIDTH), in order of bin
+    points: np.ndarray  # (3 + C, n), in order of bin
     rows: np.ndarray  # (n,) uint32: each one's index among the particles and then the ghosts
     starts: np.ndarray  # uint32: the first point of each bin, and then n
     bins: Bins
@@ -127,6 +129,73 @@ def _fill(local: LocalParticles, keys: np.ndarray, out: SortedPoints) -> None:
             points[column, slot] = values[column]
 
 
+@inline
+def _part(position: np.float32, parts: int) -> np.int32:
+    """Return the part of its bin in which a `position` lies, given in units of the bin."""
+    return np.int32(min((position - np.floor(position)) * np.float32(parts), np.float32(parts - 1)))
+
+
+@inline
+def _path_keys(sorted_points: SortedPoints, index: int, splits: np.int32, keys: np.ndarray) -> None:
+    """Number the points of a bin along a path that climbs and descends `splits`² narrow columns."""
+    points, _, starts, bins = sorted_points
+    begin = np.int64(starts[index])
+    x = points[0, begin:]
+    y = points[1, begin:]
+    z = points[2, begin:]
+    per_cutoff = np.float32(1) / bins.cutoff
+    for n in range(len(keys)):
+        i = _part(x[n] * per_cutoff, splits)
+        j = _part(y[n] * per_cutoff, splits)
+        k = _part(z[n] * per_cutoff * np.float32(_BINS_PER_CUTOFF), _HEIGHTS)
+        column = np.int32(i * splits + (splits - 1 - j if i & 1 else j))
+        if index & 1:  # so that the path starts near where it left the bin below
+            column = np.int32(splits * splits - 1 - column)
+        keys[n] = column * _HEIGHTS + (_HEIGHTS - 1 - k if column & 1 else k)
+
+
+@inline
+def _keys_to_ranks(keys: np.ndarray, cursors: np.ndarray) -> None:
+    """Replace each key by its index in a stable sort. `cursors` is scratch, with a spare entry."""
+    cursors[:] = 0
+    for key in keys:
+        cursors[key + np.uint64(1)] += 1
+    for index in range(1, len(cursors)):
+        cursors[index] += cursors[index - 1]
+    for n, key in enumerate(keys):
+        keys[n] = cursors[key]
+        cursors[key] += 1
+
+
+@kernel
+def _order_crowded_bins(sorted_points: SortedPoints, scratch: np.ndarray) -> None:
+    """Order the points in each crowded bin so that those in a row have a small box.
+
+    `scratch` is uint32, and as long as the points.
+    """
+    points, rows, starts, _ = sorted_points
+    words = points.view(np.uint32)
+    cursors = np.empty(_MOST_SPLITS**2 * _HEIGHTS + 1, np.uint32)
+    copy = np.empty(0, np.uint32)
+    for index in range(len(starts) - 1):
+        begin = np.int64(starts[index])
+        count = np.int64(starts[index + 1]) - begin
+        if count < _CROWDED:
+            continue
+        splits = np.int32(min(round(np.cbrt(count / 2)), _MOST_SPLITS))
+        ranks = scratch[:count]
+        _path_keys(sorted_points, index, splits, ranks)
+        _keys_to_ranks(ranks, cursors[: splits * splits * _HEIGHTS + 1])
+        if len(copy) < count:
+            copy = np.empty(2 * count, np.uint32)
+        for row in range(len(words) + 1):
+            values = words[row, begin:] if row < len(words) else rows[begin:]
+            for n in range(count):
+                copy[ranks[n]] = values[n]
+            for n in range(count):
+                values[n] = copy[n]
+
+
 def sort_points(local: LocalParticles, cutoff: float) -> SortedPoints:
     """Sort by counting, into NumPy's arrays: they get huge pages, which a kernel's own do not."""
     shape = np.ceil(np.add(local.shape, 2 * cutoff) / cutoff * [1, 1, _BINS_PER_CUTOFF])
@@ -135,11 +204,12 @@ def sort_points(local: LocalParticles, cutoff: float) -> SortedPoints:
     starts = np.zeros(math.prod(bins.shape) + 3, np.uint32)
     _count(local, bins, keys, starts)
     count = int(starts[-2])
-    points = np.empty((local.ghosts.shape[1], count + WIDTH), np.float32)
-    points[:, count:] = 0
+    points = np.empty((local.ghosts.shape[1], count), np.float32)
     out = SortedPoints(points, np.empty(count, np.uint32), starts, bins)
     _fill(local, keys, out)
-    return out._replace(starts=starts[:-2])
+    out = out._replace(starts=starts[:-2])
+    _order_crowded_bins(out, keys)
+    return out
 
 
 def sort_ghosts(points: np.ndarray, shape: tuple[int, ...], cutoff: float) -> SortedPoints:

@@ -115,6 +115,13 @@ class Vector:
     def __truediv__(self, other: Vector | float) -> Vector:
         return self._apply("fdiv", other)
 
+    def plus_product(self, first: Vector, second: Vector | float) -> Vector:
+        """Add first × second, in one instruction even where the same product is used again."""
+        kind = self.value.type
+        arguments = [first.value, self._operand(second), self.value]
+        total = _call_llvm(self.builder, f"fmuladd.v{kind.count}f32", kind, arguments)
+        return Vector(self.builder, total)
+
     def floor(self) -> Vector:
         return self._call(f"floor.v{self.value.type.count}f32")
 
@@ -159,11 +166,15 @@ class Vector:
         )
 
     def inverse_root_cubed(self) -> Vector:
-        """Return x^(-3/2). With AVX-512, Newton's step is taken on the cube, which is cheaper."""
-        if WIDTH != 16 or self.value.type.count != 16:
+        """Return x^(-3/2). On x86, Newton's step is taken on the cube, which is cheaper."""
+        lanes = self.value.type.count
+        if lanes == WIDTH == 16:
+            root = self._call("x86.avx512.rsqrt14.ps.512", self.value, ir.IntType(16)(-1))
+        elif lanes == 8 and has_feature("avx"):
+            root = self._call("x86.avx.rsqrt.ps.256")
+        else:
             root = self.inverse_root()
             return root * root * root
-        root = self._call("x86.avx512.rsqrt14.ps.512", self.value, ir.IntType(16)(-1))
         square = root * root
         return square * root * (self * square * -1.5 + 2.5)
 

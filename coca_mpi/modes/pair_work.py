@@ -1,6 +1,6 @@
 """Estimates the work of pair forces from linear theory. `bench` checks it against real runs.
 
-The constants are fitted to 20-step runs of 32³ to 96³ particles, with cells of 0.25 to 4 Mpc/h.
+The constants are fitted to 20-step runs of 32³ and 64³ particles, with cells of 0.25 to 4 Mpc/h.
 """
 
 import math
@@ -12,8 +12,8 @@ from coca_mpi.analysis.power import lowest_k
 from coca_mpi.assembly.setup import Setup
 from coca_mpi.modes.sizes import growth_at_solves, largest_block
 
-_SKIN = 0.75  # lattice cells beyond the cutoff, from which candidates come too
-_CLUSTERING = 3.0  # the mean correlation within the cutoff, over the linear σ³ there
+_SKIN = 1.57  # lattice cells beyond the cutoff, from which candidates come too
+_CLUSTERING = 2.7  # the mean correlation within the cutoff, over the linear σ³ there
 _IMBALANCE = 3.5  # the busiest rank's excess of clustered pairs, over ln(ranks) σ of its block
 
 

@@ -5,11 +5,11 @@ from pair_helpers import accelerations, clumpy, periodic_p3m
 
 from coca_mpi.config.schema import load_config
 from coca_mpi.emulator import devices
-from coca_mpi.gravity import sharing, sorting
 from coca_mpi.gravity.interactions import FORMS, ForceAndNeighbours, PairAdjoint, PairForce
 from coca_mpi.gravity.sharing import shared_sums
 from coca_mpi.gravity.sorting import sort_ghosts
 from coca_mpi.gravity.split import PairLaw
+from coca_mpi.kernels.vectors import WIDTH
 from coca_mpi.modes.cost_model import global_cost
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import blocks, cube
@@ -45,7 +45,8 @@ def test_ranks_share_a_halos_pairs_and_change_no_bit(comm, kind):
     before = comm.allgather(shared_sums(Communicator(), given, kind(law.packed), alone))
     after = comm.allgather(shared_sums(comm, given, kind(law.packed), shared))
     np.testing.assert_array_equal(shared.view("i"), alone.view("i"))
-    assert sum(after) == sum(before) and max(after) < 1.25 * np.mean(after)
+    assert sum(before) <= sum(after) < 2 * sum(before)  # a pair across a cut is taken twice
+    assert max(after) < 1.25 * np.mean(after)
 
 
 def test_orbit_terms_do_not_depend_on_ranks(comm):
@@ -62,8 +63,7 @@ def test_ranks_with_wider_vectors_change_no_bit(comm, monkeypatch, parity):
     config = load_config(settings(12, box=box, time={"steps": 5}, gravity={"short_range": True}))
     alike = run(comm, config)
     if comm.rank % 2 == parity:
-        for module in (sharing, sorting):
-            monkeypatch.setattr(module, "WIDTH", 2 * module.WIDTH)
+        monkeypatch.setattr("coca_mpi.gravity.pairs.WIDTH", 2 * WIDTH)
     mixed = run(comm, config)
     np.testing.assert_array_equal(mixed.displacements, alike.displacements)
     assert mixed.report["sent"] == alike.report["sent"]

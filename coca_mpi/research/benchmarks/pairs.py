@@ -36,9 +36,9 @@ _CELLS = (0.5, 1.0, 2.0, 4.0)  # Mpc/h
 _RANKS = (8, 64)
 _SAMPLED_SOLVES = (2, 6, 10, 14, 18)  # whose pair sums are examined
 _TARGETS = 20000  # particles whose true neighbours are counted
-# Operations for one pair: offset 3, r² 5, polynomial 10, inverse root 6,
-# cube less polynomial 3, sums 6.
-_OPERATIONS = 33
+# Operations for one end of a pair. Both share the offset 3, r² 5, polynomial 10, inverse root 6
+# and cube less polynomial 3, and each has sums of 6.
+_OPERATIONS = 27 / 2 + 6
 
 
 def _start(setup: Setup) -> tuple[System, State]:
@@ -85,7 +85,7 @@ def _candidates_by_rank(
     by_rank: list[SortedPoints], force: PairForce
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the pairs that each rank would try, before and after the work is shared."""
-    costs = [cumulative_costs(points, force) for points in by_rank]
+    costs = [cumulative_costs(points) for points in by_rank]
     totals = np.array([cumulative[-1] for cumulative in costs])
     own = np.array([_candidates(points, force, 0, len(points.rows)) for points in by_rank])
     shared = own.copy()
@@ -117,7 +117,7 @@ def _examine_pairs(particles: Particles, law: PairLaw, totals: dict[str, float])
     totals["seconds"] += seconds
     totals["operations"] += seconds * _operations_per_second()
 
-    points = in_order.points[:, : len(in_order.rows)].T
+    points = in_order.points.T
     targets = np.random.default_rng(0).permutation(points[in_order.rows != GHOST])[:_TARGETS]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     neighbours = tree.count_neighbors(cKDTree(targets), law.cutoff)

@@ -171,5 +171,6 @@ class DirichletGravity(Gravity[MeshField]):
             self._potential += np.float32(weight(a)) * term
         return MeshField(particles, self._placement, self._potential.ravel(), self._diameter > 0)
 
-    def require_finite(self, particles: Positions) -> None:
-        """Do nothing, since a particle that runs away only leaves the box."""
+    def lend(self, particles: Positions, front: int) -> np.ndarray:
+        """Lend no memory, since each solve allocates most of what it needs."""
+        return np.empty(0, np.float32)

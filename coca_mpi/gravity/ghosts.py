@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coca_mpi.gravity.sorting import LocalParticles, inside
+from coca_mpi.kernels.heap import Arena
 from coca_mpi.kernels.jit import kernel
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.parallel.regions import blocks, rank_grid, split
@@ -128,9 +129,10 @@ class Replies(NamedTuple):
     primaries: np.ndarray
     leavers: np.ndarray
 
-    def collect(self, ghost_values: np.ndarray, own: np.ndarray) -> None:
+    def collect(self, ghost_values: np.ndarray, own: np.ndarray, arena: Arena) -> None:
         """Send back a row for each ghost, and write those that arrive into `own`. Collective."""
-        _scatter_replies(self.all_to_all.reply(ghost_values), self.primaries, self.leavers, own)
+        replies = self.all_to_all.reply(ghost_values, arena)
+        _scatter_replies(replies, self.primaries, self.leavers, own)
 
 
 class PeriodicGhosts(NamedTuple):
@@ -140,13 +142,14 @@ class PeriodicGhosts(NamedTuple):
     side: int
 
     def exchange(
-        self, x: np.ndarray, reach: float, payload: np.ndarray
+        self, x: np.ndarray, reach: float, payload: np.ndarray, arena: Arena | None = None
     ) -> tuple[LocalParticles, Replies]:
         """Gather at least the points within `reach` cells of this rank's block. Collective.
 
         `x`, (3, particles), holds this rank's displacements. The `payload`, (C, particles), travels
-        with them.
+        with them. The ghosts are kept in the `arena`.
         """
+        arena = arena or Arena()
         comm = self.comm
         block = blocks(self.side, comm.size)[comm.rank]
         margin = math.ceil(reach)
@@ -157,10 +160,10 @@ class PeriodicGhosts(NamedTuple):
         sent = np.zeros(comm.size, np.int64)
         primaries = np.empty_like(leavers)
         _copy(*layout, sent, np.empty((0, 3), np.float32), primaries)
-        copies = np.empty((sent.sum(), 3 + len(payload)), np.float32)
+        copies = arena.empty((sent.sum(), 3 + len(payload)), np.float32)
         _copy(*layout, np.cumsum(sent) - sent, copies, primaries)
         all_to_all = AllToAll(comm, sent)
-        local = LocalParticles(x, payload, block.shape, interior, all_to_all.send(copies))
+        local = LocalParticles(x, payload, block.shape, interior, all_to_all.send(copies, arena))
         return local, Replies(all_to_all, primaries, leavers)
 
 
@@ -171,7 +174,7 @@ class NoGhosts(NamedTuple):
     shape: tuple[int, ...]
 
     def exchange(
-        self, x: np.ndarray, reach: float, payload: np.ndarray
+        self, x: np.ndarray, reach: float, payload: np.ndarray, arena: Arena | None = None
     ) -> tuple[LocalParticles, None]:
         ghosts = np.empty((0, 3 + len(payload)), np.float32)
         return LocalParticles(x, payload, self.shape, np.float32(-np.inf), ghosts), None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,18 @@ from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.sharing import shared_sums
 from coca_mpi.gravity.sorting import sort_points
 from coca_mpi.gravity.split import PairLaw
-from coca_mpi.kernels.heap import trim_heap
+from coca_mpi.kernels.heap import Arena, trim_heap
 from coca_mpi.kernels.jit import kernel
 
 _LARGE = 1 << 22  # particles on a rank; with fewer, the mesh is not the peak of memory
+_ALIGNMENT = 16  # values that an `Arena` may skip before its first array
+
+# lend(n) returns idle float32 memory, of which the first n values outlast the mesh's solve.
+Lender = Callable[[int], np.ndarray]
+
+
+def _no_memory(front: int) -> np.ndarray:
+    return np.empty(0, np.float32)
 
 
 def _units(law: PairLaw) -> np.ndarray:
@@ -84,12 +93,12 @@ class PairGravity(NamedTuple):
     ghosts: PeriodicGhosts | NoGhosts
     law_at: Callable[[float], PairLaw]
 
-    def solve(self, particles: Positions, a: float) -> PairField:
+    def solve(self, particles: Positions, a: float, lend: Lender = _no_memory) -> PairField:
         """Sum the pairs of every particle. Collective."""
         law = self.law_at(a)
         kind = ForceAndNeighbours if law.counts_neighbours else PairForce
         no_payload = particles.x[:0]
-        return PairField(particles, law, *self._sum(particles.x, law, kind, no_payload))
+        return PairField(particles, law, *self._sum(particles.x, law, kind, no_payload, lend))
 
     def adjoint(self, field: PairField, grad_forces: Forces, grad_x: np.ndarray) -> float:
         """Add to `grad_x`, and return this rank's derivative by ln softening. Collective."""
@@ -99,29 +108,36 @@ class PairGravity(NamedTuple):
         grad_sums = np.stack([row[:count] for row in rows])
         grad_sums[:3] += grad_forces.g[:, :count]
         grad_sums *= _units(field.law)[:, None]
-        sums, _ = self._sum(x, field.law, PairAdjoint, grad_sums)
+        sums, _ = self._sum(x, field.law, PairAdjoint, grad_sums, _no_memory)
         grad_x += sums[:, :3].T
         core = float(field.law.packed[0])
         grad_core = sums[:, 3].sum(dtype=float) + 1.5 * core**-2.5 * grad_sums[3].sum(dtype=float)
         return float(2 * core * grad_core)
 
     def _sum(
-        self, x: np.ndarray, law: PairLaw, kind: type[Interaction], payload: np.ndarray
+        self,
+        x: np.ndarray,
+        law: PairLaw,
+        kind: type[Interaction],
+        payload: np.ndarray,
+        lend: Lender,
     ) -> tuple[np.ndarray, int]:
         """Return a row of sums for each particle, and the number of pairs that this rank tried."""
-        local, replies = self.ghosts.exchange(x, law.cutoff, payload)
         count = x.shape[1]
-        ghost_count = len(local.ghosts)
-        points = sort_points(local, law.cutoff)
-        del local
         width = min(FORMS[kind].sums, 4)
-        sums = np.zeros((count + ghost_count, width), np.float32)
+        front = count * width + _ALIGNMENT
+        memory = lend(front)
+        # The ghosts can lie where the sums will be, since they are sorted before any is written.
+        local, replies = self.ghosts.exchange(x, law.cutoff, payload, Arena(memory[:front]))
+        arena = Arena(memory)
+        sums = arena.empty((count + len(local.ghosts), width), np.float32)
+        points = sort_points(local, law.cutoff, arena)
+        del local
         candidates = shared_sums(self.ghosts.comm, points, kind(law.packed), sums)
         del points
         if replies is not None:
-            replies.collect(sums[count:], sums)
-        sums.resize((count, width), refcheck=False)
-        return sums, candidates
+            replies.collect(sums[count:], sums, arena)
+        return sums[:count], candidates
 
 
 class P3MField(NamedTuple):
@@ -143,9 +159,7 @@ class P3MGravity(Gravity[P3MField]):
     pairs: PairGravity
 
     def solve(self, particles: Positions, a: float) -> P3MField:
-        self.mesh.release()
-        self.mesh.require_finite(particles)
-        pairs = self.pairs.solve(particles, a)
+        pairs = self.pairs.solve(particles, a, partial(self.mesh.lend, particles))
         if len(pairs.sums) > _LARGE:
             trim_heap()
         return P3MField(self.mesh.solve(particles, a), pairs)

@@ -75,9 +75,9 @@ class PeriodicGravity(Gravity[MeshField]):
             particles, mesh.placement, values, self._isotropic, self._spectral, source_table
         )
 
-    def require_finite(self, particles: Positions) -> None:
-        """Raise an error if the run has become unstable. Collective."""
-        self.mesh.require_finite(particles.span)
+    def lend(self, particles: Positions, front: int) -> np.ndarray:
+        """Lend the mesh's memory until the next solve, as `SharedMesh.lend` does. Collective."""
+        return self.mesh.lend(particles.span, front)
 
     def release(self) -> None:
         self.mesh.release()

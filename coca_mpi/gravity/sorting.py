@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coca_mpi.kernels.heap import Arena
 from coca_mpi.kernels.jit import inline, kernel
 
 GHOST = np.uint32(2**32 - 1)  # the row of a point that is only a source
@@ -196,16 +197,18 @@ def _order_crowded_bins(sorted_points: SortedPoints, scratch: np.ndarray) -> Non
                 values[n] = copy[n]
 
 
-def sort_points(local: LocalParticles, cutoff: float) -> SortedPoints:
+def sort_points(local: LocalParticles, cutoff: float, arena: Arena | None = None) -> SortedPoints:
     """Sort by counting, into NumPy's arrays: they get huge pages, which a kernel's own do not."""
+    arena = arena or Arena()
     shape = np.ceil(np.add(local.shape, 2 * cutoff) / cutoff * [1, 1, _BINS_PER_CUTOFF])
     bins = Bins(np.float32(cutoff), tuple(map(int, shape)))
-    keys = np.empty(local.x.shape[1] + len(local.ghosts), np.uint32)
-    starts = np.zeros(math.prod(bins.shape) + 3, np.uint32)
+    keys = arena.empty((local.x.shape[1] + len(local.ghosts),), np.uint32)
+    starts = arena.empty((math.prod(bins.shape) + 3,), np.uint32)
+    starts.fill(0)
     _count(local, bins, keys, starts)
     count = int(starts[-2])
-    points = np.empty((local.ghosts.shape[1], count), np.float32)
-    out = SortedPoints(points, np.empty(count, np.uint32), starts, bins)
+    points = arena.empty((local.ghosts.shape[1], count), np.float32)
+    out = SortedPoints(points, arena.empty((count,), np.uint32), starts, bins)
     _fill(local, keys, out)
     out = out._replace(starts=starts[:-2])
     _order_crowded_bins(out, keys)

@@ -74,6 +74,7 @@ class SharedMesh:
     def release(self) -> None:
         """Free the memory until the next window is fitted."""
         self._memory: np.ndarray = np.empty(0, np.float32)
+        self._front = 0  # values at the start of the memory that the window leaves alone
         self.window: np.ndarray = self._memory
         self.slab: np.ndarray = self._memory
         self.planes: np.ndarray = self._memory  # hold the slab, padded for its FFT
@@ -193,10 +194,8 @@ class SharedMesh:
         slab = self.slabs[self.comm.rank]
         region, period = self._window_for(span)
         self.windows = gathered(self.comm, region)
-        if self._memory.size < region.size:
-            self.release()
-            self._memory = np.empty(region.size * 9 // 8, np.float32)  # windows grow with time
-        self.window = self._memory[: region.size].reshape(region.shape)
+        self._make_room(self._front, region)
+        self.window = self._memory[self._front :][: region.size].reshape(region.shape)
         self.placement = place(self.block, self.ratio, self.offset, region, period)
         self._nested = slab.size > 0 and region.overlap(slab) == slab and all(period[1:])
         if self._nested:
@@ -208,6 +207,21 @@ class SharedMesh:
                 self._own_slab = np.empty((slab.shape[0], self.side, self.side + 2), np.float32)
             self.slab = self._own_slab[..., : self.side]
             self.planes = self._own_slab
+
+    def lend(self, span: np.ndarray, front: int) -> np.ndarray:
+        """Return flat float32 memory that is idle until a deposit with this `span`. Collective.
+
+        Its first `front` values lie before the window, and last until the next loan.
+        """
+        self.require_finite(span)
+        self._make_room(front, self._window_for(span)[0])
+        return self._memory
+
+    def _make_room(self, front: int, window: Region) -> None:
+        if self._memory.size < front + window.size:
+            self.release()
+            self._memory = np.empty(front + window.size * 9 // 8, np.float32)  # windows grow
+        self._front = front
 
     def _window_for(self, span: np.ndarray) -> tuple[Region, tuple[int, ...]]:
         """Return the window's nodes, and on each axis its period, or 0 if it does not wrap."""

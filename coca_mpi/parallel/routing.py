@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from coca_mpi.kernels.heap import Arena
 from coca_mpi.parallel.communicator import Communicator
 
 T = TypeVar("T")
@@ -20,7 +21,7 @@ def _rows_by_rank(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]
 class AllToAll:
     """An all-to-all exchange in which this rank sends sent[r] rows to each rank r.
 
-    The constructor and both methods are collective.
+    The constructor and both methods are collective. Rows arrive in an `arena`, if one is given.
     """
 
     def __init__(self, comm: Communicator, sent: np.ndarray) -> None:
@@ -30,18 +31,20 @@ class AllToAll:
         if comm.size > 1:
             comm.mpi_comm.Alltoall(self.sent, self.received)
 
-    def send(self, rows: np.ndarray) -> np.ndarray:
+    def send(self, rows: np.ndarray, arena: Arena | None = None) -> np.ndarray:
         """Send rows that are sorted by receiver, and return those that arrive, sorted by sender."""
-        return self._move(rows, self.sent, self.received)
+        return self._move(rows, self.sent, self.received, arena or Arena())
 
-    def reply(self, rows: np.ndarray) -> np.ndarray:
+    def reply(self, rows: np.ndarray, arena: Arena | None = None) -> np.ndarray:
         """Send an answer for each row that `send` returned to the rank from which that row came."""
-        return self._move(rows, self.received, self.sent)
+        return self._move(rows, self.received, self.sent, arena or Arena())
 
-    def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    def _move(
+        self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray, arena: Arena
+    ) -> np.ndarray:
         if self.comm.size == 1:
             return rows
-        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        result = arena.empty((received.sum(), *rows.shape[1:]), rows.dtype)
         sends = _rows_by_rank(rows, sent)
         receives = _rows_by_rank(result, received)
         if self.comm.rank in sends:

@@ -40,10 +40,10 @@ def _strides(at: Placement) -> tuple[int, int]:
 
 
 @inline
-def _prefetch_offsets(at: Placement, reach: int) -> tuple[int, int, int, int]:
+def _prefetch_offsets(at: Placement) -> tuple[int, int, int, int]:
     """Return offsets to the nodes that particles a few rows on will be the first to touch."""
     stride_x, stride_y = _strides(at)
-    first = reach * stride_x + (reach + np.int64(3 * at.ratio)) * stride_y
+    first = 2 * stride_x + (2 + np.int64(3 * at.ratio)) * stride_y
     return first, first + stride_y, first - stride_x, first - stride_x + stride_y
 
 
@@ -72,19 +72,25 @@ def deposit(x: np.ndarray, start: int, stop: int, at: Placement, mesh: np.ndarra
     length = at.block[2]
     corner, fraction = _row_buffers(at)
     stride_x, stride_y = _strides(at)
-    ahead = _prefetch_offsets(at, 1)
+    next_corner, next_fraction = _row_buffers(at)
+    if start < stop:
+        locate(x, start, at, next_corner, next_fraction)
     for row in range(start, stop):
-        locate(x, row, at, corner, fraction)
+        # Each row is located a turn early, so that its nodes can be prefetched.
+        corner, next_corner = next_corner, corner
+        fraction, next_fraction = next_fraction, fraction
+        locate(x, min(row + 1, stop - 1), at, next_corner, next_fraction)
         sweep, sweep_step = _prefetch_sweep(at, row)
         # Neighbours share nodes, and each would wait for the other's sums, so they are kept apart.
         for phase in range(4):
-            upcoming = (phase % 3) * x.shape[1] + (row + 1) * length
+            upcoming = (phase % 3) * x.shape[1] + (row + 3) * length
             for k in range(phase, length, 4):
                 node = corner[np.uint64(k)]
                 prefetch(x, upcoming + k)
                 prefetch(mesh, sweep)
                 sweep += sweep_step
-                prefetch(mesh, node + ahead[phase])
+                for offset in (0, stride_y, stride_x, stride_x + stride_y):
+                    prefetch(mesh, next_corner[np.uint64(k)] + offset)
                 if fraction[3, np.uint64(k)] != 0:
                     add_particle(mesh, node, fraction, k, stride_x, stride_y)
 
@@ -154,7 +160,7 @@ def read_differences(
     length = at.block[2]
     assert out.shape[1] >= (stop - start) * length + GROUP
     stride_x, stride_y = _strides(at)
-    ahead = _prefetch_offsets(at, 2)
+    ahead = _prefetch_offsets(at)
     corner, fraction = _row_buffers(at)
     for row in range(start, stop):
         locate(x, row, at, corner, fraction)

@@ -81,9 +81,9 @@ def _orbit_inputs(
     table, inputs = input_table(len(chosen))
     take_columns(forces.pair_g, chosen, inputs.pair_g)
     take_columns(state.particles.p, chunk.first + chosen, inputs.momentum)
-    inputs.stiffness[:] = forces.stiffness.take(chosen)
-    inputs.neighbours[:] = forces.neighbours.take(chosen)
-    inputs.gate[:] = state.frame.gate(chunk.particles).take(chosen)
+    take_columns(forces.stiffness[None], chosen, inputs.stiffness[None])
+    take_columns(forces.neighbours[None], chosen, inputs.neighbours[None])
+    take_columns(state.frame.gate(chunk.particles)[None], chosen, inputs.gate[None])
     return chosen, table, inputs
 
 

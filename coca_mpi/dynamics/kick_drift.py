@@ -166,5 +166,7 @@ def add_terms(
 def take_columns(rows: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
     """Set out = rows[:, chosen], several times as fast as NumPy does."""
     for row in range(len(rows)):
+        source = rows[row]
+        target = out[row]
         for n in range(len(chosen)):
-            out[row, n] = rows[row, np.uint64(chosen[n])]
+            target[n] = source[np.uint64(chosen[n])]

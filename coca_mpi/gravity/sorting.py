@@ -7,9 +7,11 @@ import numpy as np
 
 from coca_mpi.kernels.heap import Arena
 from coca_mpi.kernels.jit import inline, kernel
+from coca_mpi.kernels.vectors import prefetch
 
 GHOST = np.uint32(2**32 - 1)  # the row of a point that is only a source
 _BINS_PER_CUTOFF = 2  # along z
+_AHEAD = 32  # particles between a prefetch and its use
 _CROWDED = 32  # points in a bin, from which their order is worth improving
 _MOST_SPLITS = 8  # of such a bin along x and along y
 _HEIGHTS = 4  # its parts along z
@@ -97,21 +99,30 @@ def _count(local: LocalParticles, bins: Bins, keys: np.ndarray, starts: np.ndarr
 
 @kernel
 def _fill(local: LocalParticles, keys: np.ndarray, out: SortedPoints) -> None:
-    """Copy the points into their bins. That advances starts[b + 1] to the end of bin b."""
+    """Copy the points into their bins. That advances starts[b + 1] to the end of bin b.
+
+    The `keys` first become the points' new indices, so that those can be prefetched.
+    """
     _, across, length = local.shape
     points, rows, starts, _ = out
     x = local.x
     payload = local.payload
-    outside_bin = len(starts) - 3
     one = np.uint64(1)
+    for n, key in enumerate(keys):
+        keys[n] = starts[key + one]
+        starts[key + one] += 1
+    count = len(rows)
     for row in range(local.x.shape[1] // max(length, 1)):
         i, j = np.float32(row // across), np.float32(row % across)
         for k in range(length):
             n = np.uint64(row * length + k)
-            if keys[n] == outside_bin:
+            upcoming = keys[min(n + np.uint64(_AHEAD), np.uint64(len(keys) - 1))]
+            prefetch(rows, upcoming)
+            for axis in range(3):
+                prefetch(points, axis * count + upcoming)
+            slot = keys[n]
+            if slot >= count:  # in the extra bin
                 continue
-            slot = starts[keys[n] + one]
-            starts[keys[n] + one] = slot + one
             points[0, slot] = i + x[0, n]
             points[1, slot] = j + x[1, n]
             points[2, slot] = np.float32(k) + x[2, n]
@@ -121,8 +132,7 @@ def _fill(local: LocalParticles, keys: np.ndarray, out: SortedPoints) -> None:
     for ghost in range(len(local.ghosts)):
         n = np.uint64(x.shape[1] + ghost)
         values = local.ghosts[ghost]
-        slot = starts[keys[n] + one]
-        starts[keys[n] + one] = slot + one
+        slot = keys[n]
         rows[slot] = (
             n if inside(local.shape, np.float32(0), values[0], values[1], values[2]) else GHOST
         )

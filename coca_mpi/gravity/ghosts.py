@@ -131,7 +131,7 @@ class Replies(NamedTuple):
 
     def collect(self, ghost_values: np.ndarray, own: np.ndarray, arena: Arena) -> None:
         """Send back a row for each ghost, and write those that arrive into `own`. Collective."""
-        replies = self.all_to_all.reply(ghost_values, arena)
+        replies = self.all_to_all.reply(ghost_values, arena.empty)
         _scatter_replies(replies, self.primaries, self.leavers, own)
 
 
@@ -163,7 +163,8 @@ class PeriodicGhosts(NamedTuple):
         copies = arena.empty((sent.sum(), 3 + len(payload)), np.float32)
         _copy(*layout, np.cumsum(sent) - sent, copies, primaries)
         all_to_all = AllToAll(comm, sent)
-        local = LocalParticles(x, payload, block.shape, interior, all_to_all.send(copies, arena))
+        ghosts = all_to_all.send(copies, arena.empty)
+        local = LocalParticles(x, payload, block.shape, interior, ghosts)
         return local, Replies(all_to_all, primaries, leavers)
 
 

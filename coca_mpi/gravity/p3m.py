@@ -23,10 +23,9 @@ from coca_mpi.gravity.periodic import PeriodicGravity
 from coca_mpi.gravity.sharing import shared_sums
 from coca_mpi.gravity.sorting import sort_points
 from coca_mpi.gravity.split import PairLaw
-from coca_mpi.kernels.heap import Arena, trim_heap
+from coca_mpi.kernels.heap import Arena
 from coca_mpi.kernels.jit import kernel
 
-_LARGE = 1 << 22  # particles on a rank; with fewer, the mesh is not the peak of memory
 _ALIGNMENT = 16  # values that an `Arena` may skip before its first array
 
 # lend(n) returns idle float32 memory, of which the first n values outlast the mesh's solve.
@@ -160,8 +159,6 @@ class P3MGravity(Gravity[P3MField]):
 
     def solve(self, particles: Positions, a: float) -> P3MField:
         pairs = self.pairs.solve(particles, a, partial(self.mesh.lend, particles))
-        if len(pairs.sums) > _LARGE:
-            trim_heap()
         return P3MField(self.mesh.solve(particles, a), pairs)
 
     def release(self) -> None:

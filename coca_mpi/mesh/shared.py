@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from coca_mpi.errors import RunError
+from coca_mpi.kernels.heap import trim_heap
 from coca_mpi.kernels.threads import in_parts
 from coca_mpi.mesh import cic
 from coca_mpi.mesh.locate import Placement, place
@@ -14,6 +15,7 @@ from coca_mpi.parallel.exchange import exchange, gathered
 from coca_mpi.parallel.regions import EMPTY, Region, slabs
 
 Rows = Callable[[int, int], None]  # work on a run of a block's rows
+_LARGE = 1 << 21  # values in a loan, from which it is worth first releasing what earlier work freed
 
 
 def displacement_range(x: np.ndarray) -> np.ndarray:
@@ -220,6 +222,8 @@ class SharedMesh:
     def _make_room(self, front: int, window: Region) -> None:
         if self._memory.size < front + window.size:
             self.release()
+            if front > _LARGE:
+                trim_heap()
             self._memory = np.empty(front + window.size * 9 // 8, np.float32)  # windows grow
         self._front = front
 

@@ -1,14 +1,14 @@
 """Send rows of arrays to the ranks that should own them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
 
-from coca_mpi.kernels.heap import Arena
 from coca_mpi.parallel.communicator import Communicator
 
 T = TypeVar("T")
+Allocator = Callable[[tuple[int, ...], np.dtype], np.ndarray]
 
 
 def _rows_by_rank(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]:
@@ -21,7 +21,7 @@ def _rows_by_rank(rows: np.ndarray, counts: np.ndarray) -> dict[int, np.ndarray]
 class AllToAll:
     """An all-to-all exchange in which this rank sends sent[r] rows to each rank r.
 
-    The constructor and both methods are collective. Rows arrive in an `arena`, if one is given.
+    The constructor and both methods are collective. Rows arrive in an array from `empty`.
     """
 
     def __init__(self, comm: Communicator, sent: np.ndarray) -> None:
@@ -31,20 +31,20 @@ class AllToAll:
         if comm.size > 1:
             comm.mpi_comm.Alltoall(self.sent, self.received)
 
-    def send(self, rows: np.ndarray, arena: Arena | None = None) -> np.ndarray:
+    def send(self, rows: np.ndarray, empty: Allocator = np.empty) -> np.ndarray:
         """Send rows that are sorted by receiver, and return those that arrive, sorted by sender."""
-        return self._move(rows, self.sent, self.received, arena or Arena())
+        return self._move(rows, self.sent, self.received, empty)
 
-    def reply(self, rows: np.ndarray, arena: Arena | None = None) -> np.ndarray:
+    def reply(self, rows: np.ndarray, empty: Allocator = np.empty) -> np.ndarray:
         """Send an answer for each row that `send` returned to the rank from which that row came."""
-        return self._move(rows, self.received, self.sent, arena or Arena())
+        return self._move(rows, self.received, self.sent, empty)
 
     def _move(
-        self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray, arena: Arena
+        self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray, empty: Allocator
     ) -> np.ndarray:
         if self.comm.size == 1:
             return rows
-        result = arena.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        result = empty((received.sum(), *rows.shape[1:]), rows.dtype)
         sends = _rows_by_rank(rows, sent)
         receives = _rows_by_rank(result, received)
         if self.comm.rank in sends:

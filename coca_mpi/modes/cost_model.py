@@ -28,9 +28,9 @@ _INITIAL_NS = 120.0  # for each particle
 _NETWORK_NS = 200.0  # for each particle
 _PARTICLE_NS = 15.0  # for each particle and solve
 _MESH_NODE_NS = 9.0  # for each node and solve
-_SORTING_NS = 100.0  # for each particle and solve, with pair forces
+_SORTING_NS = 45.0  # for each particle and solve, with pair forces
 _ORBITS_NS = 10  # for each particle and solve, with an orbit network
-_PAIR_NS = 0.3  # for each candidate pair
+_PAIR_NS = 0.19  # for each end of a candidate pair
 
 # What each rank gets of the interconnect is assumed, not measured.
 BANDWIDTH = 1e9  # bytes a second

@@ -104,9 +104,11 @@ def _gravity_bytes(setup: Setup, ranks: int, block: Region) -> float:
     if setup.config.gravity.kernel == "spectral":
         size += 3 * window + 8 * slab
     if setup.pair_law:
-        # The sorted points and the mesh take turns. The Green's function stays, as do the sums.
-        points = most_points(setup, ranks)
-        size = max(size, SORTED_BYTES * points) + slab / 2 + pair_sum_bytes(setup) * points
+        # The sorted points and the ghosts' sums take turns with the window, in the same memory.
+        sums = pair_sum_bytes(setup)
+        pairs = (SORTED_BYTES + sums) * most_points(setup, ranks)
+        green = slab / 2
+        size += max(sums * block.size, pairs - window) + green
     return size
 
 

@@ -89,6 +89,24 @@ def test_every_periodic_image_attracts_even_in_a_box_below_the_cutoff(side, cuto
     assert np.all(np.abs(4 * np.pi * found.g[:, : side**3].T - expected) <= slack)
 
 
+@pytest.mark.parametrize("side", [3, 32])
+@pytest.mark.parametrize("spare_per_particle", [0, 1, 5, 9, 40])
+def test_lent_memory_of_any_size_changes_no_bit(side, spare_per_particle):
+    x = np.random.default_rng(0).normal(0, 0.3, (3, side**3)).astype("f")
+    particles = at_rest(cube(side), x)
+    gravity = PairGravity(PeriodicGhosts(Communicator(), side), lambda a: PairLaw(1.9, 0.1))
+    meshes = []
+
+    def lend(front):
+        memory = np.full(front + spare_per_particle * side**3, np.nan, "f")
+        meshes.append(memory[front:])
+        return memory
+
+    sums = gravity.solve(particles, 1.0, lend).sums
+    meshes[0].fill(0)
+    np.testing.assert_array_equal(sums, gravity.solve(particles, 1.0).sums)
+
+
 @given(st.integers(0, 2000), st.integers(2, 7), st.integers(0, 99))
 def test_threads_change_no_bit(count, threads, seed):
     points = np.random.default_rng(seed).normal(3, 1, (count, 3)).astype("f")

@@ -124,12 +124,13 @@ class PairGravity(NamedTuple):
         """Return a row of sums for each particle, and the number of pairs that this rank tried."""
         count = x.shape[1]
         width = min(FORMS[kind].sums, 4)
-        front = count * width + _ALIGNMENT
-        memory = lend(front)
+        memory = lend(count * width + _ALIGNMENT)
         # The ghosts can lie where the sums will be, since they are sorted before any is written.
-        local, replies = self.ghosts.exchange(x, law.cutoff, payload, Arena(memory[:front]))
-        arena = Arena(memory)
-        sums = arena.empty((count + len(local.ghosts), width), np.float32)
+        ghost_arena = Arena(memory[: count * width])
+        local, replies = self.ghosts.exchange(x, law.cutoff, payload, ghost_arena)
+        rows = count + len(local.ghosts)
+        sums = Arena(memory).empty((rows, width), np.float32)
+        arena = Arena(memory[rows * width + _ALIGNMENT :])
         points = sort_points(local, law.cutoff, arena)
         del local
         candidates = shared_sums(self.ghosts.comm, points, kind(law.packed), sums)

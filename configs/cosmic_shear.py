@@ -13,7 +13,7 @@ Z, *DNDZ = np.loadtxt(Path(__file__).with_name("cosmic_shear_nz.txt")).T
 GALAXIES = 1.4 * (60 * 180 / np.pi) ** 2  # in a steradian, for each bin
 SIGMA_E = 0.26  # of each component of the ellipticity
 A_IA = 0.5  # the amplitude of non-linear alignments
-BANDS = np.array([30, 60, 100, 150, 220])  # edges in ℓ
+BANDS = (30, 60, 100, 150, 220)  # edges in ℓ
 PAIRS = list(zip(*np.triu_indices(len(DNDZ)), strict=True))
 
 
@@ -100,7 +100,7 @@ def spectra(result, with_baryons=False):
     cross = result.lensing_cross
     ell = cross.ell
     mask = result.lensing[0].mask
-    edges = BANDS[BANDS <= ell[-1]]
+    edges = np.array([edge for edge in BANDS if edge <= ell[-1]])
     weights = (2 * ell + 1.0) * (edges[:-1, None] <= ell) * (ell < edges[1:, None])
     weights /= weights.sum(axis=1, keepdims=True)
 

@@ -41,8 +41,8 @@ class ColumnTable:
         parts = [table.columns() for table in tables]
         return cls(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
-    def taken(self, rows: np.ndarray) -> Self:
-        """Return the objects that `rows` selects, by indices or by a boolean mask."""
+    def taken(self, rows: np.ndarray | slice) -> Self:
+        """Return the objects that `rows` selects: indices, a boolean mask, or a slice."""
         columns = self.columns()
         members = columns.pop("members", None)
         chosen = {name: values[rows] for name, values in columns.items()}

@@ -5,7 +5,7 @@ state the physics, in the precision of their arguments. `crossing_positions.py` 
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,8 +15,8 @@ DEGREE = 7  # of the polynomials of an `Interval`
 _RUN = 32  # particles along z that are first tested as one
 _BATCH = 256  # crossings that are placed at once, in the first-level cache
 # Python's own numbers would turn float32 into float64.
-_ZERO = np.float32(0)
-_ONE = np.float32(1)
+_ZERO = cast(float, np.float32(0))
+_ONE = cast(float, np.float32(1))
 
 
 class Interval(NamedTuple):

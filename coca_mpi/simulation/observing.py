@@ -248,7 +248,10 @@ def _fitted_within(
 
 def _without(rows: np.recarray, titles: list[str]) -> np.recarray:
     kept = [title for title in rows.dtype.names or () if title not in titles]
-    return np.rec.fromarrays([rows[title] for title in kept], names=kept) if titles else rows
+    if not titles:
+        return rows
+    dtype = [(title, rows.dtype[title]) for title in kept]
+    return np.rec.fromarrays([rows[title] for title in kept], dtype)
 
 
 def observe(

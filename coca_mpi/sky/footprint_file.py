@@ -244,7 +244,7 @@ def _footprint(stored: _StoredMap) -> Footprint:
 def footprint_of_map(values: object) -> Footprint:
     """Return the footprint of an equatorial RING map, as `read_footprint` would from its file."""
     try:
-        array = np.ma.filled(np.ma.asarray(values, float), 0)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), 0)
         if array.ndim != 1:
             raise ValueError(f"it has the shape {array.shape}")
         return _footprint(_StoredMap(_MapHeader([{"ORDERING": "RING"}]), array))

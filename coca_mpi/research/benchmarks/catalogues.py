@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from coca_mpi.catalogues.friends import details_at, find_haloes
+from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.config.schema import OVERDENSITIES, Config, checked, with_method
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.initial.linear_theory import background_of
@@ -93,7 +94,8 @@ def _copies(snapshot: Snapshot, count: int) -> Snapshot:
     """Return the snapshot with `count` haloes, which repeat its own in order under new IDs."""
     assert snapshot.haloes is not None
     rows = np.arange(count) * len(snapshot.haloes) // count
-    haloes = replace(snapshot.haloes, **dict.fromkeys(_UNUSED_COLUMNS))
+    columns = snapshot.haloes.columns()
+    haloes = Haloes(**{name: columns[name] for name in columns if name not in _UNUSED_COLUMNS})
     larger = copy(snapshot)
     larger.haloes = replace(haloes.taken(rows), ids=np.arange(count, dtype=np.uint64))
     return larger

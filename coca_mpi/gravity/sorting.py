@@ -108,8 +108,8 @@ def _fill(local: LocalParticles, keys: np.ndarray, out: SortedPoints) -> None:
     x = local.x
     payload = local.payload
     one = np.uint64(1)
-    for n, key in enumerate(keys):
-        keys[n] = starts[key + one]
+    for point, key in enumerate(keys):
+        keys[point] = starts[key + one]
         starts[key + one] += 1
     count = len(rows)
     for row in range(local.x.shape[1] // max(length, 1)):

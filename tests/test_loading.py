@@ -189,6 +189,15 @@ def test_damaged_and_misplaced_files_are_refused(copied):
         (copied / name).write_bytes(whole)
 
 
+def test_missing_cross_spectra_are_refused_unless_the_release_had_none(copied, caplog):
+    (copied / "lensing_cross.hdf5").unlink()
+    with pytest.raises(InputError, match="lensing_cross.hdf5 is missing"):
+        _ = load(copied).lensing_cross
+    spectra = load(THIRD / "mock").lensing_cross.c_ell
+    assert np.isnan(spectra[0, 1]).all() and np.isfinite(spectra[1, 1]).all()
+    assert "cross-spectra are NaN" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("output", "key"),
     [
@@ -299,7 +308,7 @@ def test_shells_count_the_cones_particles_with_no_sources_or_files(tmp_path, mon
     maps_only = alone(config)
     assert not list(tmp_path.iterdir())
     near, far = result.shells
-    assert (near.z_near, near.z_far, far.z_far) == pytest.approx((0.004, far.z_near, 0.012))
+    assert (near.z_near, near.z_far, far.z_far) == (0.004, far.z_near, 0.012)
     offsets = result.lightcone.positions - cone["observer"]
     pixels = healpy.vec2pix(4, *offsets.T)
     redshifts = 1 / result.lightcone.scale_factors.astype(float) - 1

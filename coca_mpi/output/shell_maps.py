@@ -50,7 +50,10 @@ def shell_maps(cone: Cone, shells: Shells, mass_of: ShellMasses) -> list[Shell]:
     """Return the shells, nearest first. Each calls `mass_of` when its `delta` is first used."""
     contrasts = _Contrasts(cone, shells, mass_of)
     distances = shells.edges.tolist()
-    redshifts = np.maximum(cone.redshift_at(shells.edges), 0).tolist()
+    redshifts = cone.redshift_at(shells.edges).tolist()
+    # The ends are the config's own, without the round-off of their distances.
+    redshifts[0] = round(1 / cone.a_near - 1, 12)
+    redshifts[-1] = round(1 / cone.a_far - 1, 12)
     return [
         Shell(
             z_near=redshifts[shell],

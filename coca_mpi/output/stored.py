@@ -234,10 +234,17 @@ class StoredRun:
 
     @_guarded
     def lensing_cross(self, sources: int) -> CrossSpectra:
-        path = self.run.folder / CROSS_SPECTRA
+        """Return the spectra between sources. An earlier release's run has only the diagonal."""
+        folder = self.run.folder
+        path = folder / CROSS_SPECTRA
         if path.exists():
             self.run.check_own(path, read_stamp("table of cross-spectra", path))
-        return read_cross_spectra(self.run.folder, sources)
+        elif sources > 1:
+            remedy = "the command `lensing` makes it from the run's shells"
+            if "seed" in self.run.tables["lightcone"]:  # the key and the file are of one release
+                raise InputError(f"{path} is missing: {remedy}")
+            log.warning("the run has no %s, so cross-spectra are NaN: %s", CROSS_SPECTRA, remedy)
+        return read_cross_spectra(folder, sources)
 
     @_guarded
     def lensing_column(self, source: int, title: str) -> np.ndarray:

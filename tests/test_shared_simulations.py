@@ -180,6 +180,13 @@ def test_tracers_are_gathered_by_name_and_outlive_their_folders(cli, simulated):
     assert before["cone_galaxies_low/log_m_min"].tolist() == [12.3, 12.3]
     own = np.loadtxt("own/galaxy_multipoles_low_000.txt", usecols=1)
     np.testing.assert_array_equal(before["galaxy_multipoles_low/P0"][1, 0], own)
+    box = coca_mpi.load("own").snapshots[0]
+    for name, sample in (
+        ("halo_multipoles", box.haloes),
+        ("galaxy_multipoles_low", box.tracers["low"]),
+    ):
+        assert before[f"{name}/count"][1, 0] == len(sample)
+        assert before[f"{name}/shot_noise"][1, 0] == MOCK["box"]["size"] ** 3 / len(sample)
 
     for path in Path("output/row_0002").glob("*"):
         if path.name != "run.json":

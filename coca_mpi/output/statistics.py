@@ -1,7 +1,9 @@
 """The statistics of one output time, as tables."""
 
 import logging
+import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from coca_mpi.config.schema import Config
 from coca_mpi.cosmology.background import CRITICAL_DENSITY, Background
 from coca_mpi.cosmology.spectrum import LinearSpectrum
 from coca_mpi.dynamics.particles import Particles
-from coca_mpi.io.columns import NotedColumns
+from coca_mpi.io.columns import NotedColumns, read_columns_config
 from coca_mpi.mesh.fft import SlabFFT
 from coca_mpi.output.observer import Pieces
 from coca_mpi.parallel.communicator import Communicator
@@ -69,6 +71,19 @@ def tracer_multipoles(
     else:
         notes.append(f"With no {subject}, P is undefined")
     return NotedColumns(notes, _multipole_columns(multipoles(fft, size, modes)))
+
+
+def read_sampling(path: Path) -> dict[str, float]:
+    """Return the count and the shot noise of a run's multipoles of haloes or galaxies, by title.
+
+    Any other table has neither. The shot noise is NaN if the count is 0.
+    """
+    stated = re.match(r"# Multipoles of (\d+) ", path.read_text("utf-8"))
+    if not stated:
+        return {}
+    count = int(stated[1])
+    volume = read_columns_config(path)["box"]["size"] ** 3
+    return {"count": count, "shot_noise[(Mpc/h)^3]": volume / count if count else np.nan}
 
 
 def run_multipoles(

@@ -24,6 +24,7 @@ from coca_mpi.io.columns import read_columns
 from coca_mpi.io.files import atomic, write_text
 from coca_mpi.io.formats import VERSIONS, stamp_hdf5
 from coca_mpi.output.lensing import CROSS_SPECTRA, read_cross_spectra
+from coca_mpi.output.statistics import read_sampling
 from coca_mpi.suites.stored import ARRAYS, GALAXY_MODELS, LIST, SIMULATED, StoredSuite, stored_text
 from coca_mpi.suites.summary import GROUP, ORIGIN, SummaryRecord, arrays_in, record_in
 
@@ -106,7 +107,9 @@ def _stacked(values: Mapping[_Index, ArrayLike], shape: _Index) -> np.ndarray:
     longest = np.max([np.shape(each) for each in values.values()], axis=0)
     array = np.full((*shape, *longest), np.nan)
     for index, each in values.items():
-        array[index][tuple(map(slice, np.shape(each)))] = each
+        lengths = [slice(length) for length in np.shape(each)]
+        part: tuple[int | slice, ...] = (*index, *lengths)
+        array[part] = each
     return array
 
 
@@ -158,7 +161,7 @@ def _add_tables(
         path = entries[run].folder / f"{name}_{output:03d}.txt"
         if entries[run].report and path.exists():
             with reading(path):
-                table = read_columns(path)
+                table: dict[str, ArrayLike] = {**read_columns(path), **read_sampling(path)}
             for title, values in table.items():
                 quantity, _, unit = title.removesuffix("]").partition("[")
                 columns.setdefault((quantity.replace("/", "_"), unit), {})[run, output] = values

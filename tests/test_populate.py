@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 import coca_mpi
 from coca_mpi import InputError, observe, populate
+from coca_mpi.simulation import populating
 
 BASE = settings(
     14,
@@ -134,6 +135,17 @@ def test_keys_change_the_runs_model_and_another_model_starts_afresh(plain):
     assert model.central_velocity_bias == 0.2
 
 
+def test_a_threshold_that_the_runs_density_undoes_is_warned_of_once(plain, caplog):
+    populating._warn_of_fixed_density.cache_clear()
+    box = plain.snapshots[0]
+    for keys in ({"alpha": 0.9}, {"log_m_min": 13.1, "number_density": 3e-3}):
+        populate(box, **keys)
+    assert "still holds" not in caplog.text
+    for log_m_min in (13.1, 13.2):
+        populate(box, log_m_min=log_m_min)
+    assert caplog.text.count("number_density still holds") == 1
+
+
 def test_an_occupation_may_use_any_property_of_the_haloes(plain):
     haloes = plain.lightcone_haloes
     hot = haloes.dispersions > np.median(haloes.dispersions)
@@ -226,6 +238,7 @@ def test_populate_refuses_bad_input(plain, keys, cause):
         ({"galaxies": {"positions": np.ones((4, 3))}}, "no velocities"),
         ({"galaxies": (np.ones((4, 3)), np.ones((3, 3)))}, r"shape \(3, 3\), not \(4, 3\)"),
         ({"galaxies": (np.full((4, 3), np.nan), np.ones((4, 3)))}, "must be finite"),
+        ({"galaxies": (np.full((4, 3), 900), np.ones((4, 3)))}, "none of the galaxies is on"),
         ({"galaxies": (np.ones((4, 3)), np.full((4, 3), 3e5))}, "in km/s"),
     ],
 )
@@ -244,6 +257,7 @@ def test_the_wrong_source_is_refused(plain, named):
         (lambda: observe(plain.snapshots[0]), "takes a Result"),
         (lambda: observe(plain, plain.galaxies), "are of a box"),
         (lambda: observe(other, populate(plain)), "of another run"),
+        (lambda: observe(named, populate(named, tracer="lrg"), tracer="elg"), "tracers.LRG"),
         (lambda: observe(other), "has no galaxies"),
     ):
         with pytest.raises(InputError, match=cause):

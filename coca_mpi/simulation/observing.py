@@ -20,9 +20,9 @@ from coca_mpi.catalogues.survey import (
     shared_footprint,
     survey_footprint,
 )
-from coca_mpi.config.reader import ConfigLayer, filled
+from coca_mpi.config.reader import ConfigLayer, canonical, filled
 from coca_mpi.config.schema import DEFAULT_RANDOMS, Config
-from coca_mpi.config.tracers import GalaxyOptions
+from coca_mpi.config.tracers import GalaxyOptions, section_of
 from coca_mpi.dynamics.lightcone import Cone
 from coca_mpi.errors import InputError
 from coca_mpi.initial.noise import stream_keys
@@ -129,7 +129,10 @@ def _own_name(comm: Communicator, result: Result, galaxies: object, name: str | 
         if (found := run.tracer_named(name or "")) is None:
             raise which_tracer(run, name)
         return found
-    for each in run.all_tracers if comm.any(isinstance(galaxies, Galaxies)) else ():
+    if not comm.any(isinstance(galaxies, Galaxies)):
+        return None
+    # The named one is tried first, since all empty samples are alike.
+    for each in sorted(run.all_tracers, key=lambda each: each != run.tracer_named(name or "")):
         with comm.sharing_errors():
             own = (result.tracers[each] if each else result).lightcone_galaxies
         if not comm.any(not _are_the_same(galaxies, own)):
@@ -143,6 +146,8 @@ def _identified(
     """Return the galaxies to observe, and what is known of how they were drawn. Collective."""
     context = context_of(result)
     run = context.config
+    if len(set(comm.allgather(galaxies is None))) > 1:
+        raise InputError("some ranks gave no galaxies: a rank without any gives arrays of no rows")
     origin = getattr(galaxies, "origin", None)
     if not comm.any(not isinstance(origin, Origin)):
         assert origin is not None
@@ -163,6 +168,26 @@ def _identified(
     if comm.any(getattr(galaxies, "keys", None) is None):
         galaxies = populate_cone(comm, cone, haloes, tracer)
     return galaxies, Origin(tracer, run, by_model=True)
+
+
+def _refuse_another_name(tracer: Tracer, name: str | None) -> None:
+    """Refuse a name that is not that of the tracer whose keys the galaxies would take."""
+    if name is not None and canonical(name) != canonical(tracer.name):
+        raise InputError(
+            f"these galaxies are of [{section_of(tracer.name)}], and not of the tracer {name!r}: "
+            "leave out `tracer`"
+        )
+
+
+def _refuse_elsewhere(comm: Communicator, cone: Cone, galaxies: Galaxies) -> None:
+    """Refuse galaxies of which none is at the cone's distances, as in another unit. Collective."""
+    distances = np.linalg.norm(galaxies.positions - cone.observer, axis=1)
+    is_within = (cone.near <= distances) & (distances <= cone.far)
+    if comm.any(len(galaxies)) and not comm.any(is_within.any()):
+        raise InputError(
+            f"none of the galaxies is on the cone, from {cone.near:.4g} to {cone.far:.4g} comoving "
+            "Mpc/h from lightcone.observer"
+        )
 
 
 def _is_array(value: object) -> bool:
@@ -288,10 +313,13 @@ def observe(
             raise InputError("this result has no light-cone: run with lightcone.z_max")
         galaxies, origin = _identified(comm, result, cone, galaxies, tracer)
         with comm.sharing_errors():
+            _refuse_another_name(origin.tracer, tracer)
             seen, lacking = _on_the_cone(galaxies, cone)
             config, observed = _with_keys(context.config, origin.tracer, keys)
             table = _n_of_z(context, config, observed, keys)
             abundance = context.abundance if origin.by_model else None
+        if not origin.fills_cone:
+            _refuse_elsewhere(comm, cone, seen)
         footprint = shared_footprint(comm, partial(_footprint, config, cone, keys.get("footprint")))
 
         density: MeanDensity

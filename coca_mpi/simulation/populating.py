@@ -16,7 +16,7 @@ from coca_mpi.catalogues.haloes import Haloes
 from coca_mpi.catalogues.mocks import box_tracers, cone_tracers, populate_box, populate_cone
 from coca_mpi.catalogues.occupation import Tracer
 from coca_mpi.config.inheritance import inherited_tables
-from coca_mpi.config.reader import ConfigLayer, filled
+from coca_mpi.config.reader import ConfigLayer, canonical, filled
 from coca_mpi.config.schema import Config
 from coca_mpi.config.tracers import OCCUPATION_KEYS, OVERDENSITIES, GalaxyOptions, section_of
 from coca_mpi.errors import InputError
@@ -76,6 +76,23 @@ def _warn_of_fof() -> None:
         'the haloes have no mass "200m", so galaxies follow "fof". Say mass="fof", or run with '
         'haloes.overdensities = ["200m"]'
     )
+
+
+@cache
+def _warn_of_fixed_density() -> None:
+    log.warning(
+        "the run's number_density still holds, so all three masses are shifted to reach it. Say "
+        "number_density=None to use log_m_min as it is"
+    )
+
+
+def _keeps_density(run: Config, config: Config, name: str, keys: Mapping[str, object]) -> bool:
+    """Tell whether the run's number_density would undo the threshold that the `keys` give."""
+    before = run.all_tracers.get(name)
+    now = config.all_tracers[name]
+    if before is None or not now.number_density or "number_density" in map(canonical, keys):
+        return False
+    return now.number_density == before.number_density and now.log_m_min != before.log_m_min
 
 
 def _completed(options: GalaxyOptions, name: str, haloes: Haloes) -> GalaxyOptions:
@@ -204,6 +221,8 @@ def populate(
                 if is_new:  # it takes the haloes that the other tracers leave
                     config = config.changed(section_of(name), log_m_min=0.0)
                 means = _means_from(occupation, haloes)
+            elif keys and comm.is_root and _keeps_density(run, config, name, keys):
+                _warn_of_fixed_density()
             cone = context.cone if isinstance(source, Result) else None
             abundance = context.abundance if cone else None
         if cone:

@@ -93,3 +93,6 @@ def test_surveys_are_the_same_on_any_ranks(comm, folder, tiling, monkeypatch):
         coca_mpi.populate(result, occupation=bad_on_the_last_rank)
     with pytest.raises(coca_mpi.InputError, match="no velocities"):
         coca_mpi.observe(result, galaxies if comm.rank else {"positions": np.ones((1, 3))})
+    if comm.size > 1:
+        with pytest.raises(coca_mpi.InputError, match="some ranks gave no galaxies"):
+            coca_mpi.observe(result, None if comm.rank else galaxies, tracer=name)

@@ -126,6 +126,14 @@ def _already_finished(job: Job) -> Result:
     return Result(report=comm.on_root(lambda: json.loads((job.folder / folder.REPORT).read_text())))
 
 
+def job_without_network(comm: Communicator, setup: Setup, clock: Clock, signals: list[int]) -> Job:
+    """Return a job that writes files, and keeps nothing in memory. Collective."""
+    free_bytes = free_share(comm)
+    return Job(
+        comm, setup, None, clock, write=True, keep=False, signals=signals, free_bytes=free_bytes
+    )
+
+
 def _scola_job(
     comm: Communicator, config: Config, resume: bool, clock: Clock, signals: list[int]
 ) -> Job:
@@ -133,17 +141,8 @@ def _scola_job(
     if not mode_of(config).tiles:
         raise InputError('this command is for sCOLA: set tiling.mode = "scola"')
     setup = prepare(comm, config, resumed=[config.output.directory] if resume else [])
-    return Job(
-        comm,
-        setup,
-        None,
-        clock,
-        write=True,
-        keep=False,
-        signals=signals,
-        free_bytes=free_share(comm),
-        scratch=work_folder(config),
-    )
+    job = job_without_network(comm, setup, clock, signals)
+    return replace(job, scratch=work_folder(config))
 
 
 def _prepared_folder(job: Job) -> Path:

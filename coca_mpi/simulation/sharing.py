@@ -8,7 +8,6 @@ from pathlib import Path
 
 from coca_mpi.assembly.job import Job
 from coca_mpi.assembly.setup import Setup
-from coca_mpi.checks.machine import free_share
 from coca_mpi.config.schema import Config
 from coca_mpi.config.syntax import JsonDict
 from coca_mpi.errors import InputError
@@ -27,7 +26,7 @@ from coca_mpi.output.shells import read_shell_mass, shell_path
 from coca_mpi.output.snapshots import table_files
 from coca_mpi.parallel.communicator import Communicator
 from coca_mpi.simulation.afterwards import fill_stored
-from coca_mpi.simulation.driver import complete_folder
+from coca_mpi.simulation.driver import complete_folder, job_without_network
 from coca_mpi.simulation.report import conclude_from
 from coca_mpi.simulation.resolve import prepare
 from coca_mpi.sky.inputs import has_healpy
@@ -157,16 +156,7 @@ def run_from(
         first_report = comm.on_root(lambda: _shared_report(finished, setup))
         if first_report is None or state == "finished":
             return None
-        job = Job(
-            comm,
-            setup,
-            None,
-            clock,
-            write=True,
-            keep=False,
-            signals=[],
-            free_bytes=free_share(comm),
-        )
+        job = job_without_network(comm, setup, clock, signals=[])
         clock.switch("output")
         comm.on_root(lambda: _take_simulation(setup, source, state, snapshots))
         galaxies = _make_products(job)

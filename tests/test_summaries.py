@@ -224,9 +224,60 @@ def test_jobs_with_other_seeds_add_to_the_suites_files(cli):
     np.testing.assert_array_equal(gathered("power/P")[2, 0], power)
 
     changed = *options(SMALL), "--seeds", "4", "--set", "time.steps=3"
-    code, _, error = cli(*changed)
-    assert code == 2 and "time.steps was 2" in error
     assert cli(*changed, "--overwrite")[0] == 0 and listed("seed") == ["4"]
+
+
+@pytest.mark.parametrize(
+    ("words", "folder"),
+    [
+        ("--seeds 3 --set time.steps=3", "seed_0003"),
+        ("--seeds 3-4 --set time.steps=3 --part 0/2", "seed_0003"),
+        ("--parameters table.csv", "row_0001"),
+    ],
+)
+def test_the_files_of_seeds_make_way_for_another_suite(cli, run, words, folder):
+    Path("table.csv").write_text("seed\n3\n")
+    assert cli(*options(SMALL), "--seeds", "1")[0] == 0
+    before = Path("output/suite.hdf5").read_bytes()
+    code, _, error = run("--seeds", "3", "--set", "time.steps=3")
+    assert code == 2 and "time.steps was 2" in error
+    assert cli(*options(SMALL), "--seeds", "1-2", "--set", "time.steps=3", "--resume")[0] == 2
+    assert files_in("output") == {"seed_0001", "suite.csv", "suite.hdf5"}
+
+    code, _, error = cli(*options(SMALL), *words.split())
+    assert code == 0 and "earlier_1_suite.csv and earlier_1_suite.hdf5" in error
+    assert Path("output/earlier_1_suite.hdf5").read_bytes() == before
+    assert Path("output", folder, "run.json").exists()
+    if "--part" in words:
+        assert "suite.hdf5" not in files_in("output")
+    else:
+        assert listed("folder") == [folder] and gathered("finished").tolist() == [True]
+
+
+def test_seeds_of_another_input_file_are_not_mixed_in(cli):
+    k = np.geomspace(1e-4, 100, 20)
+    for seed, slope in ((1, -2.0), (2, -1.5)):
+        np.savetxt(f"power{seed}.txt", np.c_[k, k**slope])
+        spectrum = f"--set=initial.power_spectrum=power{seed}.txt"
+        words = "--seeds", seed, spectrum, "--set=cosmology.sigma_8=0.8"
+        code, _, error = cli(*options(SMALL), *words)
+        assert code == 0, error
+    assert listed("seed") == ["2"] and "initial.power_spectrum was" in error
+
+
+def test_seeds_leave_the_files_of_a_table_as_they_are(cli, run):
+    Path("table.csv").write_text("seed\n3\n")
+    assert cli(*options(SMALL), "--parameters", "table.csv")[0] == 0
+    before = Path("output/suite.hdf5").read_bytes()
+    for words in ([], ["--resume"], ["--overwrite"], ["--overwrite", "--part", "0/2"]):
+        code, _, error = cli(*options(SMALL), "--seeds", "1", *words)
+        assert code == 0 and "these seeds are not gathered" in error
+        assert Path("output/seed_0001/run.json").exists()
+    code, _, error = run("--seeds", "2")
+    assert code == 2 and "which this suite lacks" in error
+    assert Path("output/suite.hdf5").read_bytes() == before and listed("folder") == ["row_0001"]
+    code, printed, _ = cli(*options(SMALL), "--seeds", "1", "--part", "1/2")
+    assert code == 0 and "this has none" in printed
 
 
 def test_more_seeds_do_not_repeat_how_a_table_was_read(cli):

@@ -94,9 +94,9 @@ def finish_removing(
         _remove_listed(listing, paths)
 
 
-def set_aside(path: Path) -> Path:
-    """Give something damaged a name that no command reads or removes, and return it."""
-    names = (path.with_name(f"damaged_{n}_{path.name}") for n in itertools.count(1))
+def set_aside(path: Path, reason: str = "damaged") -> Path:
+    """Give a file or folder a name that no command reads or removes, and return it."""
+    names = (path.with_name(f"{reason}_{n}_{path.name}") for n in itertools.count(1))
     free = next(name for name in names if not name.exists())
     with writing(path):
         os.rename(path, free)

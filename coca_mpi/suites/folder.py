@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -33,6 +33,9 @@ class SuiteFolder:
 
     Only a job that is no `part` `writes_files`: suite.csv and suite.hdf5. Jobs with no table may
     work side by side on different seeds, and each adds its own to those files.
+
+    Seeds may share a folder with any other suite, unless they have a summary. They leave a table's
+    files as they are and write none, and their own files make way for another suite's.
     """
 
     def __init__(
@@ -47,7 +50,12 @@ class SuiteFolder:
         self._summary = summary
         self._first = suite.row_config(0)
         self.path = Path(self._first.output.directory)
-        self.writes_files = not part
+        earlier = StoredSuite(None)
+        with suppress(Damaged, InputError, OSError):  # later checks word these
+            earlier = StoredSuite(self.path)
+        self._follows_seeds = earlier.has_only_seeds
+        self._beside_table = earlier.has_table and suite.table is None and summary is None
+        self.writes_files = not (part or self._beside_table)
         self._owns_all = self.writes_files and suite.table is not None
         self._inputs = folder.inputs_of(self._first)
         self._inputs["--parameters"] = str(suite.table.path) if suite.table else None
@@ -68,7 +76,7 @@ class SuiteFolder:
         """Be the one writer of the suite's files, after any job that is writing them now."""
         deadline = time.monotonic() + _LONGEST_WAIT
         with ExitStack() as claims:
-            while self.writes_files and not self._owns_all:
+            while not self._owns_all:
                 try:
                     claims.enter_context(owning(Communicator(), self.path, [LIST, ARRAYS]))
                     break
@@ -93,7 +101,7 @@ class SuiteFolder:
                 f"{self.path} holds what the command `{stored.command}` made of a suite: choose "
                 "another output.directory"
             )
-        return stored
+        return StoredSuite(None) if self._beside_table else stored
 
     def _gathered_suite(self, stored: StoredSuite) -> Suite:
         """Return the suite that the files list. With no table, they keep their other seeds."""
@@ -117,14 +125,29 @@ class SuiteFolder:
             if name in stored.finished and (name in own or suite.table is None):
                 config = suite.run_config(run)
                 whole = Path(config.output.directory, folder.REPORT).exists() and has_tables(config)
-                change = stored.difference(config, self._first, suite.keys)
+                # No checksum is compared for another job's seeds, so their paths must be ours.
+                change = stored.difference(config, self._first, suite.keys, may_move=name in own)
                 if change and not (trust_folders and whole and name in own):
                     return f"in {suite.label(run)}, {change}"
         return None
 
+    def _reason_to_set_aside(self, stored: StoredSuite) -> str | None:
+        """Say why the files of earlier seeds must make way for this job's, if they must."""
+        if self._summary or not stored.has_only_seeds:
+            return None
+        return self._loss(stored, trust_folders=True)
+
+    def _set_aside_other_seeds(self) -> None:
+        if reason := self._reason_to_set_aside(self._stored()):
+            files = folder.matching(self.path, f"{LIST}|{ARRAYS}")
+            kept = " and ".join(set_aside(path, "earlier").name for path in files)
+            log.warning("%s is of another suite: %s. Kept as %s", self.path / ARRAYS, reason, kept)
+
     def _compatible_stored(self) -> StoredSuite:
         """Read suite.hdf5, and refuse one whose results this job could not carry over."""
         stored = self._stored()
+        if self._reason_to_set_aside(stored):
+            return StoredSuite(None)
         if loss := self._loss(stored, trust_folders=True):
             raise InputError(
                 f"cannot go on from {self.path / ARRAYS}: {loss}. Choose another "
@@ -141,11 +164,13 @@ class SuiteFolder:
         files = [self.path / name for name in (LIST, ARRAYS)]
         spare_inputs(files, self._inputs)
         found = next((path for path in files if path.exists()), None)
-        if found and self._owns_all and not (overwrite or resume):
+        if found and self._owns_all and not (overwrite or resume or self._follows_seeds):
             raise InputError(
                 f"{self.path} already holds a suite ({found.name}): pass --resume to go on with "
                 "it, --overwrite to replace it, or choose another output.directory"
             )
+        if self._beside_table:
+            log.warning("%s is a table's, so these seeds are not gathered", self.path / ARRAYS)
         if overwrite and not resume:
             return set()
         stored = self._compatible_stored()
@@ -161,6 +186,12 @@ class SuiteFolder:
         records = summary_records(self._suite, simulated, self._stored(), self._summary)
         odd = misfits(records) if self.writes_files else {}  # a part sees too few runs to judge
         return records.keys() - odd.keys()
+
+    def make_way(self) -> None:
+        """Set aside the files of earlier seeds, if this job cannot add to them."""
+        if self._follows_seeds:
+            with self._owning_files():
+                self._set_aside_other_seeds()
 
     def clear(self, comm: Communicator) -> None:
         """Remove all the old work before an --overwrite begins, so that --resume finds none of it.
@@ -182,6 +213,7 @@ class SuiteFolder:
     def gather(self, simulated: Collection[int], errors: Mapping[int, str]) -> list[RunEntry]:
         """Write the suite's files, and return what they say of each of this job's runs."""
         with self._owning_files():
+            self._set_aside_other_seeds()  # another job may have written them meanwhile
             stored = self._stored() if self._owns_all else self._compatible_stored()
             suite = self._gathered_suite(stored)
             numbers = {suite.folder_name(run): run for run in range(len(suite))}

@@ -249,6 +249,8 @@ def run_suite(
         simulations = simulations[part[0] :: part[1]]
     runs = sorted(chain(*simulations))
     if not runs:
+        if comm.is_root:
+            log.info("the other parts have all of the suite's simulations, so this has none")
         return
     suite_folder = comm.on_root(lambda: SuiteFolder(suite, runs, part, summary))
     with comm.groups(groups) as (index, group):
@@ -262,6 +264,8 @@ def run_suite(
             )
             if overwrite and not resume:
                 comm.on_root(lambda: suite_folder.clear(comm.alone()))
+            else:
+                comm.on_root(suite_folder.make_way)
             done = comm.on_root(lambda: suite_folder.summarised(plan.finished))
             waiting = ([each for each in numbers if each not in done] for numbers in simulations)
             tasks = [(simulation, each) for simulation, each in enumerate(waiting) if each]

@@ -39,7 +39,7 @@ def _as_list(data: h5py.Dataset) -> list:
 
 
 class StoredSuite:
-    """The suite.hdf5 in a folder. It is empty if there is no such file.
+    """The suite.hdf5 in a folder. It is empty if there is no such file, or no folder.
 
     command: the one that wrote it: "run", "galaxies" or "lensing".
     folders, rows, seeds: of every run, in the order of the file's arrays.
@@ -47,7 +47,7 @@ class StoredSuite:
     finished: each simulated run's index in the arrays, by the name of the run's folder.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path | None) -> None:
         self.command = "run"
         self.folders: list[str] = []
         self.rows: list[int] = []
@@ -56,9 +56,9 @@ class StoredSuite:
         self.labels: dict[str, list] = {}
         self.finished: dict[str, int] = {}
         self.sources = 0  # the most lensing sources that a run has
-        self._path = folder / ARRAYS
-        if not self._path.exists():
+        if folder is None or not (folder / ARRAYS).exists():
             return
+        self._path = folder / ARRAYS
         refuse_other_kind("suite", self._path)
         with reading(self._path), open_hdf5(self._path) as file:
             version = file["coca_mpi"].attrs["format_version"]
@@ -69,6 +69,16 @@ class StoredSuite:
         with suppress(OSError, ValueError, KeyError, csv.Error):  # it is the user's to edit
             rows = csv.DictReader(self._path.with_name(LIST).read_text("utf-8").splitlines())
             self._warnings = {row["folder"]: row["warnings"] for row in rows}
+
+    @property
+    def has_table(self) -> bool:
+        """Whether its runs are rows of --parameters."""
+        return any(name.startswith("row_") for name in self.folders)
+
+    @property
+    def has_only_seeds(self) -> bool:
+        """Whether its runs are those of --seeds with no table."""
+        return bool(self.folders) and not self.has_table
 
     def _read(self, file: h5py.File) -> None:
         self.command = file["coca_mpi"].attrs.get("command", "run")
@@ -89,8 +99,13 @@ class StoredSuite:
         self._origins = _as_list(file[ORIGIN]) if ORIGIN in file else []
         self._shapes = {name: data.shape[1:] for name, data in file.get(GROUP, {}).items()}
 
-    def difference(self, config: Config, first_row: Config, keys: Sequence[str]) -> str | None:
-        """Say how `config` differs from the finished run of its folder. `keys` are the table's."""
+    def difference(
+        self, config: Config, first_row: Config, keys: Sequence[str], may_move: bool
+    ) -> str | None:
+        """Say how `config` differs from the finished run of its folder. `keys` are the table's.
+
+        If input files `may_move`, another path is taken for the same file.
+        """
         index = self.finished[Path(config.output.directory).name]
         now = as_tables(config)
         columns = {**self.parameters, "initial.seed": self.seeds}
@@ -102,7 +117,7 @@ class StoredSuite:
             if name not in INCIDENTAL and before not in (now[section][key], stored_text(value)):
                 return f"{name} was {before!r} and is now {value!r}"
         moved = [key for key, name in inputs_of(config).items() if name and "/" in name]
-        free = (*INCIDENTAL, *columns, *keys, *moved)
+        free = (*INCIDENTAL, *columns, *keys, *(moved if may_move else ()))
         return first_difference(self._first_row, as_tables(first_row), free)
 
     def report(self, name: str) -> JsonDict:

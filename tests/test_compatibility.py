@@ -141,7 +141,9 @@ def assert_same_layout(ours, theirs, in_order=True):
             if path.startswith("coca_mpi"):  # versions and the config, which may grow
                 continue
             for key, value in then[path].attrs.items():
-                assert now[path].attrs[key] == pytest.approx(value)
+                found = np.ravel(now[path].attrs[key]).tolist()
+                assert np.shape(now[path].attrs[key]) == np.shape(value)
+                assert found == pytest.approx(np.ravel(value).tolist())
             if not isinstance(then[path], h5py.Dataset):
                 continue
             found, wanted = now[path][:], then[path][:]

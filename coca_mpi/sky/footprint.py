@@ -13,7 +13,8 @@ _DENSE = 1024  # up to this nside, a whole map is quicker than a search
 
 def angles_of(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return RA in [0, 360) and Dec, in degrees, of vectors (n, 3). The z axis points north."""
-    x, y, z = offsets.T
+    # On strided arrays, NumPy 2.0's arctan2 rounds by where in memory its result happens to lie.
+    x, y, z = np.ascontiguousarray(offsets.T)
     ra = np.degrees(np.arctan2(y, x)) % 360 % 360  # the first remainder can round up to 360
     return ra, np.degrees(np.arctan2(z, np.hypot(x, y)))
 

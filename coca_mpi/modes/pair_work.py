@@ -51,7 +51,8 @@ def mean_pairs_tried(setup: Setup) -> float:
 def lent_points(setup: Setup, ranks: int) -> float:
     """Estimate the points that the busiest rank sends to others in a solve, to balance the load.
 
-    They are its surplus, and the planes around that for each of about two helpers.
+    They are its surplus, and the planes around that for each borrower. A small surplus needs one
+    borrower, and a large one about two.
     """
     uniform_pairs = _cutoff_volume(setup, _SKIN)
     clustered_share = 1 - uniform_pairs / max(mean_pairs_tried(setup), uniform_pairs)
@@ -59,7 +60,8 @@ def lent_points(setup: Setup, ranks: int) -> float:
     imbalance = min(ranks, 1 + _IMBALANCE * math.log(ranks) * sigma * clustered_share)
     width = ghost_width(setup)
     block = largest_block(setup.config, ranks).grown(width)
-    border_share = 3 * width / block.shape[0] * min(ranks - 1, 2)
+    borrowers = min(ranks - 1, imbalance, 2)
+    border_share = 3 * width / block.shape[0] * borrowers
     return block.size * min(1, 1 - 1 / imbalance + border_share)
 
 

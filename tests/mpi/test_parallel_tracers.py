@@ -86,11 +86,13 @@ def test_surveys_are_the_same_on_any_ranks(comm, folder, tiling, monkeypatch):
     counts = comm.allgather(len(populate_cone(comm, context.cone, haloes, tracer, evenly=True)))
     assert max(counts) < 1.2 * np.mean(counts)
 
-    def bad_on_the_last_rank(haloes):
-        return (-1 if comm.rank == comm.size - 1 else 1), 0
+    last_with_haloes = np.flatnonzero(comm.allgather(len(haloes)))[-1]
+
+    def bad_on_one_rank(haloes):
+        return (-1 if comm.rank == last_with_haloes else 1), 0
 
     with pytest.raises(coca_mpi.InputError, match="centrals of -1"):
-        coca_mpi.populate(result, occupation=bad_on_the_last_rank)
+        coca_mpi.populate(result, occupation=bad_on_one_rank)
     with pytest.raises(coca_mpi.InputError, match="no velocities"):
         coca_mpi.observe(result, galaxies if comm.rank else {"positions": np.ones((1, 3))})
     if comm.size > 1:
